@@ -1,0 +1,1 @@
+"""Bundled robots, sensors, example scenarios and maps."""

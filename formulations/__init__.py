@@ -1,0 +1,34 @@
+"""Transcriptions of the paper's Problem 2, and the helpers that a plug-in writes its own with.
+
+A formulation is a module with `build(model, scenario)`, which declares `model.x`, `model.P` and the
+equations that tie them to `model.u`, and optionally `values(scenario, trajectory)`, which gives
+starting values for any further variables.
+"""
+
+import importlib
+from importlib import metadata
+from types import ModuleType
+
+from tlqg_pyomo.errors import ScenarioError, unknown
+
+BUILT_IN = ("simultaneous", "textbook", "single-shooting")
+_GROUP = "tlqg_pyomo.formulations"
+
+
+def names(wanted: str = "") -> list[str]:
+    """All formulations. Installed packages are searched unless `wanted` is a built-in one."""
+    plug_ins = () if wanted in BUILT_IN else sorted(metadata.entry_points(group=_GROUP).names)
+    return [*BUILT_IN, *plug_ins]
+
+
+def load(name: str) -> ModuleType:
+    if name in BUILT_IN:
+        return importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
+    if name not in names():
+        raise ScenarioError(f"formulation: {unknown('formulation', name, names())}")
+    try:
+        return metadata.entry_points(group=_GROUP)[name].load()
+    except Exception as error:
+        raise ScenarioError(
+            f"formulation: the plug-in {name!r} fails to load ({error!r}); repair or uninstall it"
+        ) from error

@@ -1,0 +1,39 @@
+"""One step of the Riccati recursion, on arrays of terms."""
+
+import numpy as np
+
+from tlqg_pyomo.system.algebra import cholesky, solve_lower, square_root
+from tlqg_pyomo.system.system import System
+from tlqg_pyomo.system.tape import Array
+
+
+def predicted(system: System, P: Array, x: Array, u: Array, floor: Array) -> Array:
+    """P- = A P A' + G G'. `floor` is a minute variance for each state that keeps it definite."""
+    _, A, _, G = system.robot.linear(x, u)
+    return A @ P @ A.T + G @ G.T + np.diag(floor)
+
+
+def updated_factor(system: System, prior: Array, x: Array) -> Array:
+    """The Cholesky factor of P+, in information form, whose depth is the same for any landmarks.
+
+    With J = H' R^-1 H and I + L-' J L- = C' C for a lower triangular C, L+ = L- C^-1.
+    """
+    L = cholesky(prior)
+    inner = np.eye(len(L)) + L.T @ system.information(x) @ L
+    flipped = cholesky(inner[::-1, ::-1])  # C' with its rows and columns reversed
+    return solve_lower(flipped, L.T[::-1])[::-1].T
+
+
+def riccati_factor(
+    system: System, L: Array, x: Array, u: Array, following: Array, floor: Array
+) -> Array:
+    return updated_factor(system, predicted(system, L @ L.T, x, u, floor), following)
+
+
+def factor(P: Array) -> Array:
+    """Lower triangular factors of numeric covariances (steps, nx, nx), also of singular ones."""
+    try:
+        return np.linalg.cholesky(P)
+    except np.linalg.LinAlgError:
+        L = np.array([np.linalg.qr(square_root(one).T, mode="r").T for one in P])
+        return L * np.where(L.diagonal(axis1=1, axis2=2) < 0, -1, 1)[:, None, :]

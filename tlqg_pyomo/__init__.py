@@ -1,0 +1,49 @@
+"""Belief-space motion planning with T-LQG, stated as a Pyomo model."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from tlqg_pyomo.errors import PlanningError, ScenarioError
+
+if TYPE_CHECKING:
+    from tlqg_pyomo.controller import Controller
+    from tlqg_pyomo.evaluation.comparison import compare
+    from tlqg_pyomo.evaluation.montecarlo import simulate
+    from tlqg_pyomo.planning.planner import build_model, plan, solve
+    from tlqg_pyomo.planning.storage import load_plan
+    from tlqg_pyomo.scenario.load import load_scenario
+
+__all__ = [
+    "Controller",
+    "PlanningError",
+    "ScenarioError",
+    "build_model",
+    "compare",
+    "load_plan",
+    "load_scenario",
+    "plan",
+    "simulate",
+    "solve",
+]
+
+# Imported on first use, so that `tlqg --help` and the executor do not wait for Pyomo.
+_HOMES = {
+    "Controller": "controller",
+    "build_model": "planning.planner",
+    "compare": "evaluation.comparison",
+    "load_plan": "planning.storage",
+    "load_scenario": "scenario.load",
+    "plan": "planning.planner",
+    "simulate": "evaluation.montecarlo",
+    "solve": "planning.planner",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

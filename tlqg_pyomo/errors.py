@@ -1,0 +1,22 @@
+"""The two errors that users see."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class ScenarioError(ValueError):
+    """Bad input, or a solver that is not usable. The message names place, cause and remedy."""
+
+
+class PlanningError(RuntimeError):
+    """No valid plan was found. The message names what could not be met."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """Words for a name that is not among `known`: the near one if any, and the choices."""
+    choices = list(known)
+    lowered = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    hint = f"did you mean {lowered[near[0]]!r}? Known" if near else "known"
+    listed = ", ".join(choices[:40]) + (", ..." if len(choices) > 40 else "")
+    return f"unknown {kind} {str(name)[:60]!r}; {hint}: {listed or 'none'}"

@@ -1,0 +1,1 @@
+"""Tracking, filtering and the replanning rule, in NumPy alone."""

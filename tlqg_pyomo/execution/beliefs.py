@@ -1,0 +1,32 @@
+"""Questions about Gaussian beliefs: how far apart two are, and how likely the goal is."""
+
+import functools
+
+import numpy as np
+
+from tlqg_pyomo.scenario.types import Goal
+from tlqg_pyomo.system.algebra import solve_psd, square_root, wrap
+from tlqg_pyomo.system.tape import Array
+
+
+def kl_distance(gap: Array, P: Array, Q: Array) -> float:
+    """The mean of the two Kullback-Leibler divergences of Gaussians whose means differ by `gap`."""
+    # Written on P - Q, so that a direction in which both are certain adds nothing.
+    apart, change = np.outer(gap, gap), P - Q
+    return float((solve_psd(Q, apart + change) + solve_psd(P, apart - change)).trace()) / 4
+
+
+@functools.cache
+def normal_points(size: int) -> Array:
+    """(4096, size): fixed points with exactly the standard normal's mean and covariance."""
+    half = np.random.default_rng(0).normal(size=(2048, size))
+    half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
+    return np.vstack([half, -half])
+
+
+def goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
+    """The chance that a state drawn from this belief lies in the goal, to about 0.005."""
+    root = square_root(covariance[np.ix_(goal.index, goal.index)])
+    errors = goal.error(mean) + normal_points(len(root)) @ root.T
+    errors[:, goal.wraps] = wrap(errors[:, goal.wraps])
+    return float(np.mean(np.einsum("ij,ij->i", errors, errors) <= goal.radius**2))

@@ -1,0 +1,95 @@
+"""The three Kalman filters. Each takes a belief, a control and readings to the next belief."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tlqg_pyomo.system.algebra import solve_psd, square_root, symmetric, wrap
+from tlqg_pyomo.system.system import System
+from tlqg_pyomo.system.tape import Array
+
+Nominal = tuple[Array, Array, Array]  # the plan's state, control and next state
+Estimate = tuple[
+    Array, Array, float, int
+]  # mean, covariance, NIS, and the readings that it is over
+Filter = Callable[[System, Array, Array, Array, Array, Nominal], Estimate]
+
+
+def _update(system: System, x: Array, P: Array, innovation: Array, S: Array, C: Array) -> Estimate:
+    """Condition on the readings that arrived. S is their covariance, C that with the state."""
+    angles = system.reading_angles
+    innovation[angles] = wrap(innovation[angles])
+    if not np.isfinite(innovation.sum() + S.sum()):
+        used = np.isfinite(innovation + S.diagonal() + C.sum(axis=1))
+        innovation, S, C = innovation[used], S[np.ix_(used, used)], C[used]
+    solved = solve_psd(S, np.concatenate([C, innovation[:, None]], axis=1))
+    gain, weighted = solved[:, :-1].T, solved[:, -1]
+    return x + gain @ innovation, symmetric(P - gain @ C), float(innovation @ weighted), len(S)
+
+
+def linearised(
+    system: System, x: Array, P: Array, u: Array, z: Array, nominal: Nominal
+) -> Estimate:
+    """The paper's filter: f and h are linearised on the plan."""
+    state, control, following = nominal
+    _, A, B, G = system.robot.linear(state, control)
+    offset = A @ system.robot.difference(x, state) + B @ (u - control)
+    P = A @ P @ A.T + G @ G.T
+    expected, H, R = system.linear_readings(following)
+    return _update(system, following + offset, P, z - expected - H @ offset, H @ P @ H.T + R, H @ P)
+
+
+def extended(system: System, x: Array, P: Array, u: Array, z: Array, nominal: Nominal) -> Estimate:
+    """The EKF: f and h are linearised on the estimate."""
+    x, A, _, G = system.robot.linear(x, u)
+    P = A @ P @ A.T + G @ G.T
+    expected, H, R = system.linear_readings(x)
+    return _update(system, x, P, z - expected, H @ P @ H.T + R, H @ P)
+
+
+def _spread(P: Array) -> Array:
+    """(2n, n): the cubature points' offsets from the mean."""
+    root = square_root(P * len(P)).T
+    return np.concatenate([root, -root])
+
+
+def sigma_point(
+    system: System, x: Array, P: Array, u: Array, z: Array, nominal: Nominal
+) -> Estimate:
+    """A cubature filter that also averages the noise covariances over its points.
+
+    An EKF reads state-dependent noise at its estimate, and so trusts a robot that only believes
+    that it is in the light.
+    """
+    count = 2 * len(x)
+    moved, G = system.robot.expect(x + _spread(P), u)
+    if len(angles := system.robot.angles) and P[angles, angles].max() * count < 4:
+        # In case f wraps its angles. Points that lie half a turn apart anyway are left as they are.
+        moved[:, angles] = moved[0, angles] + wrap(moved[:, angles] - moved[0, angles])
+    mean = moved.sum(axis=0) / count
+    if not np.isfinite(mean.sum() + G.sum()):  # a point fell outside the formulas' domain
+        return extended(system, x, P, u, z, nominal)
+    moved -= mean
+    prior = (moved.T @ moved + (G @ G.mT).sum(axis=0)) / count
+    if not system.sensors:
+        return mean, prior, 0.0, 0
+
+    offsets = _spread(prior)
+    points = (mean + offsets)[:, None]
+    parts = [sensor.expect(points, sensor.landmarks) for sensor in system.sensors]
+    readings = np.concatenate([values.reshape(count, -1) for values, _ in parts], axis=1)
+    R = system.stacked([(M @ M.mT).sum(axis=0) for _, M in parts])
+    if not np.isfinite(readings.sum() + R.sum()):
+        return extended(system, x, P, u, z, nominal)
+    angles = system.reading_angles
+    if len(angles):
+        turns = readings[:, angles]
+        centre = np.angle(np.exp(1j * turns).sum(axis=0))
+        readings[:, angles] = centre + wrap(turns - centre)
+    expected = readings.sum(axis=0) / count
+    readings -= expected
+    S, C = (readings.T @ readings + R) / count, readings.T @ offsets / count
+    return _update(system, mean, prior, z - expected, S, C)
+
+
+FILTERS: dict[str, Filter] = {"sigma-point": sigma_point, "ekf": extended, "linearised": linearised}

@@ -1,0 +1,1 @@
+"""Shapes, routes among them, clearance and collision risk."""

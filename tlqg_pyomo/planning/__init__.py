@@ -1,0 +1,1 @@
+"""What every formulation shares, from the first guess to the verified plan."""

@@ -1,0 +1,100 @@
+"""Why there is no plan: let the requirements give, and see which of them have to."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import pyomo.environ as pyo
+
+from tlqg_pyomo.planning.avoidance import remove
+from tlqg_pyomo.planning.model import read
+from tlqg_pyomo.planning.plan import Slack
+from tlqg_pyomo.planning.verify import measure, ranges, requirement_rows
+from tlqg_pyomo.solvers.structure import objective_of
+from tlqg_pyomo.system.rollout import Trajectory, rollout
+
+_FIRM = ("control_norm", "control_limits")  # the controls alone can always meet these
+_PRICE = {"state_limits": 10.0, "obstacles": 10.0}  # the world gives way less readily than a wish
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    finding: str  # empty if nothing had to give
+    path: Trajectory
+
+
+def diagnose(model: pyo.ConcreteModel) -> Diagnosis | None:
+    """Solve the relaxed problem from the model's values. None if even that fails."""
+    rows = requirement_rows(model, ("obstacle_side", "collision_risk", "nearby"))
+    with ExitStack() as undo:
+        undo.callback(remove, model, "relaxation")
+        give = _relax(model, [row for row in rows if _name(model, row) not in _FIRM], undo)
+        if model.setting.runner(model, True).status != "solved":
+            return None
+        amounts = {
+            id(row): (variable.value, model.dual.get(loose)) for row, variable, loose in give
+        }
+        slacks = measure(model, rows, {})[0]
+        gave: dict[str, list[Slack]] = {}
+        held: dict[str, list[Slack]] = {}
+        for row, slack in zip(rows, slacks):
+            amount, dual = amounts.get(id(row), (0.0, model.dual.get(row)))
+            pressed = dual is None or abs(dual) / model.scaling_factor.get(row, 1.0) > 1e-3
+            if amount > 1e-5:
+                gave.setdefault(slack.name, []).append(slack)
+            elif slack.binding and pressed:
+                held.setdefault(slack.name, []).append(slack)
+    start = read(model.x, 0, 1)[0], read(model.P, 0, 1)[0]
+    path = rollout(model.setting.scenario.system, *start, read(model.u))
+    return Diagnosis(_words(gave, held) if gave else "", path)
+
+
+def _name(model: pyo.ConcreteModel, row: Any) -> str:
+    return model.setting.label(row.parent_component())
+
+
+def _relax(
+    model: pyo.ConcreteModel, rows: list[Any], undo: ExitStack
+) -> list[tuple[Any, Any, Any]]:
+    """Swap each row for one that may give. Returns the rows, their variables and their stand-ins."""
+    objective, scales = objective_of(model), model.setting.scales
+    model.relaxation = block = pyo.Block()
+    block.give = pyo.Var(range(len(rows)), bounds=(0, None), initialize=1.0)
+    block.rows = pyo.ConstraintList()
+    relaxed = []
+    for row, give in zip(rows, block.give.values()):
+        low, body, high = row.to_bounded_expression(True)
+        factor = model.scaling_factor.get(row, 1.0)
+        if _name(model, row) == "goal" and low is None:  # give in distance, not in its square
+            loose, factor = [body - (high**0.5 + scales.length * give) ** 2 <= 0], scales.length**-2
+        else:
+            loose = [body + give / factor >= low] if low is not None else []
+            loose += [body - give / factor <= high] if high is not None else []
+        for one in loose:
+            model.scaling_factor[last := block.rows.add(one)] = factor
+        relaxed.append((row, give, last))
+    aside = [model.component(name) for name in ("collision_risk", "nearby")]
+    for member in (objective, *rows, *(c for c in aside if c is not None and c.active)):
+        member.deactivate()
+        undo.callback(member.activate)
+    price = sum(_PRICE.get(_name(model, row), 1.0) * give for row, give, _ in relaxed)
+    block.cost = pyo.Objective(
+        expr=10 * price + 1e-4 * objective.sense / scales.cost * objective.expr
+    )
+    return relaxed
+
+
+def _words(gave: dict[str, list[Slack]], held: dict[str, list[Slack]]) -> str:
+    def steps(name: str, found: list[Slack]) -> str:
+        return "" if name == "goal" else ranges(slack.step for slack in found)
+
+    missed = "; ".join(
+        f"{name}: missed by {-min(slack.slack for slack in found):.3g}{steps(name, found)}"
+        for name, found in gave.items()
+    )
+    limits = [
+        f"{name} at its limit{steps(name, found)}"
+        for name, found in held.items()
+        if name not in gave
+    ]
+    return missed + (f", with {' and '.join(limits)}" if limits else "")

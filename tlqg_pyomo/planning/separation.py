@@ -1,0 +1,194 @@
+"""Obstacles as hard constraints: a separating line for each step, ball and nearby piece."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from tlqg_pyomo.formulations.parts import at
+from tlqg_pyomo.obstacles.risk import FAR, Encounters, ball_spreads, encounters
+from tlqg_pyomo.planning.avoidance import Avoidance, ball_centre, remove
+from tlqg_pyomo.planning.terms import Stamp
+from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns
+from tlqg_pyomo.system.tape import Array, Tape
+
+_ALWAYS = 3  # the nearest pieces are kept even where they are hidden or fairly far
+
+
+class Separation(Avoidance):
+    """Each round places lines about the last path, and keeps the next within reach of them."""
+
+    def __init__(self, model: pyo.ConcreteModel, first: int, replanning: bool) -> None:
+        super().__init__(model, first, replanning)
+        self.missed: set[tuple[int, int, int]] = set()  # step, ball, id of the piece
+        self.share = 0.97  # of the budget that the model may spend; the spreads move with the path
+        self.previous = math.inf
+
+    def place(self, path: Trajectory) -> None:
+        model, robot, length = self.model, self.scenario.robot, self.model.setting.scales.length
+        spreads = self.spreads(path) if self.budget else np.zeros(path.covariances.shape)
+        travel = np.linalg.norm(np.diff(path.states[:, :2], axis=0), axis=1)
+        close = max(2 * travel.mean(), travel.sum() / 16, 0.02 * length)
+        met = encounters(self.world, robot, path.states, spreads, 3 * close)
+        kept, self.room = self._select(met, len(path.controls), close)
+        self.placed = {(met.step[i], met.ball[i], id(met.pieces[i])) for i in kept}
+        self.anchor = path.states[1:, :2]
+
+        remove(model, "obstacles", "obstacle_side", "collision_risk", "nearby", "separation")
+        model.separation = block = pyo.Block(doc="a line between each ball and each piece near it")
+        keys = [(self.first + int(met.step[i]), int(met.ball[i]), n) for n, i in enumerate(kept)]
+        block.angle = pyo.Var(keys, doc="direction of the line's normal")
+        block.offset = pyo.Var(keys, doc="distance of the line from the piece's middle")
+        block.sigmas = pyo.Var(
+            keys if self.budget else [],
+            bounds=(0, FAR),
+            doc="margin beyond the line, in standard deviations",
+        )
+        block.term = pyo.Expression(pyo.Any)
+        sides, clear = self._rows(met, kept, keys, ball_spreads(robot, path.states, spreads))
+        model.obstacle_side = pyo.Constraint(
+            list(sides), rule=sides, doc="each corner of a piece is behind its line"
+        )
+        model.obstacles = pyo.Constraint(
+            list(clear),
+            rule=clear,
+            doc="a ball is beyond the line at both ends of a step, by its radius, its arc and its margin",
+        )
+        model.obstacle_side.bundled_by, model.obstacles.bundled_by = 4, 3
+        for family in (model.obstacle_side, model.obstacles, block.offset):
+            model.scaling_factor.update((member, 2 / length) for member in family.values())
+        self._add_risk(block, met, kept, keys)
+        box = {
+            (self.first + t, name): (middle - room, model.x[self.first + t, name], middle + room)
+            for t, (position, room) in enumerate(zip(self.anchor.tolist(), self.room.tolist()), 1)
+            for name, middle in zip(robot.states, position)
+        }
+        model.nearby = pyo.Constraint(
+            list(box), rule=box, doc="one round's path stays where its lines are enough"
+        )
+
+    def _select(self, met: Encounters, steps: int, close: float) -> tuple[list[int], Array]:
+        """The encounters that get a line, and how far each step may move without meeting another."""
+        kept, room = [], np.full(steps + 1, 3 * close)
+        rank = 0
+        for i, key in enumerate(zip(met.step, met.ball, map(id, met.pieces))):
+            rank = rank + 1 if i and (met.step[i - 1], met.ball[i - 1]) == key[:2] else 0
+            needed = not met.hidden[i] and (
+                met.gap[i] < close or (self.budget and met.sigmas[i] < FAR)
+            )
+            if needed or rank < _ALWAYS or key in self.missed:
+                kept.append(i)
+            elif not met.hidden[i]:
+                room[key[0] - 1 : key[0] + 1] = np.minimum(
+                    room[key[0] - 1 : key[0] + 1], met.gap[i]
+                )
+        return kept, room[1:]
+
+    def _rows(
+        self, met: Encounters, kept: list[int], keys: list[Any], spreads: Array
+    ) -> tuple[dict[Any, Any], dict[Any, Any]]:
+        model, block, robot = self.model, self.model.separation, self.scenario.robot
+        nx, margin = len(robot.states), 2e-4 * model.setting.scales.length
+        stamps = [Stamp(self._gaps(ball), 2 * nx + 14, block.term) for ball in robot.body]
+        side = Stamp(_side(), 4, block.term)
+        sides, clear = {}, {}
+        for i, key in zip(kept, keys):
+            piece, t, b = met.pieces[i], met.step[i], met.ball[i]
+            middle = piece.corners.mean(axis=0)
+            corners, normal = (
+                piece.corners - middle,
+                [math.cos(met.angle[i]), math.sin(met.angle[i])],
+            )
+            angle, offset = block.angle[key], block.offset[key]
+            angle.value, offset.value = float(met.angle[i]), float((corners @ normal).max())
+            for j, corner in enumerate(corners.tolist()):
+                sides[*key, j] = (None, side([angle, offset, *corner])[0], 0.0)
+            radius = piece.radius + float(robot.body[b, 2])
+            radii = [radius + margin] * 2
+            spread = spreads[t - 1 : t + 1, b][:, [0, 0, 1], [0, 1, 1]]
+            if t == 1:  # the start cannot move, so it is asked only for the clearance that it has
+                start = self.start_gap(piece, b) + radius
+                radii[0] = min(radii[0], start - margin)
+            poses = [*at(model.x, key[0] - 1)[1], *at(model.x, key[0])[1]]
+            sigmas = block.sigmas[key] if self.budget else 0.0
+            arc = float(t > 1 or radii[0] == radii[1])
+            numbers = [*middle.tolist(), *radii, arc, *spread.ravel().tolist()]
+            for end, gap in enumerate(stamps[b]([*poses, angle, offset, sigmas, *numbers], *key)):
+                clear[*key, end] = (0.0, gap, None)
+        return sides, clear
+
+    def _gaps(self, ball: Array) -> Tape:
+        """How far beyond all that it needs a ball is from a line, at both ends of a step."""
+        robot, nx = self.scenario.robot, len(self.scenario.robot.states)
+        poses, line, numbers = unknowns(2 * nx).reshape(2, nx), unknowns(3), unknowns(11)
+        (angle, offset, sigmas), middle, radii, spreads = (
+            line,
+            numbers[:2],
+            numbers[2:4],
+            numbers[5:].reshape(2, 3),
+        )
+        c, s = SYMBOLS["cos"](angle), SYMBOLS["sin"](angle)
+        # A ball on an arm strays from its chord by at most arm * turn^2 / 8.
+        turn = 0.0 if robot.heading is None else poses[1, robot.heading] - poses[0, robot.heading]
+        arc = turn**2 * (math.hypot(*ball[:2]) / 8)
+        gaps = []
+        for pose, radius, (xx, xy, yy), bulge in zip(
+            poses, radii, spreads, (numbers[4] * arc, arc)
+        ):
+            x, y = ball_centre(robot, pose, ball, middle)
+            spread = (xx * c**2 + 2 * xy * c * s + yy * s**2) ** 0.5 if self.budget else 0.0
+            gaps.append(c * x + s * y - offset - radius - bulge - sigmas * spread)
+        return record([poses, line, numbers], [gaps])
+
+    def _add_risk(self, block: Any, met: Encounters, kept: list[int], keys: list[Any]) -> None:
+        model = self.model
+        model.obstacle_cost.set_value(0.0)
+        if not (self.budget and keys):
+            return
+        for i, key in zip(kept, keys):
+            block.sigmas[key].value = float(np.clip(met.sigmas[i], 0.5, FAR - 0.5))
+        # Lin's fit to the normal tail, which is within 2% of it up to 3 sigma and above it beyond.
+        tails = [
+            0.5 / (self.share * self.budget) * pyo.exp(-(0.717 + 0.416 * z) * z)
+            for z in block.sigmas.values()
+        ]
+        over = math.log(max(sum(map(pyo.value, tails)), 1.1))
+        block.excess = pyo.Var(
+            bounds=(0, None), initialize=over, doc="log of the risk over its budget"
+        )
+        model.collision_risk = pyo.Constraint(
+            expr=sum(tails) - pyo.exp(block.excess) <= 0,
+            doc="the chances of crossing each line add up to the budget at most",
+        )
+        # A replan must make the best of where it is, so it pays less for going over the budget.
+        model.obstacle_cost.set_value(
+            (0.5 if self.replanning else 3) * model.setting.scales.cost * block.excess
+        )
+
+    def revise(self, path: Trajectory, objective: float, valid: bool) -> tuple[bool, bool]:
+        spreads = self.spreads(path) if self.budget else np.zeros(path.covariances.shape)
+        met = encounters(self.world, self.scenario.robot, path.states, spreads)
+        near = (met.gap <= 0) | (met.risk > 1e-3 * (self.budget or np.inf))
+        missed = {
+            k for k, n in zip(zip(met.step, met.ball, map(id, met.pieces)), near) if n
+        } - self.placed
+        self.missed |= missed
+        if self.collision(path):
+            return False, not missed
+        held = (np.abs(path.states[1:, :2] - self.anchor).max(axis=1) > 0.99 * self.room).any()
+        gain, self.previous = self.previous - objective, objective
+        stalled = abs(gain) < 2e-3 * abs(objective)
+        excess = self.model.separation.component("excess")
+        over = excess is not None and excess.value > 1e-3
+        if not (valid or missed or over or held):
+            self.share *= max(0.7, min(0.97, (self.budget or 1) / met.risk.sum()))
+        if valid:
+            return True, stalled or self.replanning or not held
+        return True, over and stalled and not missed
+
+
+def _side() -> Tape:
+    angle, offset, x, y = inputs = unknowns(4)
+    return record([inputs], [SYMBOLS["cos"](angle) * x + SYMBOLS["sin"](angle) * y - offset])

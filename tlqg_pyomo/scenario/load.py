@@ -1,0 +1,191 @@
+"""Reading a whole scenario."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tlqg_pyomo import formulations
+from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.scenario import bundled, document, models, rules, settings
+from tlqg_pyomo.scenario.entry import Entry, Fields
+from tlqg_pyomo.scenario.types import Goal, Limits, Scenario
+from tlqg_pyomo.system.system import Robot, System
+from tlqg_pyomo.system.tape import Array
+
+MOST_STEPS = 5000
+_REQUIRED = ("dt", "horizon", "robot", "sensors", "start", "goal", "cost")
+_OPTIONAL = (
+    *("name", "parameters", "limits", "constraints", "disable", "obstacles", "map", "avoidance"),
+    *("barrier", "collision_risk", "starts", "waypoints", "formulation", "solver", "execution"),
+    "truth",
+)
+
+
+def load_scenario(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Read and check a scenario: a YAML or JSON file, a bundled example's name, or a mapping.
+
+    `overrides` maps dotted keys to new values, as `--set` does. Raises ScenarioError.
+    """
+    changes = [(k, document.from_python(v, "overrides")) for k, v in (overrides or {}).items()]
+    return load_changed(source, changes)
+
+
+def load_changed(
+    source: str | os.PathLike[str] | Mapping[str, Any], changes: Iterable[tuple[str, Entry]]
+) -> Scenario:
+    if isinstance(source, Mapping):
+        root, folder, name = document.from_python(source, "scenario"), Path(), "scenario"
+    elif isinstance(source, str | os.PathLike):
+        path = _find(Path(source))
+        root, folder, name = document.read(path), path.parent, path.stem
+    else:
+        raise ScenarioError("a scenario is a path, the name of an example or a mapping")
+    if not isinstance(root.value, dict):
+        root.fail("this is not a scenario, which has keys such as `robot`; `tlqg new` writes one")
+    for key, entry in changes:
+        root = document.override(root, key, entry)
+    return read_scenario(root, folder, name)
+
+
+def _find(path: Path) -> Path:
+    examples = bundled.files("scenarios")
+    if not os.path.isfile(path) and str(path) in examples:
+        return examples[str(path)]
+    if not os.path.exists(path) and not path.suffix and len(path.parts) == 1:
+        raise ScenarioError(f"{path}: no such file, and {unknown('example', path, examples)}")
+    return path
+
+
+def read_scenario(root: Entry, folder: Path, name: str) -> Scenario:
+    """Check a scenario's entries. Paths in it are relative to `folder`."""
+    top = root.fields(_REQUIRED, _OPTIONAL)
+    dt, horizon = top["dt"].positive(), top["horizon"].integer(1, MOST_STEPS)
+
+    def constants(changed: Mapping[str, float]) -> dict[str, float]:
+        return models.read_parameters(top["parameters"], {"dt": dt, "pi": math.pi}, changed)
+
+    def read_system(changed: Mapping[str, float]) -> tuple[System, dict[str, Any]]:
+        return models.read_system(top["robot"], top["sensors"], constants(changed), folder, changed)
+
+    system, written = read_system({})
+    robot, content = system.robot, {key: entry.plain() for key, entry in top.items()} | written
+    mean, covariance = _start(top["start"], robot)
+    goal = _goal(top["goal"], robot)
+    models.check_defined(system, top, mean, goal.nearest(mean))
+
+    cost = top["cost"].fields(["uncertainty", "control"], ["final_uncertainty", "terms"])
+    Wx = rules.read_weights(cost["uncertainty"], robot.states, horizon)
+    Wu = rules.read_weights(cost["control"], robot.controls, horizon)
+    if cost.given("final_uncertainty"):
+        Wx[-1] = cost["final_uncertainty"].matrix(robot.states)
+
+    own = constants({})
+    constraints = rules.read_rules(top["constraints"], "require", robot, own, horizon)
+    formulation = top.otherwise("formulation", "simultaneous")
+    chosen = formulation.choice("formulation", formulations.names(formulation.text()))
+    solver, options = settings.read_solver(top["solver"])
+    content["limits"], limits = _limits(top["limits"], robot)
+
+    world = None
+    if top["obstacles"].value or top.given("map"):
+        from tlqg_pyomo.scenario.maps import read_world
+
+        world, content["map"] = read_world(top["obstacles"], top["map"], folder)
+    risk = top.get("collision_risk", replace(root, value=0.05))
+    sections = [content, written["robot"], *written["sensors"]]
+    parameters = [key for section in sections for key in section.get("parameters") or ()]
+    content["name"] = name = str(top["name"].value) if _is_scalar(top["name"]) else name
+    return Scenario(
+        name=name,
+        content=content,
+        dt=dt,
+        horizon=horizon,
+        system=system,
+        mean=mean,
+        covariance=covariance,
+        goal=goal,
+        uncertainty_weights=Wx,
+        control_weights=Wu,
+        cost_terms=rules.read_rules(cost["terms"], "formula", robot, own, horizon),
+        declared_limits=limits,
+        constraints=constraints,
+        disabled=rules.read_disabled(top["disable"], constraints, chosen),
+        world=world,
+        avoidance=top.otherwise("avoidance", "constraints").choice(
+            "method", ["constraints", "barrier"]
+        ),
+        barrier=settings.read_barrier(top["barrier"]),
+        collision_risk=None if risk.value is None else risk.probability(),
+        starts=top["starts"].integer(1, 1000) if top.given("starts") else None,
+        waypoints=np.reshape([point.vector("xy") for point in top["waypoints"].items()], (-1, 2)),
+        formulation=chosen,
+        solver=solver,
+        solver_options=options,
+        execution=settings.read_execution(top["execution"], robot, Wx, Wu),
+        truth=settings.read_truth(top["truth"], system, parameters, lambda c: read_system(c)[0]),
+    )
+
+
+def _is_scalar(entry: Entry) -> bool:
+    if isinstance(entry.value, dict | list):
+        entry.text()
+    return entry.value is not None
+
+
+def _start(entry: Entry, robot: Robot) -> tuple[Array, Array]:
+    start = entry.fields(["mean"], ["std", "covariance"])
+    if start.given("std") == start.given("covariance"):
+        entry.fail("give exactly one of `std` and `covariance`")
+    mean = start["mean"].vector(robot.states)
+    if start.given("covariance"):
+        return mean, start["covariance"].matrix(robot.states)
+    if isinstance(start["std"].value, list | dict):
+        return mean, np.diag(start["std"].vector(robot.states, least=0) ** 2)
+    return mean, start["std"].number(0) ** 2 * np.eye(len(mean))
+
+
+def _goal(entry: Entry, robot: Robot) -> Goal:
+    goal = entry.fields(["state", "radius"])
+    if isinstance(goal["state"].value, dict):
+        values = {i: item.number() for i, item in goal["state"].named(robot.states).items()}
+    else:
+        values = dict(enumerate(goal["state"].vector(robot.states)))
+    if not values:
+        goal["state"].fail("names no state; give at least one")
+    index = np.array(list(values))
+    state = np.array(list(values.values()))
+    return Goal(index, state, np.isin(index, robot.angles), goal["radius"].number(0))
+
+
+def _limits(entry: Entry, robot: Robot) -> tuple[dict[str, Any], Limits]:
+    """The limits as plain data with null for an open end, and as arrays."""
+    section = entry.fields([], ["control_norm", "controls", "states"])
+    norm = section["control_norm"]
+    bounded = norm.value not in (None, math.inf)
+    written: dict[str, Any] = {"control_norm": norm.positive()} if bounded else {}
+    controls = _box(section, "controls", robot.controls, written)
+    states = _box(section, "states", robot.states, written)
+    limits = Limits(written.get("control_norm", math.inf), controls, states)
+    if np.linalg.norm(np.clip(0, *controls)) > limits.control_norm:
+        norm.fail("no control within `limits.controls` is this small; loosen one of the two")
+    return written, limits
+
+
+def _box(section: Fields, key: str, names: Sequence[str], written: dict[str, Any]) -> Array:
+    box = np.repeat([[-math.inf], [math.inf]], len(names), axis=1)
+    for i, entry in section[key].named(names).items():
+        for side, end in enumerate(entry.items(2, "low, high")):
+            if end.value not in (None, box[side, i]):
+                box[side, i] = end.number()
+        if box[0, i] > box[1, i]:
+            entry.fail("low is above high; swap them")
+        ends = [None if math.isinf(end) else end for end in box[:, i].tolist()]
+        written.setdefault(key, {})[names[i]] = ends
+    return box

@@ -1,0 +1,111 @@
+"""A scenario's own constraints, cost terms and weights, and the names that `disable` takes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tlqg_pyomo.errors import unknown
+from tlqg_pyomo.scenario.entry import Entry, Fields
+from tlqg_pyomo.scenario.formula import Formula
+from tlqg_pyomo.scenario.types import Rule
+from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns
+from tlqg_pyomo.system.system import Robot
+from tlqg_pyomo.system.tape import Array
+
+REQUIREMENTS = (
+    "goal",
+    "control_norm",
+    "control_limits",
+    "state_limits",
+    "obstacles",
+    "collision_risk",
+)
+EQUATIONS = {
+    "simultaneous": ("motion", "riccati", "covariance"),
+    "textbook": ("motion", "prediction", "innovation", "kalman_gain", "update"),
+    "single-shooting": (),
+}
+
+
+def _steps(entry: Entry, horizon: int) -> tuple[int, int]:
+    if entry.value is None:
+        return 1, -1
+    ends = entry.items(2, "first, last") if isinstance(entry.value, list) else [entry, entry]
+    first, last = (end.integer(-horizon, horizon) for end in ends)
+    if 0 in (first, last):
+        entry.fail(f"step 0 is the start, which cannot change; use steps 1 to {horizon}")
+    if first % (horizon + 1) > last % (horizon + 1):
+        entry.fail("the first step comes after the last; swap them")
+    return first, last
+
+
+def read_rules(
+    entry: Entry, key: str, robot: Robot, constants: Mapping[str, float], horizon: int
+) -> tuple[Rule, ...]:
+    """Constraints if `key` is "require", or cost terms if it is "formula"."""
+    rules = []
+    for name, item in entry.mapping().items():
+        if not name.strip() or name in REQUIREMENTS:
+            item.fail(f"the name {name!r} is not free; choose another")
+        if isinstance(item.value, dict):
+            section = item.fields([key], ["steps", *(["soft"] if key == "require" else [])])
+        else:
+            section = Fields(item)
+            section[key] = item
+        rules.append(_rule(name, section, key, robot, constants, horizon))
+    return tuple(rules)
+
+
+def _rule(
+    name: str, section: Fields, key: str, robot: Robot, constants: Mapping[str, float], horizon: int
+) -> Rule:
+    n, roots = len(robot.states), set()
+    x, u, P = unknowns(n), unknowns(len(robot.controls)), unknowns(n * n)
+
+    def cov(entry: Entry, *states: str) -> Any:
+        for state in states:
+            if state not in robot.states:
+                entry.fail(
+                    f"std and cov take the names of states: {unknown('state', state, robot.states)}"
+                )
+        return P.reshape(n, n)[tuple(map(robot.states.index, states))]
+
+    def std(entry: Entry, state: str) -> Any:
+        roots.add(state)
+        return SYMBOLS["sqrt"](cov(entry, state, state))
+
+    names = {**constants, **dict(zip((*robot.states, *robot.controls), (*x, *u)))}
+    formula, maths = Formula(section[key]), {**SYMBOLS, "std": std, "cov": cov}
+    if key == "require":
+        left, sign, right = formula.relation(names, maths)
+    else:
+        left, sign, right = formula.value(names, maths), "", 0.0
+    if not record([x, u, P], [left - right]).steps and not hasattr(left - right, "term"):
+        section[key].fail("depends on no state, control or covariance; remove or correct it")
+    sides = record([x, u, P], [[left, right]])
+    soft = section["soft"].positive() if section.given("soft") else None
+    first, last = _steps(section["steps"], horizon)
+    return Rule(name, str(section[key].value), sides, sign, first, last, soft, frozenset(roots))
+
+
+def read_weights(entry: Entry, names: Sequence[str], horizon: int) -> Array:
+    """(K, n, n), from one weight or from a list of `{steps, weight}` in which later ones win."""
+    if not (isinstance(entry.value, list) and any(isinstance(e.value, dict) for e in entry.value)):
+        return np.repeat(entry.matrix(names)[None], horizon, axis=0)
+    weights = np.full((horizon + 1, len(names), len(names)), np.nan)
+    for item in entry.items():
+        section = item.fields(["weight"], ["steps"])
+        first, last = (step % (horizon + 1) for step in _steps(section["steps"], horizon))
+        weights[first : last + 1] = section["weight"].matrix(names)
+    if len(bare := np.flatnonzero(np.isnan(weights[1:, 0, 0]))):
+        entry.fail(f"step {bare[0] + 1} has no weight; put an entry without `steps` first")
+    return weights[1:]
+
+
+def read_disabled(entry: Entry, constraints: Sequence[Rule], formulation: str) -> frozenset[str]:
+    items = [entry] if isinstance(entry.value, str) else entry.items()
+    if formulation not in EQUATIONS:  # a plug-in's names are known only once its model is built
+        return frozenset(item.text() for item in items)
+    known = [*REQUIREMENTS, *(rule.name for rule in constraints), *EQUATIONS[formulation]]
+    return frozenset(item.choice("constraint", known) for item in items)

@@ -1,0 +1,93 @@
+"""The sections that say how to plan, drive and simulate: `solver`, `barrier`, `execution`, `truth`."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from tlqg_pyomo.errors import unknown
+from tlqg_pyomo.execution.filters import FILTERS
+from tlqg_pyomo.scenario.entry import Entry, Fields
+from tlqg_pyomo.scenario.rules import read_weights
+from tlqg_pyomo.scenario.types import Barrier, Execution, Truth
+from tlqg_pyomo.solvers.options import read_options
+from tlqg_pyomo.solvers.table import SOLVERS
+from tlqg_pyomo.system.system import Robot, System
+from tlqg_pyomo.system.tape import Array
+
+
+def read_solver(entry: Entry) -> tuple[str, dict[str, Any]]:
+    if isinstance(entry.value, str):
+        return entry.choice("solver", SOLVERS), {}
+    section = entry.fields([], ["name", "options"])
+    name = section.otherwise("name", "ipopt").choice("solver", SOLVERS)
+    return name, read_options(section["options"], SOLVERS[name])
+
+
+def read_barrier(entry: Entry) -> Barrier:
+    section = entry.fields([], ["M1", "M2", "q", "m", "samples"])
+    return Barrier(
+        section["M1"].number(0) if section.given("M1") else None,
+        section["M2"].number(0) if section.given("M2") else None,
+        section.otherwise("q", 2).integer(1, 20),
+        section.otherwise("m", 4).integer(1, 100),
+        section["samples"].integer(1, 100) if section.given("samples") else None,
+    )
+
+
+def read_execution(entry: Entry, robot: Robot, Wx: Array, Wu: Array) -> Execution:
+    keys = ["filter", "replanning", "replan_distance", "goal_probability", "max_steps", "tracking"]
+    section, horizon = entry.fields([], keys), len(Wx)
+    tracking = section["tracking"].fields([], ["state", "control"])
+    if tracking.given("state"):
+        Wx = read_weights(tracking["state"], robot.states, horizon)
+    elif not Wx.any():  # with no weight on the state there would be no feedback at all
+        Wx = Wx + np.eye(len(robot.states))
+    if tracking.given("control"):
+        Wu = read_weights(tracking["control"], robot.controls, horizon)
+    replanning = section.otherwise("replanning", "remaining")
+    return Execution(
+        section.otherwise("filter", "sigma-point").choice("filter", FILTERS),
+        "off"
+        if replanning.value is False
+        else replanning.choice("rule", ["remaining", "paper", "off"]),
+        section.otherwise("replan_distance", 10 * len(robot.states)).positive(),
+        section.otherwise("goal_probability", 0.95).probability(),
+        section.otherwise("max_steps", 4 * horizon).integer(1, 1e6),
+        Wx,
+        Wu,
+    )
+
+
+def read_truth(
+    entry: Entry,
+    system: System,
+    parameters: Collection[str],
+    rebuild: Callable[[Mapping[str, float]], System],
+) -> Truth:
+    """`rebuild` gives the system with some of its `parameters` changed."""
+    section = entry.fields([], ["noise_scale", "parameters", "dropout", "push"])
+    changed = {}
+    for name, item in section["parameters"].mapping().items():
+        if name not in parameters:
+            item.fail(unknown("parameter", name, parameters))
+        changed[name] = item.number()
+    single = isinstance(section["push"].value, dict)
+    pushes: dict[int, Array] = {}
+    for item in [section["push"]] if single else section["push"].items():
+        push = item.fields(["step", "by"])
+        step = push["step"].integer(1, 1e6)
+        pushes[step] = pushes.get(step, 0) + _change(push, system.robot)
+    return Truth(
+        rebuild(changed) if changed else system,
+        section.otherwise("noise_scale", 1).number(0),
+        section.otherwise("dropout", 0).number(0, 1),
+        pushes,
+    )
+
+
+def _change(push: Fields, robot: Robot) -> Array:
+    if not isinstance(push["by"].value, dict):
+        return push["by"].vector(robot.states)
+    named = push["by"].named(robot.states)
+    return np.array([named[i].number() if i in named else 0.0 for i in range(len(robot.states))])

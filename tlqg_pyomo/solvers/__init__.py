@@ -1,0 +1,1 @@
+"""The solvers: the embedded IPOPT and the external executables."""

@@ -1,0 +1,193 @@
+"""The functions that IPOPT calls, assembled from a model's templates.
+
+All that a function reads sits in one vector: the free variables, the links of any Chain, then
+fixed variables and parameters, then numbers. IPOPT's own unknowns are the scaled moves of the free
+variables away from the first guess.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.solvers.expressions import Flat, Link
+from tlqg_pyomo.solvers.structure import Bundle
+from tlqg_pyomo.solvers.templates import Template, differentiate
+from tlqg_pyomo.system.tape import Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Copies:
+    template: Template
+    inputs: Array  # (copies, inputs): places in the vector
+    rows: Array  # (copies, outputs): the rows that they add to
+
+
+def _gather(vector: ca.MX, places: Array) -> ca.MX:
+    """A column of `vector`'s entries for each row of `places`."""
+    return ca.reshape(vector.nz[places.ravel().tolist()], places.shape[1], places.shape[0])
+
+
+def _scatter(
+    values: Sequence[ca.MX], rows: Array, columns: Array, weights: Array, shape: Any
+) -> ca.MX:
+    """The sparse matrix that sums weight * value at each (row, column). Zero weights are left out."""
+    kept = np.flatnonzero(weights)
+    if not len(kept):
+        return ca.MX(*shape)
+    places, target = np.unique(columns[kept] * shape[0] + rows[kept], return_inverse=True)
+
+    def sparsity(height: int, width: int, row: Array, column: Array) -> ca.Sparsity:
+        starts = np.searchsorted(column, np.arange(width + 1))
+        return ca.Sparsity(height, width, starts.tolist(), row.tolist())
+
+    adder = ca.DM(sparsity(len(places), len(weights), target, kept), weights[kept].tolist())
+    total = ca.densify(ca.mtimes(adder, ca.vertcat(*map(ca.vec, values))))
+    return ca.sparsity_cast(total, sparsity(*shape, places % shape[0], places // shape[0]))
+
+
+def _joined(arrays: Sequence[Array]) -> Array:
+    return np.concatenate([np.empty(0, int), *(array.ravel() for array in arrays)])
+
+
+class Compiled:
+    """A model's structure as CasADi functions. Values and bounds are read afresh for each solve."""
+
+    def __init__(
+        self,
+        objective: Bundle,
+        constraints: Sequence[Bundle],
+        links: Sequence[Bundle],
+        scaling: Mapping[Any, float],
+        templates: dict[Any, Template],
+    ) -> None:
+        self.objective, self.constraints, self.links = objective, constraints, links
+        self.rows = [m for b in constraints if b.variable is None for m in b.members]
+        self._templates = templates
+        self._lay_out()
+        self.scale = np.array([1 / scaling.get(v, 1.0) for v in self.variables])
+        self.row_scale = np.array([scaling.get(row, 1.0) for row in self.rows])
+        self.cost_scale = scaling.get(objective.members[0], 1.0) * objective.members[0].sense
+        self._assemble()
+
+    def _lay_out(self) -> None:
+        leaves = {id(b.variable): b.variable for b in self.constraints if b.variable is not None}
+        for bundle in (*self.constraints, *self.links, self.objective):
+            for flat in bundle.flats:
+                leaves.update(zip(map(id, flat.leaves), flat.leaves))
+        plain = [leaf for leaf in leaves.values() if type(leaf) is not Link]
+        self.variables = [v for v in plain if v.is_variable_type() and not v.fixed]
+        self.parameters = [v for v in plain if not v.is_variable_type() or v.fixed]
+        if whole := [v.name for v in self.variables if not v.is_continuous()]:
+            raise ScenarioError(f"{whole[0]} is not continuous, which IPOPT needs; fix or relax it")
+        linked = [member for bundle in self.links for member in bundle.members]
+        self.place = {id(v): i for i, v in enumerate((*self.variables, *linked, *self.parameters))}
+        self._unknowns = len(self.variables) + len(linked)
+        self._numbers: list[Array] = []
+
+    def _copies(self, bundles: Sequence[Bundle]) -> list[_Copies]:
+        """The bundles' flats, grouped by their algebra."""
+        groups: dict[Any, list[tuple[Flat, int]]] = {}
+        row = 0
+        for bundle in bundles:
+            for flat in bundle.flats:
+                groups.setdefault((flat.code, flat.outputs), []).append((flat, row))
+            row += len(bundle.members) if bundle.variable is None else 0
+        copies, place = [], self.place
+        for algebra, group in groups.items():
+            first = group[0][0]
+            constants = np.array([flat.constants for flat, _ in group], float)
+            differs = (constants != constants[0]).any(axis=0)
+            shared = tuple(
+                None if d else c for d, c in zip(differs.tolist(), constants[0].tolist())
+            )
+            if (key := (algebra, shared)) not in self._templates:
+                self._templates[key] = differentiate(first, shared)
+            start = len(place) + sum(map(len, self._numbers))
+            self._numbers.append(constants[:, differs].ravel())
+            numbers = start + np.arange(len(self._numbers[-1])).reshape(len(group), -1)
+            leaves = np.array([[place[id(leaf)] for leaf in flat.leaves] for flat, _ in group], int)
+            rows = np.array([row for _, row in group])[:, None] + np.arange(len(first.outputs))
+            copies.append(_Copies(self._templates[key], np.hstack([leaves, numbers]), rows))
+        return copies
+
+    def _assemble(self) -> None:
+        n, m = len(self.variables), len(self.rows)
+        cost, rows, links = map(self._copies, ([self.objective], self.constraints, self.links))
+        moves = ca.MX.sym("moves", n)
+        given = ca.MX.sym("given", n + len(self.parameters) + m)
+        guess, parameters, shift = ca.vertsplit(given, [0, n, given.numel() - m, given.numel()])
+        free = guess + ca.DM(self.scale) * moves
+        rest = ca.vertcat(parameters, ca.DM(_joined(self._numbers).astype(float)))
+        self._vector = ca.vertcat(free, *self._chain(links, free, rest), rest)
+        # Columns past the unknowns get the weight 0, which drops their derivatives.
+        self._weight = np.zeros(self._vector.numel())
+        self._weight[: self._unknowns] = np.r_[self.scale, np.ones(self._unknowns - n)]
+
+        cost_scale = np.array([self.cost_scale], float)
+        f, g = self._values(cost, cost_scale), self._values(rows, self.row_scale) - shift
+        df, dg = self._jacobian(cost, cost_scale), self._jacobian(rows, self.row_scale)
+        sigma, lam = ca.MX.sym("sigma"), ca.MX.sym("lambda", m)
+        weighted = [(cost, sigma * self.cost_scale), (rows, lam * ca.DM(self.row_scale))]
+        if links:
+            # Links y = phi(moves, y) are eliminated: dy = Z dmoves, with adjoints for the Hessian.
+            dphi = self._jacobian(links, np.ones(self._unknowns - n))
+            lower = ca.DM.eye(self._unknowns - n) - dphi[:, n:]
+            used = sorted(set(dphi[:, :n].sparsity().get_col()))
+            Z = ca.solve(lower, ca.densify(dphi[:, used])) @ ca.DM.eye(n)[used, :]
+            total = ca.vertcat(ca.DM.eye(n), Z)
+            adjoint = ca.solve(lower.T, ca.densify(df[:, n:].T * sigma + dg[:, n:].T @ lam))
+            full = ca.triu2symm(self._hessian([*weighted, (links, ca.densify(adjoint))]))
+            df, dg, hessian = df @ total, dg @ total, ca.triu(total.T @ (full @ total))
+        else:
+            hessian = self._hessian(weighted)
+
+        self.problem = {"x": moves, "p": given, "f": f, "g": g}
+        self.derivatives = {  # the values that CasADi wants beside the derivatives go unused
+            "grad_f": ca.Function("grad_f", [moves, given], [ca.MX(0), ca.densify(df.T)]),
+            "jac_g": ca.Function("jac_g", [moves, given], [ca.MX.zeros(m), dg]),
+            "hess_lag": ca.Function("hess_lag", [moves, given, sigma, lam], [hessian]),
+        }
+
+    def _chain(self, links: Sequence[_Copies], free: ca.MX, rest: ca.MX) -> list[ca.MX]:
+        """The value of each link, computed in order."""
+        if not links:
+            return []
+        calls = {rows[0]: (c.template, w) for c in links for w, rows in zip(c.inputs, c.rows)}
+        before, after = ca.vertsplit(free), ca.vertsplit(rest)
+        known = dict(enumerate(before)) | dict(enumerate(after, self._unknowns))
+        for row in sorted(calls):
+            template, inputs = calls[row]
+            values = template.value(ca.vertcat(*(known[i] for i in inputs)))
+            known.update(enumerate(ca.vertsplit(values), len(before) + row))
+        return [known[i] for i in range(len(before), self._unknowns)]
+
+    def _mapped(self, function: ca.Function, copies: _Copies, *more: ca.MX) -> ca.MX:
+        return function.map(len(copies.rows))(_gather(self._vector, copies.inputs), *more)
+
+    def _values(self, groups: Sequence[_Copies], scale: Array) -> ca.MX:
+        values = [self._mapped(c.template.value, c) for c in groups]
+        rows = _joined([c.rows for c in groups])
+        return ca.densify(_scatter(values, rows, 0 * rows, scale[rows], (len(scale), 1)))
+
+    def _jacobian(self, groups: Sequence[_Copies], scale: Array) -> ca.MX:
+        groups = [c for c in groups if len(c.template.jacobian_entries[0])]
+        values = [self._mapped(c.template.jacobian, c) for c in groups]
+        rows = _joined([c.rows[:, c.template.jacobian_entries[0]] for c in groups])
+        columns = _joined([c.inputs[:, c.template.jacobian_entries[1]] for c in groups])
+        weights = scale[rows] * self._weight[columns]
+        return _scatter(values, rows, columns, weights, (len(scale), self._unknowns))
+
+    def _hessian(self, weighted: Sequence[tuple[Sequence[_Copies], ca.MX]]) -> ca.MX:
+        curved = [
+            (c, w) for groups, w in weighted for c in groups if len(c.template.hessian_entries[0])
+        ]
+        values = [self._mapped(c.template.hessian, c, _gather(w, c.rows)) for c, w in curved]
+        a, b = (
+            _joined([c.inputs[:, c.template.hessian_entries[i]] for c, _ in curved]) for i in (0, 1)
+        )
+        weights = self._weight[a] * self._weight[b]
+        return _scatter(values, np.minimum(a, b), np.maximum(a, b), weights, (self._unknowns,) * 2)

@@ -1,0 +1,145 @@
+"""AMPL solvers as separate processes, through Pyomo's NL writer and SOL reader."""
+
+import contextlib
+import os
+import re
+import signal
+import subprocess
+import tempfile
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.contrib.solver.solvers.asl_sol_reader import parse_asl_sol_file
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.solvers.table import Outcome, Solver
+
+_GRACE = 2.0  # seconds for a solver to stop by itself after its time limit
+_BAD_OPTION = re.compile(
+    r"not a valid (option|setting)|unknown keyword|OPTION_INVALID|invalid option|bad value", re.I
+)
+_NO_LICENCE = re.compile(r"(valid|find an?[\w ]*) licen[sc]e|licen[sc]e (has )?expired", re.I)
+_ITERATION = re.compile(r"^ *(\d+)r? +\S+e[-+]\d+ +(\S+e[-+]\d+)", re.M)
+
+
+def locate(solver: Solver) -> Path:
+    """The solver's executable. Raises ScenarioError, with the remedy, if there is none."""
+    if chosen := os.environ.get(solver.variable):
+        if not (os.path.isfile(chosen) and os.access(chosen, os.X_OK)):
+            raise ScenarioError(
+                f"{solver.variable}: {chosen} is not an executable; correct or unset it"
+            )
+        return Path(chosen).absolute()
+    for path in filter(None, solver.places() if solver.places else ()):
+        return path.absolute()
+    raise ScenarioError(
+        f"solver: {solver.name} is not installed: its package or executable is missing; "
+        f"run `{solver.remedy}`, or set {solver.variable} to its executable"
+    )
+
+
+def execute(command: Sequence[str], folder: Path, seconds: float) -> tuple[int | None, str]:
+    """Run in `folder`, for the exit code (None if out of time) and the log. No process outlives it."""
+    environment = dict(os.environ)
+    for name in ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):  # IDAES keeps its libraries there
+        paths = [environment.get(name), str(Path(command[0]).parent)]
+        environment[name] = os.pathsep.join(filter(None, paths))
+    with (folder / "log").open("w+", errors="replace") as log:
+        try:
+            process = subprocess.Popen(
+                command,
+                cwd=folder,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise ScenarioError(
+                f"{command[0]}: cannot be run ({error.strerror}); reinstall it"
+            ) from None
+        try:
+            code: int | None = process.wait(seconds)
+        except subprocess.TimeoutExpired:
+            code = None
+        finally:
+            with contextlib.suppress(OSError):
+                process.kill() if os.name == "nt" else os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+        log.seek(0)
+        return code, log.read()
+
+
+def run(solver: Solver, model: pyo.ConcreteModel, options: Mapping[str, Any]) -> Outcome:
+    """Solve, and load the answer into the model."""
+    executable, own = locate(solver), solver.translate(options)
+    limit = own[solver.spelling["time_limit"]]
+    with tempfile.TemporaryDirectory(prefix="tlqg-") as name:
+        folder = Path(name)
+        with (folder / "model.nl").open("w", newline="") as file:
+            try:
+                written = NLWriter().write(model, file, scale_model=True, linear_presolve=False)
+            except InfeasibleConstraintException as error:
+                return Outcome("infeasible", str(error))
+        command = [str(executable), "model.nl", "-AMPL", *(f"{k}={v}" for k, v in own.items())]
+        began = time.perf_counter()
+        code, log = execute(command, folder, limit + _GRACE)
+        seconds = time.perf_counter() - began
+        if code is None:
+            return Outcome("time limit", f"ended at the time limit of {limit:g} s", 0, seconds)
+        answer = _answer(folder / "model.sol")
+    lines = [line.strip() for line in log.splitlines() if line.strip()]
+    if refusal := next((line for line in lines if _BAD_OPTION.search(line)), None):
+        raise ScenarioError(
+            f"solver.options: {solver.name} refuses an option ({refusal[:300]}); "
+            f"check {', '.join(options) or 'it'} against the solver's manual"
+        )
+    if answer is None and _NO_LICENCE.search(log):
+        raise ScenarioError(
+            f"solver: {solver.name} is installed, but has no valid licence; get a license file from "
+            "its vendor and name it in the environment (ARTELYS_LICENSE for KNITRO)"
+        )
+    if answer is None or code < 0:
+        tail = "\n".join(f"    {line[:200]}" for line in lines[-12:])
+        return Outcome(
+            "crashed", f"exit code {code} and no answer. Its log ends:\n{tail}", 0, seconds
+        )
+    _load(model, written, answer)
+    table = _ITERATION.findall(log)
+    status = _status(answer.solve_code, answer.message + log[-2000:])
+    count, history = int(table[-1][0]) if table else 0, [float(row[1]) for row in table]
+    return Outcome(status, " ".join(answer.message.split())[:200], count, seconds, history)
+
+
+def _answer(path: Path) -> Any:
+    try:
+        with path.open(errors="replace") as file:
+            return parse_asl_sol_file(file)
+    except Exception:  # the file is missing or cut short, which Pyomo reports in many ways
+        return None
+
+
+def _status(code: int | None, words: str) -> str:
+    """AMPL's ranges: 0 solved, 100 nearly, 200 infeasible, 300 unbounded, 400 a limit, 500 failed."""
+    if code is not None and 400 <= code < 500:
+        timed = re.search(r"time ?(limit|exceeded)|maximum \w*\W?\w* ?time", words, re.I)
+        return "time limit" if timed else "iteration limit"
+    return {0: "solved", 1: "solved", 2: "infeasible"}.get(
+        -1 if code is None else code // 100, "failed"
+    )
+
+
+def _load(model: pyo.ConcreteModel, written: Any, answer: Any) -> None:
+    scaling = written.scaling
+    for i, (variable, value) in enumerate(zip(written.variables, answer.primals or ())):
+        variable.set_value(value / (scaling.variables[i] if scaling else 1), True)
+    if isinstance(duals := model.component("dual"), pyo.Suffix):
+        duals.clear()
+        for i, (row, value) in enumerate(zip(written.constraints, answer.duals or ())):
+            duals[row] = value * (scaling.constraints[i] / scaling.objectives[0] if scaling else 1)

@@ -1,0 +1,41 @@
+"""Solver options from a scenario, which may tune a solver but never point it at a file."""
+
+import re
+from typing import Any
+
+from tlqg_pyomo.scenario.entry import Entry
+from tlqg_pyomo.solvers.table import Solver
+
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_WORD = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]*")
+_REACHES_OUT = re.compile(
+    r"lib(name|rary)?$|file|path|dump|json|script|debug|dir$|_out$|^out(name|mode|_csv)|wantsol|_ooc"
+)
+
+
+def read_options(entry: Entry, solver: Solver) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for key, item in entry.mapping().items():
+        name, value = key.lower(), item.value
+        if _REACHES_OUT.search(name):
+            item.fail("a scenario may not make a solver load or write files; remove this option")
+        if not _NAME.fullmatch(name):
+            item.fail("an option's name holds only letters, digits and _")
+        common = next((c for c, own in solver.spelling.items() if name in (c, own)), None)
+        if common == "max_iterations":
+            value = item.integer(0, 1e9)
+        elif common:
+            value = item.positive()
+        elif isinstance(value, bool):
+            value = "yes" if value else "no"
+        elif not (isinstance(value, str) and _WORD.fullmatch(value)):
+            value = value if isinstance(value, int) and item.number() == value else item.number()
+        if (common or name) in options:
+            item.fail(f"this sets {common or name} a second time; keep one")
+        if solver.places is None and not common:
+            from tlqg_pyomo.solvers.embedded import option_fault
+
+            if fault := option_fault(name, value):
+                item.fail(fault)
+        options[common or name] = value
+    return options

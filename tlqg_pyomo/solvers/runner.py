@@ -1,0 +1,75 @@
+"""One way to call any solver: by its name in the table, or as the user's own Pyomo object."""
+
+import tempfile
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import casadi
+import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError, PyomoException
+
+from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.solvers.embedded import EmbeddedIpopt
+from tlqg_pyomo.solvers.table import SOLVERS, Outcome
+
+
+class Runner:
+    """A solver with its options, and the compiled problem that it keeps between solves."""
+
+    def __init__(self, solver: Any, options: Mapping[str, Any]) -> None:
+        if isinstance(solver, str) and solver not in SOLVERS:
+            raise ScenarioError(f"solver: {unknown('solver', solver, SOLVERS)}")
+        if not isinstance(solver, str) and not callable(getattr(solver, "solve", None)):
+            raise ScenarioError("solver: expected a solver's name or a Pyomo solver object")
+        self.solver, self.options = solver, dict(options)
+        self.name = solver if isinstance(solver, str) else type(solver).__name__
+        self.embedded = EmbeddedIpopt() if solver == "ipopt" else None
+        if isinstance(solver, str) and not self.embedded:
+            from tlqg_pyomo.solvers.executables import locate
+
+            locate(SOLVERS[solver])
+
+    def __call__(self, model: pyo.ConcreteModel, passing: bool = False) -> Outcome:
+        """Solve. A `passing` change of structure does not displace the compiled problem."""
+        if self.embedded:
+            return self.embedded.run(model, self.options, not passing)
+        if isinstance(self.solver, str):
+            from tlqg_pyomo.solvers.executables import run
+
+            return run(SOLVERS[self.solver], model, self.options)
+        return _own(self.solver, model)
+
+
+def _own(solver: Any, model: pyo.ConcreteModel) -> Outcome:
+    began = time.perf_counter()
+    try:
+        results = solver.solve(model)
+    except (ApplicationError, PyomoException, RuntimeError, ValueError) as error:
+        if not solver.available() if hasattr(solver, "config") else not solver.available(False):
+            raise ScenarioError(f"solver: the solver object is not usable ({error})") from None
+        return Outcome("failed", str(error), 0, time.perf_counter() - began)
+    condition = getattr(results, "solver", results).termination_condition
+    words = str(getattr(condition, "name", condition))
+    solved = words.lower().endswith(("optimal", "criteriasatisfied"))
+    return Outcome("solved" if solved else "failed", words, 0, time.perf_counter() - began)
+
+
+def trial(name: str) -> str:
+    """Solve a tiny problem, and return the solver's version. Raises ScenarioError if it cannot."""
+    model = pyo.ConcreteModel()
+    model.x, model.y = pyo.Var(initialize=0.5), pyo.Var(initialize=0.5)
+    model.circle = pyo.Constraint(expr=model.x**2 + model.y**2 <= 25)
+    model.cost = pyo.Objective(expr=-3 * model.x - 4 * model.y)
+    outcome = Runner(name, {"time_limit": 10})(model)
+    if outcome.status != "solved" or abs(model.x.value - 3) > 1e-3:
+        raise ScenarioError(
+            f"{name} fails on a tiny problem ({outcome.message}); run `{SOLVERS[name].remedy}`"
+        )
+    if SOLVERS[name].places is None:
+        return f"IPOPT in CasADi {casadi.__version__}"
+    from tlqg_pyomo.solvers.executables import execute, locate
+
+    with tempfile.TemporaryDirectory(prefix="tlqg-") as folder:
+        return execute([str(locate(SOLVERS[name])), "-v"], Path(folder), 10)[1].partition("\n")[0]

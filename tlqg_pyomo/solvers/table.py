@@ -1,0 +1,93 @@
+"""The table of solvers. An AMPL solver is added by one entry here."""
+
+import importlib.util
+import os
+import shutil
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+TIME_LIMIT = 120.0  # seconds for one solve, unless the scenario sets `time_limit`
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str
+    spelling: Mapping[str, str]  # its own names for tolerance, max_iterations and time_limit
+    defaults: Mapping[str, Any]
+    places: Callable[[], Iterable[Path | None]] | None  # where its executable may be, best first
+    remedy: str
+
+    @property
+    def variable(self) -> str:
+        """The environment variable that gives the executable's path."""
+        return "TLQG_" + self.name.upper().replace("-", "_")
+
+    def translate(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """The defaults, overlaid by `options`, all in the solver's own spelling."""
+        chosen = {"time_limit": TIME_LIMIT, "max_iterations": 1000, **self.defaults, **options}
+        return {self.spelling.get(name, name): value for name, value in chosen.items()}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one solve ended. The values themselves are loaded into the model."""
+
+    status: str  # solved, infeasible, iteration limit, time limit, failed or crashed
+    message: str
+    iterations: int = 0
+    seconds: float = 0.0  # inside the solver, without the translation of the model
+    infeasibility: list[float] = field(default_factory=list)  # at each iteration
+
+
+def _on_path(name: str, folder: Path | None = None) -> Path | None:
+    found = shutil.which(name, path=folder)
+    return Path(found) if found else None
+
+
+def _in_package(package: str, folder: str, name: str) -> Path | None:
+    spec = importlib.util.find_spec(package)
+    return _on_path(name, Path(spec.origin).parent / folder) if spec and spec.origin else None
+
+
+def idaes_folder() -> Path:
+    """Where `idaes get-extensions` puts its executables. Importing idaes to ask takes seconds."""
+    if "IDAES_DATA" in os.environ:
+        return Path(os.environ["IDAES_DATA"]) / "bin"
+    if os.name == "nt":
+        return Path(os.environ.get("LOCALAPPDATA", "")) / "idaes" / "bin"
+    return Path.home() / ".idaes" / "bin"
+
+
+_IPOPT_SPELLING = {"tolerance": "tol", "max_iterations": "max_iter", "time_limit": "max_wall_time"}
+# IPOPT widens each bound in proportion to its size, which is centimetres in UTM coordinates.
+_IPOPT_DEFAULTS = {"mu_strategy": "adaptive", "bound_relax_factor": 0.0}
+
+SOLVERS = {
+    solver.name: solver
+    for solver in (
+        Solver("ipopt", _IPOPT_SPELLING, _IPOPT_DEFAULTS, None, "pip install --upgrade casadi"),
+        Solver(
+            "ipopt-idaes",
+            _IPOPT_SPELLING | {"time_limit": "max_cpu_time"},  # IPOPT 3.13 has no max_wall_time
+            _IPOPT_DEFAULTS,
+            lambda: (_on_path("ipopt", idaes_folder()), _on_path("ipopt")),
+            "pip install idaes-pse && idaes get-extensions",
+        ),
+        Solver(
+            "knitro",
+            {"tolerance": "opttol", "max_iterations": "maxit", "time_limit": "maxtime"},
+            {"feastol": 1e-8},
+            lambda: (_in_package("knitro", "knitroampl", "knitroampl"), _on_path("knitroampl")),
+            "pip install knitro",
+        ),
+        Solver(
+            "pounce",
+            _IPOPT_SPELLING,
+            _IPOPT_DEFAULTS,
+            lambda: (_in_package("pounce", "bin", "pounce"), _on_path("pounce")),
+            "pip install pounce-solver",
+        ),
+    )
+}

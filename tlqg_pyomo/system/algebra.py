@@ -1,0 +1,57 @@
+"""Small matrix operations: on numbers, and written out entry by entry for symbols."""
+
+from typing import Any
+
+import numpy as np
+
+from tlqg_pyomo.system.tape import Array
+
+
+def wrap(angle: Any) -> Any:
+    """The same angle in [-pi, pi)."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def symmetric(P: Array) -> Array:
+    return (P + P.mT) / 2
+
+
+def square_root(P: Array) -> Array:
+    """Some S with S S' = P, for a positive semidefinite P that may be singular."""
+    try:
+        return np.linalg.cholesky(P)
+    except np.linalg.LinAlgError:
+        size = np.sqrt(np.abs(np.diag(P)))
+        unit = np.where(size > 0, size, 1.0)  # states in unlike units keep their precision
+        values, vectors = np.linalg.eigh(P / np.outer(unit, unit))
+        return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def solve_psd(S: Array, B: Array) -> Array:
+    """S^-1 B, or the least-squares answer where S is singular."""
+    try:
+        return np.linalg.solve(S, B)
+    except np.linalg.LinAlgError:
+        return np.linalg.pinv(S, hermitian=True) @ B
+
+
+def mahalanobis(error: Array, P: Array) -> float:
+    """The squared distance e' P^-1 e."""
+    return float(error @ solve_psd(P, error))
+
+
+def cholesky(P: Array) -> Array:
+    """The lower triangular L with L L' = P, for symbols. Reads the lower triangle of P."""
+    L = np.zeros(P.shape, object)
+    for j in range(len(P)):
+        L[j, j] = (P[j, j] - L[j, :j] @ L[j, :j]) ** 0.5
+        L[j + 1 :, j] = (P[j + 1 :, j] - L[j + 1 :, :j] @ L[j, :j]) / L[j, j]
+    return L
+
+
+def solve_lower(L: Array, B: Array) -> Array:
+    """L^-1 B for a lower triangular L, for symbols."""
+    X = np.zeros(B.shape, object)
+    for i in range(len(L)):
+        X[i] = (B[i] - L[i, :i] @ X[:i]) / L[i, i]
+    return X

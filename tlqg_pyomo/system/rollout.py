@@ -1,0 +1,51 @@
+"""The nominal belief trajectory of a control sequence, in NumPy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tlqg_pyomo.system.algebra import symmetric
+from tlqg_pyomo.system.system import System
+from tlqg_pyomo.system.tape import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """K steps. Row t of `controls`, `A`, `B` and `priors` leads from row t to t + 1 of the rest."""
+
+    controls: Array  # (K, nu)
+    states: Array  # (K + 1, nx)
+    covariances: Array  # (K + 1, nx, nx), after the reading
+    priors: Array  # (K, nx, nx), before it
+    A: Array  # (K, nx, nx)
+    B: Array  # (K, nx, nu)
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(a).all() for a in (self.states, self.covariances, self.A, self.B))
+
+
+def along(system: System, states: Array, controls: Array, covariance: Array) -> Trajectory:
+    """The Kalman covariances along given states, which need not follow from the controls."""
+    _, A, B, G = system.robot.linear(states[:-1], controls)
+    J, identity = system.information(states[1:]), np.eye(len(covariance))
+    priors, covariances = np.full(A.shape, np.nan), np.full((len(states), *identity.shape), np.nan)
+    covariances[0] = covariance
+    with np.errstate(all="ignore"):
+        Q = G @ G.mT
+        for t in range(len(controls)):
+            priors[t] = prior = A[t] @ covariances[t] @ A[t].T + Q[t]
+            try:  # (prior^-1 + J)^-1, in a form that needs neither to be invertible
+                covariances[t + 1] = symmetric(np.linalg.solve(identity + prior @ J[t], prior))
+            except np.linalg.LinAlgError:
+                break
+    return Trajectory(controls, states, covariances, priors, A, B)
+
+
+def rollout(system: System, mean: Array, covariance: Array, controls: Array) -> Trajectory:
+    """Drive the noise-free robot from a belief. Holds NaN from where a formula is undefined."""
+    robot = system.robot
+    states, quiet = [np.asarray(mean, float)], np.zeros(robot.noises)
+    for u in controls:
+        states += robot.move(states[-1], u, quiet)
+    return along(system, np.array(states), controls, covariance)

@@ -1,0 +1,135 @@
+"""Recording NumPy code as a Tape, and differentiating it. CasADi does the symbolic work."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from tlqg_pyomo.system.tape import ARITHMETIC, FLOATS, FUNCTIONS, Array, Maths, Tape
+
+
+def _binary(operation: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:
+    def method(self: "Symbol", other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        if not isinstance(other, Symbol):
+            other = float(other)
+            if other == 0 and operation in (operator.mul, operator.add):
+                return 0.0 if operation is operator.mul else self
+            if other == 0 and reflected and operation is operator.truediv:
+                return 0.0
+        a, b = self.term, _term(other)
+        return Symbol(operation(b, a) if reflected else operation(a, b))
+
+    return method
+
+
+class Symbol:
+    """A scalar unknown that NumPy broadcasts like a number, as CasADi's own scalars are not."""
+
+    __slots__ = ("term",)
+
+    def __init__(self, term: ca.SX) -> None:
+        self.term = term
+
+    __add__, __radd__ = _binary(operator.add), _binary(operator.add, True)
+    __sub__, __rsub__ = _binary(operator.sub), _binary(operator.sub, True)
+    __mul__, __rmul__ = _binary(operator.mul), _binary(operator.mul, True)
+    __truediv__, __rtruediv__ = _binary(operator.truediv), _binary(operator.truediv, True)
+    __pow__, __rpow__ = _binary(operator.pow), _binary(operator.pow, True)
+
+    def __neg__(self) -> "Symbol":
+        return Symbol(-self.term)
+
+
+def _term(value: Any) -> Any:
+    return value.term if isinstance(value, Symbol) else float(value)
+
+
+def _function(name: str) -> Callable[..., Any]:
+    def apply(*arguments: Any) -> Any:
+        if any(isinstance(argument, Symbol) for argument in arguments):
+            return Symbol(getattr(ca, "power" if name == "pow" else name)(*map(_term, arguments)))
+        return FLOATS[name](*arguments)
+
+    return apply
+
+
+SYMBOLS: Maths = {**ARITHMETIC, **{n: _function(n) for n in (*FUNCTIONS, "pow", "fabs", "sign")}}
+
+_NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in SYMBOLS} | {ca.OP_CONSTPOW: "pow"}
+# CasADi's shorthands, as an operation and its constant operand on the left or the right.
+_SHORTHANDS = {
+    ca.OP_SQ: ("pow", None, 2.0),
+    ca.OP_TWICE: ("mul", 2.0, None),
+    ca.OP_INV: ("div", 1.0, None),
+}
+
+
+def unknowns(size: int) -> Array:
+    return np.array([Symbol(ca.SX.sym("s")) for _ in range(size)], object)
+
+
+def _column(values: Any) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *map(_term, np.ravel(np.asarray(values, object))))
+
+
+def _array(matrix: ca.SX) -> Array:
+    terms = ca.densify(matrix.T).nonzeros()
+    values = [float(t) if t.is_constant() else Symbol(t) for t in terms]
+    return np.array(values, object).reshape(matrix.shape)
+
+
+def linearise(values: Array, variables: Sequence[Array], noises: Array) -> list[Array]:
+    """`values`, then its Jacobians in each of `variables` and in `noises`, all at zero noise."""
+    column, noise = _column(values), _column(noises)
+    jacobians = [ca.jacobian(column, v) for v in (*map(_column, variables), noise)]
+    if noise.numel():
+        column, *jacobians = ca.substitute(
+            [column, *jacobians], [noise], [ca.SX.zeros(len(noises))]
+        )
+    return [_array(column)[:, 0], *map(_array, jacobians)]
+
+
+def record(inputs: Sequence[Array], outputs: Sequence[Any]) -> Tape:
+    """The tape that computes `outputs` from the unknowns `inputs`, each shared term once."""
+    arrays = [np.asarray(output, object) for output in outputs]
+    source = _column(np.concatenate([np.ravel(a) for a in inputs]))
+    result = ca.densify(_column(np.concatenate([a.ravel() for a in arrays])))
+    function = ca.Function("tape", [source], [result], {"cse": True})
+
+    constants: dict[float, int] = {}
+    steps: list[tuple[str, list[tuple[int, int]]]] = []
+    held: dict[int, tuple[int, int]] = {}  # register: (0 input, 1 constant or 2 step; its number)
+    results = [(0, 0)] * result.numel()
+
+    def constant(value: float) -> tuple[int, int]:
+        return 1, constants.setdefault(value, len(constants))
+
+    for k in range(function.n_instructions()):
+        code = function.instruction_id(k)
+        reads, writes = function.instruction_input(k), function.instruction_output(k)
+        if code == ca.OP_INPUT:
+            held[writes[0]] = (0, reads[1])
+        elif code == ca.OP_CONST:
+            held[writes[0]] = constant(function.instruction_constant(k))
+        elif code == ca.OP_OUTPUT:
+            results[writes[1]] = held[reads[0]]
+        else:
+            if code in _SHORTHANDS:
+                name, *sides = _SHORTHANDS[code]
+                steps.append((name, [held[reads[0]] if s is None else constant(s) for s in sides]))
+            else:
+                steps.append((_NAMES[code], [held[register] for register in reads]))
+            held[writes[0]] = (2, len(steps) - 1)
+
+    first = (0, source.numel(), source.numel() + len(constants))
+    slots = [(name, [first[kind] + i for kind, i in operands] + [-1]) for name, operands in steps]
+    return Tape(
+        tuple(constants),
+        tuple((name, operands[0], operands[1]) for name, operands in slots),
+        tuple(first[kind] + i for kind, i in results),
+        tuple(a.shape for a in arrays),
+    )

@@ -1,0 +1,81 @@
+"""A function stored as a flat list of operations, to be run on any kind of value."""
+
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+Array = np.ndarray
+Maths = Mapping[str, Callable[..., Any]]
+
+FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh")
+ARITHMETIC: Maths = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "pow": operator.pow,
+    "fabs": abs,
+}
+FLOATS: Maths = {
+    **ARITHMETIC,
+    **{name: getattr(math, name) for name in (*FUNCTIONS, "pow")},
+    "sign": lambda a: float((a > 0) - (a < 0)),
+}
+ARRAYS: Maths = {**ARITHMETIC, **{name: getattr(np, name) for name in (*FUNCTIONS, "sign")}}
+
+
+@dataclass(frozen=True)
+class Tape:
+    """Slots hold the inputs, then the constants, then the result of each step in turn."""
+
+    constants: tuple[float, ...]
+    steps: tuple[tuple[str, int, int], ...]  # operation, operand slots; -1 for no second operand
+    outputs: tuple[int, ...]
+    shapes: tuple[tuple[int, ...], ...]  # how the outputs divide into arrays
+
+    def run(self, maths: Maths, inputs: Sequence[Any]) -> list[Any]:
+        """The flat outputs for the flat inputs."""
+        slots = [*inputs, *self.constants]
+        add = slots.append
+        for name, a, b in self.steps:
+            add(maths[name](slots[a]) if b < 0 else maths[name](slots[a], slots[b]))
+        return [slots[i] for i in self.outputs]
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return [slice(first, last) for first, last in zip(ends, ends[1:])]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        """Evaluate on vectors. Leading axes of numeric arguments are batches, and broadcast.
+
+        A value outside a formula's domain gives NaN or infinity, never an exception.
+        """
+        if any(argument.dtype == object for argument in arguments):
+            from tlqg_pyomo.system.symbols import SYMBOLS
+
+            flat = np.array(self.run(SYMBOLS, np.concatenate(arguments).tolist()), object)
+        elif all(argument.ndim == 1 for argument in arguments):
+            try:
+                flat = np.array(self.run(FLOATS, np.concatenate(arguments).tolist()))
+            except (ArithmeticError, ValueError):
+                flat = self._batch(arguments)
+        else:
+            flat = self._batch(arguments)
+        batch = flat.shape[:-1]
+        return [flat[..., s].reshape(batch + shape) for s, shape in zip(self._spans, self.shapes)]
+
+    def _batch(self, arguments: Sequence[Array]) -> Array:
+        columns = [a[..., i] for a in arguments for i in range(a.shape[-1])]
+        batch = np.broadcast(*[a[..., :1] for a in arguments if a.shape[-1]]).shape[:-1]
+        flat = np.empty((*batch, len(self.outputs)))
+        with np.errstate(all="ignore"):
+            for i, value in enumerate(self.run(ARRAYS, columns)):
+                flat[..., i] = value
+        return flat
