@@ -2,9 +2,9 @@
 
 import numpy as np
 import pyomo.environ as pyo
-
 from tlqg_pyomo.formulations.parts import at, belief_variables, equations, matrices, motion
 from tlqg_pyomo.formulations.riccati import factor, riccati_factor
+
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array

@@ -33,7 +33,7 @@ class Request:
 @dataclass(frozen=True)
 class Replan:
     step: int
-    cause: str  # "drift", "horizon" or "asked"
+    cause: str  # "drift", "aim", "horizon" or "asked"
     failure: str  # empty if it gave a new plan
 
 
@@ -41,7 +41,11 @@ class Executor:
     """Call `act`, apply its control, then `observe` the readings, until `done`."""
 
     def __init__(
-        self, scenario: Scenario, plan: Plan, replanner: Callable[[Request], Plan]
+        self,
+        scenario: Scenario,
+        plan: Plan,
+        replanner: Callable[[Request], Plan],
+        quiet: bool = False,
     ) -> None:
         ours, theirs = scenario.robot, plan.scenario.robot
         if (ours.states, ours.controls) != (theirs.states, theirs.controls):
@@ -52,7 +56,7 @@ class Executor:
         self.replans: list[Replan] = []
         self.reached = False
         self.reason = ""  # why the run has ended, once it has
-        self._scenario, self._replanner = scenario, replanner
+        self._scenario, self._replanner, self._quiet = scenario, replanner, quiet
         self._progress = 0
         self._extensions = 0
         self._wait = 0  # no replan for drift before this step
@@ -63,6 +67,9 @@ class Executor:
         # A run may pass through the goal on its way to something that it must do later.
         rules = [rule for rule in scenario.constraints if rule.name not in scenario.disabled]
         self._earliest = max((rule.first for rule in rules if rule.first > 1), default=0)
+        given = scenario.execution.replan_distance
+        self._threshold = 10 * len(self.mean) if given is None else given
+        self._short = max(3, -(-scenario.horizon // 6))  # steps for a final approach
         self._check_end()
 
     @property
@@ -106,8 +113,10 @@ class Executor:
                 self.reason = (
                     f"the plan has ended, and no new one was found: {self.replans[-1].failure}"
                 )
-        elif self.steps >= self._wait and self._drift() > scenario.execution.replan_distance:
+        elif self.steps >= self._wait and self._drift() > self._threshold:
             self._replan("drift")
+        elif self._should_aim():
+            self._replan("aim")
 
     def replan(self) -> bool:
         """Plan again from the belief now. If that fails, keep `plan`, log why and return False."""
@@ -136,6 +145,16 @@ class Executor:
     def _drift(self) -> float:
         gap = self._scenario.robot.difference(self.mean, self.plan.states[self._progress])
         return kl_distance(gap, self.covariance, self.plan.covariances[self._progress])
+
+    def _should_aim(self) -> bool:
+        """A first plan ends on the goal's rim. Aiming inside in time saves driving on after its end."""
+        rules, plan = self._scenario.execution, self.plan
+        return (
+            len(plan.controls) - self._progress == self._short
+            and self._progress == self.steps
+            and (rules.replanning, rules.replan_distance, self._has_ball) == ("remaining", None, True)
+            and goal_probability(self._scenario.goal, plan.states[-1], plan.covariances[-1]) <= rules.goal_probability
+        )
 
     def _check_end(self) -> None:
         goal, rules = self._scenario.goal, self._scenario.execution
@@ -173,7 +192,7 @@ class Executor:
         K, left = self._scenario.horizon, len(self.plan.controls) - self._progress
         if self._scenario.execution.replanning == "paper":
             return [K]
-        short = max(3, -(-K // 6))
+        short = self._short
         if left > 0:
             return sorted({min(left, K), min(K, left + short), min(K, 2 * left + 3 * short)})
         # Each time that a plan ends short of the goal, the next has twice as long to gather news.
@@ -204,5 +223,8 @@ class Executor:
             return True
         self.replans.append(Replan(self.steps, cause, failure))
         self._wait = self.steps + 2 ** min(sum(bool(r.failure) for r in self.replans), 12)
-        _log.warning("step %d: replanning failed, so the last plan stays: %s", self.steps, failure)
+        if not self._quiet:
+            _log.warning(
+                "step %d: replanning failed, so the last plan stays: %s", self.steps, failure
+            )
         return False

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tlqg_pyomo.execution.beliefs import goal_probability, normal_points
+from tlqg_pyomo.execution.lqr import lqr_gains
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import square_root
 from tlqg_pyomo.system.rollout import Trajectory
@@ -87,3 +88,10 @@ class Prediction:
             return 0.0
         met = encounters(world, self._scenario.robot, self._path.states, self.state)
         return min(1.0, float(met.risk.sum()))
+
+
+def predict(scenario: Scenario, path: Trajectory) -> Prediction:
+    """The prediction for `path` under the scenario's tracking LQR."""
+    rules, K = scenario.execution, len(path.controls)
+    gains = lqr_gains(path.A, path.B, rules.state_weights[-K:], rules.control_weights[-K:])
+    return Prediction(scenario, path, gains)

@@ -44,7 +44,7 @@ class Roadmap:
         )
 
         a, b = self._candidates(len(stops))
-        seen = self._sees(self.nodes[a], self.nodes[b])
+        seen = self.sees(self.nodes[a], self.nodes[b])
         a, b = a[seen], b[seen]
         lengths = np.linalg.norm(self.nodes[a] - self.nodes[b], axis=1) + 1e-12
         graph = coo_array((lengths, (a, b)), shape=(len(self.nodes),) * 2).tocsr()
@@ -66,7 +66,7 @@ class Roadmap:
         unique = np.unique(np.sort(np.vstack(pairs), axis=1), axis=0)
         return unique[unique[:, 0] != unique[:, 1]].T
 
-    def _sees(self, a: Array, b: Array) -> Array:
+    def sees(self, a: Array, b: Array) -> Array:
         lines = shapely.linestrings(np.stack(np.broadcast_arrays(a, b), axis=1))
         return shapely.covers(self._room, lines) | (a == b).all(axis=-1)
 
@@ -79,7 +79,7 @@ class Roadmap:
     def _taut(self, points: Array) -> Array:
         kept = [0]
         while (i := kept[-1]) < len(points) - 1:
-            seen = self._sees(points[i], points[i + 1 :])
+            seen = self.sees(points[i], points[i + 1 :])
             kept.append(i + 1 + int(np.flatnonzero(seen).max(initial=0)))
         return points[kept]
 

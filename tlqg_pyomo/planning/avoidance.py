@@ -7,10 +7,10 @@ import numpy as np
 import pyomo.environ as pyo
 import shapely
 
+from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.obstacles.risk import encounters
 from tlqg_pyomo.obstacles.world import Shape
 from tlqg_pyomo.planning.model import read
-from tlqg_pyomo.planning.plan import Plan
 from tlqg_pyomo.planning.verify import ranges
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS
@@ -68,7 +68,7 @@ class Avoidance(ABC):
 
     def spreads(self, path: Trajectory) -> Array:
         """Covariances of the true state under feedback. A replan has already survived its start."""
-        spreads = Plan(self.scenario, path, "").prediction.state
+        spreads = predict(self.scenario, path).state
         spreads[0] *= not self.replanning
         return spreads
 

@@ -42,15 +42,24 @@ def avoidance(
 
 
 def descend(
-    model: pyo.ConcreteModel, guess: Trajectory, first: int = 0, replanning: bool = False
+    model: pyo.ConcreteModel,
+    guess: Trajectory,
+    first: int = 0,
+    replanning: bool = False,
+    patience: int | None = None,
+    rival: float = math.inf,
 ) -> Descent:
-    """Optimise the steps after `first`, from the model's values, which are those of `guess`."""
+    """Optimise the steps after `first`, from the model's values, which are those of `guess`.
+
+    It gives up after `patience` iterations, or when it is not gaining on the objective `rival`.
+    """
+    previous = math.inf
     result, runner, obstacles = Descent(), model.setting.runner, avoidance(model, first, replanning)
     scale_added_rows(model)
     for _ in range(_ROUNDS):
         if obstacles:
             obstacles.place(guess)
-        result.outcomes.append(outcome := runner(model, replanning))
+        result.outcomes.append(outcome := runner(model, replanning, patience))
         if outcome.status != "solved":
             return _failed(result, f"{runner.name} stopped: {outcome.status} ({outcome.message})")
         verdict = verify(model, first)
@@ -70,7 +79,9 @@ def descend(
         elif not over and (result.best is None or verdict.objective < result.best.objective):
             result.best = replace(verdict, slacks=verdict.slacks + _obstacle_slacks(model))
         onward, finished = obstacles.revise(verdict.path, verdict.objective, not (fault or over))
-        if finished:
+        gain, previous = previous - verdict.objective, verdict.objective
+        behind = verdict.objective - rival > min(2 * gain, 0.25 * abs(rival))
+        if finished or (behind and result.best):
             break
         guess = verdict.path if onward else guess
         load(model, guess)

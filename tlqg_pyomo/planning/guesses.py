@@ -29,7 +29,7 @@ def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
     return along(scenario.system, reference, controls, scenario.covariance)
 
 
-def _driven(scenario: Scenario, route: Array, pace: Pace) -> Trajectory:
+def driven(scenario: Scenario, route: Array, pace: Pace) -> Trajectory:
     """The guess along a route. A steered robot goes forwards, or backwards if that ends nearer."""
     if not pace.steered:
         return guess_along(scenario, sketch(scenario, route))
@@ -47,13 +47,13 @@ def _driven(scenario: Scenario, route: Array, pace: Pace) -> Trajectory:
 
 
 def _candidates(scenario: Scenario) -> Iterator[Trajectory]:
-    start, end = scenario.mean[:2], scenario.goal.nearest(scenario.mean)[:2]
+    start, end = scenario.ends
     if scenario.obstacles:
         from tlqg_pyomo.planning.routes import routes_among
 
         pace, rng = pace_of(scenario), np.random.default_rng(0)
         routes = routes_among(scenario.obstacles, scenario, pace)
-        yield from (_driven(scenario, route, pace) for route in routes)
+        yield from (driven(scenario, route, pace) for route in routes)
         for route in itertools.cycle(routes):  # further starts dawdle and hurry in other places
             even = sketch(scenario, route, pace if pace.steered else None)
             times = np.r_[0, np.cumsum(rng.uniform(0.3, 1.7, 4).repeat(len(even))[::4][1:])]
@@ -64,13 +64,13 @@ def _candidates(scenario: Scenario) -> Iterator[Trajectory]:
     line = sketch(scenario, direct)
     controls, exact = inverse(scenario, line)
     if not exact:
-        yield _driven(scenario, direct, pace_of(scenario))
+        yield driven(scenario, direct, pace_of(scenario))
     yield along(scenario.system, line, controls, scenario.covariance)
 
     from tlqg_pyomo.planning.routes import open_routes
 
     pace = pace_of(scenario)
-    yield from (_driven(scenario, route, pace) for route in open_routes(scenario, pace))
+    yield from (driven(scenario, route, pace) for route in open_routes(scenario, pace))
 
 
 def resampled(states: Array, shares: Array) -> Array:
@@ -91,13 +91,3 @@ def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:
                 "the robot's or the sensors' formulas are undefined, or a reading has no noise, "
                 "somewhere on every first guess; give `waypoints` or `limits` that avoid such places"
             )
-
-
-def default_starts(scenario: Scenario) -> int:
-    """How many guesses to optimise: one where a straight line can be driven as it is, else several."""
-    if scenario.starts or len(scenario.waypoints):
-        return scenario.starts or 1
-    if scenario.obstacles:
-        return 4
-    ends = np.array([scenario.mean[:2], scenario.goal.nearest(scenario.mean)[:2]])
-    return 1 if inverse(scenario, sketch(scenario, ends))[1] else 3

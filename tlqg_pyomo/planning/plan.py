@@ -6,8 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tlqg_pyomo.execution.lqr import lqr_gains
-from tlqg_pyomo.execution.prediction import Prediction
+from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.table import Outcome
 from tlqg_pyomo.system.rollout import Trajectory
@@ -32,6 +31,7 @@ class Attempt:
     guess: Array  # states
     states: Array | None  # None if it gave no valid plan
     cost: float | None
+    violation: float | None  # the worst of its answer, in scaled units
     failure: str
     outcomes: tuple[Outcome, ...]  # one for each solve
 
@@ -42,6 +42,7 @@ class Plan:
 
     scenario: Scenario
     _path: Trajectory
+    formulation: str
     solver: str
     slacks: tuple[Slack, ...] = ()
     _attempts: tuple[Attempt, ...] = ()
@@ -63,26 +64,19 @@ class Plan:
         """(K + 1, nx, nx): of the estimation error, after each step's reading."""
         return self._path.covariances
 
-    @property
-    def formulation(self) -> str:
-        return self.scenario.formulation
-
     @cached_property
     def cost(self) -> float:
         """The sum of tr(Wx P_t) + u' Wu u, without barrier, soft or own terms."""
         return self.scenario.cost(self.covariances, self.controls)
 
-    @cached_property
+    @property
     def gains(self) -> Array:
         """(K, nu, nx): the control is controls[t] - gains[t] @ (estimate - states[t])."""
-        rules, K = self.scenario.execution, len(self.controls)
-        return lqr_gains(
-            self._path.A, self._path.B, rules.state_weights[-K:], rules.control_weights[-K:]
-        )
+        return self.prediction._gains
 
     @cached_property
     def prediction(self) -> Prediction:
-        return Prediction(self.scenario, self._path, self.gains)
+        return predict(self.scenario, self._path)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan, with its scenario, as JSON that `load_plan` reads."""

@@ -3,26 +3,24 @@
 import gc
 import itertools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import pyomo.environ as pyo
 
-from tlqg_pyomo.errors import PlanningError, ScenarioError
-from tlqg_pyomo.planning.descent import Descent, avoidance, descend
-from tlqg_pyomo.planning.guesses import default_starts, first_guesses
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.planning.descent import avoidance
+from tlqg_pyomo.planning.guesses import first_guesses
 from tlqg_pyomo.planning.model import Setting, build, load, read
-from tlqg_pyomo.planning.plan import Attempt, Plan
+from tlqg_pyomo.planning.plan import Plan
+from tlqg_pyomo.planning.search import Progress, search
 from tlqg_pyomo.scenario.rules import REQUIREMENTS
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
-from tlqg_pyomo.system.rollout import Trajectory, along
+from tlqg_pyomo.system.rollout import along
 
-Progress = Callable[[int, int], None]  # done, out of
-
-_RETRIES = 2  # further guesses when none of the starts gives a plan
 _LOCK = threading.RLock()  # neither CasADi's symbols nor MUMPS may be used by two threads at once
 
 
@@ -79,7 +77,7 @@ def plan_reporting(scenario: Scenario, solver: Any, progress: Progress) -> Plan:
         guess = next(guesses)
         model = build(scenario, guess)
         model.setting.runner = runner
-        return _search(model, guess, guesses, progress)
+        return search(model, guess, guesses, progress)
 
 
 def solve(model: pyo.ConcreteModel, solver: Any = None) -> Plan:
@@ -105,90 +103,7 @@ def solve(model: pyo.ConcreteModel, solver: Any = None) -> Plan:
         )
         if not guess.finite:
             load(model, guess := next(guesses))
-        found = _search(model, guess, itertools.islice(guesses, 1, None), lambda done, total: None)
+        found = search(model, guess, itertools.islice(guesses, 1, None), lambda done, total: None)
         if not scenario.disabled.issuperset(off):
             scenario = replace(scenario, disabled=scenario.disabled.union(off))
         return replace(found, scenario=scenario, _edited=True)
-
-
-def _search(
-    model: pyo.ConcreteModel, guess: Trajectory, others: Iterator[Trajectory], progress: Progress
-) -> Plan:
-    setting = model.setting
-    if off := [name for name in setting.equations if not model.component(name).active]:
-        raise PlanningError(
-            f"{off[0]}: it is switched off, so no answer could be verified; switch it on"
-        )
-    starts = default_starts(setting.scenario)
-    tried: list[tuple[Trajectory, Descent]] = []
-    duals: dict[int, list[Any]] = {}
-    for i, start in enumerate(itertools.chain([guess], others)):
-        progress(i, max(starts, i + 1))
-        if i:
-            load(model, start)
-        tried.append((start, result := descend(model, start)))
-        if result.best and starts > 1:
-            duals[id(result)] = list(model.dual.items())
-        found = any(descent.best for _, descent in tried)
-        if result.hopeless or i + 1 >= starts + (0 if found else _RETRIES):
-            break
-    if not found:
-        _explain(model, tried)
-
-    best = min((d for _, d in tried if d.best), key=lambda d: d.best.objective if d.best else 0)
-    assert best.best
-    if best is not tried[-1][1] or setting.scenario.world:
-        load(model, best.best.path)
-    if best is not tried[-1][1]:
-        if obstacles := avoidance(model):
-            obstacles.place(best.best.path)
-        model.dual.clear()
-        model.dual.update((row, dual) for row, dual in duals[id(best)] if row.model() is model)
-    attempts = [
-        Attempt(
-            start.states,
-            d.best.path.states if d.best else None,
-            setting.scenario.cost(d.best.path.covariances, d.best.path.controls)
-            if d.best
-            else None,
-            "" if d.best else d.failure,
-            tuple(d.outcomes),
-        )
-        for start, d in sorted(tried, key=lambda pair: pair[1] is not best)
-    ]
-    return Plan(
-        setting.scenario,
-        best.best.path,
-        setting.runner.name,
-        best.best.slacks,
-        tuple(attempts),
-        False,
-        model,
-    )
-
-
-def _explain(model: pyo.ConcreteModel, tried: list[tuple[Trajectory, Descent]]) -> None:
-    """Raise the reason why all guesses failed, unless the search for it turns up a plan after all."""
-    from tlqg_pyomo.planning.diagnosis import diagnose
-
-    guess, nearest = min(tried, key=lambda pair: pair[1].risk)
-    if tried[-1][1].hopeless and nearest.risk > 1:
-        raise PlanningError(f"no plan: {tried[-1][1].failure}")
-    local = "This is a local solver's finding, not a proof that no plan exists."
-    if nearest.risk <= 1:
-        raise PlanningError(f"no plan: {nearest.failure}. {local}")
-    load(model, guess)
-    if obstacles := avoidance(model):
-        obstacles.place(guess)
-    diagnosis = diagnose(model)
-    if diagnosis and diagnosis.finding:
-        raise PlanningError(f"no plan: {diagnosis.finding}. {local}")
-    if diagnosis and diagnosis.path.finite:  # it met every requirement, so it is a good guess
-        load(model, diagnosis.path)
-        tried.append((diagnosis.path, descend(model, diagnosis.path)))
-        if tried[-1][1].best:
-            return
-    raise PlanningError(
-        f"no plan from {len(tried)} first guesses: {nearest.failure}. Try other `waypoints`, more "
-        "`starts`, or wider solver limits"
-    )

@@ -20,6 +20,7 @@ from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along
 
 AIM = 0.2  # of the goal's radius. An optimum lies on the rim, where half of all runs end outside.
+_PATIENCE = 200  # iterations; the robot is waiting
 
 
 class Replanner:
@@ -30,46 +31,38 @@ class Replanner:
         self.edited = plan._edited and plan._model is not None
         self.model = plan._model if self.edited or scenario is plan.scenario else None
 
-    def _model(self) -> pyo.ConcreteModel:
-        if self.model is None:
-            fits = len(self.first.controls) == self.scenario.horizon
-            self.model = build(
-                self.scenario, self.first._path if fits else next(first_guesses(self.scenario))
-            )
-            self.model.setting.runner = runner_for(self.scenario, None)
-        if (embedded := self.model.setting.runner.embedded) and not embedded.prepared:
-            scale_added_rows(self.model)
-            embedded.prepare(self.model)
-        return self.model
+    def build(self) -> pyo.ConcreteModel:
+        fits = len(self.first.controls) == self.scenario.horizon
+        guess = self.first._path if fits else next(first_guesses(self.scenario))
+        model = build(self.scenario, guess)
+        model.setting.runner = runner_for(self.scenario, None)
+        return model
+
+    def load(self, guess: Trajectory) -> None:
+        load(self.model, guess)
 
     def __call__(self, request: Request) -> Plan:
         with exclusively():
-            model, failure = self._model(), ""
-            radius = model.component("goal_radius")
-            stated = radius.value if radius is not None else 0.0
-            inside = radius is not None and self.scenario.execution.replanning != "paper"
-            guesses = (guess for guess in self._guesses(request) if guess.finite)
-            for guess in itertools.islice(guesses, 2):
-                for aim in (AIM * stated, stated) if inside else (stated,):
-                    with window(model, request, guess, self.edited) as first:
-                        load(model, guess)
-                        try:
-                            if inside:
-                                radius.value = aim
-                            result = descend(model, guess, first, replanning=True)
-                        finally:
-                            if inside:
-                                radius.value = stated
-                    if result.best:
-                        return Plan(
-                            self.scenario,
-                            result.best.path,
-                            model.setting.runner.name,
-                            result.best.slacks,
-                        )
-                    failure = failure or result.failure
-                    if result.hopeless:
-                        raise PlanningError(failure)
+            model = self.model = self.build() if self.model is None else self.model
+            runner, failure = model.setting.runner, ""
+            if runner.embedded and not runner.embedded.prepared:
+                scale_added_rows(model)
+                runner.embedded.prepare(model)
+            ball = model.component("goal_radius") is not None
+            shares = (
+                (AIM, 1.0) if ball and self.scenario.execution.replanning != "paper" else (1.0,)
+            )
+            guesses = itertools.islice((g for g in self._guesses(request) if g.finite), 2)
+            for guess, share in ((guess, share) for guess in guesses for share in shares):
+                with window(model, request, guess, share, self.edited) as first:
+                    self.load(guess)
+                    result = descend(model, guess, first, replanning=True, patience=_PATIENCE)
+                if result.best:
+                    made_by = self.scenario.formulation, runner.name
+                    return Plan(self.scenario, result.best.path, *made_by, result.best.slacks)
+                failure = failure or result.failure
+                if result.hopeless:
+                    break
             raise PlanningError(failure or "the formulas are undefined on every first guess")
 
     def _guesses(self, request: Request) -> Iterator[Trajectory]:

@@ -1,26 +1,26 @@
 """Routes worth optimising: round the obstacles on different sides, and past good places to sense."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import shapely
 
-from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.obstacles.roadmap import Roadmap, free_space, length
+from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.planning.following import inverse, sketch
 from tlqg_pyomo.planning.pace import Pace
+from tlqg_pyomo.planning.passage import passage
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import along
 from tlqg_pyomo.system.tape import Array
 
-_Through = Callable[[Sequence[int]], Array | None]
+_Through = Callable[[list[int]], Array | None]
 
 
 def extent(scenario: Scenario) -> Array:
     """(2, 2): the low and high corners of where the robot may usefully go."""
-    points = [scenario.mean[:2], scenario.goal.nearest(scenario.mean)[:2], *scenario.waypoints]
+    points = [*scenario.ends, *scenario.waypoints]
     points += list(scenario.system.landmarks)
     world, size = scenario.obstacles, 4 * np.abs(scenario.robot.body).sum(axis=1).max()
     if world and world.area:
@@ -39,7 +39,7 @@ def extent(scenario: Scenario) -> Array:
 
 def lookouts(scenario: Scenario, most: int = 8) -> Array:
     """(count, 2): places with good readings: beside the landmarks nearest the way, and the best spot."""
-    start, end, box = scenario.mean[:2], scenario.goal.nearest(scenario.mean)[:2], extent(scenario)
+    (start, end), box = scenario.ends, extent(scenario)
     marks = scenario.system.landmarks
     detour = np.linalg.norm(marks - start, axis=1) + np.linalg.norm(marks - end, axis=1)
     marks = marks[np.argsort(detour)[:most]]
@@ -85,9 +85,9 @@ def _tours(
 
 def open_routes(scenario: Scenario, pace: Pace) -> Iterator[Array]:
     """Routes without obstacles, other than the straight one: past lookouts, then at random."""
-    ends = np.array([scenario.mean[:2], scenario.goal.nearest(scenario.mean)[:2]])
+    ends = scenario.ends
     stops = np.vstack([ends, lookouts(scenario)])
-    tours = _tours(scenario, pace, lambda tour: stops[list(tour)], range(2, len(stops)))
+    tours = _tours(scenario, pace, lambda tour: stops[tour], range(2, len(stops)))
     yield from (route for _, route in sorted(tours, key=lambda tour: tour[0])[:2])
     rng, box = np.random.default_rng(0), extent(scenario)
     while True:
@@ -96,87 +96,25 @@ def open_routes(scenario: Scenario, pace: Pace) -> Iterator[Array]:
 
 def routes_among(world: World, scenario: Scenario, pace: Pace) -> list[Array]:
     """The routes to try, best first. Raises PlanningError if there is plainly none."""
-    robot, goal = scenario.robot, scenario.goal
-    start, end = scenario.mean[:2], goal.nearest(scenario.mean)[:2]
-    if world.overlaps(robot, np.array([scenario.mean] * 2)).any():
-        raise PlanningError(
-            f"obstacles: the start {_point(start)} is inside an obstacle, or the body touches one there; move it"
-        )
-    ball = robot.body[robot.body[:, 2].argmax()]
-    inner, arm = float(ball[2]), float(np.hypot(*ball[:2]))
-    outer = float((np.hypot(*robot.body[:, :2].T) + robot.body[:, 2]).max())
-    box = extent(scenario) + np.array([[-1], [1]]) * (
-        arm + 1e-6 * np.ptp(extent(scenario), axis=0).max()
-    )
-    region = shapely.box(*box.ravel()) & world.area if world.area else shapely.box(*box.ravel())
-    placed = {0, 1} <= set(goal.index) and "goal" not in scenario.disabled
-    slack = goal.radius + arm + 1e-5 * np.sqrt(region.area) if placed else math.inf
-
-    parts = free_space(world, region, inner) if region.area else []
-    target = shapely.Point(end)
-    if not any(part.distance(target) <= slack for part in parts):
-        raise PlanningError(
-            f"goal: the goal {_point(end)} is inside an obstacle, too near one for the body, or outside "
-            "the state limits; move or widen it"
-        )
-    free = min(parts, key=shapely.Point(start).distance)
-    stops = np.vstack([start, end, scenario.waypoints, lookouts(scenario)])
-    narrow = Roadmap(free, stops)
-    if free.distance(target) > slack or (shortest := narrow.through([0, 1])) is None:
-        raise PlanningError(
-            f"obstacles: no route from the start to the goal is wide enough for a ball of radius {inner:g}"
-        )
-    least = length(shortest) - slack - arm
-    if least > pace.stride * scenario.horizon:
-        raise PlanningError(
-            f"goal: the horizon of {scenario.horizon} steps is too short: the shortest route is "
-            f"{length(shortest):.3g} long and the control limits allow {pace.stride:.3g} a step, so it "
-            f"needs at least {math.ceil(least / pace.stride)} steps; raise `horizon` or the limits"
-        )
-
-    # Roomy routes come first, as they make better first guesses. Narrow ones add the tight doors.
-    room = outer + 0.25 * max(outer, length(shortest) / scenario.horizon)
-    roomy = [
-        Roadmap(part, stops)
-        for part in free_space(world, free.envelope.buffer(room) & region, room)
-        if all(
-            free.covers(shapely.shortest_line(part, p).centroid) and part.distance(p) < 2 * room
-            for p in shapely.points(narrow.nodes[:2])
-        )
-    ][:1]
-    return _choose(scenario, pace, [*roomy, narrow], shortest)
-
-
-def _choose(
-    scenario: Scenario, pace: Pace, roadmaps: list[Roadmap], shortest: Array
-) -> list[Array]:
-    start, end, side = scenario.mean[:2], shortest[-1], roadmaps[-1].side
-    given = range(2, 2 + len(scenario.waypoints))
-
-    def whole(route: Array) -> Array:
-        return np.vstack([start, route, end])
+    stops = np.vstack([scenario.waypoints, lookouts(scenario)])
+    ways = passage(world, scenario, pace, extent(scenario), stops)
+    given, side = range(2, 2 + len(scenario.waypoints)), ways.roadmaps[-1].side
 
     sides: dict[tuple[int, ...], tuple[float, Array]] = {}
-    for route in [*(r for roadmap in roadmaps for r in roadmap.alternatives(12)), shortest]:
-        if sides.get(key := side(whole(route)), (math.inf,))[0] == math.inf:
-            sides[key] = _score(scenario, whole(route), pace), whole(route)
-    first = roadmaps[0]
-    tours = _tours(
-        scenario,
-        pace,
-        lambda tour: None if (route := first.through(tour)) is None else whole(route),
-        range(given.stop, given.stop + len(lookouts(scenario))),
-    )
-    ranked = [
-        r for score, r in sorted([*sides.values(), *tours], key=lambda s: s[0]) if score < math.inf
-    ]
-    chosen = [*ranked[:1], sides[side(whole(shortest))][1]]
-    if given:
-        guided = [route for r in roadmaps if (route := r.through([0, *given, 1])) is not None]
-        chosen = [*map(whole, guided[:1]), *chosen]
+    alternatives = [route for roadmap in ways.roadmaps for route in roadmap.alternatives(12)]
+    for route in map(ways.whole, [*alternatives, ways.shortest]):
+        if sides.get(side(route), (math.inf,))[0] == math.inf:
+            sides[side(route)] = _score(scenario, route, pace), route
+    tours = _tours(scenario, pace, ways.through, range(given.stop, 2 + len(stops)))
+    scored = sorted([*sides.values(), *tours], key=lambda pair: pair[0])
+    ranked = [route for score, route in scored if score < math.inf]
+    chosen = [*ranked[:1], sides[side(ways.whole(ways.shortest))][1]]
+    if given and (guided := ways.roadmaps[-1].through([0, *given, 1])) is not None:
+        chosen.insert(0, ways.whole(guided))
 
     def far(a: Array, b: Array) -> bool:
-        return shapely.hausdorff_distance(*map(shapely.LineString, (a, b))) > 0.1 * length(shortest)
+        apart = shapely.hausdorff_distance(shapely.LineString(a), shapely.LineString(b))
+        return apart > 0.1 * length(ways.shortest)
 
     # The best and the shortest, then those unlike all before them: on another side and far apart,
     # on another side, or only far apart.
@@ -191,7 +129,3 @@ def _choose(
             if all(differs(route, other) for other in chosen):
                 chosen.append(route)
     return chosen
-
-
-def _point(point: Array) -> str:
-    return f"({point[0]:.10g}, {point[1]:.10g})"

@@ -24,6 +24,11 @@ _AGAIN = "plan again with `tlqg plan`"
 
 def save_plan(plan: Plan, path: Path) -> None:
     scenario, prediction = plan.scenario, plan.prediction
+    if not np.array_equal(plan.states[0], scenario.mean) or len(plan.controls) != scenario.horizon:
+        raise ScenarioError(
+            f"{path}: this plan does not run from its scenario's start, so it could not be read "
+            "back; save the first plan, or a scenario with the new `start`"
+        )
     write_json(
         path,
         {
@@ -74,9 +79,8 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
     }
     arrays = {key: _array(stored, key, shape, path) for key, shape in shapes.items()}
     rolled = rollout(scenario.system, scenario.mean, scenario.covariance, arrays["controls"])
-    plan = Plan(
-        scenario, rolled, str(stored.get("solver", "")), _edited=stored.get("edited") is True
-    )
+    made_by = str(stored.get("formulation", "")), str(stored.get("solver", ""))
+    plan = Plan(scenario, rolled, *made_by, _edited=stored.get("edited") is True)
     sizes = {
         "states": np.ptp(rolled.states, axis=0).max() + 1e-9 * np.abs(rolled.states).max(),
         "covariances": np.abs(rolled.covariances).max(axis=(1, 2), keepdims=True),

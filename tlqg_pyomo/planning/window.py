@@ -19,16 +19,19 @@ from tlqg_pyomo.system.rollout import Trajectory
 
 @contextmanager
 def window(
-    model: pyo.ConcreteModel, request: Request, guess: Trajectory, edited: bool
+    model: pyo.ConcreteModel, request: Request, guess: Trajectory, aim: float, edited: bool
 ) -> Iterator[int]:
     """Start the model at the request's belief, with `request.steps` to go. Yields its first step.
 
-    What was tied to a step of the run stays at that step. All is put back afterwards.
+    The goal shrinks to the share `aim` of its radius. What was tied to a step of the run stays at that step. All is put back afterwards.
     """
     first = len(model.steps) - request.steps
     shift = first - request.elapsed  # the model's step, less the run's
     with ExitStack() as undo:
         _remember(model, first, edited, undo)
+        if (radius := model.component("goal_radius")) is not None:
+            undo.callback(radius.set_value, radius.value)
+            radius.set_value(aim * radius.value)
         rows = requirement_rows(model)
         steps = [step_of(model, row) for row in rows]
         past = [row for row, step in zip(rows, steps) if step is not None and step <= first]

@@ -101,7 +101,8 @@ def read_scenario(root: Entry, folder: Path, name: str) -> Scenario:
     risk = top.get("collision_risk", replace(root, value=0.05))
     sections = [content, written["robot"], *written["sensors"]]
     parameters = [key for section in sections for key in section.get("parameters") or ()]
-    content["name"] = name = str(top["name"].value) if _is_scalar(top["name"]) else name
+    name = str(top["name"].value) if _is_scalar(top["name"]) else name
+    content["name"] = name = "".join(c if c.isprintable() else " " for c in name)
     return Scenario(
         name=name,
         content=content,

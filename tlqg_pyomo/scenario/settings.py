@@ -51,7 +51,7 @@ def read_execution(entry: Entry, robot: Robot, Wx: Array, Wu: Array) -> Executio
         "off"
         if replanning.value is False
         else replanning.choice("rule", ["remaining", "paper", "off"]),
-        section.otherwise("replan_distance", 10 * len(robot.states)).positive(),
+        section["replan_distance"].number(0) if section.given("replan_distance") else None,
         section.otherwise("goal_probability", 0.95).probability(),
         section.otherwise("max_steps", 4 * horizon).integer(1, 1e6),
         Wx,

@@ -85,7 +85,7 @@ class Barrier:
 class Execution:
     filter: str
     replanning: str
-    replan_distance: float
+    replan_distance: float | None  # None: chosen to fit
     goal_probability: float
     max_steps: int
     state_weights: Array  # (K, nx, nx), of the tracking LQR
@@ -133,6 +133,11 @@ class Scenario:
     @property
     def robot(self) -> Robot:
         return self.system.robot
+
+    @property
+    def ends(self) -> Array:
+        """(2, 2): the positions of the start and of the goal."""
+        return np.array([self.mean[:2], self.goal.nearest(self.mean)[:2]])
 
     @cached_property
     def limits(self) -> Limits:

@@ -222,7 +222,7 @@ class EmbeddedIpopt:
             constraints = structure.read_constraints(model, known)
             links = structure.read_links([objective, *constraints])
         scaling = model.component("scaling_factor")
-        scaling = scaling if isinstance(scaling, pyo.Suffix) else {}
+        scaling = scaling if isinstance(scaling, pyo.Suffix) else pyo.ComponentMap()
         return _Session(Compiled(objective, constraints, links, scaling, self._templates))
 
     @property

@@ -140,7 +140,7 @@ class Flat:
         try:
             self.outputs = tuple([visit(root) for root in roots])
         finally:
-            del visit  # it refers to itself, and would keep all of this alive until a collection
+            visit = None  # type: ignore[assignment]  # or its cycle outlives this call
         self.code, self.constants, self.leaves, self.named = tuple(code), constants, leaves, named
 
     def run(self, maths: Maths, leaves: Sequence[Any], constants: Sequence[Any]) -> list[Any]:
@@ -164,7 +164,7 @@ def leaf_values(flat: Flat, given: Mapping[int, float]) -> list[float]:
     """The leaves' values: from `given`, by id, or else their own. NaN for one that has none."""
     links = [leaf for leaf in flat.leaves if type(leaf) is Link and id(leaf) not in given]
     known = {**given, **dict(zip(map(id, links), evaluate(links)))} if links else given
-    values = [known[id(leaf)] if id(leaf) in known else leaf.value for leaf in flat.leaves]
+    values = [v if (v := known.get(id(leaf))) is not None else leaf.value for leaf in flat.leaves]
     return [math.nan if value is None else float(value) for value in values]
 
 

@@ -31,14 +31,20 @@ class Runner:
 
             locate(SOLVERS[solver])
 
-    def __call__(self, model: pyo.ConcreteModel, passing: bool = False) -> Outcome:
-        """Solve. A `passing` change of structure does not displace the compiled problem."""
+    def __call__(
+        self, model: pyo.ConcreteModel, passing: bool = False, patience: int | None = None
+    ) -> Outcome:
+        """Solve. A `passing` change of structure does not displace the compiled problem.
+
+        `patience` is the iteration limit, unless the user has set one.
+        """
+        options = {"max_iterations": patience, **self.options} if patience else self.options
         if self.embedded:
-            return self.embedded.run(model, self.options, not passing)
+            return self.embedded.run(model, options, not passing)
         if isinstance(self.solver, str):
             from tlqg_pyomo.solvers.executables import run
 
-            return run(SOLVERS[self.solver], model, self.options)
+            return run(SOLVERS[self.solver], model, options)
         return _own(self.solver, model)
 
 

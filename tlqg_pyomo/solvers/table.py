@@ -62,7 +62,11 @@ def idaes_folder() -> Path:
 
 _IPOPT_SPELLING = {"tolerance": "tol", "max_iterations": "max_iter", "time_limit": "max_wall_time"}
 # IPOPT widens each bound in proportion to its size, which is centimetres in UTM coordinates.
-_IPOPT_DEFAULTS = {"mu_strategy": "adaptive", "bound_relax_factor": 0.0}
+_IPOPT_DEFAULTS = {
+    "mu_strategy": "adaptive",
+    "bound_relax_factor": 0.0,
+    "expect_infeasible_problem": "yes",
+}
 
 SOLVERS = {
     solver.name: solver

@@ -1,0 +1,60 @@
+# A scenario for tlqg. Run it with `tlqg run FILE`; docs/scenarios.md lists every key.
+
+dt: 0.5        # length of a step
+horizon: 30    # number of steps
+
+parameters:    # numbers that any formula may use
+  slip: 0.03
+
+# Or take a bundled one, as in `robot: {model: car}`. `tlqg examples` lists them.
+robot:
+  states: [x, y, theta]  # the first two are the position
+  controls: [v, w]
+  noises: [nv, nw]       # independent and standard normal; scale them in the formulas
+  angles: [theta]        # states that wrap; the first is the heading
+  let:                   # named parts, in order
+    speed: v + slip*nv
+  next:                  # each state, one step later
+    x: x + dt*speed*cos(theta)
+    y: y + dt*speed*sin(theta)
+    theta: theta + dt*(w + 0.03*nw)
+  body:                  # balls that cover the robot: [forward, left] of its position
+  - {at: [0, 0], radius: 0.2}
+
+sensors:
+- landmarks: [[2, 2.5], [5.5, 0.5]]  # or the path of a CSV file; each sets lx and ly
+  noises: [nr, nb]
+  angles: [bearing]                  # readings that wrap
+  let:
+    d: sqrt((lx - x)**2 + (ly - y)**2 + 0.2**2)
+  measure:                           # every reading needs noise
+    range: d + (0.01 + 0.05*d)*nr
+    bearing: atan2(ly - y, lx - x) - theta + (0.02 + 0.03*d + 0.04/((lx - x)**2 + (ly - y)**2))*nb
+# - {model: position, noise: 0.5}    # a bundled sensor
+
+start:
+  mean: [0, 0, 0]
+  std: [0.15, 0.15, 0.05]  # or `covariance`
+
+goal:
+  state: {x: 5, y: 0}      # some states by name, or all of them as a list
+  radius: 0.2
+
+cost:                      # each a number, a diagonal or a matrix
+  uncertainty: 1000        # weighs the covariance
+  control: 0.3
+
+limits:
+  controls: {v: [-1, 1], w: [-1.5, 1.5]}
+  # states: {y: [-1, 4]}
+  # control_norm: 2
+
+# constraints:
+#   sure_at_the_end: {require: std(x) <= 0.03, steps: [-1, -1]}
+# obstacles:
+# - polygon: [[2.5, -0.5], [3.5, -0.5], [3.5, 0.8], [2.5, 0.8]]
+# - circle: {center: [1, 1], radius: 0.3}
+# collision_risk: 0.05
+# formulation: simultaneous
+# solver: {name: ipopt, options: {time_limit: 60}}
+# execution: {goal_probability: 0.95}

@@ -1,0 +1,57 @@
+"""Progress on stderr and tables on stdout."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+_QUIET_SECONDS = 5  # between lines of progress where stderr is not a terminal
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal, and now and then a line in a log. Yields a function of done and total."""
+    if not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def line(done: int, total: int) -> None:
+            nonlocal last
+            if time.monotonic() - last > _QUIET_SECONDS:
+                last = time.monotonic()
+                print(f"{label}: {done} of {total}", file=sys.stderr, flush=True)
+
+        yield line
+        return
+    columns = SpinnerColumn(), label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    with Progress(
+        *columns, console=Console(stderr=True), transient=True, refresh_per_second=4
+    ) as bar:
+        task = bar.add_task(label, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Only the last column wraps, so that no name or figure is ever cut."""
+    cells = [[Text(str(cell)) for cell in row] for row in rows]
+    grid, console = Table(box=None, pad_edge=False), Console(highlight=False)
+    for i, title in enumerate(header):
+        grid.add_column(Text(title), no_wrap=i < len(header) - 1, overflow="fold")
+    for row in cells:
+        grid.add_row(*row)
+    widths = [
+        max([len(title), *(len(row[i]) for row in cells)]) + 2 for i, title in enumerate(header)
+    ]
+    console.width = max(
+        console.width, sum(widths[:-1]) + min(widths[-1], 40 if console.is_terminal else 200)
+    )
+    console.print(grid)
+
+
+def wrote(paths: Sequence[Path]) -> None:
+    print(f"Wrote {', '.join(path.name for path in paths)} to {paths[0].parent}")

@@ -1,0 +1,142 @@
+"""The planners that T-LQG is measured against. All share its constraints, verification and executor."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyomo.environ as pyo
+
+from tlqg_pyomo.controller import LazyReplanner
+from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.execution.controller import Request
+from tlqg_pyomo.execution.prediction import predict
+from tlqg_pyomo.formulations.parts import at
+from tlqg_pyomo.obstacles.roadmap import length
+from tlqg_pyomo.planning import planner
+from tlqg_pyomo.planning.descent import descend
+from tlqg_pyomo.planning.following import inverse, sketch
+from tlqg_pyomo.planning.guesses import guess_along, resampled
+from tlqg_pyomo.planning.model import build, load
+from tlqg_pyomo.planning.pace import pace_of
+from tlqg_pyomo.planning.passage import passage
+from tlqg_pyomo.planning.plan import Plan
+from tlqg_pyomo.planning.replanner import Replanner
+from tlqg_pyomo.planning.routes import extent, lookouts
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.rollout import Trajectory, along
+from tlqg_pyomo.system.tape import Array
+
+SAMPLES = 200  # paths that LQG-MP scores
+_FINALISTS = 5  # of them, made exactly feasible and scored again
+
+
+@dataclass(frozen=True)
+class Planner:
+    plan: Callable[[Scenario], Plan]
+    replanner: Callable[[Scenario, Plan], Callable[[Request], Plan]]
+
+
+def _ignoring_uncertainty(scenario: Scenario) -> Scenario:
+    return replace(scenario, uncertainty_weights=0 * scenario.uncertainty_weights)
+
+
+def blind(scenario: Scenario) -> Plan:
+    """The path of least effort. Its cost is reported by the scenario's own weights."""
+    return replace(planner.plan(_ignoring_uncertainty(scenario)), scenario=scenario, _model=None)
+
+
+def _tracking_model(scenario: Scenario, guess: Trajectory) -> pyo.ConcreteModel:
+    """The scenario's model, with the objective of staying near `model.reference`."""
+    model = build(scenario, guess)
+    model.setting.runner = planner.runner_for(scenario, None)
+    model.reference = pyo.Param(model.steps, model.states, initialize=0.0, mutable=True)
+    scales = model.setting.scales
+    apart = sum(
+        ((x - model.reference[x.index()]) / scales.size[x.index()[1]]) ** 2
+        for t in model.steps
+        for x in at(model.x, t)[1]
+    )
+    effort = 0.1 * sum(model.effort.values())
+    model.cost.set_value(
+        10 * scales.cost / scenario.horizon * apart + effort + model.own_cost + model.obstacle_cost
+    )
+    return model
+
+
+def _aim(model: pyo.ConcreteModel, path: Trajectory) -> None:
+    load(model, path)
+    values = path.states[1:].ravel().tolist()
+    for member, value in zip(list(model.reference.values())[-len(values) :], values):
+        member.value = value
+
+
+def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
+    """Paths past up to two places, random or good for sensing, each at a random, uneven pace."""
+    rng, pace, box = np.random.default_rng(0), pace_of(scenario), extent(scenario)
+    stops = np.vstack([lookouts(scenario), rng.uniform(*box, (24, 2))])
+    ways = passage(scenario.obstacles, scenario, pace, box, stops) if scenario.obstacles else None
+    stops, count = np.vstack([scenario.ends, stops]), 0
+    for attempt in range(20 * SAMPLES):
+        tour = [0, *rng.integers(2, len(stops), rng.integers(0, 3) if attempt else 0).tolist(), 1]
+        route = ways.through(tour) if ways else stops[tour]
+        if route is None or (attempt and length(route) > pace.stride * scenario.horizon):
+            continue
+        states = sketch(scenario, route, pace if pace.steered else None)
+        speeds = (
+            rng.uniform(0.05, 1, 5).repeat(scenario.horizon)[::5]
+            if attempt % 4
+            else np.ones(scenario.horizon)
+        )
+        shares = np.r_[0, np.cumsum(speeds)] / speeds.sum()
+        if not attempt or np.diff(shares).max() * length(route) <= pace.stride:
+            yield resampled(states, shares)
+            if (count := count + 1) == SAMPLES:
+                return
+
+
+def lqg_mp(scenario: Scenario) -> Plan:
+    """The best of many sampled paths, each scored by its LQG prediction (van den Berg et al., 2011)."""
+
+    def score(states: Array) -> float:
+        path = along(scenario.system, states, inverse(scenario, states)[0], scenario.covariance)
+        return predict(scenario, path).expected_cost if path.finite else math.inf
+
+    plans: list[Plan] = []
+    model, failure = None, "the formulas are undefined on all of them"
+    with planner.exclusively():
+        for states in sorted(_sampled_sketches(scenario), key=score)[: 4 * _FINALISTS]:
+            if not (guess := guess_along(scenario, states)).finite:
+                continue
+            model = _tracking_model(scenario, guess) if model is None else model
+            _aim(model, guess)
+            result = descend(model, guess, patience=300)
+            failure = result.failure
+            if result.best:
+                plans.append(
+                    Plan(scenario, result.best.path, scenario.formulation, scenario.solver)
+                )
+            if len(plans) == _FINALISTS or result.hopeless:
+                break
+    if not plans:
+        raise PlanningError(f"none of the best sampled paths is feasible: {failure}")
+    return min(plans, key=lambda plan: plan.prediction.expected_cost)
+
+
+class _Rejoiner(Replanner):
+    """LQG-MP's replan: the feasible path nearest to the rest of the one that it chose."""
+
+    def build(self) -> pyo.ConcreteModel:
+        return _tracking_model(self.scenario, self.first._path)
+
+    def load(self, guess: Trajectory) -> None:
+        _aim(self.model, guess)
+
+
+PLANNERS = {
+    "tlqg": Planner(planner.plan, LazyReplanner),
+    "blind": Planner(
+        blind, lambda scenario, plan: Replanner(_ignoring_uncertainty(scenario), plan)
+    ),
+    "lqg-mp": Planner(lqg_mp, _Rejoiner),
+}

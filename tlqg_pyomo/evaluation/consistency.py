@@ -1,0 +1,62 @@
+"""Whether the Gaussian picture held over many runs, said in plain words."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from tlqg_pyomo.evaluation.tally import Tally
+
+_HARMLESS = (0.7, 1.3)  # with enough runs, any nonlinear filter fails a bare chi-square test
+
+
+def bounds(freedom: float) -> list[float]:
+    """The 99% bounds on a chi-square variable divided by its degrees of freedom."""
+    return (
+        [float(chdtri(freedom, tail) / freedom) for tail in (0.995, 0.005)]
+        if freedom
+        else [0.0, np.inf]
+    )
+
+
+def judge(tally: Tally, figures: dict[str, Any]) -> dict[str, Any]:
+    """The chi-square bounds for a planner's NEES and NIS, and its warnings."""
+    scenario, warnings = tally.plan.scenario, []
+    # One run's errors follow each other, so it counts once. Its innovations are independent.
+    nees, nis = bounds(tally.finished * len(scenario.mean)), bounds(tally.innovations[1])
+    tests = [
+        ("NEES", "estimation errors", figures["nees_per_state"], nees),
+        ("NIS", "innovations", figures["nis_per_reading"], nis),
+    ]
+    high = [test for test in tests if test[2] > max(test[3][1], _HARMLESS[1])]
+    low = [test for test in tests if test[2] < min(test[3][0], _HARMLESS[0])]
+    for found, fault in ((high, "overconfident"), (low, "too cautious")):
+        if found:
+            evidence = " and ".join(
+                f"its squared {what} are {value:.3g} times what it expects ({name})"
+                for name, what, value, _ in found
+            )
+            warnings.append(
+                f"The filter is {fault}: {evidence}. The Gaussian prediction does not hold here. The "
+                "true noise differs from the model's, or the belief is too wide for the sensors' curvature."
+            )
+    predicted, observed = (
+        figures["spread"]["estimation"][key][1:] for key in ("predicted", "observed")
+    )
+    seen = np.isfinite(observed) & (predicted > 0)
+    ratio = float(np.median((observed[seen] / predicted[seen]) ** 2)) if seen.any() else 1.0
+    if not high and ratio > max(2.25, 1.5 * bounds(tally.finished)[1]):
+        warnings.append(
+            f"The plan's prediction is optimistic: estimation errors are typically {ratio**0.5:.2g} times "
+            "those predicted, because the robot does not keep to the places where it would sense well."
+        )
+    if scenario.risk_budget and figures["intervals"]["collided"][0] > scenario.risk_budget:
+        warnings.append(
+            f"{figures['collided']:.0%} of the runs collided, which is over the budget of {scenario.risk_budget:g}."
+        )
+    if tally.failures:
+        first = tally.failures[0]
+        warnings.append(
+            f"{len(tally.failures)} runs failed; the first was run {first['run']}: {first['error']}"
+        )
+    return {"nees_bounds": nees, "nis_bounds": nis, "warnings": warnings}

@@ -1,0 +1,121 @@
+"""One closed-loop run on the true nonlinear system."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tlqg_pyomo.execution.controller import Executor, Replan
+from tlqg_pyomo.planning.plan import Plan
+from tlqg_pyomo.scenario.types import Scenario, Truth
+from tlqg_pyomo.system.algebra import square_root
+from tlqg_pyomo.system.tape import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """T steps. Rows of `states`, `means`, `covariances` and `plans` start at step 0."""
+
+    scenario: Scenario
+    states: Array
+    means: Array
+    covariances: Array
+    controls: Array  # (T, nu)
+    innovations: Array  # (T, 2): NIS, and the number of readings that it is over
+    plans: list[Plan]  # the plan in force
+    replans: list[Replan]
+    reached: bool  # by the robot's own belief
+    reason: str
+
+    @cached_property
+    def errors(self) -> Array:
+        return self.scenario.robot.difference(self.states, self.means)
+
+    @property
+    def final_error(self) -> float:
+        return float(self.scenario.goal.distance(self.states[-1]))
+
+    @property
+    def in_goal(self) -> bool:
+        return self.final_error <= self.scenario.goal.radius
+
+    @cached_property
+    def collided(self) -> bool:
+        world, track = self.scenario.world, self.states[np.r_[0, : len(self.states)]]
+        return world is not None and bool(world.overlaps(self.scenario.robot, track).any())
+
+    @property
+    def cost(self) -> float:
+        """The scenario's cost, on the filter's covariances and the controls applied."""
+        K, T = self.scenario.horizon, len(self.controls)
+        rows = np.r_[np.minimum(np.arange(T - 1), max(K - 2, 0)), K - 1][:T]
+        Wx, Wu = self.scenario.uncertainty_weights[rows], self.scenario.control_weights[rows]
+        effort = np.einsum("ti,tij,tj", self.controls, Wu, self.controls)
+        return float((Wx * self.covariances[1:]).sum() + effort)
+
+    @cached_property
+    def nees(self) -> Array:
+        """(T,): the squared estimation error in units of its claimed variance, per uncertain state."""
+        P, errors = self.covariances[1:], self.errors[1:]
+        size = np.sqrt(np.abs(P.diagonal(axis1=1, axis2=2))) + 1e-150
+        values, vectors = np.linalg.eigh(P / size[:, :, None] / size[:, None])
+        claimed = (values > 1e-9) & (
+            size.max(axis=1, keepdims=True) > 1e-12 * np.abs(self.means[1:]).max(initial=0)
+        )
+        squares = np.einsum("tij,ti->tj", vectors, errors / size) ** 2 / np.maximum(values, 1e-9)
+        return np.where(
+            claimed.any(axis=1),
+            (squares * claimed).sum(axis=1) / np.maximum(claimed.sum(axis=1), 1),
+            1.0,
+        )
+
+
+def _readings(truth: Truth, x: Array, rng: np.random.Generator) -> Array:
+    values = [np.empty(0)]
+    for sensor in truth.system.sensors:
+        noise = truth.noise_scale * rng.normal(size=(len(sensor.landmarks), sensor.noises))
+        z, margins = sensor.read(x, sensor.landmarks, noise)
+        arrives = (margins >= 0).all(axis=1) & (rng.uniform(size=len(z)) >= truth.dropout)
+        values.append(np.where(arrives[:, None], z, np.nan).ravel())
+    return np.concatenate(values)
+
+
+def drive(
+    scenario: Scenario,
+    controller: Executor,
+    seed: int,
+    number: int = 0,
+    progress: Callable[[int], None] = lambda step: None,
+) -> Run:
+    """Run number `number` of `seed`. Its noise is the same whatever the controller does."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
+    truth, robot = scenario.truth, scenario.truth.system.robot
+    x = scenario.mean + square_root(scenario.covariance) @ rng.normal(size=len(scenario.mean))
+    rows = [(x, controller.mean, controller.covariance, controller.plan)]
+    controls, innovations, reason = [], [], ""
+    while not controller.done:
+        u = controller.act()
+        x = robot.move(x, u, truth.noise_scale * rng.normal(size=robot.noises))[0]
+        x = x + truth.pushes.get(len(rows), 0)
+        if not np.isfinite(x).all():
+            reason = "the true robot has left the region where its formulas are defined"
+            break
+        controller.observe(_readings(truth, x, rng))
+        rows.append((x, controller.mean, controller.covariance, controller.plan))
+        controls.append(u)
+        innovations.append(controller._innovation)
+        progress(len(controls))
+    states, means, covariances, plans = zip(*rows)
+    return Run(
+        scenario,
+        np.array(states),
+        np.array(means),
+        np.array(covariances),
+        np.reshape(controls, (-1, len(robot.controls))),
+        np.reshape(innovations, (-1, 2)),
+        list(plans),
+        controller.replans,
+        controller.reached,
+        reason or controller.reason,
+    )

@@ -1,0 +1,158 @@
+"""What all pictures share: figures, files, and the scene of sensing, obstacles, landmarks and goal."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Ellipse
+from shapely.plotting import patch_from_polygon
+
+from tlqg_pyomo.files import replacing
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.tape import Array
+
+PLAN, GUESS, TRUE, ESTIMATE, WALL = "#ffd400", "#2fd05a", "#ff6a00", "#1e9bff", "#c0392b"
+_SHADES = LinearSegmentedColormap.from_list("sensing", ["#f4f4f4", "#25272b"])
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Users' names stay text: a dollar sign starts no formula, and a rare letter raises no warning."""
+    settings: Any = {
+        "text.parse_math": False,
+        "text.usetex": False,
+        "font.size": 9,
+        "legend.fontsize": 8,
+    }
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def save(figure: Figure, path: Path) -> None:
+    with styled(), replacing(path) as scratch:
+        figure.savefig(scratch)
+
+
+def data_uri(figure: Figure) -> str:
+    with styled():
+        figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def frame(scenario: Scenario, paths: Sequence[Array]) -> Array:
+    """(2, 2): low and high corners that show the paths, the goal and the landmarks near them."""
+    start_spread = 3 * np.sqrt(scenario.covariance.diagonal()[:2])
+    reach = np.array([start_spread, [scenario.goal.radius] * 2])
+    points = np.vstack(
+        [scenario.ends - reach, scenario.ends + reach, *(path[:, :2] for path in paths)]
+    )
+    span, marks = np.ptp(points, axis=0).max() or 1.0, scenario.system.landmarks
+    points = np.vstack([points, marks[np.abs(marks - points.mean(axis=0)).max(axis=1) < 2 * span]])
+    half = np.ptp(points, axis=0) / 2
+    half = np.maximum(half, 0.45 * half.max()) + 0.1 * span + scenario.robot.body[:, 2].max()
+    return (points.min(axis=0) + points.max(axis=0)) / 2 + [-half, half]
+
+
+def _sensing(scenario: Scenario, box: Array, size: int = 90) -> Array:
+    """(size, size): the log of the position's variance after one reading, facing the best way."""
+    states = np.tile(scenario.mean, (size, size, 1))
+    states[..., 0], states[..., 1] = np.meshgrid(*np.linspace(*box, size).T)
+    prior = np.diag(scenario.covariance.diagonal()).copy()
+    prior[:2, :2] = np.eye(2) * (np.ptp(box, axis=0).max() / 8) ** 2
+    heading, best = scenario.robot.heading, np.full((size, size), np.nan)
+    limited = heading is not None and any(s.read.shapes[1] != (0,) for s in scenario.system.sensors)
+    for turn in np.arange(12 if limited else 1) * np.pi / 6:
+        if limited:
+            states[..., heading] = turn
+        for row, line in zip(best, states):
+            J = scenario.system.information(line)
+            defined = np.isfinite(J).all(axis=(1, 2))
+            P = np.linalg.solve(np.eye(len(prior)) + prior @ J[defined], prior[None])
+            row[defined] = np.fmin(row[defined], np.log(np.abs(P[:, 0, 0] + P[:, 1, 1]) + 1e-300))
+    return np.where(np.isnan(best), np.nanmax(best, initial=0), best)
+
+
+def scene(axes: Axes, scenario: Scenario, box: Array) -> None:
+    """Lighter shading is better sensing."""
+    shades = _sensing(scenario, box)
+    low, high = np.quantile(shades, [0.01, 1])
+    axes.imshow(
+        shades, _SHADES, origin="lower", extent=tuple(box.T.ravel()), interpolation="bilinear",
+        vmin=min(low, (low + high) / 2 - 0.3), vmax=max(high, (low + high) / 2 + 0.3),
+    )  # fmt: skip
+    view = shapely.box(*box.ravel())
+    walls = (
+        [s.geometry.buffer(s.radius) if s.radius else s.geometry for s in scenario.world.shapes]
+        if scenario.world
+        else []
+    )
+    if scenario.world and scenario.world.area:
+        walls.append(view - scenario.world.area)
+    for wall in walls:
+        if wall.intersects(view):
+            axes.add_artist(patch_from_polygon(wall, facecolor=WALL, edgecolor=WALL, linewidth=0.5))
+    if len(marks := scenario.system.landmarks):
+        axes.plot(
+            *marks.T,
+            "*",
+            color="white",
+            markeredgecolor="black",
+            markersize=12,
+            label="landmark",
+            zorder=6,
+        )
+    start, end = scenario.ends
+    axes.plot(*start, "o", color="white", markeredgecolor="black", label="start", zorder=7)
+    if {0, 1} <= set(scenario.goal.index):
+        axes.add_artist(
+            Circle(
+                tuple(end),
+                scenario.goal.radius,
+                fill=False,
+                color="#e040fb",
+                linewidth=1.5,
+                zorder=7,
+            )
+        )
+        axes.plot(
+            *end, "+", color="#e040fb", markersize=8, markeredgewidth=1.5, label="goal", zorder=7
+        )
+    axes.set(
+        xlim=box[:, 0],
+        ylim=box[:, 1],
+        xlabel=scenario.robot.states[0],
+        ylabel=scenario.robot.states[1],
+    )
+
+
+def ellipse(mean: Array, covariance: Array, **style: Any) -> Ellipse:
+    """The position's 3-sigma ellipse."""
+    values, vectors = np.linalg.eigh(covariance[:2, :2])
+    width, height = 6 * np.sqrt(np.maximum(values, 0))
+    angle = np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0]))
+    return Ellipse(tuple(mean[:2]), width, height, angle=angle, fill=False, **style)
+
+
+def legend(figure: Figure, axes: Axes, columns: int = 5) -> None:
+    figure.legend(
+        *axes.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=columns,
+        facecolor="#d9dbde",
+        edgecolor="none",
+    )

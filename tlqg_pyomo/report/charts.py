@@ -1,0 +1,150 @@
+"""The pictures of a Monte Carlo study, of a comparison, and of a model's sparsity."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tlqg_pyomo.evaluation.comparison import Trial
+from tlqg_pyomo.evaluation.tally import Tally
+from tlqg_pyomo.planning.inspection import Incidence
+from tlqg_pyomo.report.canvas import ESTIMATE, PLAN, TRUE, frame, legend, new_figure, scene, styled
+from tlqg_pyomo.scenario.types import Scenario
+
+
+@styled()
+def bundles(tallies: Mapping[str, Tally]) -> Figure:
+    scenario = next(iter(tallies.values())).plan.scenario
+    paths = [
+        path
+        for tally in tallies.values()
+        for path in (tally.plan.states, *(p for p, well in tally.paths if well))
+    ]
+    box = frame(scenario, paths)
+    width = min(7, 12 / len(tallies))
+    figure = new_figure(
+        width * len(tallies), min(6, width * np.ptp(box[:, 1]) / np.ptp(box[:, 0])) + 1
+    )
+    for axes, (name, tally) in zip(
+        figure.subplots(1, len(tallies), squeeze=False)[0], tallies.items()
+    ):
+        scene(axes, scenario, box)
+        for path, well in tally.paths:
+            axes.plot(*path.T, color=ESTIMATE if well else TRUE, linewidth=0.7, alpha=0.6)
+        axes.plot([], [], color=ESTIMATE, label="true path")
+        axes.plot([], [], color=TRUE, label="missed or collided")
+        axes.plot(*tally.plan.states[:, :2].T, color=PLAN, linewidth=2, label="first plan")
+        axes.set_title(f"{name}: the first {len(tally.paths)} runs")
+    legend(figure, axes, 6)
+    return figure
+
+
+@styled()
+def bands(tallies: Mapping[str, Tally]) -> Figure:
+    names = next(iter(tallies.values())).plan.scenario.robot.states[:6]
+    figure = new_figure(min(7, 12 / len(tallies)) * len(tallies), 1.7 * len(names) + 0.9)
+    grid = figure.subplots(len(names), len(tallies), squeeze=False, sharex=True, sharey="row")
+    kinds = {
+        "state": (TRUE, "about the first plan"),
+        "estimation": (ESTIMATE, "about the estimate"),
+    }
+    for column, (planner, tally) in zip(grid.T, tallies.items()):
+        for kind, spread in tally.spreads().items():
+            color, words = kinds[kind]
+            for i, axes in enumerate(column):
+                predicted = spread["predicted"][:, i]
+                axes.fill_between(
+                    range(len(predicted)),
+                    predicted,
+                    color=color,
+                    alpha=0.25,
+                    linewidth=0,
+                    label=f"predicted σ {words}",
+                )
+                axes.plot(spread["observed"][:, i], color=color, label=f"observed RMS {words}")
+        column[0].set_title(planner)
+        column[-1].set_xlabel("step")
+    for axes, name in zip(grid[:, 0], names):
+        axes.set_ylabel(name)
+    legend(figure, grid[0, 0], 2)
+    return figure
+
+
+def _label(trial: Trial) -> str:
+    return f"{trial.row['formulation']}, {trial.row['solver']}"
+
+
+@styled()
+def overlay(scenario: Scenario, trials: Sequence[Trial]) -> Figure:
+    """The paths, which are drawn ever thinner as they usually coincide, and the convergence."""
+    figure = new_figure(11, 5)
+    left, right = figure.subplots(1, 2)
+    scene(left, scenario, frame(scenario, [t.states for t in trials if t.states is not None]))
+    for i, trial in enumerate(trials):
+        if trial.states is not None:
+            left.plot(
+                *trial.states[:, :2].T,
+                color=f"C{i}",
+                linewidth=1.2 + 5 * (1 - (i + 1) / len(trials)),
+                label=_label(trial),
+            )
+        right.semilogy(np.maximum(trial.infeasibility, 1e-16), color=f"C{i}", label=_label(trial))
+    left.set_title(f"Paths at K = {trials[0].row['horizon']}")
+    right.set(title="Convergence", xlabel="iteration", ylabel="scaled infeasibility")
+    legend(figure, right, 3)
+    return figure
+
+
+@styled()
+def growth(trials: Sequence[Trial]) -> Figure:
+    figure = new_figure(7, 4.2)
+    axes = figure.add_subplot(
+        xlabel="horizon K", ylabel="seconds to build and solve", xscale="log", yscale="log"
+    )
+    for i, label in enumerate(dict.fromkeys(map(_label, trials))):
+        rows = [t.row for t in trials if _label(t) == label and t.row["ok"]]
+        points = sorted(
+            (row["horizon"], row["build_seconds"] + row["solve_seconds"]) for row in rows
+        )
+        axes.plot(*np.reshape(points, (-1, 2)).T, "o-", color=f"C{i}", label=label)
+    horizons = sorted({trial.row["horizon"] for trial in trials})
+    axes.set_xticks(horizons, map(str, horizons))
+    axes.set_xticks([], minor=True)
+    legend(figure, axes, 3)
+    return figure
+
+
+def _spy(axes: Axes, pattern: Incidence) -> None:
+    height, width = (max(side, 1) for side in pattern.shape)
+    cells = np.zeros((min(height, 500), min(width, 500)), bool)
+    cells[pattern.rows * len(cells) // height, pattern.columns * cells.shape[1] // width] = True
+    axes.imshow(cells, "Greys", extent=(0, width, height, 0), aspect="auto", vmin=0, vmax=1)
+    for families, axis, line in (
+        (pattern.row_families, axes.yaxis, axes.axhline),
+        (pattern.column_families, axes.xaxis, axes.axvline),
+    ):
+        sizes = np.array(list(families.values()))
+        middles, ticks, previous = np.cumsum(sizes) - sizes / 2, {}, -np.inf
+        for name, middle in zip(
+            families, middles
+        ):  # a small family's label moves aside for its neighbour's
+            previous = ticks[name] = min(max(middle, previous + 0.03 * sizes.sum()), sizes.sum())
+        axis.set_ticks(list(ticks.values()), [name[:24] for name in ticks])
+        for end in np.cumsum(sizes)[:-1]:
+            line(end, color=ESTIMATE, linewidth=0.4)
+    axes.tick_params(length=0)
+    axes.tick_params(axis="x", rotation=90 * any(len(name) > 6 for name in pattern.column_families))
+
+
+@styled()
+def sparsity(patterns: Mapping[str, Incidence]) -> Figure:
+    figure = new_figure(min(7, 13 / len(patterns)) * len(patterns), 5)
+    for axes, (name, pattern) in zip(
+        figure.subplots(1, len(patterns), squeeze=False)[0], patterns.items()
+    ):
+        _spy(axes, pattern)
+        axes.set_title(
+            f"{name}\n{pattern.shape[0]} by {pattern.shape[1]}, {len(pattern.rows)} non-zeros"
+        )
+    return figure

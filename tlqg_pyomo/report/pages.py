@@ -1,0 +1,157 @@
+"""The self-contained HTML reports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+
+from tlqg_pyomo.evaluation.comparison import Trial
+from tlqg_pyomo.evaluation.montecarlo import Study
+from tlqg_pyomo.files import write_text
+from tlqg_pyomo.report import words
+from tlqg_pyomo.scenario.types import Scenario
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table or a picture."""
+
+    heading: str
+    note: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+    image: str = ""
+
+
+def _write(
+    path: Path, title: str, verdict: list[str], warnings: list[str], sections: list[Section]
+) -> None:
+    source = resources.files("tlqg_pyomo.report").joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Template(source, autoescape=True)
+    write_text(
+        path, template.render(title=title, verdict=verdict, warnings=warnings, sections=sections)
+    )
+
+
+def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> None:
+    summary, planners = study.summary, study.summary["planners"]
+    labels = {
+        "cost": "nominal cost",
+        "expected_cost": "expected cost",
+        "in_goal": "ends in the goal",
+        "collided": "collides",
+        "saturation": "saturates, at the worst step",
+    }
+    predicted = [
+        [label, *(words.figure(p["predicted"][key], key) for p in planners.values())]
+        for key, label in labels.items()
+    ]
+    tests = [
+        [
+            label,
+            *(
+                f"{words.figure(p[key], '')} ({' to '.join(words.figure(b, '') for b in p[ends])})"
+                for p in planners.values()
+            ),
+        ]
+        for label, key, ends in (
+            ("NEES per state", "nees_per_state", "nees_bounds"),
+            ("NIS per reading", "nis_per_reading", "nis_bounds"),
+        )
+    ]
+    header = ["", *planners]
+    sections = [
+        Section(
+            "Observed",
+            f"Means with 95% intervals, judged on the true state. Seed {summary['seed']}; every planner meets the same noise.",
+            header,
+            words.measure_rows(planners),
+        ),
+        Section(
+            "Predicted",
+            "For the first plan under LQG alone. That plan ends on the goal's rim; the replans that aim inside are not counted.",
+            header,
+            predicted,
+        ),
+        Section(
+            "Filter consistency",
+            "1 is right. In brackets: the 99% chi-square bounds.",
+            header,
+            tests,
+        ),
+    ]
+    if failures := [
+        [name, str(f["run"]), f["error"]] for name, p in planners.items() for f in p["failed_runs"]
+    ]:
+        sections.append(
+            Section(
+                "Failed runs",
+                "They count as runs that missed the goal.",
+                ["planner", "run", "error"],
+                failures,
+            )
+        )
+    if plots:
+        from tlqg_pyomo.report import charts
+        from tlqg_pyomo.report.canvas import data_uri
+
+        sections += [
+            Section(
+                "Paths",
+                "Lighter shading is better sensing.",
+                image=data_uri(charts.bundles(study.tallies)),
+            ),
+            Section(
+                "Errors against the prediction",
+                "A replan leaves the first plan on purpose, which adds to the spread about it.",
+                image=data_uri(charts.bands(study.tallies)),
+            ),
+        ]
+    verdict = words.verdict(summary, scenario.goal.radius == 0)
+    _write(path, f"{scenario.name}: Monte Carlo", verdict, words.warnings(summary), sections)
+
+
+def write_comparison(path: Path, scenario: Scenario, trials: Sequence[Trial], plots: bool) -> None:
+    rows = [trial.row for trial in trials]
+    sections = [
+        Section(
+            "Results",
+            "All start from the same first guess. Build is all the time outside the solver, verification "
+            "included. Violation is the worst on a NumPy rollout, in scaled units.",
+            list(words.COMPARED.values()),
+            [words.comparison_cells(row) for row in rows],
+        )
+    ]
+    first = [t for t in trials if t.row["horizon"] == rows[0]["horizon"] and t.pattern]
+    if plots and first:
+        from tlqg_pyomo.report import charts
+        from tlqg_pyomo.report.canvas import data_uri
+
+        patterns = {t.row["formulation"]: t.pattern for t in first if t.pattern}
+        sections += [
+            Section(
+                "Paths and convergence",
+                "Lighter shading is better sensing.",
+                image=data_uri(charts.overlay(scenario, first)),
+            ),
+            Section(
+                "Sparsity", "The constraints' Jacobian.", image=data_uri(charts.sparsity(patterns))
+            ),
+        ]
+        if any(row["ok"] for row in rows):
+            sections.append(
+                Section(
+                    "Time against horizon",
+                    "Choose the horizons with --horizons.",
+                    image=data_uri(charts.growth(trials)),
+                )
+            )
+    _write(
+        path,
+        f"{scenario.name}: formulations and solvers",
+        words.comparison_verdict(rows),
+        words.comparison_failures(rows),
+        sections,
+    )

@@ -1,0 +1,212 @@
+"""The pictures of one plan and of one run."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Ellipse
+from PIL import Image
+
+from tlqg_pyomo.evaluation.simulation import Run
+from tlqg_pyomo.files import replacing
+from tlqg_pyomo.planning.plan import Plan
+from tlqg_pyomo.report.canvas import (
+    ESTIMATE,
+    GUESS,
+    PLAN,
+    TRUE,
+    ellipse,
+    frame,
+    legend,
+    new_figure,
+    scene,
+    styled,
+)
+from tlqg_pyomo.system.system import Robot
+from tlqg_pyomo.system.tape import Array
+
+_SHOWN = 6  # states that get a panel of their own
+
+
+def _bodies(robot: Robot, state: Array, color: str) -> list[Circle]:
+    balls = zip(robot.centres(state), robot.body[:, 2])
+    return [
+        Circle(tuple(centre), radius, color=color, alpha=0.15, linewidth=0)
+        for centre, radius in balls
+    ]
+
+
+def draw_plan(axes: Axes, plan: Plan, box: Array | None = None) -> None:
+    scenario, attempts = plan.scenario, plan._attempts
+    others = [a for a in attempts[1:9] if a.states is not None]
+    paths = [
+        plan.states,
+        *(a.guess for a in attempts[:1]),
+        *(a.states for a in others if a.states is not None),
+    ]
+    scene(axes, scenario, frame(scenario, paths) if box is None else box)
+    if scenario.obstacles and scenario.avoidance == "barrier":
+        _barrier_ellipses(axes, plan)
+    if attempts:
+        axes.plot(*attempts[0].guess[:, :2].T, "--", color=GUESS, label="first guess")
+    for i, path in enumerate(paths[2:]):
+        axes.plot(*path[:, :2].T, color="#c9a7ff", linewidth=1, label=None if i else "other optima")
+    axes.plot(
+        *plan.states[:, :2].T, ".-", color=PLAN, linewidth=2, markersize=5, label="plan", zorder=5
+    )
+    for t in range(0, len(plan.states), 1 + len(plan.states) // 32):
+        axes.add_artist(
+            ellipse(plan.states[t], plan.covariances[t], color=ESTIMATE, linewidth=0.8, zorder=4)
+        )
+        axes.add_artist(
+            ellipse(plan.states[t], plan.prediction.state[t], color=TRUE, linewidth=0.6, zorder=3)
+        )
+        for body in _bodies(scenario.robot, plan.states[t], PLAN) if scenario.world else ():
+            axes.add_artist(body)
+    axes.plot([], [], color=ESTIMATE, label="3σ of the estimate's error")
+    axes.plot([], [], color=TRUE, label="3σ of the true state")
+
+
+def _barrier_ellipses(axes: Axes, plan: Plan) -> None:
+    from tlqg_pyomo.obstacles.ellipses import inflated_ellipse
+
+    for shape in plan.scenario.world.shapes if plan.scenario.world else ():
+        if not shape.slack:
+            e = inflated_ellipse(shape, plan.scenario.robot.body[:, 2].max())
+            width, height = 2 * np.linalg.norm(e.axes, axis=1)
+            angle = np.degrees(np.arctan2(e.axes[0, 1], e.axes[0, 0]))
+            axes.add_artist(
+                Ellipse(
+                    tuple(e.centre),
+                    width,
+                    height,
+                    angle=angle,
+                    fill=False,
+                    color="#ff8a80",
+                    linestyle=":",
+                )
+            )
+
+
+def _with_panels(count: int) -> tuple[Figure, Axes, list[Axes]]:
+    figure = new_figure(11, 5.6)
+    grid = figure.add_gridspec(count, 2, width_ratios=[1.5, 1])
+    panels = [figure.add_subplot(grid[i, 1]) for i in range(count)]
+    for panel in panels[:-1]:
+        panel.sharex(panels[-1])
+        panel.tick_params(labelbottom=False)
+    panels[-1].set_xlabel("step")
+    return figure, figure.add_subplot(grid[:, 0]), panels
+
+
+@styled()
+def plan_picture(plan: Plan) -> Figure:
+    names, prediction = plan.scenario.robot.states[:_SHOWN], plan.prediction
+    figure, axes, (*panels, last) = _with_panels(len(names) + 1)
+    draw_plan(axes, plan)
+    axes.set_title(f"{plan.scenario.name[:50]}: cost {plan.cost:.5g} (lighter is better sensing)")
+    for i, (name, panel) in enumerate(zip(names, panels)):
+        for covariances, color in ((prediction.state, TRUE), (prediction.estimation, ESTIMATE)):
+            panel.plot(3 * np.sqrt(np.abs(covariances[:, i, i])), color=color)
+        panel.set(ylabel=f"3σ of {name}", ylim=(0, None))
+    last.stairs(prediction.saturation, color="#555", fill=True)
+    last.set(ylabel="saturation", ylim=(0, 1))
+    chances = [f"expected cost {prediction.expected_cost:.5g}"]
+    chances += [f"in goal {prediction.goal_probability:.0%}"] * (plan.scenario.goal.radius > 0)
+    chances += [f"collision {prediction.collision_risk:.1%}"] * (plan.scenario.world is not None)
+    panels[0].set_title("Without replanning: " + ", ".join(chances), fontsize=9)
+    legend(figure, axes, 8)
+    return figure
+
+
+def _run_frame(run: Run) -> Array:
+    return frame(run.scenario, [run.states, run.means, run.plans[0].states])
+
+
+@styled()
+def run_picture(run: Run) -> Figure:
+    names = run.scenario.robot.states[:_SHOWN]
+    figure, axes, panels = _with_panels(len(names))
+    scene(axes, run.scenario, _run_frame(run))
+    axes.set_title(
+        f"{run.scenario.name[:50]}: {'reached' if run.reached else 'missed'} the goal after {len(run.controls)} steps"
+    )
+    axes.plot(*run.plans[0].states[:, :2].T, color=PLAN, linewidth=2, label="first plan")
+    axes.plot(
+        *run.means[:, :2].T, ".-", color=ESTIMATE, linewidth=1, markersize=3, label="estimate"
+    )
+    axes.plot(
+        *run.states[:, :2].T, ".-", color=TRUE, linewidth=1.4, markersize=3, label="true path"
+    )
+    for failed, marker, label in ((False, "D", "replan"), (True, "X", "failed replan")):
+        if steps := [r.step for r in run.replans if bool(r.failure) == failed]:
+            axes.plot(
+                *run.means[steps, :2].T,
+                marker,
+                color="white",
+                markeredgecolor=ESTIMATE,
+                markersize=5,
+                label=label,
+                zorder=8,
+            )
+    for i, (name, panel) in enumerate(zip(names, panels)):
+        band = 3 * np.sqrt(np.abs(run.covariances[:, i, i]))
+        panel.fill_between(range(len(band)), -band, band, color=ESTIMATE, alpha=0.25, linewidth=0)
+        panel.plot(run.errors[:, i], color=TRUE)
+        panel.set_ylabel(name)
+        for replan in run.replans:
+            panel.axvline(replan.step, color="#888", linewidth=0.6, linestyle=":")
+    panels[0].set_title("Estimation error within its 3σ band; dotted: replans", fontsize=9)
+    legend(figure, axes, 8)
+    return figure
+
+
+@styled()
+def write_animation(path: Path, run: Run) -> None:
+    """The run as a GIF of at most about 100 frames."""
+    box, robot = _run_frame(run), run.scenario.robot
+    figure = new_figure(
+        5.6, float(np.clip(5 * np.ptp(box[:, 1]) / np.ptp(box[:, 0]), 2.5, 6)) + 0.9
+    )
+    canvas, axes = FigureCanvasAgg(figure), figure.add_subplot()
+    scene(axes, run.scenario, box)
+    colors = {"plan in force": PLAN, "estimate": ESTIMATE, "true path": TRUE}
+    lines = [
+        axes.plot([], [], color=color, linewidth=1.8, label=label)[0]
+        for label, color in colors.items()
+    ]
+    legend(figure, axes, 3)
+    frames, last = [], len(run.states) - 1
+    for t in sorted({*range(0, last, 1 + last // 100), last}):
+        for line, points in zip(
+            lines, (run.plans[t].states, run.means[: t + 1], run.states[: t + 1])
+        ):
+            line.set_data(*points[:, :2].T)
+        marks = [
+            axes.add_artist(
+                ellipse(run.means[t], run.covariances[t], color=ESTIMATE, linewidth=1.5, zorder=8)
+            ),
+            *axes.plot(*run.states[t, :2], "o", color=TRUE, markeredgecolor="black", zorder=9),
+            *map(axes.add_artist, _bodies(robot, run.states[t], TRUE)),
+        ]
+        axes.set_title(
+            f"{run.scenario.name[:40]}: step {t}"
+            + ", replanned" * (run.plans[t] is not run.plans[max(t - 1, 0)])
+        )
+        canvas.draw()
+        figure.set_layout_engine("none")
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        for mark in marks:
+            mark.remove()
+    palette = frames[-1].quantize(128, Image.Quantize.MAXCOVERAGE)
+    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in frames)
+    with replacing(path) as scratch:
+        first.save(
+            scratch,
+            save_all=True,
+            append_images=rest,
+            duration=[200] * len(rest) + [2000] if rest else 2000,
+            loop=0,
+        )

@@ -1,0 +1,193 @@
+"""Short summaries in words, for the terminal and for the pages."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tlqg_pyomo.evaluation.simulation import Run
+from tlqg_pyomo.planning.plan import Plan, Slack
+from tlqg_pyomo.planning.verify import ranges
+
+
+def plan_lines(plan: Plan) -> list[str]:
+    scenario, prediction = plan.scenario, plan.prediction
+    deviations = np.sqrt(np.abs(plan.covariances[-1].diagonal()))
+    chances = [f"cost {prediction.expected_cost:.5g}"]
+    if scenario.goal.radius:
+        chances.append(f"ends in the goal {prediction.goal_probability:.0%}")
+    chances.append(f"saturates a control {prediction.saturation.max():.0%} at the worst step")
+    if scenario.world:
+        chances.append(f"collision risk {prediction.collision_risk:.1%}")
+    lines = [
+        f"Verified plan for {scenario.name}: cost {plan.cost:.6g} over {len(plan.controls)} steps "
+        f"({plan.formulation}, {plan.solver})",
+        "  final std: "
+        + ", ".join(f"{name} {d:.3g}" for name, d in zip(scenario.robot.states, deviations)),
+        "  predicted without replanning: " + ", ".join(chances),
+    ]
+    binding: dict[str, list[Slack]] = {}
+    for slack in plan.slacks:
+        binding.setdefault(slack.name, []).append(slack)
+    for name, slacks in binding.items():
+        if bound := [slack for slack in slacks if slack.binding]:
+            strongest = max(
+                (abs(s.multiplier) for s in bound if s.multiplier is not None), default=None
+            )
+            price = "" if strongest is None else f", multiplier up to {strongest:.3g}"
+            lines.append(f"  {name}: binds{ranges(slack.step for slack in bound)}{price}")
+        elif name not in ("obstacles", "collision_risk"):
+            lines.append(f"  {name}: slack at least {min(slack.slack for slack in slacks):.3g}")
+    if len(plan._attempts) > 1:
+        others = ["no plan" if a.cost is None else f"{a.cost:.5g}" for a in plan._attempts[1:]]
+        lines.append(f"  other {'routes' if scenario.obstacles else 'starts'}: {', '.join(others)}")
+    return lines
+
+
+def run_lines(run: Run) -> list[str]:
+    failed = sum(bool(replan.failure) for replan in run.replans)
+    lines = [
+        f"{'Reached' if run.reached else 'Did not reach'} the goal after {len(run.controls)} steps: {run.reason}",
+        f"  true distance from the goal's centre {run.final_error:.3g} (radius {run.scenario.goal.radius:g}), "
+        f"{len(run.replans) - failed} replans, {failed} failed",
+    ]
+    return lines + ["  the true robot collided with an obstacle"] * run.collided
+
+
+def figure(value: float | None, name: str) -> str:
+    if value is None:
+        return "-"
+    return (
+        f"{value:.1%}"
+        if name in ("in_goal", "collided", "reached", "saturation")
+        else f"{value:.4g}"
+    )
+
+
+MEASURES = {
+    "in_goal": "ended in the goal",
+    "collided": "collided",
+    "reached": "believed it had arrived",
+    "final_error": "final error",
+    "cost": "cost",
+    "steps": "steps",
+    "replans": "replans",
+    "failed_replans": "failed replans",
+    "nees_per_state": "NEES per state",
+    "nis_per_reading": "NIS per reading",
+}
+
+
+def measure_rows(planners: Mapping[str, Any]) -> list[list[str]]:
+    """A row for each measure: its name, then each planner's figure with its 95% interval."""
+
+    def cell(figures: Mapping[str, Any], name: str) -> str:
+        low, high = figures["intervals"].get(name, (None, None))
+        interval = "" if low is None else f" ({figure(low, name)} to {figure(high, name)})"
+        return figure(figures[name], name) + interval
+
+    return [
+        [label, *(cell(figures, name) for figures in planners.values())]
+        for name, label in MEASURES.items()
+    ]
+
+
+def verdict(summary: Mapping[str, Any], exact_goal: bool) -> list[str]:
+    """The study's findings, the chief one first."""
+    (first, ours), *others = summary["planners"].items()
+    lines = []
+    if summary["partial"]:
+        lines.append(
+            f"Partial: interrupted after {ours['runs']} of {summary['requested_runs']} runs."
+        )
+    if ours["final_error"] is None:
+        return [*lines, "No run has finished."]
+    if exact_goal:
+        ending = f"{figure(ours['final_error'], '')} from the goal on average, over"
+    else:
+        ending = f"in the goal in {ours['in_goal']:.0%} of"
+    lines.append(
+        f"{first} ended {ending} {ours['runs']} runs, and collided in {ours['collided']:.0%}."
+    )
+    for name, theirs in others:
+        better, worse = [], []
+        for measure, sign in (
+            ("in_goal", 1),
+            ("collided", -1),
+            ("final_error", -1),
+            ("cost", -1),
+            ("steps", -1),
+        ):
+            a, b = ours["intervals"][measure], theirs["intervals"][measure]
+            if None not in (*a, *b) and (a[0] > b[1] or a[1] < b[0]):
+                both = f"{MEASURES[measure]} {figure(ours[measure], measure)} against {figure(theirs[measure], measure)}"
+                (better if (a[0] > b[1]) == (sign > 0) else worse).append(both)
+        findings = [
+            f"{word} ({'; '.join(found)})"
+            for word, found in (("better", better), ("worse", worse))
+            if found
+        ]
+        lines.append(
+            f"Against {name}, {first} is {' and '.join(findings) or 'not measurably different'}."
+        )
+    return lines + [
+        f"{name} found no plan: {reason}" for name, reason in summary["no_plan"].items()
+    ]
+
+
+def warnings(summary: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{name}: {text}"
+        for name, figures in summary["planners"].items()
+        for text in figures["warnings"]
+    ]
+
+
+COMPARED = {
+    "formulation": "formulation",
+    "solver": "solver",
+    "horizon": "K",
+    "variables": "variables",
+    "constraints": "constraints",
+    "nonzeros": "non-zeros",
+    "iterations": "iterations",
+    "build_seconds": "build s",
+    "solve_seconds": "solve s",
+    "cost": "cost",
+    "violation": "violation",
+}
+
+
+def comparison_cells(row: Mapping[str, Any]) -> list[str]:
+    formats = {"build_seconds": ".3f", "solve_seconds": ".3f", "cost": ".6g", "violation": ".0e"}
+    cells = {
+        key: "-" if row[key] is None else format(row[key], formats.get(key, "")) for key in COMPARED
+    }
+    return list((cells if row["ok"] else cells | {"cost": "failed"}).values())
+
+
+def comparison_verdict(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    lines = []
+    for horizon in dict.fromkeys(row["horizon"] for row in rows):
+        if not (solved := [row for row in rows if row["horizon"] == horizon and row["ok"]]):
+            lines.append(f"At K = {horizon}, none found a plan.")
+            continue
+        fastest = min(solved, key=lambda row: row["build_seconds"] + row["solve_seconds"])
+        low, high = min(row["cost"] for row in solved), max(row["cost"] for row in solved)
+        costs = (
+            "agree within 0.1%"
+            if high <= 1.001 * low
+            else f"run from {low:.5g} to {high:.5g}: local optima"
+        )
+        lines.append(
+            f"At K = {horizon}, {fastest['formulation']} with {fastest['solver']} is fastest. The costs {costs}."
+        )
+    return lines
+
+
+def comparison_failures(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    return [
+        f"{r['formulation']}, {r['solver']}, K = {r['horizon']}: {r['reason']}"
+        for r in rows
+        if not r["ok"]
+    ]
