@@ -15,16 +15,17 @@ from tlqg_pyomo.formulations.parts import at
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.planning import planner
 from tlqg_pyomo.planning.descent import descend
-from tlqg_pyomo.planning.following import inverse, sketch
-from tlqg_pyomo.planning.guesses import guess_along, resampled
+from tlqg_pyomo.planning.following import sketch
+from tlqg_pyomo.planning.guesses import guess_along
 from tlqg_pyomo.planning.model import build, load
 from tlqg_pyomo.planning.pace import pace_of
 from tlqg_pyomo.planning.passage import passage
 from tlqg_pyomo.planning.plan import Plan
 from tlqg_pyomo.planning.replanner import Replanner
 from tlqg_pyomo.planning.routes import extent, lookouts
+from tlqg_pyomo.planning.timing import sketched, uneven
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.rollout import Trajectory, along
+from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
 SAMPLES = 200  # paths that LQG-MP scores
@@ -82,15 +83,9 @@ def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
         route = ways.through(tour) if ways else stops[tour]
         if route is None or (attempt and length(route) > pace.stride * scenario.horizon):
             continue
-        states = sketch(scenario, route, pace if pace.steered else None)
-        speeds = (
-            rng.uniform(0.05, 1, 5).repeat(scenario.horizon)[::5]
-            if attempt % 4
-            else np.ones(scenario.horizon)
-        )
-        shares = np.r_[0, np.cumsum(speeds)] / speeds.sum()
-        if not attempt or np.diff(shares).max() * length(route) <= pace.stride:
-            yield resampled(states, shares)
+        states = uneven(scenario, route, pace, rng) if attempt % 4 else sketch(scenario, route, pace if pace.steered else None)
+        if not attempt or np.linalg.norm(np.diff(states[:, :2], axis=0), axis=1).max() <= pace.stride:
+            yield states
             if (count := count + 1) == SAMPLES:
                 return
 
@@ -99,7 +94,7 @@ def lqg_mp(scenario: Scenario) -> Plan:
     """The best of many sampled paths, each scored by its LQG prediction (van den Berg et al., 2011)."""
 
     def score(states: Array) -> float:
-        path = along(scenario.system, states, inverse(scenario, states)[0], scenario.covariance)
+        path = sketched(scenario, states)
         return predict(scenario, path).expected_cost if path.finite else math.inf
 
     plans: list[Plan] = []

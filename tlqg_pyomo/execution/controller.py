@@ -58,7 +58,6 @@ class Executor:
         self.reason = ""  # why the run has ended, once it has
         self._scenario, self._replanner, self._quiet = scenario, replanner, quiet
         self._progress = 0
-        self._extensions = 0
         self._wait = 0  # no replan for drift before this step
         self._control: Array | None = None
         self._applied = plan.controls[0]
@@ -152,8 +151,9 @@ class Executor:
         return (
             len(plan.controls) - self._progress == self._short
             and self._progress == self.steps
-            and (rules.replanning, rules.replan_distance, self._has_ball) == ("remaining", None, True)
-            and goal_probability(self._scenario.goal, plan.states[-1], plan.covariances[-1]) <= rules.goal_probability
+            and (rules.replanning, rules.replan_distance, self._has_ball)
+            == ("remaining", None, True)
+            and self._promise(plan) <= rules.goal_probability
         )
 
     def _check_end(self) -> None:
@@ -187,22 +187,24 @@ class Executor:
                     "centre. Widen goal.radius, lower goal_probability, or sense better"
                 )
 
-    def _horizons(self) -> list[int]:
-        """The numbers of steps to try: those left, and longer ones if they are too few."""
-        K, left = self._scenario.horizon, len(self.plan.controls) - self._progress
-        if self._scenario.execution.replanning == "paper":
+    def _horizons(self, left: int) -> list[int]:
+        """The numbers of steps to try, in order."""
+        K, short, rules = self._scenario.horizon, self._short, self._scenario.execution
+        if rules.replanning == "paper":
             return [K]
-        short = self._short
         if left > 0:
-            return sorted({min(left, K), min(K, left + short), min(K, 2 * left + 3 * short)})
-        # Each time that a plan ends short of the goal, the next has twice as long to gather news.
-        first = short * 2 ** min(self._extensions, 12)
-        allowed = max(short, self._scenario.execution.max_steps - self.steps)
-        return sorted({min(K, first, allowed), min(K, 3 * first), K})
+            return sorted({min(K, steps) for steps in (left, left + short, 2 * left + 3 * short)})
+        most = min(K, max(1, rules.max_steps - self.steps))
+        return sorted({min(most, steps) for steps in (1, short, 2 * short, 4 * short, K)})
+
+    def _promise(self, plan: Plan) -> float:
+        """The goal probability of the belief that a plan ends with."""
+        return goal_probability(self._scenario.goal, plan.states[-1], plan.covariances[-1])
 
     def _replan(self, cause: str) -> bool:
-        failure = ""
-        for steps in self._horizons():
+        """Keep to the steps left if they will do. Past the end, take the fewest that promise the goal, or else the most."""
+        left, failure, found = len(self.plan.controls) - self._progress, "", []
+        for steps in self._horizons(left):
             request = Request(
                 self.mean,
                 self.covariance,
@@ -213,12 +215,14 @@ class Executor:
                 self._progress,
             )
             try:
-                self.plan = self._replanner(request)
+                found.append(self._replanner(request))
             except PlanningError as error:
-                failure = failure or str(error)
+                failure = str(error)
                 continue
-            self._progress = 0
-            self._extensions += cause == "horizon"
+            if left > 0 or self._promise(found[-1]) > self._scenario.execution.goal_probability:
+                break
+        if found:
+            self.plan, self._progress = found[-1], 0
             self.replans.append(Replan(self.steps, cause, ""))
             return True
         self.replans.append(Replan(self.steps, cause, failure))

@@ -23,7 +23,12 @@ class Encounters:
     gap: Array  # between the ball's chord and the piece
     angle: Array  # of the normal of the best line between them, which points away from the piece
     sigmas: Array  # the ball's distance beyond that line, at the nearer end of the chord
-    hidden: Array  # whether the piece lies wholly behind the line of a nearer one
+    screen: Array  # the row of a nearer piece whose line this one lies wholly behind; else its own
+    depth: Array  # how far behind
+
+    @property
+    def hidden(self) -> Array:
+        return self.screen != np.arange(len(self.screen))
 
     @property
     def risk(self) -> Array:
@@ -57,54 +62,45 @@ def encounters(
     order = np.lexsort((gap, chord))
     chord, gap, pieces = chord[order], gap[order], [pieces[i] for i in order]
     if not pieces:
-        return Encounters(chord, chord, [], gap, gap, gap, chord > 0)
+        return Encounters(chord, chord, [], gap, gap, gap, chord, gap)
 
-    most = max(len(piece.corners) for piece in pieces)
-    corners = np.array([piece.corners[np.arange(most) % len(piece.corners)] for piece in pieces])
-    thickness = np.array([piece.radius for piece in pieces])
-    ends, spread = ends[chord], spread[chord]
-    corners, ends = corners - ends[:, :1], ends - ends[:, :1]
+    distinct = {piece: i for i, piece in enumerate(dict.fromkeys(pieces))}
+    most, which = max(len(piece.corners) for piece in distinct), [distinct[p] for p in pieces]
+    corners = np.array([p.corners[np.arange(most) % len(p.corners)] for p in distinct])[which]
+    thickness = np.array([piece.radius for piece in distinct])[which]
+    corners, ends, spread = corners - ends[chord, :1], (ends - ends[:, :1])[chord], spread[chord]
+    gap, keep_off = gap - radii[chord], thickness + radii[chord]
     with np.errstate(invalid="ignore"):
         link = shapely.shortest_line([piece.geometry for piece in pieces], chords[chord])
     away = np.diff(shapely.get_coordinates(link).reshape(-1, 2, 2), axis=1)[:, 0]
-    angle, sigmas = _best_lines(
-        corners, ends, spread, thickness + radii[chord], np.arctan2(away[:, 1], away[:, 0])
-    )
-    balls = len(robot.body)
-    hidden = _hidden(chord, corners, thickness, angle)
-    return Encounters(
-        chord // balls + 1, chord % balls, pieces, gap - radii[chord], angle, sigmas, hidden
-    )
+    angle = np.arctan2(away[:, 1], away[:, 0])
 
-
-def _best_lines(
-    corners: Array, ends: Array, spread: Array, radii: Array, angle: Array
-) -> tuple[Array, Array]:
-    """The normals that put the most standard deviations between chord and piece, by pattern search."""
-
-    def sigmas(angles: Array) -> Array:
+    def sigmas(rows: Array, angles: Array) -> Array:
         n = np.stack([np.cos(angles), np.sin(angles)], axis=1)  # (rows, 2, angles)
-        gaps = ends @ n - ((corners @ n).max(axis=1) + radii[:, None])[:, None]
-        return (gaps / np.sqrt(((spread @ n[:, None]) * n[:, None]).sum(axis=2))).min(axis=1)
+        gaps = ends[rows] @ n - ((corners[rows] @ n).max(axis=1) + keep_off[rows, None])[:, None]
+        return (gaps / np.sqrt(((spread[rows] @ n[:, None]) * n[:, None]).sum(axis=2))).min(axis=1)
 
-    rows = np.arange(len(angle))
+    # The shortest link gives a fair line. Where it matters, a pattern search finds the best one.
+    near = np.flatnonzero(gap < FAR * widest[chord])
     for turns in (
         np.arange(24) * np.pi / 12,
         *(np.arange(-2, 3) * 0.13 / 2.5**i for i in range(9)),
     ):
-        tried = sigmas(angle[:, None] + turns)
-        best = tried.argmax(axis=1)
-        angle = angle + turns[best]
-    return angle, tried[rows, best]
+        angle[near] += turns[sigmas(near, angle[near, None] + turns).argmax(axis=1)]
+    margins = sigmas(np.arange(len(angle)), angle[:, None])[:, 0]
+    step, ball = np.divmod(chord, len(robot.body))
+    return Encounters(
+        step + 1, ball, pieces, gap, angle, margins, *_screens(chord, corners, thickness, angle)
+    )
 
 
-def _hidden(chord: Array, corners: Array, thickness: Array, angle: Array) -> Array:
+def _screens(chord: Array, corners: Array, thickness: Array, angle: Array) -> tuple[Array, Array]:
     normals = np.stack([np.cos(angle), np.sin(angle)], axis=1)
-    hidden = np.zeros(len(chord), bool)
-    for rows in np.split(np.arange(len(chord)), np.flatnonzero(np.diff(chord)) + 1):
+    screen, depth = np.arange(len(chord)), np.zeros(len(chord))
+    for rows in np.split(screen.copy(), np.flatnonzero(np.diff(chord)) + 1):
         while len(rows) > 1:
             front = (corners[rows] @ normals[rows[0]]).max(axis=1) + thickness[rows]
-            behind = front[1:] <= front[0] + 1e-9 * abs(front[0])
-            hidden[rows[1:][behind]] = True
-            rows = rows[1:][~behind]
-    return hidden
+            behind = front <= front[0] + 1e-9 * abs(front[0])
+            screen[rows[behind]], depth[rows[behind]] = rows[0], front[0] - front[behind]
+            rows = rows[1:][~behind[1:]]
+    return screen, depth

@@ -80,8 +80,8 @@ def descend(
             result.best = replace(verdict, slacks=verdict.slacks + _obstacle_slacks(model))
         onward, finished = obstacles.revise(verdict.path, verdict.objective, not (fault or over))
         gain, previous = previous - verdict.objective, verdict.objective
-        behind = verdict.objective - rival > min(2 * gain, 0.25 * abs(rival))
-        if finished or (behind and result.best):
+        behind = verdict.objective - rival > min(2 * max(gain, 0), 0.1 * abs(rival))
+        if finished or (behind and (result.best or len(result.outcomes) > 1)):
             break
         guess = verdict.path if onward else guess
         load(model, guess)

@@ -9,14 +9,14 @@ from tlqg_pyomo.system.tape import Array
 
 
 def sketch(
-    scenario: Scenario, route: Array, pace: Pace | None = None, backwards: bool = False
+    scenario: Scenario, route: Array, pace: Pace | None = None, backwards: bool = False, share: Array | None = None
 ) -> Array:
-    """(K + 1, nx): states at an even speed along `route`, from the start to the goal.
+    """(K + 1, nx): states along `route`, at an even speed or at these shares of the way.
 
     With a `pace`, the heading points along the route and each turn takes its share of the time.
     """
     start, heading = scenario.mean, scenario.robot.heading
-    share = np.linspace(0, 1, scenario.horizon + 1)
+    share = np.linspace(0, 1, scenario.horizon + 1) if share is None else share
     states = start + share[:, None] * (scenario.goal.nearest(start) - start)
     route = route[np.r_[True, np.diff(route, axis=0).any(axis=1)]]
     legs = np.diff(route, axis=0)

@@ -11,15 +11,16 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.controller import Request
 from tlqg_pyomo.planning.descent import descend
 from tlqg_pyomo.planning.following import drive
-from tlqg_pyomo.planning.guesses import first_guesses, guess_along, resampled
+from tlqg_pyomo.planning.guesses import first_guesses, guess_along
 from tlqg_pyomo.planning.model import build, load, scale_added_rows
 from tlqg_pyomo.planning.plan import Plan
 from tlqg_pyomo.planning.planner import exclusively, runner_for
+from tlqg_pyomo.planning.search import attempt_of
 from tlqg_pyomo.planning.window import window
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along
 
-AIM = 0.2  # of the goal's radius. An optimum lies on the rim, where half of all runs end outside.
+AIM = 0.05  # of the goal's radius. An optimum lies on the rim, where half of all runs end outside.
 _PATIENCE = 200  # iterations; the robot is waiting
 
 
@@ -59,7 +60,8 @@ class Replanner:
                     result = descend(model, guess, first, replanning=True, patience=_PATIENCE)
                 if result.best:
                     made_by = self.scenario.formulation, runner.name
-                    return Plan(self.scenario, result.best.path, *made_by, result.best.slacks)
+                    attempts = (attempt_of(self.scenario, guess, result),)
+                    return Plan(self.scenario, result.best.path, *made_by, result.best.slacks, attempts)
                 failure = failure or result.failure
                 if result.hopeless:
                     break
@@ -86,9 +88,9 @@ class Replanner:
             tracked = drive(rest, states, plan.controls[done:], plan.gains[done:])
             yield along(whole.system, *tracked, request.covariance)
         elif len(states) > 1:
-            yield guess_along(
-                rest, np.vstack([request.mean, resampled(states, np.linspace(0, 1, steps + 1))[1:]])
-            )
+            times = np.linspace(0, len(states) - 1, steps + 1)[1:]
+            stretched = [np.interp(times, range(len(states)), column) for column in states.T]
+            yield guess_along(rest, np.vstack([request.mean, np.transpose(stretched)]))
         elif whole.obstacles:  # the goal is usually in plain sight, so a roadmap can wait
             yield next(first_guesses(replace(rest, world=None)))
         yield from first_guesses(rest)

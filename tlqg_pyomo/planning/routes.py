@@ -8,11 +8,10 @@ import shapely
 
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.obstacles.world import World
-from tlqg_pyomo.planning.following import inverse, sketch
 from tlqg_pyomo.planning.pace import Pace
 from tlqg_pyomo.planning.passage import passage
+from tlqg_pyomo.planning.timing import sketched, timed
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.rollout import along
 from tlqg_pyomo.system.tape import Array
 
 _Through = Callable[[list[int]], Array | None]
@@ -57,11 +56,10 @@ def lookouts(scenario: Scenario, most: int = 8) -> Array:
 
 
 def _score(scenario: Scenario, route: Array, pace: Pace) -> float:
-    """The cost of an even run along the route; infinite if it is too long for the horizon."""
+    """The cost of a run along the route; infinite if it is too long for the horizon."""
     if length(route) > pace.stride * scenario.horizon:
         return math.inf
-    states = sketch(scenario, route, pace if pace.steered else None)
-    path = along(scenario.system, states, inverse(scenario, states)[0], scenario.covariance)
+    path = sketched(scenario, timed(scenario, route, pace))
     return scenario.cost(path.covariances, path.controls) if path.finite else math.inf
 
 

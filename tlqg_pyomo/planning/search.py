@@ -75,12 +75,12 @@ def search(
         model.dual.clear()
         present = set(map(id, model.component_data_objects(pyo.Constraint)))
         model.dual.update(pair for pair in duals if id(pair[0]) in present)
-    attempts = tuple(_attempt(scenario, *pair) for pair in tried)
+    attempts = tuple(attempt_of(scenario, *pair) for pair in tried)
     made_by = scenario.formulation, setting.runner.name
     return Plan(scenario, best.path, *made_by, best.slacks, attempts, _model=model)
 
 
-def _attempt(scenario: Scenario, guess: Trajectory, descent: Descent) -> Attempt:
+def attempt_of(scenario: Scenario, guess: Trajectory, descent: Descent) -> Attempt:
     if not (best := descent.best):
         return Attempt(guess.states, None, None, None, descent.failure, tuple(descent.outcomes))
     cost = scenario.cost(best.path.covariances, best.path.controls)

@@ -10,11 +10,13 @@ from tlqg_pyomo.formulations.parts import at
 from tlqg_pyomo.obstacles.risk import FAR, Encounters, ball_spreads, encounters
 from tlqg_pyomo.planning.avoidance import Avoidance, ball_centre, remove
 from tlqg_pyomo.planning.terms import Stamp
+from tlqg_pyomo.planning.verify import measure
+from tlqg_pyomo.solvers.expressions import evaluate
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns
 from tlqg_pyomo.system.tape import Array, Tape
 
-_ALWAYS = 3  # the nearest pieces are kept even where they are hidden or fairly far
+_FEW = 8  # among this few pieces, each ball can afford lines to its three nearest
 
 
 class Separation(Avoidance):
@@ -30,11 +32,10 @@ class Separation(Avoidance):
         model, robot, length = self.model, self.scenario.robot, self.model.setting.scales.length
         spreads = self.spreads(path) if self.budget else np.zeros(path.covariances.shape)
         travel = np.linalg.norm(np.diff(path.states[:, :2], axis=0), axis=1)
-        close = max(2 * travel.mean(), travel.sum() / 16, 0.02 * length)
-        met = encounters(self.world, robot, path.states, spreads, 3 * close)
-        kept, self.room = self._select(met, len(path.controls), close)
+        reach = max(6 * travel.mean(), travel.sum() / 5, 0.1 * length)
+        met = encounters(self.world, robot, path.states, spreads, reach)
+        kept, fences = self._select(met, max(0.6 * travel.mean(), 0.01 * length))
         self.placed = {(met.step[i], met.ball[i], id(met.pieces[i])) for i in kept}
-        self.anchor = path.states[1:, :2]
 
         remove(model, "obstacles", "obstacle_side", "collision_risk", "nearby", "separation")
         model.separation = block = pyo.Block(doc="a line between each ball and each piece near it")
@@ -60,31 +61,58 @@ class Separation(Avoidance):
         for family in (model.obstacle_side, model.obstacles, block.offset):
             model.scaling_factor.update((member, 2 / length) for member in family.values())
         self._add_risk(block, met, kept, keys)
-        box = {
-            (self.first + t, name): (middle - room, model.x[self.first + t, name], middle + room)
-            for t, (position, room) in enumerate(zip(self.anchor.tolist(), self.room.tolist()), 1)
-            for name, middle in zip(robot.states, position)
-        }
-        model.nearby = pyo.Constraint(
-            list(box), rule=box, doc="one round's path stays where its lines are enough"
-        )
+        self._add_fences(met, fences, path.states, reach)
 
-    def _select(self, met: Encounters, steps: int, close: float) -> tuple[list[int], Array]:
-        """The encounters that get a line, and how far each step may move without meeting another."""
-        kept, room = [], np.full(steps + 1, 3 * close)
-        rank = 0
+    def _select(self, met: Encounters, close: float) -> tuple[list[int], dict[int, float]]:
+        """The encounters that get a line of their own, and fixed fences for all the other pieces.
+
+        A fence is parallel to an encounter's line, and says how far the ball may move towards it.
+        """
+        kept: dict[int, None] = {}
+        fences: dict[int, float] = {}
+        few, hidden, rank = len(set(met.pieces)) <= _FEW, met.hidden, 0
         for i, key in enumerate(zip(met.step, met.ball, map(id, met.pieces))):
             rank = rank + 1 if i and (met.step[i - 1], met.ball[i - 1]) == key[:2] else 0
-            needed = not met.hidden[i] and (
-                met.gap[i] < close or (self.budget and met.sigmas[i] < FAR)
-            )
-            if needed or rank < _ALWAYS or key in self.missed:
-                kept.append(i)
-            elif not met.hidden[i]:
-                room[key[0] - 1 : key[0] + 1] = np.minimum(
-                    room[key[0] - 1 : key[0] + 1], met.gap[i]
+            screen = int(met.screen[i])
+            pressing = met.gap[i] < close or (self.budget and met.sigmas[i] < 5)
+            exposed = not hidden[i] or met.gap[i] < met.gap[screen] + 0.2 * close
+            if (pressing and exposed) or rank < (3 if few else 1) or key in self.missed:
+                kept[i] = None
+            elif screen == i or screen in kept:  # a line may turn, and uncover what it hid
+                margin = (
+                    4 * abs(met.gap[screen]) / max(abs(met.sigmas[screen]), 1e-9)
+                    if self.budget
+                    else 0
                 )
-        return kept, room[1:]
+                room = max(0.9 * (met.gap[screen] + met.depth[i] - margin), 0.05 * close)
+                fences[screen] = min(fences.get(screen, math.inf), float(room))
+        return list(kept), fences
+
+    def _add_fences(
+        self, met: Encounters, fences: dict[int, float], states: Array, reach: float
+    ) -> None:
+        """Keep each position within `reach` of where it is, and short of the pieces without a line."""
+        model, names = self.model, self.scenario.robot.states[:2]
+        rows: dict[Any, Any] = {}
+        for t, position in enumerate(states[1:, :2].tolist(), self.first + 1):
+            for k, (name, middle) in enumerate(zip(names, position)):
+                rows[t, k] = (middle - reach, model.x[t, name], middle + reach)
+        tightest: dict[tuple[int, int], int] = {}  # one fence for each position and piece
+        for i in sorted(fences, key=lambda i: -fences[i]):
+            tightest.update(
+                {(t, id(met.pieces[i])): i for t in (met.step[i] - 1, met.step[i]) if t}
+            )
+        for k, ((step, _), i) in enumerate(tightest.items(), 2):
+            t, normal = self.first + int(step), (math.cos(met.angle[i]), math.sin(met.angle[i]))
+            moves = (model.x[t, name] - here for name, here in zip(names, states[step].tolist()))
+            rows[t, k] = (-fences[i], sum(n * move for n, move in zip(normal, moves)), None)
+        model.nearby = pyo.Constraint(
+            list(rows), rule=rows, doc="one round's path stays where its lines are enough"
+        )
+        model.nearby.bundled_by = 2
+        model.scaling_factor.update(
+            (row, 2 / model.setting.scales.length) for row in model.nearby.values()
+        )
 
     def _rows(
         self, met: Encounters, kept: list[int], keys: list[Any], spreads: Array
@@ -154,18 +182,22 @@ class Separation(Avoidance):
             0.5 / (self.share * self.budget) * pyo.exp(-(0.717 + 0.416 * z) * z)
             for z in block.sigmas.values()
         ]
-        over = math.log(max(sum(map(pyo.value, tails)), 1.1))
+        # Replans spend risk too. So each plan leaves most of the budget unused where that is cheap.
+        reserve = math.log(30 if self.replanning else 4)
+        over = math.log(max(sum(evaluate(tails)), 1.1))
+        block.reserve = pyo.Var(
+            bounds=(0, reserve), initialize=0.1, doc="log of the budget over the risk"
+        )
         block.excess = pyo.Var(
-            bounds=(0, None), initialize=over, doc="log of the risk over its budget"
+            bounds=(0, None), initialize=over, doc="log of the risk over the budget"
         )
         model.collision_risk = pyo.Constraint(
-            expr=sum(tails) - pyo.exp(block.excess) <= 0,
+            expr=sum(tails) - pyo.exp(block.excess - block.reserve) <= 0,
             doc="the chances of crossing each line add up to the budget at most",
         )
         # A replan must make the best of where it is, so it pays less for going over the budget.
-        model.obstacle_cost.set_value(
-            (0.5 if self.replanning else 3) * model.setting.scales.cost * block.excess
-        )
+        penalty = (0.5 if self.replanning else 3) * block.excess + 0.02 * (reserve - block.reserve)
+        model.obstacle_cost.set_value(model.setting.scales.cost * penalty)
 
     def revise(self, path: Trajectory, objective: float, valid: bool) -> tuple[bool, bool]:
         spreads = self.spreads(path) if self.budget else np.zeros(path.covariances.shape)
@@ -177,9 +209,12 @@ class Separation(Avoidance):
         self.missed |= missed
         if self.collision(path):
             return False, not missed
-        held = (np.abs(path.states[1:, :2] - self.anchor).max(axis=1) > 0.99 * self.room).any()
+        held = any(
+            slack.binding for slack in measure(self.model, list(self.model.nearby.values()), {})[0]
+        )
         gain, self.previous = self.previous - objective, objective
-        stalled = abs(gain) < 2e-3 * abs(objective)
+        worth = np.clip(4e-5 * len(self.placed), 2e-3, 1.5e-2)  # a large round must earn its time
+        stalled = abs(gain) < worth * abs(objective)
         excess = self.model.separation.component("excess")
         over = excess is not None and excess.value > 1e-3
         if not (valid or missed or over or held):

@@ -98,6 +98,7 @@ def _with_panels(count: int) -> tuple[Figure, Axes, list[Axes]]:
         panel.sharex(panels[-1])
         panel.tick_params(labelbottom=False)
     panels[-1].set_xlabel("step")
+    panels[-1].locator_params(axis="x", integer=True)
     return figure, figure.add_subplot(grid[:, 0]), panels
 
 
@@ -116,7 +117,7 @@ def plan_picture(plan: Plan) -> Figure:
     chances = [f"expected cost {prediction.expected_cost:.5g}"]
     chances += [f"in goal {prediction.goal_probability:.0%}"] * (plan.scenario.goal.radius > 0)
     chances += [f"collision {prediction.collision_risk:.1%}"] * (plan.scenario.world is not None)
-    panels[0].set_title("Without replanning: " + ", ".join(chances), fontsize=9)
+    panels[0].set_title("Predicted without replanning\n" + ", ".join(chances), fontsize=9)
     legend(figure, axes, 8)
     return figure
 

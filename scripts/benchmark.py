@@ -1,0 +1,229 @@
+#!/usr/bin/env python3
+"""Speed and memory, beside the same problem written by hand in CasADi.
+
+Usage: benchmark.py [plan replan horizon landmarks step jobs help states memory]
+"""
+
+import gc
+import multiprocessing
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import baseline
+import numpy as np
+
+import tlqg_pyomo as tlqg
+
+EXAMPLE, LANDMARKS = "youbot-range-bearing-3", [[0.5, 2.0], [2.4, 0.3], [2.6, 2.5]]
+
+
+def youbot(horizon: int = 25, **overrides: Any) -> Any:
+    """The example over 12.5 s, cut into `horizon` steps."""
+    return tlqg.load_scenario(EXAMPLE, {"horizon": horizon, "dt": 12.5 / horizon, **overrides})
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    gc.collect()
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def alternate(repeats: int, *sides: Callable[[], tuple[float, Any]]) -> tuple[list[float], list[Any]]:
+    """Each side's median time and last result. A first round, which pays for imports, is dropped."""
+    rounds = [[side() for side in sides] for _ in range(repeats + 1)][1:]
+    medians = [statistics.median(seconds for seconds, _ in column) for column in zip(*rounds)]
+    return medians, [result for _, result in rounds[-1]]
+
+
+def report(measure: str, ours: float, theirs: float, target: str, unit: str = "s") -> None:
+    print(f"| {measure} | {ours:.3g} {unit} | {theirs:.3g} {unit} | {ours / theirs:.2f} | {target} |", flush=True)
+
+
+def by_hand(horizon: int, mapped: bool) -> Callable[[], tuple[float, Any]]:
+    return lambda: timed(lambda: baseline.solve(horizon, 12.5 / horizon, LANDMARKS, mapped))
+
+
+def first_plan(horizon: int = 25, **overrides: Any) -> Callable[[], tuple[float, Any]]:
+    def side() -> tuple[float, Any]:
+        scenario = youbot(horizon, **overrides)
+        return timed(lambda: tlqg.plan(scenario).cost)
+
+    return side
+
+
+def plan() -> None:
+    for K, repeats, target in ((25, 15, "1.0"), (250, 5, "0.5")):
+        (ours, unrolled, mapped), costs = alternate(repeats, first_plan(K), by_hand(K, False), by_hand(K, True))
+        if np.ptp(costs) > 1e-5 * costs[0]:
+            raise SystemExit(f"the costs disagree: {costs}")
+        report(f"first plan, K = {K}, against unrolled", ours, unrolled, target)
+        report(f"first plan, K = {K}, against mapped", ours, mapped, "stretch: 1.0")
+
+
+def readings(scenario: Any, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    sensor = scenario.system.sensors[0]
+    return sensor.read(x, sensor.landmarks, rng.normal(size=(len(sensor.landmarks), 2)))[0].ravel()
+
+
+def under_way(scenario: Any, found: Any, steps: int, rng: np.random.Generator) -> Any:
+    controller, x = tlqg.Controller(scenario, found), rng.normal(scenario.mean, baseline.SPREAD)
+    for _ in range(steps):
+        x = scenario.robot.move(x, controller.act(), rng.normal(size=3))[0]
+        controller.observe(readings(scenario, x, rng))
+    return controller
+
+
+def replan() -> None:
+    for K, repeats in ((25, 21), (250, 9)):
+        rng, inside = np.random.default_rng(0), []
+
+        def side(K: int = K, rng: Any = rng, inside: list[float] = inside) -> tuple[float, Any]:
+            scenario = youbot(K, **{"execution.replan_distance": 1e9})
+            controller = under_way(scenario, tlqg.plan(scenario), 3, rng)
+            seconds, worked = timed(controller.replan)
+            if not worked:
+                raise SystemExit("a replan failed")
+            inside.append(sum(outcome.seconds for outcome in controller.plan._attempts[0].outcomes))
+            return seconds, worked
+
+        (ours, mapped), _ = alternate(repeats, side, by_hand(K, True))
+        report(f"first replan, 3 steps into K = {K}, against mapped", ours, mapped, "0.5")
+        report("the same, against its own time in IPOPT", ours, statistics.median(inside), "stretch: 2.0")
+
+
+def _fresh_plan(horizon: int) -> tuple[float, float]:
+    first_plan()()
+    seconds = first_plan(horizon)()[0]
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def horizon() -> None:
+    def side(K: int) -> Callable[[], tuple[float, Any]]:
+        def fresh() -> tuple[float, Any]:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                return pool.submit(_fresh_plan, K).result()
+
+        return fresh
+
+    seconds, peaks = alternate(3, side(2500), side(250))
+    report("time, K = 2,500 against 250", *seconds, "12")
+    report("peak memory, K = 2,500 against 250", *peaks, "12, and under 1,500 MB", "MB")
+
+
+def landmarks() -> None:
+    def side() -> tuple[float, Any]:
+        many = [*LANDMARKS, *rng.uniform(-1, 4, (27, 2)).tolist()]
+        return first_plan(**{"sensors.0.landmarks": many})()
+
+    rng = np.random.default_rng(0)
+    report("first plan, 30 landmarks against 3", *alternate(9, side, first_plan())[0], "10")
+
+
+def step() -> None:
+    scenario = youbot(250, **{"execution.replanning": "off"})
+    found, rng, marks = tlqg.plan(scenario), np.random.default_rng(0), np.array(LANDMARKS)
+    heard = [readings(scenario, x, rng) for x in found.states[1:201]]
+    nominals = list(zip(found.states, found.controls, found.gains))
+    watchful = youbot(250, **{"execution.replan_distance": 1e9})
+
+    def ours() -> np.ndarray:
+        controller = tlqg.Controller(watchful, found)
+        for z in heard:
+            controller.act()
+            controller.observe(z)
+        return controller.mean
+
+    def theirs() -> np.ndarray:
+        mean, P = scenario.mean, scenario.covariance
+        for z, nominal in zip(heard, nominals):
+            mean, P = baseline.ekf_lqr_step(mean, P, nominal, z, scenario.dt, marks)
+        return mean
+
+    seconds, means = alternate(21, lambda: timed(ours), lambda: timed(theirs))
+    if np.abs(means[0] - means[1]).max() > 0.02:
+        raise SystemExit(f"the filters disagree: {means}")
+    report("act and observe, against a plain EKF and LQR", *(1e6 * s / len(heard) for s in seconds), "3", "µs")
+
+
+def command(*words: str) -> Callable[[], tuple[float, Any]]:
+    return lambda: timed(lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True))
+
+
+def jobs() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        words = ("-m", "tlqg_pyomo", "simulate", EXAMPLE, "--runs", "1500", "--out", folder, "--jobs")
+        seconds = [[command(*words, count)()[0] for count in "12"] for _ in range(3)]
+    report("simulate 1,500 runs, one job against two", *np.median(seconds, axis=0), "at least 1.6")
+
+
+def help_() -> None:
+    sides = command("-m", "tlqg_pyomo", "--help"), command("-c", "import pyomo.environ, casadi, sympy")
+    report("`tlqg --help`, against importing Pyomo, CasADi and SymPy", *alternate(9, *sides)[0], "0.5")
+
+
+def coupled(n: int, formulation: str) -> Any:
+    """A light-dark problem whose n states all disturb each other, so that P is dense."""
+    names = [f"s{i}" for i in range(n)]
+    moves = {s: f"{s} + u{s} + 0.05*sin({names[i - 1]}) + 0.02*w{s}" for i, s in enumerate(names)}
+    measures = {s: f"{s} + 0.3*{names[i - 1]} + sqrt(0.01 + 0.05*(3 - s0)**2)*v{s}" for i, s in enumerate(names)}
+    controls, noises, errors = ([kind + s for s in names] for kind in "uwv")
+    return tlqg.load_scenario(
+        {
+            "dt": 1,
+            "horizon": 15,
+            "robot": {"states": names, "controls": controls, "noises": noises, "next": moves},
+            "sensors": [{"noises": errors, "measure": measures}],
+            "start": {"mean": [0] * n, "std": 0.3},
+            "goal": {"state": [1] * n, "radius": 0.2},
+            "cost": {"uncertainty": 100 / n, "control": 1},
+            "solver": {"options": {"time_limit": 120}},
+            "formulation": formulation,
+        }
+    )
+
+
+def states() -> None:
+    print("\n| formulation | n | variables | iterations | build s | solve s | ms per iteration | cost |")
+    for formulation in ("simultaneous", "textbook", "single-shooting"):
+        for n in (3, 6, 12):
+            row = tlqg.compare(coupled(n, formulation), formulations=[formulation])[0]
+            each = 1000 * row["solve_seconds"] / max(row["iterations"], 1)
+            print(
+                f"| {formulation} | {n} | {row['variables']} | {row['iterations']} | {row['build_seconds']:.2f} "
+                f"| {row['solve_seconds']:.2f} | {each:.1f} | {row.get('reason') or round(row['cost'], 3)} |",
+                flush=True,
+            )
+
+
+def _resident() -> float:
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * resource.getpagesize() / 2**20
+
+
+def memory() -> None:
+    """Resident memory over 1,000 replans, after 100 that let the allocator settle. Linux only."""
+    for name, obstacles in (("in the open", []), ("beside an obstacle", [{"circle": {"center": [1.2, 0.6], "radius": 0.1}}])):
+        scenario = youbot(obstacles=obstacles, collision_risk=0.3, starts=1, **{"execution.replan_distance": 1e9})
+        found, rng = tlqg.plan(scenario), np.random.default_rng(0)
+        for count in range(1100):
+            if count == 100:
+                before = _resident()
+            under_way(scenario, found, 1 + count % 20, rng).replan()
+        report(f"memory after 1,000 replans {name}, against before", _resident(), before, "no growth", "MB")
+
+
+if __name__ == "__main__":
+    parts = {f.__name__.rstrip("_"): f for f in (plan, replan, horizon, landmarks, step, jobs, help_, memory, states)}
+    if not set(sys.argv[1:]) <= set(parts):
+        raise SystemExit(__doc__)
+    print("| Measure | This | That | Ratio | Target |\n| --- | --- | --- | --- | --- |")
+    for part in sys.argv[1:] or parts:
+        parts[part]()
