@@ -28,8 +28,9 @@ def _step(dt: float, landmarks: Sequence[Sequence[float]]) -> ca.Function:
         d = ca.sqrt(squared + 0.04)
         ranging = ca.vertcat(dx, dy, ca.SX(1, 1)) / (d * (0.01 + 0.05 * d))
         bearing = ca.vertcat(dy / squared, -dx / squared, -1)
-        J += ranging @ ranging.T + bearing @ bearing.T / ((0.02 + 0.03 * d) ** 2 + (0.04 / squared) ** 2)
-    inner = ca.SX.eye(3) + prior.T @ J @ prior
+        weight = 1 / ((0.02 + 0.03 * d) ** 2 + (0.04 / squared) ** 2)
+        J += ca.tril(ranging @ ranging.T + (weight * bearing) @ bearing.T)
+    inner = ca.tril2symm(ca.tril(ca.SX.eye(3) + prior.T @ (ca.tril2symm(J) @ prior)))
     updated = ca.solve(ca.chol(inner[::-1, ::-1])[::-1, ::-1].T, prior.T).T
     rows = ca.vertcat(
         x - before[:3] - dt * WHEELS @ u,
@@ -67,7 +68,12 @@ def solve(horizon: int, dt: float, landmarks: Sequence[Sequence[float]], mapped:
 
 
 def ekf_lqr_step(
-    mean: np.ndarray, P: np.ndarray, nominal: tuple[np.ndarray, ...], z: np.ndarray, dt: float, landmarks: np.ndarray
+    mean: np.ndarray,
+    P: np.ndarray,
+    nominal: tuple[np.ndarray, ...],
+    z: np.ndarray,
+    dt: float,
+    landmarks: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """One step of feedback and filtering. `nominal` is the plan's state, control and gain."""
     state, control, gain = nominal
@@ -77,8 +83,14 @@ def ekf_lqr_step(
     dx, dy = (landmarks - mean[:2]).T
     squared = dx**2 + dy**2
     d, zero = np.sqrt(squared + 0.04), np.zeros(len(dx))
-    H = np.stack([-dx / d, -dy / d, zero, dy / squared, -dx / squared, zero - 1], axis=1).reshape(-1, 3)
-    R = np.diag(np.stack([(0.01 + 0.05 * d) ** 2, (0.02 + 0.03 * d) ** 2 + (0.04 / squared) ** 2], axis=1).ravel())
+    H = np.stack([-dx / d, -dy / d, zero, dy / squared, -dx / squared, zero - 1], axis=1).reshape(
+        -1, 3
+    )
+    R = np.diag(
+        np.stack(
+            [(0.01 + 0.05 * d) ** 2, (0.02 + 0.03 * d) ** 2 + (0.04 / squared) ** 2], axis=1
+        ).ravel()
+    )
     innovation = z - np.stack([d, np.arctan2(dy, dx) - mean[2]], axis=1).ravel()
     innovation[1::2] = (innovation[1::2] + np.pi) % (2 * np.pi) - np.pi
     K = np.linalg.solve(H @ P @ H.T + R, H @ P).T

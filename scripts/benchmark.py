@@ -36,7 +36,9 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def alternate(repeats: int, *sides: Callable[[], tuple[float, Any]]) -> tuple[list[float], list[Any]]:
+def alternate(
+    repeats: int, *sides: Callable[[], tuple[float, Any]]
+) -> tuple[list[float], list[Any]]:
     """Each side's median time and last result. A first round, which pays for imports, is dropped."""
     rounds = [[side() for side in sides] for _ in range(repeats + 1)][1:]
     medians = [statistics.median(seconds for seconds, _ in column) for column in zip(*rounds)]
@@ -44,7 +46,10 @@ def alternate(repeats: int, *sides: Callable[[], tuple[float, Any]]) -> tuple[li
 
 
 def report(measure: str, ours: float, theirs: float, target: str, unit: str = "s") -> None:
-    print(f"| {measure} | {ours:.3g} {unit} | {theirs:.3g} {unit} | {ours / theirs:.2f} | {target} |", flush=True)
+    print(
+        f"| {measure} | {ours:.3g} {unit} | {theirs:.3g} {unit} | {ours / theirs:.2f} | {target} |",
+        flush=True,
+    )
 
 
 def by_hand(horizon: int, mapped: bool) -> Callable[[], tuple[float, Any]]:
@@ -61,7 +66,9 @@ def first_plan(horizon: int = 25, **overrides: Any) -> Callable[[], tuple[float,
 
 def plan() -> None:
     for K, repeats, target in ((25, 15, "1.0"), (250, 5, "0.5")):
-        (ours, unrolled, mapped), costs = alternate(repeats, first_plan(K), by_hand(K, False), by_hand(K, True))
+        (ours, unrolled, mapped), costs = alternate(
+            repeats, first_plan(K), by_hand(K, False), by_hand(K, True)
+        )
         if np.ptp(costs) > 1e-5 * costs[0]:
             raise SystemExit(f"the costs disagree: {costs}")
         report(f"first plan, K = {K}, against unrolled", ours, unrolled, target)
@@ -96,7 +103,12 @@ def replan() -> None:
 
         (ours, mapped), _ = alternate(repeats, side, by_hand(K, True))
         report(f"first replan, 3 steps into K = {K}, against mapped", ours, mapped, "0.5")
-        report("the same, against its own time in IPOPT", ours, statistics.median(inside), "stretch: 2.0")
+        report(
+            "the same, against its own time in IPOPT",
+            ours,
+            statistics.median(inside),
+            "stretch: 2.0",
+        )
 
 
 def _fresh_plan(horizon: int) -> tuple[float, float]:
@@ -150,30 +162,55 @@ def step() -> None:
     seconds, means = alternate(21, lambda: timed(ours), lambda: timed(theirs))
     if np.abs(means[0] - means[1]).max() > 0.02:
         raise SystemExit(f"the filters disagree: {means}")
-    report("act and observe, against a plain EKF and LQR", *(1e6 * s / len(heard) for s in seconds), "3", "µs")
+    report(
+        "act and observe, against a plain EKF and LQR",
+        *(1e6 * s / len(heard) for s in seconds),
+        "3",
+        "µs",
+    )
 
 
 def command(*words: str) -> Callable[[], tuple[float, Any]]:
-    return lambda: timed(lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True))
+    return lambda: timed(
+        lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
+    )
 
 
 def jobs() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        words = ("-m", "tlqg_pyomo", "simulate", EXAMPLE, "--runs", "1500", "--out", folder, "--jobs")
+        words = (
+            "-m",
+            "tlqg_pyomo",
+            "simulate",
+            EXAMPLE,
+            "--runs",
+            "1500",
+            "--out",
+            folder,
+            "--jobs",
+        )
         seconds = [[command(*words, count)()[0] for count in "12"] for _ in range(3)]
     report("simulate 1,500 runs, one job against two", *np.median(seconds, axis=0), "at least 1.6")
 
 
 def help_() -> None:
-    sides = command("-m", "tlqg_pyomo", "--help"), command("-c", "import pyomo.environ, casadi, sympy")
-    report("`tlqg --help`, against importing Pyomo, CasADi and SymPy", *alternate(9, *sides)[0], "0.5")
+    sides = (
+        command("-m", "tlqg_pyomo", "--help"),
+        command("-c", "import pyomo.environ, casadi, sympy"),
+    )
+    report(
+        "`tlqg --help`, against importing Pyomo, CasADi and SymPy", *alternate(9, *sides)[0], "0.5"
+    )
 
 
 def coupled(n: int, formulation: str) -> Any:
     """A light-dark problem whose n states all disturb each other, so that P is dense."""
     names = [f"s{i}" for i in range(n)]
     moves = {s: f"{s} + u{s} + 0.05*sin({names[i - 1]}) + 0.02*w{s}" for i, s in enumerate(names)}
-    measures = {s: f"{s} + 0.3*{names[i - 1]} + sqrt(0.01 + 0.05*(3 - s0)**2)*v{s}" for i, s in enumerate(names)}
+    measures = {
+        s: f"{s} + 0.3*{names[i - 1]} + sqrt(0.01 + 0.05*(3 - s0)**2)*v{s}"
+        for i, s in enumerate(names)
+    }
     controls, noises, errors = ([kind + s for s in names] for kind in "uwv")
     return tlqg.load_scenario(
         {
@@ -191,7 +228,9 @@ def coupled(n: int, formulation: str) -> Any:
 
 
 def states() -> None:
-    print("\n| formulation | n | variables | iterations | build s | solve s | ms per iteration | cost |")
+    print(
+        "\n| formulation | n | variables | iterations | build s | solve s | ms per iteration | cost |"
+    )
     for formulation in ("simultaneous", "textbook", "single-shooting"):
         for n in (3, 6, 12):
             row = tlqg.compare(coupled(n, formulation), formulations=[formulation])[0]
@@ -210,18 +249,32 @@ def _resident() -> float:
 
 def memory() -> None:
     """Resident memory over 1,000 replans, after 100 that let the allocator settle. Linux only."""
-    for name, obstacles in (("in the open", []), ("beside an obstacle", [{"circle": {"center": [1.2, 0.6], "radius": 0.1}}])):
-        scenario = youbot(obstacles=obstacles, collision_risk=0.3, starts=1, **{"execution.replan_distance": 1e9})
+    for name, obstacles in (
+        ("in the open", []),
+        ("beside an obstacle", [{"circle": {"center": [1.2, 0.6], "radius": 0.1}}]),
+    ):
+        scenario = youbot(
+            obstacles=obstacles, collision_risk=0.3, starts=1, **{"execution.replan_distance": 1e9}
+        )
         found, rng = tlqg.plan(scenario), np.random.default_rng(0)
         for count in range(1100):
             if count == 100:
                 before = _resident()
             under_way(scenario, found, 1 + count % 20, rng).replan()
-        report(f"memory after 1,000 replans {name}, against before", _resident(), before, "no growth", "MB")
+        report(
+            f"memory after 1,000 replans {name}, against before",
+            _resident(),
+            before,
+            "no growth",
+            "MB",
+        )
 
 
 if __name__ == "__main__":
-    parts = {f.__name__.rstrip("_"): f for f in (plan, replan, horizon, landmarks, step, jobs, help_, memory, states)}
+    parts = {
+        f.__name__.rstrip("_"): f
+        for f in (plan, replan, horizon, landmarks, step, jobs, help_, memory, states)
+    }
     if not set(sys.argv[1:]) <= set(parts):
         raise SystemExit(__doc__)
     print("| Measure | This | That | Ratio | Target |\n| --- | --- | --- | --- | --- |")

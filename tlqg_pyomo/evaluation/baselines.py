@@ -83,8 +83,15 @@ def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
         route = ways.through(tour) if ways else stops[tour]
         if route is None or (attempt and length(route) > pace.stride * scenario.horizon):
             continue
-        states = uneven(scenario, route, pace, rng) if attempt % 4 else sketch(scenario, route, pace if pace.steered else None)
-        if not attempt or np.linalg.norm(np.diff(states[:, :2], axis=0), axis=1).max() <= pace.stride:
+        states = (
+            uneven(scenario, route, pace, rng)
+            if attempt % 4
+            else sketch(scenario, route, pace if pace.steered else None)
+        )
+        if (
+            not attempt
+            or np.linalg.norm(np.diff(states[:, :2], axis=0), axis=1).max() <= pace.stride
+        ):
             yield states
             if (count := count + 1) == SAMPLES:
                 return

@@ -1,6 +1,7 @@
 """The paper's Algorithm 1: track, filter, replan when the belief drifts, stop at the goal."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -97,7 +98,7 @@ class Executor:
             mean, covariance, nis, count = update(
                 scenario.system, self.mean, self.covariance, self._control, z, self._nominal()
             )
-        if not np.isfinite(mean.sum() + covariance.sum()):
+        if not math.isfinite(mean @ covariance @ mean):
             self.reason = "the robot's formulas are undefined at the belief"
             return
         self.mean, self.covariance, self._innovation = mean, covariance, (nis, count)

@@ -1,10 +1,11 @@
 """The three Kalman filters. Each takes a belief, a control and readings to the next belief."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
-from tlqg_pyomo.system.algebra import solve_psd, square_root, symmetric, wrap
+from tlqg_pyomo.system.algebra import shortest, solve_psd, square_root, symmetric
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
 
@@ -17,9 +18,8 @@ Filter = Callable[[System, Array, Array, Array, Array, Nominal], Estimate]
 
 def _update(system: System, x: Array, P: Array, innovation: Array, S: Array, C: Array) -> Estimate:
     """Condition on the readings that arrived. S is their covariance, C that with the state."""
-    angles = system.reading_angles
-    innovation[angles] = wrap(innovation[angles])
-    if not np.isfinite(innovation.sum() + S.sum()):
+    innovation = shortest(innovation, system.reading_turns)
+    if not math.isfinite(innovation @ S @ innovation):
         used = np.isfinite(innovation + S.diagonal() + C.sum(axis=1))
         innovation, S, C = innovation[used], S[np.ix_(used, used)], C[used]
     solved = solve_psd(S, np.concatenate([C, innovation[:, None]], axis=1))
@@ -39,10 +39,14 @@ def linearised(
     return _update(system, following + offset, P, z - expected - H @ offset, H @ P @ H.T + R, H @ P)
 
 
+def _predict(system: System, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
+    x, A, _, G = system.robot.linear(x, u)
+    return x, A @ P @ A.T + G @ G.T
+
+
 def extended(system: System, x: Array, P: Array, u: Array, z: Array, nominal: Nominal) -> Estimate:
     """The EKF: f and h are linearised on the estimate."""
-    x, A, _, G = system.robot.linear(x, u)
-    P = A @ P @ A.T + G @ G.T
+    x, P = _predict(system, x, P, u)
     expected, H, R = system.linear_readings(x)
     return _update(system, x, P, z - expected, H @ P @ H.T + R, H @ P)
 
@@ -51,6 +55,17 @@ def _spread(P: Array) -> Array:
     """(2n, n): the cubature points' offsets from the mean."""
     root = square_root(P * len(P)).T
     return np.concatenate([root, -root])
+
+
+def _predict_by_points(system: System, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
+    moved, G = system.robot.expect(x + _spread(P), u)
+    first, count = moved[0], len(moved)
+    # In case f wraps its angles. Points that lie half a turn apart anyway are left as they are.
+    narrow = all(P[i, i] * count < 4 for i in system.robot.angles)
+    moved = system.robot.difference(moved, first) if narrow else moved - first
+    centre = moved.sum(axis=0) / count
+    moved -= centre
+    return first + centre, (moved.T @ moved + np.einsum("cij,ckj->ik", G, G)) / count
 
 
 def sigma_point(
@@ -62,15 +77,10 @@ def sigma_point(
     that it is in the light.
     """
     count = 2 * len(x)
-    moved, G = system.robot.expect(x + _spread(P), u)
-    if len(angles := system.robot.angles) and P[angles, angles].max() * count < 4:
-        # In case f wraps its angles. Points that lie half a turn apart anyway are left as they are.
-        moved[:, angles] = moved[0, angles] + wrap(moved[:, angles] - moved[0, angles])
-    mean = moved.sum(axis=0) / count
-    if not np.isfinite(mean.sum() + G.sum()):  # a point fell outside the formulas' domain
+    linear = system.robot.is_linear  # then the points would give just the Kalman prediction
+    mean, prior = _predict(system, x, P, u) if linear else _predict_by_points(system, x, P, u)
+    if not math.isfinite(prior.trace()):  # a point fell outside the formulas' domain
         return extended(system, x, P, u, z, nominal)
-    moved -= mean
-    prior = (moved.T @ moved + (G @ G.mT).sum(axis=0)) / count
     if not system.sensors:
         return mean, prior, 0.0, 0
 
@@ -78,17 +88,14 @@ def sigma_point(
     points = (mean + offsets)[:, None]
     parts = [sensor.expect(points, sensor.landmarks) for sensor in system.sensors]
     readings = np.concatenate([values.reshape(count, -1) for values, _ in parts], axis=1)
-    R = system.stacked([(M @ M.mT).sum(axis=0) for _, M in parts])
-    if not np.isfinite(readings.sum() + R.sum()):
-        return extended(system, x, P, u, z, nominal)
-    angles = system.reading_angles
-    if len(angles):
-        turns = readings[:, angles]
-        centre = np.angle(np.exp(1j * turns).sum(axis=0))
-        readings[:, angles] = centre + wrap(turns - centre)
-    expected = readings.sum(axis=0) / count
-    readings -= expected
+    R = system.stacked([np.einsum("clij,clkj->lik", M, M) for _, M in parts])
+    first = readings[0]
+    readings = shortest(readings - first, system.reading_turns)
+    expected = first + (centre := readings.sum(axis=0) / count)
+    readings -= centre
     S, C = (readings.T @ readings + R) / count, readings.T @ offsets / count
+    if not math.isfinite(S.trace()):
+        return extended(system, x, P, u, z, nominal)
     return _update(system, mean, prior, z - expected, S, C)
 
 

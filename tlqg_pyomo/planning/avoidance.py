@@ -27,20 +27,6 @@ def ball_centre(robot: Robot, pose: Array, ball: Array, origin: Array) -> tuple[
     ] + s * forward + c * left
 
 
-def remove(model: pyo.ConcreteModel, *names: str) -> None:
-    """Delete components, where they exist, with their scaling factors and multipliers."""
-    for component in filter(lambda c: c is not None, map(model.component, names)):
-        kinds = (pyo.Var, pyo.Constraint, pyo.Objective)
-        for member in (
-            component.component_data_objects(kinds)
-            if component.ctype is pyo.Block
-            else component.values()
-        ):
-            model.scaling_factor.pop(member, None)
-            model.dual.pop(member, None)
-        model.del_component(component)
-
-
 def switched_off(model: pyo.ConcreteModel, name: str) -> bool:
     family = model.component(name)
     return name in model.setting.scenario.disabled or (family is not None and not family.active)

@@ -11,7 +11,8 @@ from tlqg_pyomo.formulations.parts import at
 from tlqg_pyomo.obstacles.ellipses import Ellipse, inflated_ellipse
 from tlqg_pyomo.obstacles.risk import ball_spreads
 from tlqg_pyomo.obstacles.world import Shape
-from tlqg_pyomo.planning.avoidance import Avoidance, ball_centre, remove
+from tlqg_pyomo.planning.avoidance import Avoidance, ball_centre
+from tlqg_pyomo.planning.model import remove
 from tlqg_pyomo.planning.terms import Stamp
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns

@@ -62,7 +62,7 @@ def descend(
         result.outcomes.append(outcome := runner(model, replanning, patience))
         if outcome.status != "solved":
             return _failed(result, f"{runner.name} stopped: {outcome.status} ({outcome.message})")
-        verdict = verify(model, first)
+        verdict = verify(model, first, priced=not replanning or obstacles is not None)
         if verdict.faults:
             return _failed(
                 result, f"{runner.name}'s answer fails verification: {'; '.join(verdict.faults)}"

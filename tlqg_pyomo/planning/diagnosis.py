@@ -6,8 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from tlqg_pyomo.planning.avoidance import remove
-from tlqg_pyomo.planning.model import read
+from tlqg_pyomo.planning.model import read, remove
 from tlqg_pyomo.planning.plan import Slack
 from tlqg_pyomo.planning.verify import measure, ranges, requirement_rows
 from tlqg_pyomo.solvers.structure import objective_of
@@ -29,7 +28,7 @@ def diagnose(model: pyo.ConcreteModel) -> Diagnosis | None:
     with ExitStack() as undo:
         undo.callback(remove, model, "relaxation")
         give = _relax(model, [row for row in rows if _name(model, row) not in _FIRM], undo)
-        if model.setting.runner(model, True).status != "solved":
+        if model.setting.runner(model).status != "solved":
             return None
         amounts = {
             id(row): (variable.value, model.dual.get(loose)) for row, variable, loose in give

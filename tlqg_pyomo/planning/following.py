@@ -9,7 +9,11 @@ from tlqg_pyomo.system.tape import Array
 
 
 def sketch(
-    scenario: Scenario, route: Array, pace: Pace | None = None, backwards: bool = False, share: Array | None = None
+    scenario: Scenario,
+    route: Array,
+    pace: Pace | None = None,
+    backwards: bool = False,
+    share: Array | None = None,
 ) -> Array:
     """(K + 1, nx): states along `route`, at an even speed or at these shares of the way.
 

@@ -41,7 +41,9 @@ def _backwards(scenario: Scenario, route: Array, pace: Pace) -> bool:
         turning.append(np.abs(np.diff(states[:, scenario.robot.heading])).sum())
         lag.append(np.abs(moved - states[1:])[:, :2].sum())
     allowance = 0.1 * np.abs(np.diff(route, axis=0)).sum()
-    return lag[1] < lag[0] - allowance or (lag[1] < lag[0] + allowance and turning[1] < turning[0] - 1)
+    return lag[1] < lag[0] - allowance or (
+        lag[1] < lag[0] + allowance and turning[1] < turning[0] - 1
+    )
 
 
 def _driven(scenario: Scenario, route: Array, pace: Pace) -> Trajectory:
@@ -55,7 +57,9 @@ def _candidates(scenario: Scenario) -> Iterator[Trajectory]:
         pace, rng = pace_of(scenario), np.random.default_rng(0)
         routes = routes_among(scenario.obstacles, scenario, pace)
         yield from (_driven(scenario, route, pace) for route in routes)
-        yield from (guess_along(scenario, uneven(scenario, r, pace, rng)) for r in itertools.cycle(routes))
+        yield from (
+            guess_along(scenario, uneven(scenario, r, pace, rng)) for r in itertools.cycle(routes)
+        )
 
     direct = np.insert(scenario.ends, 1, scenario.waypoints, axis=0)
     line = sketch(scenario, direct)

@@ -105,6 +105,20 @@ def _disable(model: pyo.ConcreteModel, scenario: Scenario) -> None:
             family.deactivate()
 
 
+def remove(model: pyo.ConcreteModel, *names: str) -> None:
+    """Delete components, where they exist, with their scaling factors and multipliers."""
+    for component in filter(lambda c: c is not None, map(model.component, names)):
+        kinds = (pyo.Var, pyo.Constraint, pyo.Objective)
+        for member in (
+            component.component_data_objects(kinds)
+            if component.ctype is pyo.Block
+            else component.values()
+        ):
+            model.scaling_factor.pop(member, None)
+            model.dual.pop(member, None)
+        model.del_component(component)
+
+
 def families(model: pyo.ConcreteModel, *kinds: type) -> Iterator[Any]:
     """The components that hold a vector or a matrix for each step."""
     return (c for c in model.component_objects(kinds, descend_into=False) if hasattr(c, "layout"))
@@ -130,6 +144,11 @@ def load(model: pyo.ConcreteModel, path: Trajectory) -> None:
                 for member, value in zip(members, row):
                     if not member.fixed:
                         member.set_value(value, True)
+    aim_at(model, path)
+
+
+def aim_at(model: pyo.ConcreteModel, path: Trajectory) -> None:
+    """Put the goal's angles in the turn that is nearest to the end of `path`."""
     goal = model.setting.scenario.goal
     turns = np.round((path.states[-1, goal.index] - goal.state) / (2 * np.pi)) * goal.wraps
     for member, value, turn in zip(model.target.values(), goal.state.tolist(), turns.tolist()):

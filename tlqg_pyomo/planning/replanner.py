@@ -20,7 +20,8 @@ from tlqg_pyomo.planning.window import window
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along
 
-AIM = 0.05  # of the goal's radius. An optimum lies on the rim, where half of all runs end outside.
+# Shares of the goal's radius to try. An optimum lies on the rim, where half of all runs end outside.
+_AIMS = (0.0, 0.5, 1.0)
 _PATIENCE = 200  # iterations; the robot is waiting
 
 
@@ -49,10 +50,8 @@ class Replanner:
             if runner.embedded and not runner.embedded.prepared:
                 scale_added_rows(model)
                 runner.embedded.prepare(model)
-            ball = model.component("goal_radius") is not None
-            shares = (
-                (AIM, 1.0) if ball and self.scenario.execution.replanning != "paper" else (1.0,)
-            )
+            ball = model.component("goal_radius") is not None and model.goal.active
+            shares = _AIMS if ball and self.scenario.execution.replanning != "paper" else (1.0,)
             guesses = itertools.islice((g for g in self._guesses(request) if g.finite), 2)
             for guess, share in ((guess, share) for guess in guesses for share in shares):
                 with window(model, request, guess, share, self.edited) as first:
@@ -61,7 +60,7 @@ class Replanner:
                 if result.best:
                     made_by = self.scenario.formulation, runner.name
                     attempts = (attempt_of(self.scenario, guess, result),)
-                    return Plan(self.scenario, result.best.path, *made_by, result.best.slacks, attempts)
+                    return Plan(self.scenario, result.best.path, *made_by, (), attempts)
                 failure = failure or result.failure
                 if result.hopeless:
                     break

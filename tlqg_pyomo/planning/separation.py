@@ -8,7 +8,8 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.formulations.parts import at
 from tlqg_pyomo.obstacles.risk import FAR, Encounters, ball_spreads, encounters
-from tlqg_pyomo.planning.avoidance import Avoidance, ball_centre, remove
+from tlqg_pyomo.planning.avoidance import Avoidance, ball_centre
+from tlqg_pyomo.planning.model import remove
 from tlqg_pyomo.planning.terms import Stamp
 from tlqg_pyomo.planning.verify import measure
 from tlqg_pyomo.solvers.expressions import evaluate

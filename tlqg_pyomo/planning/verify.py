@@ -12,7 +12,7 @@ from tlqg_pyomo.planning.model import AVOIDANCE, given_values, read
 from tlqg_pyomo.planning.plan import Slack
 from tlqg_pyomo.planning.requirements import SQUARED
 from tlqg_pyomo.planning.scales import leaf_sizes, sensitivity
-from tlqg_pyomo.solvers.expressions import evaluate
+from tlqg_pyomo.solvers.expressions import Flat, deep_recursion, evaluate, leaf_values
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
 
@@ -86,8 +86,11 @@ def measure(
     return slacks, raw
 
 
-def verify(model: pyo.ConcreteModel, first: int = 0) -> Verdict:
-    """Judge the model's controls from step `first` on. Obstacles are judged apart, on their true shapes."""
+def verify(model: pyo.ConcreteModel, first: int = 0, priced: bool = True) -> Verdict:
+    """Judge the model's controls from step `first` on. Obstacles are judged apart, on their true shapes.
+
+    Where no objective is needed for ranking, `priced=False` saves evaluating it.
+    """
     setting = model.setting
     start = read(model.x, first, first + 1)[0], read(model.P, first, first + 1)[0]
     path = rollout(setting.scenario.system, *start, read(model.u, first))
@@ -110,10 +113,13 @@ def verify(model: pyo.ConcreteModel, first: int = 0) -> Verdict:
         for name, found in broken.items()
     ]
     faults += _variable_faults(model, first, given)
+    if not priced:
+        return Verdict(path, faults, tuple(slacks), violation=violation)
 
     objective = objective_of(model)
-    claimed = evaluate([objective.expr])[0]
-    true, avoiding = evaluate([objective.expr, model.obstacle_cost], given)
+    with deep_recursion():
+        flat = Flat([objective.expr, model.obstacle_cost])
+    (claimed, _), (true, avoiding) = (flat.at(leaf_values(flat, known)) for known in ({}, given))
     if not abs(claimed - true) <= 1e-4 * max(abs(true), 1e-2 * setting.scales.cost):
         faults.append(f"the solver's cost, {claimed:.6g}, is not that of the rollout, {true:.6g}")
     return Verdict(path, faults, tuple(slacks), objective.sense * (true - avoiding), violation)

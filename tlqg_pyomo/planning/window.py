@@ -8,8 +8,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import replace_expressions
 
 from tlqg_pyomo.execution.controller import Request
-from tlqg_pyomo.planning.avoidance import remove
-from tlqg_pyomo.planning.model import families, pin
+from tlqg_pyomo.planning.model import aim_at, families, pin, remove
 from tlqg_pyomo.planning.requirements import add_rules
 from tlqg_pyomo.planning.verify import requirement_rows, step_of
 from tlqg_pyomo.scenario.types import Rule
@@ -29,9 +28,6 @@ def window(
     shift = first - request.elapsed  # the model's step, less the run's
     with ExitStack() as undo:
         _remember(model, first, edited, undo)
-        if (radius := model.component("goal_radius")) is not None:
-            undo.callback(radius.set_value, radius.value)
-            radius.set_value(aim * radius.value)
         rows = requirement_rows(model)
         steps = [step_of(model, row) for row in rows]
         past = [row for row, step in zip(rows, steps) if step is not None and step <= first]
@@ -51,7 +47,26 @@ def window(
             row.deactivate()
         undo.callback(lambda: [row.activate() for row in past])
         pin(model, guess, first, request.control)
+        if aim < 1:
+            _aim(model, guess, aim, undo)
         yield first
+
+
+def _aim(model: pyo.ConcreteModel, guess: Trajectory, share: float, undo: ExitStack) -> None:
+    undo.callback(model.goal_radius.set_value, model.goal_radius.value)
+    model.goal_radius.set_value(max(share, 0.01) * model.goal_radius.value)
+    ends = [model.x[len(model.steps), name] for name in model.target]
+    if (
+        share == 0
+        and model.x.ctype is pyo.Var
+        and not any(end.fixed or end.has_lb() or end.has_ub() for end in ends)
+    ):
+        aim_at(model, guess)  # fixing the end takes fewer iterations than a minute ball
+        for end, target in zip(ends, model.target.values()):
+            end.fix(target.value)
+            undo.callback(end.unfix)
+        model.goal.deactivate()
+        undo.callback(model.goal.activate)
 
 
 def _remember(model: pyo.ConcreteModel, first: int, edited: bool, undo: ExitStack) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from tlqg_pyomo.system.algebra import wrap
+from tlqg_pyomo.system.algebra import shortest
 from tlqg_pyomo.system.system import Robot, System
 from tlqg_pyomo.system.tape import Array, Tape
 
@@ -23,11 +23,10 @@ class Goal:
     radius: float
 
     def error(self, states: Array) -> Array:
-        gap = states[..., self.index] - self.state
-        return np.where(self.wraps, wrap(gap), gap)
+        return shortest(states.take(self.index, axis=-1) - self.state, self.wraps / (2 * np.pi))
 
     def distance(self, states: Array) -> Array:
-        return np.linalg.norm(self.error(states), axis=-1)
+        return np.hypot.reduce(self.error(states), axis=-1, initial=0.0)
 
     def nearest(self, state: Array) -> Array:
         """`state` moved to the goal's centre, turning the short way."""

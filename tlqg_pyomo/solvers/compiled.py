@@ -15,7 +15,7 @@ import numpy as np
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.solvers.expressions import Flat, Link
 from tlqg_pyomo.solvers.structure import Bundle
-from tlqg_pyomo.solvers.templates import Template, differentiate
+from tlqg_pyomo.solvers.templates import Template
 from tlqg_pyomo.system.tape import Array
 
 
@@ -105,7 +105,7 @@ class Compiled:
                 None if d else c for d, c in zip(differs.tolist(), constants[0].tolist())
             )
             if (key := (algebra, shared)) not in self._templates:
-                self._templates[key] = differentiate(first, shared)
+                self._templates[key] = Template(first, shared)
             start = len(place) + sum(map(len, self._numbers))
             self._numbers.append(constants[:, differs].ravel())
             numbers = start + np.arange(len(self._numbers[-1])).reshape(len(group), -1)
@@ -165,8 +165,8 @@ class Compiled:
             known.update(enumerate(ca.vertsplit(values), len(before) + row))
         return [known[i] for i in range(len(before), self._unknowns)]
 
-    def _mapped(self, function: ca.Function, copies: _Copies, *more: ca.MX) -> ca.MX:
-        return function.map(len(copies.rows))(_gather(self._vector, copies.inputs), *more)
+    def _mapped(self, function: ca.Function, copies: _Copies) -> ca.MX:
+        return function.map(len(copies.rows))(_gather(self._vector, copies.inputs))
 
     def _values(self, groups: Sequence[_Copies], scale: Array) -> ca.MX:
         values = [self._mapped(c.template.value, c) for c in groups]
@@ -185,7 +185,10 @@ class Compiled:
         curved = [
             (c, w) for groups, w in weighted for c in groups if len(c.template.hessian_entries[0])
         ]
-        values = [self._mapped(c.template.hessian, c, _gather(w, c.rows)) for c, w in curved]
+        values = [
+            c.template.hessians(_gather(self._vector, c.inputs), _gather(w, c.rows))
+            for c, w in curved
+        ]
         a, b = (
             _joined([c.inputs[:, c.template.hessian_entries[i]] for c, _ in curved]) for i in (0, 1)
         )

@@ -122,7 +122,7 @@ class Flat:
                 a, b = node.args
                 emit((kind, visit(a), visit(b)))
             elif kind == "named" or (open_links and kind == "link"):
-                named.append((node, inner := node.expr))
+                named.append((node, inner := node.arg(0)))
                 slot = seen[id(node)] = visit(inner)
                 return slot
             elif kind in _LEAVES:
@@ -182,8 +182,8 @@ def summands(expression: Any, named: list[tuple[Any, Any]]) -> Iterator[tuple[li
         factors, node = stack.pop()
         kind = _known.get(node.__class__) or _classify(node)
         if kind == "named":
-            named.append((node, node.expr))
-            stack.append((factors, node.expr))
+            named.append((node, inner := node.arg(0)))
+            stack.append((factors, inner))
         elif kind == "sum":
             stack += [(factors, term) for term in reversed(node.args)]
         elif kind == "neg":

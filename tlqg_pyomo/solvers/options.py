@@ -33,7 +33,7 @@ def read_options(entry: Entry, solver: Solver) -> dict[str, Any]:
         if (common or name) in options:
             item.fail(f"this sets {common or name} a second time; keep one")
         if solver.places is None and not common:
-            from tlqg_pyomo.solvers.embedded import option_fault
+            from tlqg_pyomo.solvers.session import option_fault
 
             if fault := option_fault(name, value):
                 item.fail(fault)

@@ -32,15 +32,15 @@ class Runner:
             locate(SOLVERS[solver])
 
     def __call__(
-        self, model: pyo.ConcreteModel, passing: bool = False, patience: int | None = None
+        self, model: pyo.ConcreteModel, replanning: bool = False, patience: int | None = None
     ) -> Outcome:
-        """Solve. A `passing` change of structure does not displace the compiled problem.
+        """Solve. A replan does not displace the compiled problem.
 
         `patience` is the iteration limit, unless the user has set one.
         """
         options = {"max_iterations": patience, **self.options} if patience else self.options
         if self.embedded:
-            return self.embedded.run(model, options, not passing)
+            return self.embedded.run(model, options, replanning)
         if isinstance(self.solver, str):
             from tlqg_pyomo.solvers.executables import run
 

@@ -29,7 +29,7 @@ class Bundle:
         for member, stated in zip(self.members, self.stated):
             if member.expr is not stated:
                 return False
-        return all([name.expr is stated for name, stated in self.named])  # noqa: C419 (faster)
+        return all([name.arg(0) is stated for name, stated in self.named])  # noqa: C419 (faster)
 
 
 def objective_of(model: pyo.ConcreteModel) -> Any:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -22,46 +22,77 @@ _ON_CASADI: Maths = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+_MANY = 80  # copies, from which a Hessian on whole rows repays the time that it takes to build
+
+
+def _entries(matrix: ca.SX) -> Array:
+    return np.array(matrix.sparsity().get_triplet(), int).reshape(2, -1)
+
+
+def _nonzeros(arguments: list[ca.SX], matrix: ca.SX) -> ca.Function:
+    return ca.Function(
+        "nonzeros", arguments, [ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz()))]
+    )
+
+
 class Template:
-    """Functions of one copy's inputs: its leaves, then the constants that differ among copies."""
+    """Functions of one copy's inputs: its leaves, then each constant that is given as None.
 
-    value: ca.Function
-    jacobian: ca.Function  # gives the non-zeros
-    jacobian_entries: tuple[Array, Array]  # their outputs and inputs
-    hessian: ca.Function  # of the weighted outputs; gives one triangle's non-zeros
-    hessian_entries: tuple[Array, Array]
+    `jacobian` gives non-zeros, whose outputs and inputs are `jacobian_entries`. Likewise `hessians`
+    gives one triangle of the weighted outputs' Hessian.
+    """
 
+    def __init__(self, flat: Flat, constants: Sequence[float | None]) -> None:
+        self._flat, self._constants = flat, constants
+        inputs = ca.SX.sym("w", len(flat.leaves) + constants.count(None))
+        scalars = inputs.nonzeros()
+        outputs = ca.cse(ca.densify(ca.vertcat(ca.SX(0, 1), *self._outputs(scalars))))
+        kinds = [step for step in flat.code if isinstance(step, str) and step != "constant"]
+        varying = np.array([i for i, kind in enumerate(kinds) if kind != "parameter"], int)
+        variables = ca.vertcat(ca.SX(0, 1), *(scalars[i] for i in varying))
+        weights = ca.SX.sym("weight", outputs.numel())
+        jacobian = ca.jacobian(outputs, variables)
+        hessian = ca.triu(ca.hessian(ca.dot(weights, outputs), variables)[0])
 
-def differentiate(flat: Flat, constants: Sequence[float | None]) -> Template:
-    """The template of `flat`, in which each constant given as None becomes an input."""
-    inputs = ca.SX.sym("w", len(flat.leaves) + constants.count(None))
-    scalars = inputs.nonzeros()
-    spare = iter(scalars[len(flat.leaves) :])
-    numbers = [next(spare) if constant is None else constant for constant in constants]
-    outputs = ca.cse(ca.densify(ca.vertcat(ca.SX(0, 1), *flat.run(_ON_CASADI, scalars, numbers))))
+        self.value = ca.Function("value", [inputs], [outputs])
+        self.jacobian, (rows, columns) = _nonzeros([inputs], jacobian), _entries(jacobian)
+        self.jacobian_entries = rows, varying[columns]
+        self._hessian, self.hessian_entries = (
+            _nonzeros([inputs, weights], hessian),
+            varying[_entries(hessian)],
+        )
+        self._on_rows: dict[int, ca.Function] = {}
 
-    kinds = [step for step in flat.code if isinstance(step, str) and step != "constant"]
-    varying = np.array([i for i, kind in enumerate(kinds) if kind != "parameter"], int)
-    variables = ca.vertcat(ca.SX(0, 1), *(scalars[i] for i in varying))
-    weights = ca.SX.sym("weight", outputs.numel())
-    jacobian = ca.jacobian(outputs, variables)
-    hessian = ca.triu(ca.hessian(ca.dot(weights, outputs), variables)[0])
-
-    def entries(matrix: ca.SX) -> Array:
-        return np.array(matrix.sparsity().get_triplet(), int).reshape(2, -1)
-
-    def nonzeros(name: str, arguments: list[ca.SX], matrix: ca.SX) -> ca.Function:
-        return ca.Function(
-            name, arguments, [ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz()))]
+    def _outputs(self, inputs: Sequence[Any]) -> list[Any]:
+        spare = iter(inputs[len(self._flat.leaves) :])
+        return self._flat.run(
+            _ON_CASADI, inputs, [next(spare) if c is None else c for c in self._constants]
         )
 
-    rows, columns = entries(jacobian)
-    first, second = varying[entries(hessian)]
-    return Template(
-        ca.Function("value", [inputs], [outputs]),
-        nonzeros("jacobian", [inputs], jacobian),
-        (rows, varying[columns]),
-        nonzeros("hessian", [inputs, weights], hessian),
-        (first, second),
-    )
+    def hessians(self, inputs: ca.MX, weights: ca.MX) -> ca.MX:
+        """A column of non-zeros for each column of `inputs` and `weights`."""
+        copies = inputs.size2()
+        if copies < _MANY:
+            return self._hessian.map(copies)(inputs, weights)
+        if copies not in self._on_rows:
+            self._on_rows = {copies: self._hessian_on_rows(copies)}
+        return self._on_rows[copies](*ca.horzsplit(inputs.T), *ca.horzsplit(weights.T)).T
+
+    def _hessian_on_rows(self, copies: int) -> ca.Function:
+        """Each operation acts on all copies at once, which spares CasADi's interpreter nine tenths."""
+        inputs, weights = (
+            [ca.MX.sym("row", copies) for _ in range(self._hessian.nnz_in(i))] for i in (0, 1)
+        )
+        curved = np.unique(self.hessian_entries).tolist()
+        variables = [inputs[i] for i in curved]
+        outputs = [
+            output if isinstance(output, ca.MX) else ca.MX(copies, 1)
+            for output in self._outputs(inputs)
+        ]
+        gradient = ca.reverse(outputs, variables, [weights])[0]
+        seeds = [
+            [ca.MX.ones(copies) if i == j else ca.MX(copies, 1) for i in curved] for j in curved
+        ]
+        second = ca.forward(gradient, variables, seeds)
+        entries = [second[j][i] for i, j in np.searchsorted(curved, self.hessian_entries).T]
+        return ca.Function("hessians", [*inputs, *weights], [ca.densify(ca.horzcat(*entries))])

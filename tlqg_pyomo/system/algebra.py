@@ -12,6 +12,16 @@ def wrap(angle: Any) -> Any:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
+def turns(size: int, angles: Array) -> Array:
+    """(size,): the turns per unit of each entry, which is 0 unless it is among `angles`."""
+    return np.isin(np.arange(size), angles) / (2 * np.pi)
+
+
+def shortest(gaps: Array, per_unit: Array) -> Array:
+    """Differences (..., size) with their angles taken the short way; `per_unit` is from `turns`."""
+    return gaps - (2 * np.pi) * np.rint(gaps * per_unit)
+
+
 def symmetric(P: Array) -> Array:
     return (P + P.mT) / 2
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tlqg_pyomo.system.algebra import cholesky, solve_lower, wrap
+from tlqg_pyomo.system.algebra import cholesky, shortest, solve_lower, turns
 from tlqg_pyomo.system.tape import Array, Tape
 
 
@@ -25,11 +25,20 @@ class Robot:
     def heading(self) -> int | None:
         return int(self.angles[0]) if len(self.angles) else None
 
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether A, B and G are constants."""
+        inputs = len(self.states) + len(self.controls)
+        constants = range(inputs, inputs + len(self.linear.constants))
+        return all(slot in constants for slot in self.linear.outputs[len(self.states) :])
+
     def difference(self, a: Array, b: Array) -> Array:
         """a - b, the short way round for angles."""
-        gap = a - b
-        gap[..., self.angles] = wrap(gap[..., self.angles])
-        return gap
+        return shortest(a - b, self._turns)
+
+    @cached_property
+    def _turns(self) -> Array:
+        return turns(len(self.states), self.angles)
 
     def centres(self, states: Array) -> Array:
         """(..., balls, 2): where the body's balls are."""
@@ -102,8 +111,9 @@ class System:
         )
 
     @cached_property
-    def reading_angles(self) -> Array:
-        return np.flatnonzero([a for s in self.sensors for a in s.angles * len(s.landmarks)])
+    def reading_turns(self) -> Array:
+        wraps = [a for s in self.sensors for a in s.angles * len(s.landmarks)]
+        return turns(len(wraps), np.flatnonzero(wraps))
 
     @cached_property
     def landmarks(self) -> Array:

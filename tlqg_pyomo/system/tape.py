@@ -57,23 +57,23 @@ class Tape:
 
         A value outside a formula's domain gives NaN or infinity, never an exception.
         """
-        if any(argument.dtype == object for argument in arguments):
+        if any(argument.dtype.hasobject for argument in arguments):
             from tlqg_pyomo.system.symbols import SYMBOLS
 
             flat = np.array(self.run(SYMBOLS, np.concatenate(arguments).tolist()), object)
-        elif all(argument.ndim == 1 for argument in arguments):
-            try:
-                flat = np.array(self.run(FLOATS, np.concatenate(arguments).tolist()))
-            except (ArithmeticError, ValueError):
-                flat = self._batch(arguments)
         else:
-            flat = self._batch(arguments)
+            flat = self._on_numbers(arguments)
         batch = flat.shape[:-1]
         return [flat[..., s].reshape(batch + shape) for s, shape in zip(self._spans, self.shapes)]
 
-    def _batch(self, arguments: Sequence[Array]) -> Array:
+    def _on_numbers(self, arguments: Sequence[Array]) -> Array:
+        if all(argument.ndim == 1 for argument in arguments):
+            try:  # on one point, Python's floats are ten times quicker than NumPy
+                return np.array(self.run(FLOATS, np.concatenate(arguments).tolist()))
+            except (ArithmeticError, ValueError):
+                pass
         columns = [a[..., i] for a in arguments for i in range(a.shape[-1])]
-        batch = np.broadcast(*[a[..., :1] for a in arguments if a.shape[-1]]).shape[:-1]
+        batch = np.broadcast(*[a[..., 0] for a in arguments if a.shape[-1]]).shape
         flat = np.empty((*batch, len(self.outputs)))
         with np.errstate(all="ignore"):
             for i, value in enumerate(self.run(ARRAYS, columns)):
