@@ -11,7 +11,11 @@ from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.report import canvas, pictures
 
 NINE = [
-    *(f"youbot-{sensor}-{count}" for count in (1, 3) for sensor in ("range-bearing", "bearing", "range")),
+    *(
+        f"youbot-{sensor}-{count}"
+        for count in (1, 3)
+        for sensor in ("range-bearing", "bearing", "range")
+    ),
     "youbot-range-squared",
     "youbot-light-dark-quadratic",
     "youbot-light-dark-hyperbolic",
@@ -25,7 +29,11 @@ def main(folder: Path) -> None:
         plan = tlqg.plan(tlqg.load_scenario(name))
         right = max(3.4, plan.states[:, 0].max() + 0.3)
         pictures.draw_plan(axes, plan, np.array([[-0.8, -0.8], [right, right - 0.2]]))
-        axes.set(title=f"({letter}) {name.removeprefix('youbot-')}: {plan.cost:.1f}", xlabel="", ylabel="")
+        axes.set(
+            title=f"({letter}) {name.removeprefix('youbot-')}: {plan.cost:.1f}",
+            xlabel="",
+            ylabel="",
+        )
     canvas.legend(figure, figure.axes[0], 4)
     canvas.save(figure, folder / "nine-cases.png")
 

@@ -22,19 +22,35 @@ VARIANTS: list[tuple[str, dict[str, Any]]] = [
 
 
 def main(runs: int = 100, jobs: int = 2) -> None:
-    print(f"| Example | In the goal: {' / '.join(PLANNERS)} | Cost | Steps | NEES of tlqg |\n" + "| --- " * 5 + "|")
+    print(
+        f"| Example | In the goal: {' / '.join(PLANNERS)} | Cost | Steps | NEES of tlqg |\n"
+        + "| --- " * 5
+        + "|"
+    )
     for name in (*NINE, "cluttered-room", "light-dark"):
         scenario = tlqg.load_scenario(name)
         found = tlqg.simulate(scenario, runs, planners=PLANNERS, jobs=jobs)["planners"]
         cells = [
             " / ".join(format(found[planner][key], style) for planner in PLANNERS)
-            for key, style in (("in_goal", ".0%"), ("cost", ".0f"), ("steps", ".0f"), ("collided", ".0%"))
+            for key, style in (
+                ("in_goal", ".0%"),
+                ("cost", ".0f"),
+                ("steps", ".0f"),
+                ("collided", ".0%"),
+            )
         ]
         note = f" (collided: {cells[3]})" if scenario.world else ""
-        print(f"| `{name}`{note} | {' | '.join(cells[:3])} | {found['tlqg']['nees_per_state']:.2f} |", flush=True)
-    print("\n| Example | With | In the goal | Steps | Replans | NEES | Warns |\n" + "| --- " * 7 + "|")
+        print(
+            f"| `{name}`{note} | {' | '.join(cells[:3])} | {found['tlqg']['nees_per_state']:.2f} |",
+            flush=True,
+        )
+    print(
+        "\n| Example | With | In the goal | Steps | Replans | NEES | Warns |\n" + "| --- " * 7 + "|"
+    )
     for name, overrides in VARIANTS:
-        one = tlqg.simulate(tlqg.load_scenario(name, overrides), runs, jobs=jobs)["planners"]["tlqg"]
+        one = tlqg.simulate(tlqg.load_scenario(name, overrides), runs, jobs=jobs)["planners"][
+            "tlqg"
+        ]
         settings = ", ".join(f"`{key}={value}`" for key, value in overrides.items()) or "defaults"
         print(
             f"| `{name}` | {settings} | {one['in_goal']:.0%} | {one['steps']:.0f} | {one['replans']:.1f} "

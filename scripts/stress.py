@@ -20,7 +20,9 @@ from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.planning.storage import faults_of
 from tlqg_pyomo.system.rollout import rollout
 
-ROBOTS: dict[str, tuple[dict[str, Any], list[float], list[float]]] = {  # limits, low and high control
+ROBOTS: dict[
+    str, tuple[dict[str, Any], list[float], list[float]]
+] = {  # limits, low and high control
     "youbot": ({"control_norm": 20}, [-6] * 4, [9] * 4),
     "youbot-heading": ({"control_norm": 20}, [-6] * 4, [9] * 4),
     "unicycle": ({"controls": {"v": [-1, 1], "w": [-1.5, 1.5]}}, [0, -0.6], [0.7, 0.6]),
@@ -39,7 +41,9 @@ def in_units(content: dict[str, Any], unit: float, origin: tuple[float, float]) 
     content, shifts = copy.deepcopy(content), dict(zip("xy", origin))
 
     def rewritten(formula: Any) -> str:
-        return re.sub(r"\bl?([xy])\b", lambda m: f"(({m[0]} - {shifts[m[1]]!r})/{unit!r})", str(formula))
+        return re.sub(
+            r"\bl?([xy])\b", lambda m: f"(({m[0]} - {shifts[m[1]]!r})/{unit!r})", str(formula)
+        )
 
     def placed(point: Any) -> list[float]:
         return [origin[0] + unit * point[0], origin[1] + unit * point[1], *point[2:]]
@@ -53,9 +57,16 @@ def in_units(content: dict[str, Any], unit: float, origin: tuple[float, float]) 
             section["visible"] = list(map(rewritten, section["visible"]))
         if "landmarks" in section:
             section["landmarks"] = list(map(placed, section["landmarks"]))
-    robot["next"] |= {name: f"{shift!r} + {unit!r}*({robot['next'][name]})" for name, shift in shifts.items()}
-    robot["body"] = [{k: unit * np.array(v) for k, v in ball.items()} for ball in robot.get("body", [])]
-    content["start"] = {"mean": placed(content["start"]["mean"]), "std": size * content["start"]["std"]}
+    robot["next"] |= {
+        name: f"{shift!r} + {unit!r}*({robot['next'][name]})" for name, shift in shifts.items()
+    }
+    robot["body"] = [
+        {k: unit * np.array(v) for k, v in ball.items()} for ball in robot.get("body", [])
+    ]
+    content["start"] = {
+        "mean": placed(content["start"]["mean"]),
+        "std": size * content["start"]["std"],
+    }
     goal = content["goal"]["state"]
     goal = goal if isinstance(goal, dict) else dict(zip(robot["states"], goal))
     goal |= dict(zip("xy", placed([goal["x"], goal["y"]])))
@@ -82,8 +93,13 @@ def _sensor(rng: np.random.Generator, path: np.ndarray) -> dict[str, Any]:
     return sensor
 
 
-def _obstacle(rng: np.random.Generator, path: np.ndarray) -> tuple[dict[str, Any], shapely.Geometry]:
-    centre, size = rng.uniform(path[:, :2].min(axis=0) - 1, path[:, :2].max(axis=0) + 1), rng.uniform(0.1, 0.8)
+def _obstacle(
+    rng: np.random.Generator, path: np.ndarray
+) -> tuple[dict[str, Any], shapely.Geometry]:
+    centre, size = (
+        rng.uniform(path[:, :2].min(axis=0) - 1, path[:, :2].max(axis=0) + 1),
+        rng.uniform(0.1, 0.8),
+    )
     if rng.uniform() < 0.3:
         return {"circle": {"center": centre, "radius": size}}, shapely.Point(centre).buffer(size)
     count = rng.integers(4, 9)  # a star-shaped polygon, which is often concave
@@ -101,11 +117,15 @@ def random_scenario(seed: int) -> dict[str, Any]:
     content: dict[str, Any] = {
         "dt": float(rng.choice([0.25, 0.5, 1])),
         "horizon": horizon,
-        "robot": {"model": model} | ({} if "youbot" in model else {"body": [{"radius": rng.choice([0, 0.15])}]}),
+        "robot": {"model": model}
+        | ({} if "youbot" in model else {"body": [{"radius": rng.choice([0, 0.15])}]}),
         "sensors": [],
         "start": {"mean": mean, "std": rng.choice([0, 0.02, 0.05, 0.2]) * np.ones(len(mean))},
         "goal": {"state": mean, "radius": 1},
-        "cost": {"uncertainty": 10 ** rng.uniform(1, 3.5), "control": 10 ** rng.uniform(-1, 0.3) / max(high) ** 2},
+        "cost": {
+            "uncertainty": 10 ** rng.uniform(1, 3.5),
+            "control": 10 ** rng.uniform(-1, 0.3) / max(high) ** 2,
+        },
         "limits": limits,
     }
     controls = rng.uniform(low, high, (3, len(low))).repeat(horizon, axis=0)[::3]

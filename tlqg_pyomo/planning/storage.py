@@ -62,7 +62,7 @@ def save_plan(plan: Plan, path: Path) -> None:
 def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) -> Plan:
     """Read a saved plan, and verify it for `scenario` or else for the scenario stored in it."""
     stored = _read(path := Path(path))
-    if scenario is None:
+    if own := scenario is None:
         if not isinstance(stored.get("scenario"), dict):
             raise ScenarioError(f"{path}: scenario: missing, so the file is damaged; {_AGAIN}")
         content = replace(
@@ -86,6 +86,8 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
         "covariances": np.abs(rolled.covariances).max(axis=(1, 2), keepdims=True),
         "cost": plan.cost,
     }
+    if own:  # another scenario may track with other weights
+        sizes["gains"] = np.abs(plan.gains).max() if rolled.finite else 0
     for key, size in sizes.items():
         if not (np.abs(arrays[key] - getattr(plan, key)) <= 1e-5 * size + 1e-300).all():
             raise ScenarioError(

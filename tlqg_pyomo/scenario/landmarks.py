@@ -13,7 +13,7 @@ from tlqg_pyomo.scenario.text import GROUPED, parse_number, read_text, tidy
 
 _Rows = list[tuple[int, list[str]]]  # line number, cells
 _HEADING = re.compile(
-    r"(?:l|landmark[ _]?|pos(?:ition)?[ _.]?)?([xyz])(?:[ _]*[(\[].*[)\]]|[ _]m?m)?"
+    r"(?:l|landmark[ _]?|pos(?:ition)?[ _.]?)?([xyz])([ _]*[(\[].*[)\]]|[ _]m?m|)"
 )
 
 
@@ -80,6 +80,13 @@ def _table(text: str, path: Path) -> list[list[float]]:
             if columns := _columns(cells):
                 if len({_HEADING.sub(r"\1", cells[c].lower()) for c in columns}) < len(columns):
                     raise ScenarioError(f"{path}:{line}: a column is named twice; keep one")
+                units = {
+                    re.sub(r"\W|_", "", _HEADING.sub(r"\2", cells[c].lower())) for c in columns
+                }
+                if len(units) > 1:
+                    raise ScenarioError(
+                        f"{path}:{line}: the columns are in different units; use one"
+                    )
                 body = [row for row in rows[i + 1 :] if row[1] != cells]
                 return _points(body, columns, len(cells), separator, path)
     for separator, rows in splits.items():

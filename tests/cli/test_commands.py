@@ -1,0 +1,183 @@
+import csv
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+
+import pytest
+from PIL import Image
+from support import TEXT, YOUBOT, YOUBOT_COST
+
+HOSTILE = "<img src=x onerror=\"document.title='ran'\"> $\\frac{$ [/red] =1+1"
+
+
+@pytest.fixture
+def robot(tmp_path):
+    (tmp_path / "robot.yaml").write_text(TEXT)
+    return "robot.yaml"
+
+
+def test_run_writes_its_files_and_a_saved_plan_runs_the_same(cli, tmp_path):
+    assert (
+        cli(
+            "run", "light-dark", "--out", "a", "--animate", "--set", f"name={json.dumps(HOSTILE)}"
+        ).code
+        == 0
+    )
+    assert sorted(os.listdir("a")) == [
+        "plan.csv",
+        "plan.json",
+        "plan.png",
+        "run.csv",
+        "run.gif",
+        "run.png",
+    ]
+    with open("a/plan.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert max(float(row["x"]) for row in rows) == pytest.approx(5, abs=0.1)  # the light
+    assert [float(row["vx"]) for row in rows[:-1]] == [
+        u[0] for u in json.loads((tmp_path / "a/plan.json").read_text())["controls"]
+    ]
+    with Image.open("a/run.gif") as gif:
+        assert gif.n_frames == len((tmp_path / "a/run.csv").read_text().splitlines()) - 1
+    assert cli("run", "light-dark", "--plan", "a/plan.json", "--out", "b", "--no-plots").code == 0
+    assert cli("run", "--plan", "a/plan.json", "--out", "c", "--no-plots").code == 0
+    assert sorted(os.listdir("b")) == ["plan.csv", "plan.json", "run.csv"]
+    assert (tmp_path / "b/run.csv").read_text() == (tmp_path / "c/run.csv").read_text()
+
+
+def test_no_plan_leaves_earlier_results_alone(cli, tmp_path):
+    cli("plan", YOUBOT, "--out", "out", "--no-plots")
+    before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    result = cli("plan", YOUBOT, "--out", "out", "--set", "limits.control_norm=1")
+    assert (
+        result.code == 3
+        and "goal: missed by" in result.err
+        and "control_norm at its limit on steps 1-25" in result.err
+    )
+    assert before == {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    assert json.loads(before[tmp_path / "out/plan.json"])["cost"] == pytest.approx(YOUBOT_COST)
+
+
+def test_a_missed_goal_exits_3_and_still_writes(cli, robot):
+    result = cli("run", robot, "--set", "execution.max_steps=2", "--no-plots")
+    assert result.code == 3 and "max_steps" in result.err
+    assert os.path.exists("tlqg-out/robot/run.csv")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["plan", "light-drak"], "did you mean 'light-dark'"),
+        (["plan", "missing.yaml"], "missing.yaml: cannot be read"),
+        (["plan", "robot.yaml", "--out", "robot.yaml/inside"], "cannot write here"),
+        (
+            ["plan", "robot.yaml", "--set", "goal.radus=1"],
+            "--set goal.radus: goal.radus: unknown key",
+        ),
+        (["plan", "robot.yaml", "--set", "horizon"], "expected KEY=VALUE"),
+        (["plan", "robot.yaml", "--set", "sensors.3.x=1"], "is a list of 1"),
+        (["plan", "robot.yaml", "--solver", "ipop"], "did you mean 'ipopt'"),
+        (["plan", "robot.yaml", "--formulation", "shooting"], "did you mean 'single-shooting'"),
+        (["run", "robot.yaml", "--plan", "robot.yaml"], "robot.yaml:1: not valid JSON"),
+        (["simulate", "robot.yaml", "--runs", "0"], "runs: found 0"),
+        (["simulate", "robot.yaml", "--runs", "-3"], "runs: found -3"),
+        (["simulate", "robot.yaml", "--planners", "tlqg,blnd"], "did you mean 'blind'"),
+        (["compare", "robot.yaml", "--solvers", "gurobi"], "unknown solver"),
+        (["inspect", "robot.yaml", "--show", "ricatti"], "did you mean 'riccati'"),
+        (["new", "robot.yaml"], "already exists"),
+    ],
+)
+def test_bad_input_exits_2_and_writes_nothing(cli, robot, tmp_path, words, message):
+    result = cli(*words)
+    assert result.code == 2 and message in result.err
+    assert os.listdir() == [robot] and (tmp_path / robot).read_text() == TEXT
+
+
+def test_a_scheduler_that_does_not_answer_exits_2(cli, robot):
+    pytest.importorskip("distributed")
+    with socket.socket() as silent:
+        silent.bind(("127.0.0.1", 0))
+        result = cli("simulate", robot, "--scheduler", f"tcp://127.0.0.1:{silent.getsockname()[1]}")
+    assert result.code == 2 and "no Dask scheduler answers" in result.err
+
+
+def test_inspect_lists_shows_and_exports(cli, robot, tmp_path):
+    own = ["--set", "constraints.low=y <= 2*std(x)", "--set", "disable=[goal]"]
+    found = {
+        c["name"]: (c["count"], c["active"])
+        for c in json.loads(cli("inspect", robot, "--json", *own).out)["constraints"]
+    }
+    assert found == {
+        "motion": (12, True),
+        "riccati": (18, True),
+        "covariance": (18, True),
+        "goal": (1, False),
+        "low": (6, True),
+    }
+    assert (
+        "motion[3,x]:  -u[2,vx] - x[2,x] + x[3,x] == 0"
+        in cli("inspect", robot, "--show", "motion", "--step", "3").out
+    )
+    assert "where\n  s1 = " in cli("inspect", robot, "--show", "riccati").out
+    assert (
+        cli("inspect", robot, *own, "--latex", "p.tex", "--nl", "p.nl", "--sparsity", "p.png").code
+        == 0
+    )
+    assert r"y \le 2 \cdot \operatorname{std}" in (tmp_path / "p.tex").read_text()
+    assert (
+        "riccati[6,y,x]" in (tmp_path / "p.row").read_text().split()
+        and "u[0,vx]" in (tmp_path / "p.col").read_text().split()
+    )
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare_makes_a_row_of_each_failure(cli, robot, tmp_path, monkeypatch):
+    monkeypatch.setenv("TLQG_KNITRO", "nowhere")
+    assert (
+        cli("compare", robot, "--solvers", "knitro,ipopt", "--horizons", "4,8", "--out", ".").code
+        == 0
+    )
+    rows = json.loads((tmp_path / "compare.json").read_text())["results"]
+    assert [row["ok"] for row in rows] == [False, True] * 6 and "TLQG_KNITRO" in rows[0]["reason"]
+    assert [row["variables"] for row in rows[7::2]] == [8 * 10, 8 * 13, 8 * 2]
+    assert [row["cost"] for row in rows[7::2]] == pytest.approx([rows[7]["cost"]] * 3)
+    assert (tmp_path / "report.html").read_text().count('src="data:image/png') == 3
+
+
+def test_the_report_opens_offline_with_names_as_text(cli, robot, tmp_path):
+    assert (
+        cli(
+            "simulate",
+            robot,
+            "--runs",
+            3,
+            "--set",
+            f"name={json.dumps(HOSTILE)}",
+            "--set",
+            "truth.noise_scale=5",
+            "--out",
+            ".",
+        ).code
+        == 0
+    )
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("tlqg ended") < page.index("overconfident") < page.index("<table")
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    if not shutil.which("chromium"):
+        pytest.skip("no chromium")
+    probe = "<script>onload = () => document.body.append('drawn:' + [...document.images].map(i => i.naturalWidth > 0))</script>"
+    (tmp_path / "probed.html").write_text(page + probe)
+    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update --disable-sync --disable-quic --dump-dom"
+    command = [
+        "chromium",
+        *flags.split(),
+        *["--no-sandbox"] * (os.geteuid() == 0),
+        f"--user-data-dir={tmp_path}/profile",
+    ]
+    dom = subprocess.run(
+        [*command, (tmp_path / "probed.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    assert "drawn:true,true<" in dom and "<title>&lt;img src=x" in dom

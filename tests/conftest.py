@@ -1,0 +1,57 @@
+import sys
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import ROOT, scenario
+
+import tlqg_pyomo as tlqg
+from tlqg_pyomo.cli.main import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs `tlqg` in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as ending:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=ending.value.code, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def youbot_plan():
+    return tlqg.plan(scenario())
+
+
+@pytest.fixture
+def reference(monkeypatch):
+    """The folder of reference cases and their independent checker, where it lies beside the project."""
+    folder = ROOT.parent / "shared"
+    if not (folder / "referee").is_dir():
+        pytest.skip("the reference cases are not here")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.syspath_prepend(folder / "referee")
+    return folder
+
+
+@pytest.fixture
+def pounce():
+    pytest.importorskip("pounce")
+    from tlqg_pyomo.solvers.executables import locate
+    from tlqg_pyomo.solvers.table import SOLVERS
+
+    return locate(SOLVERS["pounce"])

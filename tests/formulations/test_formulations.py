@@ -1,0 +1,85 @@
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from support import BERKELEY, FORMULATIONS, SHELF, YOUBOT, YOUBOT_COST, kalman, scenario
+
+import tlqg_pyomo as tlqg
+from tlqg_pyomo.planning.inspection import describe
+from tlqg_pyomo.planning.model import read
+
+
+def random_system(seed):
+    """Nonlinear, with state-dependent and correlated noise, and a singular start."""
+    rng = np.random.default_rng(seed)
+    names = ["x", "y", "z", "w"][: 2 + seed % 3]
+
+    def mix(terms, size):
+        return " + ".join(f"{size * rng.normal():.3f}*{term}" for term in terms)
+
+    root = rng.normal(size=(len(names), len(names) - 1)) * 0.2
+    moves = {
+        s: f"{s} + {mix([f'sin({n})' for n in names], 0.1)} + u{s} + {mix(['a', 'b*cos(x)'], 0.05)}"
+        for s in names
+    }
+    readings = {
+        f"r{i}": f"{mix([*names, 'x*y'], 1)} + (0.1 + 0.05*y**2)*v{i} + 0.05*v2" for i in range(2)
+    }
+    return {
+        "dt": 1,
+        "horizon": 5,
+        "robot": {
+            "states": names,
+            "controls": [f"u{s}" for s in names],
+            "noises": ["a", "b"],
+            "next": moves,
+        },
+        "sensors": [{"noises": ["v0", "v1", "v2"], "measure": readings}],
+        "start": {"mean": rng.normal(size=len(names)), "covariance": root @ root.T},
+        "goal": {"state": rng.normal(size=len(names)), "radius": 0.1},
+        "cost": {"uncertainty": 10, "control": 1},
+    }
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_models_covariances_are_the_kalman_filters(formulation, seed):
+    s = scenario(random_system(seed), formulation=formulation, starts=1)
+    model = tlqg.build_model(s)
+    plan = tlqg.solve(model)
+    states, covariances = kalman(s, plan.controls)
+    for ours in (read(model.P), plan.covariances):
+        assert ours == pytest.approx(covariances, abs=1e-7)
+    assert read(model.x) == pytest.approx(states, abs=1e-6)
+    assert pyo.value(model.P[5, "y", "x"]) == pytest.approx(covariances[5, 0, 1], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formulation", "per_step"), zip(FORMULATIONS, [3 + 6 + 6, 3 + 6 + 6 + 21 + 18, 0])
+)
+def test_only_the_controls_are_free(formulation, per_step):
+    found = describe(tlqg.build_model(scenario(formulation=formulation)))
+    assert sum(v["count"] - v["fixed"] for v in found["variables"]) == 25 * (4 + per_step)
+    assert found["degrees_of_freedom"] == 25 * 4
+    assert all(family["description"] for family in found["variables"] + found["constraints"])
+
+
+@pytest.mark.parametrize(
+    ("base", "overrides", "known"),
+    [
+        (YOUBOT, {}, YOUBOT_COST),
+        (BERKELEY, {}, 24.8816),
+        (YOUBOT, {"constraints": SHELF}, 87.27228),
+    ],
+)
+def test_the_three_agree(base, overrides, known):
+    costs = [tlqg.plan(scenario(base, formulation=f, **overrides)).cost for f in FORMULATIONS]
+    assert max(costs) <= 1.001 * min(costs)
+    assert costs[0] == pytest.approx(known, rel=0.005)
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_one_constraint_in_python_works_in_each(formulation):
+    model = tlqg.build_model(scenario(formulation=formulation))
+    model.low = pyo.Constraint(range(1, 13), rule=lambda m, t: m.x[t, "y"] <= 1.2)
+    model.sure = pyo.Constraint(expr=model.P[12, "y", "y"] <= 0.0225**2)
+    assert tlqg.solve(model).cost == pytest.approx(87.27228, rel=1e-5)

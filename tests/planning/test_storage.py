@@ -1,0 +1,58 @@
+import json
+
+import pytest
+from support import POINT, ROOT, scenario
+
+import tlqg_pyomo as tlqg
+
+STORED = ROOT / "tests" / "stored"
+
+
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/*.plan.json")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
+def test_scenarios_and_plans_of_every_release_open_whole(path):
+    stored = json.loads(path.read_text())
+    for source in (
+        None,
+        tlqg.load_scenario(path.with_name(path.name.replace(".plan.json", ".yaml"))),
+    ):
+        plan = tlqg.load_plan(path, source)
+        assert plan.controls.tolist() == stored["controls"]
+        assert plan.cost == pytest.approx(stored["cost"])
+        assert plan.gains.ravel() == pytest.approx(
+            [v for gain in stored["gains"] for row in gain for v in row], abs=1e-6
+        )
+        assert (plan.formulation, plan.solver) == (stored["formulation"], stored["solver"])
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda plan: plan | {"format": 2}, "format: 2 is newer"),
+        (lambda plan: plan | {"controls": plan["controls"][1:]}, "controls: has shape"),
+        (lambda plan: plan | {"controls": [[0, 0]] * 8}, "states: not what the controls give"),
+        (lambda plan: plan | {"gains": None}, "gains: missing"),
+        (lambda plan: plan | {"gains": [[[0, 0], [0, 0]]] * 8}, "gains: not what"),
+        (lambda plan: plan | {"cost": float("nan")}, "cost: missing or not all numbers"),
+        (lambda plan: [plan], "not a plan file"),
+    ],
+)
+def test_a_damaged_or_newer_plan_is_refused(tmp_path, change, message):
+    tlqg.plan(scenario(POINT)).save(path := tmp_path / "plan.json")
+    path.write_text(json.dumps(change(json.loads(path.read_text()))))
+    with pytest.raises(tlqg.ScenarioError, match=message):
+        tlqg.load_plan(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"goal__state": [5, 0]}, "goal"),
+        ({"obstacles": [{"circle": {"center": [2, 0], "radius": 0.1}}]}, "obstacles"),
+    ],
+)
+def test_a_plan_is_verified_for_the_scenario_that_it_is_loaded_into(tmp_path, change, name):
+    tlqg.plan(scenario(POINT)).save(tmp_path / "plan.json")
+    with pytest.raises(tlqg.ScenarioError, match=rf"not valid for this scenario \({name}"):
+        tlqg.load_plan(tmp_path / "plan.json", scenario(POINT, **change))

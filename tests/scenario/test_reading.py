@@ -1,0 +1,158 @@
+import json
+
+import numpy as np
+import pytest
+import yaml
+from support import POINT, TEXT, scenario
+
+import tlqg_pyomo as tlqg
+from tlqg_pyomo.scenario import bundled
+
+
+def load(tmp_path, content, name="robot.yaml"):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return tlqg.load_scenario(tmp_path / name)
+
+
+def fingerprint(s):
+    return np.r_[
+        s.robot.move(np.ones(2), np.ones(2), np.ones(2))[0],
+        s.system.information(np.ones((1, 2))).ravel(),
+        s.dt,
+    ]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-16-be"),
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("\n", "\r"),
+        ("# Größe\n" + TEXT).encode("cp1252"),
+        TEXT.replace("**", "^"),
+        TEXT.replace(" - ", " \u2212 ").replace("dt: 1", "dt:\u00a01"),
+        TEXT.replace("horizon:", "Horizon:").replace("states:", "STATES:"),
+        TEXT.replace("{q: 2e-2}", "\n  q: 0,02"),
+        TEXT.replace("horizon: 6", 'horizon: "6.0"'),
+        json.dumps(yaml.safe_load(TEXT), indent="\t"),
+        *(
+            TEXT.replace("q*", f"{name}*").replace("q:", f"{name}:")
+            for name in ("lambda", "E", "gamma", "no", "σ")
+        ),
+    ],
+    ids=range(17),
+)
+def test_a_file_as_people_save_it_reads_the_same(tmp_path, saved):
+    assert fingerprint(load(tmp_path, saved)) == pytest.approx(fingerprint(load(tmp_path, TEXT)))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("horizon", "horizn", r":2: horizn: unknown key 'horizn'; did you mean 'horizon'"),
+        ("horizon: 6", "horizon: 6\ndt: 2", r":3: dt: repeated key, first at .*:1"),
+        (
+            "mean: [0, 0]",
+            "mean: [0, 0, 0]",
+            r":18: start.mean: expected 2 values \(x, y\), found 3",
+        ),
+        (
+            "range: d +",
+            "range: dd +",
+            r":17: sensors\[0\].measure.range: unknown name 'dd'; did you mean 'd'",
+        ),
+        (
+            "std: [0.1, 0.1]",
+            "covariance: [[1, 2], [2, 1]]",
+            r":18: start.covariance: .*not positive semidefinite",
+        ),
+        ("std: [0.1, 0.1]", "covariance: [[1e-9, 0], [0, -1e-12]]", r"not positive semidefinite"),
+        ("std: [0.1, 0.1]", "covariance: [[1, 0.5], [0, 1]]", r"not symmetric"),
+        ("radius: 0.3", "radius: .nan", r":19: goal.radius: nan is not a usable number"),
+        ("radius: 0.3", "radius: NaN", r":19: goal.radius: expected a number"),
+        ("control: 1", "control: 0,5", r"decimal comma"),
+        ("dt: 1", "dt: 1,000", r":1: dt: the comma in '1,000' is ambiguous"),
+        (" + 0.05*d*n", "", r":12: sensors\[0\]: the reading 'range' has no noise"),
+        ("0.05*d*n", "0.05*d*n\n    again: x + n", r"a mix of its readings has no noise"),
+        ("q*nx", "__import__('os').system('true')", r":9: robot.next.x: .* not allowed"),
+        ("q*nx", "x.real", r":9: robot.next.x: this is not a formula"),
+        ("q*nx", "eval(x)", r"unknown function 'eval'"),
+        ("q*nx", "9**9**9**9", r":9: robot.next.x: .*too large"),
+        ("q*nx", "2 x", r"write every \*"),
+        ("q*nx", "(" * 101 + "x" + ")" * 101, r"over 100 levels deep"),
+        ("q*nx", "-" * 200 + "x", r"over 100 levels deep"),
+        ("q*nx", "x + " * 2500 + "x", r"over 10,000 characters"),
+        ("q*nx", "sqrt(-1 - x**2)", r":4: robot: its formulas .* undefined"),
+        ("horizon: 6", "horizon: 5001", r":2: horizon: must be at most 5000"),
+        ("[x, y]", str([f"s{i}" for i in range(31)]), r":5: robot.states: found 31 states"),
+        ("[vx, vy]", "[vx, x]", r"'x' is already in use"),
+        ("dt: 1", "dt: !!python/object/apply:os.getcwd []", r"tag .* is not allowed"),
+        ("  controls", "\tcontrols", r":6: not valid YAML .* spaces, not tabs"),
+        ("dt: 1", "dt: " + "[" * 5000 + "]" * 5000, r"nested more than"),
+        ("dt: 1", "dt: 1\n#" + "x" * 5_000_000, r"larger than the limit of 5 MB"),
+        (
+            "dt: 1",
+            "a0: &a0 [x, x]\n"
+            + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)),
+            r"aliases expand",
+        ),
+        (
+            "dt: 1",
+            "dt: 1\ndisable: [gaol]",
+            r":2: disable\[0\]: .*did you mean 'goal'\? Known: goal, control_norm",
+        ),
+        ("dt: 1", "dt: 1\nconstraints: {a: {require: x < 1}}", r"expected one comparison"),
+        (
+            "dt: 1",
+            "dt: 1\nconstraints: {a: {require: x <= 1, steps: [1, 7]}}",
+            r"steps\[1\]: must be at most 6",
+        ),
+        ("dt: 1", "dt: 1\nconstraints: {a: 1 <= 2}", r"depends on no state"),
+    ],
+    ids=lambda value: value[:16],
+)
+def test_bad_input_names_place_and_cause(tmp_path, old, new, message):
+    with pytest.raises(tlqg.ScenarioError, match=message) as caught:
+        load(tmp_path, TEXT.replace(old, new, 1))
+    assert "robot.yaml" in str(caught.value)
+
+
+def test_a_long_sum_is_not_a_deep_formula(tmp_path):
+    s = load(tmp_path, TEXT.replace("q*nx", "q*nx" + " + 1" * 300))
+    assert s.robot.move(np.zeros(2), np.zeros(2), np.zeros(2))[0][0] == 300
+
+
+def test_weights_vary_by_step():
+    s = scenario(
+        POINT,
+        cost__uncertainty=[{"weight": 1}, {"steps": [3, 4], "weight": [5, 6]}],
+        cost__final_uncertainty=9,
+    )
+    assert s.uncertainty_weights[:, 1, 1].tolist() == [1, 1, 6, 6, 1, 1, 1, 9]
+
+
+def test_bundled_sensors_take_the_robots_own_names():
+    robot = {
+        "states": ["east", "north", "d"],
+        "controls": ["a"],
+        "angles": ["d"],
+        "next": {"east": "east + a", "north": "north", "d": "d"},
+    }
+    s = scenario(
+        robot=robot, sensors=[{"model": "range-bearing", "landmarks": [[3, 4]], "height": 0}]
+    )
+    assert s.system.linear_readings(np.array([0, 0, 0.5]))[0] == pytest.approx(
+        [5, np.arctan2(4, 3) - 0.5]
+    )
+
+
+@pytest.mark.parametrize("name", bundled.files("scenarios"))
+def test_an_example_survives_as_plain_data(name):
+    s = tlqg.load_scenario(name)
+    again = tlqg.load_scenario(json.loads(json.dumps(s.content, allow_nan=False)))
+    assert again.content == s.content
+    assert again.system.information(s.mean[None]) == pytest.approx(
+        s.system.information(s.mean[None])
+    )
