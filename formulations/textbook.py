@@ -21,6 +21,9 @@ def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:
     )
     K = matrices(model, "K", "full", "Kalman gain", columns=readings, units=(1, -1), first=1)
 
+    for t, name in model.steps * model.states:  # nothing else keeps a variance from turning negative
+        P[t, name, name].setlb(0.0)
+
     def innovation(prior: Array, x: Array) -> Array:
         H, R = _sensing(system, x)
         return H @ prior @ H.T + R

@@ -17,7 +17,7 @@ ALL = ["tlqg", "blind", "lqg-mp"]
 
 def test_tlqg_beats_blind_in_the_dark_in_the_same_steps():
     s = scenario(BERKELEY, goal__radius=0.3, execution__max_steps=14)
-    found = tlqg.simulate(s, 40, planners=ALL)["planners"]
+    found = tlqg.simulate(s, 60, planners=ALL)["planners"]
     assert (
         found["tlqg"]["intervals"]["in_goal"][0]
         > 0.8
@@ -29,7 +29,7 @@ def test_tlqg_beats_blind_in_the_dark_in_the_same_steps():
         < found["lqg-mp"]["predicted"]["cost"]
         < found["blind"]["predicted"]["cost"]
     )
-    wilson = binomtest(round(40 * found["blind"]["in_goal"]), 40).proportion_ci(method="wilson")
+    wilson = binomtest(round(60 * found["blind"]["in_goal"]), 60).proportion_ci(method="wilson")
     assert found["blind"]["intervals"]["in_goal"] == pytest.approx(wilson, abs=1e-6)
 
 

@@ -54,7 +54,7 @@ def test_the_models_covariances_are_the_kalman_filters(formulation, seed):
 
 
 @pytest.mark.parametrize(
-    ("formulation", "per_step"), zip(FORMULATIONS, [3 + 6 + 6, 3 + 6 + 6 + 21 + 18, 0])
+    ("formulation", "per_step"), list(zip(FORMULATIONS, [3 + 6 + 6, 3 + 6 + 6 + 21 + 18, 0]))
 )
 def test_only_the_controls_are_free(formulation, per_step):
     found = describe(tlqg.build_model(scenario(formulation=formulation)))

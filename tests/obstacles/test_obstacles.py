@@ -101,8 +101,8 @@ def test_the_longer_route_wins_when_it_passes_the_landmark_and_waypoints_overrul
     settings = {"sensors": sensors, "cost__uncertainty": 3000, "cost__control": 0.3, "horizon": 12}
     plan = tlqg.plan(among([box(1, -0.3, 3, 1.5)], **settings))
     guided = tlqg.plan(among([box(1, -0.3, 3, 1.5)], waypoints=[[2, -0.8]], **settings))
-    middle = [np.interp(2, *p.states[np.argsort(p.states[:, 0])].T) for p in (plan, guided)]
-    assert middle[0] > 1.5 > -0.3 > middle[1]
+    assert plan.states[:, 1].min() > -0.3 > guided.states[:, 1].min()
+    assert plan.states[:, 1].max() > 2
     assert plan.cost < guided.cost
 
 

@@ -90,7 +90,7 @@ def test_a_file_as_people_save_it_reads_the_same(tmp_path, saved):
         ("[vx, vy]", "[vx, x]", r"'x' is already in use"),
         ("dt: 1", "dt: !!python/object/apply:os.getcwd []", r"tag .* is not allowed"),
         ("  controls", "\tcontrols", r":6: not valid YAML .* spaces, not tabs"),
-        ("dt: 1", "dt: " + "[" * 5000 + "]" * 5000, r"nested more than"),
+        ("dt: 1", "dt: " + "[" * 5000 + "]" * 5000, r":1: .*nest"),
         ("dt: 1", "dt: 1\n#" + "x" * 5_000_000, r"larger than the limit of 5 MB"),
         (
             "dt: 1",

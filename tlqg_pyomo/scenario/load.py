@@ -183,7 +183,7 @@ def _box(section: Fields, key: str, names: Sequence[str], written: dict[str, Any
     box = np.repeat([[-math.inf], [math.inf]], len(names), axis=1)
     for i, entry in section[key].named(names).items():
         for side, end in enumerate(entry.items(2, "low, high")):
-            if end.value not in (None, box[side, i]):
+            if end.value not in (None, float(box[side, i])):
                 box[side, i] = end.number()
         if box[0, i] > box[1, i]:
             entry.fail("low is above high; swap them")

@@ -61,11 +61,11 @@ def idaes_folder() -> Path:
 
 
 _IPOPT_SPELLING = {"tolerance": "tol", "max_iterations": "max_iter", "time_limit": "max_wall_time"}
-# IPOPT widens each bound in proportion to its size, which is centimetres in UTM coordinates.
 _IPOPT_DEFAULTS = {
     "mu_strategy": "adaptive",
-    "bound_relax_factor": 0.0,
-    "expect_infeasible_problem": "yes",
+    "bound_relax_factor": 0.0,  # it widens a bound by its size: centimetres, in UTM coordinates
+    "theta_max_fact": 10.0,  # far from the Riccati equations, a variance can be negative and cheap
+    "expect_infeasible_problem": "yes",  # or an unreachable goal takes every iteration there is
 }
 
 SOLVERS = {
