@@ -37,6 +37,15 @@ def test_each_kind_of_edit_takes_effect_on_a_solved_model(solver, request):
     assert solved().states[5, 2] == pytest.approx(-1, abs=0.01)
 
 
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_another_start_belief_takes_effect(formulation):
+    model = tlqg.build_model(scenario(POINT, formulation=formulation))
+    model.x[0, "y"].set_value(1.0)
+    model.P[0, "x", "x"].set_value(0.25)
+    moved = scenario(POINT, start__mean=[0, 1], start__std=[0.5, 0.02])
+    assert tlqg.solve(model).cost == pytest.approx(tlqg.plan(moved).cost)
+
+
 def test_a_model_is_plain_pyomo(pounce):
     model = tlqg.build_model(scenario()).clone()
     assert pyo.check_optimal_termination(

@@ -57,10 +57,8 @@ def build(scenario: Scenario, guess: Trajectory) -> pyo.ConcreteModel:
         mutable=True,
         doc="variance that keeps a singular covariance factorable",
     )
-    model.floor.layout, model.floor.by_step = (
-        Layout("vector", robot.states, (), range(1)),
-        [list(model.floor.values())],
-    )
+    model.floor.layout = Layout("vector", robot.states, (), range(1))
+    model.floor.by_step = [list(model.floor.values())]
     declare(model, "u", IndexedVar, Layout("vector", robot.controls, (), range(K)), doc="control")
 
     formulations.load(scenario.formulation).build(model, scenario)
@@ -170,6 +168,16 @@ def pin(
                 member.fix(value, True) if family.ctype is pyo.Var else member.set_value(value)
 
 
+def restart(model: pyo.ConcreteModel, path: Trajectory) -> None:
+    """Give step 0 of every matrix the value that goes with the first covariance of `path`."""
+    for name, arrays in _values(model, path).items():
+        family = model.component(name)
+        layout = family.layout
+        if family.ctype is pyo.Var and layout.form != "vector" and layout.steps.start == 0:
+            for member, value in zip(family.by_step[0], layout.stored(arrays[0]).tolist()):
+                member.set_value(value, True)
+
+
 def read(family: Any, first: int = 0, last: int | None = None) -> Array:
     """The family's vectors or matrices, from step `first` up to and without `last`."""
     steps = family.by_step[first:last]
@@ -186,10 +194,8 @@ def scale_added_rows(model: pyo.ConcreteModel) -> None:
         for row in family.values() if family.local_name not in known else ():
             if row not in factors:
                 if not sizes:
-                    sizes, given = (
-                        leaf_sizes(model),
-                        given_values(model, read(model.x), read(model.P)),
-                    )
+                    sizes = leaf_sizes(model)
+                    given = given_values(model, read(model.x), read(model.P))
                 change = sensitivity(model, row.body, 0.1, sizes, given)
                 factors[row] = 0.1 / change if change else 1.0
 

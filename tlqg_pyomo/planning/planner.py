@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.planning.descent import avoidance
 from tlqg_pyomo.planning.guesses import first_guesses
-from tlqg_pyomo.planning.model import Setting, build, load, read
+from tlqg_pyomo.planning.model import Setting, build, load, read, restart
 from tlqg_pyomo.planning.plan import Plan
 from tlqg_pyomo.planning.search import Progress, search
 from tlqg_pyomo.scenario.rules import REQUIREMENTS
@@ -26,7 +26,7 @@ _LOCK = threading.RLock()  # neither CasADi's symbols nor MUMPS may be used by t
 
 @contextmanager
 def exclusively() -> Iterator[None]:
-    """One planner at a time, and no garbage collection, which would scan the growing model again and again."""
+    """One planner at a time, and no garbage collection, which would rescan the growing model."""
     with _LOCK:
         collecting = gc.isenabled()
         gc.disable()
@@ -46,7 +46,7 @@ def checked(scenario: Any) -> Scenario:
 
 
 def runner_for(scenario: Scenario, solver: Any) -> Runner:
-    """The scenario's solver, or another one, which takes only the options that all have in common."""
+    """The scenario's solver, or another, which takes only the options that all have in common."""
     if solver is None or solver == scenario.solver:
         return Runner(scenario.solver, scenario.solver_options)
     common = ("tolerance", "max_iterations", "time_limit")
@@ -103,6 +103,7 @@ def solve(model: pyo.ConcreteModel, solver: Any = None) -> Plan:
         )
         if not guess.finite:
             load(model, guess := next(guesses))
+        restart(model, guess)  # in case P[0] has been changed
         found = search(model, guess, itertools.islice(guesses, 1, None), lambda done, total: None)
         if not scenario.disabled.issuperset(off):
             scenario = replace(scenario, disabled=scenario.disabled.union(off))

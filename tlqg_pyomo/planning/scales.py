@@ -55,6 +55,8 @@ def scales_of(scenario: Scenario, guess: Trajectory) -> Scales:
 
     spread = np.maximum(np.median(deviations, axis=0), 1e-2 * deviations.max(axis=0))
     spread = np.where(spread > 1e-9 * size, spread, 1e-3 * size)
+    # Another path turns the position's ellipse another way, so its two axes are sized alike.
+    spread[:2] = np.minimum(spread[:2].max(), 100 * spread[:2])
     middle = len(guess.priors) // 2
     _, H, R = scenario.system.linear_readings(guess.states[middle + 1])
     readings = np.sqrt((H @ guess.priors[middle] @ H.T + R).diagonal())
