@@ -1,7 +1,7 @@
 """Transcriptions of the paper's Problem 2, and the helpers that a plug-in writes its own with.
 
 A formulation is a module with `build(model, scenario)`, which declares `model.x`, `model.P` and the
-equations that tie them to `model.u`, and optionally `values(scenario, trajectory)`, which gives
+equations that tie them to `model.u`, and optionally `values(scenario, path, floor)`, which gives
 starting values for any further variables.
 """
 

@@ -31,19 +31,15 @@ class Layout:
     rows: tuple[str, ...]
     columns: tuple[str, ...]
     steps: range
-    units: tuple[int, int] = (
-        1,
-        1,
-    )  # an entry scales as its row's and column's spreads to these powers
+    units: tuple[int, int] = (1, 1)  # an entry's size: its row's and column's spreads to these
 
     @cached_property
-    def positions(self) -> tuple[Array, ...]:
+    def positions(self) -> tuple[Any, ...]:
         if self.form == "vector":
             return (np.arange(len(self.rows)),)
         full = np.ones((len(self.rows), len(self.columns)))
-        return np.nonzero(
-            {"lower": np.tril, "symmetric": np.triu, "full": np.copy}[self.form](full)
-        )
+        masks = {"lower": np.tril(full), "symmetric": np.triu(full), "full": full}
+        return np.nonzero(masks[self.form])
 
     @cached_property
     def keys(self) -> list[tuple[str, ...]]:

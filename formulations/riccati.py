@@ -35,5 +35,5 @@ def factor(P: Array) -> Array:
     try:
         return np.linalg.cholesky(P)
     except np.linalg.LinAlgError:
-        L = np.array([np.linalg.qr(square_root(one).T, mode="r").T for one in P])
+        L = np.array([np.linalg.qr(square_root(one).T).R.T for one in P])
         return L * np.where(L.diagonal(axis1=1, axis2=2) < 0, -1, 1)[:, None, :]

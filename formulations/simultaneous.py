@@ -1,10 +1,10 @@
-"""States, covariances and their Cholesky factors are variables; each Riccati step is an equality."""
+"""States, covariances and their Cholesky factors are variables, tied by the Riccati step."""
 
 import numpy as np
 import pyomo.environ as pyo
+
 from tlqg_pyomo.formulations.parts import at, belief_variables, equations, matrices, motion
 from tlqg_pyomo.formulations.riccati import factor, riccati_factor
-
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array

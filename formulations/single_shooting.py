@@ -1,9 +1,9 @@
-"""Only the controls are variables, as in the paper. States and covariances are expressions of them."""
+"""Only the controls are variables, as in the paper. States and covariances are expressions."""
 
 import pyomo.environ as pyo
+
 from tlqg_pyomo.formulations.parts import at, chain, definitions
 from tlqg_pyomo.formulations.riccati import predicted, updated_factor
-
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pyomo.environ as pyo
+
 from tlqg_pyomo.formulations.parts import at, belief_variables, equations, matrices, motion
 from tlqg_pyomo.formulations.riccati import predicted
-
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import solve_psd
 from tlqg_pyomo.system.rollout import Trajectory
@@ -21,7 +21,7 @@ def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:
     )
     K = matrices(model, "K", "full", "Kalman gain", columns=readings, units=(1, -1), first=1)
 
-    for t, name in model.steps * model.states:  # nothing else keeps a variance from turning negative
+    for t, name in model.steps * model.states:  # nothing else keeps a variance positive
         P[t, name, name].setlb(0.0)
 
     def innovation(prior: Array, x: Array) -> Array:

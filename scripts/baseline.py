@@ -41,7 +41,7 @@ def _step(dt: float, landmarks: Sequence[Sequence[float]]) -> ca.Function:
 
 
 def solve(horizon: int, dt: float, landmarks: Sequence[Sequence[float]], mapped: bool) -> float:
-    """The optimal cost. `mapped` differentiates one step; otherwise the whole horizon is unrolled."""
+    """The optimal cost. `mapped` differentiates one step; otherwise all steps are unrolled."""
     step = _step(dt, landmarks)
     first = np.r_[START, SPREAD[0], 0, 0, SPREAD[1], 0, SPREAD[2]]
     guess, previous = np.zeros((horizon, 13)), first

@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -24,7 +24,7 @@ import tlqg_pyomo as tlqg
 EXAMPLE, LANDMARKS = "youbot-range-bearing-3", [[0.5, 2.0], [2.4, 0.3], [2.6, 2.5]]
 
 
-def youbot(horizon: int = 25, **overrides: Any) -> Any:
+def youbot(horizon: int = 25, /, **overrides: Any) -> Any:
     """The example over 12.5 s, cut into `horizon` steps."""
     return tlqg.load_scenario(EXAMPLE, {"horizon": horizon, "dt": 12.5 / horizon, **overrides})
 
@@ -39,13 +39,14 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 def alternate(
     repeats: int, *sides: Callable[[], tuple[float, Any]]
 ) -> tuple[list[float], list[Any]]:
-    """Each side's median time and last result. A first round, which pays for imports, is dropped."""
+    """Each side's median time and last result. A first round, with its imports, is dropped."""
     rounds = [[side() for side in sides] for _ in range(repeats + 1)][1:]
     medians = [statistics.median(seconds for seconds, _ in column) for column in zip(*rounds)]
     return medians, [result for _, result in rounds[-1]]
 
 
-def report(measure: str, ours: float, theirs: float, target: str, unit: str = "s") -> None:
+def report(measure: str, sides: Iterable[float], target: str, unit: str = "s") -> None:
+    ours, theirs = sides
     print(
         f"| {measure} | {ours:.3g} {unit} | {theirs:.3g} {unit} | {ours / theirs:.2f} | {target} |",
         flush=True,
@@ -56,7 +57,7 @@ def by_hand(horizon: int, mapped: bool) -> Callable[[], tuple[float, Any]]:
     return lambda: timed(lambda: baseline.solve(horizon, 12.5 / horizon, LANDMARKS, mapped))
 
 
-def first_plan(horizon: int = 25, **overrides: Any) -> Callable[[], tuple[float, Any]]:
+def first_plan(horizon: int = 25, /, **overrides: Any) -> Callable[[], tuple[float, Any]]:
     def side() -> tuple[float, Any]:
         scenario = youbot(horizon, **overrides)
         return timed(lambda: tlqg.plan(scenario).cost)
@@ -71,8 +72,8 @@ def plan() -> None:
         )
         if np.ptp(costs) > 1e-5 * costs[0]:
             raise SystemExit(f"the costs disagree: {costs}")
-        report(f"first plan, K = {K}, against unrolled", ours, unrolled, target)
-        report(f"first plan, K = {K}, against mapped", ours, mapped, "stretch: 1.0")
+        report(f"first plan, K = {K}, against unrolled", (ours, unrolled), target)
+        report(f"first plan, K = {K}, against mapped", (ours, mapped), "stretch: 1.0")
 
 
 def readings(scenario: Any, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -90,7 +91,8 @@ def under_way(scenario: Any, found: Any, steps: int, rng: np.random.Generator) -
 
 def replan() -> None:
     for K, repeats in ((25, 21), (250, 9)):
-        rng, inside = np.random.default_rng(0), []
+        rng = np.random.default_rng(0)
+        inside: list[float] = []
 
         def side(K: int = K, rng: Any = rng, inside: list[float] = inside) -> tuple[float, Any]:
             scenario = youbot(K, **{"execution.replan_distance": 1e9})
@@ -102,13 +104,9 @@ def replan() -> None:
             return seconds, worked
 
         (ours, mapped), _ = alternate(repeats, side, by_hand(K, True))
-        report(f"first replan, 3 steps into K = {K}, against mapped", ours, mapped, "0.5")
-        report(
-            "the same, against its own time in IPOPT",
-            ours,
-            statistics.median(inside),
-            "stretch: 2.0",
-        )
+        report(f"first replan, 3 steps into K = {K}, against mapped", (ours, mapped), "0.5")
+        solving = statistics.median(inside)
+        report("the same, against its own time in IPOPT", (ours, solving), "stretch: 2.0")
 
 
 def _fresh_plan(horizon: int) -> tuple[float, float]:
@@ -126,8 +124,8 @@ def horizon() -> None:
         return fresh
 
     seconds, peaks = alternate(3, side(2500), side(250))
-    report("time, K = 2,500 against 250", *seconds, "12")
-    report("peak memory, K = 2,500 against 250", *peaks, "12, and under 1,500 MB", "MB")
+    report("time, K = 2,500 against 250", seconds, "12")
+    report("peak memory, K = 2,500 against 250", peaks, "12, and under 1,500 MB", "MB")
 
 
 def landmarks() -> None:
@@ -136,7 +134,7 @@ def landmarks() -> None:
         return first_plan(**{"sensors.0.landmarks": many})()
 
     rng = np.random.default_rng(0)
-    report("first plan, 30 landmarks against 3", *alternate(9, side, first_plan())[0], "10")
+    report("first plan, 30 landmarks against 3", alternate(9, side, first_plan())[0], "10")
 
 
 def step() -> None:
@@ -164,7 +162,7 @@ def step() -> None:
         raise SystemExit(f"the filters disagree: {means}")
     report(
         "act and observe, against a plain EKF and LQR",
-        *(1e6 * s / len(heard) for s in seconds),
+        [1e6 * s / len(heard) for s in seconds],
         "3",
         "µs",
     )
@@ -178,19 +176,9 @@ def command(*words: str) -> Callable[[], tuple[float, Any]]:
 
 def jobs() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        words = (
-            "-m",
-            "tlqg_pyomo",
-            "simulate",
-            EXAMPLE,
-            "--runs",
-            "1500",
-            "--out",
-            folder,
-            "--jobs",
-        )
+        words = ["-m", "tlqg_pyomo", "simulate", EXAMPLE, "--runs=1500", "--out", folder, "--jobs"]
         seconds = [[command(*words, count)()[0] for count in "12"] for _ in range(3)]
-    report("simulate 1,500 runs, one job against two", *np.median(seconds, axis=0), "at least 1.6")
+    report("simulate 1,500 runs, one job against two", np.median(seconds, axis=0), "at least 1.6")
 
 
 def help_() -> None:
@@ -199,7 +187,7 @@ def help_() -> None:
         command("-c", "import pyomo.environ, casadi, sympy"),
     )
     report(
-        "`tlqg --help`, against importing Pyomo, CasADi and SymPy", *alternate(9, *sides)[0], "0.5"
+        "`tlqg --help`, against importing Pyomo, CasADi and SymPy", alternate(9, *sides)[0], "0.5"
     )
 
 
@@ -228,16 +216,15 @@ def coupled(n: int, formulation: str) -> Any:
 
 
 def states() -> None:
-    print(
-        "\n| formulation | n | variables | iterations | build s | solve s | ms per iteration | cost |"
-    )
+    print("\n| Formulation | n | Variables | Iterations | Build s | Solve s | ms each | Cost |")
     for formulation in ("simultaneous", "textbook", "single-shooting"):
         for n in (3, 6, 12):
             row = tlqg.compare(coupled(n, formulation), formulations=[formulation])[0]
             each = 1000 * row["solve_seconds"] / max(row["iterations"], 1)
             print(
-                f"| {formulation} | {n} | {row['variables']} | {row['iterations']} | {row['build_seconds']:.2f} "
-                f"| {row['solve_seconds']:.2f} | {each:.1f} | {row.get('reason') or round(row['cost'], 3)} |",
+                f"| {formulation} | {n} | {row['variables']} | {row['iterations']} "
+                f"| {row['build_seconds']:.2f} | {row['solve_seconds']:.2f} | {each:.1f} "
+                f"| {row.get('reason') or round(row['cost'], 3)} |",
                 flush=True,
             )
 
@@ -263,8 +250,7 @@ def memory() -> None:
             under_way(scenario, found, 1 + count % 20, rng).replan()
         report(
             f"memory after 1,000 replans {name}, against before",
-            _resident(),
-            before,
+            (_resident(), before),
             "no growth",
             "MB",
         )

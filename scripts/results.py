@@ -53,7 +53,8 @@ def main(runs: int = 100, jobs: int = 2) -> None:
         ]
         settings = ", ".join(f"`{key}={value}`" for key, value in overrides.items()) or "defaults"
         print(
-            f"| `{name}` | {settings} | {one['in_goal']:.0%} | {one['steps']:.0f} | {one['replans']:.1f} "
+            f"| `{name}` | {settings} | {one['in_goal']:.0%} | {one['steps']:.0f} "
+            f"| {one['replans']:.1f} "
             f"| {one['nees_per_state']:.3g} | {'yes' if one['warnings'] else 'no'} |",
             flush=True,
         )

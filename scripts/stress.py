@@ -20,9 +20,8 @@ from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.planning.storage import faults_of
 from tlqg_pyomo.system.rollout import rollout
 
-ROBOTS: dict[
-    str, tuple[dict[str, Any], list[float], list[float]]
-] = {  # limits, low and high control
+# Each robot's limits, and the lowest and highest of its random controls.
+ROBOTS: dict[str, tuple[dict[str, Any], list[float], list[float]]] = {
     "youbot": ({"control_norm": 20}, [-6] * 4, [9] * 4),
     "youbot-heading": ({"control_norm": 20}, [-6] * 4, [9] * 4),
     "unicycle": ({"controls": {"v": [-1, 1], "w": [-1.5, 1.5]}}, [0, -0.6], [0.7, 0.6]),
@@ -36,7 +35,7 @@ OTHER_SENSORS = ["position", "light-dark-quadratic", "light-dark-hyperbolic"]
 def in_units(content: dict[str, Any], unit: float, origin: tuple[float, float]) -> dict[str, Any]:
     """The same problem with x and y measured in 1 / `unit` metres from another origin.
 
-    `content` is in formula form, with a start `std`, and a goal on the position alone unless `unit` is 1.
+    `content` is in formula form with a start `std`. Unless `unit` is 1, its goal is a position.
     """
     content, shifts = copy.deepcopy(content), dict(zip("xy", origin))
 
@@ -96,10 +95,8 @@ def _sensor(rng: np.random.Generator, path: np.ndarray) -> dict[str, Any]:
 def _obstacle(
     rng: np.random.Generator, path: np.ndarray
 ) -> tuple[dict[str, Any], shapely.Geometry]:
-    centre, size = (
-        rng.uniform(path[:, :2].min(axis=0) - 1, path[:, :2].max(axis=0) + 1),
-        rng.uniform(0.1, 0.8),
-    )
+    centre = rng.uniform(path[:, :2].min(axis=0) - 1, path[:, :2].max(axis=0) + 1)
+    size = rng.uniform(0.1, 0.8)
     if rng.uniform() < 0.3:
         return {"circle": {"center": centre, "radius": size}}, shapely.Point(centre).buffer(size)
     count = rng.integers(4, 9)  # a star-shaped polygon, which is often concave

@@ -39,7 +39,7 @@ def youbot_plan():
 
 @pytest.fixture
 def reference(monkeypatch):
-    """The folder of reference cases and their independent checker, where it lies beside the project."""
+    """The reference cases and their independent checker, where they lie beside the project."""
     folder = ROOT.parent / "shared"
     if not (folder / "referee").is_dir():
         pytest.skip("the reference cases are not here")

@@ -136,10 +136,9 @@ def test_inspect_lists_shows_and_exports(cli, robot, tmp_path):
 
 def test_compare_makes_a_row_of_each_failure(cli, robot, tmp_path, monkeypatch):
     monkeypatch.setenv("TLQG_KNITRO", "nowhere")
-    assert (
-        cli("compare", robot, "--solvers", "knitro,ipopt", "--horizons", "4,8", "--out", ".").code
-        == 0
-    )
+    words = ["--solvers", "knitro,ipopt", "--horizons", "4,8", "--out", "."]
+    one_optimum = ["--set", "cost.uncertainty=3"]
+    assert cli("compare", robot, *words, *one_optimum).code == 0
     rows = json.loads((tmp_path / "compare.json").read_text())["results"]
     assert [row["ok"] for row in rows] == [False, True] * 6 and "TLQG_KNITRO" in rows[0]["reason"]
     assert [row["variables"] for row in rows[7::2]] == [8 * 10, 8 * 13, 8 * 2]
@@ -148,29 +147,18 @@ def test_compare_makes_a_row_of_each_failure(cli, robot, tmp_path, monkeypatch):
 
 
 def test_the_report_opens_offline_with_names_as_text(cli, robot, tmp_path):
-    assert (
-        cli(
-            "simulate",
-            robot,
-            "--runs",
-            3,
-            "--set",
-            f"name={json.dumps(HOSTILE)}",
-            "--set",
-            "truth.noise_scale=5",
-            "--out",
-            ".",
-        ).code
-        == 0
-    )
+    changes = ["--set", f"name={json.dumps(HOSTILE)}", "--set", "truth.noise_scale=5"]
+    assert cli("simulate", robot, "--runs", 3, *changes, "--out", ".").code == 0
     page = (tmp_path / "report.html").read_text()
     assert page.index("tlqg ended") < page.index("overconfident") < page.index("<table")
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
     if not shutil.which("chromium"):
         pytest.skip("no chromium")
-    probe = "<script>onload = () => document.body.append('drawn:' + [...document.images].map(i => i.naturalWidth > 0))</script>"
+    drawn = "[...document.images].map(i => i.naturalWidth > 0)"
+    probe = f"<script>onload = () => document.body.append('drawn:' + {drawn})</script>"
     (tmp_path / "probed.html").write_text(page + probe)
-    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update --disable-sync --disable-quic --dump-dom"
+    flags = "--headless --disable-gpu --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --disable-quic --dump-dom"
     command = [
         "chromium",
         *flags.split(),

@@ -34,9 +34,8 @@ def test_tlqg_beats_blind_in_the_dark_in_the_same_steps():
 
 
 def test_planners_meet_the_same_noise():
-    found = tlqg.simulate(scenario(POINT), 5, planners=["tlqg", "blind"])[
-        "planners"
-    ]  # their plans coincide
+    alike = ["tlqg", "blind"]  # their plans coincide here
+    found = tlqg.simulate(scenario(POINT), 5, planners=alike)["planners"]
     assert found["blind"]["final_error"] == pytest.approx(found["tlqg"]["final_error"], abs=1e-4)
 
 

@@ -17,7 +17,8 @@ from tlqg_pyomo.execution.lqr import lqr_gains
 def test_execution_imports_no_pyomo_and_no_solver():
     code = (
         "import importlib, pkgutil, sys, tlqg_pyomo.execution as e\n"
-        "for m in pkgutil.iter_modules(e.__path__): importlib.import_module(f'{e.__name__}.{m.name}')\n"
+        "for m in pkgutil.iter_modules(e.__path__):\n"
+        "    importlib.import_module(f'{e.__name__}.{m.name}')\n"
         "print(*sys.modules)"
     )
     modules = subprocess.run(
@@ -30,12 +31,10 @@ def test_execution_imports_no_pyomo_and_no_solver():
 @pytest.mark.parametrize("seed", range(3))
 def test_lqr_gains_settle_at_scipys(seed):
     rng = np.random.default_rng(seed)
-    A, B, Q, R = (
-        rng.normal(size=(4, 4)) * 0.6,
-        rng.normal(size=(4, 2)),
-        np.diag([1, 2, 3, 4.0]),
-        np.diag([0.5, 2]),
-    )
+    A = rng.normal(size=(4, 4)) * 0.6
+    B = rng.normal(size=(4, 2))
+    Q = np.diag([1, 2, 3, 4.0])
+    R = np.diag([0.5, 2])
     S = solve_discrete_are(A, B, Q, R)
     gains = lqr_gains(*(np.tile(m, (200, 1, 1)) for m in (A, B, Q, R)))
     assert gains[0] == pytest.approx(np.linalg.solve(R + B.T @ S @ B, B.T @ S @ A))
@@ -48,11 +47,9 @@ def test_each_filter_settles_at_scipys_kalman_gain(name, pull):
     moves = {"x": f"x + {pull} + u + 0.1*a", "y": "0.9*y + 0.05*a + 0.2*b"}
     robot = {"states": ["x", "y"], "controls": ["u"], "noises": ["a", "b"], "next": moves}
     s = scenario(POINT, robot=robot, sensors=[{"noises": ["v"], "measure": {"z": "x + 0.3*v"}}])
-    A, G, H = (
-        np.array([[1, 0.1], [0, 0.9]]),
-        np.array([[0.1, 0], [0.05, 0.2]]),
-        np.array([[1.0, 0]]),
-    )
+    A = np.array([[1, 0.1], [0, 0.9]])
+    G = np.array([[0.1, 0], [0.05, 0.2]])
+    H = np.array([[1.0, 0]])
     prior = solve_discrete_are(A.T, H.T, G @ G.T, [[0.09]])
     x, u, P = np.zeros(2), np.zeros(1), s.covariance
     for _ in range(200):

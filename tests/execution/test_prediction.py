@@ -22,11 +22,9 @@ LINEAR = {
     "goal": {"state": [2, 1], "radius": 0.4},
     "cost": {"uncertainty": 2, "control": 1},
 }
-A, B, G = (
-    np.array([[1, 0.3], [0, 0.8]]),
-    np.array([[1, 0], [0.2, 1]]),
-    np.array([[0.1, 0], [0.05, 0.1]]),
-)
+A = np.array([[1, 0.3], [0, 0.8]])
+B = np.array([[1, 0], [0.2, 1]])
+G = np.array([[0.1, 0], [0.05, 0.1]])
 H, M = np.array([[1.0, 0], [1, -1]]), np.array([[0.2, 0], [0.1, 0.3]])
 KINDS = ["estimation", "state", "control", "observation", "belief"]
 

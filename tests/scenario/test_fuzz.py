@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import json
+import re
 import shutil
 
 import pytest
@@ -13,7 +14,11 @@ from support import POINT, ROOT, SHELF, TEXT, scenario
 
 import tlqg_pyomo as tlqg
 
-WORDS = ["x", "y", "q", "vx", "nx", "0", "1", "2", "1e308", "1e-320", ".5", "0x1", "1j", "9**9", "+", "-", "*", "/", "**", "^", "(", ")", "(", ")", ",", ".", "<=", "==", "sqrt(", "log(", "atan2(", "asin(", "std(", "lambda", "if", "not", "é", "'", "#", "\x00"]
+WORDS = re.split(
+    " ",
+    "x y q vx nx 0 1 2 1e308 1e-320 .5 0x1 1j 9**9 + - * / ** ^ ( ) ( ) , . "
+    "<= == sqrt( log( atan2( asin( std( lambda if not é ' # \x00",
+)
 SCALARS = (
     st.none()
     | st.booleans()

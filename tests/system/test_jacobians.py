@@ -5,17 +5,16 @@ from support import POINT, jacobian, scenario
 from tlqg_pyomo.scenario import bundled
 
 EVERY_FUNCTION = (
-    "sqrt(x**2) + exp(x*vx) + log(2 + y) + sin(x)*cos(y) + tan(vy) + asin(x/3) + acos(y/3) + atan(x*y)"
+    "sqrt(x**2) + exp(x*vx) + log(2 + y) + sin(x)*cos(y) + tan(vy)"
+    " + asin(x/3) + acos(y/3) + atan(x*y)"
     " + atan2(y, x) + tanh(x)*nx + 2**y + (2 + x)**vy + 1/(2 + y)"
 )
 
 
 def check_motion(robot, rng):
-    x, u, w = (
-        rng.uniform(-1, 1, len(robot.states)),
-        rng.uniform(-1, 1, len(robot.controls)),
-        np.zeros(robot.noises),
-    )
+    x = rng.uniform(-1, 1, len(robot.states))
+    u = rng.uniform(-1, 1, len(robot.controls))
+    w = np.zeros(robot.noises)
     moved, A, B, G = robot.linear(x, u)
     assert moved == pytest.approx(robot.move(x, u, w)[0])
     assert A == pytest.approx(jacobian(lambda x: robot.move(x, u, w)[0], x), abs=1e-7)

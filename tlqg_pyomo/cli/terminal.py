@@ -16,7 +16,7 @@ _QUIET_SECONDS = 5  # between lines of progress where stderr is not a terminal
 
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on a terminal, and now and then a line in a log. Yields a function of done and total."""
+    """A bar on a terminal, or now and then a line in a log. Yields a function of done and total."""
     if not sys.stderr.isatty():
         last = time.monotonic()
 

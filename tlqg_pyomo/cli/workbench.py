@@ -57,7 +57,8 @@ def inspect(
         print(json.dumps(found, indent=1))
     else:
         print(
-            f"{found['scenario']}, {found['formulation']}: {found['degrees_of_freedom']} degrees of freedom\n"
+            f"{found['scenario']}, {found['formulation']}: "
+            f"{found['degrees_of_freedom']} degrees of freedom\n"
         )
         table(
             ["variable", "count", "fixed", ""],

@@ -1,4 +1,4 @@
-"""The planners that T-LQG is measured against. All share its constraints, verification and executor."""
+"""The planners that T-LQG is measured against. All share its constraints, checks and executor."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -75,7 +75,7 @@ def _aim(model: pyo.ConcreteModel, path: Trajectory) -> None:
 def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
     """Paths past up to two places, random or good for sensing, each at a random, uneven pace."""
     rng, pace, box = np.random.default_rng(0), pace_of(scenario), extent(scenario)
-    stops = np.vstack([lookouts(scenario), rng.uniform(*box, (24, 2))])
+    stops = np.vstack([lookouts(scenario), rng.uniform(box[0], box[1], (24, 2))])
     ways = passage(scenario.obstacles, scenario, pace, box, stops) if scenario.obstacles else None
     stops, count = np.vstack([scenario.ends, stops]), 0
     for attempt in range(20 * SAMPLES):
@@ -98,7 +98,7 @@ def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
 
 
 def lqg_mp(scenario: Scenario) -> Plan:
-    """The best of many sampled paths, each scored by its LQG prediction (van den Berg et al., 2011)."""
+    """LQG-MP: the best of many sampled paths, each scored by its LQG prediction."""
 
     def score(states: Array) -> float:
         path = sketched(scenario, states)

@@ -76,12 +76,17 @@ def trials(
     cases = list(
         itertools.product(versions or [scenario], formulations, solvers or [scenario.solver])
     )
-    done = []
+    done: list[Trial] = []
     for version, formulation, solver in cases:
         progress(len(done), len(cases))
         options = {"time_limit": _SECONDS, **version.solver_options}
-        names = {"formulation": formulation, "solver": solver, "horizon": version.horizon}
-        done.append(trial := Trial(names | {"ok": False} | dict.fromkeys(_FIGURES)))
+        row = {
+            "formulation": formulation,
+            "solver": solver,
+            "horizon": version.horizon,
+            "ok": False,
+        }
+        done.append(trial := Trial(row | dict.fromkeys(_FIGURES)))
         try:
             with exclusively():
                 _try(
@@ -100,10 +105,8 @@ def _try(trial: Trial, scenario: Scenario, solver: str) -> None:
     if obstacles := avoidance(model):
         obstacles.place(guess)
     result = descend(model, guess)
-    seconds, solving = (
-        time.perf_counter() - began,
-        sum(outcome.seconds for outcome in result.outcomes),
-    )
+    seconds = time.perf_counter() - began
+    solving = sum(outcome.seconds for outcome in result.outcomes)
     trial.pattern = pattern = incidence(model)
     trial.infeasibility = [value for outcome in result.outcomes for value in outcome.infeasibility]
     trial.row |= {

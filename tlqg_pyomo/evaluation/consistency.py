@@ -37,8 +37,9 @@ def judge(tally: Tally, figures: dict[str, Any]) -> dict[str, Any]:
                 for name, what, value, _ in found
             )
             warnings.append(
-                f"The filter is {fault}: {evidence}. The Gaussian prediction does not hold here. The "
-                "true noise differs from the model's, or the belief is too wide for the sensors' curvature."
+                f"The filter is {fault}: {evidence}. The Gaussian prediction does not hold here. "
+                "The true noise differs from the model's, or the belief is too wide for the "
+                "sensors' curvature."
             )
     predicted, observed = (
         figures["spread"]["estimation"][key][1:] for key in ("predicted", "observed")
@@ -47,12 +48,14 @@ def judge(tally: Tally, figures: dict[str, Any]) -> dict[str, Any]:
     ratio = float(np.median((observed[seen] / predicted[seen]) ** 2)) if seen.any() else 1.0
     if not high and ratio > max(2.25, 1.5 * bounds(tally.finished)[1]):
         warnings.append(
-            f"The plan's prediction is optimistic: estimation errors are typically {ratio**0.5:.2g} times "
-            "those predicted, because the robot does not keep to the places where it would sense well."
+            "The plan's prediction is optimistic: estimation errors are typically "
+            f"{ratio**0.5:.2g} times those predicted, because the robot does not keep to the "
+            "places where it would sense well."
         )
     if scenario.risk_budget and figures["intervals"]["collided"][0] > scenario.risk_budget:
         warnings.append(
-            f"{figures['collided']:.0%} of the runs collided, which is over the budget of {scenario.risk_budget:g}."
+            f"{figures['collided']:.0%} of the runs collided, "
+            f"which is over the budget of {scenario.risk_budget:g}."
         )
     if tally.failures:
         first = tally.failures[0]

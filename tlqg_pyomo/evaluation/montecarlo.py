@@ -70,7 +70,8 @@ def study(
     plan: Plan | None,
     progress: Callable[[int, int], None],
 ) -> Study:
-    began, plans, unplanned = time.perf_counter(), {}, {}
+    began, plans = time.perf_counter(), {}
+    unplanned: dict[str, str] = {}
     for name in dict.fromkeys(planners):
         try:
             plans[name] = plan if plan and name == "tlqg" else PLANNERS[name].plan(scenario)
@@ -78,11 +79,8 @@ def study(
             if name == "tlqg" or len(unplanned) + 1 == len(set(planners)):
                 raise
             unplanned[name] = str(error)
-    job, tallies, done = (
-        Job(scenario, plans, seed),
-        {name: Tally(p) for name, p in plans.items()},
-        0,
-    )
+    job, done = Job(scenario, plans, seed), 0
+    tallies = {name: Tally(p) for name, p in plans.items()}
 
     def take(number: int, records: dict[str, Record | str] | str) -> None:
         nonlocal done

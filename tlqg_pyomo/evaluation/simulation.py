@@ -56,7 +56,7 @@ class Run:
 
     @cached_property
     def nees(self) -> Array:
-        """(T,): the squared estimation error in units of its claimed variance, per uncertain state."""
+        """(T,): the squared estimation error over its claimed variance, per uncertain state."""
         P, errors = self.covariances[1:], self.errors[1:]
         size = np.sqrt(np.abs(P.diagonal(axis1=1, axis2=2))) + 1e-150
         values, vectors = np.linalg.eigh(P / size[:, :, None] / size[:, None])

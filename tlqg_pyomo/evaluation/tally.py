@@ -30,15 +30,9 @@ class Record:
     @staticmethod
     def of(run: Run, plan: Plan) -> "Record":
         failed = sum(bool(replan.failure) for replan in run.replans)
-        values = (
-            run.in_goal,
-            run.collided,
-            run.reached,
-            run.final_error,
-            run.cost,
-            len(run.controls),
-        )
-        values += (len(run.replans) - failed, failed, run.nees.mean() if len(run.nees) else 1.0)
+        nees = run.nees.mean() if len(run.nees) else 1.0
+        values = [run.in_goal, run.collided, run.reached, run.final_error, run.cost]
+        values += [len(run.controls), len(run.replans) - failed, failed, nees]
         steps = min(len(run.states), len(plan.states))
         apart = run.scenario.robot.difference(run.states[:steps], plan.states[:steps])
         return Record(
@@ -82,7 +76,7 @@ class Tally:
             self.paths.append((record.path, bool(well and not record.figures["collided"])))
 
     def spreads(self) -> dict[str, dict[str, Array]]:
-        """Predicted and observed standard deviations (K + 1, nx); NaN where few runs lasted so long."""
+        """Predicted and observed standard deviations (K + 1, nx); NaN where few runs got so far."""
         enough = np.where(self._counts >= max(1, self.finished / 4), self._counts, np.nan)
         observed, prediction = np.sqrt(self._errors / enough[:, None]), self.plan.prediction
         return {

@@ -44,8 +44,8 @@ class Job:
                 return pickle.dumps(self)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise ScenarioError(
-                f"the edited model cannot be sent to other workers ({error}); use one job, or state "
-                "its constraints with `expr=` or with rules at the top of a module"
+                f"the edited model cannot be sent to other workers ({error}); use one job, or "
+                "state its constraints with `expr=` or with rules at the top of a module"
             ) from None
 
     def run(self, number: int) -> dict[str, Record | str]:
@@ -99,8 +99,8 @@ def cluster(address: str) -> Iterator[Executor]:
         client = Client(address, timeout=_ANSWER_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError):
         raise ScenarioError(
-            f"--scheduler: no Dask scheduler answers at {address}; check the address, and start one "
-            "with `dask scheduler`"
+            f"--scheduler: no Dask scheduler answers at {address}; check the address, and "
+            "start one with `dask scheduler`"
         ) from None
     with client:
         try:

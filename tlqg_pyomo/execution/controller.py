@@ -147,7 +147,7 @@ class Executor:
         return kl_distance(gap, self.covariance, self.plan.covariances[self._progress])
 
     def _should_aim(self) -> bool:
-        """A first plan ends on the goal's rim. Aiming inside in time saves driving on after its end."""
+        """A first plan ends on the goal's rim. Aiming inside in time saves steps after its end."""
         rules, plan = self._scenario.execution, self.plan
         return (
             len(plan.controls) - self._progress == self._short
@@ -203,7 +203,10 @@ class Executor:
         return goal_probability(self._scenario.goal, plan.states[-1], plan.covariances[-1])
 
     def _replan(self, cause: str) -> bool:
-        """Keep to the steps left if they will do. Past the end, take the fewest that promise the goal, or else the most."""
+        """Keep to the steps left if they will do.
+
+        Past the plan's end, take the fewest steps that promise the goal, or else the most.
+        """
         left, failure, found = len(self.plan.controls) - self._progress, "", []
         for steps in self._horizons(left):
             request = Request(

@@ -10,9 +10,7 @@ from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
 
 Nominal = tuple[Array, Array, Array]  # the plan's state, control and next state
-Estimate = tuple[
-    Array, Array, float, int
-]  # mean, covariance, NIS, and the readings that it is over
+Estimate = tuple[Array, Array, float, int]  # mean, covariance, NIS, and its number of readings
 Filter = Callable[[System, Array, Array, Array, Array, Nominal], Estimate]
 
 

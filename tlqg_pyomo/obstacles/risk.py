@@ -51,7 +51,7 @@ def ball_spreads(robot: Robot, states: Array, spreads: Array) -> Array:
 def encounters(
     world: World, robot: Robot, states: Array, spreads: Array, reach: float = 0
 ) -> Encounters:
-    """All pieces within `reach`, or `FAR` standard deviations, of a path with these state covariances."""
+    """All pieces within `reach`, or `FAR` standard deviations, of a path with these spreads."""
     centres, covariances = robot.centres(states), ball_spreads(robot, states, spreads)
     ends = np.stack([centres[:-1], centres[1:]], axis=2).reshape(-1, 2, 2)
     spread = np.stack([covariances[:-1], covariances[1:]], axis=2).reshape(-1, 2, 2, 2)

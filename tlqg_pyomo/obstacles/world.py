@@ -26,7 +26,7 @@ class Shape:
 
     @cached_property
     def pieces(self) -> tuple["Shape", ...]:
-        """Convex shapes that cover the outline. What starts outside and avoids them stays outside."""
+        """Convex shapes over the outline. What starts outside and avoids them stays outside."""
         if not isinstance(self.geometry, shapely.Polygon):
             return (self,)
         polygon = self.geometry.simplify(0)
@@ -72,7 +72,7 @@ class World:
         return shapely.STRtree([shape.geometry for shape in self.shapes])
 
     def pieces_near(self, places: Array, reach: Array) -> tuple[Array, list[Shape], Array]:
-        """For each piece within `reach` of a geometry in `places`: which place, the piece, the gap."""
+        """For each piece within `reach` of one of `places`: which place, the piece, the gap."""
         _, near, _ = _within(list(self.shapes), self._tree, places, reach)
         pieces = [piece for i in np.unique(near) for piece in self.shapes[i].pieces]
         tree = shapely.STRtree([piece.geometry for piece in pieces])

@@ -19,12 +19,11 @@ from tlqg_pyomo.system.tape import Array
 
 
 def ball_centre(robot: Robot, pose: Array, ball: Array, origin: Array) -> tuple[Any, Any]:
-    """A ball's centre from `origin`, for a symbolic pose. Subtracting first keeps UTM's precision."""
+    """A ball's centre from `origin`, for a symbolic pose. Subtracting first keeps UTM's digits."""
     heading = 0.0 if robot.heading is None else pose[robot.heading]
     c, s, (forward, left) = SYMBOLS["cos"](heading), SYMBOLS["sin"](heading), ball[:2].tolist()
-    return pose[0] - origin[0] + c * forward - s * left, pose[1] - origin[
-        1
-    ] + s * forward + c * left
+    x, y = pose[0] - origin[0], pose[1] - origin[1]
+    return x + c * forward - s * left, y + s * forward + c * left
 
 
 def switched_off(model: pyo.ConcreteModel, name: str) -> bool:
@@ -88,8 +87,8 @@ class Avoidance(ABC):
         x, y = path.states[met.step[risks.argmax()], :2]
         return total, (
             f"collision_risk: the budget of {self.budget:g} cannot be met; the least risk found is "
-            f"{total:.2g}. It is tight near ({x:.2f}, {y:.2f}){ranges(tight)}. Raise collision_risk, "
-            "or set it to null to keep only the nominal path clear"
+            f"{total:.2g}. It is tight near ({x:.2f}, {y:.2f}){ranges(tight)}. "
+            "Raise collision_risk, or set it to null to keep only the nominal path clear"
         )
 
 

@@ -27,7 +27,7 @@ def barrier(point: Array, E: Array, axes: Array, M1: Any, M2: Any, q: int, m: in
 
 
 class Barrier(Avoidance):
-    """A barrier promises nothing, so a round that collides or risks too much is followed by a stiffer one."""
+    """A barrier promises nothing, so a round that collides or risks too much is stiffened."""
 
     def __init__(self, model: pyo.ConcreteModel, first: int, replanning: bool) -> None:
         super().__init__(model, first, replanning)
@@ -85,10 +85,10 @@ class Barrier(Avoidance):
         a, b = (np.array(ball_centre(robot, pose, ball, numbers[:2])) for pose in poses)
         E, axes = numbers[2:10].reshape(2, 2, 2)
         points = [a + (b - a) * ((i + 0.5) / samples) for i in range(samples)]
-        total = sum(barrier(p, E, axes, *numbers[10:], settings.q, settings.m) for p in points)
-        rest = (
-            0.3 * self.model.setting.scales.length / self.scenario.horizon
-        )  # keeps the length smooth at 0
+        M1, M2 = numbers[10:]
+        total = sum(barrier(p, E, axes, M1, M2, settings.q, settings.m) for p in points)
+        # `rest` keeps the chord's length smooth at 0.
+        rest = 0.3 * self.model.setting.scales.length / self.scenario.horizon
         return record([poses, numbers], [total * ((b - a) @ (b - a) + rest**2) ** 0.5 / samples])
 
     def revise(self, path: Trajectory, objective: float, valid: bool) -> tuple[bool, bool]:

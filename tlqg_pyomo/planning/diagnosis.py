@@ -55,7 +55,7 @@ def _name(model: pyo.ConcreteModel, row: Any) -> str:
 def _relax(
     model: pyo.ConcreteModel, rows: list[Any], undo: ExitStack
 ) -> list[tuple[Any, Any, Any]]:
-    """Swap each row for one that may give. Returns the rows, their variables and their stand-ins."""
+    """Swap each row for one that may give. Returns the rows, their variables and stand-ins."""
     objective, scales = objective_of(model), model.setting.scales
     model.relaxation = block = pyo.Block()
     block.give = pyo.Var(range(len(rows)), bounds=(0, None), initialize=1.0)

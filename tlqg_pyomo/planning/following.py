@@ -30,10 +30,8 @@ def sketch(
         last = states[-1, heading] if heading in scenario.goal.index else bearings[-1]
         turns = wrap(np.diff(np.r_[start[heading], bearings, last]))
         headings = start[heading] + np.r_[0, np.cumsum(turns)]
-        knots, columns = (
-            np.c_[np.repeat(route, 2, axis=0), np.repeat(headings, 2)[1:-1]],
-            [0, 1, heading],
-        )
+        knots = np.c_[np.repeat(route, 2, axis=0), np.repeat(headings, 2)[1:-1]]
+        columns = [0, 1, heading]
         known = np.isfinite(pace.stride + pace.turn) and pace.turn > 0
         per_radian = pace.stride / pace.turn if known else 0.05 * lengths.sum()
         lengths = np.insert(lengths, np.arange(len(turns)), np.abs(turns) * per_radian)
@@ -45,7 +43,7 @@ def sketch(
 
 
 def _weights(scenario: Scenario, reference: Array) -> Array:
-    """(K, nx): how much each state's distance from the reference counts. Unknown ones count nothing."""
+    """(K, nx): how much each state's distance from the reference counts; 0 if it is unknown."""
     robot, index = scenario.robot, scenario.goal.index
     size = np.ptp(reference, axis=0)
     size[:2] = max(size[:2].max(), scenario.goal.radius) or 1.0
@@ -109,7 +107,7 @@ def follow(scenario: Scenario, reference: Array) -> Array:
 
 
 def drive(scenario: Scenario, states: Array, controls: Array, gains: Array) -> tuple[Array, Array]:
-    """The states and controls of the noise-free robot, tracking a path from the scenario's start."""
+    """The states and controls of the noise-free robot that tracks a path from the start."""
     X, U, quiet = [scenario.mean], [], np.zeros(scenario.robot.noises)
     with np.errstate(all="ignore"):
         for x, u, gain in zip(states, controls, gains):

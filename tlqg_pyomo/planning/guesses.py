@@ -15,12 +15,10 @@ from tlqg_pyomo.system.tape import Array
 
 
 def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
-    """A rollout near `reference`; or the reference itself, where the rollout would hit something."""
+    """A rollout near `reference`; or the reference itself, if the rollout would hit something."""
     controls = follow(scenario, reference)
-    path, world = (
-        rollout(scenario.system, scenario.mean, scenario.covariance, controls),
-        scenario.obstacles,
-    )
+    path = rollout(scenario.system, scenario.mean, scenario.covariance, controls)
+    world = scenario.obstacles
     if path.finite and world:
         depth = world.overlaps(scenario.robot, path.states).max()
         if depth < max(0.9 * scenario.robot.body[:, 2].min(), 1e-10):
@@ -84,5 +82,5 @@ def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:
         elif (misses := misses + 1) == 20:
             raise PlanningError(
                 "the robot's or the sensors' formulas are undefined, or a reading has no noise, "
-                "somewhere on every first guess; give `waypoints` or `limits` that avoid such places"
+                "somewhere on every first guess; give `waypoints` or `limits` that avoid the place"
             )

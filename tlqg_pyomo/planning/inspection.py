@@ -68,7 +68,7 @@ def describe(model: pyo.ConcreteModel) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class Incidence:
-    """The non-zeros of the constraints' Jacobian, in the order in which the model declares things."""
+    """The non-zeros of the constraints' Jacobian, in the model's own order."""
 
     rows: Array
     columns: Array

@@ -32,9 +32,7 @@ def pace_of(scenario: Scenario) -> Pace:
 
     def greatest(rows: list[int]) -> float:
         u, best = rng.normal(size=(count, nu)), 0.0
-        for _ in range(
-            4
-        ):  # each round pushes the controls further the way that they move these rows
+        for _ in range(4):  # each round pushes the controls further the way that moves these rows
             u = 1e9 * u / (np.abs(u).max(axis=1, keepdims=True) + 1e-300)
             boxed = np.clip(u, *limits.controls)
             if np.isfinite(limits.control_norm):  # a box within the ball, or a ball within the box

@@ -20,7 +20,7 @@ from tlqg_pyomo.planning.window import window
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along
 
-# Shares of the goal's radius to try. An optimum lies on the rim, where half of all runs end outside.
+# Shares of the goal's radius to try. From an optimum on the rim, half of all runs end outside.
 _AIMS = (0.0, 0.5, 1.0)
 _PATIENCE = 200  # iterations; the robot is waiting
 
@@ -80,9 +80,7 @@ class Replanner:
         )
         states = plan.states[min(done, len(plan.controls)) :]
         offset = whole.robot.difference(request.mean, states[0])
-        states = states + (
-            request.mean - offset - states[0]
-        )  # into the belief's turn of each angle
+        states = states + (request.mean - offset - states[0])  # into the belief's turn of angles
         if len(states) == steps + 1:
             tracked = drive(rest, states, plan.controls[done:], plan.gains[done:])
             yield along(whole.system, *tracked, request.covariance)

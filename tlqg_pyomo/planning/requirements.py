@@ -12,6 +12,7 @@ from tlqg_pyomo.scenario.types import Rule, Scenario
 from tlqg_pyomo.system.tape import Array
 
 SQUARED = ("goal", "control_norm")  # stated on squares, and reported on their roots
+_RESERVED = ("separation", "obstacle_side", "nearby", "shifted", "relaxation")  # added by a solve
 
 
 def add_cost(model: pyo.ConcreteModel, scenario: Scenario) -> None:
@@ -92,7 +93,7 @@ def add_limits(model: pyo.ConcreteModel, scenario: Scenario) -> None:
 def _add_box(
     model: pyo.ConcreteModel, name: str, doc: str, family: Any, lag: int, box: Array
 ) -> None:
-    ends = np.where(np.isfinite(box), box, None).T.tolist()
+    ends = np.where(np.isfinite(box), box, np.array(None)).T.tolist()
     limited = [(key, *pair) for key, pair in zip(family.layout.rows, ends) if pair != [None, None]]
     rows = {
         (t, key): (low, family[t - lag, key], high)
@@ -151,12 +152,3 @@ def add_rules(
         block.add_component(name, pyo.Constraint(list(rows), rule=rows, doc=rule.text))
         components[rule.name] = name
     return components, _total(cost)
-
-
-_RESERVED = (
-    "separation",
-    "obstacle_side",
-    "nearby",
-    "shifted",
-    "relaxation",
-)  # added during a solve

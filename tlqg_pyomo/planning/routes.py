@@ -1,4 +1,4 @@
-"""Routes worth optimising: round the obstacles on different sides, and past good places to sense."""
+"""Routes worth optimising: on different sides of the obstacles, and past good places to sense."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -37,7 +37,7 @@ def extent(scenario: Scenario) -> Array:
 
 
 def lookouts(scenario: Scenario, most: int = 8) -> Array:
-    """(count, 2): places with good readings: beside the landmarks nearest the way, and the best spot."""
+    """(count, 2): good places to sense: beside the landmarks nearest the way, and the best spot."""
     (start, end), box = scenario.ends, extent(scenario)
     marks = scenario.system.landmarks
     detour = np.linalg.norm(marks - start, axis=1) + np.linalg.norm(marks - end, axis=1)
@@ -45,7 +45,7 @@ def lookouts(scenario: Scenario, most: int = 8) -> Array:
     marks = marks + 0.1 * ((start + end) / 2 - marks) + 1e-3 * np.ptp(box, axis=0)
     if any(not sensor.has_landmarks for sensor in scenario.system.sensors):
         grid = np.tile(scenario.mean, (400, 1))
-        grid[:, :2] = np.random.default_rng(0).uniform(*box, (400, 2))
+        grid[:, :2] = np.random.default_rng(0).uniform(box[0], box[1], (400, 2))
         quality = np.nan_to_num(
             np.trace(scenario.system.information(grid)[:, :2, :2], axis1=1, axis2=2)
         )
@@ -66,7 +66,7 @@ def _score(scenario: Scenario, route: Array, pace: Pace) -> float:
 def _tours(
     scenario: Scenario, pace: Pace, through: _Through, stops: range
 ) -> list[tuple[float, Array]]:
-    """Scored routes from stop 0 to stop 1. The best tour takes in one more of `stops` while that pays."""
+    """Scored routes from stop 0 to stop 1. The best takes in more of `stops` while that pays."""
     found, tour, best = [], [0, 1], math.inf
     for _ in range(3):
         longer = [
@@ -89,7 +89,7 @@ def open_routes(scenario: Scenario, pace: Pace) -> Iterator[Array]:
     yield from (route for _, route in sorted(tours, key=lambda tour: tour[0])[:2])
     rng, box = np.random.default_rng(0), extent(scenario)
     while True:
-        yield np.vstack([ends[0], rng.uniform(*box, (rng.integers(1, 3), 2)), ends[1]])
+        yield np.vstack([ends[0], rng.uniform(box[0], box[1], (rng.integers(1, 3), 2)), ends[1]])
 
 
 def routes_among(world: World, scenario: Scenario, pace: Pace) -> list[Array]:

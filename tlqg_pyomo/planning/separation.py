@@ -56,7 +56,7 @@ class Separation(Avoidance):
         model.obstacles = pyo.Constraint(
             list(clear),
             rule=clear,
-            doc="a ball is beyond the line at both ends of a step, by its radius, its arc and its margin",
+            doc="a ball is beyond the line at both ends of a step, by its radius, arc and margin",
         )
         model.obstacle_side.bundled_by, model.obstacles.bundled_by = 4, 3
         for family in (model.obstacle_side, model.obstacles, block.offset):
@@ -92,7 +92,7 @@ class Separation(Avoidance):
     def _add_fences(
         self, met: Encounters, fences: dict[int, float], states: Array, reach: float
     ) -> None:
-        """Keep each position within `reach` of where it is, and short of the pieces without a line."""
+        """Keep each position within `reach` of where it is, and short of pieces without a line."""
         model, names = self.model, self.scenario.robot.states[:2]
         rows: dict[Any, Any] = {}
         for t, position in enumerate(states[1:, :2].tolist(), self.first + 1):
@@ -126,10 +126,8 @@ class Separation(Avoidance):
         for i, key in zip(kept, keys):
             piece, t, b = met.pieces[i], met.step[i], met.ball[i]
             middle = piece.corners.mean(axis=0)
-            corners, normal = (
-                piece.corners - middle,
-                [math.cos(met.angle[i]), math.sin(met.angle[i])],
-            )
+            corners = piece.corners - middle
+            normal = [math.cos(met.angle[i]), math.sin(met.angle[i])]
             angle, offset = block.angle[key], block.offset[key]
             angle.value, offset.value = float(met.angle[i]), float((corners @ normal).max())
             for j, corner in enumerate(corners.tolist()):
@@ -152,12 +150,10 @@ class Separation(Avoidance):
         """How far beyond all that it needs a ball is from a line, at both ends of a step."""
         robot, nx = self.scenario.robot, len(self.scenario.robot.states)
         poses, line, numbers = unknowns(2 * nx).reshape(2, nx), unknowns(3), unknowns(11)
-        (angle, offset, sigmas), middle, radii, spreads = (
-            line,
-            numbers[:2],
-            numbers[2:4],
-            numbers[5:].reshape(2, 3),
-        )
+        (angle, offset, sigmas) = line
+        middle = numbers[:2]
+        radii = numbers[2:4]
+        spreads = numbers[5:].reshape(2, 3)
         c, s = SYMBOLS["cos"](angle), SYMBOLS["sin"](angle)
         # A ball on an arm strays from its chord by at most arm * turn^2 / 8.
         turn = 0.0 if robot.heading is None else poses[1, robot.heading] - poses[0, robot.heading]

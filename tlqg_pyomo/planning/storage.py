@@ -91,8 +91,8 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
     for key, size in sizes.items():
         if not (np.abs(arrays[key] - getattr(plan, key)) <= 1e-5 * size + 1e-300).all():
             raise ScenarioError(
-                f"{path}: {key}: not what the controls give in this scenario, so the file is damaged "
-                f"or was planned for another; {_AGAIN}"
+                f"{path}: {key}: not what the controls give in this scenario, so the file is "
+                f"damaged or was planned for another; {_AGAIN}"
             )
     if faults := faults_of(plan):
         raise ScenarioError(
@@ -145,7 +145,8 @@ def _read(path: Path) -> dict[str, Any]:
         )
     if version > FORMAT:
         raise ScenarioError(
-            f"{path}: format: {version} is newer than this version reads ({FORMAT}); upgrade tlqg-pyomo, or {_AGAIN}"
+            f"{path}: format: {version} is newer than this version reads ({FORMAT}); "
+            f"upgrade tlqg-pyomo, or {_AGAIN}"
         )
     return stored
 

@@ -87,7 +87,7 @@ def measure(
 
 
 def verify(model: pyo.ConcreteModel, first: int = 0, priced: bool = True) -> Verdict:
-    """Judge the model's controls from step `first` on. Obstacles are judged apart, on their true shapes.
+    """Judge the model's controls from step `first` on. Obstacles are judged apart.
 
     Where no objective is needed for ranking, `priced=False` saves evaluating it.
     """

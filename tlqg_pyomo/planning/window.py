@@ -1,4 +1,4 @@
-"""Using the last steps of a model for a replan, so that it stays compiled as the horizon shrinks."""
+"""Replanning on the last steps of a model, so that it stays compiled as the horizon shrinks."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,7 +22,8 @@ def window(
 ) -> Iterator[int]:
     """Start the model at the request's belief, with `request.steps` to go. Yields its first step.
 
-    The goal shrinks to the share `aim` of its radius. What was tied to a step of the run stays at that step. All is put back afterwards.
+    The goal shrinks to the share `aim` of its radius. What was tied to a step of the run stays at
+    that step. All is put back afterwards.
     """
     first = len(model.steps) - request.steps
     shift = first - request.elapsed  # the model's step, less the run's
@@ -70,7 +71,8 @@ def _aim(model: pyo.ConcreteModel, guess: Trajectory, share: float, undo: ExitSt
 
 
 def _remember(model: pyo.ConcreteModel, first: int, edited: bool, undo: ExitStack) -> None:
-    variables, links = [], []
+    variables: list[Any] = []
+    links: list[Any] = []
     for family in families(model, pyo.Var, pyo.Expression):
         members = [member for members in family.by_step[: first + 1] for member in members]
         (variables if family.ctype is pyo.Var else links).extend(members)
@@ -79,10 +81,8 @@ def _remember(model: pyo.ConcreteModel, first: int, edited: bool, undo: ExitStac
             edited or not hasattr(family, "layout")
         ) and family.parent_block().local_name != "separation":
             variables += family.values()
-    values, definitions = (
-        [(v, v.value, v.fixed) for v in variables],
-        [(link, link.expr) for link in links],
-    )
+    values = [(v, v.value, v.fixed) for v in variables]
+    definitions = [(link, link.expr) for link in links]
     targets = [(target, target.value) for target in model.target.values()]
 
     def restore() -> None:
@@ -96,7 +96,7 @@ def _remember(model: pyo.ConcreteModel, first: int, edited: bool, undo: ExitStac
 
 
 def _leaves(expression: Any) -> list[tuple[Any, int]]:
-    """The members of x, u, P and the like in an expression, each with the step that it belongs to."""
+    """The members of x, u, P and the like in an expression, each with its step."""
     with deep_recursion():
         leaves = Flat([expression]).leaves
     timed = [

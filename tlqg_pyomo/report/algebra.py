@@ -68,17 +68,15 @@ def constraint_text(model: pyo.ConcreteModel, name: str, step: int | None) -> st
     uses = Counter(i for step in flat.code if not isinstance(step, str) for i in step[1:])
     leaves, constants = iter(flat.leaves), iter(flat.constants)
     slots: list[tuple[Any, int]] = []  # a term, and its size
-    parts = []
+    parts: list[str] = []
     for slot, code in enumerate(flat.code):
         if isinstance(code, str):
             slots.append(
                 (next(constants) if code == "constant" else sympy.Symbol(next(leaves).name), 0)
             )
             continue
-        term, size = (
-            _SYMPY[code[0]](*(slots[i][0] for i in code[1:])),
-            1 + sum(slots[i][1] for i in code[1:]),
-        )
+        term = _SYMPY[code[0]](*(slots[i][0] for i in code[1:]))
+        size = 1 + sum(slots[i][1] for i in code[1:])
         if uses[slot] and size > (3 if uses[slot] > 1 else _LONGEST):
             parts.append(f"  s{len(parts) + 1} = {_text(term)}")
             term, size = sympy.Symbol(f"s{len(parts)}"), 0
@@ -110,8 +108,8 @@ _EQUATIONS = {
     "control_limits": r"\underline{u} \le u_{t-1} \le \overline{u}",
     "state_limits": r"\underline{x} \le x_t \le \overline{x}",
     "obstacle_side": r"n^\top v \le d \text{ for each corner } v",
-    "obstacles": r"n^\top c_s - d \ge r + \ell (\theta_t - \theta_{t-1})^2 / 8 + z \sqrt{n^\top \Sigma_s n},"
-    r"\; s = t - 1, t",
+    "obstacles": r"n^\top c_s - d \ge r + \ell (\theta_t - \theta_{t-1})^2 / 8"
+    r" + z \sqrt{n^\top \Sigma_s n},\; s = t - 1, t",
     "collision_risk": r"\textstyle\sum Q(z) \le \text{budget}",
 }
 _ESCAPES = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
@@ -173,7 +171,8 @@ def latex(model: pyo.ConcreteModel) -> str:
         lines.append(r"& + \textstyle\sum_t \int_{x_{t-1}}^{x_t} \Phi && \texttt{barrier}")
     if not model.setting.equations:
         lines.append(
-            rf"\text{{with}} \quad & {_EQUATIONS['motion']},\; P_t = \operatorname{{Riccati}}(P_{{t-1}})"
+            rf"\text{{with}} \quad & {_EQUATIONS['motion']},\; "
+            r"P_t = \operatorname{Riccati}(P_{t-1})"
         )
     for family in model.component_objects(pyo.Constraint, active=True):
         if rule := rules.get(name := model.setting.label(family)):
@@ -185,8 +184,9 @@ def latex(model: pyo.ConcreteModel) -> str:
         r"\documentclass{article}\usepackage{amsmath}\usepackage[landscape,margin=2cm]{geometry}",
         r"\begin{document}",
         rf"\section*{{{_words(scenario.name)}, {_words(scenario.formulation)}}}",
-        f"With $K = {scenario.horizon}$, $dt = {scenario.dt:g}$ and $r_g = {scenario.goal.radius:g}$. "
-        "$A$ and $G$ are the Jacobians of $f$ at step $t - 1$, and $H$ and $M$ those of $h$ at step $t$.",
+        f"With $K = {scenario.horizon}$, $dt = {scenario.dt:g}$ and "
+        f"$r_g = {scenario.goal.radius:g}$. $A$ and $G$ are the Jacobians of $f$ at step $t - 1$, "
+        "and $H$ and $M$ those of $h$ at step $t$.",
         _aligned(lines),
         _section(content, "parameters"),
         r"\subsection*{Motion $f$}",

@@ -1,4 +1,4 @@
-"""What all pictures share: figures, files, and the scene of sensing, obstacles, landmarks and goal."""
+"""What all pictures share: figures, files, and the scene of sensing, obstacles and goal."""
 
 import base64
 import io
@@ -27,7 +27,7 @@ _SHADES = LinearSegmentedColormap.from_list("sensing", ["#f4f4f4", "#25272b"])
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Users' names stay text: a dollar sign starts no formula, and a rare letter raises no warning."""
+    """Users' names stay text: a dollar sign starts no formula, and a rare letter no warning."""
     settings: Any = {
         "text.parse_math": False,
         "text.usetex": False,
@@ -71,7 +71,7 @@ def frame(scenario: Scenario, paths: Sequence[Array]) -> Array:
 def _sensing(scenario: Scenario, box: Array, size: int = 90) -> Array:
     """(size, size): the log of the position's variance after one reading, facing the best way."""
     states = np.tile(scenario.mean, (size, size, 1))
-    states[..., 0], states[..., 1] = np.meshgrid(*np.linspace(*box, size).T)
+    states[..., 0], states[..., 1] = np.meshgrid(*np.linspace(box[0], box[1], size).T)
     prior = np.diag(scenario.covariance.diagonal()).copy()
     prior[:2, :2] = np.eye(2) * (np.ptp(box, axis=0).max() / 8) ** 2
     heading, best = scenario.robot.heading, np.full((size, size), np.nan)

@@ -126,9 +126,7 @@ def _spy(axes: Axes, pattern: Incidence) -> None:
     ):
         sizes = np.array(list(families.values()))
         middles, ticks, previous = np.cumsum(sizes) - sizes / 2, {}, -np.inf
-        for name, middle in zip(
-            families, middles
-        ):  # a small family's label moves aside for its neighbour's
+        for name, middle in zip(families, middles):  # a small family's label moves aside
             previous = ticks[name] = min(max(middle, previous + 0.03 * sizes.sum()), sizes.sum())
         axis.set_ticks(list(ticks.values()), [name[:24] for name in ticks])
         for end in np.cumsum(sizes)[:-1]:

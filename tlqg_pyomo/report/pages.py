@@ -65,13 +65,15 @@ def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> No
     sections = [
         Section(
             "Observed",
-            f"Means with 95% intervals, judged on the true state. Seed {summary['seed']}; every planner meets the same noise.",
+            "Means with 95% intervals, judged on the true state. "
+            f"Seed {summary['seed']}; every planner meets the same noise.",
             header,
             words.measure_rows(planners),
         ),
         Section(
             "Predicted",
-            "For the first plan under LQG alone. That plan ends on the goal's rim; the replans that aim inside are not counted.",
+            "For the first plan under LQG alone. That plan ends on the goal's rim; "
+            "the replans that aim inside are not counted.",
             header,
             predicted,
         ),
@@ -118,8 +120,8 @@ def write_comparison(path: Path, scenario: Scenario, trials: Sequence[Trial], pl
     sections = [
         Section(
             "Results",
-            "All start from the same first guess. Build is all the time outside the solver, verification "
-            "included. Violation is the worst on a NumPy rollout, in scaled units.",
+            "All start from the same first guess. Build is all the time outside the solver, "
+            "verification included. Violation is the worst on a NumPy rollout, in scaled units.",
             list(words.COMPARED.values()),
             [words.comparison_cells(row) for row in rows],
         )

@@ -132,7 +132,8 @@ def run_picture(run: Run) -> Figure:
     figure, axes, panels = _with_panels(len(names))
     scene(axes, run.scenario, _run_frame(run))
     axes.set_title(
-        f"{run.scenario.name[:50]}: {'reached' if run.reached else 'missed'} the goal after {len(run.controls)} steps"
+        f"{run.scenario.name[:50]}: {'reached' if run.reached else 'missed'} the goal "
+        f"after {len(run.controls)} steps"
     )
     axes.plot(*run.plans[0].states[:, :2].T, color=PLAN, linewidth=2, label="first plan")
     axes.plot(

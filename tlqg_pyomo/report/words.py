@@ -47,8 +47,10 @@ def plan_lines(plan: Plan) -> list[str]:
 def run_lines(run: Run) -> list[str]:
     failed = sum(bool(replan.failure) for replan in run.replans)
     lines = [
-        f"{'Reached' if run.reached else 'Did not reach'} the goal after {len(run.controls)} steps: {run.reason}",
-        f"  true distance from the goal's centre {run.final_error:.3g} (radius {run.scenario.goal.radius:g}), "
+        f"{'Reached' if run.reached else 'Did not reach'} the goal "
+        f"after {len(run.controls)} steps: {run.reason}",
+        f"  true distance from the goal's centre {run.final_error:.3g} "
+        f"(radius {run.scenario.goal.radius:g}), "
         f"{len(run.replans) - failed} replans, {failed} failed",
     ]
     return lines + ["  the true robot collided with an obstacle"] * run.collided
@@ -110,7 +112,8 @@ def verdict(summary: Mapping[str, Any], exact_goal: bool) -> list[str]:
         f"{first} ended {ending} {ours['runs']} runs, and collided in {ours['collided']:.0%}."
     )
     for name, theirs in others:
-        better, worse = [], []
+        better: list[str] = []
+        worse: list[str] = []
         for measure, sign in (
             ("in_goal", 1),
             ("collided", -1),
@@ -120,7 +123,8 @@ def verdict(summary: Mapping[str, Any], exact_goal: bool) -> list[str]:
         ):
             a, b = ours["intervals"][measure], theirs["intervals"][measure]
             if None not in (*a, *b) and (a[0] > b[1] or a[1] < b[0]):
-                both = f"{MEASURES[measure]} {figure(ours[measure], measure)} against {figure(theirs[measure], measure)}"
+                pair = " against ".join(figure(one[measure], measure) for one in (ours, theirs))
+                both = f"{MEASURES[measure]} {pair}"
                 (better if (a[0] > b[1]) == (sign > 0) else worse).append(both)
         findings = [
             f"{word} ({'; '.join(found)})"
@@ -180,7 +184,8 @@ def comparison_verdict(rows: Sequence[Mapping[str, Any]]) -> list[str]:
             else f"run from {low:.5g} to {high:.5g}: local optima"
         )
         lines.append(
-            f"At K = {horizon}, {fastest['formulation']} with {fastest['solver']} is fastest. The costs {costs}."
+            f"At K = {horizon}, {fastest['formulation']} with {fastest['solver']} is fastest. "
+            f"The costs {costs}."
         )
     return lines
 

@@ -62,7 +62,8 @@ def _robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[str, f
     noises = _names(section["noises"], [*constants, *states, *controls])
     if not 2 <= len(states) <= MOST_STATES:
         section["states"].fail(
-            f"found {len(states)} states; give 2 to {MOST_STATES}, of which the first two are the position"
+            f"found {len(states)} states; give 2 to {MOST_STATES}, "
+            "of which the first two are the position"
         )
     if not controls:
         section["controls"].fail("a robot needs at least one control; add one")

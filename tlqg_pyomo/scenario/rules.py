@@ -11,7 +11,7 @@ from tlqg_pyomo.scenario.formula import Formula
 from tlqg_pyomo.scenario.types import Rule
 from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.tape import Array, Maths
 
 REQUIREMENTS = (
     "goal",
@@ -76,7 +76,8 @@ def _rule(
         return SYMBOLS["sqrt"](cov(entry, state, state))
 
     names = {**constants, **dict(zip((*robot.states, *robot.controls), (*x, *u)))}
-    formula, maths = Formula(section[key]), {**SYMBOLS, "std": std, "cov": cov}
+    formula = Formula(section[key])
+    maths: Maths = {**SYMBOLS, "std": std, "cov": cov}
     if key == "require":
         left, sign, right = formula.relation(names, maths)
     else:

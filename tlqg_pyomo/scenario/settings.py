@@ -1,4 +1,4 @@
-"""The sections that say how to plan, drive and simulate: `solver`, `barrier`, `execution`, `truth`."""
+"""How to plan, drive and simulate: the sections `solver`, `barrier`, `execution` and `truth`."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import Any

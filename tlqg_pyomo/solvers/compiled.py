@@ -34,7 +34,7 @@ def _gather(vector: ca.MX, places: Array) -> ca.MX:
 def _scatter(
     values: Sequence[ca.MX], rows: Array, columns: Array, weights: Array, shape: Any
 ) -> ca.MX:
-    """The sparse matrix that sums weight * value at each (row, column). Zero weights are left out."""
+    """The sparse matrix that sums weight * value at each (row, column), without zero weights."""
     kept = np.flatnonzero(weights)
     if not len(kept):
         return ca.MX(*shape)
@@ -46,7 +46,9 @@ def _scatter(
 
     adder = ca.DM(sparsity(len(places), len(weights), target, kept), weights[kept].tolist())
     total = ca.densify(ca.mtimes(adder, ca.vertcat(*map(ca.vec, values))))
-    return ca.sparsity_cast(total, sparsity(*shape, places % shape[0], places // shape[0]))
+    return ca.sparsity_cast(
+        total, sparsity(shape[0], shape[1], places % shape[0], places // shape[0])
+    )
 
 
 def _joined(arrays: Sequence[Array]) -> Array:

@@ -61,7 +61,7 @@ class EmbeddedIpopt:
     def run(
         self, model: pyo.ConcreteModel, options: Mapping[str, Any], replanning: bool = False
     ) -> Outcome:
-        """Solve, and load the answer. A replan leaves the kept problem and the multipliers as they are."""
+        """Solve, and load the answer. A replan leaves the kept problem and multipliers alone."""
         active = _active(model)
         session = self._session(model, active)
         if not replanning:

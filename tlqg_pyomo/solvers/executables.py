@@ -44,7 +44,7 @@ def locate(solver: Solver) -> Path:
 
 
 def execute(command: Sequence[str], folder: Path, seconds: float) -> tuple[int | None, str]:
-    """Run in `folder`, for the exit code (None if out of time) and the log. No process outlives it."""
+    """Run in `folder`, for the exit code (None if out of time) and the log. Nothing outlives it."""
     environment = dict(os.environ)
     for name in ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):  # IDAES keeps its libraries there
         paths = [environment.get(name), str(Path(command[0]).parent)]
@@ -102,8 +102,8 @@ def run(solver: Solver, model: pyo.ConcreteModel, options: Mapping[str, Any]) ->
         )
     if answer is None and _NO_LICENCE.search(log):
         raise ScenarioError(
-            f"solver: {solver.name} is installed, but has no valid licence; get a license file from "
-            "its vendor and name it in the environment (ARTELYS_LICENSE for KNITRO)"
+            f"solver: {solver.name} is installed, but has no valid licence; get a license file "
+            "from its vendor and name it in the environment (ARTELYS_LICENSE for KNITRO)"
         )
     if answer is None or code < 0:
         tail = "\n".join(f"    {line[:200]}" for line in lines[-12:])
@@ -126,7 +126,7 @@ def _answer(path: Path) -> Any:
 
 
 def _status(code: int | None, words: str) -> str:
-    """AMPL's ranges: 0 solved, 100 nearly, 200 infeasible, 300 unbounded, 400 a limit, 500 failed."""
+    """AMPL's codes: 0 solved, 100 nearly, 200 infeasible, 300 unbounded, 400 limit, 500 failed."""
     if code is not None and 400 <= code < 500:
         timed = re.search(r"time ?(limit|exceeded)|maximum \w*\W?\w* ?time", words, re.I)
         return "time limit" if timed else "iteration limit"

@@ -97,7 +97,7 @@ def deep_recursion() -> Iterator[None]:
 
 
 class Flat:
-    """Some expressions, flattened. Equal `code` means the same algebra on other leaves and numbers."""
+    """Expressions, flattened. Equal `code` means the same algebra on other leaves and numbers."""
 
     __slots__ = ("code", "constants", "leaves", "named", "outputs")
 

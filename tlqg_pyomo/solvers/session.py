@@ -118,7 +118,7 @@ class Session:
     def run(
         self, model: pyo.ConcreteModel, active: set[int], options: Mapping[str, Any], warm: bool
     ) -> Outcome:
-        """Solve and load. A `warm` solve starts from the model's multipliers, and leaves them be."""
+        """Solve and load. A `warm` solve starts from the model's multipliers, and leaves them."""
         c = self.compiled
         guess = np.array([v.value or 0.0 for v in c.variables], float)
         box, owners = self._box(active, guess)
@@ -140,12 +140,10 @@ class Session:
             "ubg": bounds[:, 1],
         }
 
-        # Pyomo's multipliers are the objective's derivatives in the bounds. These turn them into IPOPT's.
-        duals, for_rows, for_bounds = (
-            model.component("dual"),
-            -c.cost_scale / c.row_scale,
-            -c.cost_scale * c.scale,
-        )
+        # Pyomo's multipliers are the objective's derivatives in the bounds. These give IPOPT's.
+        duals = model.component("dual")
+        for_rows = -c.cost_scale / c.row_scale
+        for_bounds = -c.cost_scale * c.scale
         if not (isinstance(duals, pyo.Suffix) and duals.import_enabled()):
             duals = pyo.ComponentMap()
         if warm and duals:

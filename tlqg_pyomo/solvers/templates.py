@@ -57,10 +57,8 @@ class Template:
         self.value = ca.Function("value", [inputs], [outputs])
         self.jacobian, (rows, columns) = _nonzeros([inputs], jacobian), _entries(jacobian)
         self.jacobian_entries = rows, varying[columns]
-        self._hessian, self.hessian_entries = (
-            _nonzeros([inputs, weights], hessian),
-            varying[_entries(hessian)],
-        )
+        self._hessian = _nonzeros([inputs, weights], hessian)
+        self.hessian_entries = varying[_entries(hessian)]
         self._on_rows: dict[int, ca.Function] = {}
 
     def _outputs(self, inputs: Sequence[Any]) -> list[Any]:
@@ -79,7 +77,7 @@ class Template:
         return self._on_rows[copies](*ca.horzsplit(inputs.T), *ca.horzsplit(weights.T)).T
 
     def _hessian_on_rows(self, copies: int) -> ca.Function:
-        """Each operation acts on all copies at once, which spares CasADi's interpreter nine tenths."""
+        """Each operation acts on all copies at once, which spares CasADi's interpreter."""
         inputs, weights = (
             [ca.MX.sym("row", copies) for _ in range(self._hessian.nnz_in(i))] for i in (0, 1)
         )
