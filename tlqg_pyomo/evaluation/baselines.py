@@ -15,7 +15,6 @@ from tlqg_pyomo.formulations.parts import at
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.planning import planner
 from tlqg_pyomo.planning.descent import descend
-from tlqg_pyomo.planning.following import sketch
 from tlqg_pyomo.planning.guesses import guess_along
 from tlqg_pyomo.planning.model import build, load
 from tlqg_pyomo.planning.pace import pace_of
@@ -23,7 +22,7 @@ from tlqg_pyomo.planning.passage import passage
 from tlqg_pyomo.planning.plan import Plan
 from tlqg_pyomo.planning.replanner import Replanner
 from tlqg_pyomo.planning.routes import extent, lookouts
-from tlqg_pyomo.planning.timing import sketched, uneven
+from tlqg_pyomo.planning.timing import sketched, timed, uneven
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
@@ -73,9 +72,12 @@ def _aim(model: pyo.ConcreteModel, path: Trajectory) -> None:
 
 
 def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
-    """Paths past up to two places, random or good for sensing, each at a random, uneven pace."""
+    """Paths past up to two places, random or good for sensing, at a random or a fitted pace."""
     rng, pace, box = np.random.default_rng(0), pace_of(scenario), extent(scenario)
-    stops = np.vstack([lookouts(scenario), rng.uniform(box[0], box[1], (24, 2))])
+    wide = np.clip(2 * box - box.mean(axis=0), *scenario.limits.states[:, :2])
+    stops = np.vstack([lookouts(scenario, box), rng.uniform(box[0], box[1], (24, 2))])
+    if not scenario.obstacles:  # the light may lie well beyond the start and the goal
+        stops = np.vstack([stops, lookouts(scenario, wide), rng.uniform(wide[0], wide[1], (8, 2))])
     ways = passage(scenario.obstacles, scenario, pace, box, stops) if scenario.obstacles else None
     stops, count = np.vstack([scenario.ends, stops]), 0
     for attempt in range(20 * SAMPLES):
@@ -83,11 +85,10 @@ def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
         route = ways.through(tour) if ways else stops[tour]
         if route is None or (attempt and length(route) > pace.stride * scenario.horizon):
             continue
-        states = (
-            uneven(scenario, route, pace, rng)
-            if attempt % 4
-            else sketch(scenario, route, pace if pace.steered else None)
-        )
+        if attempt % 2:
+            states = uneven(scenario, route, pace, rng)
+        else:
+            states = timed(scenario, route, pace)
         if (
             not attempt
             or np.linalg.norm(np.diff(states[:, :2], axis=0), axis=1).max() <= pace.stride

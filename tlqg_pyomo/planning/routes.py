@@ -36,10 +36,9 @@ def extent(scenario: Scenario) -> Array:
     return np.clip(box, *scenario.limits.states[:, :2])
 
 
-def lookouts(scenario: Scenario, most: int = 8) -> Array:
+def lookouts(scenario: Scenario, box: Array, most: int = 8) -> Array:
     """(count, 2): good places to sense: beside the landmarks nearest the way, and the best spot."""
-    (start, end), box = scenario.ends, extent(scenario)
-    marks = scenario.system.landmarks
+    (start, end), marks = scenario.ends, scenario.system.landmarks
     detour = np.linalg.norm(marks - start, axis=1) + np.linalg.norm(marks - end, axis=1)
     marks = marks[np.argsort(detour)[:most]]
     marks = marks + 0.1 * ((start + end) / 2 - marks) + 1e-3 * np.ptp(box, axis=0)
@@ -84,7 +83,7 @@ def _tours(
 def open_routes(scenario: Scenario, pace: Pace) -> Iterator[Array]:
     """Routes without obstacles, other than the straight one: past lookouts, then at random."""
     ends = scenario.ends
-    stops = np.vstack([ends, lookouts(scenario)])
+    stops = np.vstack([ends, lookouts(scenario, extent(scenario))])
     tours = _tours(scenario, pace, lambda tour: stops[tour], range(2, len(stops)))
     yield from (route for _, route in sorted(tours, key=lambda tour: tour[0])[:2])
     rng, box = np.random.default_rng(0), extent(scenario)
@@ -94,7 +93,7 @@ def open_routes(scenario: Scenario, pace: Pace) -> Iterator[Array]:
 
 def routes_among(world: World, scenario: Scenario, pace: Pace) -> list[Array]:
     """The routes to try, best first. Raises PlanningError if there is plainly none."""
-    stops = np.vstack([scenario.waypoints, lookouts(scenario)])
+    stops = np.vstack([scenario.waypoints, lookouts(scenario, extent(scenario))])
     ways = passage(world, scenario, pace, extent(scenario), stops)
     given, side = range(2, 2 + len(scenario.waypoints)), ways.roadmaps[-1].side
 
