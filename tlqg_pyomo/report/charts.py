@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from tlqg_pyomo.evaluation.comparison import Trial
 from tlqg_pyomo.evaluation.tally import Tally
@@ -90,6 +91,8 @@ def overlay(scenario: Scenario, trials: Sequence[Trial]) -> Figure:
                 label=_label(trial),
             )
         right.semilogy(np.maximum(trial.infeasibility, 1e-16), color=f"C{i}", label=_label(trial))
+    right.yaxis.set_major_formatter("{x:g}")  # the default needs mathtext, which is off
+    right.minorticks_off()
     left.set_title(f"Paths at K = {trials[0].row['horizon']}")
     right.set(title="Convergence", xlabel="iteration", ylabel="scaled infeasibility")
     legend(figure, right, 3)
@@ -110,7 +113,9 @@ def growth(trials: Sequence[Trial]) -> Figure:
         axes.plot(*np.reshape(points, (-1, 2)).T, "o-", color=f"C{i}", label=label)
     horizons = sorted({trial.row["horizon"] for trial in trials})
     axes.set_xticks(horizons, map(str, horizons))
-    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     legend(figure, axes, 3)
     return figure
 

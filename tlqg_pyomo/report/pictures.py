@@ -202,8 +202,7 @@ def write_animation(path: Path, run: Run) -> None:
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
         for mark in marks:
             mark.remove()
-    palette = frames[-1].quantize(128, Image.Quantize.MAXCOVERAGE)
-    first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in frames)
+    first, *rest = (image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1) for image in frames)
     with replacing(path) as scratch:
         first.save(
             scratch,
