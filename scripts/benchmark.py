@@ -6,7 +6,6 @@ Usage: benchmark.py [plan replan horizon landmarks step jobs help states memory]
 
 import gc
 import multiprocessing
-import resource
 import statistics
 import subprocess
 import sys
@@ -14,12 +13,15 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import baseline
 import numpy as np
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.formulations.riccati import riccati_factor
+from tlqg_pyomo.system.symbols import record, unknowns
 
 EXAMPLE, LANDMARKS = "youbot-range-bearing-3", [[0.5, 2.0], [2.4, 0.3], [2.6, 2.5]]
 
@@ -109,10 +111,15 @@ def replan() -> None:
         report("the same, against its own time in IPOPT", (ours, solving), "stretch: 2.0")
 
 
+def _megabytes(field: str) -> float:
+    """Resident memory, now or at its peak. Linux only; getrusage would count the parent's peak."""
+    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) / 1024
+
+
 def _fresh_plan(horizon: int) -> tuple[float, float]:
     first_plan()()
     seconds = first_plan(horizon)()[0]
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return seconds, _megabytes("VmHWM")
 
 
 def horizon() -> None:
@@ -196,7 +203,7 @@ def coupled(n: int, formulation: str) -> Any:
     names = [f"s{i}" for i in range(n)]
     moves = {s: f"{s} + u{s} + 0.05*sin({names[i - 1]}) + 0.02*w{s}" for i, s in enumerate(names)}
     measures = {
-        s: f"{s} + 0.3*{names[i - 1]} + sqrt(0.01 + 0.05*(3 - s0)**2)*v{s}"
+        s: f"{s} + 0.3*{names[i - 1]} + sqrt(0.2 + 0.05*(3 - s0)**2)*v{s}"
         for i, s in enumerate(names)
     }
     controls, noises, errors = ([kind + s for s in names] for kind in "uwv")
@@ -215,7 +222,15 @@ def coupled(n: int, formulation: str) -> Any:
     )
 
 
+def _operations(n: int) -> int:
+    """The arithmetic operations in one Riccati step, of which a cost takes K."""
+    entries, *vectors = inputs = [unknowns(n * n), *(unknowns(n) for _ in range(4))]
+    system, L = coupled(n, "simultaneous").system, np.tril(entries.reshape(n, n))
+    return len(record(inputs, [riccati_factor(system, L, *vectors)]).steps)
+
+
 def states() -> None:
+    print("\nOperations in a Riccati step:", {n: _operations(n) for n in (3, 6, 12, 24)})
     print("\n| Formulation | n | Variables | Iterations | Build s | Solve s | ms each | Cost |")
     for formulation in ("simultaneous", "textbook", "single-shooting"):
         for n in (3, 6, 12):
@@ -229,13 +244,8 @@ def states() -> None:
             )
 
 
-def _resident() -> float:
-    with open("/proc/self/statm") as file:
-        return int(file.read().split()[1]) * resource.getpagesize() / 2**20
-
-
 def memory() -> None:
-    """Resident memory over 1,000 replans, after 100 that let the allocator settle. Linux only."""
+    """Resident memory over 1,000 replans, after 100 that let the allocator settle."""
     for name, obstacles in (
         ("in the open", []),
         ("beside an obstacle", [{"circle": {"center": [1.2, 0.6], "radius": 0.1}}]),
@@ -246,11 +256,11 @@ def memory() -> None:
         found, rng = tlqg.plan(scenario), np.random.default_rng(0)
         for count in range(1100):
             if count == 100:
-                before = _resident()
+                before = _megabytes("VmRSS")
             under_way(scenario, found, 1 + count % 20, rng).replan()
         report(
             f"memory after 1,000 replans {name}, against before",
-            (_resident(), before),
+            (_megabytes("VmRSS"), before),
             "no growth",
             "MB",
         )

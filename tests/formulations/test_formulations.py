@@ -77,6 +77,11 @@ def test_the_three_agree(base, overrides, known):
     assert costs[0] == pytest.approx(known, rel=0.005)
 
 
+def test_single_shooting_refuses_a_horizon_that_it_could_never_finish():
+    with pytest.raises(tlqg.ScenarioError, match="too large; shorten `horizon`"):
+        tlqg.plan(scenario(POINT, horizon=1100, formulation="single-shooting"))
+
+
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 def test_one_constraint_in_python_works_in_each(formulation):
     model = tlqg.build_model(scenario(formulation=formulation))

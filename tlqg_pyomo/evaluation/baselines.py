@@ -85,10 +85,7 @@ def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
         route = ways.through(tour) if ways else stops[tour]
         if route is None or (attempt and length(route) > pace.stride * scenario.horizon):
             continue
-        if attempt % 2:
-            states = uneven(scenario, route, pace, rng)
-        else:
-            states = timed(scenario, route, pace)
+        states = uneven(scenario, route, pace, rng) if attempt % 2 else timed(scenario, route, pace)
         if (
             not attempt
             or np.linalg.norm(np.diff(states[:, :2], axis=0), axis=1).max() <= pace.stride

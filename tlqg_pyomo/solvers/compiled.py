@@ -18,6 +18,8 @@ from tlqg_pyomo.solvers.structure import Bundle
 from tlqg_pyomo.solvers.templates import Template
 from tlqg_pyomo.system.tape import Array
 
+_MOST_DENSE = 10_000_000  # past this, one iteration outlasts any time limit
+
 
 @dataclass(frozen=True, eq=False)
 class _Copies:
@@ -86,6 +88,12 @@ class Compiled:
         if whole := [v.name for v in self.variables if not v.is_continuous()]:
             raise ScenarioError(f"{whole[0]} is not continuous, which IPOPT needs; fix or relax it")
         linked = [member for bundle in self.links for member in bundle.members]
+        if len(linked) * len(self.variables) > _MOST_DENSE:
+            raise ScenarioError(
+                f"formulation: {len(linked):,} chained expressions of {len(self.variables):,} "
+                "variables give dense derivatives that are too large; shorten `horizon`, or use "
+                "the `simultaneous` formulation"
+            )
         self.place = {id(v): i for i, v in enumerate((*self.variables, *linked, *self.parameters))}
         self._unknowns = len(self.variables) + len(linked)
         self._numbers: list[Array] = []
