@@ -67,6 +67,25 @@ def test_a_heading_across_pi_turns_the_short_way():
     assert plan.states[-1, 2] == pytest.approx(2 * np.pi - 3, abs=0.11)
 
 
+def test_a_boat_at_rest_beside_its_goal_finds_the_loop():
+    boat = {
+        "states": ["x", "y", "psi", "speed"],
+        "controls": ["thrust", "rudder"],
+        "angles": ["psi"],
+        "next": {
+            "x": "x + speed*cos(psi)",
+            "y": "y + speed*sin(psi) + 0.1",
+            "psi": "psi + speed*rudder",
+            "speed": "0.7*speed + thrust",
+        },
+    }
+    limits = {"controls": {"thrust": [0, 0.4], "rudder": [-0.7, 0.7]}}
+    ends = {"start__mean": [0.7, 0.12, 0.86, 0], "goal__state": {"x": 0, "y": 0}}
+    plan = tlqg.plan(scenario(POINT, robot=boat, horizon=20, limits=limits, **ends))
+    assert np.linalg.norm(plan.states[-1, :2]) <= 0.2 + 1e-5
+    assert np.ptp(plan.states[:, 2]) > np.pi
+
+
 def test_more_starts_find_the_better_optimum():
     fourth = {"start__mean": [2, 2], "goal__state": [2, -2]}
     assert tlqg.plan(scenario(BERKELEY, starts=25, **fourth)).cost == pytest.approx(7.49, abs=0.005)

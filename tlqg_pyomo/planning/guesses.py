@@ -8,6 +8,7 @@ import numpy as np
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.planning.following import follow, inverse, sketch
 from tlqg_pyomo.planning.pace import Pace, pace_of
+from tlqg_pyomo.planning.shots import best_shot
 from tlqg_pyomo.planning.timing import timed, uneven
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along, rollout
@@ -64,6 +65,8 @@ def _candidates(scenario: Scenario) -> Iterator[Trajectory]:
     controls, exact = inverse(scenario, line)
     if not exact:
         yield _driven(scenario, direct, pace_of(scenario))
+        if (shot := best_shot(scenario)) is not None:
+            yield rollout(scenario.system, scenario.mean, scenario.covariance, shot)
     yield along(scenario.system, line, controls, scenario.covariance)
 
     from tlqg_pyomo.planning.routes import open_routes
