@@ -44,6 +44,7 @@ def test_a_table_as_spreadsheets_save_it(tmp_path, saved):
         ("x,y\n1,nan\n", "expected a plain number"),
         ("x,y,x\n1,2,3\n", "named twice"),
         ("x (mm),y (m)\n1,2\n", "different units"),
+        ("name,x,y\na,1,2\nb,3,1\nTotal,4,3\n", ":4: 'Total' looks like a row of totals"),
         ("x,y\n", "holds no landmarks"),
     ],
 )

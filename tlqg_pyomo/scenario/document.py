@@ -18,6 +18,7 @@ from tlqg_pyomo.scenario.text import MOST_BYTES, NUMBER, read_text
 
 _DEEPEST = 50
 _TOO_DEEP = f"nested more than {_DEEPEST} levels deep; flatten it"
+_CODE_PAGE = "this text is in an unknown code page; save the file as UTF-8"
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _SPECIAL = {".nan": math.nan, ".inf": math.inf, "+.inf": math.inf, "-.inf": -math.inf}
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -74,7 +75,7 @@ class _Composer:
         value: Any
         if isinstance(event, yaml.ScalarEvent):
             if "\ufffd" in event.value:
-                here.fail("this text is in an unknown code page; save the file as UTF-8")
+                here.fail(_CODE_PAGE)
             value = event.value if event.style else _scalar(event.value)
             self.size += len(event.value)
         elif isinstance(event, yaml.SequenceStartEvent):
@@ -128,8 +129,9 @@ def parse(text: str, source: str, numbered: bool = True) -> Entry:
             pass
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or str(error).splitlines()[0]
-        tabs = mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1])
-        remedy = "indent with spaces, not tabs" if tabs else "check indents, brackets and quotes"
+        line = "".join(text.split("\n")[mark.line : mark.line + 1]) if mark else ""
+        hints = {"\ufffd": _CODE_PAGE, "\t": "indent with spaces, not tabs"}
+        remedy = next((hints[c] for c in hints if c in line), "check indents, brackets and quotes")
         raise ScenarioError(f"{composer.place(mark)}: not valid YAML ({cause}); {remedy}") from None
 
 

@@ -15,6 +15,9 @@ _Rows = list[tuple[int, list[str]]]  # line number, cells
 _HEADING = re.compile(
     r"(?:l|landmark[ _]?|pos(?:ition)?[ _.]?)?([xyz])([ _]*[(\[].*[)\]]|[ _]m?m|)"
 )
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totale?|totaal|sum(me|a)?|somme|gesamt|average|mean|итого|合[计計])s?:?", re.I
+)
 
 
 def beside(entry: Entry, folder: Path) -> Path:
@@ -124,6 +127,11 @@ def _points(
             raise ScenarioError(
                 f"{path}:{line}: {len(cells)} cells where {width} are expected; "
                 "with decimal commas, separate the columns by semicolons"
+            )
+        if total := next(filter(_TOTAL.fullmatch, cells), None):
+            raise ScenarioError(
+                f"{path}:{line}: {total!r} looks like a row of totals; remove the row, "
+                "or rename it if it is a landmark"
             )
         point = []
         for axis, column in zip("xyz", columns):
