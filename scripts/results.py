@@ -9,6 +9,7 @@ from figures import NINE
 import tlqg_pyomo as tlqg
 
 PLANNERS = ["tlqg", "blind", "lqg-mp"]
+EXAMPLES = [*NINE, "cluttered-room", "light-dark"]
 VARIANTS: list[tuple[str, dict[str, Any]]] = [
     ("light-dark", {}),
     ("light-dark", {"execution.replanning": "off"}),
@@ -21,42 +22,42 @@ VARIANTS: list[tuple[str, dict[str, Any]]] = [
 ]
 
 
+def row(*cells: str) -> None:
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def header(*titles: str) -> None:
+    print()
+    row(*titles)
+    row(*["---"] * len(titles))
+
+
 def main(runs: int = 100, jobs: int = 2) -> None:
-    print(
-        f"| Example | In the goal: {' / '.join(PLANNERS)} | Cost | Steps | NEES of tlqg |\n"
-        + "| --- " * 5
-        + "|"
-    )
-    for name in (*NINE, "cluttered-room", "light-dark"):
+    header("Example", "Plan's cost", "In the goal", "Steps", "Collided", "NEES", "Warns")
+    for name in EXAMPLES:
         scenario = tlqg.load_scenario(name)
-        found = tlqg.simulate(scenario, runs, planners=PLANNERS, jobs=jobs)["planners"]
-        cells = [
-            " / ".join(format(found[planner][key], style) for planner in PLANNERS)
-            for key, style in (
-                ("in_goal", ".0%"),
-                ("cost", ".0f"),
-                ("steps", ".0f"),
-                ("collided", ".0%"),
-            )
-        ]
-        note = f" (collided: {cells[3]})" if scenario.world else ""
-        print(
-            f"| `{name}`{note} | {' | '.join(cells[:3])} | {found['tlqg']['nees_per_state']:.2f} |",
-            flush=True,
+        found = tlqg.simulate(scenario, runs, planners=PLANNERS, jobs=jobs)["planners"].values()
+        row(
+            f"`{name}`",
+            " / ".join(f"{one['predicted']['cost']:.0f}" for one in found),
+            " / ".join(f"{one['in_goal']:.0%}" for one in found),
+            " / ".join(f"{one['steps']:.0f}" for one in found),
+            " / ".join(f"{one['collided']:.0%}" for one in found) if scenario.world else "",
+            " / ".join(f"{one['nees_per_state']:.1f}" for one in found),
+            " / ".join("yes" if one["warnings"] else "no" for one in found),
         )
-    print(
-        "\n| Example | With | In the goal | Steps | Replans | NEES | Warns |\n" + "| --- " * 7 + "|"
-    )
+    header("Example", "With", "In the goal", "Steps", "Replans", "NEES", "Warns")
     for name, overrides in VARIANTS:
-        one = tlqg.simulate(tlqg.load_scenario(name, overrides), runs, jobs=jobs)["planners"][
-            "tlqg"
-        ]
-        settings = ", ".join(f"`{key}={value}`" for key, value in overrides.items()) or "defaults"
-        print(
-            f"| `{name}` | {settings} | {one['in_goal']:.0%} | {one['steps']:.0f} "
-            f"| {one['replans']:.1f} "
-            f"| {one['nees_per_state']:.3g} | {'yes' if one['warnings'] else 'no'} |",
-            flush=True,
+        summary = tlqg.simulate(tlqg.load_scenario(name, overrides), runs, jobs=jobs)
+        one = summary["planners"]["tlqg"]
+        row(
+            f"`{name}`",
+            ", ".join(f"`{key}={value}`" for key, value in overrides.items()) or "defaults",
+            f"{one['in_goal']:.0%}",
+            f"{one['steps']:.0f}",
+            f"{one['replans']:.1f}",
+            f"{one['nees_per_state']:.1f}",
+            "yes" if one["warnings"] else "no",
         )
 
 

@@ -1,4 +1,4 @@
-# A six-state drone among four range beacons, so unsure at first that Gaussian beliefs mislead it.
+# A six-state drone among four range beacons, so unsure at first that an EKF misleads it.
 dt: 0.5
 horizon: 24
 robot:

@@ -10,6 +10,9 @@ import pytest
 from PIL import Image
 from support import TEXT, YOUBOT, YOUBOT_COST
 
+from tlqg_pyomo.evaluation.comparison import Trial
+from tlqg_pyomo.report import charts
+
 HOSTILE = "<img src=x onerror=\"document.title='ran'\"> $\\frac{$ [/red] =1+1"
 
 
@@ -169,3 +172,17 @@ def test_the_report_opens_offline_with_names_as_text(cli, robot, tmp_path):
         [*command, (tmp_path / "probed.html").as_uri()], capture_output=True, text=True, timeout=120
     ).stdout
     assert "drawn:true,true<" in dom and "<title>&lt;img src=x" in dom
+
+
+def test_new_writes_a_scenario_and_never_overwrites(cli, tmp_path):
+    assert cli("new", "mine.yaml").code == 0
+    (tmp_path / "mine.yaml").write_text("mine")
+    again = cli("new", "mine.yaml")
+    assert again.code == 2 and "already exists" in again.err
+    assert (tmp_path / "mine.yaml").read_text() == "mine"
+
+
+def test_a_log_axis_is_labelled_in_plain_numbers():
+    row = {"formulation": "a", "solver": "b", "ok": True, "build_seconds": 0}
+    figure = charts.growth([Trial(row | {"horizon": K, "solve_seconds": K / 100}) for K in (9, 60)])
+    assert {"0.1", "0.2", "0.5"} <= {label.get_text() for label in figure.axes[0].get_yticklabels()}

@@ -1,7 +1,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support import BERKELEY, FORMULATIONS, SHELF, YOUBOT, YOUBOT_COST, kalman, scenario
+from support import BERKELEY, FORMULATIONS, POINT, SHELF, YOUBOT, YOUBOT_COST, kalman, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.planning.inspection import describe

@@ -33,7 +33,7 @@ def describe(model: pyo.ConcreteModel) -> dict[str, Any]:
             "description": family.doc or "",
             "count": len(family),
             "active": family.active,
-            "equalities": sum(row.equality for row in family.values()),
+            "equalities": sum(bool(row.equality) for row in family.values()),
         }
         for family in model.component_objects(pyo.Constraint)
     ]

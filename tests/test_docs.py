@@ -1,0 +1,130 @@
+"""The commands, code and scenarios that the README and the docs show."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import figures
+import pytest
+import results
+import yaml
+from support import ROOT, YOUBOT_COST
+
+import tlqg_pyomo as tlqg
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def write_files(page, folder):
+    """A block whose first line is `# NAME` is the file of that name."""
+    for block in blocks(page, r"\w+"):
+        if name := re.match(r"# (\w+\.\w+)\n", block):
+            (folder / name[1]).write_text(block)
+
+
+def python(*words, folder, path=None):
+    environment = os.environ | ({"PYTHONPATH": str(path)} if path else {})
+    done = subprocess.run(
+        [sys.executable, *map(str, words)], cwd=folder, env=environment, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr.decode()
+    return done.stdout.decode()
+
+
+def install(source, target):
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir"]
+    python("-m", "pip", "install", *offline, "--target", target, source, folder=source)
+
+
+@each_page
+def test_what_a_page_shows_works(page, cli, tmp_path):
+    write_files(page, tmp_path)
+    for line in "".join(blocks(page, "sh")).splitlines():
+        command, *words = shlex.split(line, comments=True)
+        if command in ("tlqg", "scripts/run"):
+            ran = cli(*words or ["run", "light-dark"])
+            assert ran.code == 0, (line, ran.err)
+        else:  # this very run, and the installation that is tested below
+            assert line.startswith(("scripts/test", "pip install ."))
+    for block in blocks(page, "console"):
+        line, shown = block.split("\n", 1)
+        ran = cli(*shlex.split(line)[2:])
+        assert ran.out + ran.err == shown
+    for block in blocks(page, "yaml"):
+        if not block.startswith("# "):  # some keys, to lay over the scenario of `tlqg new`
+            template = (ROOT / "data" / "template.yaml").read_text()
+            (tmp_path / "laid.yaml").write_text(
+                yaml.safe_dump(yaml.safe_load(template) | yaml.safe_load(block), sort_keys=False)
+            )
+            assert cli("plan", "laid.yaml", "--set", "starts=1", "--no-plots").code == 0, block
+    if code := blocks(page, "python"):
+        (tmp_path / "shown.py").write_text("\n".join(code))
+        python("shown.py", folder=tmp_path)
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.is_file()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs" / "python.md").read_text()
+    assert [name for name in tlqg.__all__ if f"`{name}" not in text] == []
+
+
+def test_the_plug_in_works_once_installed(tmp_path):
+    (package := tmp_path / "package").mkdir()
+    write_files(ROOT / "docs" / "architecture.md", package)
+    install(package, site := tmp_path / "site")
+    words = ["run", "youbot-range-bearing-3", "--formulation", "direct", "--no-plots"]
+    out = python("-m", "tlqg_pyomo", *words, folder=tmp_path, path=site)
+    assert f"cost {YOUBOT_COST:.6g} over 25 steps (direct, ipopt)" in out
+    assert re.search(r"[1-9] replans, 0 failed", out)
+
+
+def test_a_wheel_holds_everything_and_runs_from_another_folder(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    for folder in ("tlqg_pyomo", "formulations", "data"):
+        shutil.copytree(
+            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    wanted = {
+        path.relative_to(source).as_posix().removeprefix("tlqg_pyomo/")
+        for path in source.rglob("*.*")
+    }
+    for file in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / file, source)
+    install(source, site)
+    assert [name for name in wanted if not (site / "tlqg_pyomo" / name).exists()] == []
+    assert not (site / "data").exists() and not (site / "formulations").exists()
+    out = python(site / "bin" / "tlqg", "run", "light-dark", folder=tmp_path, path=site)
+    assert "Reached the goal" in out
+
+
+def test_the_figure_script_draws_the_pictures_in_the_docs(tmp_path):
+    figures.main(tmp_path)
+    assert set(os.listdir(tmp_path)) == set(os.listdir(ROOT / "docs" / "images"))
+
+
+def test_the_results_script_prints_its_rows(monkeypatch, capsys):
+    monkeypatch.setattr(results, "EXAMPLES", results.EXAMPLES[-1:])
+    monkeypatch.setattr(results, "VARIANTS", results.VARIANTS[:1])
+    results.main(2, 1)
+    assert capsys.readouterr().out.count("| `light-dark` |") == 2
+
+
+def test_the_benchmarks_two_filters_agree(tmp_path):
+    assert "act and observe" in python(ROOT / "scripts" / "benchmark.py", "step", folder=tmp_path)
