@@ -112,6 +112,8 @@ def test_a_wheel_holds_everything_and_runs_from_another_folder(tmp_path):
     assert not (site / "data").exists() and not (site / "formulations").exists()
     out = python(site / "bin" / "tlqg", "run", "light-dark", folder=tmp_path, path=site)
     assert "Reached the goal" in out
+    in_the_clone = "import tlqg_pyomo.formulations as f; print(f.__file__)"
+    assert python("-c", in_the_clone, folder=source, path=site).startswith(str(source))
 
 
 def test_the_figure_script_draws_the_pictures_in_the_docs(tmp_path):

@@ -1,9 +1,14 @@
 """Belief-space motion planning with T-LQG, stated as a Pyomo model."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from tlqg_pyomo.errors import PlanningError, ScenarioError
+
+# Imported from a clone's root, `formulations` and `data` lie beside this package and not in it.
+if not os.path.isdir(os.path.join(__path__[0], "formulations")):
+    __path__.append(os.path.dirname(__path__[0]))
 
 if TYPE_CHECKING:
     from tlqg_pyomo.controller import Controller

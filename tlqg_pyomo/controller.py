@@ -17,11 +17,12 @@ class LazyReplanner:
             raise ScenarioError("expected a scenario from load_scenario, and then its plan")
         if plan._edited and plan._model is None:
             logging.getLogger("tlqg_pyomo").warning(
-                "this plan came from a model edited in Python; its file does not hold the edits, "
-                "so replans will not keep them"
+                "this plan came from a model edited in Python; its file holds no added "
+                "constraints, fixed values or weights, so replans will not keep those"
             )
-        if plan._edited and not plan.scenario.disabled <= scenario.disabled:
-            scenario = replace(scenario, disabled=scenario.disabled | plan.scenario.disabled)
+        if plan._changes:
+            changed = replace(scenario, **plan._changes)
+            scenario = replace(changed, disabled=changed.disabled | scenario.disabled)
         self.scenario, self.plan = scenario, plan
 
     def __call__(self, request: Request) -> Plan:

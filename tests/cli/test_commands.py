@@ -186,3 +186,12 @@ def test_a_log_axis_is_labelled_in_plain_numbers():
     row = {"formulation": "a", "solver": "b", "ok": True, "build_seconds": 0}
     figure = charts.growth([Trial(row | {"horizon": K, "solve_seconds": K / 100}) for K in (9, 60)])
     assert {"0.1", "0.2", "0.5"} <= {label.get_text() for label in figure.axes[0].get_yticklabels()}
+
+
+def test_running_a_saved_plan_leaves_its_neighbours_alone(cli, robot, tmp_path):
+    cli("plan", robot, "--out", "plans", "--no-plots")
+    (tmp_path / "plans" / "plan.json").rename(tmp_path / "plans" / "mine.json")
+    (tmp_path / "plans" / "plan.json").write_text("another")
+    cli("run", "--plan", "plans/mine.json", "--no-plots")
+    assert (tmp_path / "plans" / "plan.json").read_text() == "another"
+    assert (tmp_path / "tlqg-out" / "mine" / "run.csv").exists()

@@ -46,6 +46,37 @@ def test_another_start_belief_takes_effect(formulation):
     assert tlqg.solve(model).cost == pytest.approx(tlqg.plan(moved).cost)
 
 
+def test_a_changed_start_and_goal_reach_prediction_file_and_controller(tmp_path):
+    model = tlqg.build_model(s := scenario(POINT))
+    model.goal_radius, model.target["y"] = 1.0, 0.5
+    model.x[0, "x"].fix(1)
+    tlqg.solve(model).save(tmp_path / "plan.json")
+    stated = tlqg.plan(scenario(POINT, start__mean=[1, 0], goal={"state": [4, 0.5], "radius": 1}))
+    for plan in (tlqg.load_plan(tmp_path / "plan.json"), tlqg.solve(model)):
+        assert plan.cost == pytest.approx(stated.cost)
+        chance = stated.prediction.goal_probability
+        assert plan.prediction.goal_probability == pytest.approx(chance, abs=0.001)
+    controller = tlqg.Controller(s, plan)
+    assert controller.mean.tolist() == [1, 0]
+    assert controller.replan() and controller.plan.states[-1] == pytest.approx([4, 0.5], abs=0.02)
+
+
+@pytest.mark.parametrize("formulation", FORMULATIONS)
+def test_a_later_edit_does_not_reach_an_earlier_plan(formulation):
+    model = tlqg.build_model(s := scenario(POINT, formulation=formulation))
+    plan = tlqg.solve(model)
+    model.later = pyo.Constraint(expr=model.x[4, "y"] <= -0.5)
+    controller = tlqg.Controller(s, plan)
+    assert controller.replan() and controller.plan.states[4, 1] == pytest.approx(0, abs=0.01)
+
+
+def test_a_control_fixed_past_its_limit_is_named():
+    model = tlqg.build_model(scenario(POINT, limits__controls={"vx": [-1, 1]}))
+    model.u[0, "vx"].fix(5)
+    with pytest.raises(tlqg.PlanningError, match="control_limits: missed by 4 on step 1"):
+        tlqg.solve(model)
+
+
 def test_a_model_is_plain_pyomo(pounce):
     model = tlqg.build_model(scenario()).clone()
     assert pyo.check_optimal_termination(

@@ -78,6 +78,14 @@ def test_a_file_as_people_save_it_reads_the_same(tmp_path, saved):
         ("0.05*d*n", "0.05*d*n\n    again: x + n", r"a mix of its readings has no noise"),
         ("q*nx", "__import__('os').system('true')", r":9: robot.next.x: .* not allowed"),
         ("q*nx", "x.real", r":9: robot.next.x: this is not a formula"),
+        ("q*nx", "np.cos(x)", r"write cos\(...\) with no module"),
+        ("q*nx", "(x < 3)", r"a comparison has no value"),
+        ("dt: 1", "dt: 1\nconstraints: {c: y = 3}", r"compares with <=, >= or =="),
+        ("dt: 1", "dt: 1\nconstraints: {c: cov(x, y) <= 3}", r"put quotes round"),
+        ("dt: 1", "dt: 1\nconstraints: {c: {require: cov(x, y) <= 3}}", r"put quotes round"),
+        ("state: [2, 0]", "state: {x:2, y: 0}", r"space after the colon"),
+        ("[[1, 2]]", "[[1, 2], [4, 0,5]]", r"landmarks\[1\]: has a z where others have none"),
+        ("dt: 1", "format: 1\ncontrols: []", r"this is a plan, not a scenario"),
         ("q*nx", "eval(x)", r"unknown function 'eval'"),
         ("q*nx", "9**9**9**9", r":9: robot.next.x: .*too large"),
         ("q*nx", "2 x", r"write every \*"),
@@ -156,3 +164,9 @@ def test_an_example_survives_as_plain_data(name):
     assert again.system.information(s.mean[None]) == pytest.approx(
         s.system.information(s.mean[None])
     )
+
+
+def test_an_angle_may_be_written_with_pi_but_not_in_degrees():
+    assert scenario(start__mean=[0, 0, "-pi/2"]).mean[2] == pytest.approx(-1.5707963)
+    with pytest.raises(tlqg.ScenarioError, match="field_of_view: .* radians, not degrees"):
+        scenario(sensors__0__field_of_view=90)

@@ -92,7 +92,9 @@ def run(
         scenario, folder = scenario_from(source, sets, solver, formulation), folder_for(source, out)
     elif saved:
         scenario = scenario_from(load_plan(saved).scenario.content, sets, solver, formulation)
-        folder = folder_for("", out or saved.parent)
+        folder = folder_for(
+            saved.resolve().parent.name if saved.stem == "plan" else saved.name, out
+        )
     else:
         raise ScenarioError(
             "run: give a SCENARIO, or a saved plan with --plan; `tlqg examples` lists some"

@@ -48,6 +48,8 @@ def compare(
     horizons: Sequence[int] = (),
 ) -> list[dict[str, Any]]:
     """The `results` of `compare.json`. Solvers and horizons default to the scenario's own."""
+    if any(isinstance(given, str | int) for given in (formulations, solvers, horizons)):
+        raise ScenarioError("compare: give formulations, solvers and horizons as lists")
     return [
         t.row
         for t in trials(

@@ -58,7 +58,7 @@ class Job:
                 replanner = self._replanners[name]
                 scenario = replanner.scenario if plan._edited else self.scenario
                 robot = controller.Executor(scenario, plan, replanner, quiet=True)
-                records[name] = Record.of(drive(self.scenario, robot, self.seed, number), plan)
+                records[name] = Record.of(drive(scenario, robot, self.seed, number), plan)
             except Exception as error:  # one run's fault is reported, and must not lose the others
                 records[name] = f"{type(error).__name__}: {error}"
         return records

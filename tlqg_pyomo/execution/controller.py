@@ -49,8 +49,9 @@ class Executor:
         quiet: bool = False,
     ) -> None:
         ours, theirs = scenario.robot, plan.scenario.robot
-        if (ours.states, ours.controls) != (theirs.states, theirs.controls):
-            raise ScenarioError("the plan is for a robot with other states or controls; plan again")
+        same = (ours.states, ours.controls) == (theirs.states, theirs.controls)
+        if not same or scenario.dt != plan.scenario.dt:
+            raise ScenarioError("the plan is for other states, controls or `dt`; plan again")
         self.plan = plan
         self.mean, self.covariance = scenario.mean.copy(), scenario.covariance.copy()
         self.steps = 0

@@ -12,7 +12,7 @@ from tlqg_pyomo.planning.verify import measure, ranges, requirement_rows
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
 
-_FIRM = ("control_norm", "control_limits")  # the controls alone can always meet these
+_FIRM = ("control_norm", "control_limits")  # free controls can always meet these
 _PRICE = {"state_limits": 10.0, "obstacles": 10.0}  # the world gives way less readily than a wish
 
 
@@ -27,12 +27,12 @@ def diagnose(model: pyo.ConcreteModel) -> Diagnosis | None:
     rows = requirement_rows(model, ("obstacle_side", "collision_risk", "nearby"))
     with ExitStack() as undo:
         undo.callback(remove, model, "relaxation")
-        give = _relax(model, [row for row in rows if _name(model, row) not in _FIRM], undo)
+        held_down = any(u.fixed or u.has_lb() or u.has_ub() for u in model.u.values())
+        loose = [row for row in rows if held_down or _name(model, row) not in _FIRM]
+        give = _relax(model, loose, undo)
         if model.setting.runner(model).status != "solved":
             return None
-        amounts = {
-            id(row): (variable.value, model.dual.get(loose)) for row, variable, loose in give
-        }
+        amounts = {id(row): (variable.value, model.dual.get(twin)) for row, variable, twin in give}
         slacks = measure(model, rows, {})[0]
         gave: dict[str, list[Slack]] = {}
         held: dict[str, list[Slack]] = {}

@@ -28,7 +28,8 @@ AVOIDANCE = ("obstacles", "obstacle_side", "collision_risk", "nearby")
 class Setting:
     """What a model was built from, and the solver that holds it compiled. It is `model.setting`."""
 
-    scenario: Scenario
+    built_from: Scenario
+    scenario: Scenario  # with the start and the goal as they were last solved for
     scales: Scales
     equations: tuple[str, ...] = ()  # the formulation's constraints
     own: dict[str, str] = field(default_factory=dict)  # a scenario's constraint: its component
@@ -44,7 +45,7 @@ def build(scenario: Scenario, guess: Trajectory) -> pyo.ConcreteModel:
     """The model without its obstacle terms, with its variables at `guess`."""
     robot, K, scales = scenario.robot, scenario.horizon, scales_of(scenario, guess)
     model = pyo.ConcreteModel(name="tlqg")
-    model.setting = setting = Setting(scenario, scales)
+    model.setting = setting = Setting(scenario, scenario, scales)
     model.steps = pyo.RangeSet(K)
     model.states = pyo.Set(initialize=robot.states)
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)

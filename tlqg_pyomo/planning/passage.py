@@ -35,6 +35,12 @@ def passage(world: World, scenario: Scenario, pace: Pace, box: Array, stops: Arr
     """The ways within `box` (low and high corner), with `stops` as stops 2 and up."""
     robot, goal = scenario.robot, scenario.goal
     start, end = scenario.ends
+    if world.area and not world.area.covers(shapely.Point(start)):
+        low, high = map(_point, np.reshape(world.area.bounds, (2, 2)))
+        raise PlanningError(
+            f"obstacles: the start {_point(start)} is outside the map, which spans {low} to "
+            f"{high}; check the units, and the map's origin"
+        )
     if world.overlaps(robot, np.array([scenario.mean] * 2)).any():
         raise PlanningError(
             f"obstacles: the start {_point(start)} is inside an obstacle, or the body touches one "

@@ -47,6 +47,7 @@ class Plan:
     slacks: tuple[Slack, ...] = ()
     _attempts: tuple[Attempt, ...] = ()
     _edited: bool = False  # whether its model has been in the user's hands
+    _changes: dict[str, Any] = field(default_factory=dict)  # to its scenario, made in that model
     _model: Any = field(default=None)  # kept compiled, for replans
 
     @property

@@ -11,12 +11,12 @@ from typing import Any
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.planning import edits
 from tlqg_pyomo.planning.descent import avoidance
 from tlqg_pyomo.planning.guesses import first_guesses
 from tlqg_pyomo.planning.model import Setting, build, load, read, restart
 from tlqg_pyomo.planning.plan import Plan
 from tlqg_pyomo.planning.search import Progress, search
-from tlqg_pyomo.scenario.rules import REQUIREMENTS
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import along
@@ -83,28 +83,27 @@ def plan_reporting(scenario: Scenario, solver: Any, progress: Progress) -> Plan:
 def solve(model: pyo.ConcreteModel, solver: Any = None) -> Plan:
     """The verified plan for a model from `build_model`, with whatever has been changed in it.
 
-    The model is left at the answer. A Controller that is given the plan replans with this model.
+    The model is left at the answer. A Controller replans with a copy of it, as it is now.
     """
     setting = getattr(model, "setting", None)
     if not isinstance(setting, Setting):
         raise ScenarioError("solve: expected a model from build_model")
     with exclusively():
-        runner, scenario = runner_for(setting.scenario, solver), setting.scenario
+        runner = runner_for(setting.scenario, solver)
         if not (setting.runner and setting.runner.embedded and runner.embedded):
             setting.runner = runner
-        off = [
-            n
-            for n in (*REQUIREMENTS, *setting.own)
-            if not getattr(model.component(setting.own.get(n, n)), "active", True)
-        ]
-        guess = along(scenario.system, read(model.x), read(model.u), read(model.P, 0, 1)[0])
-        guesses = first_guesses(
-            replace(scenario, mean=guess.states[0], covariance=guess.covariances[0])
-        )
+        setting.scenario = scenario = edits.restated(model)
+        guess = along(scenario.system, read(model.x), read(model.u), scenario.covariance)
+        guesses = first_guesses(scenario)
         if not guess.finite:
             load(model, guess := next(guesses))
         restart(model, guess)  # in case P[0] has been changed
         found = search(model, guess, itertools.islice(guesses, 1, None), lambda done, total: None)
-        if not scenario.disabled.issuperset(off):
-            scenario = replace(scenario, disabled=scenario.disabled.union(off))
-        return replace(found, scenario=scenario, _edited=True)
+        changed = edits.changes(model)
+        return replace(
+            found,
+            scenario=replace(scenario, **changed) if changed else scenario,
+            _edited=True,
+            _changes=changed,
+            _model=edits.snapshot(model),
+        )

@@ -97,7 +97,10 @@ def _explain(model: pyo.ConcreteModel, tried: _Tried) -> None:
     if nearest.risk <= 1:
         raise PlanningError(f"no plan: {nearest.failure}. {_LOCAL}")
     if tried[-1][1].hopeless:
-        raise PlanningError(f"no plan: {tried[-1][1].failure}")
+        raise PlanningError(
+            f"no plan: {tried[-1][1].failure}\nTry another solver or formulation, or a longer "
+            "solver.options.time_limit"
+        )
     load(model, guess)
     if obstacles := avoidance(model):
         obstacles.place(guess)

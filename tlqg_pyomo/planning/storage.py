@@ -61,6 +61,8 @@ def save_plan(plan: Plan, path: Path) -> None:
 
 def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) -> Plan:
     """Read a saved plan, and verify it for `scenario` or else for the scenario stored in it."""
+    if not isinstance(scenario, Scenario | None):
+        raise ScenarioError("load_plan: expected a scenario; call load_scenario first")
     stored = _read(path := Path(path))
     if own := scenario is None:
         if not isinstance(stored.get("scenario"), dict):

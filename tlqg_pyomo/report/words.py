@@ -46,8 +46,9 @@ def plan_lines(plan: Plan) -> list[str]:
 
 def run_lines(run: Run) -> list[str]:
     failed = sum(bool(replan.failure) for replan in run.replans)
+    ending = "Reached the goal" if run.reached else "Did not reach the goal"
     lines = [
-        f"{'Reached' if run.reached else 'Did not reach'} the goal "
+        f"{'Stopped' if 'goal' in run.scenario.disabled else ending} "
         f"after {len(run.controls)} steps: {run.reason}",
         f"  true distance from the goal's centre {run.final_error:.3g} "
         f"(radius {run.scenario.goal.radius:g}), "

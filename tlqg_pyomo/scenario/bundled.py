@@ -1,5 +1,6 @@
 """The robots, sensors and examples that ship in `data/`."""
 
+import math
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -61,8 +62,10 @@ def expand(section: Entry, kind: str, extra: str, robot: Robot | None = None) ->
         if robot.heading is None and given.given("field_of_view"):
             given["field_of_view"].fail("needs a robot with a heading; name one in robot.angles")
         for name in {"max_range", "field_of_view"} & (parameters.keys() - unset):
-            if not isinstance(given[name].value, str):
-                given[name].positive()
+            if isinstance(given[name].value, str):
+                continue
+            if given[name].positive() > 2 * math.pi + 0.02 and name == "field_of_view":
+                given[name].fail("is more than a full turn; give it in radians, not degrees")
         parts = _fit(parts, robot, unset)
     return replace(section, value=parts)
 

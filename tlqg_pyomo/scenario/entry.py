@@ -1,6 +1,7 @@
 """A value from a user's file that knows where it came from, and checks itself."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -9,9 +10,18 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.scenario.text import GROUPED, parse_number
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.tape import FLOATS, Array
 
 _LARGEST = 1e100
+
+
+def _slip(key: str) -> str:
+    """The slip of typing that makes YAML see this key, if it looks like one."""
+    if key.isdigit():
+        return "a decimal comma splits a number here, so write a point; "
+    if ")" in key:
+        return "a comma splits a formula here, so put quotes round it; "
+    return "put a space after the colon; " * (":" in key)
 
 
 @dataclass(frozen=True)
@@ -48,8 +58,7 @@ class Entry:
         for key, entry in self.mapping().items():
             name = known.get(key.strip().lower())
             if name is None:
-                comma = "a decimal comma splits a number here, so write a point; " * key.isdigit()
-                entry.fail(comma + unknown("key", key, known.values()))
+                entry.fail(_slip(key) + unknown("key", key, known.values()))
             if name in found:
                 entry.fail("this key is given twice; keep one")
             found[name] = entry
@@ -82,6 +91,10 @@ class Entry:
 
     def number(self, least: float = -math.inf, most: float = math.inf) -> float:
         value = parse_number(self.value) if isinstance(self.value, str) else self.value
+        if value is None and re.search(r"\bpi\b", str(self.value)):
+            from tlqg_pyomo.scenario.formula import Formula
+
+            value = Formula(self).value({"pi": math.pi}, FLOATS)
         if value is None and GROUPED.fullmatch(str(self.value)):
             self.fail(f"the comma in {self.value!r} is ambiguous; use a decimal point or no mark")
         if isinstance(value, bool) or not isinstance(value, int | float):
@@ -113,7 +126,7 @@ class Entry:
         if isinstance(self.value, dict):
             named = self.named(names)
             if missing := [name for i, name in enumerate(names) if i not in named]:
-                self.fail(f"no value for {', '.join(missing)}; add it")
+                self.fail(f"no value for {', '.join(missing)}; list every name, also with a 0")
             entries = [named[i] for i in range(len(names))]
         else:
             entries = self.items(len(names), ", ".join(names))
@@ -124,7 +137,7 @@ class Entry:
         entries = self.mapping()
         for key, entry in entries.items():
             if key not in names:
-                entry.fail(unknown("name", key, names))
+                entry.fail(_slip(key) + unknown("name", key, names))
         return {names.index(key): entry for key, entry in entries.items()}
 
     def matrix(self, names: Sequence[str]) -> Array:

@@ -50,7 +50,12 @@ class Formula:
         except (RecursionError, MemoryError):
             entry.fail(_TOO_DEEP)
         except (SyntaxError, ValueError):
-            entry.fail(f"cannot read {text[:60]!r}; check brackets and write every *: {_ALLOWED}")
+            remedy = f"check brackets and write every *: {_ALLOWED}"
+            if depth > 0:
+                remedy = "close its brackets, and put quotes round a formula that has a comma"
+            elif re.search(r"(?<![<>=])=(?!=)", text):
+                remedy = "a constraint compares with <=, >= or ==, and a formula has no ="
+            entry.fail(f"cannot read {text[:60]!r}; {remedy}")
 
     def value(self, names: Mapping[str, Any], maths: Maths) -> Any:
         """The formula with `names` put in, computed with the operations of `maths`."""
@@ -62,7 +67,9 @@ class Formula:
             case ast.Compare(left, [sign], [right]) if type(sign) in _RELATIONS:
                 a, b = (self._evaluate(side, names, maths, 0) for side in (left, right))
                 return a, _RELATIONS[type(sign)], b
-        self.entry.fail("expected one comparison: 'a <= b', 'a >= b' or 'a == b'")
+        self.entry.fail(
+            "expected one comparison: 'a <= b', 'a >= b' or 'a == b'; state a range as two"
+        )
 
     def _evaluate(self, node: ast.expr, names: Mapping[str, Any], maths: Maths, depth: int) -> Any:
         def inner(child: ast.expr) -> Any:
@@ -110,4 +117,8 @@ class Formula:
                     return apply(name, *map(inner, arguments))
                 states = [self.words.get(getattr(a, "id", ""), "...") for a in arguments]
                 return maths[name](self.entry, *states)
+            case ast.Call(ast.Attribute(attr=name)) if name in FUNCTIONS:
+                self.entry.fail(f"write {name}(...) with no module in front")
+            case ast.Compare():
+                self.entry.fail("a comparison has no value; for a margin of x < 3, write 3 - x")
         self.entry.fail(f"this is not a formula: {_ALLOWED}, with a point as the decimal mark")

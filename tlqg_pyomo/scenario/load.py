@@ -33,7 +33,9 @@ def load_scenario(
 
     `overrides` maps dotted keys to new values, as `--set` does. Raises ScenarioError.
     """
-    changes = [(k, document.from_python(v, "overrides")) for k, v in (overrides or {}).items()]
+    if not isinstance(overrides, Mapping | None):
+        raise ScenarioError("overrides: expected a mapping, as in {'goal.radius': 0.2}")
+    changes = [(str(k), document.from_python(v, "overrides")) for k, v in (overrides or {}).items()]
     return load_changed(source, changes)
 
 
@@ -49,6 +51,8 @@ def load_changed(
         raise ScenarioError("a scenario is a path, the name of an example or a mapping")
     if not isinstance(root.value, dict):
         root.fail("this is not a scenario, which has keys such as `robot`; `tlqg new` writes one")
+    if {"format", "controls"} <= root.value.keys():
+        root.fail("this is a plan, not a scenario; drive it with `tlqg run --plan FILE`")
     for key, entry in changes:
         root = document.override(root, key, entry)
     return read_scenario(root, folder, name)

@@ -27,6 +27,8 @@ def read_world(obstacles: Entry, source: Entry, folder: Path) -> tuple[World | N
         return (World(tuple(shapes), None) if shapes else None), None
     if isinstance(source.value, str):
         path = beside(source, folder)
+        if path.suffix.lower() in (".pgm", ".png", ".bmp"):
+            source.fail("this is the map's image; name the YAML file that gives its resolution")
         source, folder = document.read(path), path.parent
     keys = {key.lower(): entry for key, entry in source.mapping().items()}
     if "environment" in keys:

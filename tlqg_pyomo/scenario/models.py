@@ -106,6 +106,8 @@ def _sensor(
     for row, item, values in zip(landmarks, section["landmarks"].items(), rows):
         if len(values) not in (2, 3):
             item.fail(f"expected [x, y] or [x, y, z], found {len(values)} values")
+        if len(values) > width:
+            item.fail("has a z where others have none; give all or none, with decimal points")
         row[: len(values)] = [value.number() for value in values]
     if clash := sorted(set(_LANDMARK[:width]) & set(robot.states)):
         section["landmarks"].fail(f"the state {clash[0]!r} hides the landmark's; rename the state")
@@ -184,7 +186,7 @@ def check_defined(system: System, sections: Fields, start: Array, end: Array) ->
         if silent:
             entry.fail(
                 f"the reading {silent[0]!r} has no noise; list a name under `noises` "
-                "and add it to the formula, as in '... + 0.01*n'"
+                "and add it to the formula, not squared, as in '... + 0.01*n'"
             )
         rank = np.linalg.matrix_rank(M[usable] / np.where(size > 0, size, 1), tol=1e-10)
         if (rank.max(axis=0) < len(sensor.readings)).any():

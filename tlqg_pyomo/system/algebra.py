@@ -45,11 +45,6 @@ def solve_psd(S: Array, B: Array) -> Array:
         return np.linalg.pinv(S, hermitian=True) @ B
 
 
-def mahalanobis(error: Array, P: Array) -> float:
-    """The squared distance e' P^-1 e."""
-    return float(error @ solve_psd(P, error))
-
-
 def cholesky(P: Array) -> Array:
     """The lower triangular L with L L' = P, for symbols. Reads the lower triangle of P."""
     L = np.zeros(P.shape, object)
