@@ -129,15 +129,16 @@ def test_the_common_options_are_translated(tmp_path, monkeypatch):
     )
 
 
-def test_a_solver_that_hangs_is_ended_and_leaves_nothing(tmp_path, monkeypatch):
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_solver_that_hangs_is_ended_and_leaves_nothing(tmp_path, monkeypatch, killed):
     import psutil
 
-    monkeypatch.setenv(
-        "TLQG_POUNCE", script(tmp_path / "hang", f'sleep 600 & echo $! >"{tmp_path}/child"; wait')
-    )
+    hang = f'sleep 600 & echo $! >"{tmp_path}/child"; {"sleep 0.2; kill $PPID; " * killed}wait'
+    monkeypatch.setenv("TLQG_POUNCE", script(tmp_path / "hang", hang))
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-    with pytest.raises(tlqg.PlanningError, match="time limit"):
+    ending = (SystemExit, "143") if killed else (tlqg.PlanningError, "time limit")
+    with pytest.raises(ending[0], match=ending[1]):
         tlqg.plan(scenario(POINT, solver={"name": "pounce", "options": {"time_limit": 0.1}}))
     child = int((tmp_path / "child").read_text())
     time.sleep(0.2)

@@ -109,13 +109,15 @@ def incidence(model: pyo.ConcreteModel) -> Incidence:
 
 def write_nl(model: pyo.ConcreteModel, path: Path) -> list[Path]:
     """The model in AMPL's NL format, with the names of its rows and columns beside it."""
+    from pyomo.common.log import LoggingIntercept
     from pyomo.repn.plugins.nl_writer import NLWriter
 
     paths = [path, path.with_suffix(".row"), path.with_suffix(".col")]
     streams = [io.StringIO() for _ in paths]
-    NLWriter().write(
-        model, *streams, symbolic_solver_labels=True, scale_model=False, linear_presolve=False
-    )
+    with LoggingIntercept(module="pyomo.repn"):  # it warns of the scaling of fixed variables
+        NLWriter().write(
+            model, *streams, symbolic_solver_labels=True, scale_model=False, linear_presolve=False
+        )
     for target, stream in zip(paths, streams):
         write_text(target, stream.getvalue())
     return paths

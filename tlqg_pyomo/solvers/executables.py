@@ -5,9 +5,11 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import tempfile
+import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,13 +45,25 @@ def locate(solver: Solver) -> Path:
     )
 
 
+@contextlib.contextmanager
+def _unwinding() -> Iterator[None]:
+    """Let `kill` or a closed terminal run the clean-up. The solver's own session hears neither."""
+    endings = [signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)]
+    with contextlib.ExitStack() as undo:
+        for ending in endings if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(ending) is signal.SIG_DFL:
+                signal.signal(ending, lambda number, frame: sys.exit(128 + number))
+                undo.callback(signal.signal, ending, signal.SIG_DFL)
+        yield
+
+
 def execute(command: Sequence[str], folder: Path, seconds: float) -> tuple[int | None, str]:
     """Run in `folder`, for the exit code (None if out of time) and the log. Nothing outlives it."""
     environment = dict(os.environ)
     for name in ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):  # IDAES keeps its libraries there
         paths = [environment.get(name), str(Path(command[0]).parent)]
         environment[name] = os.pathsep.join(filter(None, paths))
-    with (folder / "log").open("w+", errors="replace") as log:
+    with _unwinding(), (folder / "log").open("w+", errors="replace") as log:
         try:
             process = subprocess.Popen(
                 command,
