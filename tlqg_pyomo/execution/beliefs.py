@@ -13,8 +13,7 @@ def kl_distance(gap: Array, P: Array, Q: Array) -> float:
     """The mean of the two Kullback-Leibler divergences of Gaussians whose means differ by `gap`."""
     # Written on P - Q, so that a direction in which both are certain adds nothing.
     apart, change = gap[:, None] * gap, P - Q
-    both = solve_psd(np.array([Q, P]), np.array([apart + change, apart - change]))
-    return float(np.einsum("kii->", both)) / 4
+    return float((solve_psd(Q, apart + change) + solve_psd(P, apart - change)).trace()) / 4
 
 
 @functools.cache

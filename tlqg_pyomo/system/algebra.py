@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack  # on small matrices, NumPy's wrappers cost five times the work
 
 from tlqg_pyomo.system.tape import Array
 
@@ -28,21 +29,21 @@ def symmetric(P: Array) -> Array:
 
 def square_root(P: Array) -> Array:
     """Some S with S S' = P, for a positive semidefinite P that may be singular."""
-    try:
-        return np.linalg.cholesky(P)
-    except np.linalg.LinAlgError:
-        size = np.sqrt(np.abs(np.diag(P)))
-        unit = np.where(size > 0, size, 1.0)  # states in unlike units keep their precision
-        values, vectors = np.linalg.eigh(P / np.outer(unit, unit))
-        return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    factor, singular = lapack.dpotrf(P, lower=True)
+    if not singular:
+        return factor
+    size = np.sqrt(np.abs(np.diag(P)))
+    unit = np.where(size > 0, size, 1.0)  # states in unlike units keep their precision
+    values, vectors = np.linalg.eigh(P / np.outer(unit, unit))
+    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def solve_psd(S: Array, B: Array) -> Array:
     """S^-1 B, or the least-squares answer where S is singular."""
-    try:
-        return np.linalg.solve(S, B)
-    except np.linalg.LinAlgError:
-        return np.linalg.pinv(S, hermitian=True) @ B
+    if not B.size:
+        return B
+    *_, X, singular = lapack.dgesv(S, B)
+    return np.linalg.pinv(S, hermitian=True) @ B if singular else X
 
 
 def cholesky(P: Array) -> Array:
