@@ -56,3 +56,8 @@ def test_a_plan_is_verified_for_the_scenario_that_it_is_loaded_into(tmp_path, ch
     tlqg.plan(scenario(POINT)).save(tmp_path / "plan.json")
     with pytest.raises(tlqg.ScenarioError, match=rf"not valid for this scenario \({name}"):
         tlqg.load_plan(tmp_path / "plan.json", scenario(POINT, **change))
+
+
+def test_a_path_in_place_of_a_scenario_is_refused():
+    with pytest.raises(tlqg.ScenarioError, match="found str; call load_scenario first"):
+        tlqg.load_plan(STORED / "format-1" / "formulas.plan.json", "formulas.yaml")

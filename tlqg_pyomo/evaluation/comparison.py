@@ -12,9 +12,9 @@ from tlqg_pyomo.planning.descent import avoidance, descend
 from tlqg_pyomo.planning.guesses import first_guesses
 from tlqg_pyomo.planning.inspection import Incidence, incidence
 from tlqg_pyomo.planning.model import build
-from tlqg_pyomo.planning.planner import checked, exclusively, runner_for
+from tlqg_pyomo.planning.planner import exclusively, runner_for
 from tlqg_pyomo.scenario import document
-from tlqg_pyomo.scenario.load import load_changed
+from tlqg_pyomo.scenario.load import checked, load_changed
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.table import SOLVERS
 from tlqg_pyomo.system.tape import Array

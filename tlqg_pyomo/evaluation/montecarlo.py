@@ -16,7 +16,7 @@ from tlqg_pyomo.evaluation.tally import Record, Tally
 from tlqg_pyomo.evaluation.workers import Job, processes, run_packed
 from tlqg_pyomo.files import plain
 from tlqg_pyomo.planning.plan import Plan
-from tlqg_pyomo.planning.planner import checked
+from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 
 _IN_FLIGHT = 256  # runs handed out and not yet tallied

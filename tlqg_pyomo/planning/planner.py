@@ -17,6 +17,7 @@ from tlqg_pyomo.planning.guesses import first_guesses
 from tlqg_pyomo.planning.model import Setting, build, load, read, restart
 from tlqg_pyomo.planning.plan import Plan
 from tlqg_pyomo.planning.search import Progress, search
+from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import along
@@ -35,14 +36,6 @@ def exclusively() -> Iterator[None]:
         finally:
             if collecting:
                 gc.enable()
-
-
-def checked(scenario: Any) -> Scenario:
-    if not isinstance(scenario, Scenario):
-        raise ScenarioError(
-            f"expected a scenario, found {type(scenario).__name__}; call load_scenario first"
-        )
-    return scenario
 
 
 def runner_for(scenario: Scenario, solver: Any) -> Runner:

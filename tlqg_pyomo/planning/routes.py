@@ -82,19 +82,20 @@ def _tours(
 
 def open_routes(scenario: Scenario, pace: Pace) -> Iterator[Array]:
     """Routes without obstacles, other than the straight one: past lookouts, then at random."""
-    ends = scenario.ends
-    stops = np.vstack([ends, lookouts(scenario, extent(scenario))])
+    ends, box = scenario.ends, extent(scenario)
+    stops = np.vstack([ends, lookouts(scenario, box)])
     tours = _tours(scenario, pace, lambda tour: stops[tour], range(2, len(stops)))
     yield from (route for _, route in sorted(tours, key=lambda tour: tour[0])[:2])
-    rng, box = np.random.default_rng(0), extent(scenario)
+    rng = np.random.default_rng(0)
     while True:
         yield np.vstack([ends[0], rng.uniform(box[0], box[1], (rng.integers(1, 3), 2)), ends[1]])
 
 
 def routes_among(world: World, scenario: Scenario, pace: Pace) -> list[Array]:
     """The routes to try, best first. Raises PlanningError if there is plainly none."""
-    stops = np.vstack([scenario.waypoints, lookouts(scenario, extent(scenario))])
-    ways = passage(world, scenario, pace, extent(scenario), stops)
+    box = extent(scenario)
+    stops = np.vstack([scenario.waypoints, lookouts(scenario, box)])
+    ways = passage(world, scenario, pace, box, stops)
     given, side = range(2, 2 + len(scenario.waypoints)), ways.roadmaps[-1].side
 
     sides: dict[tuple[int, ...], tuple[float, Array]] = {}

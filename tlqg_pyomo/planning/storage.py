@@ -12,7 +12,7 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import write_json
 from tlqg_pyomo.planning.plan import Plan
 from tlqg_pyomo.scenario import document
-from tlqg_pyomo.scenario.load import read_scenario
+from tlqg_pyomo.scenario.load import checked, read_scenario
 from tlqg_pyomo.scenario.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import rollout
@@ -61,8 +61,8 @@ def save_plan(plan: Plan, path: Path) -> None:
 
 def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) -> Plan:
     """Read a saved plan, and verify it for `scenario` or else for the scenario stored in it."""
-    if not isinstance(scenario, Scenario | None):
-        raise ScenarioError("load_plan: expected a scenario; call load_scenario first")
+    if scenario is not None:
+        checked(scenario)
     stored = _read(path := Path(path))
     if own := scenario is None:
         if not isinstance(stored.get("scenario"), dict):

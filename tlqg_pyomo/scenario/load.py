@@ -58,6 +58,14 @@ def load_changed(
     return read_scenario(root, folder, name)
 
 
+def checked(scenario: Any) -> Scenario:
+    if not isinstance(scenario, Scenario):
+        raise ScenarioError(
+            f"expected a scenario, found {type(scenario).__name__}; call load_scenario first"
+        )
+    return scenario
+
+
 def _find(path: Path) -> Path:
     examples = bundled.files("scenarios")
     if not os.path.isfile(path) and str(path) in examples:
