@@ -17,7 +17,6 @@ from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.table import Outcome
 from tlqg_pyomo.system.rollout import Trajectory
 
-_ROUNDS = 12  # of placing the obstacle terms and the margins about the last answer
 _ROUNDINGS = [0.02 / 4**i for i in range(10)]  # of the problem's length: widths of kinks, in turn
 _NARROW = 2e-3  # likewise; a first plan that holds when they are wider is only a fallback
 _EXTRA, _MOST_EXTRA = 0.004, 0.2  # of a margin, asked beyond it, since the gains move with the path
@@ -72,7 +71,7 @@ def solve_locally(
     result, obstacles, previous = LocalSolve(guess), avoidance(problem, first, replanning), math.inf
     scale_added_rows(problem)
     extra, reserve, model = _EXTRA, 1.0, problem.model
-    for done in range(_ROUNDS):
+    for done in range(problem.scenario.search.rounds):
         if problem.spread:
             refit(problem, guess, extra, reserve)
             if not done and problem.scenario.goal.probability:  # a guess saturates in other ways

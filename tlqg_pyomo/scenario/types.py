@@ -8,6 +8,7 @@ import numpy as np
 
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.scenario.search import SearchSettings
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.system.algebra import shortest
 from tlqg_pyomo.system.system import Robot, System
@@ -171,6 +172,7 @@ class Scenario:
     unexplored: Unexplored | None = None
     chose_horizon: bool = False  # whether it was given as `auto`
     cautions: tuple[str, ...] = ()  # what was read, but may not be what was meant
+    search: SearchSettings = SearchSettings()
     # Names from the layers above, which `planning.loading` checks and fills in.
     disabled: frozenset[str] = frozenset()
     formulation: str | None = None  # None: chosen by the size of the problem
