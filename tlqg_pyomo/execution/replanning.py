@@ -28,6 +28,7 @@ class Request:
     steps: int  # steps to plan
     plan: Plan  # the plan in force
     progress: int  # steps driven along it
+    new_task: bool = False  # whether `plan` was made for another scenario, and so may mislead
 
 
 @dataclass(frozen=True)
@@ -109,4 +110,4 @@ def foreseen(scenario: Scenario, request: Request, steps: int) -> Request:
         states.append(system.when(time).f(states[-1], controls[-1]))
     path = along(system, np.array(states), np.array(controls[1:]), request.covariance)
     later = request.elapsed + steps, request.steps - steps, request.plan, request.progress + steps
-    return Request(states[-1], path.covariances[-1], controls[-1], *later)
+    return Request(states[-1], path.covariances[-1], controls[-1], *later, request.new_task)
