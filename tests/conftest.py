@@ -58,6 +58,13 @@ def pounce():
     return locate(SOLVERS["pounce"])
 
 
+def pytest_configure(config):
+    """Leave out the slow tests, unless the command line selects tests by a path, -k or -m."""
+    named_a_path = config.args_source == pytest.Config.ArgsSource.ARGS
+    if not (named_a_path or config.option.keyword or config.option.markexpr):
+        config.option.markexpr = "not slow"
+
+
 def pytest_collection_finish():
     """Pyomo's models set off many collections, and each would rescan all that has been imported."""
     gc.freeze()

@@ -56,10 +56,20 @@ def still_shown(released):
     return today == [blocks(released, r"\w+")]
 
 
+def page_case(page):
+    """The page as a test case. It is slow if it is a past release's, or runs long studies."""
+    slow = page in RELEASED or page.name in (
+        "README.md",
+        "robot.md",
+        "simulation.md",
+        "workbench.md",
+    )
+    name = page.relative_to(ROOT).as_posix().removeprefix("tests/stored/")
+    return pytest.param(page, id=name, marks=[pytest.mark.slow] if slow else [])
+
+
 @pytest.mark.parametrize(
-    "page",
-    [*PAGES, *(page for page in RELEASED if not still_shown(page))],
-    ids=lambda page: f"{page.parent.name}/{page.name}",
+    "page", [page_case(page) for page in PAGES + RELEASED if page in PAGES or not still_shown(page)]
 )
 def test_what_a_page_shows_works(page, cli, tmp_path):
     write_files(page, tmp_path)
@@ -111,6 +121,7 @@ def test_every_public_name_is_documented():
         ("tests/stored/docs-d9d1960/architecture.md", "direct"),
     ],
 )
+@pytest.mark.slow
 def test_the_plug_in_works_once_installed(tmp_path, page, name):
     (package := tmp_path / "package").mkdir()
     write_files(ROOT / page, package)
@@ -121,6 +132,7 @@ def test_the_plug_in_works_once_installed(tmp_path, page, name):
     assert re.search(r"[1-9] replans?, 0 failed", out)
 
 
+@pytest.mark.slow
 def test_the_planner_appears_in_the_report_once_installed(tmp_path):
     (package := tmp_path / "package").mkdir()
     write_files(ROOT / "docs" / "rivals.md", package)
@@ -135,6 +147,7 @@ def test_the_planner_appears_in_the_report_once_installed(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_wheel_holds_everything_and_runs_from_another_folder(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in ("tlqg_pyomo", "formulations", "data"):
@@ -160,6 +173,7 @@ def one_start(source, overrides=None, load=tlqg.load_scenario):
     return load(source, {**(overrides or {}), "starts": 1})
 
 
+@pytest.mark.slow
 def test_the_scripts_draw_the_pictures_in_the_docs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(figures, "NINE", figures.NINE[3:4])
     monkeypatch.setattr(tlqg, "load_scenario", one_start, raising=False)
@@ -183,6 +197,7 @@ def test_the_scripts_draw_the_pictures_in_the_docs(tmp_path, monkeypatch, capsys
     assert set(os.listdir(tmp_path)) == set(os.listdir(ROOT / "docs" / "images"))
 
 
+@pytest.mark.slow
 def test_the_results_script_prints_its_rows(monkeypatch, capsys):
     monkeypatch.setattr(results, "EXAMPLES", results.EXAMPLES[-1:])
     monkeypatch.setattr(results, "VARIANTS", results.VARIANTS[:1])
@@ -193,6 +208,7 @@ def test_the_results_script_prints_its_rows(monkeypatch, capsys):
     assert out.count("| `light-dark` |") == 3 and "| `mlo` |" in out
 
 
+@pytest.mark.slow
 def test_the_benchmarks_two_filters_agree(monkeypatch, capsys):
     monkeypatch.setattr(benchmark, "alternate", lambda _, *sides: zip(*(side() for side in sides)))
     benchmark.step()

@@ -106,6 +106,7 @@ def test_bad_input_exits_2_and_writes_nothing(cli, robot, tmp_path, words, messa
     assert os.listdir() == [robot] and (tmp_path / robot).read_text() == TEXT
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer_exits_2(cli, robot):
     pytest.importorskip("distributed")
     with socket.socket() as silent:

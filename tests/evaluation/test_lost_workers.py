@@ -40,6 +40,7 @@ class Faulty(Executor):
         return future
 
 
+@pytest.mark.slow
 def test_a_local_worker_that_is_killed_loses_no_run():
     s, before = scenario(POINT), set(multiprocessing.active_children())
 
@@ -171,6 +172,7 @@ def local_cluster(**options):
     )
 
 
+@pytest.mark.slow
 def test_a_dask_worker_that_is_stopped_loses_no_run():
     s = scenario("light-dark")
     with local_cluster(n_workers=2) as cluster:
@@ -187,6 +189,7 @@ def test_a_dask_worker_that_is_stopped_loses_no_run():
 
 
 @pytest.mark.parametrize("lost", ["worker", "scheduler"])
+@pytest.mark.slow
 def test_a_dask_cluster_that_is_gone_ends_the_study(monkeypatch, lost):
     monkeypatch.setattr(clusters, "_RETURN_SECONDS", 0)
     monkeypatch.setattr(clusters, "_ANSWER_SECONDS", 2)

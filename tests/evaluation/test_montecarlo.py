@@ -15,6 +15,7 @@ from tlqg_pyomo.evaluation import workers
 ALL = ["tlqg", "blind", "lqg-mp"]
 
 
+@pytest.mark.slow
 def test_tlqg_beats_blind_in_the_dark_in_the_same_steps():
     s = scenario(BERKELEY, goal__radius=0.3, execution__max_steps=14)
     found = tlqg.simulate(s, 60, planners=ALL)["planners"]
@@ -48,6 +49,7 @@ def test_planners_meet_the_same_noise():
         ({"parameters": {"wheel_radius": 0.07}}, True),
     ],
 )
+@pytest.mark.slow
 def test_the_warning_comes_when_the_world_differs(truth, warns):
     found = tlqg.simulate(scenario(truth=truth, execution__max_steps=26), 12)["planners"]["tlqg"]
     assert any("overconfident" in warning for warning in found["warnings"]) == warns
@@ -103,6 +105,7 @@ def test_a_run_that_fails_is_counted_and_named(monkeypatch):
 
 
 @pytest.mark.parametrize("jobs", ["1", "2"])
+@pytest.mark.slow
 def test_ctrl_c_keeps_a_partial_summary(tmp_path, jobs):
     import os
 

@@ -87,6 +87,7 @@ def workers():
 
 
 @pytest.mark.parametrize("mishap", ["SIGKILL", "SIGSTOP"])
+@pytest.mark.slow
 def test_a_worker_that_dies_or_hangs_costs_one_replan(mishap):
     s = scenario(CLUTTERED, execution={"replan_seconds": 1.5, "max_steps": 60})
     rng, x = np.random.default_rng(0), s.mean

@@ -170,6 +170,7 @@ def test_the_barrier_is_the_papers():
     ) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_cluttered_room_takes_the_cheaper_of_two_routes():
     s = tlqg.load_scenario("cluttered-room")
     plan = tlqg.plan(s)

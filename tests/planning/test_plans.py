@@ -163,5 +163,6 @@ def test_two_contradictory_constraints_are_both_named(rules):
 
 
 @pytest.mark.parametrize("seed", range(20, 32))
+@pytest.mark.slow
 def test_a_slice_of_the_random_scenarios(seed):
     assert stress.attempt(seed)[::2] == ("verified", "")

@@ -47,6 +47,7 @@ OPEN = [
         ("wider/crossing-traffic", None),
     ],
 )
+@pytest.mark.slow
 def test_a_case_passes_the_checker_at_its_known_cost(reference, name, allowed):
     import check
 

@@ -72,6 +72,7 @@ def test_rate_limits_hold_in_the_plan_and_in_what_is_sent(formulation, tmp_path)
         assert (changes <= [0.2 + 1e-7, 0.1 + 1e-7]).all() and (changes > [0.199, 0.099]).all()
 
 
+@pytest.mark.slow
 def test_a_car_with_slow_steering_keeps_to_its_plan_without_replans():
     s = scenario("car-in-lane", constraints=None, execution__replanning="off", starts=1)
     plan = tlqg.plan(s)

@@ -165,6 +165,7 @@ def holding(path, content):
 @pytest.mark.parametrize("name", READERS)
 @settings(max_examples=100)
 @given(edits=EDITS)
+@pytest.mark.slow
 def test_damaged_files(folder, name, edits):
     with holding(folder / name, damaged((folder / name).read_bytes(), edits)):
         assert survives(lambda: READERS[name](folder))
@@ -172,6 +173,7 @@ def test_damaged_files(folder, name, edits):
 
 @settings(max_examples=100)
 @given(where=st.integers(0, 10_000), value=VALUES)
+@pytest.mark.slow
 def test_any_value_in_a_plan(folder, where, value):
     stored = changed(json.loads((folder / "plan.json").read_text()), where, value)
     with holding(folder / "plan.json", json.dumps(stored).encode()):
