@@ -1,7 +1,6 @@
 """A run that never ran is no miss: it is run again, or the summary says that it is partial."""
 
 import json
-import multiprocessing
 import os
 import signal
 import subprocess
@@ -15,7 +14,7 @@ from support import POINT, scenario, untimed
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.errors import MachineError
 from tlqg_pyomo.evaluation import clusters, montecarlo, workers
-from tlqg_pyomo.evaluation.processes import Processes
+from tlqg_pyomo.evaluation.pool import Pool
 
 
 def disturbed(s, runs, act, jobs=1, pool=None):
@@ -42,20 +41,24 @@ class Faulty(Executor):
 
 @pytest.mark.slow
 def test_a_local_worker_that_is_killed_loses_no_run():
-    s, before = scenario(POINT), set(multiprocessing.active_children())
+    s, killed = scenario(POINT), []
+
+    def pool():
+        return [p for p in psutil.Process().children() if Pool.__module__ in p.cmdline()]
 
     def kill():
-        for worker in set(multiprocessing.active_children()) - before:
+        for worker in pool():
+            killed.append(worker)
             worker.kill()
 
     found = disturbed(s, 40, kill, jobs=2)
     assert (found["partial"], found["stopped"]) == (False, None)
     assert untimed(found) == untimed(tlqg.simulate(s, 40))
-    assert set(multiprocessing.active_children()) == before
+    assert killed and not pool()
 
 
 def test_a_call_that_kills_every_worker_is_given_up():
-    with Processes(1) as pool:
+    with Pool(1) as pool:
         with pytest.raises(MachineError, match="3 workers in turn died.*exit code 9"):
             pool.submit(os._exit, 9).result()
         assert pool.submit(abs, -1).result() == 1
@@ -64,7 +67,7 @@ def test_a_call_that_kills_every_worker_is_given_up():
 def test_more_workers_than_one_windows_pool_holds(monkeypatch):
     with monkeypatch.context() as windows:
         windows.setattr(sys, "platform", "win32")
-        pool = Processes(100)
+        pool = Pool(100)
     with pool:
         assert pool.submit(abs, -1).result() == 1
 
@@ -73,13 +76,13 @@ def test_more_workers_than_one_windows_pool_holds(monkeypatch):
 def test_a_busy_worker_ends_with_its_parent(ending):
     program = """
 import os, time
-from tlqg_pyomo.evaluation.processes import Processes
-pool = Processes(1)
+from tlqg_pyomo.evaluation.pool import Pool
+pool = Pool(1)
 worker = pool.submit(os.getpid).result()
 pool.submit(exec, f"print({worker}, flush=True); import time; time.sleep(600)").result()
 """
-    with subprocess.Popen([sys.executable, "-c", program], stdout=subprocess.PIPE) as parent:
-        worker = psutil.Process(int(parent.stdout.readline()))
+    with subprocess.Popen([sys.executable, "-c", program], stderr=subprocess.PIPE) as parent:
+        worker = psutil.Process(int(parent.stderr.readline()))
         parent.send_signal(ending)
         try:
             parent.communicate(timeout=60)  # the output ends once no process holds it
@@ -88,15 +91,20 @@ pool.submit(exec, f"print({worker}, flush=True); import time; time.sleep(600)").
             raise
 
 
-def test_a_script_without_the_guard_is_told_so(tmp_path):
-    (tmp_path / "script.py").write_text(
-        "import tlqg_pyomo as tlqg\n"
-        f"found = tlqg.simulate(tlqg.load_scenario({POINT}), 1, jobs=2)\n"
-        "print(found['partial'], found['planners']['tlqg']['in_goal'])\n"
-    )
+def test_a_script_needs_no_guard_and_its_own_classes_reach_the_workers(tmp_path):
+    (tmp_path / "script.py").write_text(f"""
+import tlqg_pyomo as tlqg
+from tlqg_pyomo.evaluation import planners
+
+class Mine(planners.load("blind")):
+    pass
+
+planners._OWN["mine"] = Mine
+found = tlqg.simulate(tlqg.load_scenario({POINT}), 1, planners=["mine"], jobs=2)
+print(found["partial"], found["planners"]["mine"]["runs"])
+""")
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
-    assert done.stdout == "True None\n"
-    assert 'if __name__ == "__main__"' in done.stderr and "Traceback" not in done.stderr
+    assert (done.stdout, done.stderr) == ("False 1\n", "")
 
 
 def test_a_run_that_an_executor_loses_is_run_again():

@@ -1,10 +1,11 @@
 """Handing runs to an executor, and again if it loses them. A run that never ran is no miss."""
 
-import pickle
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import suppress
+
+import cloudpickle
 
 from tlqg_pyomo.errors import MachineError, in_brief
 from tlqg_pyomo.evaluation.clusters import Watch
@@ -23,7 +24,7 @@ def dispatch(
     Raises MachineError if a run cannot be had, after `take` has seen all that did finish.
     """
     watch.check_packages()
-    packed = pickle.dumps(job)
+    packed = cloudpickle.dumps(job)  # no worker imports the user's script, so its classes go whole
     pending: deque[tuple[int, Future[Records]]] = deque()
 
     def submit(number: int) -> Future[Records]:

@@ -13,7 +13,7 @@ from tlqg_pyomo.evaluation.clusters import Watch
 from tlqg_pyomo.evaluation.consistency import judge
 from tlqg_pyomo.evaluation.dispatch import dispatch
 from tlqg_pyomo.evaluation.planners import check_pickles, enter, load, names
-from tlqg_pyomo.evaluation.processes import Processes, leave_if_worker
+from tlqg_pyomo.evaluation.pool import Pool
 from tlqg_pyomo.evaluation.tally import Tally
 from tlqg_pyomo.evaluation.workers import Job, Records
 from tlqg_pyomo.execution.plan import Plan
@@ -75,8 +75,6 @@ def study(
     plan: Plan | None,
     progress: Callable[[int, int], None],
 ) -> Study:
-    if executor is None and jobs > 1:
-        leave_if_worker()
     began, entrants, watch = time.perf_counter(), {}, Watch(executor)
     unplanned: dict[str, str] = {}
     for name in dict.fromkeys(planners):
@@ -106,7 +104,7 @@ def study(
                 take(number, job.run(number))
         else:
             check_pickles(entrants)
-            with nullcontext(executor) if executor else Processes(min(jobs, runs)) as pool:
+            with nullcontext(executor) if executor else Pool(min(jobs, runs)) as pool:
                 dispatch(pool, watch, job, runs, take)
     except KeyboardInterrupt:
         stopped = INTERRUPTED

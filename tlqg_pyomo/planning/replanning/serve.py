@@ -1,17 +1,12 @@
-"""The program that replans for a Controller in the background. It ends with its parent."""
+"""What the worker process of a background Controller does: it answers requests for replans."""
 
-import os
 import pickle
-import queue
-import signal
-import sys
-import threading
-from typing import IO
+from collections.abc import Callable
 
 import numpy as np
 
-from tlqg_pyomo.errors import PlanningError, ScenarioError, in_brief
-from tlqg_pyomo.execution.background.worker import Answer, Codec, receive, send
+from tlqg_pyomo.errors import PlanningError, ScenarioError
+from tlqg_pyomo.execution.background.worker import Answer, Codec
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Request, foreseen, replan
 from tlqg_pyomo.planning.replanning.replanner import Replanner
@@ -43,34 +38,14 @@ def _answer(scenario: Scenario, replanner: Replanner, request: Request, lead: in
     return Answer(plan, _room(scenario, plan))
 
 
-def _listen(stream: IO[bytes], messages: queue.SimpleQueue[bytes]) -> None:
-    try:
-        while True:
-            messages.put(receive(stream))
-    except EOFError:
-        os.kill(os.getpid(), signal.SIGTERM)  # unlike os._exit, this also ends a solver's process
-
-
-def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
-    if hasattr(os, "nice"):
-        os.nice(10)  # the control loop comes first
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a solver's log must not get in between the replies
-    messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-    threading.Thread(target=_listen, args=(sys.stdin.buffer, messages), daemon=True).start()
-    try:
-        scenario, plan = pickle.loads(messages.get())
-        (replanner := Replanner(scenario, plan)).prepare()
-    except Exception as error:  # whatever it is, the parent has to say it
-        send(replies, in_brief(error).encode())
-        os._exit(1)
+def prepare(setup: bytes) -> Callable[[bytes], bytes]:
+    """Compile the model of a pickled (scenario, plan), and return the function that replans."""
+    scenario, plan = pickle.loads(setup)
+    (replanner := Replanner(scenario, plan)).prepare()
     codec = Codec(scenario, plan)
-    send(replies, b"ready")
-    while True:
-        request, lead = codec.loads(messages.get())  # type: ignore[misc]
-        send(replies, codec.dumps(_answer(scenario, replanner, request, lead)))  # type: ignore[has-type]
 
+    def answer(message: bytes) -> bytes:
+        request, lead = codec.loads(message)  # type: ignore[misc]
+        return codec.dumps(_answer(scenario, replanner, request, lead))  # type: ignore[has-type]
 
-if __name__ == "__main__":
-    main()
+    return answer
