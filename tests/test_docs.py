@@ -119,6 +119,8 @@ def test_every_public_name_is_documented():
         ("docs/architecture.md", "direct"),
         ("docs/architecture.md", "plain"),
         ("tests/stored/docs-d9d1960/architecture.md", "direct"),
+        ("tests/stored/docs-346748a/architecture.md", "direct"),
+        ("tests/stored/docs-346748a/architecture.md", "plain"),
     ],
 )
 @pytest.mark.slow
@@ -133,9 +135,10 @@ def test_the_plug_in_works_once_installed(tmp_path, page, name):
 
 
 @pytest.mark.slow
-def test_the_planner_appears_in_the_report_once_installed(tmp_path):
+@pytest.mark.parametrize("page", ["docs/rivals.md", "tests/stored/docs-346748a/rivals.md"])
+def test_the_planner_appears_in_the_report_once_installed(tmp_path, page):
     (package := tmp_path / "package").mkdir()
-    write_files(ROOT / "docs" / "rivals.md", package)
+    write_files(ROOT / page, package)
     install(package, site := tmp_path / "site")
     words = ["light-dark", "--runs", 2, "--planners", "blind,homing", "--jobs", 2, "--out", "."]
     words += ["--set", "execution.max_steps=20", "--no-plots"]

@@ -1,11 +1,15 @@
+"""Saved plans: those of every release still open and drive, and damaged ones are refused."""
+
 import json
 
+import numpy as np
 import pytest
-from support import POINT, ROOT, scenario
+from support import POINT, ROOT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 
 STORED = ROOT / "tests" / "stored"
+SECOND_RELEASE = STORED / "plans-346748a"
 
 
 @pytest.mark.parametrize(
@@ -13,10 +17,9 @@ STORED = ROOT / "tests" / "stored"
 )
 def test_scenarios_and_plans_of_every_release_open_whole(path):
     stored = json.loads(path.read_text())
-    for source in (
-        None,
-        tlqg.load_scenario(path.with_name(path.name.replace(".plan.json", ".yaml"))),
-    ):
+    original = tlqg.load_scenario(path.with_name(path.name.replace(".plan.json", ".yaml")))
+    start_was_edited = stored["states"][0] != original.mean.tolist()
+    for source in [None] if start_was_edited else [None, original]:
         plan = tlqg.load_plan(path, source)
         assert plan.controls.tolist() == stored["controls"]
         assert plan.cost == pytest.approx(stored["cost"])
@@ -77,3 +80,77 @@ def test_a_stored_plan_with_edits_replans_with_them():
     controller = tlqg.Controller(plan.scenario, plan)
     assert controller.replan()
     assert controller.plan.states[4, 1] == pytest.approx(0.5, abs=1e-4)
+
+
+def released(name):
+    """A stored plan's scenario file, and the plan as it opens by itself."""
+    return (
+        tlqg.load_scenario(SECOND_RELEASE / f"{name}.yaml"),
+        tlqg.load_plan(SECOND_RELEASE / f"{name}.plan.json"),
+    )
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "barrier",
+        "condensed",
+        "live-margins",
+        "long-body",
+        "map-risk",
+        "map-risk-frozen",
+        "moving",
+        "probabilities",
+        "rate-limits",
+    ],
+)
+def test_a_released_plan_keeps_its_promises_and_drives_and_replans(name):
+    s, plan = released(name)
+    promised = json.loads((SECOND_RELEASE / f"{name}.plan.json").read_text())["prediction"]
+    for chance in ("collision_risk", "goal_probability"):
+        assert getattr(plan.prediction, chance) == pytest.approx(promised[chance], 0.01, 1e-6)
+
+    controller = tlqg.Controller(s, plan)
+    first = quiet_steps(s, controller, 2)
+    assert first == pytest.approx(plan.states[:3], abs=1e-3) and controller.replans == []
+    assert controller.replan(), controller.replans
+    path = np.vstack([first, quiet_steps(s, controller, 4 * s.horizon, x=first[-1])[1:]])
+    assert controller.reached, controller.reason
+    assert s.goal.distance(path[-1]) <= s.goal.radius
+    if s.world:
+        assert not s.world.overlaps(s.robot, path, s.dt * np.arange(len(path))).any()
+
+
+def test_a_released_plan_replans_with_each_of_its_edits():
+    s, plan = released("edits")
+    controller = tlqg.Controller(s, plan)
+    assert controller.mean.tolist() == [0, 0.3] and controller.covariance[0, 0] == 0.0016
+    here = quiet_steps(s, controller, 2, x=controller.mean)[-1]
+    assert controller.replan(), controller.replans
+    new = controller.plan
+    assert new.states[2, 1] == pytest.approx(-0.5, abs=1e-4)  # the added row, at step 4
+    assert new.controls[3, 0] == pytest.approx(1.2)  # fixed, beyond the limit that is off
+    path = quiet_steps(s, controller, 30, x=here)
+    assert np.diff(path[:, 0]).max() == pytest.approx(1.2, abs=1e-3)
+    assert controller.reached and np.linalg.norm(path[-1] - [4, 1]) <= 0.3
+
+
+def test_a_released_plan_replans_with_its_edited_weights(tmp_path):
+    stored = json.loads((SECOND_RELEASE / "edits.plan.json").read_text())
+    edits = stored["edits"]
+    edits["statements"] = [edit for edit in edits["statements"] if "value" not in edit]
+    (tmp_path / "unweighted.json").write_text(json.dumps(stored))
+    efforts = []
+    for path in (SECOND_RELEASE / "edits.plan.json", tmp_path / "unweighted.json"):
+        plan = tlqg.load_plan(path)
+        controller = tlqg.Controller(plan.scenario, plan)
+        assert controller.replan(), controller.replans
+        efforts.append((controller.plan.controls**2).sum())
+    assert efforts[0] < 0.98 * efforts[1]  # the edits make effort four times as dear
+
+
+def test_a_released_plan_with_an_edit_that_its_file_could_not_hold_only_tracks():
+    s, plan = released("unstored-edit")
+    controller = tlqg.Controller(s, plan)
+    assert not controller.replan() and "in_lane" in controller.replans[0].failure
+    assert quiet_steps(s, controller, 20) == pytest.approx(plan.states, abs=1e-3)
