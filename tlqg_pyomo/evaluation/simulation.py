@@ -9,8 +9,8 @@ import numpy as np
 from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Replan
-from tlqg_pyomo.obstacles.sight import in_sight
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.sensors.sight import in_sight
 from tlqg_pyomo.system.algebra import square_root
 from tlqg_pyomo.system.tape import Array
 

@@ -13,10 +13,10 @@ from matplotlib.patches import Circle, Ellipse
 from shapely.affinity import translate
 from shapely.plotting import patch_from_polygon
 
-from tlqg_pyomo.obstacles.sight import in_sight
 from tlqg_pyomo.obstacles.world import Shape
 from tlqg_pyomo.report.canvas import GOAL, MAPPED, WALL, Style
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.sensors.sight import in_sight
 from tlqg_pyomo.system.tape import Array
 
 SHOWN = 6  # states that get a panel or a line of their own

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from tlqg_pyomo.obstacles.sight import stand_in
 from tlqg_pyomo.obstacles.world import World
-from tlqg_pyomo.obstacles.zones import outside
 from tlqg_pyomo.scenario.maps import read_shape
 from tlqg_pyomo.scenario.sections.robot import MOST_STATES
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_names, read_parameters, with_lets
+from tlqg_pyomo.sensors.sight import stand_in
+from tlqg_pyomo.sensors.zones import outside
 from tlqg_pyomo.system.jacobians import Gate, every, fading, sensor_tapes
 from tlqg_pyomo.system.singularities import GUARDED, with_kinks
 from tlqg_pyomo.system.system import Robot, Sensor

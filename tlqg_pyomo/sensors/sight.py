@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import shapely
 
-from tlqg_pyomo.obstacles.shadows import shadows, viewpoint
 from tlqg_pyomo.obstacles.world import Shape, World
-from tlqg_pyomo.obstacles.zones import faded_in
+from tlqg_pyomo.sensors.shadows import shadows, viewpoint
+from tlqg_pyomo.sensors.zones import faded_in
 from tlqg_pyomo.system.symbols import SYMBOLS, record_in, unknowns
 from tlqg_pyomo.system.system import Robot, Sensor
 from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term

@@ -1,0 +1,1 @@
+"""The kinds of sensor. Each implements `system.sensor.Sensor`."""
