@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import baseline
-from benchmark import LANDMARKS, megabytes, youbot
+from benchmarks.measuring import megabytes
+from benchmarks.youbot import LANDMARKS, youbot
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation.comparison import growth

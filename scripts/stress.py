@@ -1,179 +1,209 @@
 #!/usr/bin/env python3
 """Plan seeded random scenarios that are feasible by construction, and count how they end.
 
-Usage: stress.py [COUNT [FIRST_SEED [JOBS]]]
+With --search, each is planned with the default search settings and with the changed ones, to show
+what a rule of thumb gains. The exit status is 1 if, with the defaults, a plan is invalid, the
+planner crashes, or over 1% of the scenarios get no plan.
 """
 
-import copy
-import re
+import argparse
+import json
 import sys
+import tempfile
 import time
 from collections import Counter
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from dataclasses import asdict, replace
+from functools import cache, partial
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
+import yaml
+from benchmarks.measuring import print_header, print_row
+from problems.mixes import random_mix
+from problems.simple import random_scenario
+from problems.trips import DEFAULT_MAP, TripMaker
+from threadpoolctl import threadpool_limits
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.prediction import predict
-from tlqg_pyomo.planning.storage import faults_of
-from tlqg_pyomo.system.rollout import rollout
+from tlqg_pyomo.scenario.search import SearchSettings
 
-# Each robot's limits, and the lowest and highest of its random controls.
-ROBOTS: dict[str, tuple[dict[str, Any], list[float], list[float]]] = {
-    "youbot": ({"control_norm": 20}, [-6] * 4, [9] * 4),
-    "youbot-heading": ({"control_norm": 20}, [-6] * 4, [9] * 4),
-    "unicycle": ({"controls": {"v": [-1, 1], "w": [-1.5, 1.5]}}, [0, -0.6], [0.7, 0.6]),
-    "car": ({"controls": {"v": [-1, 1], "steer": [-0.6, 0.6]}}, [0.1, -0.35], [0.7, 0.35]),
-    "point": ({"controls": {"vx": [-1, 1], "vy": [-1, 1]}}, [-0.4, -0.4], [0.7, 0.7]),
-}
-LANDMARK_SENSORS = ["range-bearing", "range", "bearing", "range-squared"]
-OTHER_SENSORS = ["position", "light-dark-quadratic", "light-dark-hyperbolic"]
+ENDINGS = ["verified", "no plan", "invalid", "crashed"]
+NOTABLE_SECONDS, NOTABLE_COST_CHANGE = 10, 0.01  # beyond these, a seed gets a line on stderr
+trip_maker = cache(TripMaker)
 
 
-def in_units(content: dict[str, Any], unit: float, origin: tuple[float, float]) -> dict[str, Any]:
-    """The same problem with x and y measured in 1 / `unit` metres from another origin.
-
-    `content` is in formula form with a start `std`. Unless `unit` is 1, its goal is a position.
-    """
-    content, shifts = copy.deepcopy(content), dict(zip("xy", origin))
-
-    def rewritten(formula: Any) -> str:
-        return re.sub(
-            r"\bl?([xy])\b", lambda m: f"(({m[0]} - {shifts[m[1]]!r})/{unit!r})", str(formula)
-        )
-
-    def placed(point: Any) -> list[float]:
-        return [origin[0] + unit * point[0], origin[1] + unit * point[1], *point[2:]]
-
-    robot, size = content["robot"], np.ones(len(content["robot"]["states"]))
-    size[:2] = unit
-    for section in (robot, *content["sensors"]):
-        for key in section.keys() & {"let", "next", "measure"}:
-            section[key] = {name: rewritten(formula) for name, formula in section[key].items()}
-        if "visible" in section:
-            section["visible"] = list(map(rewritten, section["visible"]))
-        if "landmarks" in section:
-            section["landmarks"] = list(map(placed, section["landmarks"]))
-    robot["next"] |= {
-        name: f"{shift!r} + {unit!r}*({robot['next'][name]})" for name, shift in shifts.items()
-    }
-    robot["body"] = [
-        {k: unit * np.array(v) for k, v in ball.items()} for ball in robot.get("body", [])
-    ]
-    content["start"] = {
-        "mean": placed(content["start"]["mean"]),
-        "std": size * content["start"]["std"],
-    }
-    goal = content["goal"]["state"]
-    goal = goal if isinstance(goal, dict) else dict(zip(robot["states"], goal))
-    goal |= dict(zip("xy", placed([goal["x"], goal["y"]])))
-    content["goal"] = {"state": goal, "radius": unit * content["goal"]["radius"]}
-    content["cost"]["uncertainty"] = content["cost"]["uncertainty"] / size**2
-    for obstacle in content.get("obstacles", []):
-        if circle := obstacle.get("circle"):
-            circle |= {"center": placed(circle["center"]), "radius": unit * circle["radius"]}
-        else:
-            obstacle["polygon"] = list(map(placed, obstacle["polygon"]))
-    return content
+class Outcome(NamedTuple):
+    ending: str  # one of ENDINGS
+    seconds: float  # of CPU time in `plan`
+    why: str = ""  # if it is not verified
+    cost: float = np.nan
 
 
-def _sensor(rng: np.random.Generator, path: np.ndarray) -> dict[str, Any]:
-    if rng.uniform() < 0.3:
-        return {"model": str(rng.choice(OTHER_SENSORS))}
-    count = rng.integers(1, 6)
-    landmarks = path[rng.integers(len(path), size=count), :2] + rng.normal(size=(count, 2)) * 1.2
-    sensor = {"model": str(rng.choice(LANDMARK_SENSORS)), "landmarks": landmarks}
-    if rng.uniform() < 0.15:
-        sensor["max_range"] = rng.uniform(2, 5)
-    if rng.uniform() < 0.15 and path.shape[1] == 3:
-        sensor["field_of_view"] = rng.uniform(1.5, 4)
-    return sensor
+def scenario_of(seed: int, kind: str, map_path: Path) -> Any:
+    if kind == "trips":
+        maker = trip_maker(map_path)
+        return tlqg.load_scenario(maker.scenario(maker.trip(seed)))
+    return tlqg.load_scenario(random_mix(seed) if kind == "mixes" else random_scenario(seed))
 
 
-def _obstacle(
-    rng: np.random.Generator, path: np.ndarray
-) -> tuple[dict[str, Any], shapely.Geometry]:
-    centre = rng.uniform(path[:, :2].min(axis=0) - 1, path[:, :2].max(axis=0) + 1)
-    size = rng.uniform(0.1, 0.8)
-    if rng.uniform() < 0.3:
-        return {"circle": {"center": centre, "radius": size}}, shapely.Point(centre).buffer(size)
-    count = rng.integers(4, 9)  # a star-shaped polygon, which is often concave
-    angles = (np.arange(count) + rng.uniform(0, 0.8, count)) * 2 * np.pi / count
-    corners = centre + (size * rng.uniform(0.3, 1, count) * [np.cos(angles), np.sin(angles)]).T
-    return {"polygon": corners}, shapely.Polygon(corners)
-
-
-def random_scenario(seed: int) -> dict[str, Any]:
-    """The goal is where random controls lead, and the obstacles keep clear of their path."""
-    rng = np.random.default_rng(seed)
-    model, horizon = str(rng.choice(list(ROBOTS))), int(rng.integers(5, 41))
-    limits, low, high = ROBOTS[model]
-    mean = rng.uniform(-1, 1, 2).tolist() + [rng.uniform(-4, 4)] * (model != "point")
-    content: dict[str, Any] = {
-        "dt": float(rng.choice([0.25, 0.5, 1])),
-        "horizon": horizon,
-        "robot": {"model": model}
-        | ({} if "youbot" in model else {"body": [{"radius": rng.choice([0, 0.15])}]}),
-        "sensors": [],
-        "start": {"mean": mean, "std": rng.choice([0, 0.02, 0.05, 0.2]) * np.ones(len(mean))},
-        "goal": {"state": mean, "radius": 1},
-        "cost": {
-            "uncertainty": 10 ** rng.uniform(1, 3.5),
-            "control": 10 ** rng.uniform(-1, 0.3) / max(high) ** 2,
-        },
-        "limits": limits,
-    }
-    controls = rng.uniform(low, high, (3, len(low))).repeat(horizon, axis=0)[::3]
-
-    def witness() -> tuple[Any, Any]:
-        scenario = tlqg.load_scenario(content)
-        return scenario, rollout(scenario.system, scenario.mean, scenario.covariance, controls)
-
-    path = witness()[1].states
-    unit, origin = rng.choice([1, 1, 1000, 0.001]), (0.0, 0.0)
-    if unit == 1 and rng.uniform() < 0.4:
-        origin = (500_000.0, 5_400_000.0)
-    whole = unit == 1 and rng.uniform() < 0.7
-    goal = dict(zip(("x", "y", "theta"), path[-1] if whole else path[-1, :2]))
-    content["goal"] = {"state": goal, "radius": rng.choice([0, 0.05, 0.1, 0.3])}
-    content["sensors"] = [_sensor(rng, path) for _ in range(rng.choice([1, 1, 1, 2]))]
-    if rng.uniform() < 0.35:
-        track = shapely.LineString(path[:, :2])
-        tried = [_obstacle(rng, path) for _ in range(rng.integers(3, 14))]
-        content["obstacles"] = [entry for entry, shape in tried if shape.distance(track) > 0.5]
-        if predict(*witness()).collision_risk > 0.025:
-            content["collision_risk"] = None
-    return in_units(dict(witness()[0].content), float(unit), origin)
-
-
-def attempt(seed: int) -> tuple[str, float, str]:
-    """How one scenario ends, in how long, and why if it gives no plan."""
-    scenario, began = tlqg.load_scenario(random_scenario(seed)), time.perf_counter()
+def attempt(
+    seed: int,
+    kind: str = "simple",
+    map_path: Path = DEFAULT_MAP,
+    search: dict[str, Any] | None = None,
+) -> Outcome:
+    """Plan one scenario, with `search` laid over its settings, and verify the plan afresh."""
+    scenario = scenario_of(seed, kind, map_path)
+    scenario = replace(scenario, search=replace(scenario.search, **search or {}))
+    began = time.process_time()
     try:
         plan = tlqg.plan(scenario)
-        seconds, faults = time.perf_counter() - began, faults_of(plan)
     except tlqg.PlanningError as error:
-        return "no plan", time.perf_counter() - began, str(error)
+        return Outcome("no plan", time.process_time() - began, str(error))
     except Exception as error:
-        return "crashed", time.perf_counter() - began, repr(error)
-    return "invalid" if faults else "verified", seconds, "; ".join(faults)
+        return Outcome("crashed", time.process_time() - began, repr(error))
+    seconds = time.process_time() - began
+    with tempfile.TemporaryDirectory() as folder:
+        plan.save(path := Path(folder, "plan.json"))
+        try:
+            tlqg.load_plan(path)
+        except tlqg.ScenarioError as error:
+            return Outcome("invalid", seconds, str(error))
+    return Outcome("verified", seconds, cost=plan.cost)
 
 
-def main(count: int = 500, first: int = 0, jobs: int = 2) -> int:
-    endings: Counter[str] = Counter()
-    times = []
-    with ProcessPoolExecutor(jobs) as pool:
-        seeds = range(first, first + count)
-        for seed, (ending, seconds, why) in zip(seeds, pool.map(attempt, seeds)):
-            endings[ending] += 1
-            times.append(seconds)
-            if ending != "verified" or seconds > 30:
-                print(f"seed {seed}: {ending} after {seconds:.1f} s: {why}", flush=True)
-    print(f"{dict(endings)}; median {np.median(times):.2f} s, longest {max(times):.1f} s")
-    return int(endings["verified"] < 0.99 * count or endings["crashed"] + endings["invalid"] > 0)
+def attempt_each(
+    variants: list[dict[str, Any]], kind: str, map_path: Path, seed: int
+) -> list[Outcome]:
+    return [attempt(seed, kind, map_path, search) for search in variants]
+
+
+def warm_up() -> None:
+    """Keep imports, and BLAS threads that only wait, out of a worker's CPU times."""
+    tlqg.plan(tlqg.load_scenario("office", {"starts": 1}))
+    threadpool_limits(1)
+
+
+def search_setting(text: str) -> tuple[str, Any]:
+    """`name=value` as a field of `SearchSettings` and a value of that field's kind."""
+    name, _, written = text.partition("=")
+    defaults = asdict(SearchSettings())
+    if name not in defaults:
+        raise argparse.ArgumentTypeError(f"no setting {name!r}; choose from {', '.join(defaults)}")
+    default = defaults[name]
+    try:  # YAML would read 1e-3 and inf as text
+        value = float(written) if isinstance(default, float) else yaml.safe_load(written)
+    except (ValueError, yaml.YAMLError):
+        value = written
+    value = tuple(value) if isinstance(value, list) else value
+    if default is not None and type(value) is not type(default):
+        raise argparse.ArgumentTypeError(
+            f"{name}: expected a value like {default}, not {written!r}"
+        )
+    return name, value
+
+
+def label(search: dict[str, Any]) -> str:
+    return ", ".join(f"`{name}={value}`" for name, value in search.items()) or "defaults"
+
+
+def remark(outcome: Outcome, default: Outcome) -> str:
+    """What is worth saying about one seed's outcome, if anything."""
+    if outcome.ending != "verified" or outcome.seconds > NOTABLE_SECONDS:
+        return f"{outcome.ending} after {outcome.seconds:.1f} s. {outcome.why}"
+    if abs(outcome.cost / default.cost - 1) > NOTABLE_COST_CHANGE:
+        return f"{outcome.cost / default.cost:.3f} times the cost with the defaults"
+    return ""
+
+
+def print_endings(names: list[str], columns: list[list[Outcome]], seeds: range) -> None:
+    times = "Mean CPU time", "Median", "Worst"
+    print_header("Search", *(ending.capitalize() for ending in ENDINGS), *times)
+    for name, outcomes in zip(names, columns):
+        counts, seconds = Counter(o.ending for o in outcomes), [o.seconds for o in outcomes]
+        typical = (f"{average:.2f} s" for average in (np.mean(seconds), np.median(seconds)))
+        worst = f"{max(seconds):.2f} s (seed {seeds[np.argmax(seconds)]})"
+        print_row(name, *(counts[ending] for ending in ENDINGS), *typical, worst)
+
+
+def print_comparison(names: list[str], columns: list[list[Outcome]]) -> None:
+    """Each variant against the first. Ratios are over the seeds that both of them planned."""
+    ratios = "Cost ratio (geometric mean)", "Best", "Worst", "CPU time ratio (geometric mean)"
+    print_header("Against the defaults", "Plans lost", "Plans gained", *ratios)
+    for name, outcomes in zip(names[1:], columns[1:]):
+        costs = np.array([(new.cost, old.cost) for new, old in zip(outcomes, columns[0])])
+        times = np.array([new.seconds / old.seconds for new, old in zip(outcomes, columns[0])])
+        now, before = np.isfinite(costs).T
+        figures = [""] * len(ratios)
+        if (both := now & before).any():
+            cost = costs[both, 0] / costs[both, 1]
+            figures = [f"{ratio:.4f}" for ratio in (geometric_mean(cost), cost.min(), cost.max())]
+            figures.append(f"{geometric_mean(times[both]):.2f}")
+        print_row(name, (before & ~now).sum(), (now & ~before).sum(), *figures)
+
+
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("count", type=int, nargs="?", default=500, help="how many scenarios (default: 500)")
+    add("first", type=int, nargs="?", default=0, help="the first seed (default: 0)")
+    add("jobs", type=int, nargs="?", default=2, help="how many processes (default: 2)")
+    add("--kind", choices=["simple", "mixes", "trips"], default="simple")
+    add("--map", type=Path, default=DEFAULT_MAP, help="the ROS map for trips (default: the office)")
+    add(
+        "--search",
+        type=search_setting,
+        nargs="+",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="fields of `scenario.search` to change together; each --search is judged by itself",
+    )
+    add("--save", type=Path, metavar="DIR", help="write each scenario there, for `tlqg plan`")
+    options = parser.parse_intermixed_args(words)
+    if min(options.count, options.jobs) < 1 or options.first < 0:
+        parser.error("count and jobs must be at least 1, and the first seed at least 0")
+    if options.kind == "trips":
+        try:
+            trip_maker(options.map)
+        except tlqg.ScenarioError as error:
+            parser.error(str(error))
+    elif options.map != DEFAULT_MAP:
+        parser.error("only trips read --map; add --kind trips")
+    return options
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    options = parse(words)
+    seeds = range(options.first, options.first + options.count)
+    if options.save:
+        options.save.mkdir(parents=True, exist_ok=True)
+        for seed in seeds:
+            content = dict(scenario_of(seed, options.kind, options.map).content)
+            (options.save / f"{options.kind}-{seed}.json").write_text(json.dumps(content))
+
+    variants = [{}, *map(dict, options.search)]
+    names = [label(search) for search in variants]
+    columns: list[list[Outcome]] = [[] for _ in variants]
+    with ProcessPoolExecutor(options.jobs, initializer=warm_up) as pool:
+        work = partial(attempt_each, variants, options.kind, options.map)
+        for seed, outcomes in zip(seeds, pool.map(work, seeds)):
+            for name, column, outcome in zip(names, columns, outcomes):
+                column.append(outcome)
+                if said := remark(outcome, outcomes[0]):
+                    print(f"seed {seed}, {name}: {said}", file=sys.stderr, flush=True)
+    print_endings(names, columns, seeds)
+    if options.search:
+        print_comparison(names, columns)
+    endings = Counter(outcome.ending for outcome in columns[0])
+    return int(
+        endings["no plan"] > 0.01 * len(seeds) or endings["crashed"] + endings["invalid"] > 0
+    )
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main())

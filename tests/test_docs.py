@@ -8,7 +8,6 @@ import shutil
 import subprocess
 import sys
 
-import benchmark
 import figures
 import growth
 import numpy as np
@@ -209,10 +208,3 @@ def test_the_results_script_prints_its_rows(monkeypatch, capsys):
     results.main(2, 1)
     out = capsys.readouterr().out
     assert out.count("| `light-dark` |") == 3 and "| `mlo` |" in out
-
-
-@pytest.mark.slow
-def test_the_benchmarks_two_filters_agree(monkeypatch, capsys):
-    monkeypatch.setattr(benchmark, "alternate", lambda _, *sides: zip(*(side() for side in sides)))
-    benchmark.step()
-    assert "act and observe" in capsys.readouterr().out

@@ -2,6 +2,7 @@ import baseline
 import numpy as np
 import pytest
 import stress
+from problems.units import in_units
 from support import BERKELEY, POINT, SHELF, YOUBOT_COST, kalman, scenario
 
 import tlqg_pyomo as tlqg
@@ -31,7 +32,7 @@ def test_units_and_origin_do_not_matter(unit, origin, obstacles):
     metres = scenario(
         goal__state={"x": 2, "y": 2}, start__std=[0.03] * 3, obstacles=obstacles, starts=1
     )
-    moved = tlqg.load_scenario(stress.in_units(dict(metres.content), unit, origin))
+    moved = tlqg.load_scenario(in_units(dict(metres.content), unit, origin))
     assert tlqg.plan(moved).cost == pytest.approx(tlqg.plan(metres).cost, rel=1e-3)
 
 

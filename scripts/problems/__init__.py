@@ -1,0 +1,1 @@
+"""Seeded random scenarios that are feasible by construction, to soak and time the planner."""
