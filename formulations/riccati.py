@@ -1,22 +1,27 @@
-"""One step of the Riccati recursion, on arrays of terms."""
+"""One step of the Riccati recursion, on arrays of symbols or Pyomo expressions."""
 
 import numpy as np
 
-from tlqg_pyomo.system.algebra import cholesky, solve_lower, square_root
+from tlqg_pyomo.system.algebra import cholesky, predicted_covariance, solve_lower, square_root
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
 
 
 def predicted(system: System, P: Array, x: Array, u: Array, floor: Array) -> Array:
-    """P- = A P A' + G G'. `floor` is a minute variance for each state that keeps it definite."""
+    """The covariance P- = A P A' + G G' (nx, nx) after moving from the belief (x, P) by u.
+
+    `floor` (nx,) is a minute variance that is added to each state, so that P- has a Cholesky factor
+    even where the start and the noise are singular.
+    """
     _, A, _, G = system.robot.linear(x, u)
-    return A @ P @ A.T + G @ G.T + np.diag(floor)
+    return predicted_covariance(A, P, G) + np.diag(floor)
 
 
 def updated_factor(system: System, prior: Array, x: Array) -> Array:
-    """The Cholesky factor of P+, in information form, whose depth is the same for any landmarks.
+    """The lower Cholesky factor L+ of the covariance after the readings at x, from P- = `prior`.
 
-    With J = H' R^-1 H and I + L-' J L- = C' C for a lower triangular C, L+ = L- C^-1.
+    With J = H' R^-1 H and I + L-' J L- = C' C for a lower triangular C, L+ = L- C^-1. In this
+    information form only nx by nx matrices are factored, however many landmarks there are.
     """
     L = cholesky(prior)
     inner = np.eye(len(L)) + L.T @ system.information(x) @ L

@@ -16,6 +16,7 @@ UNITS = {"K": (1, -1)}  # a gain turns readings into states
 
 
 def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:
+    """Declare the variables, and one constraint for the motion and for each equation."""
     system, steps, states = scenario.system, model.steps, model.states
     readings = list(system.readings)
     model.x = pyo.Var(model.all_steps, states, doc="state")
@@ -44,32 +45,33 @@ def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:
     @model.Constraint(symmetric(steps, readings), doc="S[t] = H P-[t] H' + M M'")
     @each_step
     def innovation(t: Step) -> Sides:
-        H, R = _sensing(now(t), x[t])
+        H, R = _all_readings(now(t), x[t])
         return S[t], H @ prior[t] @ H.T + R
 
     @model.Constraint(steps, states, readings, doc="K[t] S[t] = P-[t] H'")
     @each_step
     def kalman_gain(t: Step) -> Sides:
-        return K[t] @ S[t], prior[t] @ _sensing(now(t), x[t])[0].T
+        return K[t] @ S[t], prior[t] @ _all_readings(now(t), x[t])[0].T
 
     @model.Constraint(symmetric(steps, states), doc="P[t] = (I - K[t] H) P-[t]")
     @each_step
     def update(t: Step) -> Sides:
-        H, _ = _sensing(now(t), x[t])
+        H, _ = _all_readings(now(t), x[t])
         return P[t], prior[t] - K[t] @ (H @ prior[t]) if readings else prior[t]
 
 
-def _sensing(system: System, x: Array) -> tuple[Array, Array]:
-    """H and M M' of all readings together."""
+def _all_readings(system: System, x: Array) -> tuple[Array, Array]:
+    """H (nz, nx) and R = M M' (nz, nz) of all readings together, at one state."""
     pairs = system.sensing(x)
     H = np.vstack([np.empty((0, len(x))), *(H for H, _ in pairs)])
     return H, system.stacked([R for _, R in pairs])
 
 
 def values(scenario: Scenario, path: Trajectory, floor: Array) -> dict[str, Array]:
+    """The values of `prior`, `S` and `K` along a path, for the solver to start from."""
     S, K = [], []
     for time, x, prior in zip(path.times, path.states[1:], path.priors):
-        H, R = _sensing(scenario.system.when(time), x)
+        H, R = _all_readings(scenario.system.when(time), x)
         S.append(H @ prior @ H.T + R)
         K.append(solve_psd(S[-1], H @ prior).T)
     return {"prior": path.priors, "S": np.array(S), "K": np.array(K)}

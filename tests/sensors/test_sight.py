@@ -9,7 +9,6 @@ from support import FORMULATIONS, POINT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation.simulation import readings_at
-from tlqg_pyomo.sensors.sight import in_sight
 
 WALL = {"polygon": [[1, 0.8], [3, 0.8], [3, 1], [1, 1]]}
 CAMERA = {"model": "range-bearing", "landmarks": [[2, 1.2], [2, -2.5]], "occluded": True}
@@ -48,7 +47,7 @@ def test_the_stand_in_never_overrates_and_keeps_most_of_what_is_seen(seed):
     walls = shapely.union_all([shape.outline for shape in s.world.shapes])
     rays = [shapely.linestrings([[x[:2], m] for x in states]) for m in marks]
     seen = ~shapely.intersects(walls, rays).T
-    assert (in_sight(s.world, s.robot, sensor, states, 0) == seen).mean() > 0.999
+    assert (sensor.in_sight(states, s.world, 0) == seen).mean() > 0.999
     shares = sensor.sight(states)[0]
     assert shares[~seen].max() < 1e-12 and shares[seen].mean() > 0.7
 

@@ -10,11 +10,9 @@ from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Replan
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.sight import in_sight
 from tlqg_pyomo.system.algebra import square_root
+from tlqg_pyomo.system.sensor import Conditions
 from tlqg_pyomo.system.tape import Array
-
-_FAR_OFF = 30  # standard deviations of an outlier
 
 
 def charged_steps(scenario: Scenario) -> int:
@@ -95,22 +93,12 @@ class Run:
 
 
 def readings_at(scenario: Scenario, step: int, x: Array, rng: np.random.Generator) -> Array:
-    """What the true sensors read at a step, with NaN for what does not arrive."""
-    values, truth = [np.empty(0)], scenario.truth
-    system = truth.system.when((step - 1) * scenario.dt)
-    for sensor in system.sensors:
-        noise = truth.noise_scale * rng.normal(size=(len(sensor.landmarks), sensor.noises))
-        z, margins = sensor.read(*sensor.at(x), noise)
-        arrives = (margins >= 0).all(axis=1) & (rng.uniform(size=len(z)) >= truth.dropout)
-        if sensor.sight:
-            arrives &= in_sight(scenario.world, system.robot, sensor, x, step * scenario.dt)
-        if truth.outliers:
-            far = _FAR_OFF * np.linalg.norm(sensor.expect(*sensor.at(x))[1], axis=-1)
-            z = z + far * rng.choice([-1, 1], z.shape) * (
-                rng.uniform(size=z.shape) < truth.outliers
-            )
-        values.append(np.where(arrives[:, None], z, np.nan).ravel())
-    return np.concatenate(values)
+    """The flat raw readings at a step, for the true state x. NaN is one that does not arrive."""
+    truth, dt = scenario.truth, scenario.dt
+    faults = truth.noise_scale, truth.dropout, truth.outliers
+    conditions = Conditions(scenario.world, step * dt, *faults)
+    sensors = truth.system.when((step - 1) * dt).sensors
+    return np.concatenate([np.empty(0), *(sensor.draw(x, rng, conditions) for sensor in sensors)])
 
 
 def drive(

@@ -11,6 +11,7 @@ from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.occupancy import UNKNOWN_GREY
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.formula import NAME
+from tlqg_pyomo.sensors.formula import FormulaSensor
 from tlqg_pyomo.system.system import System
 
 # For each scenario that was loaded, the places in it that have been warned about.
@@ -18,7 +19,7 @@ _WARNED: WeakKeyDictionary[System, set[str]] = WeakKeyDictionary()
 
 
 def warn_about(plan: Plan) -> None:
-    """Give each warning once, however often the scenario is planned."""
+    """Log the warnings about a plan, each once however often its scenario is planned."""
     warned = _WARNED.setdefault(plan.scenario.system, set())
     for entry, message in (*_silent_sensors(plan), *_unexplored(plan)):
         if entry.path not in warned:
@@ -27,15 +28,15 @@ def warn_about(plan: Plan) -> None:
 
 
 def _silent_sensors(plan: Plan) -> Iterator[tuple[Entry, str]]:
+    """A warning for each sensor that its `visible` keeps from reading anywhere on the plan."""
     scenario, states = plan.scenario, plan.states[1:]
     entries = scenario.source["sensors"].items()
     for sensor, entry, written in zip(
         scenario.throughout.sensors, entries, scenario.content["sensors"]
     ):
-        if not written.get("visible"):
+        if not (isinstance(sensor, FormulaSensor) and written.get("visible")):
             continue
-        margins = sensor.read(*sensor.at(states), np.zeros(sensor.noises))[1]
-        within = margins[..., : len(written["visible"])] >= 0
+        within = sensor.margins(states)[..., : len(written["visible"])] >= 0
         if within.all(axis=-1).any():
             continue
         never = [m for i, m in enumerate(written["visible"]) if not within[..., i].any()]
@@ -59,6 +60,7 @@ def _silent_sensors(plan: Plan) -> Iterator[tuple[Entry, str]]:
 
 
 def _unexplored(plan: Plan) -> Iterator[tuple[Entry, str]]:
+    """A warning if the plan crosses map cells that count as free, but look unexplored."""
     scenario = plan.scenario
     if scenario.unexplored is None or scenario.obstacles is None:
         return

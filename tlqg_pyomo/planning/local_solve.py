@@ -117,7 +117,7 @@ def _solve_exactly(
     """Solve and verify, with kinks rounded ever less until it holds. Or else say why not."""
     scenario = problem.scenario
     rules = (*scenario.constraints, *scenario.cost_terms)
-    kinked = any(tape.has_kinks for tape in (*scenario.system.tapes, *(r.sides for r in rules)))
+    kinked = scenario.system.has_kinks or any(rule.sides.has_kinks for rule in rules)
     priced, warm = not replanning or scenario.world is not None, False
     valid: Verdict | None = None
     for rounding in _ROUNDINGS if kinked else [0.0]:

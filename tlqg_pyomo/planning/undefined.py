@@ -31,7 +31,7 @@ def _place(section: Entry, *keys: str) -> str:
 
 
 def _fault(value: Array, *jacobians: Array) -> tuple[int, str] | None:
-    """The first row that is undefined, and in what way."""
+    """The index of the first value that is undefined or has no derivative, and words for which."""
     if not np.isfinite(value).all():
         return int(np.argmin(np.isfinite(value))), "is undefined"
     smooth = (np.abs(np.hstack(jacobians)) < STEEPEST).all(axis=1)
@@ -39,7 +39,7 @@ def _fault(value: Array, *jacobians: Array) -> tuple[int, str] | None:
 
 
 def undefined_on(scenario: Scenario, path: Trajectory) -> str:
-    """The first of the robot's and the sensors' formulas that fails along `path`."""
+    """A message that names the first formula of the robot or a sensor to fail along `path`."""
     source, key = scenario.source, "rates" if scenario.robot.stiffness else "next"
     for t, (x, u, x_next) in enumerate(zip(path.states, path.controls, path.states[1:]), 1):
         robot = (system := scenario.system.when(path.times[t - 1])).robot
@@ -48,22 +48,23 @@ def undefined_on(scenario: Scenario, path: Trajectory) -> str:
             place = _place(source["robot"], key, robot.states[fault[0]])
             return f"{place} {fault[1]} on step {t}, at {at}"
         for sensor, entry in zip(system.sensors, source["sensors"].items()):
-            (own,), landmarks = sensor.at(x_next)
-            for landmark in landmarks:
-                z, H, M = sensor.linear(own, landmark)
+            for landmark, z, H, M in zip(sensor.landmarks_at(x_next), *sensor.linearised(x_next)):
                 fault = _fault(z, H, M)
                 if not fault and not np.linalg.slogdet(M @ M.T).sign > 0:
                     fault = int(np.abs(M).max(axis=1).argmin()), "has no noise"
                 if fault:
                     marks = zip(("lx", "ly"), landmark) if sensor.has_landmarks else ()
-                    at = _where([*marks, *zip(robot.states, own)])
+                    at = _where([*marks, *zip(robot.own_states, x_next)])
                     place = _place(entry, "measure", sensor.readings[fault[0]])
                     return f"{place} {fault[1]} on step {t}, at {at}"
     return "the covariance grows without bound, or a margin under `visible` is undefined"
 
 
 def undefined_in(problem: Problem) -> str:
-    """The first requirement or cost term that fails at the model's values; empty if none does."""
+    """A message that names the first requirement or cost term to fail at the model's values.
+
+    It is empty if all have a value and a derivative there.
+    """
     objective = objective_of(problem.model)
     stated = [(problem.label(r), step_of(problem, r), r.body) for r in requirement_rows(problem)]
     stated += [(objective.name, None, term) for _, term in summands(objective.expr, [])]

@@ -1,6 +1,7 @@
 """The scene that a path is drawn in: sensing, obstacles, landmarks and the goal, or else time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ from shapely.plotting import patch_from_polygon
 from tlqg_pyomo.obstacles.world import Shape
 from tlqg_pyomo.report.canvas import GOAL, MAPPED, WALL, Style
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.sight import in_sight
 from tlqg_pyomo.system.tape import Array
 
 SHOWN = 6  # states that get a panel or a line of their own
@@ -86,12 +86,13 @@ def _sensing(scenario: Scenario, box: Array) -> Array:
     prior[plane, plane] = (np.ptp(box, axis=0).max() / 8) ** 2
     heading, best = scenario.robot.heading, np.full((size, size), np.nan)
     limited = heading is not None and any(s.get("visible") for s in scenario.content["sensors"])
-    seen = [in_sight(scenario.world, scenario.robot, s, states, 0.0) for s in system.sensors]
-    for turn in np.arange(12 if limited else 1) * np.pi / 6:
-        if limited:
-            states[..., heading] = turn
-        for i, (row, line) in enumerate(zip(best, states)):
-            J = system.information(line, [one[i] for one in seen])[:, :n, :n]
+    for row, line in zip(best, states):
+        sensors = tuple(sensor.exactly_at(line, scenario.world, 0.0) for sensor in system.sensors)
+        exact = replace(system, sensors=sensors)
+        for turn in np.arange(12 if limited else 1) * np.pi / 6:
+            if limited:
+                line[:, heading] = turn
+            J = exact.information(line)[:, :n, :n]
             defined = np.isfinite(J).all(axis=(1, 2))
             P = np.linalg.solve(np.eye(len(prior)) + prior @ J[defined], prior[None])
             row[defined] = np.fmin(
@@ -156,7 +157,9 @@ def ellipse(mean: Array, covariance: Array, plane: Sequence[int], **style: Any) 
 
 def draw_landmarks(axes: Axes, scenario: Scenario, mean: Array, covariance: Array) -> list[Artist]:
     """The ellipses of the uncertain landmarks in one belief, inside those of the start."""
-    planes = [row[:2] for s in scenario.system.sensors if s.mapped.size for row in s.mapped]
+    planes = [
+        row[:2].tolist() for s in scenario.system.sensors if s.mapped.size for row in s.mapped
+    ]
     beliefs = {":": (scenario.mean, scenario.covariance), "-": (mean, covariance)}
     if planes and _MAPPED not in axes.get_legend_handles_labels()[1]:
         axes.plot([], [], color=MAPPED, label=_MAPPED)

@@ -143,7 +143,7 @@ def _noises(scenario: Scenario, u: Array) -> Iterator[str]:
     G = np.linalg.norm(robot.expect(ends, u)[1], axis=-1)
     models = [(top["robot"], {robot.states[i]: G[:, i] for i in robot.angles})]
     for sensor, entry in zip(scenario.at_start.sensors, top["sensors"].items()):
-        M = np.linalg.norm(sensor.expect(*sensor.at(ends))[1], axis=-1)
+        M = np.linalg.norm(sensor.expected(ends)[1], axis=-1)
         wrapping = np.flatnonzero(sensor.angles)
         models.append((entry, {sensor.readings[i]: M[..., i] for i in wrapping}))
     for entry, noises in models:

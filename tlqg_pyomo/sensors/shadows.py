@@ -15,7 +15,7 @@ _STEP = 2 * np.pi / _BINS
 
 
 class Wedge(NamedTuple):
-    """Hides each point p, measured from the landmark, with normals @ p >= offsets in all rows."""
+    """A shadow: the points p, measured from the landmark, with normals @ p >= offsets."""
 
     normals: Array  # (3, 2): of its two sides, and of its front
     offsets: Array
@@ -62,14 +62,18 @@ def _depths(world: World, eye: Array, reach: float) -> Array:
 
 
 def _nearest(a: Array, b: Array) -> Array:
-    """The distance from 0 to each edge, which a ray along that edge cannot undercut."""
+    """The distance from 0 to each edge from a to b, which are points as complex numbers."""
     with np.errstate(all="ignore"):
         share = np.nan_to_num(np.clip(-(a.conj() * (b - a)).real / np.abs(b - a) ** 2, 0, 1))
     return np.abs(a + share * (b - a))
 
 
 def _front(depths: Array, first: int, last: int, reach: float) -> tuple[float, Array | None, float]:
-    """The visible area lost to one line before all walls in these bins, its normal and distance."""
+    """The front of the wedge over bins `first` to `last`: a line that is nearer than all walls.
+
+    Returns the visible area that the wedge wrongly covers, the line's normal and its distance. The
+    normal is None if these bins hold no wall.
+    """
     own, angles = depths[first:last], np.arange(first, last + 1) * _STEP
     if own.min() >= reach:
         return 0.0, None, 0.0
@@ -86,9 +90,10 @@ def _front(depths: Array, first: int, last: int, reach: float) -> tuple[float, A
 
 
 def shadows(world: World, eye: Array, reach: float, grain: float) -> list[Wedge]:
-    """Wedges over all that is hidden within `reach`, and over little else unless that is ragged.
+    """Wedges that cover all that is hidden from `eye` within `reach`, and as little else as may be.
 
-    The range that loses most is split, until none loses more than a square of side `grain`.
+    It starts with one for each quadrant. The wedge that covers the most visible area is split in
+    two, until none covers more than a square of side `grain`, or there are too many.
     """
     depths = _depths(world, eye, reach)
     quarters = np.linspace(0, _BINS, 5).astype(int).tolist()

@@ -1,4 +1,4 @@
-"""Line of sight: what can really be seen, and a smooth stand-in that never overrates it."""
+"""Line of sight to landmarks: the exact test, and a smooth stand-in that never overrates it."""
 
 from collections.abc import Iterator
 
@@ -6,10 +6,11 @@ import numpy as np
 import shapely
 
 from tlqg_pyomo.obstacles.world import Shape, World
+from tlqg_pyomo.sensors.gates import faded_in
 from tlqg_pyomo.sensors.shadows import shadows, viewpoint
-from tlqg_pyomo.sensors.zones import faded_in
+from tlqg_pyomo.system.sensor import Walls
 from tlqg_pyomo.system.symbols import SYMBOLS, record_in, unknowns
-from tlqg_pyomo.system.system import Robot, Sensor
+from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term
 
 _SHORT = 1e-6  # of a ray, left out at its end, since a landmark may be on a wall
@@ -17,27 +18,40 @@ _EDGE = 0.04  # of the trip: the width over which a landmark fades in beside a s
 _least, _most = SYMBOLS["fmin"], SYMBOLS["fmax"]
 
 
-def in_sight(world: World | None, robot: Robot, sensor: Sensor, x: Array, time: float) -> Array:
-    """(..., landmarks): whether each is really seen from the states (..., nx) at this time."""
-    marks = np.broadcast_to(sensor.at(x)[1], (*x.shape[:-1], *sensor.landmarks.shape))[..., :2]
-    if sensor.facing is None:
-        return np.ones(marks.shape[:-1], bool)
-    back = x[..., None, robot.plane] - marks
-    seen = ~((back @ [1, 1j] * np.exp(-1j * sensor.facing)).real <= 0)  # NaN: from all sides
-    if world:
-        rays = np.stack([marks + back, marks + _SHORT * back], axis=-2)
-        seen &= ~world.blocks(rays.reshape(-1, 2, 2), time).reshape(seen.shape)
+def in_sight(
+    walls: Walls | None, positions: Array, landmarks: Array, facing: Array, time: float
+) -> Array:
+    """(..., count): whether each landmark is really seen from the positions (..., 2).
+
+    `landmarks` is (count, 2) or (..., count, 2). One is hidden by a wall in between, and from
+    behind, unless the direction that it is `facing` is NaN.
+    """
+    back = positions[..., None, :] - landmarks
+    seen = ~((back @ [1, 1j] * np.exp(-1j * facing)).real <= 0)
+    if walls:
+        rays = np.stack([landmarks + back, landmarks + _SHORT * back], axis=-2)
+        seen &= ~walls.blocks(rays.reshape(-1, 2, 2), time).reshape(seen.shape)
     return seen
 
 
 def stand_in(
-    world: World | None, robot: Robot, sensor: Sensor, dt: float, trip: float, reach: float
+    world: World | None,
+    robot: Robot,
+    landmarks: Array,
+    facings: Array,
+    dt: float,
+    trip: float,
+    reach: float,
 ) -> tuple[Tape, list[int]]:
-    """The tape of `Sensor.sight`, and the landmarks that lie inside an obstacle."""
-    x, context, width = unknowns(sensor.own), unknowns(len(CONTEXT)), _EDGE * (trip or reach)
-    shares, buried = [], []
-    assert sensor.facing is not None
-    for i, (landmark, facing) in enumerate(zip(sensor.landmarks[:, :2], sensor.facing)):
+    """A smooth `in_sight` for the planner, and the indices of the landmarks inside an obstacle.
+
+    The tape takes the robot's own states, and gives for each of `landmarks` (count, 2) a share
+    from 0, where it is hidden, to 1 well clear of any shadow. Walls beyond `reach` are left out.
+    The width of the edge follows `trip`, the distance from the start to the goal.
+    """
+    x, context = unknowns(len(robot.own_states)), unknowns(len(CONTEXT))
+    shares, buried, width = [], [], _EDGE * (trip or reach)
+    for i, (landmark, facing) in enumerate(zip(landmarks, facings)):
         point, share = x[robot.plane] - landmark, 1.0
         if np.isfinite(facing):
             share = _beyond(point @ [np.cos(facing), np.sin(facing)], width)
@@ -56,13 +70,17 @@ def stand_in(
 
 
 def _beyond(distance: Term, width: float) -> Term:
+    """A smooth step in a signed distance: 0 up to no distance, and 1 from `width` on."""
     return faded_in(_most(distance, 0.0) ** 2, width)
 
 
 def _gaps_to_moving(
     moving: list[Shape], landmark: Array, point: Array, time: Term
 ) -> Iterator[Term]:
-    """Between the ray to `point`, which is measured from the landmark, and a circle round each."""
+    """The distance from the line of sight to a circle round each moving obstacle, at `time`.
+
+    The line runs from the landmark to `point`, which is measured from the landmark.
+    """
     for shape in moving:
         assert shape.track is not None
         middle = shapely.get_coordinates(shapely.minimum_bounding_circle(shape.outline).centroid)[0]

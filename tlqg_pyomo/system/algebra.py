@@ -18,7 +18,7 @@ def wrap(angle: Array) -> Array:
 
 
 def turns(size: int, angles: Array) -> Array:
-    """(size,): the turns per unit of each entry, which is 0 unless it is among `angles`."""
+    """(size,): the mask that `shortest` takes, with 1 / (2 pi) at the indices `angles`, else 0."""
     return np.isin(np.arange(size), angles) / (2 * np.pi)
 
 
@@ -28,7 +28,17 @@ def shortest(gaps: Array, per_unit: Array) -> Array:
 
 
 def symmetric(P: Array) -> Array:
+    """The symmetric part of matrices (..., n, n), which removes the asymmetry from rounding."""
     return (P + P.mT) / 2
+
+
+def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
+    """The Kalman prediction, A P A' + G G': the covariance after a move and before its readings.
+
+    A (..., nx, nx) and G (..., nx, nw) are the Jacobians of f in the state and in its standard
+    normal noises. Entries may be numbers or symbols, and leading axes broadcast.
+    """
+    return A @ P @ A.mT + G @ G.mT
 
 
 def square_root(P: Array) -> Array:
@@ -56,10 +66,15 @@ def solve_psd(S: Array, B: Array) -> Array:
     return np.linalg.pinv(S, hermitian=True) @ B if singular else X
 
 
-def inverse(A: Array) -> Array:
-    """NaN where there is none."""
-    *_, X, singular = lapack.dgesv(A, np.eye(len(A)))
+def solve(A: Array, B: Array) -> Array:
+    """A^-1 B for one square matrix A. All of it is NaN if A is singular."""
+    *_, X, singular = lapack.dgesv(A, B)
     return X * np.nan if singular else X
+
+
+def inverse(A: Array) -> Array:
+    """A^-1, or NaN if A is singular."""
+    return solve(A, np.eye(len(A)))
 
 
 def cholesky(P: Array) -> Array:
@@ -85,7 +100,9 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def one_thread(size: int) -> AbstractContextManager[object]:
-    """For a run of work on matrices of this size. NumPy and SciPy each bring a pool of threads, and
-    the two fight for the cores: at 100 states, that takes ten times as long as one thread does.
+    """A context that limits BLAS to one thread, if matrices of `size` rows would get several.
+
+    NumPy and SciPy each bring a pool of threads, and the two fight for the cores: at 100 states,
+    that takes ten times as long as one thread does.
     """
     return _thread_pools().limit(limits=1, user_api="blas") if size > _THREADED else nullcontext()

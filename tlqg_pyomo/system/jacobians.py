@@ -1,37 +1,28 @@
-"""The tapes of a robot and of a sensor, derived from f and h."""
+"""Derivatives of recorded functions: a robot's Jacobians, and the reverse derivative of a tape."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from tlqg_pyomo.system.singularities import bridged
-from tlqg_pyomo.system.symbols import SYMBOLS, linearise, record_in, unknowns
+from tlqg_pyomo.system.symbols import (
+    SYMBOLS,
+    Batched,
+    column,
+    linearise,
+    record,
+    record_in,
+    unknowns,
+)
 from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term
-
-
-class Gate(NamedTuple):
-    """A condition on a sensor's readings."""
-
-    margin: Term  # they arrive where this is not negative
-    share: Term  # of H that the planner counts on, which is smooth, and never more than is true
-
-
-def fading(margin: Term) -> Gate:
-    """Information goes with the square of the share: 0.2% at the edge, 91% at a margin of 1."""
-    return Gate(margin, (1 + SYMBOLS["tanh"](3 * margin - 1.5)) / 2)
-
-
-def every(period: float, time: Term, dt: float) -> Gate:
-    """Open at the steps whose time is a multiple of `period`."""
-    margin = SYMBOLS["cos"](2 * np.pi / period * time) - np.cos(np.pi * dt / period)
-    return Gate(margin, SYMBOLS["le"](0.0, margin))
 
 
 def robot_tapes(
     f: Callable[[Array, Array, Array, Array], list[Term]], nx: int, nu: int, nw: int
 ) -> tuple[Tape, Tape, Tape]:
-    """A Robot's `move`, `linear` and `expect`, from f(x, u, noise, context)."""
+    """A Robot's `move`, `linear` and `expect`, from f(x, u, w, context) with `nw` noises w."""
     x, u, w, context = map(unknowns, (nx, nu, nw, len(CONTEXT)))
     noisy = bridged(
         np.r_[x, u, context[0]], np.r_[w, context[1]], np.array(f(x, u, w, context), object)
@@ -44,29 +35,39 @@ def robot_tapes(
     )
 
 
-def sensor_tapes(
-    h: Callable[[Array, Array, Array, Array], tuple[list[Term], list[Gate]]],
-    nx: int,
-    nv: int,
-    mapped: int,
-) -> tuple[Tape, Tape, Tape, Tape]:
-    """A Sensor's four tapes, from h(x, landmark, noise, context) -> readings, gates.
+class DifferentiatedTape:
+    """A tape on batches of flat inputs, with its reverse derivative.
 
-    H also has a column for the first `mapped` coordinates of the landmark.
+    The first `skipped` of its output arrays are left out. Only the inputs that it reads and the
+    outputs that vary are worked on, since of a large Jacobian these are few.
     """
-    x, landmark, v, context = map(unknowns, (nx, 3, nv, len(CONTEXT)))
-    readings, gates = h(x, landmark, v, context)
-    noisy = bridged(
-        np.r_[x, landmark, context[0]], np.r_[v, context[1]], np.array(readings, object)
-    )
-    z, H, M = linearise(noisy, [np.r_[x, landmark[:mapped]]], v)
-    margins, shares = np.array(gates, object).reshape(-1, 2).T
-    faded = H
-    for share in linearise(shares, [], v)[0] if len(shares) else ():
-        faded = faded * share
-    return (
-        record_in(context, [x, landmark, v], [noisy, margins]),
-        record_in(context, [x, landmark], [z, H, M]),
-        record_in(context, [x, landmark], [z, M]),
-        record_in(context, [x, landmark], [faded, M]),
-    )
+
+    def __init__(self, tape: Tape, skipped: int = 0) -> None:
+        self._tape, self._skipped = tape, skipped
+        self._first = sum(math.prod(shape) for shape in tape.shapes[:skipped])
+        self._varying = np.array([i for i in tape.varying if i >= self._first], int)
+        inputs = unknowns(tape.inputs)
+        outputs = np.array(tape.run(SYMBOLS, inputs.tolist()), object)[self._varying]
+        values, seeds = column(outputs), ca.SX.sym("seed", len(outputs))
+        self.reads = np.array(sorted(record([inputs], [outputs]).reads), int)  # indices of inputs
+        read = column(inputs[self.reads])
+        self._values = Batched([read], values)
+        self._pulled = Batched([read, seeds], ca.gradient(ca.dot(seeds, values), read))
+
+    def __call__(self, inputs: Array) -> list[Array]:
+        """The output arrays for flat inputs (..., inputs)."""
+        flat = np.empty((*inputs.shape[:-1], len(self._tape.outputs)))
+        flat[...] = self._tape.fixed
+        flat[..., self._varying] = self._values(inputs[..., self.reads])
+        return self._tape.split(flat)[self._skipped :]
+
+    def pull_back(self, inputs: Array, *by_outputs: Array) -> Array:
+        """The derivatives (m, ..., inputs) of m functions, from those in each output array."""
+        batch = by_outputs[0].shape[: inputs.ndim]
+        seeds = np.concatenate(
+            [by.reshape(*batch, math.prod(by.shape[len(batch) :])) for by in by_outputs], axis=-1
+        )
+        pulled = np.zeros((*batch, inputs.shape[-1]))
+        seeds = seeds[..., self._varying - self._first]
+        pulled[..., self.reads] = self._pulled(inputs[..., self.reads], seeds)
+        return pulled

@@ -4,14 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlqg_pyomo.system.algebra import symmetric
+from tlqg_pyomo.system.algebra import predicted_covariance, solve, symmetric
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import STEEPEST, Array
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
-    """K steps. Row t of `controls`, `A`, `B` and `priors` leads from row t to t + 1 of the rest."""
+    """A nominal path of K steps, with the Kalman filter's covariances along it.
+
+    Row t of `controls`, `A`, `B` and `priors` belongs to the step from state t to state t + 1.
+    """
 
     controls: Array  # (K, nu)
     states: Array  # (K + 1, nx)
@@ -23,39 +26,46 @@ class Trajectory:
 
     @property
     def finite(self) -> bool:
+        """Whether every formula has a value and a derivative along the whole path."""
         bounded = all((np.abs(jacobian) < STEEPEST).all() for jacobian in (self.A, self.B))
         return bounded and all(np.isfinite(a).all() for a in (self.states, self.covariances))
 
 
 def along(system: System, states: Array, controls: Array, covariance: Array) -> Trajectory:
-    """The Kalman covariances along given states, which need not follow from the controls."""
+    """The trajectory through given states (K + 1, nx), from the first one's `covariance`.
+
+    The states need not follow from the controls (K, nu), as those of a first guess may not.
+    """
     times = system.times(len(controls))
     system = system.when(times[:-1])
     _, A, B, G = system.robot.linear(states[:-1], controls)
     J, identity = system.information(states[1:]), np.eye(len(covariance))
-    priors, covariances = np.full(A.shape, np.nan), np.full((len(states), *identity.shape), np.nan)
+    priors, covariances = np.empty(A.shape), np.empty((len(states), *identity.shape))
     covariances[0] = covariance
     with np.errstate(all="ignore"):
-        Q = G @ G.mT
         for t in range(len(controls)):
-            priors[t] = prior = A[t] @ covariances[t] @ A[t].T + Q[t]
-            try:  # (prior^-1 + J)^-1, in a form that needs neither to be invertible
-                covariances[t + 1] = symmetric(np.linalg.solve(identity + prior @ J[t], prior))
-            except np.linalg.LinAlgError:
-                break
+            priors[t] = prior = predicted_covariance(A[t], covariances[t], G[t])
+            # (prior^-1 + J)^-1, in a form that needs neither to be invertible
+            covariances[t + 1] = symmetric(solve(identity + prior @ J[t], prior))
     return Trajectory(controls, states, covariances, priors, A, B, times)
 
 
 def rollout(system: System, mean: Array, covariance: Array, controls: Array) -> Trajectory:
-    """Drive the noise-free robot from a belief. Holds NaN from where a formula is undefined."""
-    states, quiet = [np.asarray(mean, float)], np.zeros(system.robot.noises)
-    for time, u in zip(system.times(len(controls)), controls):
-        states += system.when(time).robot.move(states[-1], u, quiet)
-    return along(system, np.array(states), controls, covariance)
+    """The trajectory of the noise-free robot under controls (K, nu), from a belief.
+
+    It holds NaN from the step on which a formula is undefined.
+    """
+    robot, steps = system.when(system.times(len(controls))[:-1]).robot, len(controls)
+    states = robot.move.iterate(np.asarray(mean, float), controls, np.zeros((steps, robot.noises)))
+    return along(system, states, controls, covariance)
 
 
 def influence(A: Array, B: Array, weights: Array) -> Array:
-    """(nu,): how strongly each control moves the weighted states, within a few steps."""
+    """(nu,): how far a unit of each control moves the states, at most, within four steps.
+
+    A and B are those of a trajectory, and `weights` (nx,) weighs the squares of the states. A
+    control that moves none gets the largest value of the others, so that it is safe to divide by.
+    """
     strongest = np.zeros(B.shape[-1])
     for _ in range(4):
         strongest, B = np.fmax(strongest, np.sqrt(weights @ B**2).mean(axis=0)), A @ B

@@ -3,18 +3,22 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TypeVar
+from itertools import accumulate, pairwise
 
 import numpy as np
-import shapely
 
-from tlqg_pyomo.system.algebra import cholesky, shortest, solve_lower, turns
-from tlqg_pyomo.system.tape import STEEPEST, Array, Tape, Term, altered
+from tlqg_pyomo.system.algebra import shortest, turns
+from tlqg_pyomo.system.sensor import Reduced, Sensor, symbolic_information
+from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term, altered, shared_property
 
 
 @dataclass(frozen=True, eq=False)
 class Robot:
+    """The motion x[t] = f(x[t-1], u[t-1], w), with standard normal noises w, and the body.
+
+    A, B and G are the Jacobians of f in x, u and w, at w = 0.
+    """
+
     states: tuple[str, ...]
     controls: tuple[str, ...]
     noises: int
@@ -31,6 +35,7 @@ class Robot:
 
     @property
     def own_states(self) -> tuple[str, ...]:
+        """The states without the coordinates of uncertain landmarks."""
         return self.states[: len(self.states) - self.mapped]
 
     @property
@@ -44,16 +49,27 @@ class Robot:
         named = (i for i, name in enumerate(self.states) if name in ("z", "Z"))
         return next((i for i in named if self.position and i not in self.position), None)
 
-    @cached_property
+    @shared_property
     def is_linear(self) -> bool:
         """Whether A, B and G are constants."""
         return max(self.linear.varying, default=0) < len(self.states)
+
+    @shared_property
+    def contextual_tapes(self) -> dict[str, Tape]:
+        """The tapes that read the time or have kinks, by their names here."""
+        tapes = {name: value for name, value in vars(self).items() if isinstance(value, Tape)}
+        return {name: tape for name, tape in tapes.items() if tape.contextual}
+
+    def when(self, context: Array) -> "Robot":
+        """This robot in a context (..., 2): a time, and the width to which kinks are rounded."""
+        tapes = {name: tape.when(context) for name, tape in self.contextual_tapes.items()}
+        return altered(self, **tapes) if tapes else self
 
     def difference(self, a: Array, b: Array) -> Array:
         """a - b, the short way round for angles."""
         return shortest(a - b, self._turns)
 
-    @cached_property
+    @shared_property
     def _turns(self) -> Array:
         return turns(len(self.states), self.angles)
 
@@ -62,7 +78,7 @@ class Robot:
         return np.linalg.norm(np.diff(states[:, self.plane], axis=0), axis=1)
 
     def centres(self, states: Array) -> Array:
-        """(..., balls, 2): where the body's balls are."""
+        """(..., balls, 2): the centres of the body's balls at states (..., nx)."""
         turn = np.zeros(states.shape[:-1]) if self.heading is None else states[..., self.heading]
         cos, sin = np.cos(turn)[..., None], np.sin(turn)[..., None]
         forward, left = self.body[:, 0], self.body[:, 1]
@@ -71,119 +87,68 @@ class Robot:
 
 
 @dataclass(frozen=True, eq=False)
-class Sensor:
-    """Its tapes read the robot's own states. The columns of H are the states in `columns`."""
-
-    readings: tuple[str, ...]
-    noises: int
-    angles: tuple[bool, ...]  # for each reading, whether it wraps
-    landmarks: Array  # (copies, 3); one row of zeros for a sensor without landmarks
-    has_landmarks: bool
-    read: Tape  # x, landmark, noise -> z, margins; the readings arrive where no margin is negative
-    linear: Tape  # x, landmark -> z, H, M
-    expect: Tape  # x, landmark -> z, M
-    planned: Tape  # x, landmark -> H, M, with H faded out towards the edge of sight
-    own: int  # the number of the robot's own states
-    mapped: Array  # (copies, 0, 2 or 3): the states that are each landmark's coordinates, if any
-    blind: tuple[shapely.Geometry, ...] = ()  # the zones in which it reads nothing
-    ids: tuple[str, ...] = ()  # the user's own names for the landmarks, if there are any
-    # Only if walls hide its landmarks: the direction that each faces, or NaN for all, and
-    facing: Array | None = None
-    sight: Tape | None = None  # x -> the share of each one's H that the planner counts on
-
-    def at(self, x: Array) -> tuple[Array, Array]:
-        """The tapes' arguments at states (..., nx), which broadcast to (..., copies)."""
-        if not self.mapped.size:
-            return x[..., None, : self.own], self.landmarks
-        landmarks = np.zeros((*x.shape[:-1], *self.landmarks.shape), x.dtype)
-        landmarks[..., : self.mapped.shape[1]] = x[..., self.mapped]
-        return x[..., None, : self.own], landmarks
-
-    @cached_property
-    def columns(self) -> Array:
-        """(copies, columns)"""
-        return np.hstack([np.tile(np.arange(self.own), (len(self.mapped), 1)), self.mapped])
-
-    def widened(self, H: Array, nx: int) -> Array:
-        """H (..., copies, readings, columns) with a column for every state."""
-        if nx == self.own:
-            return H
-        wide = np.zeros((*H.shape[:-1], nx), H.dtype)
-        columns = np.broadcast_to(self.columns[:, None], H.shape)
-        np.put_along_axis(wide, columns, H, axis=-1)
-        return wide
-
-
-_Part = TypeVar("_Part", Robot, Sensor)
-
-
-def weighted(H: Array, M: Array) -> Array:
-    """R^-1 H for batches, with R = M M'. NaN where a reading has no noise or no derivative."""
-    with np.errstate(all="ignore"):
-        R, H = M @ M.mT, np.where(np.abs(H) < STEEPEST, H, np.nan)
-        variances = R.diagonal(axis1=-2, axis2=-1)
-        if np.count_nonzero(R) == np.count_nonzero(variances) == variances.size:
-            return H / variances[..., None]
-        R[~(np.linalg.slogdet(R).sign > 0)] = np.nan
-        return np.linalg.solve(R, H)
-
-
-def add_information(J: Array, sensor: Sensor, H: Array, weights: Array) -> None:
-    """Add each copy's H' R^-1 H to J (..., nx, nx). `weights` is R^-1 H."""
-    n, marks = sensor.own, sensor.mapped
-    with np.errstate(all="ignore"):
-        rows = (*H.shape[:-3], -1, n)
-        J[..., :n, :n] += H[..., :n].reshape(rows).mT @ weights[..., :n].reshape(rows)
-        if marks.size:  # no two copies share a landmark's states
-            blocks = H[..., n:].mT @ weights
-            J[..., marks[:, :, None], sensor.columns[:, None]] += blocks
-            J[..., :n, marks] += np.moveaxis(blocks[..., :n], -1, -3)
-
-
-@dataclass(frozen=True, eq=False)
 class System:
+    """A robot with its sensors.
+
+    The flat vector of all readings runs over the sensors, then their landmarks, then the readings
+    of each. So does that of the raw readings; `system.sensor` says how the two differ.
+    """
+
     robot: Robot
     sensors: tuple[Sensor, ...]
     dt: float
     start: float = 0.0  # the time at which a path begins, which in a replan is not 0
-    rounding: float = 0.0  # of kinks, in place of the exact functions
+    rounding: float = 0.0  # the width to which kinks are rounded; 0 for the exact functions
 
     def times(self, steps: int) -> Array:
-        """(steps + 1,)"""
+        """(steps + 1,): the time of each state of a path with so many steps."""
         return self.start + self.dt * np.arange(steps + 1)
 
     def starting(self, time: float) -> "System":
+        """The same system, for paths that begin at `time`."""
         return altered(self, start=time)
 
-    @cached_property
-    def tapes(self) -> list[Tape]:
-        return [
-            self.robot.move,
-            *(t for s in self.sensors for t in (s.read, s.planned, s.sight) if t),
-        ]
+    @property
+    def has_kinks(self) -> bool:
+        """Whether a formula uses abs, min, max or hypot, which a solver needs rounded."""
+        return self.robot.move.has_kinks or any(sensor.has_kinks for sensor in self.sensors)
 
-    def when(self, time: Term, rounding: Term = None) -> "System":
-        """For the step that begins at `time`: its motion, and the readings at its end.
+    @shared_property
+    def _contextual(self) -> bool:
+        return bool(self.robot.contextual_tapes) or any(s.contextual for s in self.sensors)
 
-        An array of times goes with a batch of states. Tapes that read no time are as they were.
+    def when(self, time: Term, rounding: Term = None, *coefficients: Term) -> "System":
+        """The system for the step that begins at `time`: its motion, and the readings at its end.
+
+        `rounding` overrides the system's own, and `coefficients` are those of `fit`. Each may be a
+        number, a symbol, or an array that goes with a batch of states.
         """
-        if not any(tape.contextual for tape in self.tapes):
+        if not self._contextual:
             return self
-        context = np.stack(
-            np.broadcast_arrays(time, self.rounding if rounding is None else rounding), axis=-1
-        )
-        for_copies = context[..., None, :] if context.ndim > 1 else context
+        values = (time, self.rounding if rounding is None else rounding, *coefficients)
+        if any(isinstance(value, np.ndarray | Sequence) for value in values):
+            context = np.stack(np.broadcast_arrays(*values), axis=-1)
+        else:
+            context = np.array(values)
+        sensors = tuple(s.when(own) for s, own in zip(self.sensors, self.sensor_contexts(context)))
+        return altered(self, robot=self.robot.when(context[..., : len(CONTEXT)]), sensors=sensors)
 
-        def bound(part: _Part, context: Array) -> _Part:
-            tapes = {name: tape for name, tape in vars(part).items() if isinstance(tape, Tape)}
-            return altered(part, **{name: tape.when(context) for name, tape in tapes.items()})
+    def fit(self, x: Array) -> Array:
+        """(..., coefficients): the sensors' local fits about states (..., nx), side by side."""
+        fits = [sensor.fit(x) for sensor in self.sensors]
+        return np.concatenate([np.empty((*x.shape[:-1], 0)), *fits], axis=-1)
 
-        sensors = tuple(bound(sensor, for_copies) for sensor in self.sensors)
-        return altered(self, robot=bound(self.robot, context), sensors=sensors)
+    def sensor_contexts(self, context: Array) -> list[Array]:
+        """Each sensor's part of a context: the time, the rounding and its own coefficients."""
+        if context.shape[-1] == len(CONTEXT):
+            return [context] * len(self.sensors)
+        common, fits = np.split(context, [len(CONTEXT)], axis=-1)
+        spans = _spans([sensor.coefficients for sensor in self.sensors])
+        return [np.concatenate([common, fits[..., span]], axis=-1) for span in spans]
 
-    @cached_property
+    @shared_property
     def readings(self) -> tuple[str, ...]:
-        """Names for the flat reading vector: sensors, then landmarks, then readings, in order."""
+        """The names of the flat readings in the Pyomo model, such as `range[0.2]`."""
         return tuple(
             f"{name}[{i}.{j}]" if sensor.has_landmarks else f"{name}[{i}]"
             for i, sensor in enumerate(self.sensors)
@@ -191,10 +156,13 @@ class System:
             for name in sensor.readings
         )
 
-    @cached_property
+    @shared_property
     def labels(self) -> tuple[str, ...]:
-        """Names for the same, as short as will tell them apart, and with the landmarks' own ids."""
-        uses = Counter(name for sensor in self.sensors for name in sensor.readings)
+        """The names of the flat raw readings, as `observe` takes them, such as `range[door]`.
+
+        They are as short as will tell them apart, and use the landmarks' own ids.
+        """
+        uses = Counter(name for sensor in self.sensors for name in sensor.raw_readings)
 
         def label(i: int, sensor: Sensor, j: int, name: str) -> str:
             parts = [str(i)] * (uses[name] > 1)
@@ -205,23 +173,39 @@ class System:
             label(i, sensor, j, name)
             for i, sensor in enumerate(self.sensors)
             for j in range(len(sensor.landmarks))
-            for name in sensor.readings
+            for name in sensor.raw_readings
         )
 
-    @cached_property
+    @shared_property
     def sources(self) -> Array:
-        """For each reading, the number of its sensor and landmark among all such pairs."""
+        """For each reading, the number of the copy that it comes from, counted over all sensors."""
         sizes = [len(s.readings) for s in self.sensors for _ in s.landmarks]
         return np.repeat(np.arange(len(sizes)), sizes)
 
-    @cached_property
+    @shared_property
+    def raw_sources(self) -> Array:
+        """The same for each raw reading."""
+        sizes = [len(s.raw_readings) for s in self.sensors for _ in s.landmarks]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @shared_property
+    def spans(self) -> list[slice]:
+        """Where each sensor's readings lie in the flat vector."""
+        return _spans([len(s.landmarks) * len(s.readings) for s in self.sensors])
+
+    @shared_property
+    def _raw_spans(self) -> list[slice]:
+        return _spans([len(s.landmarks) * len(s.raw_readings) for s in self.sensors])
+
+    @shared_property
     def reading_turns(self) -> Array:
+        """The mask of the readings that are angles, for `algebra.shortest`."""
         wraps = [a for s in self.sensors for a in s.angles * len(s.landmarks)]
         return turns(len(wraps), np.flatnonzero(wraps))
 
-    @cached_property
+    @shared_property
     def landmarks(self) -> Array:
-        """(count, 2): the distinct positions of all landmarks, if the robot has one."""
+        """(count, 2): the distinct positions of all landmarks, if the robot has a position."""
         rows = [s.landmarks[:, :2] for s in self.sensors if s.has_landmarks and self.robot.position]
         return np.unique(np.vstack([np.empty((0, 2)), *rows]), axis=0)
 
@@ -230,49 +214,42 @@ class System:
         return self.robot.expect(x, u)[0]
 
     def sensing(self, x: Array) -> list[tuple[Array, Array]]:
-        """H and R = M M' at one state as the planner sees them, for each sensor and landmark."""
-        pairs: list[tuple[Array, Array]] = []
-        for sensor in self.sensors:
-            (own,), landmarks = sensor.at(x)
-            H, M = map(np.array, zip(*(sensor.planned(own, landmark) for landmark in landmarks)))
-            H = H * sensor.sight(own)[0][:, None, None] if sensor.sight else H
-            pairs += zip(sensor.widened(H, len(x)), (m @ m.T for m in M))
-        return pairs
+        """H and R at one state as the planner counts on them, for each sensor and landmark."""
+        return [pair for sensor in self.sensors for pair in sensor.sensing(x)]
 
-    def information(self, x: Array, seen: Sequence[Array] = ()) -> Array:
-        """J = H' R^-1 H over all sensors, at one symbolic state or at numeric states (..., nx).
-
-        `seen` (..., landmarks), for each sensor, takes the place of its stand-in for sight.
-        """
-        J = np.zeros((*x.shape, x.shape[-1]), x.dtype)
+    def information(self, x: Array) -> Array:
+        """J = H' R^-1 H over all sensors, at one symbolic state or at numeric states (..., nx)."""
         if x.dtype == object:
-            for H, R in self.sensing(x):
-                whitened = solve_lower(cholesky(R), H)
-                J = J + whitened.T @ whitened
-            return J
-        for i, sensor in enumerate(self.sensors):
-            own, landmarks = sensor.at(x)
-            H, M = sensor.planned(own, landmarks)
-            if sensor.sight:
-                H = H * (seen[i] if seen else sensor.sight(own)[0][..., 0, :])[..., None, None]
-            add_information(J, sensor, H, weighted(H, M))
+            return symbolic_information(self.sensing(x), len(x))
+        J = np.zeros((*x.shape, x.shape[-1]))
+        for sensor in self.sensors:
+            sensor.add_information(J, x)
         return J
 
+    def reduce(self, raw: Array, mean: Array, covariance: Array) -> list[Reduced]:
+        """Each sensor's readings for the filter, from the flat raw ones and the belief so far."""
+        spans = zip(self.sensors, self._raw_spans)
+        return [sensor.reduce(raw[span], mean, covariance) for sensor, span in spans]
+
     def stacked(self, blocks: Sequence[Array]) -> Array:
-        """The block-diagonal matrix of all readings, from (landmarks, r, r) for each sensor."""
+        """The block-diagonal matrix of all readings, from (copies, r, r) for each sensor."""
         R = np.zeros((len(self.readings),) * 2, blocks[0].dtype if blocks else float)
         if blocks:
             R[self._block_entries] = np.concatenate([block.ravel() for block in blocks])
         return R
 
-    @cached_property
+    @shared_property
     def _block_entries(self) -> tuple[Array, ...]:
         return np.nonzero(self.sources[:, None] == self.sources)
 
     def linear_readings(self, x: Array) -> tuple[Array, Array, Array]:
-        """z, H and R of the flat reading vector at one state."""
-        parts = [sensor.linear(*sensor.at(x)) for sensor in self.sensors]
+        """The noise-free readings z at one numeric state, flat, with their H and R."""
+        parts = [sensor.linearised(x) for sensor in self.sensors]
         z = np.concatenate([np.empty(0), *(z.ravel() for z, _, _ in parts)])
-        wide = (sensor.widened(H, len(x)) for sensor, (_, H, _) in zip(self.sensors, parts))
-        H = np.vstack([np.empty((0, len(x))), *(H.reshape(-1, len(x)) for H in wide)])
+        H = np.concatenate([np.empty((0, len(x))), *(H.reshape(-1, len(x)) for _, H, _ in parts)])
         return z, H, self.stacked([M @ M.mT for _, _, M in parts])
+
+
+def _spans(sizes: list[int]) -> list[slice]:
+    """The slices that cut a vector into consecutive parts of these sizes."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

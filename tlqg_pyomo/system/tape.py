@@ -1,6 +1,9 @@
-"""A function stored as a flat list of operations, to be run on any kind of value."""
+"""Tapes: functions stored as flat lists of operations, to be run on any kind of value.
 
-import copy
+A formula is recorded once. Replaying it with another table of operations, a `Maths`, gives floats,
+NumPy batches, CasADi symbols or Pyomo expressions, so that all of them use the same equations.
+"""
+
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -15,6 +18,7 @@ from tlqg_pyomo.errors import ScenarioError
 Array = np.ndarray
 Term = Any  # whatever arithmetic works on: a number, an array, or a CasADi or Pyomo expression
 _Frozen = TypeVar("_Frozen")
+_Value = TypeVar("_Value")
 Maths = Mapping[str, Callable[..., Term]]
 
 FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh")
@@ -49,10 +53,22 @@ STEEPEST = 1e20  # a derivative beyond this stands for an infinite one; see `sin
 
 
 def altered(frozen: _Frozen, **changes: object) -> _Frozen:
-    """Like `dataclasses.replace`, but it keeps the cached properties, which must still hold."""
-    twin = copy.copy(frozen)
-    vars(twin).update(changes)
+    """A quick `dataclasses.replace`, for changes that leave the cached properties true."""
+    twin = object.__new__(type(frozen))
+    vars(twin).update({"_original": frozen, **vars(frozen), **changes})
     return twin
+
+
+class shared_property(cached_property[_Value]):
+    """A cached property that is computed once for an object and all that are `altered` from it.
+
+    Such twins are made at every control step, and each would otherwise compute it afresh.
+    """
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if original := getattr(instance, "_original", None):
+            return getattr(original, str(self.attrname))
+        return super().__get__(instance, owner)
 
 
 @singledispatch
@@ -63,12 +79,16 @@ def maths_of(term: Term) -> Maths | None:
 
 @dataclass(frozen=True, eq=False)
 class Tape:
-    """Slots hold the inputs, then the constants, then the result of each step in turn."""
+    """A recorded function, from flat inputs to one or more arrays.
+
+    Every value has a numbered slot: first the inputs, then the constants, and then the result of
+    each step in turn.
+    """
 
     inputs: int
     constants: tuple[float, ...]
     steps: tuple[tuple[str, int, int], ...]  # operation, operand slots; -1 for no second operand
-    outputs: tuple[int, ...]
+    outputs: tuple[int, ...]  # the slot of each flat output
     shapes: tuple[tuple[int, ...], ...]  # how the outputs divide into arrays
     contextual: bool = False  # whether its last inputs are a context, which `when` supplies
     context: Array | None = None
@@ -79,6 +99,7 @@ class Tape:
 
     @property
     def has_kinks(self) -> bool:
+        """Whether it uses abs, min, max or hypot, whose kinks the context can round."""
         return self.contextual and self.inputs - 1 in self.reads
 
     @property
@@ -97,64 +118,88 @@ class Tape:
             add(maths[name](slots[a]) if b < 0 else maths[name](slots[a], slots[b]))
         return slots
 
-    @cached_property
+    @shared_property
     def reads(self) -> frozenset[int]:
-        """The inputs that matter."""
+        """The indices of the inputs that the outputs depend on."""
         used = {*self.outputs, *(slot for _, a, b in self.steps for slot in (a, b))}
         return frozenset(slot for slot in used if 0 <= slot < self.inputs)
 
-    @cached_property
+    @shared_property
     def varying(self) -> list[int]:
-        """The outputs that are not constants. Of a large Jacobian, these are few."""
+        """The indices of the flat outputs that are not constants. A large Jacobian has few."""
         constant = range(self.inputs, self.inputs + len(self.constants))
         return [i for i, slot in enumerate(self.outputs) if slot not in constant]
 
-    @cached_property
+    @shared_property
     def fixed(self) -> Array:
         """The flat outputs, with 0 for those that vary."""
         known = dict(enumerate(self.constants, self.inputs))
         return np.array([known.get(slot, 0.0) for slot in self.outputs])
 
-    @cached_property
+    @shared_property
     def _spans(self) -> list[slice]:
         ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
         return [slice(first, last) for first, last in zip(ends, ends[1:])]
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        """Evaluate on vectors. Leading axes of numeric arguments are batches, and broadcast.
+        """The output arrays for arguments that are vectors, of numbers or of symbols.
 
+        Leading axes of numeric arguments are batches, and broadcast.
         A value outside a formula's domain gives NaN or infinity, never an exception.
         """
-        if self.contextual:
-            if self.context is None and self.reads_time:
-                raise ScenarioError(
-                    "formulation: this scenario depends on the time, through `time` or `every`, "
-                    "and the formulation does not pass it on; use a built-in one, or call "
-                    "system.when(...) in yours"
-                )
-            arguments = (*arguments, np.zeros(2) if self.context is None else self.context)
-        if any(argument.dtype.hasobject for argument in arguments):
-            inputs = np.concatenate(arguments).tolist()
-            maths = next(filter(None, map(maths_of, inputs)), FLOATS)
-            flat = np.array(self.run(maths, inputs), object)
-        else:
-            flat = self._on_numbers(arguments)
-        return self.split(flat)
+        arguments = self._with_context(arguments)
+        batched = False
+        for argument in arguments:
+            if argument.dtype.hasobject:
+                return self.split(self._on_symbols(arguments))
+            batched = batched or argument.ndim != 1
+        if batched:
+            return self.split(self._on_batches(arguments))
+        return self.split(np.array(self._on_floats(np.concatenate(arguments).tolist())))
+
+    def iterate(self, start: Array, *arguments: Array) -> Array:
+        """(K + 1, n): the sequence x[0] = `start`, x[t + 1] = self(x[t], row t of each argument).
+
+        The arguments are (K, ...), and the context may have a row for each step too.
+        """
+        steps, sequence = len(arguments[0]), [start.tolist()]
+        rows = [np.broadcast_to(a, (steps, a.shape[-1])) for a in self._with_context(arguments)]
+        for row in np.hstack(rows, dtype=float).tolist():
+            sequence.append(self._on_floats(sequence[-1] + row))
+        return np.array(sequence)
+
+    def _with_context(self, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
+        if not self.contextual:
+            return arguments
+        if self.context is None and self.reads_time:
+            raise ScenarioError(
+                "formulation: this scenario depends on the time, through `time` or `every`, "
+                "and the formulation does not pass it on; use a built-in one, or call "
+                "system.when(...) in yours"
+            )
+        return (*arguments, np.zeros(len(CONTEXT)) if self.context is None else self.context)
 
     def split(self, flat: Array) -> list[Array]:
         """The arrays that flat outputs (..., outputs) stand for."""
         batch = flat.shape[:-1]
         return [flat[..., s].reshape(batch + shape) for s, shape in zip(self._spans, self.shapes)]
 
-    def _on_numbers(self, arguments: Sequence[Array]) -> Array:
-        if all(argument.ndim == 1 for argument in arguments):
-            try:  # on one point, Python's floats are ten times quicker than NumPy
-                return np.array(self.run(FLOATS, np.concatenate(arguments).tolist()))
-            except (ArithmeticError, ValueError):
-                pass
+    def _on_symbols(self, arguments: Sequence[Array]) -> Array:
+        inputs = np.concatenate(arguments).tolist()
+        maths = next(filter(None, map(maths_of, inputs)), FLOATS)
+        return np.array(self.run(maths, inputs), object)
+
+    def _on_floats(self, inputs: list[float]) -> list[float]:
+        """On one point, Python's floats are ten times quicker than NumPy."""
+        try:
+            return self.run(FLOATS, inputs)
+        except (ArithmeticError, ValueError):  # NumPy gives NaN or infinity instead
+            return self._on_batches([np.array(inputs)]).tolist()
+
+    def _on_batches(self, arguments: Sequence[Array]) -> Array:
         batch = np.broadcast(*[a[..., 0] for a in arguments if a.shape[-1]]).shape
-        places = [(a, i) for a in arguments for i in range(a.shape[-1])]
-        columns = [a[..., i] if n in self.reads else None for n, (a, i) in enumerate(places)]
+        places, reads = [(a, i) for a in arguments for i in range(a.shape[-1])], self.reads
+        columns = [a[..., i] if n in reads else None for n, (a, i) in enumerate(places)]
         flat = np.empty((*batch, len(self.outputs)))
         if len(self.varying) < len(self.outputs):
             flat[...] = self.fixed

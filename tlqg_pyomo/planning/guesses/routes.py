@@ -13,7 +13,7 @@ from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
 from tlqg_pyomo.planning.guesses.speed_profile import sketched, timed
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.system import Sensor
+from tlqg_pyomo.system.sensor import Sensor
 from tlqg_pyomo.system.tape import Array
 
 _Through = Callable[[list[int]], Array | None]

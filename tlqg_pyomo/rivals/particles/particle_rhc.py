@@ -27,15 +27,12 @@ _NEAREST = 0.05  # towards the plan, by shares down to this
 def _check_linear(scenario: Scenario) -> None:
     robot = scenario.robot
     x, u = unknowns(len(robot.states)), unknowns(len(robot.controls))
-    system = scenario.system.when(*unknowns(len(CONTEXT)))
-    slopes = {"the robot's motion": system.robot.linear(x, u)[1:3]}
-    for sensor in system.sensors:
-        (own,), landmarks = sensor.at(x)
-        slopes[f"the reading of {', '.join(sensor.readings)}"] = sensor.linear(own, landmarks[0])[
-            1:2
-        ]
-    for what, matrices in slopes.items():
-        if any(ca.depends_on(column(matrix), column(np.r_[x, u])) for matrix in matrices):
+    _, A, B, _ = robot.when(unknowns(len(CONTEXT))).linear(x, u)
+    linear = {"the robot's motion": not ca.depends_on(column(np.c_[A, B]), column(np.r_[x, u]))}
+    for sensor in scenario.system.sensors:
+        linear[f"the reading of {', '.join(sensor.readings)}"] = sensor.is_linear
+    for what, holds in linear.items():
+        if not holds:
             raise PlanningError(f"it applies to linear systems only, and {what} is not linear")
 
 

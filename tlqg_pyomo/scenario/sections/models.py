@@ -18,7 +18,8 @@ from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.system.integration import MOST_SUBSTEPS, stable_substeps
 from tlqg_pyomo.system.jacobians import robot_tapes
-from tlqg_pyomo.system.system import Robot, Sensor, System
+from tlqg_pyomo.system.sensor import Sensor
+from tlqg_pyomo.system.system import Robot, System
 from tlqg_pyomo.system.tape import Array
 
 
@@ -62,7 +63,12 @@ def read_system(
     surroundings: Surroundings,
     cautions: list[str],
 ) -> tuple[System, dict[str, Json]]:
-    """The system, and its two sections in formula form with nothing left in other files."""
+    """The system, and its two sections as plain data that a stored plan can carry.
+
+    In that data, bundled models are written out as formulas and files of landmarks as lists.
+    `changed` overrides parameters, for the true system of a simulation. Warnings are added to
+    `cautions`.
+    """
     in_metres = surroundings.on_ros_map or any(
         map(bundled.is_named, (robot_entry, *sensors_entry.items()))
     )
@@ -103,7 +109,11 @@ def read_system(
 
 
 def check_defined(system: System, sections: Fields, start: Array, end: Array) -> None:
-    """Refuse a model that is undefined, or a sensor that is exact, wherever it is tried."""
+    """Refuse formulas that are undefined everywhere, and readings that have no noise anywhere.
+
+    They are tried at random states about the line from `start` to `end`. A formula that fails in
+    some places only is accepted, since a plan may keep away from those.
+    """
     rng = np.random.default_rng(0)
     spread = np.abs(end - start).max() or 1.0
     x = start + rng.uniform(size=(12, 1)) * (end - start)
@@ -120,7 +130,7 @@ def check_defined(system: System, sections: Fields, start: Array, end: Array) ->
     if not defined(system.robot.linear(x, u)).any():
         sections["robot"].fail(undefined)
     for sensor, entry in zip(system.sensors, sections["sensors"].items()):
-        z, H, M = sensor.linear(*sensor.at(x))
+        z, H, M = sensor.linearised(x)
         if not (usable := defined([z, H, M])).any():
             entry.fail(undefined)
         size = np.abs(M[usable]).max(axis=-1, keepdims=True, initial=0)

@@ -1,4 +1,4 @@
-"""The `robot` section, in formulas."""
+"""Reading a `robot` section that is written in formulas."""
 
 from collections.abc import Mapping, Sequence
 
@@ -18,6 +18,7 @@ _OPTIONAL = ("next", "rates", "substeps", "noises", "angles", "position", "headi
 
 
 def read_robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[str, float]) -> Robot:
+    """The robot of this section. `changed` overrides parameters, for a simulation's true one."""
     section = entry.fields(["states", "controls"], [*_OPTIONAL, "parameters", "let", "body"])
     constants = read_parameters(section["parameters"], constants, changed)
     states = read_names(section["states"], list(constants))
@@ -38,6 +39,7 @@ def read_robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[st
     substeps = section.otherwise("substeps", 1).integer(1, MOST_SUBSTEPS)
 
     def written(x: Array, u: Array, w: Array, time: Term, rounding: Term) -> Array:
+        """The formulas as they stand: the next state, or with `rates` its time derivative."""
         own, maths = (*states, *controls, *noises), with_kinks(GUARDED_MOTION, rounding)
         known = {"time": time, **constants, **dict(zip(own, (*x, *u, *w)))}
         names = with_lets(section, known, own, maths)
@@ -73,6 +75,7 @@ def read_robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[st
 
 
 def _motion_key(section: Fields) -> str:
+    """Which of `next` and `rates` holds the motion. Exactly one must."""
     if section.given("rates"):
         if section.given("next"):
             section["rates"].fail("`next` says how the robot moves too; keep one of the two")
@@ -96,6 +99,7 @@ def _position(section: Fields, states: Sequence[str]) -> list[int]:
 def _heading(
     section: Fields, states: Sequence[str], angles: list[int], position: list[int]
 ) -> int | None:
+    """The index of the state that turns the body: the one named, or else the first angle."""
     if not section.given("heading"):
         return angles[0] if angles and position else None
     heading = states.index(section["heading"].choice("state", states))
@@ -105,6 +109,7 @@ def _heading(
 
 
 def _body(entry: Entry, position: list[int]) -> Array:
+    """(balls, 3): forward, left and radius of each ball. Without any, the body is a point."""
     balls = [item.fields(["radius"], ["at"]) for item in entry.items()]
     if balls and not position:
         entry.fail("a robot without a position has no body; remove it, or name the `position`")

@@ -1,4 +1,4 @@
-"""One of the `sensors`, in formulas."""
+"""Reading one entry of `sensors` that is written in formulas."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -13,19 +13,22 @@ from tlqg_pyomo.scenario.maps import read_shape
 from tlqg_pyomo.scenario.sections.robot import MOST_STATES
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_names, read_parameters, with_lets
+from tlqg_pyomo.sensors.formula import FormulaSensor, sensor_tapes
+from tlqg_pyomo.sensors.gates import Gate, every, fading, outside
 from tlqg_pyomo.sensors.sight import stand_in
-from tlqg_pyomo.sensors.zones import outside
-from tlqg_pyomo.system.jacobians import Gate, every, fading, sensor_tapes
 from tlqg_pyomo.system.singularities import GUARDED, with_kinks
-from tlqg_pyomo.system.system import Robot, Sensor
+from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array, Term
 
+# The keys that may be given with any sensor, also beside `model`.
 ON_ANY = ("landmarks", "landmark_ids", "landmark_std", "every", "blind_in", "occluded", "facing")
 _LANDMARK = ("lx", "ly", "lz")
 _MOST_CORNERS = 200  # of a sensor's blind zones, each of which is written out in the model
 
 
 class Surroundings(NamedTuple):
+    """What reading the sensors needs to know from the scenario's other sections."""
+
     world: World | None
     on_ros_map: bool
     ends: Callable[[Robot], Array]  # the positions of the start and of the goal
@@ -38,10 +41,12 @@ def read_sensor(
     changed: Mapping[str, float],
     taken: int,
     trip: float,
-) -> Sensor:
-    """If its landmarks are uncertain, they become the states after the first `taken`.
+) -> FormulaSensor:
+    """The sensor of one section, as yet without any line of sight; `with_sight` adds that.
 
-    `trip` is the distance from the start to the goal, to which the edges of blind zones are fitted.
+    `changed` overrides parameters, for the true system of a simulation. Uncertain landmarks become
+    states, after the `taken` ones that exist so far. `trip` is the distance from the start to the
+    goal, to which the edges of blind zones are fitted.
     """
     constants = read_parameters(section["parameters"], constants, changed)
     if clash := sorted(constants.keys() & set(robot.states)):
@@ -90,17 +95,18 @@ def read_sensor(
         gates += [outside(zone, x[robot.plane], trip) for zone in zones]
         return [item.formula().value(names, maths) for item in formulas.values()], gates
 
-    return Sensor(
-        tuple(formulas),
-        len(noises),
-        tuple(name in angles for name in formulas),
-        landmarks,
-        bool(rows),
-        *sensor_tapes(h, len(robot.states), len(noises), mapped),
-        len(robot.states),
-        taken + np.arange(len(landmarks) * mapped).reshape(len(landmarks), mapped),
-        tuple(zone.outline for zone in zones),
-        _ids(section["landmark_ids"], len(rows)),
+    return FormulaSensor(
+        readings=tuple(formulas),
+        angles=tuple(name in angles for name in formulas),
+        has_landmarks=bool(rows),
+        landmarks=landmarks,
+        ids=_ids(section["landmark_ids"], len(rows)),
+        mapped=taken + np.arange(len(landmarks) * mapped).reshape(len(landmarks), mapped),
+        blind=tuple(zone.outline for zone in zones),
+        noises=len(noises),
+        own=len(robot.states),
+        plane=robot.plane,
+        **sensor_tapes(h, len(robot.states), len(noises), mapped),  # type: ignore[arg-type]
     )
 
 
@@ -117,14 +123,17 @@ def _ids(entry: Entry, count: int) -> tuple[str, ...]:
 
 
 def with_sight(
-    sensor: Sensor,
+    sensor: FormulaSensor,
     section: Fields,
     robot: Robot,
     surroundings: Surroundings,
     constants: Mapping[str, float],
     cautions: list[str],
-) -> Sensor:
-    """`sensor`, whose landmarks obstacles hide if it is `occluded`."""
+) -> FormulaSensor:
+    """`sensor` with a line of sight to its landmarks, if its section says `occluded`.
+
+    A warning about landmarks that lie inside an obstacle is added to `cautions`.
+    """
     occluded, world, ends = section["occluded"], surroundings.world, surroundings.ends(robot)
     if not occluded.flag():
         if section.given("facing"):
@@ -142,8 +151,8 @@ def with_sight(
     reach = 1.5 * math.hypot(*np.ptp(np.vstack([ends, sensor.landmarks[:, :2], *corners]), axis=0))
     if "max_range" in constants and "(max_range - d)" in str(section["visible"].plain()):
         reach = min(reach, 1.2 * constants["max_range"])
-    sensor = replace(sensor, facing=facing)
-    sight, buried = stand_in(world, robot, sensor, constants["dt"], math.dist(*ends), reach or 1.0)
+    places, trip = sensor.landmarks[:, :2], math.dist(*ends)
+    sight, buried = stand_in(world, robot, places, facing, constants["dt"], trip, reach or 1.0)
     if buried:
         names = ", ".join(sensor.ids[i] if sensor.ids else f"number {i}" for i in buried[:12])
         cautions.append(
@@ -151,4 +160,4 @@ def with_sight(
                 f"these lie inside an obstacle, and are never seen: {names}; move them to its face"
             )
         )
-    return replace(sensor, sight=sight)
+    return replace(sensor, facing=facing, sight=sight)

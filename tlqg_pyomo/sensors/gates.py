@@ -1,12 +1,12 @@
-"""Zones in which a sensor is blind, as a formula of the position."""
+"""The conditions under which a sensor reads: `visible`, `every` and `blind_in`, as formulas."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from tlqg_pyomo.obstacles.world import Shape
-from tlqg_pyomo.system.jacobians import Gate
 from tlqg_pyomo.system.symbols import SYMBOLS
 from tlqg_pyomo.system.tape import Array, Term
 
@@ -14,8 +14,33 @@ _EDGE = 0.05  # of the trip: the width of the rim outside a zone, over which a s
 _least, _most, _at_most = (SYMBOLS[name] for name in ("fmin", "fmax", "le"))
 
 
+class Gate(NamedTuple):
+    """One condition on a sensor's readings, in an exact form and in one for the planner."""
+
+    margin: Term  # the readings arrive where this is not negative
+    share: Term  # the factor on H that the planner counts on: smooth, and next to 0 where none come
+
+
+def fading(margin: Term) -> Gate:
+    """The gate of a margin under `visible`.
+
+    Information goes with the square of the share: 0.2% at the edge, and 91% at a margin of 1.
+    """
+    return Gate(margin, (1 + SYMBOLS["tanh"](3 * margin - 1.5)) / 2)
+
+
+def every(period: float, time: Term, dt: float) -> Gate:
+    """The gate that is open at the steps whose time is a multiple of `period`."""
+    margin = SYMBOLS["cos"](2 * np.pi / period * time) - np.cos(np.pi * dt / period)
+    return Gate(margin, _at_most(0.0, margin))
+
+
 def outside(zone: Shape, point: Array, trip: float) -> Gate:
-    """The planner counts on nothing inside the zone, and on all beyond a rim round it."""
+    """The gate that is open while the symbolic `point` (2,) is outside a blind zone.
+
+    The planner counts on nothing inside the zone, and on everything beyond a rim round it. The
+    rim's width follows `trip`, the distance from the start to the goal.
+    """
     breadth = 2 * zone.outline.area / zone.outline.length
     width = min(_EDGE * trip, breadth) or breadth / 4
     point, corners = point - zone.corners[0], zone.corners - zone.corners[0]
@@ -31,7 +56,7 @@ def outside(zone: Shape, point: Array, trip: float) -> Gate:
 
 
 def faded_in(squared: Term, width: float) -> Term:
-    """From 0 at a squared distance of 0, smoothly, to 1 at the distance `width`."""
+    """A smooth step in a squared distance: 0 at no distance, and 1 from the distance `width` on."""
     return 1 - _most(1 - squared / width**2, 0.0) ** 3
 
 
@@ -43,6 +68,7 @@ def _crossing(point: Array, a: Array, b: Array) -> Term:
 
 
 def _squared_gap(point: Array, a: Array, b: Array) -> Term:
+    """The squared distance from `point` to the edge from a to b."""
     share = _least(_most((point - a) @ ((b - a) / ((b - a) @ (b - a))), 0.0), 1.0)
     gap = point - a - (b - a) * share
     return gap @ gap
