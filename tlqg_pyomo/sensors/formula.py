@@ -106,7 +106,7 @@ class FormulaSensor(Sensor):
             H = H * shares[..., None, None]
         _add_blocks(J, self, H, _weighted(H, M))
 
-    def slopes(self, nx: int) -> "_FormulaSlopes":
+    def slopes(self) -> "_FormulaSlopes":
         return _FormulaSlopes(self)
 
     def exactly_at(self, x: Array, walls: Walls | None, time: float) -> Self:

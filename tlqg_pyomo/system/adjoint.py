@@ -11,7 +11,8 @@ import numpy as np
 from tlqg_pyomo.system.algebra import inverse, predicted_covariance, symmetric
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
 from tlqg_pyomo.system.jacobians import DifferentiatedTape
-from tlqg_pyomo.system.sensor import PullBack
+from tlqg_pyomo.system.sensor import PullBack, Sensor, symbolic_information
+from tlqg_pyomo.system.symbols import record, unknowns
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import CONTEXT, Array
 
@@ -31,13 +32,32 @@ class Pass:
     loop: ClosedLoop | None
 
 
+class _SymbolicSlopes:
+    """The `Slopes` of any sensor, from a recording of its symbolic information."""
+
+    def __init__(self, sensor: Sensor, nx: int) -> None:
+        x, context = unknowns(nx), unknowns(len(CONTEXT) + sensor.coefficients)
+        J = symbolic_information(sensor.when(context).sensing(x), nx)
+        self._tape = DifferentiatedTape(record([x, context], [J]))
+        self.reads = self._tape.reads[self._tape.reads < nx]
+
+    def add_information(self, J: Array, states: Array, contexts: Array) -> PullBack:
+        tape, inputs, nx = self._tape, np.hstack([states, contexts]), states.shape[1]
+        J += tape(inputs)[0]
+
+        def pull_back(by_J: Array, by_x: Array) -> None:
+            by_x += tape.pull_back(inputs, by_J)[..., :nx]
+
+        return pull_back
+
+
 class Riccati:
     """The recursion of one system. Making it differentiates the formulas, so keep it for reuse."""
 
     def __init__(self, system: System) -> None:
         self.system, self.nx, self.nu = system, len(system.robot.states), len(system.robot.controls)
         self._motion = DifferentiatedTape(system.robot.linear, skipped=1)  # A, B and G
-        self._sensors = [sensor.slopes(self.nx) for sensor in system.sensors]
+        self._sensors = [s.slopes() or _SymbolicSlopes(s, self.nx) for s in system.sensors]
 
     def reads(self) -> tuple[Array, Array]:
         """Two masks of what P[t] depends on directly: over (x[t-1], u[t-1]), and over x[t]."""

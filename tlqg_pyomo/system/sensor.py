@@ -16,9 +16,7 @@ import numpy as np
 import shapely
 
 from tlqg_pyomo.system.algebra import cholesky, solve_lower
-from tlqg_pyomo.system.jacobians import DifferentiatedTape
-from tlqg_pyomo.system.symbols import record, unknowns
-from tlqg_pyomo.system.tape import CONTEXT, Array
+from tlqg_pyomo.system.tape import Array
 
 # Given the symmetric derivatives (m, K, nx, nx) of m functions in the information at K states, it
 # adds their derivatives in those states to its second argument, (m, K, nx).
@@ -89,9 +87,9 @@ class Sensor(ABC):
     def add_information(self, J: Array, x: Array) -> None:
         """Add H' R^-1 H, summed over the copies, to J (..., nx, nx) at numeric states (..., nx)."""
 
-    def slopes(self, nx: int) -> Slopes:
-        """For the adjoint of the Riccati recursion. By default, `sensing` is differentiated."""
-        return _SymbolicSlopes(self, nx)
+    def slopes(self) -> Slopes | None:
+        """For the Riccati recursion's adjoint, if it can do better than differentiate `sensing`."""
+        return None
 
     def exactly_at(self, x: Array, walls: Walls | None, time: float) -> Self:
         """For pictures: this sensor without the planner's caution, at the positions of `x` only."""
@@ -178,22 +176,3 @@ def symbolic_information(pairs: list[tuple[Array, Array]], nx: int) -> Array:
         whitened = solve_lower(cholesky(R), H)
         J = J + whitened.T @ whitened
     return J
-
-
-class _SymbolicSlopes:
-    """The `Slopes` of any sensor, from a recording of its symbolic information."""
-
-    def __init__(self, sensor: Sensor, nx: int) -> None:
-        x, context = unknowns(nx), unknowns(len(CONTEXT) + sensor.coefficients)
-        J = symbolic_information(sensor.when(context).sensing(x), nx)
-        self._tape = DifferentiatedTape(record([x, context], [J]))
-        self.reads = self._tape.reads[self._tape.reads < nx]
-
-    def add_information(self, J: Array, states: Array, contexts: Array) -> PullBack:
-        tape, inputs, nx = self._tape, np.hstack([states, contexts]), states.shape[1]
-        J += tape(inputs)[0]
-
-        def pull_back(by_J: Array, by_x: Array) -> None:
-            by_x += tape.pull_back(inputs, by_J)[..., :nx]
-
-        return pull_back
