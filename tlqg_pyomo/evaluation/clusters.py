@@ -19,6 +19,7 @@ _NOISY = ("distributed", "distributed.client", "tornado.application")
 
 @contextmanager
 def cluster(address: str) -> Iterator[Executor]:
+    """An executor on the Dask cluster at `address`. Raises ScenarioError if it is not usable."""
     try:
         from distributed import Client
     except ImportError:
@@ -47,22 +48,22 @@ def cluster(address: str) -> Iterator[Executor]:
             client.close()
 
 
-class Watch:
-    """Dask waits for ever for a worker. This gives up, on a cluster that has had one.
+class ClusterWatch:
+    """Notices that a Dask cluster has lost its scheduler or all of its workers.
 
-    With any other executor it does nothing.
+    Dask itself would wait for them for ever. With any other executor, this does nothing.
     """
 
     def __init__(self, executor: Executor | None) -> None:
         client = getattr(executor, "_client", executor)  # Dask's executor has no public way to it
         self._client: Any = client if hasattr(client, "nthreads") else None
         self._had_workers = False  # a cluster's first worker may wait long in a batch queue
-        self._missed_at: float | None = None
-        self.answers = True  # whether the scheduler did, when last asked
-        self._look()
+        self._lost_since: float | None = None
+        self.scheduler_answers = True  # when it was last asked
+        self._ask_scheduler()
 
     def check_packages(self) -> None:
-        """Raises MachineError if a worker cannot import us. Sent a run, it would die of that."""
+        """Raises MachineError if a worker cannot import this package, as a run would kill it."""
         if self._client is None:
             return
         name = f"{run_packed.__module__}:{run_packed.__name__}"
@@ -81,11 +82,11 @@ class Watch:
 
     def check(self) -> None:
         """Raises MachineError if the scheduler or its last worker is gone for good."""
-        self._look()
-        if self._client is None or self._missed_at is None:
+        self._ask_scheduler()
+        if self._client is None or self._lost_since is None:
             return
-        waited = time.monotonic() - self._missed_at >= _RETURN_SECONDS
-        if not self.answers and (waited or self._client.status == "closed"):
+        waited = time.monotonic() - self._lost_since >= _RETURN_SECONDS
+        if not self.scheduler_answers and (waited or self._client.status == "closed"):
             raise MachineError(
                 "the Dask scheduler no longer answers; start it again, and simulate again"
             )
@@ -95,14 +96,17 @@ class Watch:
                 "logs, start one with `dask worker`, and simulate again"
             )
 
-    def _look(self) -> None:
+    def _ask_scheduler(self) -> None:
         if self._client is None:
             return
         try:
-            workers, self.answers = self._client.nthreads(callback_timeout=_ANSWER_SECONDS), True
+            workers, self.scheduler_answers = (
+                self._client.nthreads(callback_timeout=_ANSWER_SECONDS),
+                True,
+            )
         except Exception:  # a client without its scheduler fails in many ways
-            workers, self.answers = {}, False
+            workers, self.scheduler_answers = {}, False
         if workers:
-            self._had_workers, self._missed_at = True, None
-        elif self._missed_at is None and (self._had_workers or not self.answers):
-            self._missed_at = time.monotonic()
+            self._had_workers, self._lost_since = True, None
+        elif self._lost_since is None and (self._had_workers or not self.scheduler_answers):
+            self._lost_since = time.monotonic()

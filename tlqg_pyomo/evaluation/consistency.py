@@ -1,4 +1,4 @@
-"""Whether the Gaussian picture held over many runs, said in plain words."""
+"""Warnings for a study in which the runs disagree with the filter or the plan's prediction."""
 
 import numpy as np
 from scipy.special import chdtri
@@ -21,12 +21,16 @@ def bounds(freedom: float) -> list[float]:
 
 
 def judge(tally: Tally, figures: dict[str, Json]) -> dict[str, Json]:
-    """The chi-square bounds for a planner's NEES and NIS, and its warnings."""
+    """A planner's `nees_bounds`, `nis_bounds` and `warnings`, for its part of the summary.
+
+    `figures` is the tally's summary. NEES is the squared estimation error over the variance that
+    the filter claims, and NIS the same for innovations. Both average 1 in a consistent filter.
+    """
     scenario = tally.plan.scenario
     judged = ", with probabilities as under T-LQG's tracker"
     judged *= bool(scenario.has_chances or scenario.risk_budget)
     warnings = [f"Its plan is not valid{judged}: {fault}." for fault in tally.entrant.faults]
-    # One run's errors follow each other, so it counts once. Its innovations are independent.
+    # The errors of one run are correlated, so it counts as one sample. Innovations are independent.
     nees, nis = bounds(tally.finished * len(scenario.mean)), bounds(tally.innovations[1])
     tests = [
         ("NEES", "estimation errors", figures["nees_per_state"], nees),

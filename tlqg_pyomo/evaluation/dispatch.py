@@ -1,4 +1,4 @@
-"""Handing runs to an executor, and again if it loses them. A run that never ran is no miss."""
+"""Handing runs to an executor, and handing them over again if it loses them."""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from contextlib import suppress
 import cloudpickle
 
 from tlqg_pyomo.errors import MachineError, in_brief
-from tlqg_pyomo.evaluation.clusters import Watch
+from tlqg_pyomo.evaluation.clusters import ClusterWatch
 from tlqg_pyomo.evaluation.workers import SAME_INSTALLATION, Job, Records, run_packed
 
 _IN_FLIGHT = 256  # runs handed out and not yet tallied
@@ -17,11 +17,13 @@ _LOOK_SECONDS = 1  # between looks at a cluster, while a run is awaited
 
 
 def dispatch(
-    pool: Executor, watch: Watch, job: Job, runs: int, take: Callable[[int, Records], None]
+    pool: Executor, watch: ClusterWatch, job: Job, runs: int, take: Callable[[int, Records], None]
 ) -> None:
-    """Tally the runs in their order, so that the sums round alike for any number of workers.
+    """Have `pool` drive runs 0 to `runs` - 1, and call `take(number, records)` with each result.
 
-    Raises MachineError if a run cannot be had, after `take` has seen all that did finish.
+    The calls come in the runs' order, so that sums round alike for any number of workers. A run
+    that is lost never counts as one that missed the goal. If it cannot be had, this raises
+    MachineError, after `take` has seen all that did finish.
     """
     watch.check_packages()
     packed = cloudpickle.dumps(job)  # no worker imports the user's script, so its classes go whole
@@ -35,7 +37,7 @@ def dispatch(
             failed.set_exception(error)
             return failed
 
-    def first() -> Records:
+    def oldest_result() -> Records:
         number, future = pending[0]
         for attempt in range(_TRIES):
             if attempt:
@@ -61,18 +63,19 @@ def dispatch(
             while pending and (
                 len(pending) >= _IN_FLIGHT or number == runs - 1 or pending[0][1].done()
             ):
-                records = first()
+                records = oldest_result()
                 take(pending.popleft()[0], records)
     finally:
         for number, future in pending:
             if not future.done():
-                if watch.answers:  # cancelling waits for the scheduler
+                if watch.scheduler_answers:  # cancelling waits for the scheduler
                     future.cancel()
             elif not (future.cancelled() or future.exception() or _errors(future.result())):
                 take(number, future.result())
 
 
-def _wait(future: Future[Records], watch: Watch) -> None:
+def _wait(future: Future[Records], watch: ClusterWatch) -> None:
+    """Wait until a run is done. Raises MachineError if the cluster is lost meanwhile."""
     while True:
         with suppress(Exception):  # the caller reads the outcome
             future.result(_LOOK_SECONDS)
@@ -82,11 +85,15 @@ def _wait(future: Future[Records], watch: Watch) -> None:
 
 
 def _errors(records: Records) -> dict[str, str]:
+    """The message of each planner whose run ended in an error."""
     return {name: record for name, record in records.items() if isinstance(record, str)}
 
 
 def _confirmed(job: Job, number: int, records: Records) -> Records:
-    """An error counts against the robot only if the same run fails in this process too."""
+    """`records`, once any error in them has happened in this process too.
+
+    An error that only a worker has is the fault of that machine, and raises MachineError.
+    """
     if errors := _errors(records):
         for name in errors.keys() - _errors(job.run(number)).keys():
             raise MachineError(

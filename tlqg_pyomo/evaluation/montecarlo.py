@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
-from tlqg_pyomo.evaluation.clusters import Watch
+from tlqg_pyomo.evaluation.clusters import ClusterWatch
 from tlqg_pyomo.evaluation.consistency import judge
 from tlqg_pyomo.evaluation.dispatch import dispatch
 from tlqg_pyomo.evaluation.planners import check_pickles, enter, load, names
@@ -26,6 +26,8 @@ INTERRUPTED = "interrupted"  # why a study stopped, after Ctrl-C
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """The result of `study`: what `summary.json` holds, and the tallies for the report."""
+
     summary: dict[str, Json]
     tallies: dict[str, Tally]
 
@@ -56,6 +58,7 @@ def simulate(
 
 
 def check_request(runs: int, seed: int, planners: Sequence[str], jobs: int) -> None:
+    """Raise ScenarioError for a bad argument of `simulate`, before any planning is done."""
     for name, value, least in (("runs", runs, 1), ("seed", seed, 0), ("jobs", jobs, 1)):
         if not isinstance(value, Integral) or value < least:
             raise ScenarioError(f"{name}: found {value!r}; give a whole number of at least {least}")
@@ -75,7 +78,12 @@ def study(
     plan: Plan | None,
     progress: Callable[[int, int], None],
 ) -> Study:
-    began, entrants, watch = time.perf_counter(), {}, Watch(executor)
+    """The work of `simulate`: plan with each planner, drive the runs and tally them.
+
+    `progress(done, runs)` is called at the start and after each run. A rival that finds no plan is
+    left out, and the summary says why.
+    """
+    began, entrants, watch = time.perf_counter(), {}, ClusterWatch(executor)
     unplanned: dict[str, str] = {}
     for name in dict.fromkeys(planners):
         try:

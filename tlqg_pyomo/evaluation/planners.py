@@ -24,8 +24,8 @@ from tlqg_pyomo.system.rollout import rollout
 from tlqg_pyomo.system.tape import Array
 
 GAVE_UP = "the policy gave up"
-# A solver, a module, a disk or memory is missing, which says nothing about the robot.
-NOT_THE_ROBOTS = (ScenarioError, ImportError, OSError, MemoryError)
+# These mean that a solver, a module, disk space or memory is missing, not that the robot failed.
+MACHINE_FAULTS = (ScenarioError, ImportError, OSError, MemoryError)
 _GROUP = "tlqg_pyomo.planners"
 
 
@@ -44,19 +44,25 @@ Policy = Callable[[Belief], Array]
 
 
 class Planner(Protocol):
-    """Made from a scenario, which plans. Raises PlanningError if it cannot, or does not apply."""
+    """What a plug-in provides: a class whose constructor takes a scenario, and plans.
+
+    The constructor raises PlanningError if it finds no plan, or does not apply to the scenario.
+    """
 
     controls: Array  # (K, nu): the nominal ones
 
     def policy(self, rng: np.random.Generator) -> Policy | Loop:
-        """The feedback for one run."""
+        """A new feedback law for one run, which may draw its random numbers from `rng`."""
 
 
 _OWN: dict[str, Callable[[Scenario], Planner]] = {"tlqg": TLQG, "blind": Blind}
 
 
 def _plug_ins() -> dict[str, metadata.EntryPoint]:
-    """A clone that has not been installed has the bundled ones in its pyproject.toml alone."""
+    """The entry points of all plug-in planners, by name.
+
+    In a clone that has not been installed, the bundled ones are read from pyproject.toml.
+    """
     found, project = {}, Path(__file__).parents[2] / "pyproject.toml"
     if (project.parent / "formulations").is_dir() and project.is_file():
         declared = tomllib.loads(project.read_text("utf-8"))["project"]["entry-points"][_GROUP]
@@ -65,10 +71,12 @@ def _plug_ins() -> dict[str, metadata.EntryPoint]:
 
 
 def names() -> list[str]:
+    """The names of all planners: the built-in ones, and then the plug-ins."""
     return [*_OWN, *_plug_ins()]
 
 
 def load(name: str) -> Callable[[Scenario], Planner]:
+    """The class of the named planner. Raises ScenarioError if it is unknown or broken."""
     if name in _OWN:
         return _OWN[name]
     if not (point := _plug_ins().get(name)):
@@ -82,14 +90,14 @@ def load(name: str) -> Callable[[Scenario], Planner]:
 
 
 def _where(error: Exception) -> str:
-    """The error, and its line in the file that this one had called."""
+    """Words for an error in a plug-in, with the last line of the plug-in's own file that ran."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename != __file__]
     own = [frame for frame in frames if frame.filename == frames[0].filename]
     return f"{f' at {own[-1].filename}:{own[-1].lineno}' if own else ''} ({in_brief(error)})"
 
 
 class _Steered(Loop):
-    """The shared filter and rule for stopping, with a planner's own policy."""
+    """A closed loop that a plug-in's policy steers, with the Controller's filter and stopping."""
 
     def __init__(self, plan: Plan, policy: Policy) -> None:
         super().__init__(plan.scenario, plan, quiet=True)
@@ -102,7 +110,7 @@ class _Steered(Loop):
             asked = self._policy(Belief(self.steps, *known, np.where(rejected, np.nan, z)))
         except PlanningError as error:
             self.reason, asked = f"{GAVE_UP}: {error}", self._applied
-        except NOT_THE_ROBOTS:
+        except MACHINE_FAULTS:
             raise
         except Exception as error:
             raise RuntimeError(f"on step {self.steps}, the policy fails{_where(error)}") from error
@@ -120,7 +128,7 @@ class _Steered(Loop):
 
 @dataclass(frozen=True, eq=False)
 class Entrant:
-    """A planner that has planned."""
+    """A planner in a study, with the plan that it made."""
 
     planner: Planner
     plan: Plan
@@ -128,6 +136,7 @@ class Entrant:
     faults: list[str]  # the requirements that its plan misses
 
     def loop(self, rng: np.random.Generator) -> Loop:
+        """A new closed loop for one run, under this planner's policy."""
         policy = self.planner.policy(rng)
         if isinstance(policy, Loop):
             if policy.steps:
@@ -141,7 +150,10 @@ class Entrant:
 
 
 def enter(name: str, scenario: Scenario, given: Plan | None = None) -> Entrant:
-    """Plan, and verify the plan. One that misses a requirement is still driven, with a warning."""
+    """Plan with the named planner and verify its plan, or else take the `given` T-LQG plan.
+
+    A plan that misses a requirement is still driven, and the summary warns of it.
+    """
     if given:
         return Entrant(TLQG(scenario, given), given, None, [])
     # A plug-in gets a copy, so that a slip such as `x += ...` changes nothing for the others.
@@ -174,6 +186,7 @@ def enter(name: str, scenario: Scenario, given: Plan | None = None) -> Entrant:
 
 
 def check_pickles(entrants: Mapping[str, Entrant]) -> None:
+    """Raise ScenarioError if a planner cannot be sent to a worker process."""
     for name, entrant in entrants.items():
         try:
             pickle.dumps(entrant.planner)

@@ -16,13 +16,16 @@ from tlqg_pyomo.system.tape import Array
 
 
 def charged_steps(scenario: Scenario) -> int:
-    """How many steps every run pays for."""
+    """The number of steps that `Run.cost` sums over, which is the same for every run."""
     return min(scenario.horizon, scenario.execution.max_steps)
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """T steps. Rows of `states`, `means`, `covariances` and `plans` start at step 0."""
+    """The record of one simulated run of T steps.
+
+    `states` (the true ones), `means`, `covariances` and `plans` have T + 1 rows, from step 0 on.
+    """
 
     scenario: Scenario
     states: Array
@@ -38,10 +41,12 @@ class Run:
 
     @cached_property
     def errors(self) -> Array:
+        """(T + 1, nx): the true state less its estimate."""
         return self.scenario.robot.difference(self.states, self.means)
 
     @property
     def final_error(self) -> float:
+        """The true state's distance from the goal's centre when the run ended."""
         return float(self.scenario.goal.distance(self.states[-1]))
 
     @property
@@ -50,6 +55,7 @@ class Run:
 
     @cached_property
     def collided(self) -> bool:
+        """Whether the true body overlapped an obstacle, at the start or on any step."""
         scenario, steps = self.scenario, np.r_[0, : len(self.states)]
         motion = scenario.robot, self.states[steps], scenario.dt * steps
         return scenario.world is not None and bool(scenario.world.overlaps(*motion).any())
@@ -58,7 +64,8 @@ class Run:
     def cost(self) -> float:
         """The scenario's cost over its K steps, on the filter's covariances and the controls sent.
 
-        A longer run is cut there. A shorter one stands still, as sure as it was when it ended.
+        A longer run is cut at step K. A shorter one goes on paying for its last covariance, and for
+        no control.
         """
         scenario, T = self.scenario, len(self.controls)
         steps = charged_steps(scenario)
@@ -68,7 +75,7 @@ class Run:
 
     @property
     def whole_cost(self) -> float:
-        """Likewise over all of its own steps, with the final weights on the last."""
+        """The same cost over the run's own T steps, with the final weights on the last of them."""
         K, T = self.scenario.horizon, len(self.controls)
         rows = np.r_[np.minimum(np.arange(T - 1), max(K - 2, 0)), K - 1][:T]
         Wx, Wu = self.scenario.uncertainty_weights[rows], self.scenario.control_weights[rows]
@@ -108,7 +115,11 @@ def drive(
     number: int = 0,
     progress: Callable[[int], None] = lambda step: None,
 ) -> Run:
-    """Run number `number` of `seed`. Its noise is the same whatever the controller does."""
+    """Drive a simulated robot with `controller` until that is done.
+
+    `seed` and the run's `number` fix the true start and all noise, whatever the controller does, so
+    that planners can be compared run by run. `progress` is called with the count of each step.
+    """
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
     truth, robot = scenario.truth, scenario.truth.system.robot
     x = scenario.mean + square_root(scenario.covariance) @ rng.normal(size=len(scenario.mean))

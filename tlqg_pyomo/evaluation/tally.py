@@ -16,21 +16,21 @@ from tlqg_pyomo.system.tape import Array
 RATES = ("in_goal", "collided", "reached")
 PAIRED = ("final_error", "cost", "whole_cost", "steps")
 MEANS = (*PAIRED, "replans", "failed_replans", "nees_per_state", "rejected")
-_PATHS = 60  # kept for the picture
+_PATHS = 60  # true paths that are kept for the picture
 _Z = 1.959964  # the normal quantile of a 95% interval
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What is kept of one run."""
+    """What a study keeps of one run, which is small enough for a worker to send back."""
 
     figures: dict[str, float]
     innovations: Array  # the sum of NIS, and its degrees of freedom
     squares: Array  # (2, steps, nx): the state's error about the first plan, and about the estimate
-    path: Array
-    ending: str
-    reason: str  # in full
-    replan_failure: str  # the first
+    path: Array  # the true states, without landmarks
+    ending: str  # the kind of ending: `reason` without its numbers and details
+    reason: str  # why the run ended
+    replan_failure: str  # why the first replan to fail did so; empty if none did
 
     @staticmethod
     def of(run: Run, plan: Plan) -> "Record":
@@ -54,7 +54,7 @@ class Record:
 
 
 class _Mean:
-    """Of the values so far, by Welford's update."""
+    """A running mean with its confidence interval, by Welford's update."""
 
     def __init__(self) -> None:
         self._count, self._mean, self._squares = 0, 0.0, 0.0
@@ -71,13 +71,15 @@ class _Mean:
 
     @property
     def interval(self) -> list[float]:
-        """Student's, at 95%."""
+        """The 95% confidence interval of the mean, from Student's t distribution."""
         count = self._count
         error = math.sqrt(self._squares / (count - 1) / count) if count > 1 else math.nan
         return [self.value + side * stdtrit(count - 1, 0.975) * error for side in (-1, 1)]
 
 
 class Tally:
+    """The running totals of one planner's runs."""
+
     def __init__(self, entrant: Entrant) -> None:
         self.entrant, self.finished = entrant, 0
         self.plan = plan = entrant.plan
@@ -92,7 +94,10 @@ class Tally:
         self._errors, self._counts = np.zeros((2, *plan.states.shape)), np.zeros(len(plan.states))
 
     def add(self, number: int, record: Record | str, pair: Record | str | None) -> None:
-        """Take in a run, or the error that it ended in. `pair` is another's, on the same noise."""
+        """Count run `number`, given as its record or as the message of the error that ended it.
+
+        `pair` is the first planner's run on the same noise, for the paired differences.
+        """
         if isinstance(record, str):
             self.failures.append({"run": number, "error": record})
             return
@@ -126,7 +131,10 @@ class Tally:
         }
 
     def summary(self) -> dict[str, Json]:
-        """A run that failed counts in every rate, as one that did not reach the goal."""
+        """This planner's figures in `summary.json`.
+
+        A run that ended in an error counts in every rate, as one that did not reach the goal.
+        """
         runs = self.finished + len(self.failures)
         figures: dict[str, Json] = {
             "runs": runs,

@@ -9,7 +9,7 @@ import numpy as np
 
 from tlqg_pyomo.controller import edited_scenario
 from tlqg_pyomo.errors import MachineError, in_brief
-from tlqg_pyomo.evaluation.planners import NOT_THE_ROBOTS, Entrant
+from tlqg_pyomo.evaluation.planners import MACHINE_FAULTS, Entrant
 from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.evaluation.tally import Record
 from tlqg_pyomo.planning.planner import exclusively
@@ -23,13 +23,13 @@ _local = threading.local()
 
 
 class Job:
-    """The planners to drive, each with its first plan."""
+    """All that a worker needs to drive any run: the scenario, the planners and the seed."""
 
     def __init__(self, scenario: Scenario, entrants: Mapping[str, Entrant], seed: int) -> None:
         self.scenario, self.entrants, self.seed = scenario, entrants, seed
 
     def run(self, number: int) -> Records:
-        """Raises MachineError if the run cannot be driven here."""
+        """Drive run `number` with each planner. Raises MachineError if this machine cannot."""
         records: Records = {}
         for name, entrant in self.entrants.items():
             try:
@@ -37,7 +37,7 @@ class Job:
                 robot = entrant.loop(np.random.default_rng(own))
                 run = drive(edited_scenario(self.scenario, entrant.plan), robot, self.seed, number)
                 records[name] = Record.of(run, entrant.plan)
-            except NOT_THE_ROBOTS as error:
+            except MACHINE_FAULTS as error:
                 raise MachineError(
                     f"run {number} cannot be driven on {platform.node()} ({in_brief(error)}); "
                     "mend that, and simulate again"
@@ -47,7 +47,10 @@ class Job:
         return records
 
     def try_solver(self) -> None:
-        """An executable that cannot start would otherwise pass for replans that failed."""
+        """Raise an error if replans need a solver's executable that cannot start here.
+
+        Otherwise the study would go on, and report that every replan had failed.
+        """
         name = self.scenario.solver
         used = any(one.plan.solver in (name, "") for one in self.entrants.values())
         if used and SOLVERS[name].places and self.scenario.execution.replanning != "off":
@@ -56,7 +59,10 @@ class Job:
 
 
 def run_packed(packed: bytes, number: int) -> Records:
-    """One run of a pickled Job. Raises MachineError if this worker cannot do it."""
+    """Drive one run of a pickled Job, which each thread unpickles only once.
+
+    Raises MachineError if this worker cannot do it.
+    """
     if getattr(_local, "packed", None) != packed:
         try:
             job = pickle.loads(packed)

@@ -12,6 +12,7 @@ MOST_SUBSTEPS = 100  # each is written out in the model
 def runge_kutta(
     rate: Callable[[Array, Term], Array], x: Array, time: Term, dt: float, substeps: int
 ) -> Array:
+    """The state at `time` + `dt` under dx/dt = rate(x, t), by so many classical RK4 steps."""
     h = dt / substeps
     for i in range(substeps):
         first = rate(x, time + i * h)
@@ -23,7 +24,12 @@ def runge_kutta(
 
 
 def stable_substeps(jacobians: Array, dt: float, least: int) -> int:
-    """The fewest substeps, from `least` on, at which no mode of (..., nx, nx) grows unduly."""
+    """The fewest substeps, from `least` on, at which RK4 is stable.
+
+    `jacobians` (..., nx, nx) are those of dx/dt. Stable means that no mode grows in a substep by
+    over 1% more than it truly does, and that none grows by over 1% if it truly decays. The answer
+    is MOST_SUBSTEPS + 1 if no allowed number will do.
+    """
     modes = np.linalg.eigvals(jacobians[np.isfinite(jacobians).all(axis=(-2, -1))])
     while least <= MOST_SUBSTEPS:
         z = modes * dt / least

@@ -39,7 +39,10 @@ def _sign(term: ca.SX, known: dict[int, int]) -> int:
 
 
 def _off_zero(base: Term) -> Term:
-    """The base of a root, so that a factor of 0 wins over the root's infinite slope at 0."""
+    """The base of a root, moved just above 0 so that the root's slope is finite there.
+
+    A factor of 0 then cancels that slope, where 0 times infinity would give NaN.
+    """
     try:
         sign = _sign(base.term, {}) if isinstance(base, Symbol) else 2
     except RecursionError:
@@ -81,9 +84,11 @@ def with_kinks(maths: Maths, rounding: Term) -> Maths:
 
 
 def bridged(inputs: Array, noises: Array, values: Array) -> Array:
-    """`values`, with each removable singularity of a division bridged by a cubic.
+    """`values`, with each removable singularity of a division, as in sin(w)/w, filled in.
 
-    Near such a place the formula as written loses all its digits, so the bridge has some width.
+    `values` are symbolic in `inputs` and `noises`. Near such a place the formula as written loses
+    all its digits, so a cubic takes over within some width of it. That cubic is called a bridge
+    here.
     """
     unknowns = np.concatenate([inputs, noises])
     tape = record([unknowns], [values])
@@ -101,7 +106,10 @@ def bridged(inputs: Array, noises: Array, values: Array) -> Array:
 
 
 def _lines(tape: Tape, count: int, noises: int) -> list[Array]:
-    """Each affine function of the inputs that a denominator depends on, as slopes and constant."""
+    """The places where a denominator may be 0: each affine function that one depends on.
+
+    Each is (count + 1,): its slopes in the first `count` inputs, and its constant.
+    """
     first = count + noises + len(tape.constants)
     below: set[int] = set()  # the slots that a denominator depends on
     for slot, (name, a, b) in reversed(list(enumerate(tape.steps, first))):
@@ -121,6 +129,7 @@ def _lines(tape: Tape, count: int, noises: int) -> list[Array]:
 
 
 def _affine(name: str, a: Array | None, b: Array | None) -> Array | None:
+    """The result of an operation on two affine functions; None unless it is affine too."""
     if a is None or b is None:
         return None
     if name in ("add", "sub", "neg"):
@@ -133,7 +142,10 @@ def _affine(name: str, a: Array | None, b: Array | None) -> Array | None:
 def _bridge(
     function: Callable[[Array], Array], point: Array, line: Array, width: float, maths: Maths
 ) -> Array:
-    """`function`, but the cubic through four of its values where `line` is within `width` of 0."""
+    """`function` at `point`, but interpolated where the affine `line` is within `width` of 0.
+
+    The interpolant is the cubic through the values at one and two widths to either side.
+    """
     moved = int(np.flatnonzero(line)[0])  # the input whose slope is 1
     rest = sum((c * v for c, v in zip(line[moved + 1 : -1], point[moved + 1 :]) if c), line[-1])
     across = point[moved] + rest
@@ -151,7 +163,10 @@ def _bridge(
 
 
 def _width(tape: Tape, line: Array, noises: int) -> float:
-    """The best width for a bridge over `line` = 0; or 0 if there is no gap, or no limit in it."""
+    """The best width for a bridge over `line` = 0, found by trial at a few random points.
+
+    It is 0 if the function is well defined there anyway, or has no finite limit there.
+    """
     points = np.random.default_rng(0).uniform(0.3, 1, (len(line) - 1 + noises, 6))
     points[len(line) - 1 :] = 0
     moved = int(np.flatnonzero(line)[0])

@@ -14,6 +14,8 @@ from tlqg_pyomo.system.tape import ARITHMETIC, FLOATS, FUNCTIONS, Array, Maths, 
 def _binary(
     operation: Callable[[Term, Term], Term], reflected: bool = False
 ) -> Callable[..., Term]:
+    """A Symbol's method for an operator. Terms that a constant 0 removes are never built."""
+
     def method(self: "Symbol", other: Term) -> Term:
         if isinstance(other, np.ndarray):
             return NotImplemented
@@ -52,6 +54,8 @@ def _term(value: Term) -> Term:
 
 
 def _function(name: str) -> Callable[..., Term]:
+    """The named function, on symbols and on plain numbers."""
+
     def apply(*arguments: Term) -> Term:
         if any(isinstance(argument, Symbol) for argument in arguments):
             return Symbol(getattr(ca, "power" if name == "pow" else name)(*map(_term, arguments)))
@@ -74,15 +78,18 @@ _SHORTHANDS = {
 
 
 def unknowns(*shape: int) -> Array:
+    """An array of this shape, filled with new Symbols."""
     terms = ca.SX.sym("s", math.prod(shape)).nonzeros()
     return np.array([Symbol(term) for term in terms], object).reshape(shape)
 
 
 def column(values: Term) -> ca.SX:
+    """Symbols and numbers of any shape, flattened into one CasADi column."""
     return ca.vertcat(ca.SX(0, 1), *map(_term, np.ravel(np.asarray(values, object))))
 
 
 def _array(matrix: ca.SX) -> Array:
+    """A CasADi matrix as an array, of floats where it is constant and else of Symbols."""
     array = np.full(matrix.shape, 0.0, object)
     for i, j, term in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros()):
         array[i, j] = float(term) if term.is_constant() else Symbol(term)
@@ -146,7 +153,7 @@ def record(inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
 
 
 def record_in(context: Array, inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
-    """Like `record`, for outputs that may also read the unknowns of a context."""
+    """Like `record`, with `context` as the last inputs if any output depends on it."""
     flat = [v for output in outputs for v in np.ravel(output) if isinstance(v, Symbol)]
     if not ca.depends_on(column(flat), column(context)):
         return record(inputs, outputs)
