@@ -2,6 +2,7 @@
 
 import numpy as np
 import shapely
+from scipy import ndimage
 
 from tlqg_pyomo.obstacles.world import Shape
 from tlqg_pyomo.system.tape import Array
@@ -27,7 +28,10 @@ def cell_shapes(
 def grid_shapes(
     grid: Array, resolution: float, origin: Array, corner: tuple[int, int] = (0, 0)
 ) -> tuple[list[Shape], shapely.Polygon]:
-    """Shapes for the cells that are set, and the grid's extent. It starts at the cell `corner`."""
+    """Shapes for the cells that are set in `grid` (rows, columns), and the grid's extent.
+
+    `corner` is the column and row, counted from `origin`, of the grid's bottom left cell.
+    """
     cos, sin = np.cos(origin[2]), np.sin(origin[2])
 
     def placed(points: Array) -> Array:
@@ -42,9 +46,53 @@ def grid_shapes(
 
 
 def _outlines(tile: Array, left: int, bottom: int) -> list[shapely.Polygon]:
-    """Join the runs of blocked cells in each band of identical rows."""
-    bands = np.flatnonzero(np.r_[True, (tile[1:] != tile[:-1]).any(axis=1), True])
-    edges = np.diff(tile[bands[:-1]].astype(np.int8), axis=1, prepend=0, append=0)
-    (band, first), (_, last) = np.nonzero(edges > 0), np.nonzero(edges < 0)
-    boxes = shapely.box(left + first, bottom + bands[band], left + last, bottom + bands[band + 1])
-    return list(shapely.simplify(shapely.get_parts(shapely.union_all(boxes)), 0))
+    """One valid polygon for each group of set cells that share sides, in units of cells.
+
+    Along a grid line, the outlines' corners pair up into edges: first with second, third with
+    fourth. So sorting the corners by row gives the level edges, and by column the upright ones.
+    """
+    groups = np.pad(ndimage.label(tile)[0], 1)
+    filled = groups > 0
+    changes = filled[1:] ^ filled[:-1]
+    is_corner = changes[:, 1:] ^ changes[:, :-1]
+    is_pinch = changes[:, 1:] & changes[:, :-1] & (filled[1:, 1:] ^ filled[1:, :-1])
+    y, x = np.nonzero(is_corner | is_pinch)
+    if not len(x):
+        return []
+    y, x = np.repeat([y, x], 1 + is_pinch[y, x], axis=1)  # two outlines turn where cells meet
+
+    # At such a pinch, the outlines keep two groups apart, and within one group two holes.
+    south_west, south_east = groups[y, x], groups[y, x + 1]
+    north_west, north_east = groups[y + 1, x], groups[y + 1, x + 1]
+    left_turns_up = np.where(south_west > 0, south_west == north_east, south_east != north_west)
+    number = np.arange(len(x))
+    by_column = np.lexsort((np.where(left_turns_up, -number, number), y, x))
+    above_or_below = np.empty_like(number)
+    above_or_below[by_column] = by_column[number ^ 1]
+
+    order, ring_of = _cycles(above_or_below.tolist())
+    rings = shapely.linearrings(np.c_[x + left, y + bottom][order], indices=ring_of)
+    lowest = order[np.flatnonzero(np.diff(ring_of, prepend=-1))]
+    group_of = np.maximum(north_east, south_east)[lowest] - 1
+    by_group = np.argsort(group_of, kind="stable")  # a group's shell comes before its holes
+    return list(shapely.polygons(rings[by_group], indices=group_of[by_group]))
+
+
+def _cycles(above_or_below: list[int]) -> tuple[Array, Array]:
+    """The corners in order round each ring, and the number of the ring that each belongs to.
+
+    Corners 2i and 2i + 1 share a level edge, and `above_or_below` gives the upright edge's far end.
+    """
+    order: list[int] = []
+    ring_of: list[int] = []
+    walked, rings = [False] * (len(above_or_below) // 2), 0
+    for corner in range(0, len(above_or_below), 2):
+        if walked[corner // 2]:
+            continue
+        while not walked[corner // 2]:
+            walked[corner // 2] = True
+            order += corner, corner ^ 1
+            corner = above_or_below[corner ^ 1]
+        ring_of += [rings] * (len(order) - len(ring_of))
+        rings += 1
+    return np.array(order), np.array(ring_of)

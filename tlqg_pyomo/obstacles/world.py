@@ -1,14 +1,18 @@
 """The true shapes of the obstacles, and the convex pieces of their outlines."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import shapely
 
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
+
+_Derived = TypeVar("_Derived")
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,15 @@ def _within(
 class World:
     shapes: tuple[Shape, ...]
     area: shapely.Polygon | None  # a map's extent, outside which all is blocked
+    _derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def remembered(self, key: Hashable, make: Callable[[], _Derived]) -> _Derived:
+        """`make()`, which must depend only on this world and `key`. The last few are kept."""
+        found = self._derived.pop(key, None)
+        self._derived[key] = found = make() if found is None else found
+        for oldest in list(self._derived)[:-8]:
+            self._derived.pop(oldest, None)
+        return found
 
     @cached_property
     def still(self) -> "World":

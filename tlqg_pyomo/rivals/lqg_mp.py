@@ -19,7 +19,8 @@ from tlqg_pyomo.planning.choice import formulation_for
 from tlqg_pyomo.planning.guesses.first import guess_along
 from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
 from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
-from tlqg_pyomo.planning.guesses.speed_profile import sketched, timed, uneven
+from tlqg_pyomo.planning.guesses.sketches import beliefs_along
+from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
 from tlqg_pyomo.planning.local_solve import solve_locally
 from tlqg_pyomo.planning.replanning.replanner import Replanner
@@ -79,7 +80,7 @@ def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
         states = (
             uneven(scenario, route, per_step, rng)
             if attempt % 2
-            else timed(scenario, route, per_step)
+            else timed(scenario, [route], per_step)[0]
         )
         if not attempt or scenario.robot.strides(states).max() <= per_step.distance:
             yield states
@@ -91,7 +92,7 @@ def _best_sampled(scenario: Scenario) -> Plan:
     """Each path is scored by its LQG prediction."""
 
     def score(states: Array) -> float:
-        path = sketched(scenario, states)
+        (path,) = beliefs_along(scenario, [states])
         return predict(scenario, path).expected_cost if path.finite else math.inf
 
     plans: list[Plan] = []

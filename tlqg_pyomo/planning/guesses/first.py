@@ -8,8 +8,10 @@ import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.planning.guesses.cross_entropy import cross_entropy
-from tlqg_pyomo.planning.guesses.ilqr import follow, inverse, sketch
+from tlqg_pyomo.planning.guesses.ilqr import follow
+from tlqg_pyomo.planning.guesses.room import round_corners
 from tlqg_pyomo.planning.guesses.routes import open_routes, routes_among
+from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, sketch
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
 from tlqg_pyomo.planning.guesses.timing import dodging
@@ -19,7 +21,6 @@ from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.rollout import Trajectory, along, rollout
 from tlqg_pyomo.system.tape import Array
 
-_CURIOUS = 10  # times its whole cost that a plain guess would pay for its uncertainty
 _MISSES = 20  # undefined guesses in a row, after which the formulas are at fault
 
 
@@ -39,12 +40,12 @@ def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
 
 def _backwards(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
     """Whether a steered robot does better in reverse: it keeps up better, or has less to turn."""
-    if not per_step.nonholonomic:
+    if not (per_step.nonholonomic and scenario.search.guesses.reverse):
         return False
     turning, lag = [], []
     for backwards in (False, True):
         states = sketch(scenario, route, per_step, backwards)
-        moved = scenario.throughout.robot.expect(states[:-1], inverse(scenario, states)[0])[0]
+        moved = scenario.throughout.robot.expect(states[:-1], controls_for(scenario, states))[0]
         turning.append(np.abs(np.diff(states[:, scenario.robot.heading])).sum())
         lag.append(np.abs(moved - states[1:])[:, scenario.robot.plane].sum())
     allowance = 0.1 * np.abs(np.diff(route, axis=0)).sum()
@@ -54,28 +55,32 @@ def _backwards(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
 
 
 def _driven(scenario: Scenario, route: Array, per_step: StepLimits) -> Trajectory:
-    return guess_along(
-        scenario, timed(scenario, route, per_step, _backwards(scenario, route, per_step))
-    )
+    """The guess that drives along `route`, lingering where sensing is good."""
+    (states,) = timed(scenario, [route], per_step, _backwards(scenario, route, per_step))
+    if scenario.obstacles:
+        states = round_corners(scenario, scenario.obstacles, route, states)
+    return guess_along(scenario, states)
 
 
 def _candidates(scenario: Scenario) -> Iterator[Trajectory]:
     if scenario.obstacles:
         per_step, rng = step_limits(scenario), np.random.default_rng(0)
-        routes = routes_among(scenario.obstacles, scenario, per_step)
+        to_dodge, to_drive, to_vary = itertools.tee(
+            routes_among(scenario.obstacles, scenario, per_step), 3
+        )
         if scenario.obstacles.moving:
-            timings = (dodging(scenario, scenario.obstacles, r, per_step) for r in routes)
+            timings = (dodging(scenario, scenario.obstacles, r, per_step) for r in to_dodge)
             yield from (guess_along(scenario, states) for states in timings if states is not None)
-        yield from (_driven(scenario, route, per_step) for route in routes)
+        yield from (_driven(scenario, route, per_step) for route in to_drive)
         yield from (
             guess_along(scenario, uneven(scenario, r, per_step, rng))
-            for r in itertools.cycle(routes)
+            for r in itertools.cycle(to_vary)
         )
 
     direct = np.insert(scenario.ends, 1, scenario.waypoints, axis=0)
     line = sketch(scenario, direct)
-    controls, exact = inverse(scenario, line)
-    if not exact:
+    controls = controls_for(scenario, line)
+    if not obeys_dynamics(scenario, line, controls):
         yield _driven(scenario, direct, step_limits(scenario))
         if (sampled := cross_entropy(scenario)) is not None:
             yield rollout(scenario.system, scenario.mean, scenario.covariance, sampled)
@@ -107,5 +112,9 @@ def curious_guess(scenario: Scenario) -> Trajectory:
     plain, plane = next(first_guesses(scenario)), scenario.robot.plane
     unsure = plain.covariances[1:, plane, plane].sum() or 1.0
     weights = scenario.uncertainty_weights.copy()
-    weights[:, plane, plane] += _CURIOUS * scenario.cost(plain.covariances, plain.controls) / unsure
+    weights[:, plane, plane] += (
+        scenario.search.guesses.curiosity
+        * scenario.cost(plain.covariances, plain.controls)
+        / unsure
+    )
     return next(first_guesses(replace(scenario, uncertainty_weights=weights)))

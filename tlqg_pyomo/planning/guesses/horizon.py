@@ -6,9 +6,10 @@ import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.obstacles.roadmap import length
-from tlqg_pyomo.planning.guesses.ilqr import follow, sketch
+from tlqg_pyomo.planning.guesses.ilqr import follow
 from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
 from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
+from tlqg_pyomo.planning.guesses.sketches import sketch
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
 from tlqg_pyomo.planning.guesses.timing import dodging
 from tlqg_pyomo.scenario.load import MOST_STEPS
@@ -62,7 +63,7 @@ def _routes(scenario: Scenario, per_step: StepLimits) -> tuple[Array, float]:
 
 def _reaches(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
     """Whether controls within the limits follow the route to the goal."""
-    states: Array | None = sketch(scenario, route, per_step if per_step.nonholonomic else None)
+    states: Array | None = sketch(scenario, route, per_step)
     if scenario.obstacles and scenario.obstacles.moving:
         states = dodging(scenario, scenario.obstacles, route, per_step)
     if states is None:

@@ -7,8 +7,11 @@ import numpy as np
 import shapely
 
 from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.obstacles.roadmap import Roadmap, free_space, length
+from tlqg_pyomo.obstacles.clearance import walls_of
+from tlqg_pyomo.obstacles.lattice import Lattice, LatticeRoadmap
+from tlqg_pyomo.obstacles.roadmap import Roadmap, VisibilityGraph, free_space, length
 from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.planning.guesses.room import inner_radius, outer_radius, wanted_margin
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
@@ -16,17 +19,20 @@ from tlqg_pyomo.system.tape import Array
 
 @dataclass(frozen=True, eq=False)
 class Roadmaps:
-    """Roadmaps whose stop 0 is the start and stop 1 the goal."""
+    """The roadmaps of one trip, on which stop 0 is the start and stop 1 the goal."""
 
-    start: Array
-    shortest: Array
-    roadmaps: list[Roadmap]  # a roomy one, if there is room, and one that fits through tight doors
+    ends: Array  # (2, 2): the start, and the free point nearest to the goal
+    shortest: Array  # the shortest route between them
+    roadmaps: list[Roadmap]  # the one that keeps the most room from the walls comes first
+    sides: int  # how many of each one's alternatives are worth rating
 
     def whole(self, route: Array) -> Array:
         """A roadmap's route, whose ends may have been moved clear of a wall, from start to goal."""
-        return np.vstack([self.start, route, self.shortest[-1]])
+        inner = route[1:-1] if isinstance(self.roadmaps[0], LatticeRoadmap) else route
+        return np.vstack([self.ends[0], inner, self.ends[1]])
 
     def through(self, stops: list[int]) -> Array | None:
+        """The shortest roomy route that visits these stops in order, if there is one."""
         route = self.roadmaps[0].through(stops)
         return None if route is None else self.whole(route)
 
@@ -34,59 +40,118 @@ class Roadmaps:
 def roadmaps_of(
     world: World, scenario: Scenario, per_step: StepLimits, box: Array, stops: Array
 ) -> Roadmaps:
-    """The ways within `box` (low and high corner), with `stops` as stops 2 and up."""
-    robot, goal = scenario.robot, scenario.goal
-    start, end = scenario.ends
+    """The roadmaps within `box` (low and high corner), with `stops` (count, 2) as stops 2 and up.
+
+    Raises PlanningError if the start or the goal is blocked, if no route is wide enough, or if the
+    shortest is too long for the horizon.
+    """
+    _check_start(world, scenario)
+    world, robot, goal = world.still, scenario.robot, scenario.goal
+    arm = float(np.hypot(*robot.body[robot.body[:, 2].argmax(), :2]))  # of the largest ball
+    rim = arm + 1e-6 * np.ptp(box, axis=0).max()
+    region = shapely.box(*(box[0] - rim), *(box[1] + rim))
+    region = region & world.area if world.area else region
+    placed = set(robot.plane) <= set(goal.index) and "goal" not in scenario.disabled
+    slack = goal.radius + arm + 1e-5 * np.sqrt(region.area) if placed else math.inf
+    stops, reach = np.vstack([scenario.ends, stops]), per_step.distance * scenario.horizon
+
+    ways = _on_lattice(world, scenario, box, stops, slack - arm)
+    if ways and length(ways.shortest) <= reach:
+        return ways
+    ways = _on_visibility_graphs(world, scenario, region, stops, slack)
+    if (least := length(ways.shortest) - slack - arm) > reach > 0:
+        raise PlanningError(
+            f"goal: the horizon of {scenario.horizon} steps is too short: the shortest route is "
+            f"{length(ways.shortest):.3g} long and control_norm and control_limits allow "
+            f"{per_step.distance:.3g} a step, so it needs at least "
+            f"{math.ceil(least / per_step.distance)} steps; raise `horizon` or the limits"
+        )
+    return ways
+
+
+def _check_start(world: World, scenario: Scenario) -> None:
+    start = scenario.ends[0]
     if world.area and not world.area.covers(shapely.Point(start)):
         low, high = map(_point, np.reshape(world.area.bounds, (2, 2)))
         raise PlanningError(
             f"obstacles: the start {_point(start)} is outside the map, which spans {low} to "
             f"{high}; check the units, and the map's origin"
         )
-    if world.overlaps(robot, np.array([scenario.mean] * 2), scenario.times[[0, 0]]).any():
+    if world.overlaps(scenario.robot, np.array([scenario.mean] * 2), scenario.times[[0, 0]]).any():
         raise PlanningError(
             f"obstacles: the start {_point(start)} is inside an obstacle, or the body touches one "
             "there; move it"
         )
-    world = world.still
-    ball = robot.body[robot.body[:, 2].argmax()]
-    inner, arm = float(ball[2]), float(np.hypot(*ball[:2]))
-    rim = arm + 1e-6 * np.ptp(box, axis=0).max()
-    region = shapely.box(*(box[0] - rim), *(box[1] + rim))
-    region = region & world.area if world.area else region
-    placed = set(robot.plane) <= set(goal.index) and "goal" not in scenario.disabled
-    slack = goal.radius + arm + 1e-5 * np.sqrt(region.area) if placed else math.inf
 
+
+def _on_lattice(
+    world: World, scenario: Scenario, box: Array, stops: Array, slack: float
+) -> Roadmaps | None:
+    """The quick roadmap of a cluttered world, if it leads to within `slack` of the goal."""
+    lattice = _lattice(world, scenario, box)
+    if lattice is None or not len(lattice.nodes):
+        return None
+    roadmap, ends = LatticeRoadmap(lattice, stops), stops[:2].copy()
+    first, last = roadmap.stop_nodes[:2]
+    if not lattice.leads_to(ends[1], last):
+        ends[1] = lattice.nodes[last]
+    if not lattice.leads_to(ends[0], first) or math.dist(ends[1], stops[1]) > slack:
+        return None
+    route = roadmap.through([0, 1])
+    assert route is not None  # all stops are on one connected part
+    shortest = np.vstack([ends[0], route[1:-1], ends[1]])
+    return Roadmaps(ends, shortest, [roadmap], scenario.search.guesses.lattice_sides)
+
+
+def _lattice(world: World, scenario: Scenario, box: Array) -> Lattice | None:
+    """A lattice that finds the gaps which the risk budget allows; None if it would not be quick."""
+    settings, radius = scenario.search.guesses, inner_radius(scenario.robot)
+    corners = shapely.get_num_coordinates([shape.geometry for shape in world.shapes]).sum()
+    if corners < settings.lattice_corners:
+        return None
+    margin, unit = max(wanted_margin(scenario), radius / 4), radius or np.ptp(box, axis=0).max()
+    if not 0 < margin < math.inf:
+        return None
+    # In powers of two, so that the next trip in this world is likely to want the same lattice.
+    margin = min(unit * 2.0 ** round(math.log2(margin / unit)), 2 * unit)
+    spacing = 0.8 * min(margin, max(radius, margin / 2))
+    if np.ptp(box, axis=0).prod() / spacing**2 > settings.lattice_points_per_corner * corners:
+        return None
+    sizes = spacing, radius, outer_radius(scenario.robot) + margin, settings.crowding
+    return world.remembered(
+        ("lattice", box.tobytes(), sizes), lambda: Lattice(walls_of(world, radius), box, *sizes)
+    )
+
+
+def _on_visibility_graphs(
+    world: World, scenario: Scenario, region: shapely.Polygon, stops: Array, slack: float
+) -> Roadmaps:
+    """An exact roadmap for the largest ball and, if there is room, one for the whole body.
+
+    The ball must come within `slack` of the goal. Raises PlanningError if it cannot.
+    """
+    settings, inner = scenario.search.guesses, inner_radius(scenario.robot)
+    start, target = shapely.points(stops[:2])
     parts = free_space(world, region, inner) if region.area else []
-    target = shapely.Point(end)
     if not any(part.distance(target) <= slack for part in parts):
         raise PlanningError(
-            f"goal: the goal {_point(end)} is inside an obstacle, too near one for the body, or "
-            "outside the state limits; move or widen it"
+            f"goal: the goal {_point(stops[1])} is inside an obstacle, too near one for the body, "
+            "or outside the state limits; move or widen it"
         )
-    free = min(parts, key=shapely.Point(start).distance)
-    stops = np.vstack([start, end, stops])
-    narrow = Roadmap(free, stops)
+    free = min(parts, key=start.distance)
+    narrow = VisibilityGraph(free, stops)
     if free.distance(target) > slack or (shortest := narrow.through([0, 1])) is None:
         raise PlanningError(
             "obstacles: no route from the start to the goal is wide enough for the body, whose "
             f"largest ball has radius {inner:g}; open a way, or widen the state limits"
         )
-    if (least := length(shortest) - slack - arm) > per_step.distance * scenario.horizon > 0:
-        raise PlanningError(
-            f"goal: the horizon of {scenario.horizon} steps is too short: the shortest route is "
-            f"{length(shortest):.3g} long and control_norm and control_limits allow "
-            f"{per_step.distance:.3g} a step, so it needs at least "
-            f"{math.ceil(least / per_step.distance)} steps; raise `horizon` or the limits"
-        )
-
-    outer = float((np.hypot(*robot.body[:, :2].T) + robot.body[:, 2]).max())
-    room = outer + 0.25 * max(outer, length(shortest) / scenario.horizon)
-    for part in free_space(world, region, room):
+    ends, outer = np.array([stops[0], shortest[-1]]), outer_radius(scenario.robot)
+    room = outer + settings.roomy_margin * max(outer, length(shortest) / scenario.horizon)
+    for part in free_space(world, region, room) if settings.roomy_margin else ():
         ways_in = shapely.shortest_line(part, shapely.points(narrow.nodes[:2]))
         if all(way.length < 2 * room and narrow.sees(*np.array(way.coords)) for way in ways_in):
-            return Roadmaps(start, shortest, [Roadmap(part, stops), narrow])
-    return Roadmaps(start, shortest, [narrow])
+            return Roadmaps(ends, shortest, [VisibilityGraph(part, stops), narrow], settings.sides)
+    return Roadmaps(ends, shortest, [narrow], settings.sides)
 
 
 def _point(point: Array) -> str:

@@ -1,22 +1,34 @@
 """Routes worth optimising: on different sides of the obstacles, and past good places to sense."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
-from tlqg_pyomo import deadline
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
-from tlqg_pyomo.planning.guesses.speed_profile import sketched, timed
+from tlqg_pyomo.planning.guesses.room import eased, tightness, wanted_margin
+from tlqg_pyomo.planning.guesses.sketches import beliefs_along
+from tlqg_pyomo.planning.guesses.speed_profile import timed
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.sensor import Sensor
+from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
-_Through = Callable[[list[int]], Array | None]
+_Through = Callable[[list[int]], Array | None]  # numbers of stops -> a route by them, if any
+
+
+class _Rated(NamedTuple):
+    """A route, and what a run along it would cost."""
+
+    cost: float  # infinite if it is too long for the horizon, or a formula is undefined on it
+    route: Array
+    path: Trajectory | None = None  # the sketch that was rated
 
 
 def extent(scenario: Scenario) -> Array:
@@ -46,13 +58,13 @@ def _round_zones(sensor: Sensor, clearance: float) -> Array:
     return np.unique(shapely.get_coordinates(np.array(boxes, object)), axis=0)
 
 
-def viewpoints(scenario: Scenario, box: Array, most: int = 8) -> Array:
+def viewpoints(scenario: Scenario, box: Array) -> Array:
     """(count, 2): good places to sense: beside the landmarks nearest the way, and the best spot."""
     (start, end), marks = scenario.ends, scenario.system.landmarks
     rims = [_round_zones(s, 0.06 * math.dist(start, end)) for s in scenario.system.sensors]
     marks = np.vstack([marks, *rims])
     detour = np.linalg.norm(marks - start, axis=1) + np.linalg.norm(marks - end, axis=1)
-    nearest = np.argsort(detour)[:most]
+    nearest = np.argsort(detour)[: scenario.search.guesses.viewpoints]
     aside = 0.1 * ((start + end) / 2 - marks) + 1e-3 * np.ptp(box, axis=0)  # not onto a landmark
     aside[len(scenario.system.landmarks) :] = 0
     marks = (marks + aside)[nearest]
@@ -76,77 +88,114 @@ def _sampled(scenario: Scenario, box: Array, count: int = 400) -> tuple[Array, A
     return places, np.nan_to_num(J[:, plane, plane].sum(axis=1))
 
 
-def _score(scenario: Scenario, route: Array, per_step: StepLimits) -> float:
-    """The cost of a run along the route; infinite if it is too long for the horizon."""
-    deadline.check("looking for routes")
-    if length(route) > per_step.distance * scenario.horizon:
-        return math.inf
-    path = sketched(scenario, timed(scenario, route, per_step))
-    return scenario.cost(path.covariances, path.controls) if path.finite else math.inf
+def _rated(scenario: Scenario, routes: list[Array], per_step: StepLimits) -> list[_Rated]:
+    """Rate each route by the cost of a sketch along it, raised where its gaps are too tight."""
+    rated = [_Rated(math.inf, route) for route in routes]
+    reach, world = per_step.distance * scenario.horizon, scenario.obstacles
+    possible = [i for i, route in enumerate(routes) if length(route) <= reach]
+    paths = beliefs_along(scenario, timed(scenario, [routes[i] for i in possible], per_step))
+    for i, path in zip(possible, paths):
+        if path.finite:
+            cost = scenario.cost(path.covariances, path.controls)
+            if world:
+                cost *= 1 + scenario.search.guesses.tight_gap_price * tightness(
+                    scenario, world, path
+                )
+            rated[i] = _Rated(cost, routes[i], path)
+    return rated
 
 
-def _tours(
-    scenario: Scenario, per_step: StepLimits, through: _Through, stops: range
-) -> list[tuple[float, Array]]:
-    """Scored routes from stop 0 to stop 1. The best takes in more of `stops` while that pays."""
-    found, tour, best = [], [0, 1], math.inf
-    for _ in range(3):
+def _rated_with_tours(
+    scenario: Scenario, per_step: StepLimits, direct: list[Array], through: _Through, stops: range
+) -> tuple[list[_Rated], list[_Rated]]:
+    """Rate the `direct` routes, and tours from stop 0 to stop 1 by way of some of `stops`.
+
+    The tours with one such stop come first. The best takes in a further stop while that pays.
+    """
+    rated: list[_Rated] = []
+    tour, best, waiting = [0, 1], math.inf, direct
+    for _ in range(scenario.search.guesses.tour_stops):
         longer = [
             [*tour[:i], s, *tour[i:]] for s in stops if s not in tour for i in range(1, len(tour))
         ]
-        routes = [(one, route) for one in longer if (route := through(one)) is not None]
-        scores = [_score(scenario, route, per_step) for _, route in routes]
-        found += [(score, route) for score, (_, route) in zip(scores, routes) if score < math.inf]
-        if min(scores, default=math.inf) >= best:
+        tours = [(one, route) for one in longer if (route := through(one)) is not None]
+        batch = _rated(scenario, [*waiting, *(route for _, route in tours)], per_step)
+        best = min([best, *(one.cost for one in batch[: len(waiting)])])
+        rated, costs, waiting = rated + batch, [one.cost for one in batch[len(waiting) :]], []
+        if min(costs, default=math.inf) >= best:
             break
-        best, tour = min(scores), routes[int(np.argmin(scores))][0]
-    return found
+        best, tour = min(costs), tours[int(np.argmin(costs))][0]
+    rated += _rated(scenario, waiting, per_step)
+    return rated[: len(direct)], rated[len(direct) :]
+
+
+def _cheapest_first(rated: list[_Rated]) -> list[_Rated]:
+    return sorted((one for one in rated if one.cost < math.inf), key=lambda one: one.cost)
 
 
 def open_routes(scenario: Scenario, per_step: StepLimits) -> Iterator[Array]:
-    """Routes without obstacles, other than the straight one: past viewpoints, then at random."""
+    """Routes without end for a world with no obstacles: the best tours, and then random ones."""
     ends, box = scenario.ends, extent(scenario)
     stops = np.vstack([ends, viewpoints(scenario, box)])
-    tours = _tours(scenario, per_step, lambda tour: stops[tour], range(2, len(stops)))
-    yield from (route for _, route in sorted(tours, key=lambda tour: tour[0])[:2])
+    _, tours = _rated_with_tours(scenario, per_step, [], stops.__getitem__, range(2, len(stops)))
+    yield from (one.route for one in _cheapest_first(tours)[: scenario.search.guesses.open_tours])
     rng = np.random.default_rng(0)
     while True:
         yield np.vstack([ends[0], rng.uniform(box[0], box[1], (rng.integers(1, 3), 2)), ends[1]])
 
 
-def routes_among(world: World, scenario: Scenario, per_step: StepLimits) -> list[Array]:
-    """The routes to try, best first. Raises PlanningError if there is plainly none."""
+def routes_among(world: World, scenario: Scenario, per_step: StepLimits) -> Iterator[Array]:
+    """One or more routes, eased away from the walls, in the order in which to try them.
+
+    The route through the scenario's waypoints comes first. Raises PlanningError if there is plainly
+    no route.
+    """
     box = extent(scenario)
     stops = np.vstack([scenario.waypoints, viewpoints(scenario, box)])
     ways = roadmaps_of(world, scenario, per_step, box, stops)
     given, side = range(2, 2 + len(scenario.waypoints)), ways.roadmaps[-1].side
-
-    sides: dict[tuple[int, ...], tuple[float, Array]] = {}
-    alternatives = [route for roadmap in ways.roadmaps for route in roadmap.alternatives(12)]
-    for route in map(ways.whole, [*alternatives, ways.shortest]):
-        if sides.get(side(route), (math.inf,))[0] == math.inf:
-            sides[side(route)] = _score(scenario, route, per_step), route
-    tours = _tours(scenario, per_step, ways.through, range(given.stop, 2 + len(stops)))
-    scored = sorted([*sides.values(), *tours], key=lambda pair: pair[0])
-    ranked = [route for score, route in scored if score < math.inf]
-    chosen = [*ranked[:1], sides[side(ways.whole(ways.shortest))][1]]
+    earlier = []
     if given and (guided := ways.roadmaps[-1].through([0, *given, 1])) is not None:
-        chosen.insert(0, ways.whole(guided))
+        earlier.append(ways.whole(guided))
+        yield eased(scenario, world, earlier[0], wanted_margin(scenario))
 
-    def far(a: Array, b: Array) -> bool:
-        apart = shapely.hausdorff_distance(shapely.LineString(a), shapely.LineString(b))
-        return apart > 0.1 * length(ways.shortest)
+    # One route for each way round the obstacles: the roomiest that the horizon allows.
+    by_side: dict[bytes, Array] = {}
+    found = [r for one in ways.roadmaps for r in itertools.islice(one.alternatives(), ways.sides)]
+    for route in map(ways.whole, [*found, ways.shortest]):
+        known = by_side.get(key := side(route))
+        if known is None or length(known) > per_step.distance * scenario.horizon:
+            by_side[key] = route
+    lit = range(given.stop, 2 + len(stops))
+    direct, tours = _rated_with_tours(scenario, per_step, [*by_side.values()], ways.through, lit)
+    shortest = direct[list(by_side).index(key)]
 
-    # The best and the shortest, then those unlike all before them: on another side and far apart,
-    # on another side, or only far apart.
-    tests: list[Callable[[Array, Array], bool]] = [
-        lambda a, b: side(a) != side(b) and far(a, b),
-        lambda a, b: side(a) != side(b),
-        far,
-    ]
-    chosen = list({id(route): route for route in chosen}.values())
-    for differs in tests:
-        for route in ranked:
-            if all(differs(route, other) for other in chosen):
-                chosen.append(route)
-    return chosen
+    ranked = _cheapest_first(direct + tours) or [shortest]
+    first = [ranked[0]]
+    if scenario.search.guesses.shortest_second and shortest is not ranked[0]:
+        first.append(shortest)
+    earlier += [one.route for one in first]
+    apart = scenario.search.guesses.apart * length(ways.shortest)
+    for one in itertools.chain(first, _distinct(ranked, earlier, side, apart)):
+        yield eased(scenario, world, one.route, wanted_margin(scenario, one.path))
+
+
+def _distinct(
+    ranked: list[_Rated], earlier: list[Array], side: Callable[[Array], bytes], apart: float
+) -> Iterator[_Rated]:
+    """Those of `ranked` that differ from the `earlier` routes and from each other.
+
+    First come those on another side of some obstacle and also `apart` from the others somewhere,
+    then those that are only on another side, and last those that are only apart.
+    """
+    lines, sides = [shapely.LineString(route) for route in earlier], set(map(side, earlier))
+    for needs_side, needs_distance in ((True, True), (True, False), (False, True)):
+        for one in ranked:
+            line = shapely.LineString(one.route)
+            if needs_side and side(one.route) in sides:
+                continue
+            if needs_distance and shapely.hausdorff_distance(line, lines).min() <= apart:
+                continue
+            lines.append(line)
+            sides.add(side(one.route))
+            yield one

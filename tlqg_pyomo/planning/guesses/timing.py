@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from tlqg_pyomo import deadline
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.obstacles.world import World
-from tlqg_pyomo.planning.guesses.ilqr import sketch
+from tlqg_pyomo.planning.guesses.sketches import sketch
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
@@ -89,6 +89,6 @@ def _states(scenario: Scenario, route: Array, positions: Array, per_step: StepLi
     """Along these positions, and with the headings that the route has beside them."""
     line = shapely.LineString(route)
     share = np.nan_to_num(line.project(shapely.points(positions), normalized=True))
-    states = sketch(scenario, route, per_step if per_step.nonholonomic else None, share=share)
+    states = sketch(scenario, route, per_step, share=share)
     states[:, scenario.robot.plane] = positions
     return states

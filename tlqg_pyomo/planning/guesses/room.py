@@ -1,0 +1,121 @@
+"""The room that a route should leave beside the walls: how much, how to get it, and its lack."""
+
+import math
+
+import numpy as np
+import shapely
+from scipy.special import ndtr
+
+from tlqg_pyomo.obstacles.clearance import walls_of
+from tlqg_pyomo.obstacles.roadmap import length
+from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.planning.guesses.sketches import beliefs_along, sketch
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.system import Robot
+from tlqg_pyomo.system.tape import Array
+
+_MOST_POINTS = 1000  # along a route that is being eased
+
+
+def inner_radius(robot: Robot) -> float:
+    """The radius of the largest ball. The body fits through no gap that this ball does not."""
+    return float(robot.body[:, 2].max())
+
+
+def outer_radius(robot: Robot) -> float:
+    """The radius of the circle about the position that holds the body at any heading."""
+    return float((np.hypot(*robot.body[:, :2].T) + robot.body[:, 2]).max())
+
+
+def _deviations(scenario: Scenario, path: Trajectory) -> Array:
+    """(K + 1,): the standard deviation of the position's estimate, as a mean over both axes."""
+    plane = scenario.robot.plane
+    return np.sqrt(np.abs(path.covariances[:, plane, plane]).mean(axis=1))
+
+
+def wanted_margin(scenario: Scenario, path: Trajectory | None = None) -> float:
+    """The gap to leave between the body and the walls, from the typical uncertainty on `path`.
+
+    Without a path, a short run straight to the goal stands in. Without a risk budget it is 0.
+    """
+    if not scenario.risk_budget:
+        return 0.0
+    if path is None:
+        short = scenario.lasting(min(scenario.horizon, 16))
+        (path,) = beliefs_along(short, [sketch(short, scenario.ends)])
+    return scenario.search.guesses.sigmas * float(np.nanmedian(_deviations(scenario, path)))
+
+
+def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
+    """How far over the risk budget the gaps on a sketch would put a plan: a logarithm, or 0.
+
+    The plan is taken to keep to the middle of each gap, so a wall on one side costs nothing.
+    """
+    settings, radius = scenario.search.guesses, inner_radius(scenario.robot)
+    if not (scenario.risk_budget and world.still.shapes and settings.tight_gap_price):
+        return 0.0
+    walls, positions = walls_of(world, radius), path.states[:, scenario.robot.plane]
+    between = int(np.clip(scenario.robot.strides(path.states).max() / walls.spacing / 2, 1, 4))
+    steps = np.arange(len(positions))
+    moments = np.arange(between, between * steps[-1]) / between
+    if not len(moments):
+        return 0.0
+    points = np.column_stack([np.interp(moments, steps, axis) for axis in positions.T])
+    spread = settings.true_spread * np.interp(moments, steps, _deviations(scenario, path))
+    wanted = radius + 3.5 * spread
+    moves, room = walls.make_room(points, wanted)
+    if (short := room < wanted).any():
+        room[short] = walls.make_room((points + moves)[short], wanted[short])[1]
+    tails = np.where(room < 0.999 * wanted, ndtr((radius - room) / spread), 0.0)
+    risk = 2 * tails.reshape(-1, between).max(axis=1).sum()  # a gap has two sides
+    return math.log(max(risk / scenario.risk_budget, 1.0))
+
+
+def eased(scenario: Scenario, world: World, route: Array, margin: float) -> Array:
+    """`route`, bent to leave `margin` between the body and the walls, or to the middle of a gap.
+
+    Its ends stay where they are, and it stays on the same side of each obstacle.
+    """
+    robot, rounds = scenario.robot, scenario.search.guesses.easing_rounds
+    room = outer_radius(robot) + margin
+    if not (world.still.shapes and room and rounds and length(route)):
+        return route
+    walls = walls_of(world, inner_radius(robot))
+    apart = max(room / 2, length(route) / _MOST_POINTS)
+    points = shapely.get_coordinates(shapely.segmentize(shapely.LineString(route), apart))
+    done = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))]
+    first, last = walls.distance(route[[0, -1]], room)
+    wanted = np.minimum(room, np.minimum(first + done / 3, last + (done[-1] - done) / 3))
+    shift = np.zeros(points.shape)
+    for _ in range(rounds):  # a push spreads to its neighbours, so that the route has no dents
+        shift[1:-1] = (shift[:-2] + shift[1:-1] + shift[2:]) / 3
+        shift += walls.make_room(points + shift, wanted)[0]
+    if np.abs(shift).max() < 0.05 * room:
+        return route
+    bent = np.clip(points + shift, *scenario.limits.states[:, robot.plane])
+    bent[[0, -1]] = route[[0, -1]]
+    bent = shapely.get_coordinates(shapely.simplify(shapely.LineString(bent), 0.05 * room))
+    crosses = world.still.blocks(np.stack([bent[:-1], bent[1:]], axis=1), 0.0).any()
+    return route if crosses else bent
+
+
+def round_corners(scenario: Scenario, world: World, route: Array, states: Array) -> Array:
+    """`states` along `route`, with a step moved onto each corner whose chord would cut a wall."""
+    plane, line, states = scenario.robot.plane, shapely.LineString(route), states.copy()
+    pinned = {0, len(states) - 1}
+    for _ in range(3):
+        chords = np.stack([states[:-1, plane], states[1:, plane]], axis=1)
+        if not len(cutting := np.flatnonzero(world.still.blocks(chords, 0.0))):
+            break
+        corners = line.project(shapely.points(route))
+        for t in cutting.tolist():
+            begin, end = np.sort(line.project(shapely.points(chords[t])))
+            skipped, free = route[(begin < corners) & (corners < end)], {t, t + 1} - pinned
+            if len(skipped) and free:
+                gaps = shapely.distance(shapely.points(skipped), shapely.LineString(chords[t]))
+                corner = skipped[gaps.argmax()]
+                step = min(free, key=lambda step: math.dist(states[step, plane], corner))
+                states[step, plane] = corner
+                pinned.add(step)
+    return states

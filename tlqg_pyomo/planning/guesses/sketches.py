@@ -1,0 +1,122 @@
+"""Sketches: states drawn along a route, which need not obey the dynamics but are quick to rate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tlqg_pyomo import deadline
+from tlqg_pyomo.planning.guesses.step_limits import StepLimits
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.algebra import symmetric, wrap
+from tlqg_pyomo.system.rollout import Trajectory, along
+from tlqg_pyomo.system.tape import Array
+
+_BATCH = 200_000  # entries of covariances to work on at once, which bounds the memory
+
+
+def sketch(
+    scenario: Scenario,
+    route: Array,
+    per_step: StepLimits | None = None,
+    backwards: bool = False,
+    share: Array | None = None,
+) -> Array:
+    """(K + 1, nx): states along `route`, at an even speed or at a `share` (K + 1,) of the way.
+
+    If `per_step` says that the robot must point where it goes, its heading follows the route, and
+    it stops at each corner for as long as the turn takes. All other states go straight from their
+    values at the start to those at the goal.
+    """
+    start, heading = scenario.mean, scenario.robot.heading
+    share = np.linspace(0, 1, scenario.horizon + 1) if share is None else share
+    states = start + share[:, None] * (scenario.goal.nearest(start) - start)
+    route = route[np.r_[True, np.diff(route, axis=0).any(axis=1)]]
+    legs = np.diff(route, axis=0)
+    lengths, knots, columns = np.linalg.norm(legs, axis=1), route, scenario.robot.plane
+    if per_step and per_step.nonholonomic and heading is not None and len(legs):
+        bearings = np.arctan2(legs[:, 1], legs[:, 0]) + np.pi * backwards
+        last = states[-1, heading] if heading in scenario.goal.index else bearings[-1]
+        turns = wrap(np.diff(np.r_[start[heading], bearings, last]))
+        headings = start[heading] + np.r_[0, np.cumsum(turns)]
+        knots = np.c_[np.repeat(route, 2, axis=0), np.repeat(headings, 2)[1:-1]]
+        columns = [*columns, heading]
+        known = np.isfinite(per_step.distance + per_step.turn) and per_step.turn > 0
+        per_radian = per_step.distance / per_step.turn if known else 0.05 * lengths.sum()
+        lengths = np.insert(lengths, np.arange(len(turns)), np.abs(turns) * per_radian)
+    times = np.r_[0, np.cumsum(lengths)]
+    for column, values in zip(columns, knots.T):
+        states[:, column] = np.interp(share * times[-1], times, values)
+    states[0] = start
+    return states
+
+
+def tracking_weights(scenario: Scenario, reference: Array) -> Array:
+    """(K, nx): the weight on each state's squared distance from a sketch, at steps 1 to K.
+
+    It is 0 for the states of which the sketch knows nothing, such as speeds.
+    """
+    robot, index = scenario.robot, scenario.goal.index
+    size = np.ptp(reference, axis=0)
+    size[robot.plane] = max(size[robot.plane].max(), scenario.goal.radius) or 1.0
+    size[robot.angles] = 2 * np.pi
+    size = np.where(size > 0, size, size[robot.plane[0]] / (scenario.dt * scenario.horizon))
+    weights = np.zeros((scenario.horizon, len(size)))
+    weights[:, robot.plane + ([] if robot.heading is None else [robot.heading])] = 1
+    weights[:, index] = np.where(np.ptp(reference, axis=0)[index] > 0, 1, weights[:, index])
+    weights[-1, index] = 20
+    return weights / size**2
+
+
+def controls_for(scenario: Scenario, states: Array, rounds: int = 1) -> Array:
+    """(..., K, nu): controls within the limits that best take each state to the next.
+
+    `states` is one sketch (K + 1, nx) or a stack of them. Each round is a Gauss-Newton step.
+    """
+    robot, here, there = scenario.throughout.robot, states[..., :-1, :], states[..., 1:, :]
+    weights = [tracking_weights(scenario, one)[0] for one in states.reshape(-1, *states.shape[-2:])]
+    root = np.sqrt(weights).reshape(*states.shape[:-2], 1, -1)
+    controls = np.zeros((*here.shape[:-1], len(robot.controls)))
+    for _ in range(rounds):
+        moved, _, B, _ = map(np.nan_to_num, robot.linear(here, controls))
+        step = np.linalg.pinv(root[..., None] * B, 1e-8) @ (root * (there - moved))[..., None]
+        controls = scenario.limits.saturate(controls + step[..., 0])
+    return controls
+
+
+def obeys_dynamics(scenario: Scenario, states: Array, controls: Array) -> bool:
+    """Whether the controls (K, nu) take each of the states (K + 1, nx) to the next."""
+    missed = np.abs(scenario.throughout.robot.expect(states[:-1], controls)[0] - states[1:])
+    return bool((missed <= 1e-6 * np.ptp(states, axis=0) + 1e-14 * abs(states[1:]) + 1e-12).all())
+
+
+def beliefs_along(scenario: Scenario, sketches: Sequence[Array]) -> list[Trajectory]:
+    """The controls and covariances of each sketch. Many at once cost little more than one."""
+    paths: list[Trajectory] = []
+    size = _BATCH // (scenario.horizon * scenario.covariance.size) + 1
+    for first in range(0, len(sketches), size):
+        deadline.check("looking for routes")
+        states = np.array(sketches[first : first + size])
+        controls = controls_for(scenario, states)
+        try:
+            paths += _filtered(scenario, states, controls)
+        except np.linalg.LinAlgError:  # `along` marks the one at fault, and spares the others
+            pairs = zip(states, controls)
+            paths += [along(scenario.system, x, u, scenario.covariance) for x, u in pairs]
+    return paths
+
+
+def _filtered(scenario: Scenario, states: Array, controls: Array) -> list[Trajectory]:
+    """`along`, for a stack of states (count, K + 1, nx) and controls (count, K, nu)."""
+    system, identity = scenario.throughout, np.eye(len(scenario.mean))
+    _, A, B, G = system.robot.linear(states[:, :-1], controls)
+    J, priors = system.information(states[:, 1:]), np.empty(A.shape)
+    P = np.tile(scenario.covariance, (*states.shape[:2], 1, 1))
+    with np.errstate(all="ignore"):
+        Q = G @ G.mT
+        for t in range(scenario.horizon):
+            priors[:, t] = prior = A[:, t] @ P[:, t] @ A[:, t].mT + Q[:, t]
+            P[:, t + 1] = symmetric(np.linalg.solve(identity + prior @ J[:, t], prior))
+    return [
+        Trajectory(controls[i], states[i], P[i], priors[i], A[i], B[i], scenario.times)
+        for i in range(len(states))
+    ]
