@@ -21,7 +21,7 @@ _TOUCHING = np.ones((3, 3), bool)
 _BLOCKED = (
     1e6  # the toll where the ball does not fit; finite, so that sums of tolls can be compared
 )
-_SHORTCUTS = 48  # points of a trail between which straight lines are tried
+_SHORTCUTS = 32  # points of a trail between which straight lines are tried
 _APART = 0.04  # of the shortest route's length, by which an alternative must leave earlier ones
 _LONGEST = 2.0  # times the shortest route's cost, for an alternative
 
@@ -62,14 +62,17 @@ class Lattice:
         return self._origin + self.spacing * np.column_stack(np.divmod(places, self._toll.shape[1]))
 
     def _edges(self, places: Array) -> csr_array:
+        """Eight edges from each node. One to a blocked point leads back to the node instead."""
         toll, number = self._toll.ravel(), np.full(self._toll.size, -1, np.int32)
-        number[places] = np.arange(len(places))
-        beside = places[:, None] + _NEIGHBOURS @ [self._toll.shape[1], 1]
-        costs = (toll[places, None] + toll[beside]) * (self.spacing / 2 * np.hypot(*_NEIGHBOURS.T))
-        ends = number[beside]
-        joined = ends >= 0
-        rows = np.r_[0, np.cumsum(joined.sum(axis=1))].astype(np.int32)
-        return csr_array((costs[joined], ends[joined], rows), shape=(len(places),) * 2)
+        number[places] = own = np.arange(len(places), dtype=np.int32)
+        costs, ends = np.empty((len(own), 8)), np.empty((len(own), 8), np.int32)
+        here = toll[places]
+        for column, (i, j) in enumerate(_NEIGHBOURS):
+            beside = places + (i * self._toll.shape[1] + j)
+            costs[:, column] = (here + toll[beside]) * (self.spacing / 2 * math.hypot(i, j))
+            ends[:, column] = np.where((other := number[beside]) < 0, own, other)
+        rows = 8 * np.arange(len(own) + 1, dtype=np.int32)
+        return csr_array((costs.ravel(), ends.ravel(), rows), shape=(len(own),) * 2)
 
     def step_costs(self, points: Array) -> Array:
         """(count - 1,): the cost of each edge along neighbouring nodes (count, 2)."""

@@ -1,10 +1,12 @@
 """Controls whose rollout follows a sketch, by iterated LQR on the noise-free robot."""
 
+import math
+
 import numpy as np
 
 from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, tracking_weights
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.algebra import solve_psd
+from tlqg_pyomo.system.algebra import solve_psd, symmetric
 from tlqg_pyomo.system.rollout import influence
 from tlqg_pyomo.system.tape import Array
 
@@ -81,18 +83,23 @@ def _improvement(
     steps, gains = np.zeros(controls.shape), np.zeros(B.mT.shape)
     S, slope = np.zeros(A.shape[1:]), np.zeros(states.shape[1])
     low, high = scenario.limits.controls
+    pulls, gaps = Q * (states - reference)[1:], moved - states[1:]
+    at_low, at_high = controls <= low, controls >= high
+    at_limit, effort = (at_low | at_high).any(axis=1).tolist(), np.diag(R)
     with np.errstate(all="ignore"):
         for t in reversed(range(len(controls))):
-            S = S + np.diag(Q[t])
-            slope = (
-                slope + Q[t] * (states[t + 1] - reference[t + 1]) + S @ (moved[t] - states[t + 1])
-            )
-            push, cross = B[t].T @ slope + R * controls[t], B[t].T @ S @ A[t]
-            free = ~(((controls[t] <= low) & (push > 0)) | ((controls[t] >= high) & (push < 0)))
-            curvature = (B[t].T @ S @ B[t]) * np.outer(free, free) + np.diag(R)
-            if not np.isfinite(curvature).all():
+            S = symmetric(S)  # or rounding errors grow, and ruin a horizon of a hundred steps
+            S.flat[:: len(S) + 1] += Q[t]
+            slope = slope + pulls[t] + S @ gaps[t]
+            BS = B[t].T @ S
+            push, cross, curvature = slope @ B[t] + R * controls[t], BS @ A[t], BS @ B[t]
+            if not math.isfinite(curvature.sum()):
                 break
-            solved = solve_psd(curvature, free[:, None] * np.c_[push, cross])
+            right = np.concatenate([push[:, None], cross], axis=1)
+            if at_limit[t]:
+                free = ~((at_low[t] & (push > 0)) | (at_high[t] & (push < 0)))
+                curvature, right = curvature * np.outer(free, free), free[:, None] * right
+            solved = solve_psd(curvature + effort, right)
             steps[t], gains[t] = -solved[:, 0], solved[:, 1:]
-            S, slope = A[t].T @ S @ A[t] - cross.T @ gains[t], A[t].T @ slope + cross.T @ steps[t]
+            S, slope = A[t].T @ S @ A[t] - cross.T @ gains[t], slope @ A[t] + steps[t] @ cross
     return steps, gains

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import shapely
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.special import ndtr
 
 from tlqg_pyomo.obstacles.clearance import walls_of
@@ -83,21 +84,42 @@ def eased(scenario: Scenario, world: World, route: Array, margin: float) -> Arra
         return route
     walls = walls_of(world, inner_radius(robot))
     apart = max(room / 2, length(route) / _MOST_POINTS)
-    points = shapely.get_coordinates(shapely.segmentize(shapely.LineString(route), apart))
-    done = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))]
+    done = np.linspace(0, length(route), math.ceil(length(route) / apart) + 1)
+    points = shapely.get_coordinates(shapely.LineString(route).interpolate(done))
     first, last = walls.distance(route[[0, -1]], room)
     wanted = np.minimum(room, np.minimum(first + done / 3, last + (done[-1] - done) / 3))
-    shift = np.zeros(points.shape)
-    for _ in range(rounds):  # a push spreads to its neighbours, so that the route has no dents
-        shift[1:-1] = (shift[:-2] + shift[1:-1] + shift[2:]) / 3
-        shift += walls.make_room(points + shift, wanted)[0]
-    if np.abs(shift).max() < 0.05 * room:
-        return route
-    bent = np.clip(points + shift, *scenario.limits.states[:, robot.plane])
+    # Each round smooths the route over a shorter stretch, and then pushes it off the walls. No
+    # point goes more than half way to a wall at once, so none gets to the other side.
+    widest = scenario.search.guesses.rounding * room / apart
+    for width in np.geomspace(max(widest, 0.5), 0.5, rounds):
+        smooth = _smoothing(points, width)
+        allowed = walls.distance(points, 4 * room) / 2
+        points += smooth * np.minimum(allowed / (np.hypot(*smooth.T) + 1e-300), 1)[:, None]
+        push = walls.make_room(points, wanted)[0]
+        points += _spread(push, width)
+    points += walls.make_room(points, wanted)[0]
+    bent = np.clip(points, *scenario.limits.states[:, robot.plane])
     bent[[0, -1]] = route[[0, -1]]
-    bent = shapely.get_coordinates(shapely.simplify(shapely.LineString(bent), 0.05 * room))
+    bent = shapely.get_coordinates(shapely.simplify(shapely.LineString(bent), 0.02 * room))
     crosses = world.still.blocks(np.stack([bent[:-1], bent[1:]], axis=1), 0.0).any()
     return route if crosses else bent
+
+
+def _smoothing(points: Array, width: float) -> Array:
+    """The moves (count, 2) that blur a polyline over `width` points, and leave its ends alone."""
+    reach = int(4 * width) + 1
+    mirrored = np.pad(points - points[0], ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
+    return gaussian_filter1d(mirrored, width, axis=0)[reach:-reach] - (points - points[0])
+
+
+def _spread(push: Array, width: float) -> Array:
+    """Pushes (count, 2) shared with the neighbours, so that they bend a route and do not dent it."""
+    weights = np.hypot(*push.T)[:, None]
+    blurred = gaussian_filter1d(push, width, axis=0, mode="constant")
+    size = gaussian_filter1d(weights, width, axis=0, mode="constant")
+    peak = gaussian_filter1d(maximum_filter1d(weights, int(2 * width) + 1, axis=0), width, axis=0)
+    from_end = np.minimum(np.arange(len(push)), np.arange(len(push))[::-1])[:, None]
+    return blurred / (size + 1e-300) * peak * np.minimum(from_end / (2 * width), 1)
 
 
 def round_corners(scenario: Scenario, world: World, route: Array, states: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -176,12 +176,14 @@ def routes_among(world: World, scenario: Scenario, per_step: StepLimits) -> Iter
         first.append(shortest)
     earlier += [one.route for one in first]
     apart = scenario.search.guesses.apart * length(ways.shortest)
-    for one in itertools.chain(first, _distinct(ranked, earlier, side, apart)):
+    bound = scenario.search.guesses.promising * ranked[0].cost
+    groups = [one for one in ranked if one.cost <= bound], ranked
+    for one in itertools.chain(first, _distinct(groups, earlier, side, apart)):
         yield eased(scenario, world, one.route, wanted_margin(scenario, one.path))
 
 
 def _distinct(
-    ranked: list[_Rated], earlier: list[Array], side: Callable[[Array], bytes], apart: float
+    groups: Sequence[list[_Rated]], earlier: list[Array], side: Callable[[Array], bytes], apart: float
 ) -> Iterator[_Rated]:
     """Those of `ranked` that differ from the `earlier` routes and from each other.
 
@@ -189,7 +191,8 @@ def _distinct(
     then those that are only on another side, and last those that are only apart.
     """
     lines, sides = [shapely.LineString(route) for route in earlier], set(map(side, earlier))
-    for needs_side, needs_distance in ((True, True), (True, False), (False, True)):
+    tests = (True, True), (True, False), (False, True)
+    for ranked, (needs_side, needs_distance) in itertools.product(groups, tests):
         for one in ranked:
             line = shapely.LineString(one.route)
             if needs_side and side(one.route) in sides:

@@ -23,31 +23,59 @@ def sketch(
 ) -> Array:
     """(K + 1, nx): states along `route`, at an even speed or at a `share` (K + 1,) of the way.
 
-    If `per_step` says that the robot must point where it goes, its heading follows the route, and
-    it stops at each corner for as long as the turn takes. All other states go straight from their
-    values at the start to those at the goal.
+    If `per_step` says that the robot must point where it goes, its heading follows the route. All
+    other states go straight from their values at the start to those at the goal.
     """
     start, heading = scenario.mean, scenario.robot.heading
     share = np.linspace(0, 1, scenario.horizon + 1) if share is None else share
     states = start + share[:, None] * (scenario.goal.nearest(start) - start)
     route = route[np.r_[True, np.diff(route, axis=0).any(axis=1)]]
-    legs = np.diff(route, axis=0)
-    lengths, knots, columns = np.linalg.norm(legs, axis=1), route, scenario.robot.plane
-    if per_step and per_step.nonholonomic and heading is not None and len(legs):
-        bearings = np.arctan2(legs[:, 1], legs[:, 0]) + np.pi * backwards
-        last = states[-1, heading] if heading in scenario.goal.index else bearings[-1]
-        turns = wrap(np.diff(np.r_[start[heading], bearings, last]))
-        headings = start[heading] + np.r_[0, np.cumsum(turns)]
-        knots = np.c_[np.repeat(route, 2, axis=0), np.repeat(headings, 2)[1:-1]]
+    knots, columns = route, scenario.robot.plane
+    durations = np.linalg.norm(np.diff(route, axis=0), axis=1)
+    if per_step and per_step.nonholonomic and heading is not None and len(durations):
+        last = states[-1, heading] if heading in scenario.goal.index else None
+        knots, durations = _steered(scenario, route, per_step, backwards, last)
         columns = [*columns, heading]
-        known = np.isfinite(per_step.distance + per_step.turn) and per_step.turn > 0
-        per_radian = per_step.distance / per_step.turn if known else 0.05 * lengths.sum()
-        lengths = np.insert(lengths, np.arange(len(turns)), np.abs(turns) * per_radian)
-    times = np.r_[0, np.cumsum(lengths)]
+    times = np.r_[0, np.cumsum(durations)]
     for column, values in zip(columns, knots.T):
         states[:, column] = np.interp(share * times[-1], times, values)
     states[0] = start
     return states
+
+
+def _steered(
+    scenario: Scenario, route: Array, per_step: StepLimits, backwards: bool, last: float | None
+) -> tuple[Array, Array]:
+    """Poses (count, 3) along `route`, and the relative time (count - 1,) from each to the next.
+
+    The robot turns on the spot at the start, and at the end if there is a `last` heading. It takes
+    each corner on the move. A radian takes as long as the distance that costs the same effort, so
+    far as the horizon allows, and never less than the limits demand.
+    """
+    first, legs = scenario.mean[scenario.robot.heading], np.diff(route, axis=0)
+    lengths = np.linalg.norm(legs, axis=1)
+    bearings = np.arctan2(legs[:, 1], legs[:, 0]) + np.pi * backwards
+    turns = wrap(np.diff(np.r_[first, bearings, bearings[-1] if last is None else last]))
+    headings = first + np.r_[0, np.cumsum(turns)]
+
+    limited = np.isfinite(per_step.distance + per_step.turn) and per_step.turn > 0
+    quickest = per_step.distance / per_step.turn if limited else 0.05 * lengths.sum()
+    spare = 0.9 * per_step.distance * scenario.horizon - lengths.sum()
+    affordable = min(spare / (np.abs(turns).sum() + 1e-9), 0.25 * lengths.sum())
+    per_radian = max(quickest, min(per_step.turn_effort, affordable))
+
+    # Each leg has three poses: at its beginning, where one turn ends, and where the next begins.
+    bend = scenario.search.guesses.bend * per_radian * np.cos(turns / 2)
+    bend[[0, -1]] = 0
+    after, before = np.minimum(bend[:-1] / lengths, 0.5), np.minimum(bend[1:] / lengths, 0.5)
+    shares = np.c_[np.zeros(len(legs)), after, 1 - before]
+    places = (route[:-1, None] + shares[..., None] * legs[:, None]).reshape(-1, 2)
+    facing = np.repeat(headings[1:-1], 3)
+    facing[::3] -= turns[:-1] / 2
+    facing[0] = first
+    poses = np.c_[np.vstack([places, route[-1]]), np.r_[facing, headings[-1]]]
+    changes = np.diff(poses, axis=0) * [1, 1, per_radian]
+    return poses, np.linalg.norm(changes, axis=1)
 
 
 def tracking_weights(scenario: Scenario, reference: Array) -> Array:

@@ -12,6 +12,7 @@ class StepLimits:
     distance: float  # the longest step; infinite if the limits do not bound it
     turn: float  # the largest change of heading in a step; likewise
     nonholonomic: bool  # whether it must point where it goes, like a unicycle or a car
+    turn_effort: float  # the length of step that costs as much effort as a turn of one radian
 
 
 def step_limits(scenario: Scenario) -> StepLimits:
@@ -53,7 +54,19 @@ def step_limits(scenario: Scenario) -> StepLimits:
         distance if distance < 1e3 * unit else np.inf,
         turn if turn < 1e3 else np.inf,
         _is_steered(scenario),
+        _turn_effort(scenario),
     )
+
+
+def _turn_effort(scenario: Scenario) -> float:
+    """`StepLimits.turn_effort` at the start; 0 if the controls do not turn the robot there."""
+    robot, weights = scenario.at_start.robot, np.diag(scenario.control_weights[0])
+    if robot.heading is None or not (weights > 0).all() or not scenario.search.guesses.thrifty:
+        return 0.0
+    B = robot.linear(scenario.mean, scenario.limits.saturate(np.full(len(weights), 1e-3)))[2]
+    per_effort = (np.nan_to_num(B) ** 2 / weights).sum(axis=1)
+    moving, turning = per_effort[robot.plane].sum(), per_effort[robot.heading]
+    return float(np.sqrt(moving / turning)) if turning > 0 else 0.0
 
 
 def _is_steered(scenario: Scenario) -> bool:
