@@ -30,20 +30,25 @@ class Walls:
         """(count,): from each of `points` (count, 2) to the nearest wall, or `enough` if less."""
         return np.minimum(self._tree.query(points, distance_upper_bound=enough)[0], enough)
 
-    def make_room(self, points: Array, wanted: Array) -> tuple[Array, Array]:
-        """Moves that take `points` (count, 2) towards the `wanted` (count,) distances from walls.
+    def make_room(self, path: Array, wanted: Array) -> tuple[Array, Array]:
+        """Sideways moves that take the points of `path` (count, 2) away from the walls.
 
-        Returns the moves (count, 2), and the distances after them. A point between two walls stops
-        midway. No move more than doubles a point's distance, so none passes through a wall.
+        Returns the moves (count, 2), and the distances from the walls after them, up to `wanted`
+        (count,). A point stops when it has that much room, or midway between two walls. No move is
+        longer than the point's distance from the nearest wall, so none passes through one.
         """
-        distance, nearest = self._tree.query(points, distance_upper_bound=wanted.max())
-        moves, near = np.zeros(points.shape), np.flatnonzero((distance > 0) & (distance < wanted))
-        before = distance[near]
-        away = (points[near] - self.points[nearest[near]]) / before[:, None]
+        distance, nearest = self._tree.query(path, distance_upper_bound=wanted.max())
+        moves, near = np.zeros(path.shape), np.flatnonzero((distance > 0) & (distance < wanted))
+        points, before = path[near], distance[near]
+        away, ahead = (points - self.points[nearest[near]]) @ [1, 1j], np.gradient(path, axis=0)[near]
+        left = 1j * (ahead @ [1, 1j])
+        turn = np.angle(np.where(left == 0, away, left * np.sign((away * left.conj()).real)))
+        aside = np.c_[np.cos(turn), np.sin(turn)]
         probe = np.minimum(wanted[near] - before, before)
-        beyond = self.distance(points[near] + probe[:, None] * away, wanted.max())
-        step = np.clip((probe + beyond - before) / 2, 0, probe)
-        moves[near], distance[near] = step[:, None] * away, before + step
+        beyond = self.distance(points + probe[:, None] * aside, wanted.max())
+        tried = np.clip((probe + beyond - before) / 2, 0, probe)[:, None] * aside
+        after = self.distance(points + tried, wanted.max())
+        moves[near], distance[near] = tried * (after > before)[:, None], np.maximum(after, before)
         return moves, np.minimum(distance, wanted)
 
 

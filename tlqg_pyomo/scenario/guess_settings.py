@@ -25,9 +25,9 @@ class GuessSettings:
     fastest: float = 2.5
     bend: float = 1.0
     thrifty: bool = True
-    rounding: float = 2.0
     promising: float = 1.5
     near_sides: float = 1.2
+    rounding: float = 2.0
     reverse: bool = True
     random_controls: int = 400
     dodging_rows: int = 5

@@ -60,15 +60,15 @@ def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
     between = int(np.clip(scenario.robot.strides(path.states).max() / walls.spacing / 2, 1, 4))
     steps = np.arange(len(positions))
     moments = np.arange(between, between * steps[-1]) / between
-    if not len(moments):
+    if len(moments) < 2:
         return 0.0
     points = np.column_stack([np.interp(moments, steps, axis) for axis in positions.T])
     spread = settings.true_spread * np.interp(moments, steps, _deviations(scenario, path))
     wanted = radius + 3.5 * spread
     moves, room = walls.make_room(points, wanted)
-    if (short := room < wanted).any():
-        room[short] = walls.make_room((points + moves)[short], wanted[short])[1]
-    tails = np.where(room < 0.999 * wanted, ndtr((radius - room) / spread), 0.0)
+    if (room < wanted).any():  # one move at most doubles the room
+        room = walls.make_room(points + moves, wanted)[1]
+    tails = np.where(room < 0.95 * wanted, ndtr((radius - room) / spread), 0.0)
     risk = 2 * tails.reshape(-1, between).max(axis=1).sum()  # a gap has two sides
     return math.log(max(risk / scenario.risk_budget, 1.0))
 
@@ -86,17 +86,19 @@ def eased(scenario: Scenario, world: World, route: Array, margin: float) -> Arra
     apart = max(room / 2, length(route) / _MOST_POINTS)
     done = np.linspace(0, length(route), math.ceil(length(route) / apart) + 1)
     points = shapely.get_coordinates(shapely.LineString(route).interpolate(done))
-    first, last = walls.distance(route[[0, -1]], room)
-    wanted = np.minimum(room, np.minimum(first + done / 3, last + (done[-1] - done) / 3))
-    # Each round smooths the route over a shorter stretch, and then pushes it off the walls. No
-    # point goes more than half way to a wall at once, so none gets to the other side.
+    distance = walls.distance(points, 3 * room)
+    from_ends = np.minimum(distance[0] + done / 3, distance[-1] + done[::-1] / 3)
+    wanted = np.minimum(room, from_ends)  # an end may lie close to a wall
+    if (distance[1:-1] > 1.5 * room).all():
+        return route
+    # Each round smooths the route over a shorter stretch, and then pushes it off the walls. A point
+    # goes at most half way to a wall, and corners far from walls stay: they lead past landmarks.
     widest = scenario.search.guesses.rounding * room / apart
     for width in np.geomspace(max(widest, 0.5), 0.5, rounds):
-        smooth = _smoothing(points, width)
-        allowed = walls.distance(points, 4 * room) / 2
+        smooth, distance = _smoothing(points, width), walls.distance(points, 3 * room)
+        allowed = np.minimum(distance / 2, 3 * room - distance)
         points += smooth * np.minimum(allowed / (np.hypot(*smooth.T) + 1e-300), 1)[:, None]
-        push = walls.make_room(points, wanted)[0]
-        points += _spread(push, width)
+        points += _shared(walls.make_room(points, wanted)[0], width)
     points += walls.make_room(points, wanted)[0]
     bent = np.clip(points, *scenario.limits.states[:, robot.plane])
     bent[[0, -1]] = route[[0, -1]]
@@ -112,14 +114,17 @@ def _smoothing(points: Array, width: float) -> Array:
     return gaussian_filter1d(mirrored, width, axis=0)[reach:-reach] - (points - points[0])
 
 
-def _spread(push: Array, width: float) -> Array:
-    """Pushes (count, 2) shared with the neighbours, so that they bend a route and do not dent it."""
-    weights = np.hypot(*push.T)[:, None]
-    blurred = gaussian_filter1d(push, width, axis=0, mode="constant")
-    size = gaussian_filter1d(weights, width, axis=0, mode="constant")
-    peak = gaussian_filter1d(maximum_filter1d(weights, int(2 * width) + 1, axis=0), width, axis=0)
-    from_end = np.minimum(np.arange(len(push)), np.arange(len(push))[::-1])[:, None]
-    return blurred / (size + 1e-300) * peak * np.minimum(from_end / (2 * width), 1)
+def _shared(pushes: Array, width: float) -> Array:
+    """Pushes (count, 2) spread over `width` points, so that they bend a route and do not dent it.
+
+    The largest push in each stretch keeps its size, and the pushes fade out towards the ends.
+    """
+    sizes = np.hypot(*pushes.T)
+    peaks = maximum_filter1d(sizes, int(2 * width) + 1)
+    blurred = gaussian_filter1d(np.c_[pushes, sizes, peaks], width, axis=0, mode="constant")
+    from_end = np.minimum(np.arange(len(pushes)), np.arange(len(pushes))[::-1])
+    gain = blurred[:, 3] / (blurred[:, 2] + 1e-300) * np.minimum(from_end / (2 * width), 1)
+    return blurred[:, :2] * gain[:, None]
 
 
 def round_corners(scenario: Scenario, world: World, route: Array, states: Array) -> Array:

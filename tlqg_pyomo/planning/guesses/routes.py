@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -177,25 +177,34 @@ def routes_among(world: World, scenario: Scenario, per_step: StepLimits) -> Iter
     earlier += [one.route for one in first]
     apart = scenario.search.guesses.apart * length(ways.shortest)
     bound = scenario.search.guesses.promising * ranked[0].cost
-    groups = [one for one in ranked if one.cost <= bound], ranked
-    for one in itertools.chain(first, _distinct(groups, earlier, side, apart)):
+    for one in itertools.chain(first, _distinct(ranked, earlier, side, apart, bound)):
         yield eased(scenario, world, one.route, wanted_margin(scenario, one.path))
 
 
 def _distinct(
-    groups: Sequence[list[_Rated]], earlier: list[Array], side: Callable[[Array], bytes], apart: float
+    ranked: list[_Rated],
+    earlier: list[Array],
+    side: Callable[[Array], bytes],
+    apart: float,
+    promising: float,
 ) -> Iterator[_Rated]:
     """Those of `ranked` that differ from the `earlier` routes and from each other.
 
-    First come those on another side of some obstacle and also `apart` from the others somewhere,
-    then those that are only on another side, and last those that are only apart.
+    Routes on another side of some obstacle come first: those that cost at most `promising` before
+    the rest, and in each group those that are somewhere `apart` from the others before the near
+    ones. Last come routes on a known side that are apart, since they often end in a known optimum.
     """
     lines, sides = [shapely.LineString(route) for route in earlier], set(map(side, earlier))
-    tests = (True, True), (True, False), (False, True)
-    for ranked, (needs_side, needs_distance) in itertools.product(groups, tests):
+    for most, needs_side, needs_distance in (
+        (promising, True, True),
+        (promising, True, False),
+        (math.inf, True, True),
+        (math.inf, True, False),
+        (math.inf, False, True),
+    ):
         for one in ranked:
             line = shapely.LineString(one.route)
-            if needs_side and side(one.route) in sides:
+            if one.cost > most or (needs_side and side(one.route) in sides):
                 continue
             if needs_distance and shapely.hausdorff_distance(line, lines).min() <= apart:
                 continue
