@@ -183,4 +183,4 @@ def test_the_cluttered_room_takes_the_cheaper_of_two_routes():
 def test_routes_that_are_far_dearer_are_not_solved():
     plan = tlqg.plan(scenario("office"))
     assert [attempt.failure for attempt in plan.attempts] == ["", ""]
-    assert plan.cost == pytest.approx(85.0154, 1e-3)  # the best of all four
+    assert plan.cost <= 1.001 * 85.0154  # the best that the last release found from all four

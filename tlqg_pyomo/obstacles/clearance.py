@@ -40,7 +40,10 @@ class Walls:
         distance, nearest = self._tree.query(path, distance_upper_bound=wanted.max())
         moves, near = np.zeros(path.shape), np.flatnonzero((distance > 0) & (distance < wanted))
         points, before = path[near], distance[near]
-        away, ahead = (points - self.points[nearest[near]]) @ [1, 1j], np.gradient(path, axis=0)[near]
+        away, ahead = (
+            (points - self.points[nearest[near]]) @ [1, 1j],
+            np.gradient(path, axis=0)[near],
+        )
         left = 1j * (ahead @ [1, 1j])
         turn = np.angle(np.where(left == 0, away, left * np.sign((away * left.conj()).real)))
         aside = np.c_[np.cos(turn), np.sin(turn)]

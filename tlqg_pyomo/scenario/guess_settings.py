@@ -21,7 +21,7 @@ class GuessSettings:
     shortest_second: bool = True
     tight_gap_price: float = 0.05
     true_spread: float = 1.4
-    easing_rounds: int = 4
+    easing_rounds: int = 2
     fastest: float = 2.5
     bend: float = 1.0
     thrifty: bool = True

@@ -16,8 +16,8 @@ from tlqg_pyomo.planning.guesses.sketches import beliefs_along
 from tlqg_pyomo.planning.guesses.speed_profile import timed
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.sensor import Sensor
 from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.sensor import Sensor
 from tlqg_pyomo.system.tape import Array
 
 _Through = Callable[[list[int]], Array | None]  # numbers of stops -> a route by them, if any

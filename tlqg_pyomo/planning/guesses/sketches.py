@@ -7,7 +7,7 @@ import numpy as np
 from tlqg_pyomo import deadline
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.algebra import symmetric, wrap
+from tlqg_pyomo.system.algebra import predicted_covariance, symmetric, wrap
 from tlqg_pyomo.system.rollout import Trajectory, along
 from tlqg_pyomo.system.tape import Array
 
@@ -140,9 +140,8 @@ def _filtered(scenario: Scenario, states: Array, controls: Array) -> list[Trajec
     J, priors = system.information(states[:, 1:]), np.empty(A.shape)
     P = np.tile(scenario.covariance, (*states.shape[:2], 1, 1))
     with np.errstate(all="ignore"):
-        Q = G @ G.mT
         for t in range(scenario.horizon):
-            priors[:, t] = prior = A[:, t] @ P[:, t] @ A[:, t].mT + Q[:, t]
+            priors[:, t] = prior = predicted_covariance(A[:, t], P[:, t], G[:, t])
             P[:, t + 1] = symmetric(np.linalg.solve(identity + prior @ J[:, t], prior))
     return [
         Trajectory(controls[i], states[i], P[i], priors[i], A[i], B[i], scenario.times)
