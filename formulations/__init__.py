@@ -1,8 +1,7 @@
 """Transcriptions of the paper's Problem 2.
 
 A formulation is a module with `build(model, scenario)`, which declares `model.x`, `model.P` and the
-equations that tie them to `model.u`. For further variables, `values(scenario, path, floor)` gives
-starting values, and `UNITS` says how a matrix is scaled if not like a covariance.
+equations that tie them to `model.u`. `model.formulation` lists what else it may say about itself.
 """
 
 import importlib
@@ -10,6 +9,7 @@ from importlib import metadata
 from types import ModuleType
 
 from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.model.formulation import Formulation
 
 EQUATIONS = {  # known without building a model, so that `disable` can be checked as it is read
     "simultaneous": ("motion", "riccati", "covariance"),
@@ -27,7 +27,11 @@ def names(wanted: str = "") -> list[str]:
     return [*BUILT_IN, *plug_ins]
 
 
-def load(name: str) -> ModuleType:
+def load(name: str) -> Formulation:
+    return Formulation.of(name, _module(name))
+
+
+def _module(name: str) -> ModuleType:
     if name in BUILT_IN:
         return importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
     if name not in names():

@@ -3,10 +3,17 @@
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
-from tlqg_pyomo.model.external import Recursion
-from tlqg_pyomo.model.families import Step, by_step, symmetric
+from tlqg_pyomo.model.expressions import Component
+from tlqg_pyomo.model.external import SPREAD, Outputs, Recursion
+from tlqg_pyomo.model.formulation import Size
+from tlqg_pyomo.model.scales import Scales, by_curvature, by_goal
+from tlqg_pyomo.model.families import Family, Layout, Step, by_step, symmetric
 from tlqg_pyomo.model.steps import Sides, each_step
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.feedback import Feedback
+from tlqg_pyomo.system.tape import Array
+
+EXTERNAL = True
 
 
 def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:
@@ -28,3 +35,40 @@ def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:
 
     model.riccati = ExternalGreyBoxBlock(doc="P[t] = Riccati(P[t-1]), outside the algebra")
     recursion.connect(model.riccati)
+
+
+def size(scenario: Scenario) -> Size:
+    """It holds any scenario that can be read."""
+    return Size()
+
+
+def scale(model: pyo.ConcreteModel, scenario: Scenario, scales: Scales) -> None:
+    """For a quasi-Newton method, which starts out expecting the same curvature in all variables."""
+    K, factors, sizes = scenario.horizon, model.scaling_factor, by_curvature(scenario, scales)
+    _recursion(model).spreads = scales.spread
+    factors.update((x, 1 / sizes[name]) for (t, name), x in model.x.items() if t)
+    factors.update((u, 1 / sizes[name]) for (_, name), u in model.u.items())
+    factors.update((model.x[K, name], 1 / by_goal(scenario, scales)) for name in model.target)
+    factors.update((member, K / scales.cost) for member in model.uncertainty.values())
+    factors[model.cost] = 2.5 * K / scales.cost  # so that a tolerance means the same for any K
+
+
+def family(component: Component) -> Family | None:
+    """P and the true spread live in the block, and have variables only where they are read."""
+    if component.name not in ("P", SPREAD):
+        return Family.of(component)
+    layout = Layout.of(component)
+    return layout and Outputs(component, layout, [], _recursion(component.model()))
+
+
+def declare_spread(model: pyo.ConcreteModel, index: pyo.Set, values: Array) -> pyo.Var:
+    _recursion(model).matrices[SPREAD] = values.copy()
+    return pyo.Var(index, dense=False, initialize=_recursion(model).entries(SPREAD))
+
+
+def hold_gains(model: pyo.ConcreteModel, feedback: Feedback) -> None:
+    _recursion(model).feedback = feedback
+
+
+def _recursion(model: pyo.ConcreteModel) -> Recursion:
+    return model.riccati.get_external_model()

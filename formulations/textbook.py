@@ -1,10 +1,13 @@
 """The four Riccati equations as the paper prints them, with P-, S, K and P+ all variables."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.formulations.riccati import predicted
 from tlqg_pyomo.model.families import Step, by_step, symmetric
+from tlqg_pyomo.model.formulation import FEW_ITERATIONS, Size, algebraic_size
 from tlqg_pyomo.model.steps import Sides, each_step
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import solve_psd
@@ -13,6 +16,13 @@ from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
 
 UNITS = {"K": (1, -1)}  # a gain turns readings into states
+
+
+def size(scenario: Scenario) -> Size:
+    """Its time grows with the readings too. Fitted to the measurements in docs/speed.md."""
+    n, m, K = len(scenario.mean), len(scenario.system.readings), scenario.horizon
+    seconds = FEW_ITERATIONS * K * 5e-10 * (n * n + n * m + m * m / 2) ** 3
+    return replace(algebraic_size(scenario), seconds=seconds)
 
 
 def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:

@@ -7,19 +7,9 @@ from functools import cached_property
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.background.executor import BackgroundExecutor
-from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.plan import Plan, edited_scenario
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.scenario.types import Scenario
-
-
-def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
-    """`scenario` with the start, goal and switches that were changed in the plan's model."""
-    if plan.edits and plan.edits.changes:
-        changed = replace(scenario, **plan.edits.changes)
-        scenario = replace(changed, disabled=changed.disabled | scenario.disabled)
-    if plan.edits and plan.edits.lost:
-        scenario = replace(scenario, execution=replace(scenario.execution, replanning="off"))
-    return scenario
 
 
 class LazyReplanner:

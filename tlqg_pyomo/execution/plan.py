@@ -2,10 +2,9 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
@@ -40,24 +39,40 @@ class Attempt:
 
 
 @dataclass(frozen=True, eq=False)
+class Multipliers:
+    """Those of a solve, in the order in which an embedded solver reads its model."""
+
+    on_bounds: Array
+    on_rows: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Edits:
     """What was changed in the model that a plan was solved from."""
 
-    changes: dict[str, Any] = field(default_factory=dict)  # new values for fields of its scenario
-    statements: Sequence[Json] = ()  # all else, as `planning.edits.statements` writes it
-    unstored: Sequence[str] = ()  # what no statement can say
-    model: bytes | None = None  # the model, pickled to replan with; None in a plan from a file
+    horizon: int  # of that model
+    statements: Sequence[Json] = ()  # as `planning.edits.statements` writes them
+    unstored: Sequence[str] = ()  # the edits that a file of an earlier version could not hold
+
+    @property
+    def fields(self) -> dict[str, Json]:
+        """The statements that changed a field of the scenario, by the field's name."""
+        return {one["field"]: one for one in self.statements if "field" in one}
 
     @property
     def lost(self) -> str:
         """Why the plan cannot replan; empty if it can."""
-        if self.model or not self.unstored:
+        if not self.unstored:
             return ""
         return (
-            f"this plan's model was edited in ways that its file cannot hold "
+            f"this plan's model was edited in ways that its file does not hold "
             f"({'; '.join(self.unstored)}), so it tracks but does not replan. Solve that model "
-            "again, and drive the plan that `solve` returns"
+            "again, and save the plan that `solve` returns"
         )
+
+
+# The fields of a scenario that an edit to its model can change, each with its section in a file.
+SECTIONS = {"mean": "start", "covariance": "start", "goal": "goal", "disabled": "disable"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,9 +87,13 @@ class Plan:
     attempts: tuple[Attempt, ...] = ()  # the best first
     objective: float | None = None  # what the solver minimised, without the obstacle terms
     edits: Edits | None = None  # None unless its model has been in the user's hands
-    live_margins: bool = (
-        False  # whether its obstacle margins were optimised, as a replan's then are
-    )
+    live_margins: bool = False  # whether its obstacle margins were optimised, as its replans' are
+    multipliers: Multipliers | None = None  # for a replan to start from
+    # What made it, with the compiled model that its replans use. It stays in this process.
+    planner: object = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"planner": None}
 
     @property
     def controls(self) -> Array:
@@ -126,7 +145,7 @@ class Plan:
             "edited": self.edits is not None,
             "edits": edits
             and {
-                "changed": sorted(edits.changes),
+                "changed": sorted(edits.fields),
                 "statements": edits.statements,
                 "unstored": edits.unstored,
             },
@@ -152,3 +171,23 @@ class Plan:
         return (
             f"<Plan for {self.scenario.name!r}: {len(self.controls)} steps, cost {self.cost:.6g}>"
         )
+
+
+def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
+    """`scenario` with the start, goal and switches that were changed in the plan's model.
+
+    An edit wins over the section that it was made on. If `scenario` has another, that one stays.
+    """
+    for name, statement in plan.edits.fields.items() if plan.edits else ():
+        section, edited = SECTIONS[name], getattr(plan.scenario, name)
+        written, given = plan.scenario.content.get(section), scenario.content.get(section)
+        if name == "disabled":
+            if not edited <= scenario.disabled:
+                scenario = replace(scenario, disabled=edited | scenario.disabled)
+        elif given in (statement.get("was", given), written):
+            if getattr(scenario, name) is not edited:
+                content = {**scenario.content, section: written}
+                scenario = replace(scenario, content=content, **{name: edited})
+    if plan.edits and plan.edits.lost:
+        scenario = replace(scenario, execution=replace(scenario.execution, replanning="off"))
+    return scenario

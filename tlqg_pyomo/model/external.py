@@ -60,6 +60,11 @@ class Recursion(ExternalGreyBoxModel):
     def covariances(self) -> Array:
         return self.matrices["P"]
 
+    def is_variance(self, output: Member) -> bool:
+        """Whether an output is on the diagonal of a matrix."""
+        index = output.index()
+        return isinstance(index, tuple) and index[1] == index[2]
+
     def entries(self, name: str) -> Callable[..., float]:
         """What gives a new entry of a matrix its first value."""
         return partial(_entry, self, name)

@@ -11,7 +11,7 @@ from pyomo.core.base.set import SetProduct_OrderedSet
 
 from tlqg_pyomo.model.expressions import Component, Member, evaluate
 from tlqg_pyomo.system.symbols import unknowns
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.tape import Array, Term
 
 
 class _EitherTriangle(SetProduct_OrderedSet):
@@ -194,3 +194,15 @@ def by_step(*components: Component) -> list[Family]:
             family = Family(component, layout, [list(component.values())] * len(steps))
         families.append(family)
     return families
+
+
+def set_values(parameters: Iterable[Member], values: Array) -> None:
+    """Give mutable parameters these values, in order."""
+    for parameter, value in zip(parameters, np.ravel(values).tolist(), strict=True):
+        parameter.set_value(value)
+
+
+def total(terms: Iterable[Term]) -> Term:
+    """The sum of Pyomo terms, made without the cost of Pyomo's operators."""
+    listed = list(terms)
+    return pyo.expr.SumExpression(listed) if listed else 0.0

@@ -13,7 +13,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import Json, write_text
-from tlqg_pyomo.model.expressions import Graph, deep_recursion
+from tlqg_pyomo.model.expressions import Graph, Member, deep_recursion
 from tlqg_pyomo.model.external import connected, recursion_block
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.scenario.sections.rules import AVOIDING
@@ -54,7 +54,7 @@ def describe(problem: Problem) -> dict[str, Json]:
     free = sum(family["count"] - family["fixed"] for family in variables)
     return {
         "scenario": scenario.name,
-        "formulation": problem.formulation,
+        "formulation": problem.formulation.name,
         "avoidance": scenario.avoidance if scenario.obstacles else None,
         "variables": variables,
         "expressions": [
@@ -81,6 +81,11 @@ class Incidence:
         return sum(self.row_families.values()), sum(self.column_families.values())
 
 
+def _constrains(row: Member) -> bool:
+    """A row without a bound is a spare one, such as that of a line that is not in use."""
+    return row.active and (row.has_lb() or row.has_ub())
+
+
 def incidence(problem: Problem) -> Incidence:
     """As a solver sees it: an external block's costs are put in, and have no row or column."""
     model, recursion = problem.model, connected(problem.model)
@@ -90,7 +95,7 @@ def incidence(problem: Problem) -> Incidence:
         if f is not model.uncertainty
     }
     rows = {
-        problem.label(family): [row.body for row in family.values() if row.active]
+        problem.label(family): [row.body for row in family.values() if _constrains(row)]
         for family in model.component_objects(pyo.Constraint, active=True)
     }
     column = {id(v): frozenset([i]) for i, v in enumerate(v for vs in columns.values() for v in vs)}

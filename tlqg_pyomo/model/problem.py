@@ -1,6 +1,6 @@
 """What solvers and replanning need to know about a model, and moving values in and out of it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 
@@ -8,10 +8,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.execution.prediction import predict
+from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.model.expressions import Component
 from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.families import Family
+from tlqg_pyomo.model.formulation import Formulation
+from tlqg_pyomo.model.requirement import Requirement, Stage
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
@@ -21,18 +23,18 @@ from tlqg_pyomo.system.tape import Array
 
 @dataclass(eq=False)
 class Problem:
+    """A Pyomo model, with all that the search needs to know about it."""
+
     model: pyo.ConcreteModel
-    built_from: Scenario
-    scenario: Scenario  # with the start and the goal as they were last solved for
-    formulation: str
+    scenario: Scenario  # whose numbers the model holds now; its horizon is the model's
+    formulation: Formulation
     scales: Scales
-    further: Callable[[Scenario, Trajectory, Array], Mapping[str, Array]] | None  # `values`
     families: dict[str, Family] = field(default_factory=dict)  # u, x, P and further unknowns
     equations: dict[str, Family | None] = field(default_factory=dict)  # the formulation's
     units: dict[str, tuple[int, int]] = field(default_factory=dict)  # see `Scales.of`
-    own: dict[str, str] = field(default_factory=dict)  # a scenario's constraint: its component
-    # In a model that the user may edit: what each member first said, by component and index.
-    as_built: dict[tuple[str, object], object] = field(default_factory=dict)
+    requirements: list[Requirement] = field(default_factory=list)  # the user's own come last
+    takes_windows: bool = False  # whether it has been made ready for replans
+    _predicted: tuple[Scenario, Trajectory, Prediction] | None = None
 
     def __post_init__(self) -> None:
         # Pyomo's place for a library's data, which follows a model into its clones and pickles.
@@ -59,19 +61,42 @@ class Problem:
         """The system, with the time at which the model's step `t` ends as its start."""
         return self.scenario.system.starting(self.model.step_context[t + 1, "time"].value)
 
+    def requirement(self, name: str) -> Requirement | None:
+        """The one that the user knows by this name. An own constraint wins over a built-in one."""
+        return next((one for one in reversed(self.requirements) if one.name == name), None)
+
+    def owner(self, constraint: Component) -> Requirement | None:
+        """The requirement that a constraint, or a row of one, states. None if the user added it."""
+        name = constraint.parent_component().name
+        return next((one for one in self.requirements if one.component_name == name), None)
+
     def label(self, constraint: Component) -> str:
         """The name by which the user knows a constraint, or the one that a row belongs to."""
-        name = constraint.parent_component().local_name
-        return next((own for own, stated in self.own.items() if stated == name), name)
+        owner = self.owner(constraint)
+        return owner.name if owner else constraint.parent_component().local_name
 
     def belief(self, t: int) -> tuple[Array, Array]:
+        """The mean and covariance that the model has at step `t`."""
         return self.x.read(t, t + 1)[0], self.P.read(t, t + 1)[0]
+
+    def predict(self, path: Trajectory) -> Prediction:
+        """The closed loop about `path`. The last one is kept, as a round asks for it many times."""
+        if not self._predicted or self._predicted[:2] != (self.scenario, path):
+            self._predicted = self.scenario, path, predict(self.scenario, path)
+        return self._predicted[2]
+
+
+def fit_to(problem: Problem, path: Trajectory) -> None:
+    """Make every requirement's rows right about a whole path, with nothing to spare."""
+    for requirement in problem.requirements:
+        requirement.begin(Stage(searching=False))
+        requirement.refit(path)
 
 
 def problem_of(model: object) -> Problem:
-    """For the functions that users hand a bare model. All others take the Problem."""
+    """For the helpers of plug-ins, which have only the bare model."""
     if not (isinstance(model, pyo.ConcreteModel) and "problem" in model.private_data()):
-        raise ScenarioError("solve: expected a model from build_model")
+        raise ScenarioError("expected a model from build_model")
     return model.private_data()["problem"]
 
 
@@ -89,11 +114,11 @@ def remove(model: pyo.ConcreteModel, *names: str) -> None:
 def _values(problem: Problem, path: Trajectory) -> Iterator[tuple[Family, Array]]:
     """Each family with its vectors or matrices along `path`."""
     arrays = {"u": path.controls, "x": path.states, "P": path.covariances}
-    if problem.further:
+    if further := problem.formulation.values:
         floor = np.array([member.value for member in problem.model.floor.values()])
-        arrays |= problem.further(problem.scenario, path, floor)
+        arrays |= further(problem.scenario, path, floor)
     if problem.spread:
-        arrays[SPREAD] = predict(problem.scenario, path).loop.spread
+        arrays[SPREAD] = problem.predict(path).loop.spread
     for name, family in problem.families.items():
         if name in arrays:
             yield family, arrays[name]

@@ -1,36 +1,37 @@
 """A model's rows at given values: their slack, their scale, and what would mend them."""
 
 import math
-from collections.abc import Iterable
 
 import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Slack
-from tlqg_pyomo.model.expressions import Graph, Member, deep_recursion, evaluate, leaf_values
+from tlqg_pyomo.model.expressions import Component, Graph, Member, deep_recursion, evaluate, leaf_values
 from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.system.tape import Term
 
-AVOIDANCE = ("obstacles", "obstacle_side", "collision_risk", "nearby")
-_SQUARED = ("goal", "control_norm")  # stated on squares, and reported on their roots
-_BY_STEP: tuple[str, ...] = ("control_norm", "control_limits", "state_limits", "obstacles")
-_BY_STEP += ("control_rates", "control_reserve")
 _BINDING = 1e-4  # the scaled slack under which a row binds
 
 
 def step_of(problem: Problem, row: Member) -> int | None:
-    """A row's step, if it is one of the scenario's: these have it as their first index."""
-    name, index = row.parent_component().local_name, row.index()
-    if name in _BY_STEP or name in problem.own.values():
-        return index[0] if isinstance(index, tuple) else index
-    return problem.scenario.horizon if name in ("goal", "goal_probability") else None
+    """The step that a row belongs to, if it is one of the scenario's requirements."""
+    owner = problem.owner(row)
+    return owner.step_of(row) if owner else None
 
 
-def requirement_rows(problem: Problem, skipped: Iterable[str] = AVOIDANCE) -> list[Member]:
-    """The active rows, but for the formulation's equations, which a rollout meets by itself."""
-    left_out = {*problem.equations, *skipped}
+def verified_constraints(problem: Problem) -> list[Component]:
+    """The active constraints that a rollout is held to.
+
+    A rollout meets the formulation's equations by itself, and obstacles are judged on their shapes.
+    """
+    left_out = {name for one in problem.requirements if one.judges_itself for name in one.fitted}
     components = problem.model.component_objects(pyo.Constraint, active=True)
-    return [row for c in components if c.name not in left_out for row in c.values() if row.active]
+    return [c for c in components if c.name not in left_out and c.name not in problem.equations]
+
+
+def requirement_rows(problem: Problem) -> list[Member]:
+    """The active rows of those constraints."""
+    return [row for rows in verified_constraints(problem) for row in rows.values() if row.active]
 
 
 def measure(
@@ -39,17 +40,20 @@ def measure(
     """Each row's slack in the user's units, and in those in which the row is stated."""
     model, stated = problem.model, [row.to_bounded_expression(True) for row in rows]
     slacks, raw, values = [], [], evaluate([body for _, body, _ in stated], given)
+    component = None
     for row, (low, _, high), value in zip(rows, stated, values):
+        if row.parent_component() is not component:
+            component, owner, name = row.parent_component(), problem.owner(row), problem.label(row)
         slack = min(
             math.inf if low is None else value - low, math.inf if high is None else high - value
         )
         raw.append(slack := slack if math.isfinite(value) else -math.inf)
         binding = slack * model.scaling_factor.get(row, 1.0) < _BINDING
-        name, dual = problem.label(row), model.dual.get(row)
-        if name in _SQUARED and low is None and high > 0 and value >= 0:
+        dual = model.dual.get(row)
+        if owner and owner.squared and low is None and high > 0 and value >= 0:
             slack, dual = math.sqrt(high) - math.sqrt(value), dual and dual * 2 * math.sqrt(high)
         multiplier = dual if dual is None or low == high else abs(dual)
-        slacks.append(Slack(name, step_of(problem, row), slack, multiplier, binding))
+        slacks.append(Slack(name, owner.step_of(row) if owner else None, slack, multiplier, binding))
     return slacks, raw
 
 
@@ -68,6 +72,7 @@ def sensitivity(problem: Problem, body: Term, share: float, given: dict[int, flo
 
 
 def size_of(problem: Problem, leaf: Member) -> float:
+    """The typical size of a change in one variable."""
     name, scales = leaf.parent_component().name, problem.scales
     if name in ("P", SPREAD):
         return math.prod(scales.spread[state] for state in leaf.index()[1:])

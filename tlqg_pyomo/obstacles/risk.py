@@ -1,10 +1,16 @@
-"""How near each ball comes to each piece on each step, in standard deviations of the true state."""
+"""How near each ball comes to each piece on each step, in standard deviations of the true state.
 
-import math
+A chord is the straight move of one ball's centre during one step. Between a chord and a convex piece
+there is a line that the true robot is least likely to cross, and the chance of crossing it bounds
+the chance of touching the piece. A piece that lies wholly behind the line of a nearer one is hidden,
+and adds no risk of its own.
+"""
+
 from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from scipy.special import ndtr
 
 from tlqg_pyomo.obstacles.world import Shape, World
 from tlqg_pyomo.system.rollout import Trajectory
@@ -12,6 +18,8 @@ from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
 
 FAR = 7.0  # standard deviations, beyond which a piece adds no risk worth counting
+# The turns that the search for a line's direction tries: all round, and then ever finer.
+_TURNS = np.arange(24) * np.pi / 12, *(np.arange(-2, 3) * 0.13 / 2.5**i for i in range(9))
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +29,13 @@ class Encounters:
     step: Array  # 1 to K: the move from step - 1 to step
     ball: Array
     pieces: list[Shape]
-    gap: Array  # between the ball's chord and the piece
+    corners: Array  # (rows, corners, 2): of the piece before it has moved; some may be repeated
+    thickness: Array  # the piece's radius about its corners
+    offsets: Array  # (rows, 2, 2): how far the piece has moved, at both ends of the step
+    gap: Array  # between the ball on its chord and the piece
     angle: Array  # of the normal of the best line between them, which points away from the piece
-    sigmas: Array  # the ball's distance beyond that line, at the nearer end of the chord
-    screen: Array  # the row of a nearer piece whose line this one lies wholly behind; else its own
-    depth: Array  # how far behind
+    sigmas: Array  # the ball's distance beyond that line, at the worse end; NaN if it is hidden
+    screen: Array  # the row of the nearer piece whose line hides this one; else its own row
 
     @property
     def hidden(self) -> Array:
@@ -33,8 +43,8 @@ class Encounters:
 
     @property
     def risk(self) -> Array:
-        tails = [math.erfc(z / math.sqrt(2)) / 2 for z in self.sigmas]
-        return np.where(self.hidden, 0.0, tails)
+        """The chance of crossing each row's line."""
+        return np.where(self.hidden, 0.0, ndtr(-self.sigmas))
 
 
 def ball_jacobians(robot: Robot, states: Array) -> Array:
@@ -58,71 +68,81 @@ def ball_spreads(robot: Robot, states: Array, spreads: Array) -> Array:
 def encounters(
     world: World, robot: Robot, path: Trajectory, spreads: Array, reach: float = 0
 ) -> Encounters:
-    """All pieces within `reach`, or `FAR` standard deviations, of a path with these spreads."""
-    states = path.states
-    centres, covariances = robot.centres(states), ball_spreads(robot, states, spreads)
-    ends = np.stack([centres[:-1], centres[1:]], axis=2).reshape(-1, 2, 2)
-    spread = np.stack([covariances[:-1], covariances[1:]], axis=2).reshape(-1, 2, 2, 2)
-    radii = np.tile(robot.body[:, 2], len(states) - 1)
-    widest = np.sqrt(np.trace(spread, axis1=2, axis2=3).max(axis=1))
-    times = np.stack([path.times[:-1], path.times[1:]], axis=1).repeat(len(robot.body), axis=0)
-    chord, pieces, gap = world.pieces_near(ends, times, radii + np.maximum(reach, FAR * widest))
+    """All pieces within `reach`, or `FAR` standard deviations, of a path.
+
+    `spreads` (K + 1, nx, nx) are the covariances of the true state about the path.
+    """
+    balls = len(robot.body)
+    ends = _at_both_ends(robot.centres(path.states))
+    spread = _at_both_ends(ball_spreads(robot, path.states, spreads))
+    times = _at_both_ends(path.times[:, None].repeat(balls, axis=1))
+    radii = np.tile(robot.body[:, 2], len(path.controls))
+    risky_within = FAR * np.sqrt(np.trace(spread, axis1=2, axis2=3).max(axis=1))
+    chord, pieces, gap = world.pieces_near(ends, times, radii + np.maximum(reach, risky_within))
     order = np.lexsort((gap, chord))
-    chord, gap, pieces = chord[order], gap[order], [pieces[i] for i in order]
-    if not pieces:
-        return Encounters(chord, chord, [], gap, gap, gap, chord, gap)
+    chord, pieces = chord[order], [pieces[i] for i in order]
+    gap = gap[order] - radii[chord]
 
-    distinct = {piece: i for i, piece in enumerate(dict.fromkeys(pieces))}
-    most, which = max(len(piece.corners) for piece in distinct), [distinct[p] for p in pieces]
-    corners = np.array([p.corners[np.arange(most) % len(p.corners)] for p in distinct])[which]
-    thickness = np.array([piece.radius for piece in distinct])[which]
-    ends, moving = ends[chord], np.array([piece.track is not None for piece in distinct])[which]
-    for i in np.flatnonzero(moving):  # as seen from the piece
-        ends[i] -= pieces[i].offset(times[chord[i]])
-        thickness[i] += pieces[i].swerve(*times[chord[i]])
-    chords = shapely.linestrings(ends)
-    corners, ends, spread = corners - ends[:, :1], ends - ends[:, :1], spread[chord]
-    gap, keep_off = gap - radii[chord], thickness + radii[chord]
-    with np.errstate(invalid="ignore"):
-        link = shapely.shortest_line([piece.geometry for piece in pieces], chords)
-    away = np.diff(shapely.get_coordinates(link).reshape(-1, 2, 2), axis=1)[:, 0]
-    angle = np.arctan2(away[:, 1], away[:, 0])
+    corners, thickness, offsets, moving = _as_arrays(pieces, times[chord])
+    ends = ends[chord] - offsets  # as seen from the piece
+    near_corners, near_ends = corners - ends[:, :1], ends - ends[:, :1]  # keeps UTM's digits
 
-    def sigmas(rows: Array, angles: Array) -> Array:
+    def sigmas_at(rows: Array, angles: Array) -> Array:
+        """(rows, angles): the ball's distance beyond the line of each angle, at the worse end."""
         n = np.stack([np.cos(angles), np.sin(angles)], axis=1)  # (rows, 2, angles)
-        gaps = ends[rows] @ n - ((corners[rows] @ n).max(axis=1) + keep_off[rows, None])[:, None]
-        return (gaps / np.sqrt(((spread[rows] @ n[:, None]) * n[:, None]).sum(axis=2))).min(axis=1)
+        line = (near_corners[rows] @ n).max(axis=1) + (thickness + radii[chord])[rows, None]
+        variances = ((spread[chord[rows]] @ n[:, None]) * n[:, None]).sum(axis=2)
+        return ((near_ends[rows] @ n - line[:, None]) / np.sqrt(variances)).min(axis=1)
 
-    # The shortest link gives a fair line. Where it matters, a pattern search finds the best one.
-    near = np.flatnonzero(gap < FAR * widest[chord])
-    for turns in (
-        np.arange(24) * np.pi / 12,
-        *(np.arange(-2, 3) * 0.13 / 2.5**i for i in range(9)),
-    ):
-        angle[near] += turns[sigmas(near, angle[near, None] + turns).argmax(axis=1)]
-    margins = sigmas(np.arange(len(angle)), angle[:, None])[:, 0]
-    step, ball = np.divmod(chord, len(robot.body))
-    return Encounters(
-        step + 1,
-        ball,
-        pieces,
-        gap,
-        angle,
-        margins,
-        *_screens(chord, moving, corners, thickness, angle),
-    )
+    angle, sigmas, screen = np.zeros(len(chord)), np.full(len(chord), np.nan), np.arange(len(chord))
+    undecided = screen.copy()
+    while len(undecided):  # give each chord's nearest piece a line, and see what that hides
+        _, nearest, of_chord = np.unique(chord[undecided], return_index=True, return_inverse=True)
+        screens = undecided[nearest][of_chord]
+        rows = undecided[lined := (undecided == screens) | moving[undecided]]
+        angle[rows] = _away_from([pieces[i] for i in rows], ends[rows])
+        risky = rows[gap[rows] < risky_within[chord[rows]]]
+        for turns in _TURNS if len(risky) else ():
+            angle[risky] += turns[sigmas_at(risky, angle[risky, None] + turns).argmax(axis=1)]
+        sigmas[rows] = sigmas_at(rows, angle[rows, None])[:, 0]
+
+        undecided, screens = undecided[~lined], screens[~lined]
+        normals = np.stack([np.cos(angle[screens]), np.sin(angle[screens])], axis=1)[..., None]
+        front, line = (
+            ((corners[i] - ends[screens, :1]) @ normals).max(axis=(1, 2)) + thickness[i]
+            for i in (undecided, screens)
+        )
+        behind = (front <= line + 1e-9 * abs(line)) & ~moving[screens]
+        screen[undecided[behind]], undecided = screens[behind], undecided[~behind]
+
+    step, ball = np.divmod(chord, balls)
+    shapes = pieces, corners, thickness, offsets
+    return Encounters(step + 1, ball, *shapes, gap, angle, sigmas, screen)
 
 
-def _screens(
-    chord: Array, moving: Array, corners: Array, thickness: Array, angle: Array
-) -> tuple[Array, Array]:
-    normals = np.stack([np.cos(angle), np.sin(angle)], axis=1)
-    screen, depth = np.arange(len(chord)), np.zeros(len(chord))
-    for rows in np.split(screen.copy(), np.flatnonzero(np.diff(chord)) + 1):
-        rows = rows[~moving[rows]]
-        while len(rows) > 1:
-            front = (corners[rows] @ normals[rows[0]]).max(axis=1) + thickness[rows]
-            behind = front <= front[0] + 1e-9 * abs(front[0])
-            screen[rows[behind]], depth[rows[behind]] = rows[0], front[0] - front[behind]
-            rows = rows[1:][~behind[1:]]
-    return screen, depth
+def _at_both_ends(values: Array) -> Array:
+    """(chords, 2, ...) from (K + 1, balls, ...). Chords are ordered by step, and then by ball."""
+    return np.stack([values[:-1], values[1:]], axis=2).reshape(-1, 2, *values.shape[2:])
+
+
+def _as_arrays(pieces: list[Shape], times: Array) -> tuple[Array, Array, Array, Array]:
+    """The corners, thickness and offsets of `Encounters`, and whether each piece moves."""
+    distinct = {piece: i for i, piece in enumerate(dict.fromkeys(pieces))}
+    which = np.array([distinct[piece] for piece in pieces], int)
+    most = max((len(piece.corners) for piece in distinct), default=1)
+    corners = [piece.corners[np.arange(most) % len(piece.corners)] for piece in distinct]
+    offsets = np.zeros((len(pieces), 2, 2))
+    for piece, i in distinct.items():
+        if piece.track is not None:
+            offsets[which == i] = piece.offset(times[which == i])
+    thickness = np.array([piece.radius for piece in distinct], float)
+    moving = np.array([piece.track is not None for piece in distinct], bool)
+    return np.reshape(corners, (-1, most, 2))[which], thickness[which], offsets, moving[which]
+
+
+def _away_from(pieces: list[Shape], ends: Array) -> Array:
+    """The direction of the shortest link from each piece to its chord."""
+    with np.errstate(invalid="ignore"):
+        links = shapely.shortest_line([p.geometry for p in pieces], shapely.linestrings(ends))
+    away = np.diff(shapely.get_coordinates(links).reshape(-1, 2, 2), axis=1)[:, 0]
+    return np.arctan2(away[:, 1], away[:, 0])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
 
 _Derived = TypeVar("_Derived")
+_ARC_POINTS = 33  # on each step, for a ball that is off the centre of a turning body
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +31,46 @@ class Shape:
         when, *offsets = (np.zeros((1, 3)) if self.track is None else self.track).T
         return np.stack([np.interp(times, when, axis) for axis in offsets], axis=-1)
 
+    def knots(self, begin: float, end: float) -> Array:
+        """The times strictly between two others at which its track changes course or speed."""
+        times = np.empty(0) if self.track is None else self.track[:, 0]
+        rounding = 1e-9 * (end - begin)
+        return times[(begin + rounding < times) & (times < end - rounding)]
+
+    def _detours(self, begin: float, end: float) -> Array:
+        """(knots, 2): where it is at each knot, from where it would be at a steady velocity."""
+        knots = self.knots(begin, end)
+        first, last = self.offset(np.array([begin, end]))
+        return self.offset(knots) - first - np.outer((knots - begin) / (end - begin), last - first)
+
     def swerve(self, begin: float, end: float) -> float:
         """The most that it strays, between two times, from moving in a straight line."""
-        knots = [] if self.track is None else [t for t in self.track[:, 0] if begin < t < end]
-        first, last, *between = self.offset(np.array([begin, end, *knots]))
-        straight = [first + (t - begin) / (end - begin) * (last - first) for t in knots]
-        return max(map(math.dist, straight, between), default=0.0)
+        return float(np.hypot(*self._detours(begin, end).T).max(initial=0.0))
+
+    def swept(self, begin: float, end: float) -> "Shape":
+        """A convex shape that moves steadily between two times, and covers this convex one."""
+        if not len(self.knots(begin, end)):
+            return self
+        times = np.array([begin, end])
+        shifts = np.vstack([np.zeros(2), self._detours(begin, end)])
+        corners = shapely.multipoints((self.corners + shifts[:, None]).reshape(-1, 2))
+        return Shape(corners.convex_hull, self.radius, track=np.c_[times, self.offset(times)])
+
+    def may_meet(self, ends: Array, times: Array, reach: Array) -> Array:
+        """Which chords this moving shape may come within `reach` of. A quick test, on boxes.
+
+        The chords have `ends` (count, 2, 2), which are passed at `times` (count, 2).
+        """
+        assert self.track is not None
+        offsets, knots = self.offset(times), self.track[:, 0]
+        low, high = offsets.min(axis=1), offsets.max(axis=1)
+        first, last = np.searchsorted(knots, times[:, 0], "right"), knots.searchsorted(times[:, 1])
+        for i in np.flatnonzero(first < last):
+            turns = np.vstack([low[i], high[i], self.track[first[i] : last[i], 1:]])
+            low[i], high[i] = turns.min(axis=0), turns.max(axis=0)
+        low, high = low + self.corners.min(axis=0), high + self.corners.max(axis=0)
+        apart = np.maximum(low - ends.max(axis=1), ends.min(axis=1) - high).max(axis=1)
+        return np.flatnonzero(apart <= reach + self.radius)
 
     @cached_property
     def outline(self) -> shapely.Geometry:
@@ -48,7 +84,10 @@ class Shape:
 
     @cached_property
     def pieces(self) -> tuple["Shape", ...]:
-        """Convex shapes over the outline. What starts outside and avoids them stays outside."""
+        """Convex shapes that cover the outline, though not always the inside.
+
+        That is enough: a robot that starts outside and avoids the pieces stays outside.
+        """
         if not isinstance(self.geometry, shapely.Polygon):
             return (self,)
         polygon = self.geometry.simplify(0)
@@ -87,6 +126,8 @@ def _within(
 
 @dataclass(frozen=True, eq=False)
 class World:
+    """All that the robot must not touch."""
+
     shapes: tuple[Shape, ...]
     area: shapely.Polygon | None  # a map's extent, outside which all is blocked
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
@@ -115,24 +156,34 @@ class World:
         layers = filter(None, [list(self.still.shapes), *([shape] for shape in self.moving)])
         return [(shapes, shapely.STRtree([s.geometry for s in shapes])) for shapes in layers]
 
+    @cached_property
+    def _still_tree(self) -> shapely.STRtree:
+        return shapely.STRtree([shape.geometry for shape in self.shapes if shape.track is None])
+
     def pieces_near(
         self, ends: Array, times: Array, reach: Array
     ) -> tuple[Array, list[Shape], Array]:
-        """For each piece within `reach` of a chord: which chord, the piece, and the gap.
+        """For each convex piece within `reach` of a chord: which chord, the piece, and the gap.
 
-        The chords have `ends` (count, 2, 2), which are passed at `times` (count, 2).
+        The chords have `ends` (count, 2, 2), which are passed at `times` (count, 2). A piece that
+        turns during a chord is given as the shape that it sweeps, so each moves steadily.
         """
-        chords, found, gaps = [np.empty(0, int)], [], [np.empty(0)]
-        for shapes, tree in self._layers:
-            places = shapely.linestrings(ends - shapes[0].offset(times))
-            _, near, _ = _within(shapes, tree, places, reach)
-            pieces = [piece for i in np.unique(near) for piece in shapes[i].pieces]
-            tree = shapely.STRtree([piece.geometry for piece in pieces])
-            place, piece, gap = _within(pieces, tree, places, reach)
-            chords.append(place)
-            gaps.append(gap)
-            found += [pieces[i] for i in piece]
-        return np.concatenate(chords), found, np.concatenate(gaps)
+        still, chords = list(self.still.shapes), shapely.linestrings(ends)
+        _, near, _ = _within(still, self._still_tree, chords, reach)
+        pieces = [piece for i in np.unique(near) for piece in still[i].pieces]
+        tree = shapely.STRtree([piece.geometry for piece in pieces])
+        chord, which, gap = _within(pieces, tree, chords, reach)
+        found = [(chord, [pieces[i] for i in which], gap)]
+        for shape in self.moving:
+            if len(chord := shape.may_meet(ends, times, reach)):
+                seen_from_it = shapely.linestrings(ends[chord] - shape.offset(times[chord]))
+                for piece in shape.pieces:
+                    swept = np.array([piece.swept(*span) for span in times[chord].tolist()])
+                    gap = shapely.distance(seen_from_it, [s.geometry for s in swept]) - piece.radius
+                    near = gap <= reach[chord]
+                    found.append((chord[near], list(swept[near]), gap[near]))
+        all_chords, all_pieces, gaps = zip(*found)
+        return np.concatenate(all_chords), [*chain(*all_pieces)], np.concatenate(gaps)
 
     def clearance(self, points: Array, enough: float, time: float = 0.0) -> Array:
         """Each point's distance from the obstacles at a time, up to `enough`; at most 0 inside."""
@@ -162,19 +213,36 @@ class World:
         if times is None:
             return self.still.overlaps(robot, states, np.zeros(len(states)))
         turns = robot.heading is not None and robot.body[:, :2].any()
-        share = np.linspace(0, 1, 33 if turns or self.moving else 2)[:, None]
-        poses = states[:-1, None] + share * np.diff(states, axis=0)[:, None]
-        moments = times[:-1, None] + share.T * np.diff(times)[:, None]
-        tracks = robot.centres(poses).transpose(0, 2, 1, 3)  # step, ball, sample, xy
-        radii = np.tile(robot.body[:, 2], len(poses))
-        depth = np.zeros(len(radii))
-        for shapes, tree in self._layers:
-            relative = tracks - shapes[0].offset(moments)[:, None]
-            lines = shapely.linestrings(relative.reshape(-1, len(share), 2))
-            line, _, gap = _within(shapes, tree, lines, radii)
-            inside = np.where(gap == 0, np.maximum(radii[line], 1e-9), radii[line] - gap)
-            np.maximum.at(depth, line, inside)
+        shares, radii = np.linspace(0, 1, _ARC_POINTS if turns else 2), robot.body[:, 2]
+        tracks = _ball_tracks(robot, states, shares)
+        lines = shapely.linestrings(tracks.reshape(-1, len(shares), 2))
+        every_radius, depth = np.tile(radii, len(tracks)), np.zeros(len(lines))
+        line, _, gap = _within(list(self.still.shapes), self._still_tree, lines, every_radius)
+        np.maximum.at(depth, line, _depth(gap, every_radius[line]))
         if self.area is not None:
             outside = ~shapely.intersects_xy(self.area, *tracks[:, :, -1].reshape(-1, 2).T)
-            depth[outside] = np.maximum(radii[outside], 1e-9)
-        return depth.reshape(len(poses), -1).max(axis=1)
+            depth[outside] = np.maximum(every_radius[outside], 1e-9)
+        depth = depth.reshape(len(tracks), -1).max(axis=1)
+
+        boxes = np.stack([tracks.min(axis=(1, 2)), tracks.max(axis=(1, 2))], axis=1)
+        spans = np.c_[times[:-1], times[1:]]
+        for shape in self.moving:
+            for t in shape.may_meet(boxes, spans, np.full(len(spans), radii.max())):
+                begin, end = spans[t]
+                at = np.union1d(shares, (shape.knots(begin, end) - begin) / (end - begin or 1))
+                relative = _ball_tracks(robot, states[t : t + 2], at)[0]
+                relative -= shape.offset(begin + at * (end - begin))
+                gap = shapely.distance(shapely.linestrings(relative), shape.geometry) - shape.radius
+                depth[t] = max(depth[t], _depth(gap, radii).max())
+        return depth
+
+
+def _ball_tracks(robot: Robot, states: Array, shares: Array) -> Array:
+    """(steps, balls, shares, 2): each ball's centre at these shares of each step."""
+    poses = states[:-1, None] + shares[:, None] * np.diff(states, axis=0)[:, None]
+    return robot.centres(poses).transpose(0, 2, 1, 3)
+
+
+def _depth(gaps: Array, radii: Array) -> Array:
+    """How far balls reach into a shape, given their centres' gaps. Even a point can be inside."""
+    return np.where(gaps == 0, np.maximum(radii, 1e-9), radii - gaps)

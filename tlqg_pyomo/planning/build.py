@@ -1,102 +1,124 @@
-"""The Pyomo model of a scenario: its formulation, and the requirements that all share."""
+"""The Pyomo model of a scenario: its formulation, and the requirements that all share.
 
-from itertools import product
+The model's shape is fixed once it is built. Another scenario of the same shape only needs its
+numbers put in, and then nothing has to be compiled again.
+"""
 
+from collections.abc import Iterator
+
+import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError, unknown
-from tlqg_pyomo.model import requirements
-from tlqg_pyomo.model.avoidance.barrier import Barrier
-from tlqg_pyomo.model.avoidance.base import Avoidance, switched_off
+from tlqg_pyomo.model.avoidance.barrier import Barrier, ellipse_slots
 from tlqg_pyomo.model.avoidance.separation import Separation
-from tlqg_pyomo.model.chances import margins
+from tlqg_pyomo.model.chances.constraint import ChanceConstraint
+from tlqg_pyomo.model.chances.goal import ControlReserve, GoalProbability
 from tlqg_pyomo.model.chances.spread import add_spread
-from tlqg_pyomo.model.external import Outputs, Recursion, recursion_block
-from tlqg_pyomo.model.families import Family, Layout
+from tlqg_pyomo.model.cost import add_cost, take_weights
+from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.problem import Problem, load, pin, set_context
-from tlqg_pyomo.model.scales import by_curvature, by_goal, scales_of
+from tlqg_pyomo.model.requirement import Requirement
+from tlqg_pyomo.model.requirements.goal import Goal
+from tlqg_pyomo.model.requirements.limits import limits_of
+from tlqg_pyomo.model.requirements.rounding import Rounding, has_kinks
+from tlqg_pyomo.model.requirements.rules import OwnConstraint, OwnCost, collect_costs
+from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.model.terms import SharedTerms
 from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS, YIELDING
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import CONTEXT
 
-_GO_WITH = {
-    "goal": ("goal_probability", "control_reserve"),
-    "goal_probability": ("control_reserve",),
-}
 FLOOR = 1e-10  # of a state's typical variance, added to each prediction in the model only
 
 
-def build(scenario: Scenario, name: str, guess: Trajectory) -> Problem:
-    """The model in the formulation `name`, without its obstacle terms, and at `guess`."""
+def build(scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
+    """The model in the formulation of that name, with its variables at `guess`.
+
+    The requirements that depend on a path get their numbers from `fit_to`, or from the search.
+    """
     robot, K, scales = scenario.robot, scenario.horizon, scales_of(scenario, guess)
-    model, formulation = pyo.ConcreteModel(name="tlqg"), formulations.load(name)
-    problem = Problem(model, scenario, scenario, name, scales, getattr(formulation, "values", None))
+    model = pyo.ConcreteModel(name="tlqg")
+    problem = Problem(model, scenario, formulations.load(formulation), scales)
     model.steps, model.all_steps = pyo.RangeSet(K), pyo.RangeSet(0, K)
     model.states = pyo.Set(initialize=robot.states)
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     model.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
     model.term = SharedTerms(pyo.Any, doc="terms that a step's equations use more than once")
+    model.scenario_data = pyo.Block(doc="the scenario's weights and limits, as parameters")
     floor = {state: FLOOR * scales.spread[state] ** 2 for state in robot.states}
     model.floor = pyo.Param(
         model.states, initialize=floor, mutable=True, doc="keeps a singular covariance factorable"
     )
     model.u = pyo.Var(pyo.RangeSet(0, K - 1), list(robot.controls), doc="control")
-
     model.step_context = pyo.Param(
         model.steps, CONTEXT, initialize=0.0, mutable=True,
         doc="when each step begins, and how widely abs, min, max and hypot are rounded",
     )  # fmt: skip
     set_context(problem, "time", scenario.times[:-1])
-    formulation.build(model, scenario)
-    problem.units |= getattr(formulation, "UNITS", {})
-    _take_stock(problem)
-    requirements.add_cost(problem)
-    requirements.add_goal(problem)
-    requirements.add_limits(problem)
+
+    problem.formulation.build(model, scenario)
+    _register_formulation(problem)
+    add_cost(problem)
+    model.scaling_factor[model.cost] = 100 / scales.cost
     if scenario.has_chances:
         add_spread(problem, guess)
-    if scenario.goal.probability:
-        margins.add_goal_probability(problem)
-    problem.own, cost = requirements.add_rules(problem, model, lambda rule: rule.steps(K))
-    model.own_cost.set_value(cost + margins.goal_price(problem))
-    model.scaling_factor[model.cost] = 100 / scales.cost
-    if isinstance(problem.P, Outputs):
-        _scale_for_quasi_newton(problem, problem.P.recursion)
+    for requirement in _requirements(problem, guess):
+        problem.requirements.append(requirement)
+    collect_costs(problem)
+    if problem.formulation.scale:
+        problem.formulation.scale(model, scenario, scales)
     load(problem, guess)
     pin(problem, guess, 0)
-    for rule in (*scenario.constraints, *scenario.cost_terms) if problem.P.is_variable else ():
-        steps = rule.steps(K) if isinstance(problem.P, Outputs) else model.steps
-        for t, state in product(steps, sorted(rule.roots)):  # the rule takes this variance's root
-            model.P[t, state, state].setlb(0.0)
-
-    if problem.spread:
-        margins.refit(problem, guess, 0.0, 0.0)
     _switch_off(problem)
     return problem
 
 
+def _requirements(problem: Problem, guess: Trajectory) -> Iterator[Requirement]:
+    """Add each of the scenario's requirements to the model."""
+    scenario = problem.scenario
+    yield Goal(problem)
+    yield from limits_of(problem)
+    if scenario.goal.probability:
+        yield GoalProbability(problem)
+        if ControlReserve.limited(problem):
+            yield ControlReserve(problem)
+    if scenario.obstacles:
+        yield Barrier(problem, guess) if scenario.avoidance == "barrier" else Separation(problem)
+    if has_kinks(scenario):
+        yield Rounding(problem)
+    for rule in (*scenario.cost_terms, *scenario.constraints):
+        kind = ChanceConstraint if rule.chance else OwnConstraint if rule.sign else OwnCost
+        own = kind(problem, rule)
+        own.state_at(rule.steps(scenario.horizon))
+        yield own
+
+
 def _switch_off(problem: Problem) -> None:
-    model, scenario = problem.model, problem.scenario
-    known, names = [*REQUIREMENTS, *YIELDING, *problem.own, *problem.equations], []
-    for off in sorted(scenario.disabled):
-        if off not in known:
-            scenario.source["disable"].fail(unknown("constraint", off, known))
-        names += [problem.own[off]] if off in problem.own else [off, *_GO_WITH.get(off, ())]
-    for component in map(model.component, names):
-        if component is not None:
-            component.deactivate()
-            for row in component.values():
-                model.scaling_factor.pop(row, None)
+    """Deactivate what the scenario's `disable` names, and what makes no sense without that."""
+    scenario = problem.scenario
+    own = [rule.name for rule in scenario.constraints]
+    known = [*REQUIREMENTS, *YIELDING, *own, *problem.equations]
+    for name in sorted(scenario.disabled):
+        if name not in known:
+            scenario.source["disable"].fail(unknown("constraint", name, known))
+        if requirement := problem.requirement(name):
+            requirement.switch_off()
+        elif name in problem.equations:
+            problem.model.component(name).deactivate()
+    for requirement in problem.requirements:
+        if any(map(scenario.is_off, requirement.off_with)):
+            requirement.switch_off()
 
 
-def _take_stock(problem: Problem) -> None:
-    """Note and scale what the formulation has declared."""
-    model = problem.model
+def _register_formulation(problem: Problem) -> None:
+    """Note the variables and equations that the formulation has declared, and scale them."""
+    model, formulation = problem.model, problem.formulation
+    problem.units |= formulation.UNITS
     for component in model.component_objects((pyo.Var, pyo.Expression, pyo.Constraint)):
-        name, family = component.name, Family.of(component)
+        name, family = component.name, formulation.family(component)
         if component.ctype is pyo.Constraint:
             problem.equations[name] = family
         elif family and (family.is_variable or name in ("x", "P")):
@@ -106,39 +128,53 @@ def _take_stock(problem: Problem) -> None:
             fixed = family.is_variable and component is not model.u and 0 in family.layout.steps
             for members in family.by_step[fixed:]:  # Pyomo warns of a factor that it cannot use
                 model.scaling_factor.update(zip(members, (1 / size for size in sizes)))
-    if (block := recursion_block(model)) is not None and (layout := Layout.of(model.P)):
-        problem.families["P"] = Outputs(model.P, layout, [], block.get_external_model())
     for name, axes in (("x", 1), ("P", 2)):
         layout = problem.families[name].layout if name in problem.families else None
         whole = layout and layout.places.shape == (len(model.states),) * axes
         if not (layout and whole and [*layout.steps] == [*model.all_steps]):
             raise ScenarioError(
-                f"formulation: {problem.formulation} must declare model.{name}, indexed "
+                f"formulation: {formulation.name} must declare model.{name}, indexed "
                 f"by steps 0 to K and then by {'the states' if axes == 1 else 'pairs of states'}"
             )
 
 
-def _scale_for_quasi_newton(problem: Problem, recursion: Recursion) -> None:
-    model, scales, K = problem.model, problem.scales, problem.scenario.horizon
-    recursion.spreads = scales.spread
-    sizes, factors = by_curvature(problem.scenario, scales), model.scaling_factor
-    for members in (*problem.x.by_step[1:], *problem.u.by_step):
-        factors.update((member, 1 / sizes[member.index()[1]]) for member in members)
-    ends = [model.x[K, name] for name in model.target]
-    factors.update((member, 1 / by_goal(problem.scenario, scales)) for member in ends)
-    factors.update((member, K / scales.cost) for member in model.uncertainty.values())
-    factors[model.cost] = 2.5 * K / scales.cost  # so that a tolerance means the same for any K
+def can_take(problem: Problem, scenario: Scenario) -> bool:
+    """Whether the model needs only this scenario's numbers, and its last steps are enough for it."""
+    ours, limit = problem.scenario, scenario.search.rescaling
+    if scenario.horizon > ours.horizon or _shape_of(scenario) != _shape_of(ours):
+        return False
+    sizes = np.array([_sizes_of(one, problem.scales.length) for one in (ours, scenario)])
+    return bool((sizes.max(axis=0) <= limit * sizes.min(axis=0)).all())
 
 
-def avoidance(problem: Problem, first: int = 0, replanning: bool = False) -> Avoidance | None:
-    """What keeps the steps after `first` clear of the obstacles, unless there are none to avoid."""
-    scenario = problem.scenario
-    if scenario.world is None or switched_off(problem, "obstacles"):
-        return None
-    kind = Barrier if scenario.avoidance == "barrier" else Separation
-    return kind(problem, scenario.world, first, replanning)
+def _sizes_of(scenario: Scenario, length: float) -> list[float]:
+    """The numbers that a model's scaling factors rest on."""
+    weights = scenario.uncertainty_weights.max(), scenario.control_weights.max()
+    return [*weights, scenario.goal.radius, max(length, scenario.goal.distance(scenario.mean))]
 
 
-def place_obstacles(problem: Problem, path: Trajectory) -> None:
-    if obstacles := avoidance(problem):
-        obstacles.place(path)
+def _shape_of(scenario: Scenario) -> tuple[object, ...]:
+    """All that a scenario's model depends on, but for its horizon and what it has as parameters."""
+    goal, limits = scenario.goal, scenario.declared_limits
+    rules = (*scenario.constraints, *scenario.cost_terms)
+    finite = np.r_[limits.control_norm, limits.controls.flat, limits.states.flat, limits.changes]
+    weighted = (W.any(axis=0) for W in (scenario.uncertainty_weights, scenario.control_weights))
+    return (
+        (scenario.system, scenario.formulation, scenario.search, scenario.disabled),
+        (goal.index.tolist(), goal.radius > 0, goal.probability),
+        (np.isfinite(finite).tolist(), *(entries.tolist() for entries in weighted)),
+        [(r.name, r.text, r.first, r.last, r.soft, r.chance and r.chance.probability) for r in rules],
+        scenario.content.get("parameters"),
+        (scenario.obstacles is None, scenario.risk_budget is None, scenario.avoidance),
+        scenario.avoidance == "barrier" and (scenario.barrier, ellipse_slots(scenario)),
+    )
+
+
+def take_numbers(problem: Problem, scenario: Scenario) -> None:
+    """Put in the numbers of a scenario that has the model's shape and horizon."""
+    problem.scenario = scenario
+    if recursion := connected(problem.model):
+        recursion.scenario = scenario
+    take_weights(problem)
+    for requirement in problem.requirements:
+        requirement.take_numbers()

@@ -7,59 +7,63 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import ranges
 from tlqg_pyomo.execution.plan import Slack
-from tlqg_pyomo.model.chances.margins import refit, shortcomings
+from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.expressions import Member
-from tlqg_pyomo.model.problem import Problem, remove
+from tlqg_pyomo.model.problem import Problem, fit_to, remove
 from tlqg_pyomo.model.slacks import measure, requirement_rows
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
-from tlqg_pyomo.system.rollout import Trajectory, along, rollout
-
-_FIRM = ("control_norm", "control_limits", "control_rates", "control_reserve")  # can always be met
-_FITS = 2  # of the margins, to the path that comes nearest
-_PRICE = {"state_limits": 10.0, "obstacles": 10.0}  # the world gives way less readily than a wish
+from tlqg_pyomo.system.rollout import Trajectory, rollout
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
     finding: str  # empty if nothing had to give
-    path: Trajectory
+    path: Trajectory  # the one that comes nearest to meeting all
 
 
-def diagnose(problem: Problem, runner: Runner) -> Diagnosis | None:
-    """Solve the relaxed problem from the model's values. None if even that fails."""
-    if not problem.scenario.has_chances:
-        return _relaxed(problem, runner)
-    found = None
-    for _ in range(_FITS):
-        start = along(
-            problem.scenario.system, problem.x.read(), problem.u.read(), problem.belief(0)[1]
-        )
-        refit(problem, start, 0.0, 0.0)
-        if not (again := _relaxed(problem, runner)) or not again.path.finite:
-            break
-        found = again
-    if found and found.finding and (short := shortcomings(problem.scenario, found.path)):
-        finding = f"{short}. Ask for less, sense better, or allow more steps ({found.finding})"
-        return Diagnosis(finding, found.path)
+def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis | None:
+    """Solve the relaxed problem from the model's values, which are those of `guess`.
+
+    None if even that fails.
+    """
+    found, path = None, guess
+    depends_on_path = problem.scenario.has_chances or avoidance_of(problem)
+    with ExitStack() as undo:
+        for constraint in (c for one in problem.requirements for c in one.set_aside()):
+            constraint.deactivate()
+            undo.callback(constraint.activate)
+        for _ in range(problem.scenario.search.diagnosis_rounds if depends_on_path else 1):
+            fit_to(problem, path)
+            if not (again := _solve_relaxed(problem, runner)) or not again.path.finite:
+                return found or again
+            found, path = again, again.path
+    if found and found.finding:
+        short = filter(None, (one.shortcoming(path) for one in problem.requirements))
+        if words := "; ".join(short):
+            advice = "Ask for less, sense better, or allow more steps"
+            return Diagnosis(f"{words}. {advice} ({found.finding})", path)
     return found
 
 
-def _relaxed(problem: Problem, runner: Runner) -> Diagnosis | None:
-    model = problem.model
-    rows = requirement_rows(problem, ("obstacle_side", "collision_risk", "nearby"))
+def _solve_relaxed(problem: Problem, runner: Runner) -> Diagnosis | None:
+    model, rows = problem.model, requirement_rows(problem)
+    rows += avoidance.rows_in_use() if (avoidance := avoidance_of(problem)) else []
+    controls_bounded = any(u.fixed or u.has_lb() or u.has_ub() for u in model.u.values())
+
+    def may_give(row: Member) -> bool:
+        owner = problem.owner(row)
+        return controls_bounded or not (owner and owner.always_possible)
+
     with ExitStack() as undo:
         undo.callback(remove, model, "relaxation")
-        held_down = any(u.fixed or u.has_lb() or u.has_ub() for u in model.u.values())
-        loose = [row for row in rows if held_down or problem.label(row) not in _FIRM]
-        give = _relax(problem, loose, undo)
-        if runner(model).status != "solved":
+        give = _relax(problem, list(filter(may_give, rows)), undo)
+        if runner(model, keep=False).status != "solved":
             return None
         amounts = {id(row): (variable.value, model.dual.get(twin)) for row, variable, twin in give}
-        slacks = measure(problem, rows, {})[0]
         gave: dict[str, list[Slack]] = {}
         held: dict[str, list[Slack]] = {}
-        for row, slack in zip(rows, slacks):
+        for row, slack in zip(rows, measure(problem, rows, {})[0]):
             amount, dual = amounts.get(id(row), (0.0, model.dual.get(row)))
             pressed = dual is None or abs(dual) / model.scaling_factor.get(row, 1.0) > 1e-3
             if amount > 1e-5:
@@ -71,15 +75,18 @@ def _relaxed(problem: Problem, runner: Runner) -> Diagnosis | None:
 
 
 def _relax(problem: Problem, rows: list[Member], undo: ExitStack) -> list[tuple[Member, ...]]:
-    """Swap each row for one that may give. Returns the rows, their variables and stand-ins."""
+    """Swap each row for one that may give, and the objective for the price of all that giving.
+
+    Returns each row with the variable by which it gives, and the row that stands in for it.
+    """
     model, objective, scales = problem.model, objective_of(problem.model), problem.scales
     model.relaxation = block = pyo.Block()
     block.give = pyo.Var(range(len(rows)), bounds=(0, None), initialize=1.0)
     block.rows = pyo.ConstraintList()
-    relaxed = []
+    relaxed, price = [], 0.0
     for row, give in zip(rows, block.give.values()):
         low, body, high = row.to_bounded_expression(True)
-        factor = model.scaling_factor.get(row, 1.0)
+        factor, owner = model.scaling_factor.get(row, 1.0), problem.owner(row)
         if problem.label(row) == "goal" and low is None:  # give in distance, not in its square
             loose, factor = [body - (high**0.5 + scales.length * give) ** 2 <= 0], scales.length**-2
         else:
@@ -88,13 +95,10 @@ def _relax(problem: Problem, rows: list[Member], undo: ExitStack) -> list[tuple[
         for one in loose:
             model.scaling_factor[last := block.rows.add(one)] = factor
         relaxed.append((row, give, last))
-    aside = [model.component(name) for name in ("collision_risk", "nearby")]
-    for member in (objective, *rows, *(c for c in aside if c is not None and c.active)):
+        price += (owner.price if owner else 1.0) * give
+    for member in (objective, *rows):
         member.deactivate()
         undo.callback(member.activate)
-    likely = ["goal_probability", *(r.name for r in problem.scenario.constraints if r.chance)]
-    prices = _PRICE | dict.fromkeys(likely, 0.1)  # so that all else holds of what can be had
-    price = sum(prices.get(problem.label(row), 1.0) * give for row, give, _ in relaxed)
     block.cost = pyo.Objective(
         expr=10 * price + 1e-4 * objective.sense / scales.cost * objective.expr
     )
@@ -102,6 +106,8 @@ def _relax(problem: Problem, rows: list[Member], undo: ExitStack) -> list[tuple[
 
 
 def _words(gave: dict[str, list[Slack]], held: dict[str, list[Slack]]) -> str:
+    """What was missed and by how much, and then what stood at its limit."""
+
     def steps(name: str, found: list[Slack]) -> str:
         return "" if name == "goal" else ranges(slack.step for slack in found)
 

@@ -3,179 +3,200 @@
 import math
 from collections.abc import Callable, Iterator
 
-import pyomo.environ as pyo
-
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.model.chances.spread import add_spread
+from tlqg_pyomo.model.avoidance.base import avoidance_of
+from tlqg_pyomo.model.avoidance.separation import Separation, make_margins_live
 from tlqg_pyomo.model.expressions import Member
-from tlqg_pyomo.model.external import Outputs, recursion_block
-from tlqg_pyomo.model.problem import Problem, load
-from tlqg_pyomo.planning.build import place_obstacles
+from tlqg_pyomo.model.external import recursion_block
+from tlqg_pyomo.model.problem import Problem, fit_to, load
 from tlqg_pyomo.planning.diagnosis import diagnose
 from tlqg_pyomo.planning.guesses.first import curious_guess
-from tlqg_pyomo.planning.local_solve import LocalSolve, solve_locally
+from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_in
 from tlqg_pyomo.scenario.sections.models import check_stable
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory
 
-Progress = Callable[[int, int], None]  # done, out of
+Progress = Callable[[int, int], None]  # is told how many starts are done, and out of how many
 
-_RETRIES = 2  # further guesses when none of the starts gives a plan
-_PATIENCE = 250  # iterations for a start, once another has given a plan
-_WORSE, _WORSE_IF_DEAR = 1.5, 1.05  # times the best route's first cost, for a further one
-_MANY_LINES = 200
-_DEAR = 0.25  # of the objective
-_SLOW = 18  # iterations, which a problem with one optimum seldom needs
 _LOCAL = "This is a local solver's finding, not a proof that no plan exists."
 
 
-def _starts(problem: Problem, tried: list[LocalSolve]) -> int:
-    """How many guesses to optimise. A slow first solve is the sign of several local optima."""
-    scenario = problem.scenario
-    if scenario.starts or len(scenario.waypoints):
-        return scenario.starts or 1
-    if scenario.obstacles:
-        return 4
-    if any(sensor.blind for sensor in scenario.system.sensors):  # no slope leads out of a zone
-        return 3
-    if isinstance(problem.P, Outputs):  # quasi-Newton steps are many, whatever the problem
-        return 1
-    if scenario.limits.rated:  # which way to swerve first is then a choice between optima
-        return 3
-    slow = _SLOW * (3 if scenario.has_chances else 1)
-    return 3 if tried and tried[0].outcomes[0].iterations > slow else 1
+class Multistart:
+    """One search for a whole plan. `edited` says that the model has been in the user's hands."""
 
+    def __init__(self, problem: Problem, runner: Runner, progress: Progress, edited: bool) -> None:
+        self.problem, self.runner, self.progress, self.edited = problem, runner, progress, edited
+        self.scenario, self.settings = problem.scenario, problem.scenario.search
+        found = avoidance_of(problem)
+        self.separation = found if isinstance(found, Separation) else None
+        self.tried: list[LocalSolve] = []
+        self._best_duals: list[tuple[Member, float]] = []
 
-def _is_promising(problem: Problem, guess: Trajectory, tried: list[LocalSolve]) -> bool:
-    """Whether a further route is worth its solves, once there is a plan.
+    @property
+    def best(self) -> LocalSolve:
+        return min(self.tried, key=lambda result: result.objective)
 
-    A route that costs far more than the best is long or dark. The robot would rush it, with a wide
-    spread, and so it tends to end over the risk budget. On a cluttered map, solves are dear too.
-    """
-    scenario, best = problem.scenario, min(tried, key=lambda result: result.objective)
-    lines = problem.model.find_component("separation.angle")
-    if scenario.starts or not best.best or lines is None or problem.spread or problem.own:
-        return True
-    if scenario.cost_terms or problem.as_built:  # the guesses' costs then say too little
-        return True
-    ours, theirs = (scenario.cost(one.covariances, one.controls) for one in (guess, best.guess))
-    return ours <= theirs * (_WORSE if len(lines) < _MANY_LINES else _WORSE_IF_DEAR)
+    @property
+    def incumbent(self) -> float:
+        """The objective of the best plan so far; infinite while there is none."""
+        return self.best.objective if self.tried else math.inf
 
+    def run(self, guesses: Iterator[Trajectory]) -> Plan:
+        """The best plan from `guesses`. The model must stand at the first of them."""
+        self._check_equations()
+        try:
+            for count, guess in enumerate(guesses, 1):
+                if self._is_promising(guess):
+                    self._optimise(guess)
+                retries = self.settings.retries if self.incumbent == math.inf else 0
+                if self.tried[-1].solver_failed or count >= self._starts() + retries:
+                    break
+            for guess in self._guesses_for_live_margins():
+                make_margins_live(self.problem, guess)
+                if self._optimise(guess).solver_failed:
+                    break
+        except deadline.OutOfTime:
+            if self.incumbent == math.inf:
+                raise
+        if self.incumbent == math.inf:
+            self._check_stable(self.tried[0].guess)
+            self._explain_or_recover()
+        return self._plan()
 
-def search(
-    problem: Problem, runner: Runner, guesses: Iterator[Trajectory], progress: Progress
-) -> Plan:
-    """The best plan from `guesses`. The model stands at the first of them, and ends at the plan."""
-    model, scenario = problem.model, problem.scenario
-    equations = [*map(model.component, problem.equations), recursion_block(model)]
-    if isinstance(problem.P, Outputs) and equations[-1] is None:
-        raise PlanningError("riccati: without it, no answer can be verified; build the model again")
-    if off := [part.name for part in equations if part is not None and not part.active]:
-        raise PlanningError(
-            f"{off[0]}: with it switched off, no answer can be verified; switch it on"
+    def leave_model_at(self, plan: Plan) -> None:
+        """Put the plan's path and multipliers into the model, if a later solve has moved it."""
+        if self.best is not self.tried[-1] or self.scenario.world or self.problem.spread:
+            load(self.problem, plan.path)
+        if self.best is not self.tried[-1]:
+            fit_to(self.problem, plan.path)
+            self.problem.model.dual.clear()
+            self.problem.model.dual.update(self._best_duals)
+
+    def _optimise(self, guess: Trajectory) -> LocalSolve:
+        self.progress(len(self.tried), max(self._starts(), len(self.tried) + 1))
+        if self.tried:
+            load(self.problem, guess)
+        incumbent = self.incumbent
+        patience = self.settings.patience if incumbent < math.inf else None
+        result = solve_locally(
+            self.problem, self.runner, guess, patience=patience, incumbent=incumbent
         )
-    tried: list[LocalSolve] = []
-    duals: list[tuple[Member, float]] = []
-    last = None  # the solve at whose answer the model stands
-
-    def rival() -> float:
-        return min((result.objective for result in tried), default=math.inf)
-
-    def attempt(guess: Trajectory) -> LocalSolve:
-        progress(len(tried), max(_starts(problem, tried), len(tried) + 1))
-        if tried:
-            load(problem, guess)
-        patience = _PATIENCE if rival() < math.inf else None
-        result = solve_locally(problem, runner, guess, patience=patience, rival=rival())
-        if result.objective < rival():
-            duals[:] = model.dual.items()
-        tried.append(result)
+        if self.edited and result.objective < incumbent:
+            self._best_duals = list(self.problem.model.dual.items())
+        self.tried.append(result)
         return result
 
-    try:
-        for count, guess in enumerate(guesses, 1):
-            if last is None or _is_promising(problem, guess, tried):
-                last = attempt(guess)
-            if last.hopeless or count >= _starts(problem, tried) + _RETRIES * (rival() == math.inf):
-                break
-        for guess in _worth_live_margins(problem, tried):
-            if not problem.spread:
-                add_spread(problem, guess)
-            if (last := attempt(guess)).hopeless:
-                break
-    except deadline.OutOfTime:
-        if rival() == math.inf:
-            raise
-        last = None
-    if rival() == math.inf:
-        _check_stable(problem, tried[0].guess)
-        tried.append(last := _last_resort(problem, runner, tried))
-    tried.sort(key=lambda result: result.objective)
-    best = tried[0].best
-    assert best
-    _check_stable(problem, best.path)
-    if tried[0] is not last or scenario.world or problem.spread:
-        load(problem, best.path)
-    if tried[0] is not last:
-        place_obstacles(problem, best.path)
-        model.dual.clear()
-        present = set(map(id, model.component_data_objects(pyo.Constraint)))
-        model.dual.update(pair for pair in duals if id(pair[0]) in present)
-    attempts = tuple(result.attempt(scenario) for result in tried)
-    made_by = problem.formulation, runner.name
-    objective = objective_of(model).sense * best.objective
-    live = bool(problem.spread and scenario.risk_budget)
-    return Plan(scenario, best.path, *made_by, best.slacks, attempts, objective, live_margins=live)
+    def _starts(self) -> int:
+        """How many guesses to optimise."""
+        scenario, settings = self.scenario, self.settings
+        if scenario.starts or len(scenario.waypoints):
+            return scenario.starts or 1
+        if scenario.obstacles:
+            return settings.starts_among_obstacles
+        if any(sensor.blind for sensor in scenario.system.sensors):  # no slope leads out of a zone
+            return settings.starts_with_several_optima
+        if self.problem.formulation.EXTERNAL:  # its iterations are many, whatever the problem
+            return 1
+        if scenario.limits.rated:  # which way to swerve first is then a choice between optima
+            return settings.starts_with_several_optima
+        slow = settings.slow_iterations * (3 if scenario.has_chances else 1)
+        was_slow = self.tried and self.tried[0].outcomes[0].iterations > slow
+        return settings.starts_with_several_optima if was_slow else 1
 
+    def _is_promising(self, guess: Trajectory) -> bool:
+        """Whether a further route among obstacles is worth its solves, once there is a plan.
 
-def _check_stable(problem: Problem, path: Trajectory) -> None:
-    scenario = problem.scenario
-    at = path.states[:-1], path.controls, path.times[:-1]
-    check_stable(scenario.system, scenario.source["robot"], *at)
+        A route whose guess costs far more than the best one's is long or dark. The robot would rush
+        it, with a wide spread, and so it tends to end over the risk budget.
+        """
+        scenario, settings = self.scenario, self.settings
+        if scenario.starts or self.incumbent == math.inf or not self.separation:
+            return True
+        if self.edited or scenario.has_chances or scenario.constraints or scenario.cost_terms:
+            return True  # the cost of a guess, which knows nothing of these, then says too little
+        cluttered = len(self.separation.in_use) >= settings.cluttered_lines
+        factor = settings.dearer_route_if_cluttered if cluttered else settings.dearer_route
+        ours, theirs = (scenario.cost(g.covariances, g.controls) for g in (guess, self.best.guess))
+        return ours <= factor * theirs
 
+    def _guesses_for_live_margins(self) -> list[Trajectory]:
+        """Guesses to optimise again, with obstacle margins that the plan can shrink by sensing.
 
-def _worth_live_margins(problem: Problem, tried: list[LocalSolve]) -> list[Trajectory]:
-    """Guesses to optimise again, with obstacle margins that the plan can shrink by sensing.
+        Fixed margins solve faster. They are optimised too only if they raise the objective by much,
+        or block a route that is much cheaper.
+        """
+        if not self.separation or self.separation.live or self.tried[-1].solver_failed:
+            return []
+        best, much, plane = self.best, self.settings.costly_margins, self.scenario.robot.plane
+        guesses = [best.best.path] if best.best and best.margin_cost > much * best.objective else []
+        blocked = [
+            result.guess
+            for result in self.tried
+            if not result.best and result.risky_objective < (1 - much) * best.objective
+        ]
+        if blocked:
+            surest = min(blocked, key=lambda guess: guess.covariances[:, plane, plane].sum())
+            guesses += [curious_guess(self.scenario), surest]
+        return guesses
 
-    Frozen margins are the faster. They do unless they cost much, or close a way that is cheaper.
-    """
-    if problem.spread or problem.scenario.avoidance == "barrier" or tried[-1].hopeless:
-        return []
-    best = min(tried, key=lambda result: result.objective)
-    closed = [r for r in tried if r.risky_objective < (1 - _DEAR) * best.objective and not r.best]
-    plane = problem.scenario.robot.plane
-    closed.sort(key=lambda result: result.guess.covariances[:, plane, plane].sum())  # surest first
-    dear = [best.best.path] if best.best and best.margin_cost > _DEAR * best.objective else []
-    return dear + ([curious_guess(problem.scenario), closed[0].guess] if closed else [])
+    def _explain_or_recover(self) -> None:
+        """Raise the reason why all guesses failed, unless looking for it turns up a plan."""
+        problem, nearest = self.problem, min(self.tried, key=lambda result: result.risk)
+        if nearest.risk <= 1:
+            raise PlanningError(f"no plan: {nearest.failure}. {_LOCAL}")
+        if self.tried[-1].solver_failed:
+            raise PlanningError(
+                f"no plan: {self.tried[-1].failure}\nTry another solver or formulation, or a "
+                "longer solver.options.time_limit"
+            )
+        load(problem, nearest.guess)
+        fit_to(problem, nearest.guess)
+        if undefined := undefined_in(problem):
+            raise PlanningError(f"no plan: {undefined}, on the first guess; {REMEDY}")
+        diagnosis = diagnose(problem, self.runner, nearest.guess)
+        if diagnosis and diagnosis.finding:
+            raise PlanningError(f"no plan: {diagnosis.finding}. {_LOCAL}")
+        # A path that met every requirement without having to relax one is a good guess.
+        if not (diagnosis and diagnosis.path.finite and self._optimise(diagnosis.path).best):
+            raise PlanningError(
+                f"no plan from {len(self.tried)} first guesses: {nearest.failure}. Try other "
+                "`waypoints`, more `starts`, or wider solver limits"
+            )
 
-
-def _last_resort(problem: Problem, runner: Runner, tried: list[LocalSolve]) -> LocalSolve:
-    """Raise the reason why all guesses failed, unless looking for it turns up a plan after all."""
-    nearest, count = min(tried, key=lambda result: result.risk), len(tried)
-    if nearest.risk <= 1:
-        raise PlanningError(f"no plan: {nearest.failure}. {_LOCAL}")
-    if tried[-1].hopeless:
-        raise PlanningError(
-            f"no plan: {tried[-1].failure}\nTry another solver or formulation, or a longer "
-            "solver.options.time_limit"
+    def _plan(self) -> Plan:
+        problem, answer = self.problem, self.best.best
+        assert answer
+        self._check_stable(answer.path)
+        ranked = sorted(self.tried, key=lambda result: result.objective)
+        return Plan(
+            self.scenario,
+            answer.path,
+            problem.formulation.name,
+            self.runner.name,
+            answer.slacks,
+            attempts=tuple(result.attempt(self.scenario) for result in ranked),
+            objective=objective_of(problem.model).sense * answer.objective,
+            live_margins=bool(self.separation and self.separation.live),
+            multipliers=self.best.multipliers,
         )
-    load(problem, nearest.guess)
-    place_obstacles(problem, nearest.guess)
-    if undefined := undefined_in(problem):
-        raise PlanningError(f"no plan: {undefined}, on the first guess; {REMEDY}")
-    diagnosis = diagnose(problem, runner)
-    if diagnosis and diagnosis.finding:
-        raise PlanningError(f"no plan: {diagnosis.finding}. {_LOCAL}")
-    if diagnosis and diagnosis.path.finite:  # it met every requirement, so it is a good guess
-        load(problem, diagnosis.path)
-        result, count = solve_locally(problem, runner, diagnosis.path), count + 1
-        if result.best:
-            return result
-    raise PlanningError(
-        f"no plan from {count} first guesses: {nearest.failure}. Try other `waypoints`, more "
-        "`starts`, or wider solver limits"
-    )
+
+    def _check_equations(self) -> None:
+        """Refuse a model in which the user has removed or switched off one of the equations."""
+        model = self.problem.model
+        equations = [*map(model.component, self.problem.equations), recursion_block(model)]
+        if self.problem.formulation.EXTERNAL and equations[-1] is None:
+            raise PlanningError(
+                "riccati: without it, no answer can be verified; build the model again"
+            )
+        if off := [part.name for part in equations if part is not None and not part.active]:
+            raise PlanningError(
+                f"{off[0]}: with it switched off, no answer can be verified; switch it on"
+            )
+
+    def _check_stable(self, path: Trajectory) -> None:
+        at = path.states[:-1], path.controls, path.times[:-1]
+        check_stable(self.scenario.system, self.scenario.source["robot"], *at)

@@ -1,4 +1,4 @@
-"""Planning: optimise from one or more first guesses, and keep the cheapest verified answer."""
+"""The planner, which owns a scenario, its model and the solver that has that model compiled."""
 
 import gc
 import itertools
@@ -6,29 +6,32 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import pyomo.environ as pyo
 
 from tlqg_pyomo import deadline
-from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.model.problem import Problem, load, problem_of, restart
-from tlqg_pyomo.planning.build import build, place_obstacles
+from tlqg_pyomo.errors import PlanningError, ScenarioError
+from tlqg_pyomo.execution.plan import Edits, Plan
+from tlqg_pyomo.execution.replanning import Request
+from tlqg_pyomo.model.avoidance.separation import make_margins_live
+from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
+from tlqg_pyomo.planning.build import build, can_take, take_numbers
 from tlqg_pyomo.planning.cautions import warn_about
 from tlqg_pyomo.planning.choice import check_fits, formulation_for
-from tlqg_pyomo.planning.edits.keeping import edits_of, restated
-from tlqg_pyomo.planning.edits.statements import note_as_built
+from tlqg_pyomo.planning.edits.applying import apply
+from tlqg_pyomo.planning.edits.statements import AsBuilt
+from tlqg_pyomo.planning.edits.task import restated
 from tlqg_pyomo.planning.guesses.first import first_guesses
-from tlqg_pyomo.planning.multistart import Progress, search
+from tlqg_pyomo.planning.midrun.search import OverBudget, search_again, stretched
+from tlqg_pyomo.planning.midrun.window import prepare_for_windows
+from tlqg_pyomo.planning.multistart import Multistart, Progress
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Choice, Runner
 from tlqg_pyomo.solvers.supported import check_continuous, check_supported
-from tlqg_pyomo.system.rollout import along
+from tlqg_pyomo.solvers.table import SOLVERS
+from tlqg_pyomo.system.rollout import Trajectory, along
 
-# Compiled solvers, kept for as long as the plan that replans with one, or the model that it solved.
-REPLANS_WITH: WeakKeyDictionary[Plan, tuple[Problem | None, Runner]] = WeakKeyDictionary()
-_SOLVED_BY: WeakKeyDictionary[pyo.ConcreteModel, Runner] = WeakKeyDictionary()
 _LOCK = threading.RLock()  # neither CasADi's symbols nor MUMPS may be used by two threads at once
 
 
@@ -45,18 +48,147 @@ def exclusively() -> Iterator[None]:
                 gc.enable()
 
 
-def build_model(scenario: Scenario) -> pyo.ConcreteModel:
-    """The scenario's planning problem as a Pyomo model, with its variables at the first guess."""
-    return stated(checked(scenario), scenario.formulation or "simultaneous").model
+def _no_progress(done: int, total: int) -> None:
+    pass
 
 
-def stated(scenario: Scenario, formulation: str) -> Problem:
-    check_fits(scenario, formulation, None)
-    with exclusively():
-        problem = build(scenario, formulation, guess := next(first_guesses(scenario)))
-        place_obstacles(problem, guess)
-        note_as_built(problem)
-        return problem
+class Planner:
+    """Makes a scenario's plan, and then any number of replans, on one model.
+
+    The model is built when it is first needed, and compiled by its first solve. From then on only
+    its numbers change. A replan depends on its request alone, and never on the replans before it.
+    """
+
+    def __init__(self, scenario: Scenario, runner: Runner | None, earlier: Plan | None = None) -> None:
+        """A planner that is only to replan is given the `earlier` plan, whose edits it keeps."""
+        self.scenario, self._runner = scenario, runner
+        self.edits: Edits | None = earlier.edits if earlier else None
+        self.live_margins = bool(earlier and earlier.live_margins)
+        self._earlier_path = earlier.path if earlier else None
+        self._problem: Problem | None = None
+        self._numbers = scenario  # the scenario at the model's horizon, which may be a longer one
+        self._as_built: AsBuilt | None = None  # of a model that the user may edit
+
+    def __getstate__(self) -> dict[str, object]:
+        """A clone of the user's model has a copy of its planner, but not of the solver."""
+        return vars(self) | {"_runner": None}
+
+    @property
+    def runner(self) -> Runner:
+        self._runner = self._runner or Runner.of(self.scenario)
+        return self._runner
+
+    def build(self, scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
+        """Build the model. A planner with another objective overrides this."""
+        return build(scenario, formulation, guess)
+
+    def plan(self, progress: Progress = _no_progress) -> Plan:
+        """The cheapest verified plan from the scenario's first guesses. Raises PlanningError."""
+        scenario, runner = self.scenario, self.runner
+        with exclusively(), deadline.within(runner.seconds):
+            formulation, guesses = formulation_for(scenario, runner), first_guesses(scenario)
+            check_fits(scenario, formulation, runner)
+            self._problem = self.build(scenario, formulation, guess := next(guesses))
+            search = Multistart(self._problem, runner, progress, edited=False)
+            found = search.run(itertools.chain([guess], guesses))
+            self.live_margins, self._earlier_path = found.live_margins, found.path
+            warn_about(found)
+            return replace(found, planner=self)
+
+    def state(self, formulation: str) -> Problem:
+        """The model at its first guess, for the user to inspect, edit and `solve`."""
+        check_fits(self.scenario, formulation, None)
+        with exclusively():
+            guess = next(first_guesses(self.scenario))
+            self._problem = problem = self.build(self.scenario, formulation, guess)
+            fit_to(problem, guess)
+            self._as_built = AsBuilt(problem)
+            problem.model.private_data()["planner"] = self  # Pyomo's place for a library's data
+            return problem
+
+    def solve(self, solver: Choice) -> Plan:
+        """The plan of the stated model as the user has left it. The model ends at that plan."""
+        assert self._problem and self._as_built
+        problem, runner = self._problem, Runner.of(self.scenario, solver)
+        check_supported(problem.model)
+        if runner.solver == "ipopt" and self._runner and self._runner.solver == "ipopt":
+            runner = self._runner  # which still has all that the user has not changed compiled
+        elif isinstance(runner.solver, str) and runner.solver not in ("ipopt", "knitro"):
+            check_continuous(problem.model.component_data_objects(pyo.Var), runner.name)
+        self._runner = runner
+        with exclusively(), deadline.within(runner.seconds):
+            problem.scenario = scenario = restated(problem)
+            guess = along(scenario.system, problem.x.read(), problem.u.read(), scenario.covariance)
+            others = first_guesses(scenario)
+            if not guess.finite:
+                load(problem, guess := next(others))
+            restart(problem, guess)  # in case P[0] has been changed
+            search = Multistart(problem, runner, _no_progress, edited=True)
+            found = search.run(itertools.chain([guess], itertools.islice(others, 1, None)))
+            search.leave_model_at(found)
+            scenario, edits = self._as_built.edits_in(problem)
+            found = replace(found, scenario=scenario, edits=edits, multipliers=None)
+            warn_about(found)
+            # The user may go on editing this model, so the plan's replans get one of their own.
+            return replace(found, planner=Planner(scenario, runner.twin(), found))
+
+    def for_scenario(self, scenario: Scenario, plan: Plan) -> "Planner":
+        """A planner for a changed scenario. It shares this one's model if only numbers differ."""
+        ours = self.scenario
+        same_solver = (scenario.solver, scenario.solver_options) == (ours.solver, ours.solver_options)
+        changed = type(self)(scenario, self.runner.twin() if same_solver else None, plan)
+        if same_solver and self._problem and not self.edits and can_take(self._problem, scenario):
+            changed._problem, changed._runner = self._problem, self._runner  # noqa: SLF001
+            changed._numbers = scenario.lasting(self._problem.scenario.horizon)  # noqa: SLF001
+        return changed
+
+    def prepare(self) -> None:
+        """Build and compile the model for replans now, so that the first one need not."""
+        if not (self.edits and self.edits.lost):
+            with exclusively():
+                self._ready()
+
+    def __call__(self, request: Request) -> Plan:
+        """The plan of just `request.steps` steps from the request's belief. Raises PlanningError."""
+        if self.edits and self.edits.lost:
+            raise PlanningError(self.edits.lost)
+        with exclusively(), deadline.within(self.runner.seconds):
+            problem = self._ready()
+            try:
+                found = search_again(problem, self.runner, self.scenario, request, self.edits)
+            except OverBudget:
+                if self.live_margins or self.scenario.avoidance == "barrier":
+                    raise
+                with_live_margins = replace(request.plan, live_margins=True, edits=self.edits)
+                return type(self)(self.scenario, self.runner.twin(), with_live_margins)(request)
+            return replace(found, edits=self.edits, live_margins=self.live_margins, planner=self)
+
+    def _ready(self) -> Problem:
+        """The model, compiled for replans and holding this planner's numbers."""
+        if self._problem is None:
+            assert self._earlier_path
+            K = max(self.scenario.horizon, self.edits.horizon if self.edits else 0)
+            self._numbers = self.scenario.lasting(K)
+            path = stretched(self._numbers, self._earlier_path)
+            formulation = formulation_for(self.scenario, self.runner, self.edits)
+            problem = self.build(self._numbers, formulation, path)
+            if self.live_margins:
+                make_margins_live(problem, path)
+            apply(problem, self.edits)
+            self._problem = problem
+        if self._problem.scenario is not self._numbers:
+            take_numbers(self._problem, self._numbers)
+        prepare_for_windows(self._problem, self.runner)
+        return self._problem
+
+
+def planner_for(scenario: Scenario, plan: Plan) -> Planner:
+    """What replans `plan` in `scenario`: the planner that made it, as far as that can be used."""
+    if isinstance(planner := plan.planner, Planner):
+        return planner if planner.scenario is scenario else planner.for_scenario(scenario, plan)
+    # The plan comes from a file or from another process. Edits may need the solver that took them.
+    solved_here = plan.edits and plan.attempts and plan.solver in SOLVERS
+    return Planner(scenario, Runner.of(scenario, plan.solver) if solved_here else None, plan)
 
 
 def plan(scenario: Scenario, solver: Choice = None) -> Plan:
@@ -64,42 +196,19 @@ def plan(scenario: Scenario, solver: Choice = None) -> Plan:
 
     Raises PlanningError if no valid plan is found, and ScenarioError if the solver is not usable.
     """
-    return plan_reporting(scenario, solver, lambda done, total: None)
+    return Planner(scenario, Runner.of(checked(scenario), solver)).plan()
 
 
-def plan_reporting(scenario: Scenario, solver: Choice, progress: Progress) -> Plan:
-    runner = Runner.of(checked(scenario), solver)
-    with exclusively(), deadline.within(runner.seconds):
-        formulation, guesses = formulation_for(scenario, runner), first_guesses(scenario)
-        check_fits(scenario, formulation, runner)
-        problem = build(scenario, formulation, guess := next(guesses))
-        found = search(problem, runner, itertools.chain([guess], guesses), progress)
-        warn_about(found)
-        REPLANS_WITH[found] = problem, runner
-        return found
+def build_model(scenario: Scenario) -> pyo.ConcreteModel:
+    """The scenario's planning problem as a Pyomo model, with its variables at the first guess."""
+    return Planner(checked(scenario), None).state(scenario.formulation or "simultaneous").model
 
 
 def solve(model: pyo.ConcreteModel, solver: Choice = None) -> Plan:
     """The verified plan for a model from `build_model`, with whatever has been changed in it.
 
-    The model is left at the answer. A Controller replans with a copy of it, as it is now.
+    The model is left at the answer. The plan keeps the edits as they are now, for its replans.
     """
-    problem = problem_of(model)
-    check_supported(model)
-    runner = Runner.of(problem.scenario, solver)
-    with exclusively(), deadline.within(runner.seconds):
-        runner = _SOLVED_BY.setdefault(model, runner) if runner.solver == "ipopt" else runner
-        if isinstance(runner.solver, str) and runner.solver not in ("ipopt", "knitro"):
-            check_continuous(model.component_data_objects(pyo.Var), runner.name)
-        problem.scenario = scenario = restated(problem)
-        guess = along(scenario.system, problem.x.read(), problem.u.read(), scenario.covariance)
-        others = first_guesses(scenario)
-        if not guess.finite:
-            load(problem, guess := next(others))
-        restart(problem, guess)  # in case P[0] has been changed
-        guesses = itertools.chain([guess], itertools.islice(others, 1, None))
-        found, edits = search(problem, runner, guesses, lambda done, total: None), edits_of(problem)
-        found = replace(found, scenario=replace(scenario, **edits.changes), edits=edits)
-        warn_about(found)
-        REPLANS_WITH[found] = None, Runner(runner.solver, runner.options)
-        return found
+    if not (isinstance(model, pyo.ConcreteModel) and "planner" in model.private_data()):
+        raise ScenarioError("solve: expected a model from build_model")
+    return model.private_data()["planner"].solve(solver)

@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.execution.plan import FORMAT, Edits, Plan
+from tlqg_pyomo.execution.plan import FORMAT, SECTIONS, Edits, Plan
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.planning.build import avoidance, build
-from tlqg_pyomo.planning.choice import stated_in
-from tlqg_pyomo.planning.edits.keeping import CHANGEABLE
-from tlqg_pyomo.planning.edits.statements import apply
+from tlqg_pyomo.model.avoidance.base import avoidance_of
+from tlqg_pyomo.model.avoidance.separation import make_margins_live
+from tlqg_pyomo.model.problem import fit_to
+from tlqg_pyomo.planning.build import build
+from tlqg_pyomo.planning.choice import formulation_for
+from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.loading import with_choices
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.verify import verify
@@ -55,7 +57,7 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
     rolled = rollout(scenario.system, scenario.mean, scenario.covariance, arrays["controls"])
     made_by = str(stored.get("formulation", "")), str(stored.get("solver", ""))
     objective = stored["objective"] if isinstance(stored.get("objective"), int | float) else None
-    edits, live = _edits(stored, scenario, own, path), stored.get("live_margins") is True
+    edits, live = _edits(stored, scenario, path), stored.get("live_margins") is True
     plan = Plan(scenario, rolled, *made_by, (), (), objective, edits, live)
     sizes = {
         "states": np.ptp(rolled.states, axis=0).max() + 1e-9 * np.abs(rolled.states).max(),
@@ -89,7 +91,8 @@ def _tracking_by_cost(scenario: Scenario) -> Scenario:
     return replace(scenario, execution=replace(rules, state_weights=Wx), content=written)
 
 
-def _edits(stored: dict[str, Json], scenario: Scenario, own: bool, path: Path) -> Edits | None:
+def _edits(stored: dict[str, Json], scenario: Scenario, path: Path) -> Edits | None:
+    """The edits of a plan from `solve`, in whichever way the file's version stored them."""
     if stored.get("edited") is not True:
         return None
     if stored.get("edits") is None:  # the first release stored none, but named the rows that bind
@@ -101,32 +104,35 @@ def _edits(stored: dict[str, Json], scenario: Scenario, own: bool, path: Path) -
                 f"{path}: this plan came from a model edited in Python, and the file is too old to "
                 "hold such edits, so replans will not keep them"
             )
-        return Edits(unstored=[f"{name}: the file is too old to hold it" for name in sorted(added)])
+        unstored = [f"{name}: the file is too old to hold it" for name in sorted(added)]
+        return Edits(scenario.horizon, [], unstored)
     entry = replace(document.from_python(stored["edits"], str(path), 10**9), path="edits")
     given = entry.fields(["changed", "statements", "unstored"])
-    changed = [item.choice("field", CHANGEABLE) for item in given["changed"].items()]
-    return Edits(
-        {name: getattr(scenario, name) for name in changed if own},
-        [item.plain() for item in given["statements"].items()],
-        [item.text() for item in given["unstored"].items()],
-    )
+    statements = [item.plain() for item in given["statements"].items()]
+    stated = [item.mapping().get("field") for item in given["statements"].items()]
+    fields = {field.choice("field", list(SECTIONS)) for field in stated if field}
+    changed = {item.choice("field", list(SECTIONS)) for item in given["changed"].items()}
+    statements += [{"field": name} for name in sorted(changed - fields)]  # as they once were stored
+    return Edits(scenario.horizon, statements, [item.text() for item in given["unstored"].items()])
 
 
 def faults_of(plan: Plan, source: str = "plan") -> list[str]:
     """What a plan from elsewhere breaks of its scenario's requirements."""
+    scenario = plan.scenario
     with exclusively():
-        apply(
-            problem := build(plan.scenario, stated_in(plan.scenario, plan, None), plan.path),
-            plan,
-            source,
-        )
-        for rule in plan.scenario.constraints:
-            if rule.soft:
-                problem.model.component(problem.own[rule.name]).deactivate()
+        problem = build(scenario, formulation_for(scenario, None, plan.edits), plan.path)
+        if plan.live_margins and plan.edits:  # which may read the spread
+            make_margins_live(problem, plan.path)
+        apply(problem, plan.edits, source)
+        fit_to(problem, plan.path)
+        for rule in scenario.constraints:
+            if rule.soft and (wish := problem.requirement(rule.name)):
+                wish.switch_off()
         faults = verify(problem).faults
-        if obstacles := avoidance(problem):
+        if obstacles := avoidance_of(problem):
             risk, over = obstacles.risk(plan.path)
-            faults += [obstacles.collision(plan.path), over and f"collision_risk: it is {risk:.2g}"]
+            faults.append(obstacles.collision(obstacles.depths(plan.path)))
+            faults.append(over and f"collision_risk: it is {risk:.2g}")
         return list(filter(None, faults))
 
 

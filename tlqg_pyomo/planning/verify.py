@@ -1,17 +1,14 @@
 """Checking an answer: roll its controls out in NumPy, and hold every constraint to that rollout."""
 
 import math
-from dataclasses import dataclass
-from itertools import chain
 
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import ranges
 from tlqg_pyomo.execution.plan import Slack
-from tlqg_pyomo.execution.prediction import predict
-from tlqg_pyomo.model.chances.margins import fitted
-from tlqg_pyomo.model.expressions import Graph, deep_recursion, evaluate, leaf_values
+from tlqg_pyomo.model.expressions import Graph, deep_recursion, leaf_values
 from tlqg_pyomo.model.problem import Problem, given_values
+from tlqg_pyomo.model.requirement import Answer, Stage
 from tlqg_pyomo.model.slacks import measure, requirement_rows, sensitivity, size_of
 from tlqg_pyomo.planning.undefined import undefined_on
 from tlqg_pyomo.solvers.structure import objective_of
@@ -21,40 +18,29 @@ from tlqg_pyomo.system.tape import altered
 TOLERANCE = 1e-6  # a constraint may be broken by what this share of its variables' sizes can mend
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    path: Trajectory
-    faults: list[str]
-    slacks: tuple[Slack, ...] = ()
-    objective: float = math.nan  # to be minimised, and without the obstacle terms
-    violation: float = math.nan  # the worst, in scaled units
+def verify(problem: Problem, stage: Stage = Stage()) -> Answer:  # noqa: B008 (it is frozen)
+    """Judge the model's controls from the stage's first step on. Obstacles are judged apart.
 
-
-def verify(problem: Problem, first: int = 0, priced: bool = True, strict: bool = True) -> Verdict:
-    """Judge the model's controls from step `first` on. Obstacles are judged apart.
-
-    Where no objective is needed for ranking, `priced=False` saves evaluating it. Unless
-    `strict`, probabilities are taken as the model has them, which is to first order in its change.
+    A replan takes probabilities as the model has them, which is to first order in its change. One
+    that is not thorough ranks no answers, so its objective is not evaluated.
     """
-    model = problem.model
+    model, first = problem.model, stage.first
     path = rollout(problem.system_from(first), *problem.belief(first), problem.u.read(first))
     if not path.finite:
-        return Verdict(path, [undefined_on(problem.scenario, path)])
+        return Answer(path, [undefined_on(problem.scenario, path)])
     given, rows = given_values(problem, path.states, path.covariances), requirement_rows(problem)
     given |= {id(model.step_context[t, "rounding"]): 0.0 for t in model.steps}
     as_solved = None  # there a margin binds, while the true one has a little to spare
-    if problem.spread and strict:
+    if problem.spread and not stage.replanning:
         as_solved = measure(problem, rows, given)[0]
-        prediction = predict(problem.scenario, path)
-        exact = chain(
-            problem.spread.pairs(prediction.loop.spread), fitted(problem, path, prediction)
-        )
+        exact = [pair for one in problem.requirements for pair in one.exact_values(path)]
+        exact += problem.spread.pairs(problem.predict(path).loop.spread)
         given |= {id(member): value for member, value in exact}
-    slacks, raw = measure(problem, rows, given)
+    slacks, amounts = measure(problem, rows, given)
 
     broken: dict[str, list[Slack]] = {}
     violation = 0.0
-    for row, slack, amount in zip(rows, slacks, raw):
+    for row, slack, amount in zip(rows, slacks, amounts):
         violation = max(violation, scaled := -amount * model.scaling_factor.get(row, 1.0))
         if scaled > 1e-9 and -amount > sensitivity(problem, row.body, TOLERANCE, given):
             broken.setdefault(slack.name, []).append(slack)
@@ -62,25 +48,34 @@ def verify(problem: Problem, first: int = 0, priced: bool = True, strict: bool =
         f"{name}: broken by {-min(s.slack for s in found):.3g}{ranges(s.step for s in found)}"
         for name, found in broken.items()
     ]
-    slacks = as_solved or slacks
     faults += _variable_faults(problem, first, path) + _whole_number_faults(problem)
-    if not priced:
-        return Verdict(path, faults, tuple(slacks), violation=violation)
+    objective = math.nan
+    if stage.thorough:
+        objective, cost_faults = _objective(problem, first, path, given)
+        faults += cost_faults
+    return Answer(path, faults, frozenset(broken), tuple(as_solved or slacks), objective, violation)
 
-    objective = objective_of(model)
+
+def _objective(
+    problem: Problem, first: int, path: Trajectory, given: dict[int, float]
+) -> tuple[float, list[str]]:
+    """The objective on the rollout without the obstacle terms, and a fault if the solver's differs."""
+    model, objective = problem.model, objective_of(problem.model)
     with deep_recursion():
-        graph = Graph([objective.expr])
-    (claimed,), (true,) = (graph.at(leaf_values(graph, known)) for known in ({}, given))
+        graph = Graph([objective.expr], stop=lambda named: named is model.obstacle_cost)
+
+    def value_at(known: dict[int, float]) -> float:
+        return graph.at(leaf_values(graph, known | {id(model.obstacle_cost): 0.0}))[0]
+
+    claimed, true = value_at({}), value_at(given)
     due = true
     if rounding := model.step_context[len(model.steps), "rounding"].value:  # as the solver saw it
         system = altered(problem.system_from(first), rounding=rounding)
         seen = rollout(system, *problem.belief(first), path.controls)
-        due = graph.at(leaf_values(graph, given_values(problem, seen.states, seen.covariances)))[0]
-    if not abs(claimed - due) <= 1e-4 * max(abs(due), 1e-2 * problem.scales.cost):
-        faults.append(f"the solver's cost, {claimed:.6g}, is not that of the rollout, {due:.6g}")
-    counted = any(name is model.obstacle_cost for name, _ in graph.named)
-    avoiding = evaluate([model.obstacle_cost], given)[0] if counted else 0.0
-    return Verdict(path, faults, tuple(slacks), objective.sense * (true - avoiding), violation)
+        due = value_at(given_values(problem, seen.states, seen.covariances))
+    agree = abs(claimed - due) <= 1e-4 * max(abs(due), 1e-2 * problem.scales.cost)
+    fault = f"the solver's cost, {claimed:.6g}, is not that of the rollout, {due:.6g}"
+    return objective.sense * true, [] if agree else [fault]
 
 
 def _variable_faults(problem: Problem, first: int, path: Trajectory) -> list[str]:

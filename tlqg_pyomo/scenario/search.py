@@ -1,4 +1,8 @@
-"""The constants of the search for a plan, in one place."""
+"""The constants of the search for a plan, in one place.
+
+The search optimises one or more first guesses. Each goes through rounds, in which the requirements
+are refitted about the last path, the model is solved, and the answer is verified.
+"""
 
 from dataclasses import dataclass
 
@@ -7,10 +11,104 @@ from tlqg_pyomo.scenario.guess_settings import GuessSettings
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """How hard the planner looks for a plan. Every scenario carries these as `scenario.search`."""
+    """How the planner looks for a plan. Every scenario carries these as `scenario.search`.
+
+    Lengths are shares of the problem's length, and prices are shares of its typical cost.
+    """
 
     guesses: GuessSettings = GuessSettings()
     """How first guesses are made."""
 
-    rounds: int = 12
-    """The most times that the requirements are refitted and solved again, from one first guess."""
+    # How many first guesses are optimised, unless the scenario says `starts`.
+    starts_among_obstacles: int = 4
+    starts_with_several_optima: int = 3
+    """In the open, where blind zones, rate limits or a slow first solve point to several optima."""
+    slow_iterations: int = 18
+    """A first solve that takes more is slow. With probabilities it may take three times as many."""
+    retries: int = 2
+    """Further guesses to try when none of the starts has given a plan."""
+    dearer_route: float = 1.5
+    """Once there is a plan, a route whose guess costs this many times the best one's is skipped."""
+    dearer_route_if_cluttered: float = 1.05
+    cluttered_lines: int = 100
+    """A path with this many separating lines is cluttered, and its solves are slow."""
+    patience: int = 250
+    """The iterations that a solve gets once there is a plan to fall back on."""
+
+    # The rounds from one first guess.
+    rounds: int = 20
+    settled: float = 2e-3
+    """A round that changes the objective by less than this share is the last."""
+    catching_up: float = 2.0
+    """A start is dropped if it lags the best plan by over this many times its last round's gain,"""
+    hopeless_lag: float = 0.1
+    """or by over this share of the best objective."""
+    diagnosis_rounds: int = 2
+    """When there is no plan: the relaxed solves, each fitted about the answer to the last."""
+
+    # The kinks of abs, min, max and hypot, which the solver sees rounded.
+    first_rounding: float = 0.02
+    final_rounding: float = 2e-3
+    """A first plan goes on narrowing to this, and further only while its answer fails."""
+    least_rounding: float = 5e-8
+    narrowing: float = 4.0
+    """The factor from one round to the next."""
+
+    # Probabilities.
+    extra_margin: float = 0.004
+    """The share that is asked beyond a margin, since the gains move with the path. It doubles
+    whenever an answer falls short,"""
+    most_extra_margin: float = 0.2
+    shortfall_price: float = 3.0
+    """What a replan pays for doing without a whole margin, which it may rather than fail."""
+    reserve_sigmas: float = 2.0
+    """With `goal.probability`, the last controls keep this much feedback clear of their limits,"""
+    most_reserve: float = 0.5
+    """but at most this share of a limit."""
+
+    # Obstacles, as separating lines.
+    lines: int = 4
+    """The model has this many for each step and ball."""
+    turning_lines: int = 1
+    """The nearest this many may always turn. Others may if they are close, or add risk."""
+    close_steps: float = 0.6
+    """A piece within this many mean steps is close."""
+    reach_steps: float = 6.0
+    """One round may move a position by this many mean steps,"""
+    reach_of_path: float = 0.2
+    """or by this share of the path's length, so that a few rounds cross a room."""
+    further_turn: float = 0.1
+    """The radians that a line at its limit is expected to turn once it has been fitted again."""
+    clearance: float = 2e-4
+    """Kept beyond the body's radius, for the solver's tolerance."""
+
+    # The collision budget.
+    budget_share: float = 0.97
+    """What the model may spend, since the spreads move with the path."""
+    budget_reserve: float = 4.0
+    """A plan tries for this many times less risk than the budget, as its replans spend some too."""
+    replan_budget_reserve: float = 30.0
+    reserve_price: float = 0.02
+    """What a plan pays for each factor of e in that reserve."""
+    excess_price: float = 3.0
+    """What it pays for each factor of e over the budget."""
+    replan_excess_price: float = 0.5
+    """Less, since a replan must make the best of where the robot is."""
+    costly_margins: float = 0.25
+    """Fixed margins solve faster. They are optimised too only if they raise the objective by this
+    share, or block a route that is as much cheaper."""
+
+    # Obstacles, as the paper's barrier.
+    barrier_ellipses: int = 6
+    """The most that count for each step and ball, the nearest first."""
+    stiffest_barrier: float = 300.0
+    """Beyond this many times its first weight the barrier swamps the cost, and cannot help."""
+
+    # Replans.
+    aims: tuple[float, ...] = (0.0, 0.5, 1.0)
+    """Shares of the goal's radius to try in turn. From the rim, half of all runs end outside."""
+    replan_guesses: int = 2
+    replan_patience: int = 200
+    """The iterations of a solve while the robot is waiting."""
+    rescaling: float = 30.0
+    """A new task whose length or cost differs by this factor gets a model with its own scales."""

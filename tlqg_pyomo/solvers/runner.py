@@ -1,5 +1,6 @@
 """One way to call any solver: by its name in the table, or as the user's own Pyomo object."""
 
+import copy
 import logging
 import tempfile
 import time
@@ -16,6 +17,7 @@ from pyomo.common.modeling import unique_component_name
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.model.expressions import Objective
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.scenario.types import Options, Scenario
@@ -50,6 +52,12 @@ class Runner:
             return Runner(scenario.solver, scenario.solver_options)
         return Runner(solver, {k: v for k, v in scenario.solver_options.items() if k in COMMON})
 
+    def twin(self) -> "Runner":
+        """The same solver and options, for another model."""
+        twin = copy.copy(self)
+        twin._embedded = self._embedded.twin()  # noqa: SLF001
+        return twin
+
     @property
     def seconds(self) -> float:
         """The time limit of a whole plan."""
@@ -75,20 +83,21 @@ class Runner:
     def __call__(
         self,
         model: pyo.ConcreteModel,
-        replanning: bool = False,
         patience: int | None = None,
-        warm: bool = False,
+        warm: Multipliers | None = None,
+        keep: bool = True,
     ) -> Outcome:
-        """Solve. A replan does not displace the compiled problem.
+        """Solve from the model's values, and load the answer into it.
 
-        `patience` is the iteration limit, unless the user has set one. With `warm`, the model
-        stands at the answer to a problem that was much the same.
+        `patience` is the iteration limit, unless the user has set one. `warm` are the multipliers
+        of a problem that was much the same. Unless `keep`, a model that has to be compiled for this
+        solve does not displace the one that is kept.
         """
         options = {"max_iterations": patience, **self.options} if patience else self.options
         if not deadline.left():
             return Outcome("time limit", f"nothing was left of {self.seconds:g} s")
         if embedded := self.embedded(model):
-            return embedded.run(model, options, replanning, warm)
+            return embedded.run(model, options, warm, keep)
         if isinstance(self.solver, str):
             return run(SOLVERS[self.solver], model, options)
         return _own(self.solver, model)

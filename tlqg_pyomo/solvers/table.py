@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from tlqg_pyomo import deadline
+from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.scenario.types import Options
 
 COMMON = ("tolerance", "max_iterations", "time_limit")  # options that every solver takes
@@ -48,6 +49,7 @@ class Outcome:
     iterations: int = 0
     seconds: float = 0.0  # inside the solver, without the translation of the model
     infeasibility: list[float] = field(default_factory=list)  # at each iteration
+    multipliers: Multipliers | None = None  # from an embedded solver, to start its next solve from
 
 
 def _on_path(name: str, folder: Path | None = None) -> Path | None:

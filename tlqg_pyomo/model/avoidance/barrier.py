@@ -1,22 +1,27 @@
 """The paper's obstacle barrier: a cost on ellipses round the inflated obstacles."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
 
+from tlqg_pyomo import deadline
 from tlqg_pyomo.model.avoidance.base import Avoidance, ball_centre
-from tlqg_pyomo.model.problem import remove
+from tlqg_pyomo.model.families import set_values, total
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
 from tlqg_pyomo.model.terms import ExpressionWriter, SharedTerms
 from tlqg_pyomo.obstacles.ellipses import Ellipse, inflated_ellipse
 from tlqg_pyomo.obstacles.risk import ball_spreads
 from tlqg_pyomo.obstacles.world import Shape
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns
 from tlqg_pyomo.system.tape import Array, Tape, Term
 
 _POLES = 0.02  # of M1: what all the poles of an ellipse weigh, a half axis away
-_STIFFEST = 300  # beyond this the barrier swamps the cost, and another round will not help
+_NUMBERS = 14  # of an ellipse: its centre at both ends of a step, its matrix, its axes, M1 and M2
 
 
 def barrier(point: Array, E: Array, axes: Array, M1: Term, M2: Term, q: int, m: int) -> Term:
@@ -26,74 +31,118 @@ def barrier(point: Array, E: Array, axes: Array, M1: Term, M2: Term, q: int, m: 
     return M1 * SYMBOLS["exp"](-((point @ E @ point) ** q)) + M2 * inverse
 
 
+def ellipse_slots(scenario: Scenario) -> int:
+    """How many ellipses the model has for each step and ball."""
+    shapes, most = scenario.world.shapes if scenario.world else (), scenario.search.barrier_ellipses
+    return min(len(shapes), most) if all(map(_is_enclosed_whole, shapes)) else most
+
+
+def _is_enclosed_whole(shape: Shape) -> bool:
+    """A user's polygon gets one ellipse, as in the paper. A map's walls get one for each piece."""
+    return not shape.slack and shape.geometry.boundary.geom_type != "MultiLineString"
+
+
 class Barrier(Avoidance):
-    """A barrier promises nothing, so a round that collides or risks too much is stiffened."""
+    """A barrier promises nothing, so a round that collides or risks too much is stiffened.
 
-    stiffness, margin = 1.0, 0.0
+    Each step and ball has the same few slots for ellipses, whose numbers are parameters.
+    """
 
-    def place(self, path: Trajectory) -> None:
-        model, robot, settings = self.model, self.scenario.robot, self.scenario.barrier
-        travel = robot.strides(path.states)
-        distance = max(float(travel.sum()), 0.1 * self.scales.length)
-        ends = np.c_[: len(travel), 1 : len(travel) + 1]
-        chords, times = path.states[:, robot.plane][ends], path.times[ends]
-        reach = np.full(len(chords), np.abs(robot.body).sum(axis=1).max() + distance / 4)
-        steps, pieces, _ = self.world.pieces_near(chords, times, reach)
-        # A user's polygon gets one ellipse, as in the paper. A map's walls get one for each piece.
-        whole = {
-            id(p): s
-            for s in self.world.shapes
-            if not s.slack and s.geometry.boundary.geom_type != "MultiLineString"
-            for p in s.pieces
-        }
-        near = dict.fromkeys(
-            (int(t), whole.get(id(piece), piece)) for t, piece in zip(steps, pieces)
-        )
-        ellipses: dict[tuple[Shape, float], Ellipse] = {
-            key: inflated_ellipse(key[0], key[1] + self.margin)
-            for key in dict.fromkeys(
-                (shape, float(r)) for _, shape in near for r in robot.body[:, 2]
-            )
-        }
-        thinnest = min((np.linalg.norm(e.axes[0]) for e in ellipses.values()), default=distance)
-        samples = settings.samples or int(np.clip(math.ceil(3 * travel.mean() / thinnest), 3, 12))
-        M1 = self.stiffness * (self.scales.cost / distance if settings.M1 is None else settings.M1)
+    fitted = ("barrier",)
 
-        remove(model, "barrier")
+    def __init__(self, problem: Problem, path: Trajectory) -> None:
+        super().__init__(problem)
+        self.begin(Stage())
+        model, balls, slots = self.model, self.robot.body, ellipse_slots(problem.scenario)
+        self._shape = len(model.steps), len(balls), slots, _NUMBERS
         model.barrier = block = pyo.Block(doc="the line integral of the barrier, by a Riemann sum")
         block.term = SharedTerms(pyo.Any)
-        terms = []
-        for b, ball in enumerate(robot.body):
-            tape = self._integral(ball, samples)
-            write = ExpressionWriter(tape, block.term)
-            for n, (t, shape) in enumerate(near):
-                ellipse = ellipses[shape, float(ball[2])]
-                fitted = _POLES * M1 * (ellipse.axes[0] @ ellipse.axes[0]) / (settings.m + 1)
-                M2 = fitted if settings.M2 is None else self.stiffness * settings.M2
-                centres = ellipse.centre + shape.offset(times[t])
-                numbers = np.r_[
-                    centres.ravel(), ellipse.matrix.ravel(), ellipse.axes.ravel(), M1, M2
-                ]
-                step = self.first + t + 1
-                terms += write([*self.poses(step), *numbers.tolist()], step, b, n)
-        model.obstacle_cost.set_value(pyo.expr.SumExpression(terms) if terms else 0.0)
+        block.ellipse = pyo.Param(*map(range, self._shape), initialize=0.0, mutable=True)
+        samples = problem.scenario.barrier.samples or self._enough_samples(path)
+        writers = [ExpressionWriter(self._integral(ball, samples), block.term) for ball in balls]
+        numbers, terms = np.array([*block.ellipse.values()]).reshape(self._shape), []
+        for t, ball, slot in np.ndindex(self._shape[:-1]):
+            deadline.check("building the model")
+            terms += writers[ball]([*self.poses(t + 1), *numbers[t, ball, slot]], t + 1, ball, slot)
+        model.obstacle_cost.set_value(total(terms))
+
+    @property
+    def active(self) -> bool:
+        return True
+
+    def begin(self, stage: Stage) -> None:
+        super().begin(stage)
+        self._stiffness, self._margin = 1.0, 0.0
+
+    def _travel(self, path: Trajectory) -> float:
+        return max(float(self.robot.strides(path.states).sum()), 0.1 * self.scales.length)
+
+    def _ellipses_near(self, path: Trajectory) -> list[list[tuple[Shape, list[Ellipse]]]]:
+        """For each step of `path`, the nearest shapes, each with its ellipse for each ball."""
+        ends = np.c_[: len(path.controls), 1 : len(path.states)]
+        chords, times = path.states[:, self.robot.plane][ends], path.times[ends]
+        reach = np.abs(self.robot.body).sum(axis=1).max() + self._travel(path) / 4
+        steps, pieces, gaps = self.world.pieces_near(chords, times, np.full(len(chords), reach))
+        whole = {p: s for s in self.world.shapes if _is_enclosed_whole(s) for p in s.pieces}
+        near: list[dict[Shape, None]] = [{} for _ in chords]
+        for i in np.argsort(gaps, kind="stable"):
+            if len(near[steps[i]]) < self._shape[2]:
+                near[steps[i]][whole.get(pieces[i], pieces[i])] = None
+        ellipses = {
+            shape: [inflated_ellipse(shape, r + self._margin) for r in self.robot.body[:, 2]]
+            for shape in {shape: None for shapes in near for shape in shapes}
+        }
+        return [[(shape, ellipses[shape]) for shape in shapes] for shapes in near]
+
+    def _enough_samples(self, path: Trajectory) -> int:
+        """Points on each step, so that no ellipse slips between two of them."""
+        found = (e for step in self._ellipses_near(path) for _, each in step for e in each)
+        thinnest = min((np.linalg.norm(e.axes[0]) for e in found), default=self._travel(path))
+        stride = self.robot.strides(path.states).mean()
+        return int(np.clip(math.ceil(3 * stride / thinnest), 3, 12))
+
+    def refit(self, path: Trajectory) -> None:
+        given = self.problem.scenario.barrier
+        M1 = self._stiffness * (self.scales.cost / self._travel(path) if given.M1 is None else given.M1)
+        # A slot that is not in use has no weight, and lies too far off for its poles to be met.
+        numbers, far_off = np.zeros(self._shape), 1e3 * self.scales.length
+        numbers[..., :4] = np.tile(path.states[0, self.robot.plane] + far_off, 2)
+        for t, shapes in enumerate(self._ellipses_near(path)):
+            for slot, (shape, ellipses) in enumerate(shapes):
+                offsets = shape.offset(path.times[t : t + 2])
+                for ball, e in enumerate(ellipses):
+                    fitted = _POLES * M1 * (e.axes[0] @ e.axes[0]) / (given.m + 1)
+                    M2 = fitted if given.M2 is None else self._stiffness * given.M2
+                    shaped = np.ravel([e.centre + offsets, e.matrix, e.axes])
+                    numbers[self.stage.first + t, ball, slot] = *shaped, M1, M2
+        set_values(self.model.barrier.ellipse.values(), numbers)
+
+    def review(self, answer: Answer, settled: bool) -> Review:
+        path = answer.path
+        if collision := self.collision(self.depths(path)):
+            self._stiffness *= 4
+            review = Review(Next.BACK, collision)
+        else:
+            risk, over_budget = self.risk(path)
+            if not over_budget:
+                return Review()
+            spreads = ball_spreads(self.robot, path.states, self.spreads(path))
+            self._margin += float(np.median(np.sqrt(spreads.max(axis=(1, 2, 3)))))
+            self._stiffness *= 2
+            review = Review(Next.ONWARD, over_budget, risk)
+        too_stiff = self._stiffness > self.settings.stiffest_barrier
+        return replace(review, next=Next.GIVE_UP) if too_stiff else review
 
     def _integral(self, ball: Array, samples: int) -> Tape:
-        robot, settings = self.scenario.robot, self.scenario.barrier
-        poses, numbers = unknowns(2, len(robot.states)), unknowns(14)
+        """The barrier of one ellipse, integrated along a ball's move during one step."""
+        robot, settings = self.robot, self.problem.scenario.barrier
+        poses, numbers = unknowns(2, len(robot.states)), unknowns(_NUMBERS)
         centres, E, axes = numbers[:12].reshape(3, 2, 2)
         a, b = (ball_centre(robot, pose, ball, centre) for pose, centre in zip(poses, centres))
         points = [a + (b - a) * ((i + 0.5) / samples) for i in range(samples)]
         M1, M2 = numbers[12:]
-        total = sum(barrier(p, E, axes, M1, M2, settings.q, settings.m) for p in points)
+        height = sum(barrier(p, E, axes, M1, M2, settings.q, settings.m) for p in points)
         # `rest` keeps the chord's length smooth at 0.
-        rest = 0.3 * self.scales.length / self.scenario.horizon
-        return record([poses, numbers], [total * ((b - a) @ (b - a) + rest**2) ** 0.5 / samples])
+        rest = 0.3 * self.scales.length / len(self.model.steps)
+        return record([poses, numbers], [height * ((b - a) @ (b - a) + rest**2) ** 0.5 / samples])
 
-    def revise(self, path: Trajectory, objective: float, valid: bool) -> tuple[bool, bool]:
-        collided = bool(self.collision(path))
-        self.stiffness *= 4 if collided else 2
-        if not collided and not valid:
-            spreads = ball_spreads(self.scenario.robot, path.states, self.spreads(path))
-            self.margin += float(np.median(np.sqrt(spreads.max(axis=(1, 2, 3)))))
-        return not collided, valid or self.stiffness > _STIFFEST

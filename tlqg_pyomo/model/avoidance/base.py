@@ -1,16 +1,13 @@
 """What the two ways of avoiding obstacles share: the judgement of a path on the true shapes."""
 
-from abc import ABC, abstractmethod
-
 import numpy as np
-import shapely
 
 from tlqg_pyomo.errors import ranges
-from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.obstacles.risk import encounters
-from tlqg_pyomo.obstacles.world import Shape, World
+from tlqg_pyomo.model.requirement import Requirement, Stage
+from tlqg_pyomo.obstacles.risk import Encounters, encounters
+from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS
 from tlqg_pyomo.system.system import Robot
@@ -25,74 +22,90 @@ def ball_centre(robot: Robot, pose: Array, ball: Array, origin: Array) -> Array:
     return np.array([x + c * forward - s * left, y + s * forward + c * left])
 
 
-def switched_off(problem: Problem, name: str) -> bool:
-    component = problem.model.component(name)
-    return name in problem.scenario.disabled or (component is not None and not component.active)
+def avoidance_of(problem: Problem) -> "Avoidance | None":
+    """What keeps the problem's paths clear, unless it has no obstacles or they are switched off."""
+    found = problem.requirement("obstacles")
+    return found if isinstance(found, Avoidance) and found.active else None
 
 
-class Avoidance(ABC):
-    """The obstacle terms of a solve from one first guess, which may take several rounds."""
+class Avoidance(Requirement):
+    """The body keeps clear of the obstacles, within the budget for the risk of touching one."""
 
-    def __init__(self, problem: Problem, world: World, first: int, replanning: bool) -> None:
-        self.problem, self.world, self.first, self.replanning = problem, world, first, replanning
-        self.model, self.scenario, self.scales = problem.model, problem.scenario, problem.scales
-        off = switched_off(problem, "collision_risk")
-        self.budget = None if off else self.scenario.collision_risk
-        self.start = problem.x.read(first, first + 1)[0]
+    name, judges_itself = "obstacles", True
+    price = 10.0  # the world gives way less readily than a wish
 
-    @abstractmethod
-    def place(self, path: Trajectory) -> None:
-        """Put the terms for the obstacles near `path` into the model, in place of any others."""
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.model)
+        self.problem, self.robot, self.scales = problem, problem.scenario.robot, problem.scales
+        self.settings, self.stage = problem.scenario.search, Stage()
 
-    @abstractmethod
-    def revise(self, path: Trajectory, objective: float, valid: bool) -> tuple[bool, bool]:
-        """Learn from a round's answer. Returns whether to go on from it, and whether to stop."""
+    def begin(self, stage: Stage) -> None:
+        self.stage = stage
 
-    def margin_cost(self) -> float:
-        """What the model's answer would save, to first order, if the true state had no spread."""
-        return 0.0
+    @property
+    def world(self) -> World:
+        assert self.problem.scenario.world
+        return self.problem.scenario.world
+
+    @property
+    def budget(self) -> float | None:
+        """The most that the chance of a collision may be. None if only the nominal path counts."""
+        return self.problem.scenario.risk_budget
 
     def spreads(self, path: Trajectory) -> Array:
-        """Covariances of the true state under feedback. A replan has already survived its start."""
-        spreads = predict(self.scenario, path).state
-        spreads[0] *= not self.replanning
+        """(K + 1, nx, nx): of the true state under feedback, or zeros where they do not count.
+
+        That is everywhere without a budget, and at the start of a replan, which the robot has
+        already survived.
+        """
+        if not self.budget:
+            return np.zeros(path.covariances.shape)
+        spreads = self.problem.predict(path).state.copy()
+        spreads[0] *= not self.stage.replanning
         return spreads
+
+    def encounters(self, path: Trajectory) -> Encounters:
+        return encounters(self.world, self.robot, path, self.spreads(path))
+
+    def rows_in_use(self) -> list[Member]:
+        """Its rows that constrain the path as it was last fitted."""
+        return []
 
     def poses(self, t: int) -> list[Member]:
         """The states at both ends of the move to step `t`."""
         return [*self.problem.x.members(t - 1), *self.problem.x.members(t)]
 
-    def start_gap(self, piece: Shape, ball: int, time: Array) -> float:
-        robot = self.scenario.robot
-        centre = robot.centres(self.start)[ball] - piece.offset(time)
-        distance = piece.geometry.distance(shapely.Point(centre))
-        return float(distance - piece.radius - robot.body[ball, 2])
+    def depths(self, path: Trajectory) -> Array:
+        """(K,): how deep the body is in an obstacle on each step.
 
-    def collision(self, path: Trajectory) -> str:
-        """Where the body touches an obstacle; empty if it is clear."""
-        depth = self.world.overlaps(self.scenario.robot, path.states, path.times)
-        if self.replanning and depth[0]:  # a belief that has drifted into a wall may back out of it
-            inside = self.world.overlaps(
-                self.scenario.robot, path.states[[0, 0]], path.times[[0, 0]]
-            )[0]
+        A belief that has drifted into a wall may back out of it, so that does not count.
+        """
+        depth = self.world.overlaps(self.robot, path.states, path.times)
+        if self.stage.replanning and depth[0]:
+            inside = self.world.overlaps(self.robot, path.states[[0, 0]], path.times[[0, 0]])[0]
             depth[0] *= not inside or depth[0] > inside + 1e-3 * self.scales.length
-        steps = np.flatnonzero(depth) + 1
-        return (
-            f"obstacles: the body is up to {depth.max():.3g} inside one{ranges(steps)}"
-            if len(steps)
-            else ""
-        )
+        return depth
+
+    def collision(self, depths: Array) -> str:
+        """Words for where the body touches an obstacle; empty if it is clear."""
+        if not len(steps := np.flatnonzero(depths) + 1):
+            return ""
+        return f"obstacles: the body is up to {depths.max():.3g} inside one{ranges(steps)}"
 
     def risk(self, path: Trajectory) -> tuple[float, str]:
-        """The predicted chance of a collision, and where it is over the budget if it is."""
-        if not self.budget or self.replanning:
+        """The predicted chance of a collision, and words for where it is over the budget, if it is.
+
+        A robot that is under way cannot help the risk of its next step, so that is left out. A
+        replan that is not thorough may exceed the budget rather than fail.
+        """
+        if not (self.budget and self.stage.thorough):
             return 0.0, ""
-        met = encounters(self.world, self.scenario.robot, path, self.spreads(path))
-        risks = met.risk
+        met = self.encounters(path)
+        risks = met.risk * (met.step > self.stage.replanning)
         if (total := min(1.0, float(risks.sum()))) <= self.budget:
             return total, ""
         tight = met.step[risks >= 0.3 * risks.max()]
-        x, y = path.states[met.step[risks.argmax()], self.scenario.robot.plane]
+        x, y = path.states[met.step[risks.argmax()], self.robot.plane]
         return total, (
             f"collision_risk: the budget of {self.budget:g} cannot be met; the least risk found is "
             f"{total:.2g}. It is tight near ({x:.2f}, {y:.2f}){ranges(tight)}. "

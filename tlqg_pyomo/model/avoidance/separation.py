@@ -1,261 +1,243 @@
-"""Obstacles as hard constraints: a separating line for each step, ball and nearby piece."""
+"""Obstacles as hard constraints: a few separating lines for each step and ball.
 
-import functools
+Each round fits the lines about the last path, and holds the next path in a trust region in which
+those lines are enough. Only numbers change from round to round; `rows` has the algebra.
+"""
+
 import math
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-import pyomo.environ as pyo
+from scipy.special import ndtri
 
-from tlqg_pyomo.model.avoidance.base import Avoidance, ball_centre
-from tlqg_pyomo.model.expressions import evaluate
-from tlqg_pyomo.model.problem import remove
+from tlqg_pyomo.execution.plan import Slack
+from tlqg_pyomo.model.avoidance.base import Avoidance, avoidance_of
+from tlqg_pyomo.model.avoidance.rows import TAIL_A, TAIL_B, bulge, declare_lines, state_clearances
+from tlqg_pyomo.model.chances.spread import add_spread
+from tlqg_pyomo.model.expressions import Component, Member
+from tlqg_pyomo.model.families import set_values
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
 from tlqg_pyomo.model.slacks import measure
-from tlqg_pyomo.model.terms import ExpressionWriter, SharedTerms
-from tlqg_pyomo.obstacles.risk import FAR, Encounters, ball_jacobians, ball_spreads, encounters
+from tlqg_pyomo.obstacles.lines import Lines, nearest_lines
+from tlqg_pyomo.obstacles.risk import FAR, Encounters, ball_spreads, encounters
+from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns
-from tlqg_pyomo.system.tape import Array, Tape, Term
+from tlqg_pyomo.system.tape import Array
 
-_FEW = 8  # among this few pieces, each ball can afford lines to its three nearest
-_PRESSING = 5  # standard deviations, within which a piece adds enough risk to need its own line
-_FENCE = 4  # standard deviations at which a fence keeps a ball off a piece without a line
-_REACH = 6, 1 / 5, 0.1  # the trust region, in steps, paths or problems: a few rounds cross a room
-_CLOSE = 0.6, 0.01  # of a step or of the problem: a piece this near may be hit within one round
-_EXPOSED = 0.2  # of that: a hidden piece this little further off shows when its screen's line turns
-_FENCE_ROOM, _LEAST_ROOM = 0.9, 0.05  # of the gap, and of _CLOSE: a ball can always move
-_CLEARANCE = 2e-4  # of the problem's length: kept beyond a radius, for the solver's tolerance
-_SHARE = 0.97  # of the budget that the model may spend, since the spreads move with the path
-_SHRINK = 0.7  # the most that one round lowers that share, so as not to overshoot
-_RESERVE, _REPLAN_RESERVE = 4, 30  # times less risk than the budget that a plan tries for
-_RESERVE_PRICE = 0.02  # of the cost, paid for each factor of e in that reserve
-_EXCESS_PRICE, _REPLAN_EXCESS_PRICE = 3, 0.5  # a replan must make the best of where it is
-_LEAST_SPREAD = 1e-5  # of the last path's variance, which keeps its root smooth
-_LIN = 0.717, 0.416  # Lin's fit to the normal tail: within 2% up to 3 sigma, and above it beyond
+_NO_RISK = 40.0  # standard deviations, at which the normal tail is 0 in floating point
 _NEGLIGIBLE = 1e-3  # of the budget
-_GAIN = 6e-5, 2e-3, 2.5e-2  # of the cost that a round must gain: for each line, least and most
-Key = tuple[int, int, int]  # of a line: step, ball, number
-Rows = dict[tuple[int | str, ...], Term]
+_LEAST_SPREAD = 1e-5  # of the last path's variance, added to a live one to keep its root smooth
+
+
+def make_margins_live(problem: Problem, path: Trajectory) -> None:
+    """Let the obstacle margins follow the model's own spread, so that sensing can shrink them."""
+    lines = avoidance_of(problem)
+    if isinstance(lines, Separation) and lines.budget and not lines.live:
+        add_spread(problem, path)
+        state_clearances(problem, live=True)
+        lines.live = True
 
 
 class Separation(Avoidance):
-    """Each round places lines about the last path, and keeps the next within reach of them."""
+    fitted = ("separation", "obstacles", "obstacle_side", "nearby", "collision_risk")
 
-    missed: frozenset[tuple[int, int, int]] = frozenset()  # step, ball, id of the piece
-    share, previous = _SHARE, math.inf
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        declare_lines(problem, with_risk=bool(problem.scenario.risk_budget))
+        self.block, self.live = self.model.separation, False
+        self.in_use = np.empty(0, int)  # the lines of the last fit, by their place in `block.lines`
+        self.begin(Stage())
 
-    def place(self, path: Trajectory) -> None:
-        model, robot, length = self.model, self.scenario.robot, self.scales.length
-        spreads = self.spreads(path) if self.budget else np.zeros(path.covariances.shape)
-        travel = robot.strides(path.states)
-        reach = max(np.multiply(_REACH, [travel.mean(), travel.sum(), length]).tolist())
-        met = encounters(self.world, robot, path, spreads, reach)
-        kept, fences = self._select(met, max(_CLOSE[0] * travel.mean(), _CLOSE[1] * length))
-        self.placed = {(met.step[i], met.ball[i], id(met.pieces[i])) for i in kept}
+    @property
+    def budget(self) -> float | None:
+        return super().budget if self._is_on("collision_risk") else None
 
-        remove(model, "obstacles", "obstacle_side", "collision_risk", "nearby", "separation")
-        model.separation = block = pyo.Block(doc="a line between each ball and each piece near it")
-        keys = [(self.first + int(met.step[i]), int(met.ball[i]), n) for n, i in enumerate(kept)]
-        block.angle = pyo.Var(keys, doc="direction of the line's normal")
-        block.offset = pyo.Var(keys, doc="distance of the line from the piece's middle")
-        block.sigmas = pyo.Var(
-            keys if self.budget else [],
-            bounds=(0, FAR),
-            doc="margin beyond the line, in standard deviations",
-        )
-        block.term = SharedTerms(pyo.Any)
-        sides, clear = self._rows(met, kept, keys, path, spreads)
-        model.obstacle_side = pyo.Constraint(
-            list(sides), rule=sides, doc="each corner of a piece is behind its line"
-        )
-        model.obstacles = pyo.Constraint(
-            list(clear),
-            rule=clear,
-            doc="a ball is beyond the line at both ends of a step, by its radius, arc and margin",
-        )
-        for family in (model.obstacle_side, model.obstacles, block.offset):
-            model.scaling_factor.update((member, 2 / length) for member in family.values())
-        self._add_risk(block, met, kept, keys)
-        self._add_fences(met, fences, path.states, reach)
+    def _is_on(self, name: str) -> bool:
+        return (constraint := self.model.component(name)) is not None and constraint.active
 
-    def _select(self, met: Encounters, close: float) -> tuple[list[int], dict[int, float]]:
-        """The encounters that get a line of their own, and fixed fences for all the other pieces.
+    def begin(self, stage: Stage) -> None:
+        super().begin(stage)
+        self._share, self._trust = self.settings.budget_share, 1.0
+        self._met: tuple[Trajectory, Encounters] | None = None
 
-        A fence is parallel to an encounter's line, and says how far the ball may move towards it.
-        """
-        kept: dict[int, None] = {}
-        fences: dict[int, float] = {}
-        few, hidden, rank = len(set(met.pieces)) <= _FEW, met.hidden, 0
-        for i, key in enumerate(zip(met.step, met.ball, map(id, met.pieces))):
-            rank = rank + 1 if i and (met.step[i - 1], met.ball[i - 1]) == key[:2] else 0
-            screen = int(met.screen[i])
-            pressing = met.gap[i] < close or (self.budget and met.sigmas[i] < _PRESSING)
-            exposed = not hidden[i] or met.gap[i] < met.gap[screen] + _EXPOSED * close
-            if (pressing and exposed) or rank < (3 if few else 1) or key in self.missed:
-                kept[i] = None
-            elif screen == i or screen in kept:  # a line may turn, and uncover what it hid
-                margin = _FENCE * abs(met.gap[screen]) / max(abs(met.sigmas[screen]), 1e-9)
-                margin *= bool(self.budget)
-                room = max(
-                    _FENCE_ROOM * (met.gap[screen] + met.depth[i] - margin), _LEAST_ROOM * close
-                )
-                fences[screen] = min(fences.get(screen, math.inf), float(room))
-        return list(kept), fences
+    def set_aside(self) -> list[Component]:
+        return [self.model.component(n) for n in ("collision_risk", "nearby") if self._is_on(n)]
 
-    def _add_fences(
-        self, met: Encounters, fences: dict[int, float], states: Array, reach: float
-    ) -> None:
-        """Keep each position within `reach` of where it is, and short of pieces without a line."""
-        model, robot = self.model, self.scenario.robot
-        names, states = [robot.states[i] for i in robot.plane], states[:, robot.plane]
-        rows: Rows = {}
-        for t, position in enumerate(states[1:].tolist(), self.first + 1):
-            for k, (name, middle) in enumerate(zip(names, position)):
-                rows[t, k] = (middle - reach, model.x[t, name], middle + reach)
-        tightest: dict[tuple[int, int], int] = {}  # one fence for each position and piece
-        for i in sorted(fences, key=lambda i: -fences[i]):
-            tightest.update(
-                {(t, id(met.pieces[i])): i for t in (met.step[i] - 1, met.step[i]) if t}
-            )
-        for k, ((step, _), i) in enumerate(tightest.items(), 2):
-            t, normal = self.first + int(step), (math.cos(met.angle[i]), math.sin(met.angle[i]))
-            moves = (model.x[t, name] - here for name, here in zip(names, states[step].tolist()))
-            rows[t, k] = (-fences[i], sum(n * move for n, move in zip(normal, moves)), None)
-        model.nearby = pyo.Constraint(
-            list(rows), rule=rows, doc="one round's path stays where its lines are enough"
-        )
-        model.scaling_factor.update((row, 2 / self.scales.length) for row in model.nearby.values())
+    def _reach(self, path: Trajectory) -> float:
+        """How far a position may move in one round, where no obstacle says otherwise."""
+        strides, settings = self.robot.strides(path.states), self.settings
+        length = max(strides.sum(), 0.5 * self.scales.length)
+        return float(max(settings.reach_steps * strides.mean(), settings.reach_of_path * length))
 
-    def _rows(
-        self, met: Encounters, kept: list[int], keys: list[Key], path: Trajectory, spreads: Array
-    ) -> tuple[Rows, Rows]:
-        block, robot = self.model.separation, self.scenario.robot
-        margin, spread_at = _CLEARANCE * self.scales.length, self._ball_spreads(path, spreads)
-        writers = [ExpressionWriter(self._gaps(ball), block.term) for ball in robot.body]
-        side = ExpressionWriter(_side(), block.term)
-        sides: Rows = {}
-        clear: Rows = {}
-        for i, key in zip(kept, keys):
-            piece, t, b = met.pieces[i], met.step[i], met.ball[i]
-            middle = piece.corners.mean(axis=0)
-            corners = piece.corners - middle
-            normal = [math.cos(met.angle[i]), math.sin(met.angle[i])]
-            angle, offset = block.angle[key], block.offset[key]
-            angle.value, offset.value = float(met.angle[i]), float((corners @ normal).max())
-            for j, corner in enumerate(corners.tolist()):
-                sides[*key, j] = (None, side([angle, offset, *corner])[0], 0.0)
-            times = path.times[t - 1 : t + 1]
-            radius = piece.radius + float(robot.body[b, 2])
-            radii = [radius + margin + piece.swerve(*times)] * 2
-            if t == 1:  # the start cannot move, so it is asked only for the clearance that it has
-                start = self.start_gap(piece, b, times[0]) + radius
-                radii[0] = min(radii[0], start - margin)
-            sigmas = block.sigmas[key] if self.budget else 0.0
-            arc = float(t > 1 or radii[0] == radii[1])
-            numbers = [*(middle + piece.offset(times)).ravel().tolist(), *radii, arc]
-            numbers += [*spread_at(t - 1, b), *spread_at(t, b)]
-            gaps = writers[b]([*self.poses(key[0]), angle, offset, sigmas, *numbers], *key)
-            for end, gap in zip(("from", "to"), gaps):
-                clear[*key, end] = (0.0, gap, None)
-        return sides, clear
+    def encounters(self, path: Trajectory) -> Encounters:
+        """All within reach. The last are kept, since a review and the next fit both need them."""
+        if not self._met or self._met[0] is not path:
+            world = self.world if self.active else World((), None)
+            spreads = self.spreads(path)
+            self._met = path, encounters(world, self.robot, path, spreads, self._reach(path))
+        return self._met[1]
 
-    def _ball_spreads(self, path: Trajectory, spreads: Array) -> Callable[[int, int], list[Term]]:
-        """xx, xy and yy of a ball at a step of `path`: numbers, or terms of the model's spread."""
-        robot, live = self.scenario.robot, self.problem.spread if self.budget else None
-        frozen, J = ball_spreads(robot, path.states, spreads), ball_jacobians(robot, path.states)
+    # Fitting the model about a path.
 
-        @functools.cache
-        def at(t: int, ball: int) -> list[Term]:
-            matrix = frozen[t, ball]
-            if live and t:
-                used = np.flatnonzero(J[t, ball].any(axis=0))
-                names, arms = [robot.states[i] for i in used], J[t, ball][:, used]
-                terms = [[live.component[self.first + t, a, b] for b in names] for a in names]
-                floor = _LEAST_SPREAD * np.trace(matrix) * np.eye(2)
-                matrix = arms @ np.array(terms, object) @ arms.T + floor
-            return matrix[[0, 0, 1], [0, 1, 1]].tolist()
+    def refit(self, path: Trajectory) -> None:
+        met, slots = self.encounters(path), self.settings.lines
+        lines = nearest_lines(met, self.robot.centres(path.states), slots)
+        step, ball = met.step[lines.encounter] + self.stage.first, met.ball[lines.encounter]
+        self.in_use = ((step - 1) * len(self.robot.body) + ball) * slots + lines.slot
+        free = self._are_free(path, met, lines)
+        self._place_lines(path, met, lines, free)
+        self._place_region(path, met, lines.unguarded)
+        if self.block.component("sigmas") is not None:
+            self._place_margins(path, met.sigmas[lines.encounter], free)
 
-        return at
-
-    def _gaps(self, ball: Array) -> Tape:
-        """How far beyond all that it needs a ball is from a line, at both ends of a step."""
-        robot, nx = self.scenario.robot, len(self.scenario.robot.states)
-        poses, line, numbers = unknowns(2, nx), unknowns(3), unknowns(13)
-        angle, offset, sigmas = line
-        middles, radii, spreads = numbers[:4].reshape(2, 2), numbers[4:6], numbers[7:].reshape(2, 3)
-        c, s = SYMBOLS["cos"](angle), SYMBOLS["sin"](angle)
-        # A ball on an arm strays from its chord by at most arm * turn^2 / 8.
-        turn = 0.0 if robot.heading is None else poses[1, robot.heading] - poses[0, robot.heading]
-        arc = turn**2 * (math.hypot(*ball[:2]) / 8)
-        gaps = []
-        for pose, middle, radius, (xx, xy, yy), bulge in zip(
-            poses, middles, radii, spreads, (numbers[6] * arc, arc)
-        ):
-            x, y = ball_centre(robot, pose, ball, middle)
-            spread = (xx * c**2 + 2 * xy * c * s + yy * s**2) ** 0.5 if self.budget else 0.0
-            gaps.append(c * x + s * y - offset - radius - bulge - sigmas * spread)
-        return record([poses, line, numbers], [gaps])
-
-    def _add_risk(
-        self, block: pyo.Block, met: Encounters, kept: list[int], keys: list[Key]
-    ) -> None:
-        model = self.model
-        model.obstacle_cost.set_value(0.0)
-        if not (self.budget and keys):
-            return
-        for i, key in zip(kept, keys):
-            block.sigmas[key].value = float(np.clip(met.sigmas[i], 0.5, FAR - 0.5))
-        tails = [
-            0.5 / (self.share * self.budget) * pyo.exp(-(_LIN[0] + _LIN[1] * z) * z)
-            for z in block.sigmas.values()
-        ]
-        # Replans spend risk too. So each plan leaves most of the budget unused where that is cheap.
-        reserve = math.log(_REPLAN_RESERVE if self.replanning else _RESERVE)
-        over = math.log(max(sum(evaluate(tails)), 1.1))
-        block.reserve = pyo.Var(
-            bounds=(0, reserve), initialize=0.1, doc="log of the budget over the risk"
-        )
-        block.excess = pyo.Var(
-            bounds=(0, None), initialize=over, doc="log of the risk over the budget"
-        )
-        model.collision_risk = pyo.Constraint(
-            expr=sum(tails) - pyo.exp(block.excess - block.reserve) <= 0,
-            doc="the chances of crossing each line add up to the budget at most",
-        )
-        price = _REPLAN_EXCESS_PRICE if self.replanning else _EXCESS_PRICE
-        penalty = price * block.excess + _RESERVE_PRICE * (reserve - block.reserve)
-        model.obstacle_cost.set_value(self.scales.cost * penalty)
-
-    def margin_cost(self) -> float:
-        if not self.budget or (row := self.model.component("collision_risk")) is None:
+    def _fence_sigmas(self) -> float:
+        """A margin so wide that all lines together would add next to no risk at it."""
+        if not self.budget:
             return 0.0
-        z, (a, b) = np.array([z.value for z in self.model.separation.sigmas.values()]), _LIN
-        slopes = 0.5 / (self.share * self.budget) * np.exp(-(a + b * z) * z) * (a + 2 * b * z)
-        return abs(self.model.dual.get(row, 0.0)) * float(slopes @ z)
+        return min(-float(ndtri(_NEGLIGIBLE * self.budget / (len(self.in_use) or 1))), FAR)
 
-    def revise(self, path: Trajectory, objective: float, valid: bool) -> tuple[bool, bool]:
-        spreads = self.spreads(path) if self.budget else np.zeros(path.covariances.shape)
-        met = encounters(self.world, self.scenario.robot, path, spreads)
-        near = (met.gap <= 0) | (met.risk > _NEGLIGIBLE * (self.budget or np.inf))
-        missed = {
-            k for k, n in zip(zip(met.step, met.ball, map(id, met.pieces)), near) if n
-        } - self.placed
-        self.missed |= missed
-        if self.collision(path):
-            return False, not missed
-        held = any(s.binding for s in measure(self.problem, [*self.model.nearby.values()], {})[0])
-        gain, self.previous = self.previous - objective, objective
-        worth = np.clip(_GAIN[0] * len(self.placed), *_GAIN[1:])
-        stalled = abs(gain) < worth * abs(objective)
-        excess = self.model.separation.component("excess")
-        over = excess is not None and excess.value > _NEGLIGIBLE
-        if not (valid or missed or over or held):
-            self.share *= max(_SHRINK, min(_SHARE, (self.budget or 1) / met.risk.sum()))
-        if valid:
-            return True, stalled or self.replanning or not held
-        return True, over and stalled and not missed
+    def _are_free(self, path: Trajectory, met: Encounters, lines: Lines) -> Array:
+        """Which lines the solver may turn, and choose a margin for. The others are fixed fences."""
+        close = self.settings.close_steps * self.robot.strides(path.states).mean()
+        pressing = (met.gap < close) | (met.sigmas < self._fence_sigmas())
+        return pressing[lines.encounter] | (lines.slot < self.settings.turning_lines)
+
+    def _for_all_slots(self, values: Array, unused: float) -> Array:
+        """Values for the lines in use, spread over all the slots of the model."""
+        whole = np.full((len(self.block.lines), *values.shape[1:]), unused)
+        whole[self.in_use] = values
+        return whole
+
+    def _place_lines(self, path: Trajectory, met: Encounters, lines: Lines, free: Array) -> None:
+        block, ball = self.block, met.ball[lines.encounter]
+        tolerance = self.settings.clearance * self.scales.length
+        needed = met.thickness[lines.encounter] + self.robot.body[ball, 2] + tolerance
+        clearance = np.c_[needed, needed]
+        # The start cannot move, so it is asked only for the clearance that it has.
+        normals = np.c_[np.cos(lines.angle), np.sin(lines.angle)]
+        has = np.vecdot(self.robot.centres(path.states[0])[ball] - lines.pivot[:, 0], normals)
+        for i in np.flatnonzero((met.step[lines.encounter] == 1) & (has - tolerance < needed)):
+            clearance[i, 0] = has[i] - tolerance - bulge(self.robot.body[ball[i]], np.pi / 2)
+
+        turns = np.where(free[:, None], lines.turns, lines.angle[:, None])
+        set_values(block.clearance.values(), self._for_all_slots(clearance, -np.inf))
+        set_values(block.turn.values(), self._for_all_slots(turns, 0.0))
+        set_values(block.pivot.values(), self._for_all_slots(lines.pivot, 0.0))
+        may_turn = self._is_on("obstacle_side")
+        for angle, value in zip(block.angle.values(), self._for_all_slots(lines.angle, 0.0).tolist()):
+            angle.set_value(value, True)
+            angle.lower = angle.upper = None if may_turn else value
+
+    def _place_region(self, path: Trajectory, met: Encounters, unguarded: Array) -> None:
+        """Keep each position within reach, and short of the pieces that no line guards."""
+        reach = self._reach(path) if self.active else np.inf
+        room = np.full(len(path.states), reach)
+        for end in (met.step[unguarded] - 1, met.step[unguarded]):
+            np.minimum.at(room, end, met.gap[unguarded])
+        room = self._trust * np.maximum(room[1:], 0.05 * reach)
+        region = np.full((len(self.model.steps), 2, 2), [-np.inf, np.inf])
+        middles = path.states[1:, self.robot.plane, None]
+        region[self.stage.first :] = middles + room[:, None, None] * [-1, 1]
+        set_values(self.block.region.values(), region)
+
+    def _place_margins(self, path: Trajectory, sigmas: Array, free: Array) -> None:
+        block, settings, replanning = self.block, self.settings, self.stage.replanning
+        spreads = ball_spreads(self.robot, path.states, self.spreads(path))
+        spreads = spreads[..., [0, 0, 1], [0, 1, 1]]
+        if self.live:
+            counts = np.arange(len(self.model.all_steps)) >= self.stage.first + replanning
+            set_values(block.counts.values(), 1.0 * counts)
+            floor = _LEAST_SPREAD * (spreads[..., :1] + spreads[..., 2:]) * [1, 0, 1]
+            spreads = np.where(counts[self.stage.first :, None, None], floor, spreads)
+        before = spreads[:1].repeat(self.stage.first, axis=0)
+        set_values(block.spread.values(), np.concatenate([before, spreads]))
+
+        fence = self._fence_sigmas()
+        bounds = np.where(free[:, None] & bool(self.budget), [0, FAR], fence)
+        start = np.clip(np.clip(sigmas, 0.5, FAR - 0.5), *bounds.T)
+        numbers = self._for_all_slots(np.c_[start, bounds], _NO_RISK).tolist()
+        for variable, (value, low, high) in zip(block.sigmas.values(), numbers):
+            variable.lower, variable.upper = low, high
+            variable.set_value(value, True)
+
+        allowed = self._share * (self.budget or 1.0)
+        reserve = settings.replan_budget_reserve if replanning else settings.budget_reserve
+        lenient = not self.stage.thorough
+        block.weight.value = 0.5 / allowed
+        block.excess_price.value = settings.replan_excess_price if lenient else settings.excess_price
+        block.wanted_reserve.value = block.reserve.upper = math.log(reserve)
+        over = math.log(max(_tails(start).sum() / allowed, 1e-9))
+        block.excess.value = max(over, 0.0) + 0.05
+        block.reserve.value = float(np.clip(-over, 0.05, math.log(reserve) - 0.05))
+
+    # Judging an answer.
+
+    def review(self, answer: Answer, settled: bool) -> Review:
+        if not self.active:
+            return Review()
+        if (depths := self.depths(answer.path)).any():  # it met a piece that no line guarded
+            self._trust /= 2
+            grazed = depths.max() < self.robot.body[:, 2].min()
+            return Review(Next.ONWARD if grazed else Next.BACK, self.collision(depths))
+        risk, over_budget = self.risk(answer.path)
+        if not self.stage.thorough:
+            return Review()
+        held_back = not settled and self._is_held_back(answer)
+        if not over_budget:
+            wish = Next.ONWARD if held_back else Next.CONTENT
+            return Review(wish, slacks=self._slacks(), margin_cost=self._margin_cost())
+        knew_it = self.block.excess.value > _NEGLIGIBLE
+        if not (knew_it or held_back):  # the spreads have grown, so ask for less next time
+            assert self.budget
+            self._share *= float(np.clip(self.budget / risk, 0.7, self.settings.budget_share))
+        return Review(Next.GIVE_UP if knew_it and settled else Next.ONWARD, over_budget, risk)
+
+    def _is_held_back(self, answer: Answer) -> bool:
+        """Whether new lines and a new trust region could gain enough to be worth another round.
+
+        The multipliers of the bounds on turning and moving say what a little more of each gains.
+        """
+        if not (duals := self.model.dual):
+            return True
+
+        def pull(name: str) -> float:
+            rows = self.model.component(name).values() if self._is_on(name) else ()
+            return sum(abs(duals.get(row, 0.0)) for row in rows)
+
+        gain = self.settings.further_turn * pull("obstacle_side")
+        gain += self._reach(answer.path) * pull("nearby")
+        return gain > self.settings.settled * abs(answer.objective)
+
+    def _margin_cost(self) -> float:
+        if not self.budget:
+            return 0.0
+        z = np.array([variable.value for variable in self.block.sigmas.values()])
+        slopes = 2 * self.block.weight.value * _tails(z) * (TAIL_A + 2 * TAIL_B * z)
+        return abs(self.model.dual.get(self.model.collision_risk, 0.0)) * float(slopes @ z)
+
+    def rows_in_use(self) -> list[Member]:
+        return [row for row in self.model.obstacles.values() if row.active and row.has_lb()]
+
+    def _slacks(self) -> tuple[Slack, ...]:
+        """For each step, the obstacle row that presses hardest; and the row of the risk budget."""
+        if self.stage.replanning:
+            return ()
+        rows, duals = self.rows_in_use(), self.model.dual
+        if duals:  # then only each step's hardest needs to be evaluated
+            rows.sort(key=lambda row: abs(duals.get(row, 0.0)))
+            rows = list({row.index()[0]: row for row in rows}.values())
+        slacks = measure(self.problem, rows + [self.model.collision_risk] if self.budget else rows, {})[0]
+        ordered = sorted(slacks, key=lambda s: (s.multiplier or 0, -s.slack))
+        hardest = {(s.name, s.step): s for s in ordered}.values()
+        # A margin that is free to grow always fills its row, so there only a real push counts.
+        weak = 1e-4 * self.scales.cost / self.scales.length
+        return tuple(
+            replace(s, binding=s.binding and (s.multiplier is None or s.multiplier > weak))
+            for s in sorted(hardest, key=lambda s: s.step or math.inf)
+        )
 
 
-def _side() -> Tape:
-    angle, offset, x, y = inputs = unknowns(4)
-    return record([inputs], [SYMBOLS["cos"](angle) * x + SYMBOLS["sin"](angle) * y - offset])
+def _tails(sigmas: Array) -> Array:
+    """The model's own figure for the chance of crossing a line at each margin."""
+    return np.exp(-(TAIL_A + TAIL_B * sigmas) * sigmas) / 2

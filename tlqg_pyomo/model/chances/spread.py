@@ -8,42 +8,59 @@ gains are held fixed during a solve.
 import numpy as np
 import pyomo.environ as pyo
 
-from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.model.expressions import Recurrence
-from tlqg_pyomo.model.external import SPREAD, Outputs
-from tlqg_pyomo.model.families import Family, Layout, Step, by_step, symmetric
+from tlqg_pyomo.model.external import SPREAD
+from tlqg_pyomo.model.families import Family, Step, by_step, set_values, symmetric
 from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.model.steps import Sides, define, each_step
 from tlqg_pyomo.system.feedback import Feedback, padded, transition
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
-_DOC = "covariance of the true state about the plan"
 _EQUATION = "spread[t] = F (spread[t-1] - P[t-1]) F' + A P[t-1] A' + G G', with F = A - B gain"
 
 
 def add_spread(problem: Problem, path: Trajectory) -> None:
-    """Declare `model.true_spread` in the way that the formulation declares P, and at `path`."""
-    model, prediction = problem.model, predict(problem.scenario, path)
-    index = symmetric(model.all_steps, problem.scenario.loop_names)
-    if isinstance(problem.P, Outputs):
-        recursion = problem.P.recursion
-        recursion.matrices[SPREAD] = prediction.loop.spread.copy()
-        model.true_spread = pyo.Var(
-            index, dense=False, initialize=recursion.entries(SPREAD), doc=_DOC
-        )
-        layout = Layout.of(model.true_spread)
-        assert layout
-        family: Family = Outputs(model.true_spread, layout, [], recursion)
-    else:
-        kind = pyo.Var if problem.P.is_variable else Recurrence
-        model.true_spread = kind(index, initialize=0.0, doc=_DOC)
-        (family,) = by_step(model.true_spread)
-        _add_recursion(problem, family)
-    problem.families[SPREAD] = family
-    family.load(prediction.loop.spread)
-    family.pin(prediction.loop.spread[0], 0)
-    hold_gains(problem, prediction)
+    """Give the model `true_spread`, at its values along `path`, unless it has that already."""
+    if not problem.spread:
+        problem.requirements.insert(0, TrueSpread(problem, path))
+
+
+class TrueSpread(Requirement):
+    """Declares `model.true_spread` in the way that the formulation declares P."""
+
+    name, component_name, fitted = "true spread", "", ("feedback_gain",)
+
+    def __init__(self, problem: Problem, path: Trajectory) -> None:
+        super().__init__(problem.model)
+        self.problem, model, formulation = problem, problem.model, problem.formulation
+        index = symmetric(model.all_steps, problem.scenario.loop_names)
+        values = problem.predict(path).loop.spread
+        if formulation.declare_spread:
+            model.true_spread = formulation.declare_spread(model, index, values)
+        else:
+            model.true_spread = (pyo.Var if problem.P.is_variable else Recurrence)(
+                index, initialize=0.0
+            )
+        model.true_spread.doc = "covariance of the true state about the plan"
+        family = formulation.family(model.true_spread)
+        assert family
+        if not formulation.declare_spread:
+            _add_recursion(problem, family)
+        problem.families[SPREAD] = family
+        family.load(values)
+        family.pin(values[0], 0)
+        self.refit(path)
+
+    def refit(self, path: Trajectory) -> None:
+        """Hold the gains that track `path`, which fills the last steps of the horizon."""
+        gains, scenario = self.problem.predict(path).loop.gains, self.problem.scenario
+        gains = np.concatenate([np.zeros((scenario.horizon - len(gains), *gains.shape[1:])), gains])
+        if hold := self.problem.formulation.hold_gains:
+            hold(self.model, Feedback(gains, scenario.carried))
+        else:
+            set_values(self.model.feedback_gain.values(), gains)
 
 
 def _add_recursion(problem: Problem, spread: Family) -> None:
@@ -74,15 +91,3 @@ def _add_recursion(problem: Problem, spread: Family) -> None:
     factors = (1 / problem.scales.of(spread.layout)).tolist()
     for members in (*spread.by_step[1:], *rows.by_step):
         model.scaling_factor.update(zip(members, factors))
-
-
-def hold_gains(problem: Problem, prediction: Prediction) -> None:
-    """Set the gains of the last steps, for as many as `prediction` has."""
-    gains, K = prediction.loop.gains, problem.scenario.horizon
-    if isinstance(problem.P, Outputs):
-        whole = np.concatenate([np.zeros((K - len(gains), *gains.shape[1:])), gains])
-        problem.P.recursion.feedback = Feedback(whole, problem.scenario.carried)
-        return
-    members = list(problem.model.feedback_gain.values())[-gains.size :]
-    for member, value in zip(members, gains.ravel().tolist()):
-        member.value = value

@@ -1,44 +1,59 @@
-"""A model's edits as plain data for `plan.json`, and the same edits made again from that.
+"""A model's edits as statements: plain data that `plan.json` stores and that replans apply.
 
-A statement names a `member` of the model, and says what became of it. Or it is a row that was added
-to a `constraint`. Its formulas read the members that its `names` point to.
+Each statement is a mapping, and its kind shows in which of these keys it has:
+
+| Key | The statement says |
+| --- | --- |
+| `variable` | a variable was added, with a `domain`, `bounds` and a `value` |
+| `member` | what became of a member of the model: a variable, parameter, row or expression |
+| `constraint` | a row was added to a constraint of this name |
+| `field` | the start, the goal or what is disabled has changed; the plan's scenario has it now |
+
+The formulas in a statement read the members that its `names` point to.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import pyomo.environ as pyo
-from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import SumExpression
 
-from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.plan import Edits
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.expressions import Member, deep_recursion
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.slacks import AVOIDANCE, requirement_rows
-from tlqg_pyomo.planning.edits.formulas import NoFormula, address, expression_of, member_at, written
-from tlqg_pyomo.scenario.syntax import document
+from tlqg_pyomo.model.slacks import requirement_rows
+from tlqg_pyomo.planning.edits.formulas import address, written
+from tlqg_pyomo.planning.edits.task import changed_task
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.tape import Term
 
-_KINDS = (pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint)
-_KEPT_OTHERWISE: tuple[str, ...] = ("target", "goal_radius", "obstacle_cost")
-_KEPT_OTHERWISE += ("step_context", "feedback_gain", "chance_weight", "goal_fit", "control_spare")
-_NOT_EDITS = (*AVOIDANCE, "term", *_KEPT_OTHERWISE)
-_FREE = None, (None, None)  # what a variable says that is neither fixed nor bounded
-_SIDES = ("low", "body", "high")
-_BUILT_COST = ("uncertainty_cost", "effort_cost")  # the first two terms of `model.cost`
+KINDS = (pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint)
+SIDES = ("low", "body", "high")
+BUILT_COST = ("uncertainty_cost", "effort_cost")  # names for the first two terms of `model.cost`
+ADDED = "added_variables"  # the variable in which `applying` declares the user's own
+_SET_BY_THE_SEARCH = ("step_context", "obstacle_cost")
+_FREE = None, (None, None)  # the state of a variable that is neither fixed nor bounded
+
+
+def _fitted(problem: Problem) -> set[str]:
+    """The components whose values the search sets, so that a change in them is no edit."""
+    return {*_SET_BY_THE_SEARCH, *(name for one in problem.requirements for name in one.fitted)}
 
 
 def _members(problem: Problem) -> Iterator[tuple[tuple[str, object], Member]]:
-    for component in problem.model.component_objects(_KINDS, descend_into=False):
-        constant = component.ctype is pyo.Param and not component.mutable
-        if component.name not in _NOT_EDITS and not constant:
-            for index, member in component.items():
-                yield (component.name, index), member
+    """All that the user may edit, each with its component's name and its index."""
+    left_out = {"term", *_fitted(problem)}
+    for block in (problem.model, problem.model.scenario_data):
+        for component in block.component_objects(KINDS, descend_into=False):
+            constant = component.ctype is pyo.Param and not component.mutable
+            if (name := component.name) not in left_out and not constant:
+                for index, member in component.items():
+                    yield (name, index), member
 
 
-def _says(member: Member) -> Term:
+def _state(member: Member) -> Term:
+    """What there is to edit about a member."""
     if member.ctype is pyo.Var:
         return member.value if member.fixed else None, member.bounds
     if member.ctype is pyo.Expression:
@@ -51,128 +66,98 @@ def _differs(now: Term, then: Term) -> bool:
     return now != then if plain else now is not then
 
 
-def note_as_built(problem: Problem) -> None:
-    problem.as_built = {key: _says(member) for key, member in _members(problem)}
-    problem.as_built["cost", None] = tuple(problem.model.cost.expr.args)
+class AsBuilt:
+    """A model as it was when the user got it, against which its edits are found."""
 
+    def __init__(self, problem: Problem) -> None:
+        self.scenario = problem.scenario
+        self.states = {key: _state(member) for key, member in _members(problem)}
+        self.cost_terms = tuple(problem.model.cost.expr.args)
+        self.names = {component.name for component in problem.model.component_objects(KINDS)}
 
-def statements_of(problem: Problem) -> tuple[list[Json], list[str]]:
-    """The statements for all that has been edited, and words for each edit that has none."""
-    writer, built, model = _Writer(problem), problem.as_built, problem.model
-    members = dict(_members(problem))
-    for key, member in members.items():
-        if key[0] in writer.built:
-            writer.member(member, _differs(_says(member), built.get(key, _FREE)))
-    for name, index in built.keys() - members.keys():  # rows that were deleted
-        if getattr(model.component(name), "ctype", None) is pyo.Constraint:
-            parts = list(index) if type(index) is tuple else [index]
-            writer.statements.append({"member": [name, *parts], "active": False})
-    for row in requirement_rows(problem):
-        if (name := row.parent_component().name) not in writer.built:
-            writer.row(row, {"constraint": name})
-    writer.objective(objective_of(model), built["cost", None])
-    return writer.statements, [f"{name}: {why}" for name, why in writer.unstored.items()]
+    def edits_in(self, problem: Problem) -> tuple[Scenario, Edits]:
+        """The scenario that the model now states, and all the edits that have been made."""
+        model, members = problem.model, dict(_members(problem))
+        ours = self.names | problem.families.keys() | problem.equations.keys() | _fitted(problem)
+        writer = _Writer(problem, ours)
+        for key, member in members.items():
+            if key[0] in ours:
+                grown = member.ctype is not pyo.Var and key[0] not in self.names
+                writer.member(member, not grown and _differs(_state(member), self.states.get(key, _FREE)))
+        for name, index in self.states.keys() - members.keys():  # rows that were deleted
+            if getattr(model.component(name), "ctype", None) is pyo.Constraint:
+                parts = list(index) if type(index) is tuple else [index]
+                writer.statements.append({"member": [name, *parts], "active": False})
+        for row in requirement_rows(problem):
+            if (name := row.parent_component().name) not in ours:
+                writer.row(row, {"constraint": name})
+        writer.objective(objective_of(model), self.cost_terms)
+        scenario, changes = changed_task(problem, self.scenario)
+        return scenario, Edits(len(model.steps), [*writer.statements, *changes])
 
 
 class _Writer:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.built = {name for name, _ in problem.as_built} | {*_KEPT_OTHERWISE}
+    """Collects statements. `ours` names the components that any model of the scenario has."""
+
+    def __init__(self, problem: Problem, ours: set[str]) -> None:
+        self.problem, self.ours = problem, ours
         self.statements: list[Json] = []
-        self.unstored: dict[str, str] = {}
+        self._added: dict[int, str] = {}  # the name of each of the user's own variables, by its id
 
     def member(self, member: Member, changed: bool) -> None:
-        problem, component, place = (
-            self.problem,
-            member.parent_component(),
-            {"member": address(member)},
-        )
-        if component.name in problem.families.keys() - {"u"} and member.index()[0] == 0:
-            return  # the start
-        if member.ctype in (pyo.Var, pyo.Param):
-            keys = ("fixed", "bounds") if member.ctype is pyo.Var else ("value",)
-            values = _says(member) if member.ctype is pyo.Var else (member.value,)
-            self.statements += [place | dict(zip(keys, values))] * changed
-        elif component.name in problem.equations or component.name in problem.families:
-            if changed or not getattr(member, "active", True):
-                self.unstored[component.name] = "it is one of the formulation's equations"
-        elif member.ctype is pyo.Expression:
-            if changed:
-                self._add(member, place, terms=[member.expr])
-        elif component.active and (not member.active or (changed and not self.row(member, place))):
-            self.statements.append(place | {"active": False})
+        """State what has become of one of the model's own members, if anything has."""
+        component = member.parent_component()
+        if component.name in self.problem.families.keys() - {"u"} and member.index()[0] == 0:
+            return  # the start, which is a field of the scenario
+        if member.ctype is pyo.Constraint:
+            if component.active and not member.active:
+                self.statements.append({"member": address(member), "active": False})
+            elif component.active and changed:
+                self.row(member, {"member": address(member)})
+        elif changed and member.ctype is pyo.Expression:
+            self._add({"member": address(member)}, terms=[member.expr])
+        elif changed and member.ctype is pyo.Param:
+            self.statements.append({"member": address(member), "value": float(member.value)})
+        elif changed:
+            fixed, bounds = _state(member)
+            self.statements.append({"member": address(member), "fixed": fixed, "bounds": bounds})
 
-    def row(self, row: Member, place: Json) -> bool:
-        sides = zip(_SIDES, row.to_bounded_expression())
-        return self._add(row, place, **{key: side for key, side in sides if side is not None})
+    def row(self, row: Member, place: Json) -> None:
+        sides = zip(SIDES, row.to_bounded_expression())
+        self._add(place, **{key: side for key, side in sides if side is not None})
 
-    def objective(self, objective: Member, built: Term) -> None:
+    def objective(self, objective: Member, built: tuple[Term, ...]) -> None:
         expression = objective.expr
         terms = expression.args if isinstance(expression, SumExpression) else [expression]
         if objective.sense != pyo.minimize or [*map(id, terms)] != [*map(id, built)]:
-            whole = dict(zip(map(id, built), _BUILT_COST))
+            whole = dict(zip(map(id, built), BUILT_COST))
             place = {"member": ["cost"], "sense": int(objective.sense)}
-            self._add(objective, place, terms=[whole.get(id(term), term) for term in terms])
+            self._add(place, terms=[whole.get(id(term), term) for term in terms])
 
-    def _add(self, member: Member, place: Json, **expressions: Term) -> bool:
-        """Add a statement with these formulas, or else note why there can be none."""
+    def _add(self, place: Json, **expressions: Term) -> None:
+        """Add a statement with these expressions as its formulas."""
         names: dict[str, Json] = {}
 
-        def known(leaf: Member) -> bool:
-            return hasattr(leaf, "parent_component") and leaf.parent_component().name in self.built
-
         def text(term: Term) -> Json:
-            if isinstance(term, list | str):
-                return term if isinstance(term, str) else list(map(text, term))
-            return written(term, known, names)
+            if isinstance(term, list):
+                return list(map(text, term))
+            return term if isinstance(term, str) else written(term, self._address, names)
 
-        try:
-            with deep_recursion():
-                formulas = {key: text(term) for key, term in expressions.items()}
-        except NoFormula as why:
-            self.unstored.setdefault(member.parent_component().name, str(why))
-            return False
+        with deep_recursion():
+            formulas = {key: text(term) for key, term in expressions.items()}
         self.statements.append(place | formulas | {"names": names})
-        return True
 
-
-def apply(problem: Problem, plan: Plan, source: str = "plan") -> None:
-    """Make a plan's edits in a model that has just been built."""
-    content = list(plan.edits.statements) if plan.edits else []
-    statements = replace(document.from_python(content, source, 10**9), path="edits.statements")
-    model, added = problem.model, {}
-    built = dict(zip(_BUILT_COST, model.cost.expr.args))
-    keys = ["member", "constraint", "names", *_SIDES, "terms", "sense", "active"]
-    for statement in statements.items():
-        given = statement.fields([], [*keys, "fixed", "bounds", "value"])
-        names = given["names"].mapping().items()
-        members = built | {n: member_at(model, place, *_KINDS[:3]) for n, place in names}
-        if given.given("body"):
-            low, body, high = (
-                expression_of(given[k], members) if given.given(k) else None for k in _SIDES
-            )
-            relation = (
-                body == low if given["low"].value == given["high"].value else (low, body, high)
-            )
-            if given.given("member"):
-                member_at(model, given["member"], pyo.Constraint).set_value(relation)
-                continue
-            if (name := given["constraint"].text()) not in added:
-                added[name] = pyo.ConstraintList()
-                model.add_component(unique_component_name(model, name), added[name])
-            added[name].add(relation)
-        elif given.given("terms"):
-            member = member_at(model, given["member"], pyo.Expression, pyo.Objective)
-            member.set_value(sum(expression_of(term, members) for term in given["terms"].items()))
-            if member is model.cost:
-                member.sense = pyo.maximize if given["sense"].value == -1 else pyo.minimize
-        elif given.given("value"):
-            member_at(model, given["member"], pyo.Param).set_value(given["value"].number())
-        elif given.given("bounds"):
-            variable = member_at(model, given["member"], pyo.Var)
-            ends = given["bounds"].items(2, "low, high")
-            variable.bounds = tuple(None if end.value is None else end.number() for end in ends)
-            if given.given("fixed"):
-                variable.fix(given["fixed"].number())
-        else:
-            member_at(model, given["member"], pyo.Constraint).deactivate()
+    def _address(self, member: Member) -> list[Json] | None:
+        """Where a replan's model will have this member. None if it is to be written out instead."""
+        if not hasattr(member, "parent_component"):
+            return None
+        if (name := member.parent_component().name) in self.ours:
+            return None if name == "term" else address(member)
+        if not member.is_variable_type() or member.fixed:
+            return None
+        if id(member) not in self._added:
+            self._added[id(member)] = member.name
+            domain = "integers" if member.is_integer() else "reals"
+            stated = {"domain": domain, "bounds": member.bounds, "value": member.value}
+            self.statements.append({"variable": member.name} | stated)
+        return [ADDED, self._added[id(member)]]

@@ -171,6 +171,7 @@ class Compiled:
         else:
             hessian = self._hessian(weighted)
 
+        self.jacobian_entries = np.array(dg.sparsity().get_triplet(), int).reshape(2, -1)
         self.problem = {"x": moves, "p": given, "f": f, "g": g}
         self.derivatives = {  # the values that CasADi wants beside the derivatives go unused
             "grad_f": ca.Function("grad_f", [moves, given], [ca.MX(0), ca.densify(df.T)]),

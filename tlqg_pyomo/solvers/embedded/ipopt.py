@@ -16,7 +16,8 @@ from tlqg_pyomo.solvers.embedded.program import Answer, Bounds, Program
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
 from tlqg_pyomo.system.tape import Array, Term
 
-_KEPT = 8  # instances: a first plan, its further starts and its replans differ in their options
+_FEW_SPARE_ROWS = 0.15  # a share of the rows that is not worth a new instance of IPOPT
+_KEPT = 4  # instances: a first plan, its further starts and its replans differ in their options
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}  # "": do not read ./ipopt.opt
 _CASADI = {
     "print_time": False,
@@ -129,36 +130,62 @@ def _for_casadi(
     return {"x": x, "f": f(x, none), "g": g(x, none)}, derivatives, callbacks
 
 
+def _with_rows(
+    problem: Mapping[str, ca.MX], derivatives: Mapping[str, ca.Function], rows: Array
+) -> tuple[dict[str, ca.MX], dict[str, ca.Function]]:
+    """The problem with only these of its rows. Nothing is differentiated again."""
+    moves, given = problem["x"], problem.get("p", ca.MX.sym("none", 0))
+    count, kept = problem["g"].numel(), rows.tolist()
+    jacobian = derivatives["jac_g"](moves, given)[1][kept, :]
+    fewer = {"jac_g": ca.Function("jac_g", [moves, given], [ca.MX.zeros(len(kept)), jacobian])}
+    if "hess_lag" in derivatives:
+        sigma, some = ca.MX.sym("sigma"), ca.MX.sym("lambda", len(kept))
+        spread_out = ca.densify(ca.sparsity_cast(some, ca.Sparsity(count, 1, [0, len(kept)], kept)))
+        hessian = derivatives["hess_lag"](moves, given, sigma, spread_out)
+        fewer["hess_lag"] = ca.Function("hess_lag", [moves, given, sigma, some], [hessian])
+    return {**problem, "g": problem["g"][kept, :]}, {**derivatives, **fewer}
+
+
 class Ipopt:
-    """One problem, with an instance of IPOPT for each set of options that it has been given."""
+    """One compiled problem, with an instance of IPOPT for each recent choice of rows and options.
+
+    IPOPT would factorise a row that has no bound like any other, so such rows are left out.
+    """
 
     def __init__(self, compiled: Compiled, program: Program | None) -> None:
         self._problem, self._derivatives = compiled.problem, compiled.derivatives
         if program:
             self._problem, self._derivatives, self._callbacks = _for_casadi(program)
-        self._solvers: dict[object, ca.Function] = {}
+        self._instances: dict[object, ca.Function] = {}
 
     def __call__(self, given: Array, bounds: Bounds, options: Options) -> Answer:
+        rows = np.flatnonzero(np.isfinite(bounds.rows).any(axis=1))
+        if len(rows) > (1 - _FEW_SPARE_ROWS) * len(bounds.rows):
+            rows = np.arange(len(bounds.rows))
         inputs = {"lbx": bounds.box[:, 0], "ubx": bounds.box[:, 1]}
-        inputs |= {"lbg": bounds.rows[:, 0], "ubg": bounds.rows[:, 1]}
+        inputs |= {"lbg": bounds.rows[rows, 0], "ubg": bounds.rows[rows, 1]}
         inputs |= {"p": given} if "p" in self._problem else {}
-        inputs |= dict(zip(("lam_x0", "lam_g0"), bounds.multipliers))
-        solver = self._solver(options)
+        if bounds.multipliers:
+            inputs |= {"lam_x0": bounds.multipliers[0], "lam_g0": bounds.multipliers[1][rows]}
+        solver = self._instance(rows, options)
         with _interruptible(), contextlib.redirect_stderr(io.StringIO()):
-            result = solver(**inputs)
-        stats = solver.stats()
-        moves, on_box, on_rows = (result[k].full().ravel() for k in ("x", "lam_x", "lam_g"))
+            result = solver(**{name: ca.DM(values.tolist()) for name, values in inputs.items()})
+        stats, on_rows = solver.stats(), np.zeros(len(bounds.rows))
+        moves, on_box, on_rows[rows] = (result[k].full().ravel() for k in ("x", "lam_x", "lam_g"))
         history = stats.get("iterations", {}).get("inf_pr", [])
         return Answer(moves, on_box, on_rows, stats["return_status"], stats["iter_count"], history)
 
-    def _solver(self, options: Options) -> ca.Function:
-        if (key := tuple(sorted(options.items()))) not in self._solvers:
-            if len(self._solvers) >= _KEPT:
-                del self._solvers[next(iter(self._solvers))]
+    def _instance(self, rows: Array, options: Options) -> ca.Function:
+        if (key := (rows.tobytes(), *sorted(options.items()))) not in self._instances:
+            if len(self._instances) >= _KEPT:
+                del self._instances[next(iter(self._instances))]
+            problem, derivatives = self._problem, self._derivatives
+            if len(rows) < problem["g"].numel():
+                problem, derivatives = _with_rows(problem, derivatives, rows)
             try:
-                self._solvers[key] = _ipopt(self._problem, options, **self._derivatives)
+                self._instances[key] = _ipopt(problem, options, **derivatives)
             except RuntimeError:
                 if fault := next(filter(None, map(option_fault, options, options.values())), ""):
                     raise ScenarioError(f"solver.options: {fault}") from None
                 raise
-        return self._solvers[key]
+        return self._instances[key]

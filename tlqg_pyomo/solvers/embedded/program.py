@@ -53,58 +53,55 @@ def direct(function: ca.Function, output: int = 0) -> Callable[..., Array]:
     return call
 
 
-class Program:
-    """Its variables are those of `compiled`, and its rows are those and then the block's."""
+def tied_outputs(compiled: Compiled, block: Recursion, read: Array) -> Array:
+    """The numbers of the block's outputs that must stay variables in this solve.
 
-    def __init__(self, compiled: Compiled, block: Recursion) -> None:
-        self.compiled, self.block, problem = compiled, block, compiled.problem
+    `read` are the places of the variables that some constraint reads. An output that is one of them
+    stays, and so does one that is fixed or bounded, unless its step is already past.
+    """
+    places = np.array([compiled.place.get(id(v), len(compiled.variables)) for v in block.outputs])
+    stays = np.isin(places, read) | [_is_bounded(block, output) for output in block.outputs]
+    return np.flatnonzero(stays & (places < len(compiled.variables)) & (block.steps > block.first))
+
+
+def _is_bounded(block: Recursion, output: Member) -> bool:
+    """A variance is never negative when it is put in, so a lower bound of 0 does not count."""
+    low, high = output.bounds
+    harmless = low is None or (low <= 0 and block.is_variance(output))
+    return output.fixed or high is not None or not harmless
+
+
+class Program:
+    """Its variables are those of `compiled`. Its rows are those too, and then the `tied` ones."""
+
+    def __init__(self, compiled: Compiled, block: Recursion, tied: Array) -> None:
+        self.compiled, self.block, self.tied, problem = compiled, block, tied, compiled.problem
         self._point: Array | None = None
         self._slope: Slope | None = None
-        self._count = len(block.outputs)
         self._f, self._g = (
             direct(ca.Function(name, [problem["x"], problem["p"]], [ca.densify(problem[name])]))
             for name in "fg"
         )
         self._df, self._dg = (direct(compiled.derivatives[n], 1) for n in ("grad_f", "jac_g"))
-        sparsity = compiled.derivatives["jac_g"].sparsity_out(1)
-        rows, columns = np.array(sparsity.get_triplet(), int).reshape(2, -1)
 
-        n, variables = len(compiled.variables), compiled.variables
+        n, (rows, columns) = len(compiled.variables), compiled.jacobian_entries
         places = np.array([compiled.place.get(id(v), n) for v in block.inputs])
         self._free, self._inputs = places < n, places[places < n]
         places = np.array([compiled.place.get(id(v), n) for v in block.outputs])
-        held = {
-            *columns.tolist(),
-            *(
-                compiled.place[id(g.variable)]
-                for g in compiled.constraints
-                if g.variable is not None
-            ),
-        }
-        stays = np.array([i < n and (i in held or _is_bounded(variables[i])) for i in places])
-        self._tied, self._put_in = np.flatnonzero(stays), np.flatnonzero(~stays & (places < n))
-        self._tied_at, self.put_in_at = places[self._tied], places[self._put_in]
-        self._depends = block.depends(self._tied)[:, self._free]
+        self._put_in = np.setdiff1d(np.flatnonzero(places < n), tied)
+        self._tied_at, self.put_in_at = places[tied], places[self._put_in]
+        self._depends = block.depends(tied)[:, self._free]
         down, across = np.nonzero(self._depends)
-        self.shape = len(compiled.rows) + len(self._tied), n
+        self.shape = len(compiled.rows) + len(tied), n
         self._structure = (
-            np.r_[rows, len(compiled.rows) + np.r_[down, np.arange(len(self._tied))]].astype(int),
+            np.r_[rows, len(compiled.rows) + np.r_[down, np.arange(len(tied))]].astype(int),
             np.r_[columns, self._inputs[across], self._tied_at].astype(int),
         )
 
-    def fits(self) -> bool:
-        """Whether the block has no new output, and none that is put in is fixed or bounded."""
-        if len(self.block.outputs) != self._count:
-            return False
-        live = self._put_in[self.block.steps[self._put_in] > self.block.first]
-        return not any(_is_bounded(self.block.outputs[i]) for i in live)
-
-    def start(self, given: Array) -> Array:
-        """Begin a solve with these parameters. Returns the bounds (rows, 2) of the block's rows."""
+    def start(self, given: Array) -> None:
+        """Begin a solve with these parameters."""
         self.given, self._point = np.ascontiguousarray(given, float), None
         self._values = np.array([variable.value for variable in self.block.inputs], float)
-        live = self.block.steps[self._tied] > self.block.first
-        return np.where(live[:, None], 0.0, [-np.inf, np.inf])
 
     def whole(self, moves: Array) -> Array:
         """`moves` with the block's outputs put in. Each point gets one forward pass."""
@@ -142,13 +139,13 @@ class Program:
 
             of_cost, own = pulled(self._put_in, self.put_in_at, by_outputs), len(self.compiled.rows)
             self._slope = lambda weight, multipliers: (
-                weight * of_cost + pulled(self._tied, self._tied_at, multipliers[own:])
+                weight * of_cost + pulled(self.tied, self._tied_at, multipliers[own:])
             )
         return self._slope
 
     def constraints(self, moves: Array) -> Array:
         rows, at = self._g(self.whole(moves), self.given), self._tied_at
-        tied = (self._outputs[self._tied] - self.given[at]) / self.compiled.scale[at] - moves[at]
+        tied = (self._outputs[self.tied] - self.given[at]) / self.compiled.scale[at] - moves[at]
         return np.r_[rows, tied]
 
     def jacobianstructure(self) -> tuple[Array, Array]:
@@ -156,11 +153,7 @@ class Program:
 
     def jacobian(self, moves: Array) -> Array:
         rows, scale = self._dg(self.whole(moves), self.given), self.compiled.scale
-        seeds = np.zeros((len(self._tied), len(self.block.outputs)))
-        seeds[np.arange(len(seeds)), self._tied] = 1 / scale[self._tied_at]
+        seeds = np.zeros((len(self.tied), len(self.block.outputs)))
+        seeds[np.arange(len(seeds)), self.tied] = 1 / scale[self._tied_at]
         tied = self.block.pull_back(seeds)[:, self._free] * scale[self._inputs]
         return np.r_[rows, tied[self._depends], -np.ones(len(seeds))]
-
-
-def _is_bounded(variable: Member) -> bool:
-    return variable.fixed or variable.has_lb() or variable.has_ub()

@@ -21,8 +21,8 @@ def pays(block: Recursion, constrained: bool) -> bool:
 
 
 class SecantProgram(Program):
-    def __init__(self, compiled: Compiled, block: Recursion) -> None:
-        super().__init__(compiled, block)
+    def __init__(self, compiled: Compiled, block: Recursion, tied: Array) -> None:
+        super().__init__(compiled, block, tied)
         function, n = compiled.derivatives["hess_lag"], self.shape[1]
         self._exact = direct(function)
         self._at = at = np.sort([compiled.place[id(v)] for v in block.curved_in()]).astype(int)
@@ -32,10 +32,10 @@ class SecantProgram(Program):
             np.r_[columns, at[j]] * n + np.r_[rows, at[i]], return_inverse=True
         )
 
-    def start(self, given: Array) -> Array:
+    def start(self, given: Array) -> None:
         self._curvature = np.zeros((len(self._at),) * 2)
         self._last: tuple[Array, Slope] | None = None
-        return super().start(given)
+        super().start(given)
 
     def hessianstructure(self) -> tuple[Array, Array]:
         """The lower triangle, row by row."""

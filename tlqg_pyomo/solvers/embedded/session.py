@@ -13,9 +13,10 @@ from tlqg_pyomo.solvers import structure
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.ipopt import Ipopt
 from tlqg_pyomo.solvers.embedded.pounce import Pounce
-from tlqg_pyomo.solvers.embedded.program import Bounds, Program
+from tlqg_pyomo.solvers.embedded.program import Bounds, Program, tied_outputs
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
 from tlqg_pyomo.solvers.table import Outcome
+from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.tape import Array, Term
 
@@ -50,11 +51,11 @@ class Session:
     """One compiled structure, with the solver that was made for it."""
 
     def __init__(self, compiled: Compiled, block: Recursion | None, solver: str) -> None:
-        kind = SecantProgram if compiled.curved else Program
-        self.compiled, self.program = compiled, kind(compiled, block) if block else None
+        self.compiled, self._block, self._solver = compiled, block, solver
         self.defaults = (_SECANT if compiled.curved else _QUASI_NEWTON) if block else {}
-        pounce = self.program if solver == "pounce" else None
-        self.solve = Pounce(pounce) if pounce else Ipopt(compiled, self.program)
+        self._outputs = len(block.outputs) if block else 0
+        self.program: Program | None = None
+        self.solve: Ipopt | Pounce = Ipopt(compiled, None)
         self.members = {id(m) for group in compiled.constraints for m in group.members}
         self.bounding = [b for b in compiled.constraints if b.variable is not None]
         self.fixed = [p for p in compiled.parameters if p.is_variable_type()]
@@ -75,14 +76,17 @@ class Session:
             and structure.objective_of(model) is c.objective.members[0]
             and c.objective.members[0].sense * c.cost_scale > 0
             and all(v.fixed for v in self.fixed)
-            and (self.program is None or self.program.fits())
+            and (self._block is None or len(self._block.outputs) == self._outputs)
             and all(b.is_current() for b in (c.objective, *c.constraints, *c.recurrences))
         )
 
     def run(
-        self, model: pyo.ConcreteModel, active: set[int], options: Options, warm: bool
+        self, model: pyo.ConcreteModel, active: set[int], options: Options, warm: Multipliers | None
     ) -> Outcome:
-        """Solve and load. A `warm` solve starts from the model's multipliers, and leaves them."""
+        """Solve from the model's values, and load the answer with its multipliers.
+
+        `warm` are the multipliers of a problem that was much the same.
+        """
         c = self.compiled
         guess = np.array([v.value or 0.0 for v in c.variables], float)
         box, owners = self._box(active, guess)
@@ -92,24 +96,19 @@ class Session:
         bounds = np.where(on[:, None], self.bounds * c.row_scale[:, None], [-np.inf, np.inf])
         if (box[:, 0] > box[:, 1]).any() or (bounds[:, 0] > bounds[:, 1]).any():
             return Outcome("infeasible", "two bounds contradict each other")
-        finite = np.where(np.isfinite(bounds), bounds, 0)
+        finite, on = np.where(np.isfinite(bounds), bounds, 0), np.isfinite(bounds).any(axis=1)
         shift = np.where(np.isfinite(bounds[:, 0]), finite[:, 0], finite[:, 1])
         box, bounds = (box - guess[:, None]) / c.scale[:, None], bounds - shift[:, None]
         given = np.concatenate([guess, [p.value for p in c.parameters], shift])
-        if program := self.program:
-            bounds, box[program.put_in_at] = np.vstack([bounds, program.start(given)]), 0
+        if program := self._program_for(on, [i for i, _ in owners]):
+            program.start(given)
+            bounds, box[program.put_in_at] = np.pad(bounds, [(0, len(program.tied)), (0, 0)]), 0
 
         # Pyomo's multipliers are the objective's derivatives in the bounds. These give IPOPT's.
-        duals = model.component("dual")
-        for_rows = -c.cost_scale / c.row_scale
-        for_bounds = -c.cost_scale * c.scale
-        if not (isinstance(duals, pyo.Suffix) and duals.import_enabled()):
-            duals = pyo.ComponentMap()
+        for_bounds, for_rows = -c.cost_scale * c.scale, -c.cost_scale / c.row_scale
         multipliers: tuple[Array, ...] = ()
-        if warm and duals and not program:
-            multipliers = np.zeros(len(guess)), on * for_rows * [duals.get(r, 0.0) for r in c.rows]
-            for (i, _), constraint in owners.items():
-                multipliers[0][i] = for_bounds[i] * duals.get(constraint, 0.0)
+        if warm and not program and (len(warm.on_bounds), len(warm.on_rows)) == (len(box), len(on)):
+            multipliers = for_bounds * warm.on_bounds, on * for_rows * warm.on_rows
             options = {**_WARM, **options}
 
         began = time.perf_counter()
@@ -117,21 +116,34 @@ class Session:
             answer = self.solve(given, Bounds(box, bounds, multipliers), options)
         seconds = time.perf_counter() - began
         moves = program.whole(answer.moves) if program else answer.moves
-        on_bounds, on_rows = answer.on_box, answer.on_rows[: len(c.rows)]
         if np.isfinite(moves).all():
             for variable, value in zip(c.variables, (guess + c.scale * moves).tolist()):
                 variable.set_value(value, True)
             if program:
                 program.block.load_outputs()
-        if not warm:
+        found = Multipliers(answer.on_box / for_bounds, answer.on_rows[: len(c.rows)] / for_rows)
+        if isinstance(duals := model.component("dual"), pyo.Suffix) and duals.import_enabled():
             duals.clear()
-            duals.update(zip(c.rows, (on_rows / for_rows).tolist()))
+            duals.update(zip(c.rows, found.on_rows.tolist()))
             duals.update((group.members[0], 0.0) for group in self.bounding)
             for (i, side), constraint in owners.items():
-                if (on_bounds[i] > 0) == side:
-                    duals[constraint] = float(on_bounds[i] / for_bounds[i])
+                if (answer.on_box[i] > 0) == side:
+                    duals[constraint] = float(found.on_bounds[i])
         status, words = _STATUS.get(answer.message, "failed"), answer.message.replace("_", " ")
-        return Outcome(status, words.lower(), answer.iterations, seconds, answer.infeasibility)
+        history = answer.infeasibility
+        return Outcome(status, words.lower(), answer.iterations, seconds, history, found)
+
+    def _program_for(self, on: Array, bounded: list[int]) -> Program | None:
+        """With an external block: the program for the rows that are `on`, ready in `solve`."""
+        if self._block is None:
+            return None
+        rows, columns = self.compiled.jacobian_entries
+        tied = tied_outputs(self.compiled, self._block, np.r_[columns[on[rows]], bounded])
+        if self.program is None or not np.array_equal(tied, self.program.tied):
+            kind = SecantProgram if self.compiled.curved else Program
+            self.program = program = kind(self.compiled, self._block, tied)
+            self.solve = Pounce(program) if self._solver == "pounce" else Ipopt(self.compiled, program)
+        return self.program
 
     def _box(self, active: set[int], guess: Array) -> tuple[Array, dict[tuple[int, int], Member]]:
         """Each variable's tightest bounds, and the constraints that they come from."""

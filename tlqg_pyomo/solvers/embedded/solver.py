@@ -4,6 +4,7 @@ import casadi as ca
 import pyomo.environ as pyo
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
+from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.model.expressions import deep_recursion
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.scenario.types import Options
@@ -15,12 +16,6 @@ from tlqg_pyomo.solvers.embedded.templates import Template
 from tlqg_pyomo.solvers.supported import check_supported
 from tlqg_pyomo.solvers.table import SOLVERS, Outcome
 
-_NEAR: Options = {
-    "mu_strategy": "monotone",
-    "mu_init": 1e-6,
-    "bound_push": 1e-8,
-    "bound_frac": 1e-8,
-}
 _CONDITIONS = {
     "solved": TerminationCondition.optimal,
     "infeasible": TerminationCondition.infeasible,
@@ -40,6 +35,12 @@ class Embedded:
 
     def __reduce__(self) -> tuple[object, ...]:
         return type(self), (self.options, self.name)
+
+    def twin(self) -> "Embedded":
+        """A solver for another model, which shares the algebra that this one has differentiated."""
+        twin = Embedded(self.options, self.name)
+        twin._templates = self._templates  # noqa: SLF001
+        return twin
 
     def available(self, exception_flag: bool = False) -> bool:
         return bool(ca.has_nlpsol("ipopt"))
@@ -66,30 +67,23 @@ class Embedded:
         compiled = Compiled(*stated, scaling, self._templates, external, curved)
         return Session(compiled, recursion, self.name)
 
-    @property
-    def prepared(self) -> bool:
-        return self._kept is not None
-
     def prepare(self, model: pyo.ConcreteModel) -> None:
-        """Compile the model as it stands, and keep that."""
+        """Compile the model as it stands, unless what is kept still covers it."""
         self._kept = self._session(model, _active(model))
 
     def run(
         self,
         model: pyo.ConcreteModel,
         options: Options,
-        replanning: bool = False,
-        warm: bool = False,
+        warm: Multipliers | None = None,
+        keep: bool = True,
     ) -> Outcome:
-        """Solve, and load the answer. A replan leaves the kept problem and multipliers alone."""
+        """Solve, and load the answer. `warm` and `keep` are as for a `Runner`."""
         active = _active(model)
         session = self._session(model, active)
-        if not replanning:
+        if keep:
             self._kept = session
-        options = SOLVERS[self.name].translate(
-            {**session.defaults, **(_NEAR if warm else {}), **options}
-        )
-        warm = (warm or replanning) and session is self._kept
+        options = SOLVERS[self.name].translate({**session.defaults, **options})
         return session.run(model, active, options, warm)
 
     def solve(

@@ -1,0 +1,147 @@
+"""The true state ends in the goal with a probability, and the room that the feedback needs for it."""
+
+import math
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy.special import ndtri
+
+from tlqg_pyomo.model.chances.margin import Margin
+from tlqg_pyomo.model.expressions import Member
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirement import Requirement, Stage
+from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.tape import Array, Term
+
+_NORM = "|u|"  # stands among the controls' names for the limit on their norm
+
+
+def _quantile_of_distance(error: Array, spread: Array, z: float) -> Term:
+    """Of a Gaussian's distance from the goal's centre, by Wilson and Hilferty's cube root."""
+    mean = error @ error + np.trace(spread)
+    skew = (2 * (spread * spread).sum() + 4 * error @ spread @ error) / (9 * mean**2)
+    return mean**0.5 * (1 - skew + z * skew**0.5) ** 1.5
+
+
+class GoalProbability(Margin):
+    """A quantile of the true state's distance from the goal's centre is within the radius.
+
+    The quantile is a formula, times a factor that makes it agree with samples of the closed loop.
+    """
+
+    name, off_with = "goal_probability", ("goal",)
+    fitted = ("goal_fit", "scenario_data.whole_radius")
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.model)
+        self.problem, model, goal = problem, problem.model, problem.scenario.goal
+        assert goal.probability
+        self._asked, K, names = goal.probability, len(model.steps), list(model.target)
+        error = np.array([model.x[K, name] - model.target[name] for name in names])
+        spread = np.array([[self._variance(K, a, b) for b in names] for a in names])
+        model.goal_fit = pyo.Param(
+            initialize=1.0, mutable=True,
+            doc="the sampled quantile over its formula's, on the last path",
+        )  # fmt: skip
+        model.goal_shortfall = pyo.Var(
+            bounds=(0, 0), initialize=0.0, doc="share of the radius by which a replan may miss"
+        )
+        # Not `model.goal_radius`, which a replan shrinks in order to aim at the centre.
+        radius = model.scenario_data.whole_radius = pyo.Param(initialize=goal.radius, mutable=True)
+        distance = model.goal_fit * _quantile_of_distance(error, spread, float(ndtri(self._asked)))
+        model.goal_probability = pyo.Constraint(
+            expr=distance - radius * model.goal_shortfall <= radius,
+            doc=f"the true state ends in the goal with probability {self._asked:g}",
+        )
+        model.scaling_factor[model.goal_probability] = 1 / goal.radius
+        model.own_cost.expr += self._shortfall_price() * model.goal_shortfall
+
+    def step_of(self, row: Member) -> int:
+        return len(self.model.steps)
+
+    def refit(self, path: Trajectory) -> None:
+        self.model.scenario_data.whole_radius.value = self.problem.scenario.goal.radius
+        if self._stage.searching and not self._rounds:  # a guess saturates unlike an optimum
+            self.model.goal_fit.value = 1 + self._extra
+        else:
+            super().refit(path)
+
+    def shortfalls(self) -> list[tuple[Member, float | None]]:
+        return [(self.model.goal_shortfall, None)]
+
+    def _weights(self, path: Trajectory, extra: float) -> list[tuple[Member, float]]:
+        goal, prediction = self.problem.scenario.goal, self.problem.predict(path)
+        floor = [self.model.floor[name].value for name in self.model.target]
+        spread = prediction.state[-1][np.ix_(goal.index, goal.index)] + np.diag(floor)
+        asked, misses = self._asked, prediction.misses
+        formula = _quantile_of_distance(goal.error(path.states[-1]), spread, float(ndtri(asked)))
+        sampling_error = math.sqrt(asked * (1 - asked) / len(misses))
+        level = min(asked + 2 * sampling_error * bool(extra), 1)
+        sampled = np.quantile(misses, level, method="higher")
+        return [(self.model.goal_fit, float(sampled / formula * (1 + extra)))]
+
+    def _probabilities(self, path: Trajectory) -> tuple[float, float]:
+        return self._asked, self.problem.predict(path).goal_probability
+
+
+class ControlReserve(Requirement):
+    """Saturated controls cannot correct, so the last steps keep off their limits."""
+
+    name, off_with = "control_reserve", ("goal", "goal_probability")
+    always_possible = True
+    fitted = ("scenario_data.reserved_limits",)
+
+    @staticmethod
+    def limited(problem: Problem) -> list[str]:
+        """The controls that have a limit to keep off, and then their norm if it has one."""
+        limits, names = problem.scenario.limits, problem.scenario.robot.controls
+        boxed = [name for name, ends in zip(names, limits.controls.T) if np.isfinite(ends).any()]
+        return boxed + [_NORM] * math.isfinite(limits.control_norm)
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.model)
+        self.problem, model, K = problem, problem.model, problem.scenario.horizon
+        steps, names = range(K - min(K, max(3, K // 6)) + 1, K + 1), self.limited(problem)
+        self._kept = False
+        ends = pyo.Param(steps, names, ("low", "high"), initialize=0.0, mutable=True)
+        model.scenario_data.reserved_limits = ends
+
+        @model.Constraint(
+            [(t, name) for t in steps for name in names],
+            doc="the last controls leave the feedback room within their limits",
+        )
+        def control_reserve(model: pyo.ConcreteModel, t: int, name: str) -> Term:
+            if name == _NORM:
+                return sum(u**2 for u in problem.u.members(t - 1)) <= ends[t, name, "high"]
+            return ends[t, name, "low"], model.u[t - 1, name], ends[t, name, "high"]
+
+        sizes = {**problem.scales.size, _NORM: problem.scenario.limits.control_norm**2}
+        for (_, name), row in model.control_reserve.items():
+            model.scaling_factor[row] = 1 / sizes[name]
+
+    def begin(self, stage: Stage) -> None:
+        self._kept = stage.searching
+
+    def refit(self, path: Trajectory) -> None:
+        scenario, spreads = self.problem.scenario, self.problem.predict(path).control
+        settings, limits = scenario.search, scenario.limits
+
+        def reserve(variance: float, half_range: float) -> float:
+            wanted = settings.reserve_sigmas * abs(variance) ** 0.5
+            return self._kept * min(wanted, settings.most_reserve * half_range)
+
+        for (t, name, side), end in self.model.scenario_data.reserved_limits.items():
+            spread = spreads[max(t - 1 - scenario.horizon, -len(spreads))]
+            if name == _NORM:
+                spare = reserve(np.linalg.eigvalsh(spread)[-1], limits.control_norm)
+                end.value = float(limits.control_norm - spare) ** 2
+            else:
+                i = scenario.robot.controls.index(name)
+                low, high = limits.controls[:, i]
+                spare = reserve(spread[i, i], (high - low) / 2)
+                end.value = float(low + spare if side == "low" else high - spare)
+
+    def give_way(self, status: str) -> bool:
+        """The reserve is only a means to the goal's probability, so it goes if it is in the way."""
+        was_kept, self._kept = self._kept and self.active, False
+        return was_kept

@@ -1,0 +1,68 @@
+"""What a formulation tells the planner about itself. Only `build` is required of it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from types import ModuleType
+
+import pyomo.environ as pyo
+
+from tlqg_pyomo.model.expressions import Component
+from tlqg_pyomo.model.families import Family
+from tlqg_pyomo.model.scales import Scales
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.feedback import Feedback
+from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.tape import Array
+
+MOST_ALGEBRAIC = 30  # states of a formulation that writes the Riccati step out
+FEW_ITERATIONS = 20  # which few problems of many states do without
+
+
+@dataclass(frozen=True)
+class Size:
+    """What a scenario would take in a formulation. Estimates are low, since they refuse it."""
+
+    most_states: float = float("inf")
+    bytes: float = 0.0
+    seconds: float = 0.0
+
+
+def algebraic_size(scenario: Scenario) -> Size:
+    """For a Riccati step that is written out, which takes about 2.4 n^3 nodes of Pyomo.
+
+    The time is fitted to the measurements of `simultaneous` in docs/speed.md.
+    """
+    n, K = len(scenario.mean), scenario.horizon
+    seconds = 2 * (n / 12) ** 5 + FEW_ITERATIONS * K * 1.6e-6 * n**3.6
+    return Size(MOST_ALGEBRAIC, 500.0 * K * n**3, seconds)
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """Each field is what the formulation's module defines under that name, or else a default."""
+
+    name: str
+    build: Callable[[pyo.ConcreteModel, Scenario], None]
+    """Declares `model.x`, `model.P` and the equations that tie them to `model.u`."""
+    values: Callable[[Scenario, Trajectory, Array], Mapping[str, Array]] | None = None
+    """The values of its further variables along a path, given `model.floor`."""
+    UNITS: Mapping[str, tuple[int, int]] = field(default_factory=dict)
+    """How a matrix is scaled, if not like a covariance; see `Scales.of`."""
+    scale: Callable[[pyo.ConcreteModel, Scenario, Scales], None] | None = None
+    """Changes `model.scaling_factor`, once the whole model has its usual factors."""
+    size: Callable[[Scenario], Size] = algebraic_size
+
+    # For a formulation whose covariances are computed outside the algebra:
+    EXTERNAL: bool = False
+    """Whether it has an external block, which only some solvers can call."""
+    family: Callable[[Component], Family | None] = Family.of
+    """Sees one of its components as a vector or matrix for each step."""
+    declare_spread: Callable[[pyo.ConcreteModel, pyo.Set, Array], pyo.Var] | None = None
+    """Makes the variable for the true state's spread, from its index and its first values."""
+    hold_gains: Callable[[pyo.ConcreteModel, Feedback], None] | None = None
+    """Takes the feedback under which that spread is computed."""
+
+    @staticmethod
+    def of(name: str, module: ModuleType) -> "Formulation":
+        given = (one.name for one in fields(Formulation)[1:] if hasattr(module, one.name))
+        return Formulation(name, **{key: getattr(module, key) for key in given})

@@ -1,0 +1,131 @@
+"""The limits on the controls, on how fast they change, and on the states."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyomo.environ as pyo
+
+from tlqg_pyomo.model.families import Family, set_values, total
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirement import Requirement
+from tlqg_pyomo.model.terms import PYOMO
+from tlqg_pyomo.system.tape import Array, Term
+
+_SIDES = ("low", "high")
+
+
+def limits_of(problem: Problem) -> list[Requirement]:
+    """A requirement for each kind of limit that the scenario has."""
+    limits = problem.scenario.declared_limits
+    given = {
+        ControlNorm: limits.control_norm,
+        ControlLimits: limits.controls,
+        StateLimits: limits.states,
+        ControlRates: limits.changes,
+    }
+    return [kind(problem) for kind, numbers in given.items() if np.isfinite(numbers).any()]
+
+
+class ControlNorm(Requirement):
+    name, squared, always_possible = "control_norm", True, True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.model)
+        self.problem = problem
+        model, norm = self.model, problem.scenario.declared_limits.control_norm
+        most = model.scenario_data.squared_norm = pyo.Param(initialize=norm**2, mutable=True)
+        squares = [total(map(PYOMO["mul"], u, u)) for u in problem.u.by_step]
+        rows = {t: square <= most for t, square in enumerate(squares, 1)}
+        model.control_norm = pyo.Constraint(
+            model.steps, rule=rows, doc="|u[t-1]|^2 <= control_norm^2"
+        )
+        model.scaling_factor.update((row, norm**-2) for row in model.control_norm.values())
+
+    def take_numbers(self) -> None:
+        norm = self.problem.scenario.declared_limits.control_norm
+        self.model.scenario_data.squared_norm.value = norm**2
+
+
+class _Box(Requirement):
+    """Keeps the entries of a vector between two ends, at steps 1 to K."""
+
+    doc: str
+
+    def __init__(self, problem: Problem, family: Family, names: Sequence[str]) -> None:
+        super().__init__(problem.model)
+        self.problem = problem
+        model, finite = self.model, np.isfinite(self._box()).T
+        keys = [(names[i], _SIDES[side]) for i, side in np.argwhere(finite)]
+        self._ends = ends = pyo.Param(keys, initialize=0.0, mutable=True)
+        model.scenario_data.add_component(self.name, ends)
+        self.take_numbers()
+        bounds = {
+            name: [ends[name, side] if (name, side) in keys else None for side in _SIDES]
+            for name, _ in keys
+        }
+        rows = {
+            (t, name): (bounds[name][0], member, bounds[name][1])
+            for t, members in enumerate(family.by_step[-len(model.steps) :], 1)
+            for (name,), member in zip(family.layout.keys, members)
+            if name in bounds
+        }
+        model.add_component(self.name, box := pyo.Constraint(list(rows), rule=rows, doc=self.doc))
+        size = problem.scales.size
+        model.scaling_factor.update((row, 1 / size[name]) for (_, name), row in box.items())
+
+    def _box(self) -> Array:
+        """(2, entries): the low and high ends, which may be infinite."""
+        raise NotImplementedError
+
+    def take_numbers(self) -> None:
+        ends = self._box().T
+        set_values(self._ends.values(), ends[np.isfinite(ends)])
+
+
+class ControlLimits(_Box):
+    name, doc, always_possible = "control_limits", "low <= u[t-1] <= high", True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, problem.u, problem.scenario.robot.controls)
+
+    def _box(self) -> Array:
+        return self.problem.scenario.declared_limits.controls
+
+
+class StateLimits(_Box):
+    name, doc = "state_limits", "low <= x[t] <= high"
+    price = 10.0  # the world gives way less readily than a wish
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, problem.x, problem.scenario.robot.states)
+
+    def _box(self) -> Array:
+        return self.problem.scenario.declared_limits.states
+
+
+class ControlRates(Requirement):
+    name, always_possible = "control_rates", True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.model)
+        self.problem = problem
+        model, controls = self.model, problem.scenario.robot.controls
+        rated = [controls[i] for i in problem.scenario.declared_limits.rated]
+        model.control_before = pyo.Param(list(controls), initialize=0.0, mutable=True)
+        change = pyo.Param(rated, _SIDES, initialize=0.0, mutable=True)
+        model.scenario_data.control_change = change
+        self.take_numbers()
+
+        @model.Constraint(model.steps, rated, doc="|u[t-1] - u[t-2]| <= control_rates dt")
+        def control_rates(model: pyo.ConcreteModel, t: int, name: str) -> Term:
+            last = model.u[t - 2, name] if t > 1 else model.control_before[name]
+            return change[name, "low"], model.u[t - 1, name] - last, change[name, "high"]
+
+        for (_, name), row in model.control_rates.items():
+            model.scaling_factor[row] = 2 / (change[name, "high"].value - change[name, "low"].value)
+
+    def take_numbers(self) -> None:
+        scenario = self.problem.scenario
+        most = scenario.declared_limits.changes[scenario.declared_limits.rated]
+        set_values(self.model.scenario_data.control_change.values(), np.c_[-most, most])
+        set_values(self.model.control_before.values(), scenario.control)

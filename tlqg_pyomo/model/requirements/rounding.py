@@ -1,0 +1,49 @@
+"""The kinks of abs, min, max and hypot, which a solver sees rounded and a plan must meet sharp."""
+
+from tlqg_pyomo.model.problem import Problem, set_context
+from tlqg_pyomo.model.requirement import Answer, Next, Requirement, Review, Stage
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.rollout import Trajectory
+
+
+def has_kinks(scenario: Scenario) -> bool:
+    rules = (*scenario.constraints, *scenario.cost_terms)
+    return any(tape.has_kinks for tape in (*scenario.system.tapes, *(r.sides for r in rules)))
+
+
+class Rounding(Requirement):
+    """It has no rows. It rounds widely at first, which is easy to solve, and then ever less."""
+
+    name = "rounding of kinks"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem.model)
+        self.problem = problem
+        self._settings = problem.scenario.search
+        self.begin(Stage())
+
+    @property
+    def active(self) -> bool:
+        return True
+
+    def begin(self, stage: Stage) -> None:
+        self._width, self._stage = self._settings.first_rounding, stage
+
+    def refit(self, path: Trajectory) -> None:
+        if self._stage.searching:
+            set_context(self.problem, "rounding", self._width * self.problem.scales.length)
+
+    def review(self, answer: Answer, settled: bool) -> Review:
+        wanted = self._is_wide() or (answer.faults and self._width > self._settings.least_rounding)
+        return Review(Next.ONWARD if wanted and self._narrow() else Next.CONTENT)
+
+    def give_way(self, status: str) -> bool:
+        """A widely rounded constraint may leave no room where the sharp one does."""
+        return status == "infeasible" and self._is_wide() and self._narrow()
+
+    def _is_wide(self) -> bool:
+        return self._stage.thorough and self._width > self._settings.final_rounding
+
+    def _narrow(self) -> bool:
+        self._width /= self._settings.narrowing
+        return True

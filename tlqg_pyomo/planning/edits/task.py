@@ -1,0 +1,59 @@
+"""The edits to a model that are changes to its scenario: the start, the goal and the switches."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyomo.environ as pyo
+
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.files import Json
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.scenario.types import Scenario
+
+from tlqg_pyomo.execution.plan import SECTIONS
+
+
+def restated(problem: Problem) -> Scenario:
+    """The model's scenario, with the start and the goal that the model has now."""
+    model, scenario, (mean, covariance) = problem.model, problem.scenario, problem.belief(0)
+    if (mean != scenario.mean).any() or (covariance != scenario.covariance).any():
+        n = len(scenario.robot.own_states)
+        if (mean != scenario.mean)[n:].any() or (covariance != scenario.covariance)[n:].any():
+            raise ScenarioError(
+                "x[0], P[0]: a landmark's start has been changed in the model, where a plan cannot "
+                "keep it; change `landmarks` or `landmark_std` in the scenario"
+            )
+        start = {"mean": mean[:n].tolist(), "covariance": covariance[:n, :n].tolist()}
+        start |= {"control": scenario.control.tolist()} if scenario.declared_limits.rated else {}
+        content = {**scenario.content, "start": start}
+        scenario = replace(scenario, mean=mean, covariance=covariance, content=content)
+
+    goal, state = scenario.goal, scenario.mean.copy()
+    state[goal.index] = target = np.array([member.value for member in model.target.values()])
+    radius = float(pyo.value(model.goal_radius)) if goal.radius else 0.0
+    if radius != goal.radius or goal.distance(state) > 1e-12:
+        written: Json = {"state": dict(zip(model.target, target.tolist())), "radius": radius}
+        written |= {"probability": goal.probability} if goal.probability else {}
+        content = {**scenario.content, "goal": written}
+        goal = replace(goal, state=target, radius=radius)
+        scenario = replace(scenario, goal=goal, content=content)
+    return scenario
+
+
+def changed_task(problem: Problem, built: Scenario) -> tuple[Scenario, list[Json]]:
+    """The scenario with what is switched off in the model too, and a statement for each change.
+
+    `built` is the scenario that the model was built from.
+    """
+    off = {one.name for one in problem.requirements if one.component_name and not one.active}
+    if built.risk_budget and built.avoidance == "constraints":
+        budget = problem.model.component("collision_risk")
+        off |= set() if budget is not None and budget.active else {"collision_risk"}
+    now = problem.scenario
+    if not off <= now.disabled:
+        now = replace(now, disabled=now.disabled | off)
+    return now, [
+        {"field": name, "was": built.content.get(section)}
+        for name, section in SECTIONS.items()
+        if getattr(now, name) is not getattr(built, name)
+    ]

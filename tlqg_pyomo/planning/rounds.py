@@ -1,0 +1,125 @@
+"""From one first guess to a verified answer: refit the requirements, solve, verify, and repeat."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from tlqg_pyomo.deadline import OutOfTime
+from tlqg_pyomo.execution.plan import Attempt, Multipliers
+from tlqg_pyomo.model.problem import Problem, load
+from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
+from tlqg_pyomo.model.slacks import scale_added_rows
+from tlqg_pyomo.planning.verify import verify
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.solvers.runner import Runner
+from tlqg_pyomo.solvers.table import Outcome
+from tlqg_pyomo.system.rollout import Trajectory
+
+
+@dataclass(eq=False)
+class LocalSolve:
+    """What the rounds from one first guess have found."""
+
+    guess: Trajectory
+    best: Answer | None = None  # the cheapest valid answer
+    multipliers: Multipliers | None = None  # of that answer
+    margin_cost: float = 0.0  # what it would save, to first order, with no obstacle margins
+    failure: str = ""  # why the most telling of the other rounds failed
+    risk: float = math.inf  # the least of a path that failed on the collision budget alone
+    risky_objective: float = math.inf  # of that path
+    outcomes: list[Outcome] = field(default_factory=list)  # of each round's solve
+
+    @property
+    def solver_failed(self) -> bool:
+        """Whether it crashed or ran out of time, as it would again from another first guess."""
+        return self.outcomes[-1].status in ("crashed", "time limit")
+
+    @property
+    def objective(self) -> float:
+        return self.best.objective if self.best else math.inf
+
+    def attempt(self, scenario: Scenario) -> Attempt:
+        """The record of it that a plan keeps."""
+        seconds = sum(outcome.seconds for outcome in self.outcomes)
+        if not self.best:
+            return Attempt(self.guess.states, None, None, self.failure, seconds)
+        cost = scenario.cost(self.best.path.covariances, self.best.path.controls)
+        return Attempt(self.guess.states, self.best.path.states, cost, "", seconds)
+
+    def note_failure(self, failure: str) -> None:
+        """A path that missed only the collision budget says more than any other failure."""
+        if self.risk == math.inf:
+            self.failure = failure
+
+    def note_answer(self, answer: Answer, reviews: list[Review], solver: str) -> None:
+        """Keep the last round's answer if it is the best valid one, or else why it is not valid."""
+        objection = next((review for review in reviews if review.fault), None)
+        if answer.faults:
+            self.note_failure(f"{solver}'s answer fails verification: {'; '.join(answer.faults)}")
+        elif objection and objection.risk is None:
+            self.note_failure(objection.fault)
+        elif objection and objection.risk is not None:
+            if objection.risk < self.risk:
+                self.failure, self.risk = objection.fault, objection.risk
+                self.risky_objective = answer.objective
+        elif not answer.objective >= self.objective:
+            slacks = (slack for review in reviews for slack in review.slacks)
+            self.best = replace(answer, slacks=(*answer.slacks, *slacks))
+            self.multipliers = self.outcomes[-1].multipliers
+            self.margin_cost = sum(review.margin_cost for review in reviews)
+
+
+def solve_locally(
+    problem: Problem,
+    runner: Runner,
+    guess: Trajectory,
+    stage: Stage = Stage(),  # noqa: B008 (it is frozen)
+    patience: int | None = None,
+    incumbent: float = math.inf,
+    warm: Multipliers | None = None,
+) -> LocalSolve:
+    """Optimise from the model's values, which are those of `guess`, until all are content.
+
+    A solve gives up after `patience` iterations. The rounds give up when they are not catching up
+    with the objective `incumbent`. `warm` are multipliers for the first solve to start from.
+    """
+    result, requirements, settings = LocalSolve(guess), problem.requirements, problem.scenario.search
+    path, last_objective = guess, math.inf
+    scale_added_rows(problem)
+    for requirement in requirements:
+        requirement.begin(stage)
+
+    for _ in range(settings.rounds):
+        for requirement in requirements:
+            requirement.refit(path)
+        try:
+            outcome = runner(problem.model, patience, warm, keep=not stage.replanning)
+        except OutOfTime:  # an earlier round's answer still counts
+            outcome = Outcome("time limit", "it ran out while compiling the model")
+        result.outcomes.append(outcome)
+
+        if outcome.status != "solved":
+            result.note_failure(f"{runner.name} stopped: {outcome.status} ({outcome.message})")
+            if result.solver_failed or not any(r.give_way(outcome.status) for r in requirements):
+                break
+            load(problem, path)
+            warm = None
+            continue
+
+        answer = verify(problem, stage)
+        if not answer.path.finite:
+            result.note_answer(answer, [], runner.name)
+            break
+        gain, last_objective = last_objective - answer.objective, answer.objective
+        settled = abs(gain) < settings.settled * abs(answer.objective)
+        reviews = [requirement.review(answer, settled) for requirement in requirements]
+        result.note_answer(answer, reviews, runner.name)
+
+        wish = max(review.next for review in reviews)
+        lag = answer.objective - incumbent
+        lagging = lag > min(settings.catching_up * max(gain, 0), settings.hopeless_lag * abs(incumbent))
+        if wish in (Next.CONTENT, Next.GIVE_UP) or (lagging and (result.best or gain < math.inf)):
+            break
+        if wish is Next.ONWARD:
+            path, warm = answer.path, outcome.multipliers
+        load(problem, path)
+    return result
