@@ -10,7 +10,7 @@ from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import write_text
-from tlqg_pyomo.planning.planner import plan_reporting
+from tlqg_pyomo.planning.planner import Planner
 from tlqg_pyomo.planning.storage import load_plan
 from tlqg_pyomo.report import tables, words
 from tlqg_pyomo.scenario.syntax.text import read_text
@@ -20,7 +20,7 @@ from tlqg_pyomo.solvers.runner import Runner
 
 def _planned(scenario: Scenario) -> Plan:
     with progress("planning, first guesses done") as report:
-        return plan_reporting(scenario, None, report)
+        return Planner(scenario, None).plan(report)
 
 
 def _publish(found: Plan, folder: Path, plots: bool, saved: Path | None = None) -> list[Path]:

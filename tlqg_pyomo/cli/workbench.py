@@ -10,7 +10,7 @@ from tlqg_pyomo.errors import ScenarioError, counted
 from tlqg_pyomo.files import write_text
 from tlqg_pyomo.model import inspection
 from tlqg_pyomo.planning.choice import formulation_for
-from tlqg_pyomo.planning.planner import stated
+from tlqg_pyomo.planning.planner import Planner
 from tlqg_pyomo.report import words
 from tlqg_pyomo.scenario import bundled
 from tlqg_pyomo.solvers.runner import trial
@@ -36,8 +36,8 @@ def inspect(
     scenario = scenario_from(source, changes)
     calls_back = bool(SOLVERS[scenario.solver].callbacks) and not nl
     formulation = formulation_for(scenario, None) if calls_back else "simultaneous"
-    problem = stated(scenario, scenario.formulation or formulation)
-    say(*words.choice_lines(scenario, problem.formulation), aside=True)
+    problem = Planner(scenario, None).state(scenario.formulation or formulation)
+    say(*words.choice_lines(scenario, problem.formulation.name), aside=True)
     if show or latex:
         from tlqg_pyomo.report import algebra
     found = inspection.describe(problem)

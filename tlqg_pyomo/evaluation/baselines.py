@@ -5,12 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from tlqg_pyomo.controller import LazyReplanner, edited_scenario
+from tlqg_pyomo.controller import LazyReplanner
 from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.controller import Executor
-from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.plan import Plan, edited_scenario
 from tlqg_pyomo.planning import planner
-from tlqg_pyomo.planning.replanning.replanner import Replanner
 from tlqg_pyomo.scenario.types import Scenario
 
 
@@ -25,7 +24,7 @@ class TLQG:
     @cached_property
     def _kept(self) -> replanning.Replanner:
         """On a copy of the plan, whose model is built afresh, as it is on every worker."""
-        return self.replanner(self.plan if self.plan.edits else replace(self.plan))
+        return self.replanner(self.plan if self.plan.edits else replace(self.plan, planner=None))
 
     def policy(self, rng: np.random.Generator) -> Executor:
         scenario = edited_scenario(self.scenario, self.plan)
@@ -40,4 +39,4 @@ class Blind(TLQG):
         super().__init__(scenario, replace(planner.plan(self._careless), scenario=scenario))
 
     def replanner(self, plan: Plan) -> replanning.Replanner:
-        return Replanner(self._careless, plan)
+        return planner.planner_for(self._careless, plan)

@@ -12,11 +12,11 @@ from tlqg_pyomo import formulations as registry
 from tlqg_pyomo.errors import PlanningError, ScenarioError, unknown
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.inspection import Incidence, incidence
-from tlqg_pyomo.planning.build import build, place_obstacles
+from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.choice import check_fits
 from tlqg_pyomo.planning.guesses.first import first_guesses
 from tlqg_pyomo.planning.loading import load_changed
-from tlqg_pyomo.planning.local_solve import solve_locally
+from tlqg_pyomo.planning.rounds import solve_locally
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.syntax import document
@@ -101,7 +101,7 @@ def _try(trial: Trial, scenario: Scenario, solver: str) -> None:
     check_fits(scenario, formulation := trial.row["formulation"], runner)
     guess = next(first_guesses(scenario))
     began = time.perf_counter()
-    place_obstacles(problem := build(scenario, formulation, guess), guess)
+    problem = build(scenario, formulation, guess)
     result = solve_locally(problem, runner, guess)
     seconds = time.perf_counter() - began
     solving = sum(outcome.seconds for outcome in result.outcomes)

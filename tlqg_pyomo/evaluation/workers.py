@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tlqg_pyomo.controller import edited_scenario
+from tlqg_pyomo.execution.plan import edited_scenario
 from tlqg_pyomo.errors import MachineError, in_brief
 from tlqg_pyomo.evaluation.planners import MACHINE_FAULTS, Entrant
 from tlqg_pyomo.evaluation.simulation import drive

@@ -9,6 +9,7 @@ from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.expressions import Component, Member
 from tlqg_pyomo.system.rollout import Trajectory
 
+
 @dataclass(frozen=True)
 class Stage:
     """Which steps of the model a solve is for, and how much it must achieve."""

@@ -5,7 +5,14 @@ import math
 import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Slack
-from tlqg_pyomo.model.expressions import Component, Graph, Member, deep_recursion, evaluate, leaf_values
+from tlqg_pyomo.model.expressions import (
+    Component,
+    Graph,
+    Member,
+    deep_recursion,
+    evaluate,
+    leaf_values,
+)
 from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.system.tape import Term
@@ -53,7 +60,9 @@ def measure(
         if owner and owner.squared and low is None and high > 0 and value >= 0:
             slack, dual = math.sqrt(high) - math.sqrt(value), dual and dual * 2 * math.sqrt(high)
         multiplier = dual if dual is None or low == high else abs(dual)
-        slacks.append(Slack(name, owner.step_of(row) if owner else None, slack, multiplier, binding))
+        slacks.append(
+            Slack(name, owner.step_of(row) if owner else None, slack, multiplier, binding)
+        )
     return slacks, raw
 
 

@@ -163,7 +163,10 @@ def _shape_of(scenario: Scenario) -> tuple[object, ...]:
         (scenario.system, scenario.formulation, scenario.search, scenario.disabled),
         (goal.index.tolist(), goal.radius > 0, goal.probability),
         (np.isfinite(finite).tolist(), *(entries.tolist() for entries in weighted)),
-        [(r.name, r.text, r.first, r.last, r.soft, r.chance and r.chance.probability) for r in rules],
+        [
+            (r.name, r.text, r.first, r.last, r.soft, r.chance and r.chance.probability)
+            for r in rules
+        ],
         scenario.content.get("parameters"),
         (scenario.obstacles is None, scenario.risk_budget is None, scenario.avoidance),
         scenario.avoidance == "barrier" and (scenario.barrier, ellipse_slots(scenario)),

@@ -59,7 +59,9 @@ class Planner:
     its numbers change. A replan depends on its request alone, and never on the replans before it.
     """
 
-    def __init__(self, scenario: Scenario, runner: Runner | None, earlier: Plan | None = None) -> None:
+    def __init__(
+        self, scenario: Scenario, runner: Runner | None, earlier: Plan | None = None
+    ) -> None:
         """A planner that is only to replan is given the `earlier` plan, whose edits it keeps."""
         self.scenario, self._runner = scenario, runner
         self.edits: Edits | None = earlier.edits if earlier else None
@@ -135,7 +137,10 @@ class Planner:
     def for_scenario(self, scenario: Scenario, plan: Plan) -> "Planner":
         """A planner for a changed scenario. It shares this one's model if only numbers differ."""
         ours = self.scenario
-        same_solver = (scenario.solver, scenario.solver_options) == (ours.solver, ours.solver_options)
+        same_solver = (scenario.solver, scenario.solver_options) == (
+            ours.solver,
+            ours.solver_options,
+        )
         changed = type(self)(scenario, self.runner.twin() if same_solver else None, plan)
         if same_solver and self._problem and not self.edits and can_take(self._problem, scenario):
             changed._problem, changed._runner = self._problem, self._runner  # noqa: SLF001

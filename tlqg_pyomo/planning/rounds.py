@@ -82,7 +82,11 @@ def solve_locally(
     A solve gives up after `patience` iterations. The rounds give up when they are not catching up
     with the objective `incumbent`. `warm` are multipliers for the first solve to start from.
     """
-    result, requirements, settings = LocalSolve(guess), problem.requirements, problem.scenario.search
+    result, requirements, settings = (
+        LocalSolve(guess),
+        problem.requirements,
+        problem.scenario.search,
+    )
     path, last_objective = guess, math.inf
     scale_added_rows(problem)
     for requirement in requirements:
@@ -116,7 +120,9 @@ def solve_locally(
 
         wish = max(review.next for review in reviews)
         lag = answer.objective - incumbent
-        lagging = lag > min(settings.catching_up * max(gain, 0), settings.hopeless_lag * abs(incumbent))
+        lagging = lag > min(
+            settings.catching_up * max(gain, 0), settings.hopeless_lag * abs(incumbent)
+        )
         if wish in (Next.CONTENT, Next.GIVE_UP) or (lagging and (result.best or gain < math.inf)):
             break
         if wish is Next.ONWARD:

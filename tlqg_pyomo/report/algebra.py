@@ -198,7 +198,7 @@ def latex(problem: Problem) -> str:
     parts = [
         r"\documentclass{article}\usepackage{amsmath}\usepackage[landscape,margin=2cm]{geometry}",
         r"\begin{document}",
-        rf"\section*{{{_words(scenario.name)}, {_words(problem.formulation)}}}",
+        rf"\section*{{{_words(scenario.name)}, {_words(problem.formulation.name)}}}",
         f"With $K = {scenario.horizon}$, $dt = {scenario.dt:g}$ and "
         f"$r_g = {scenario.goal.radius:g}$. $A$ and $G$ are the Jacobians of $f$ at step $t - 1$, "
         "and $H$ and $M$ those of $h$ at step $t$.",

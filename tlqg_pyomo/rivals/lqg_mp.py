@@ -11,6 +11,8 @@ from tlqg_pyomo.evaluation.baselines import TLQG
 from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import predict
+from tlqg_pyomo.model.families import set_values
+from tlqg_pyomo.model.requirement import Requirement, Stage
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.planning import planner
@@ -22,8 +24,7 @@ from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
 from tlqg_pyomo.planning.guesses.sketches import beliefs_along
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
-from tlqg_pyomo.planning.local_solve import solve_locally
-from tlqg_pyomo.planning.replanning.replanner import Replanner
+from tlqg_pyomo.planning.rounds import solve_locally
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import Trajectory
@@ -47,14 +48,22 @@ def _tracking_problem(scenario: Scenario, formulation: str, guess: Trajectory) -
     model.cost.set_value(
         10 * scales.cost / scenario.horizon * apart + effort + model.own_cost + model.obstacle_cost
     )
+    problem.requirements.append(_NearTheGuess(model))
     return problem
 
 
-def _aim(problem: Problem, path: Trajectory) -> None:
-    load(problem, path)
-    values = path.states[1:].ravel().tolist()
-    for member, value in zip(list(problem.model.reference.values())[-len(values) :], values):
-        member.value = value
+class _NearTheGuess(Requirement):
+    """Sets `model.reference` to the first guess, and leaves it there in later rounds."""
+
+    name, component_name, _is_set = "reference", "", False
+
+    def begin(self, stage: Stage) -> None:
+        self._is_set = False
+
+    def refit(self, path: Trajectory) -> None:
+        if not self._is_set:
+            states, self._is_set = path.states[1:], True
+            set_values(list(self.model.reference.values())[-states.size :], states)
 
 
 def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
@@ -108,11 +117,13 @@ def _best_sampled(scenario: Scenario) -> Plan:
             problem = problem or _tracking_problem(
                 scenario, formulation_for(scenario, runner), guess
             )
-            _aim(problem, guess)
+            load(problem, guess)
             result = solve_locally(problem, runner, guess, patience=300)
             failure = result.failure
             if result.best:
-                plans.append(Plan(scenario, result.best.path, problem.formulation, runner.name))
+                plans.append(
+                    Plan(scenario, result.best.path, problem.formulation.name, runner.name)
+                )
             if len(plans) == _FINALISTS or result.hopeless:
                 break
     if not plans:
@@ -120,14 +131,11 @@ def _best_sampled(scenario: Scenario) -> Plan:
     return min(plans, key=lambda plan: plan.prediction.expected_cost)
 
 
-class _Rejoiner(Replanner):
+class _Rejoiner(planner.Planner):
     """LQG-MP's replan: the feasible path nearest to the rest of the one that it chose."""
 
-    def build(self, formulation: str) -> Problem:
-        return _tracking_problem(self.scenario, formulation, self.first.path)
-
-    def load(self, problem: Problem, guess: Trajectory) -> None:
-        _aim(problem, guess)
+    def build(self, scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
+        return _tracking_problem(scenario, formulation, guess)
 
 
 class LQGMP(TLQG):
@@ -135,4 +143,4 @@ class LQGMP(TLQG):
         super().__init__(scenario, _best_sampled(scenario))
 
     def replanner(self, plan: Plan) -> replanning.Replanner:
-        return _Rejoiner(self.scenario, plan)
+        return _Rejoiner(self.scenario, None, plan)

@@ -103,7 +103,9 @@ class Barrier(Avoidance):
 
     def refit(self, path: Trajectory) -> None:
         given = self.problem.scenario.barrier
-        M1 = self._stiffness * (self.scales.cost / self._travel(path) if given.M1 is None else given.M1)
+        M1 = self._stiffness * (
+            self.scales.cost / self._travel(path) if given.M1 is None else given.M1
+        )
         # A slot that is not in use has no weight, and lies too far off for its poles to be met.
         numbers, far_off = np.zeros(self._shape), 1e3 * self.scales.length
         numbers[..., :4] = np.tile(path.states[0, self.robot.plane] + far_off, 2)
@@ -145,4 +147,3 @@ class Barrier(Avoidance):
         # `rest` keeps the chord's length smooth at 0.
         rest = 0.3 * self.scales.length / len(self.model.steps)
         return record([poses, numbers], [height * ((b - a) @ (b - a) + rest**2) ** 0.5 / samples])
-

@@ -90,7 +90,9 @@ def _declare_risk(problem: Problem) -> None:
     block.excess = pyo.Var(bounds=(0, None), initialize=0.0, doc="log of the risk over the budget")
     block.wanted_reserve = _numbers(doc="the reserve beyond which nothing more is gained")
     z = unknowns(1)
-    write = ExpressionWriter(record([z], [SYMBOLS["exp"](-(TAIL_A + TAIL_B * z[0]) * z[0])]), block.term)
+    write = ExpressionWriter(
+        record([z], [SYMBOLS["exp"](-(TAIL_A + TAIL_B * z[0]) * z[0])]), block.term
+    )
     tails = total(write([sigmas])[0] for sigmas in block.sigmas.values())
     model.collision_risk = pyo.Constraint(
         expr=block.weight * tails - pyo.exp(block.excess - block.reserve) <= 0,
@@ -123,7 +125,9 @@ def state_clearances(problem: Problem, live: bool) -> None:
             model.obstacles[*line, end] = InequalityExpression((clearance, gap), False)
 
 
-def _live_spread(problem: Problem, t: int, ball: Array, floor: tuple[Term, ...]) -> tuple[Term, ...]:
+def _live_spread(
+    problem: Problem, t: int, ball: Array, floor: tuple[Term, ...]
+) -> tuple[Term, ...]:
     """xx, xy and yy of a ball's centre, from `model.true_spread`, with `floor` added."""
     model, robot, states = problem.model, problem.scenario.robot, list(problem.scenario.robot.plane)
     jacobian = np.eye(2, dtype=int).astype(object)

@@ -125,7 +125,9 @@ class Separation(Avoidance):
         set_values(block.turn.values(), self._for_all_slots(turns, 0.0))
         set_values(block.pivot.values(), self._for_all_slots(lines.pivot, 0.0))
         may_turn = self._is_on("obstacle_side")
-        for angle, value in zip(block.angle.values(), self._for_all_slots(lines.angle, 0.0).tolist()):
+        for angle, value in zip(
+            block.angle.values(), self._for_all_slots(lines.angle, 0.0).tolist()
+        ):
             angle.set_value(value, True)
             angle.lower = angle.upper = None if may_turn else value
 
@@ -165,7 +167,9 @@ class Separation(Avoidance):
         reserve = settings.replan_budget_reserve if replanning else settings.budget_reserve
         lenient = not self.stage.thorough
         block.weight.value = 0.5 / allowed
-        block.excess_price.value = settings.replan_excess_price if lenient else settings.excess_price
+        block.excess_price.value = (
+            settings.replan_excess_price if lenient else settings.excess_price
+        )
         block.wanted_reserve.value = block.reserve.upper = math.log(reserve)
         over = math.log(max(_tails(start).sum() / allowed, 1e-9))
         block.excess.value = max(over, 0.0) + 0.05
@@ -227,7 +231,9 @@ class Separation(Avoidance):
         if duals:  # then only each step's hardest needs to be evaluated
             rows.sort(key=lambda row: abs(duals.get(row, 0.0)))
             rows = list({row.index()[0]: row for row in rows}.values())
-        slacks = measure(self.problem, rows + [self.model.collision_risk] if self.budget else rows, {})[0]
+        slacks = measure(
+            self.problem, rows + [self.model.collision_risk] if self.budget else rows, {}
+        )[0]
         ordered = sorted(slacks, key=lambda s: (s.multiplier or 0, -s.slack))
         hardest = {(s.name, s.step): s for s in ordered}.values()
         # A margin that is free to grow always fills its row, so there only a real push counts.

@@ -8,7 +8,7 @@ from tlqg_pyomo.system.rollout import Trajectory
 
 def has_kinks(scenario: Scenario) -> bool:
     rules = (*scenario.constraints, *scenario.cost_terms)
-    return any(tape.has_kinks for tape in (*scenario.system.tapes, *(r.sides for r in rules)))
+    return scenario.system.has_kinks or any(rule.sides.has_kinks for rule in rules)
 
 
 class Rounding(Requirement):

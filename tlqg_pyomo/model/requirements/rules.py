@@ -18,7 +18,14 @@ from tlqg_pyomo.system.tape import CONTEXT, Term
 
 # The names of components that a model may gain later, and which a user's rule must leave free.
 _RESERVED = {"separation", "obstacle_side", "nearby", "shifted", "relaxation"}
-_RESERVED |= {"true_spread", "feedback_gain", "closed_loop", "give", "chance_weight", "chance_shortfall"}
+_RESERVED |= {
+    "true_spread",
+    "feedback_gain",
+    "closed_loop",
+    "give",
+    "chance_weight",
+    "chance_shortfall",
+}
 
 
 class OwnRule(Requirement):

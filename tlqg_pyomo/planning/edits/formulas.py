@@ -72,7 +72,9 @@ def member_at(model: pyo.ConcreteModel, entry: Entry, *kinds: type) -> Member:
 
 def _component(model: pyo.ConcreteModel, name: str) -> Component | None:
     block, _, inner = name.rpartition(".")
-    return model.scenario_data.component(inner) if block == "scenario_data" else model.component(name)
+    return (
+        model.scenario_data.component(inner) if block == "scenario_data" else model.component(name)
+    )
 
 
 def written(expression: Term, locate: Locate, names: dict[str, Json]) -> Json:

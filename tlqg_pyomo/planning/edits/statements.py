@@ -83,7 +83,9 @@ class AsBuilt:
         for key, member in members.items():
             if key[0] in ours:
                 grown = member.ctype is not pyo.Var and key[0] not in self.names
-                writer.member(member, not grown and _differs(_state(member), self.states.get(key, _FREE)))
+                writer.member(
+                    member, not grown and _differs(_state(member), self.states.get(key, _FREE))
+                )
         for name, index in self.states.keys() - members.keys():  # rows that were deleted
             if getattr(model.component(name), "ctype", None) is pyo.Constraint:
                 parts = list(index) if type(index) is tuple else [index]

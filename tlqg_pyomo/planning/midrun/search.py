@@ -44,7 +44,9 @@ def search_again(
     for guess, aim in tries:
         with window(problem, request, guess, aim, edits):
             load(problem, guess)
-            result = solve_locally(problem, runner, guess, stage, settings.replan_patience, warm=warm)
+            result = solve_locally(
+                problem, runner, guess, stage, settings.replan_patience, warm=warm
+            )
         if result.best:
             made_by = problem.formulation.name, runner.name
             record = {"attempts": (result.attempt(scenario),), "multipliers": result.multipliers}

@@ -96,7 +96,9 @@ def _rows_to_drop(problem: Problem, request: Request, first: int) -> list[Member
         if family and len(family.by_step) == len(model.steps):
             rows += [row for members in family.by_step[:first] for row in members]
         else:
-            rows += [r for r in model.component(name).values() if latest_step(problem, r.body) <= first]
+            rows += [
+                r for r in model.component(name).values() if latest_step(problem, r.body) <= first
+            ]
     if (limits := model.component("state_limits")) is not None:
         lost = ((first + t, name) for t, name in beyond_reach(problem.scenario, request))
         rows += [limits[key] for key in lost if key in limits]

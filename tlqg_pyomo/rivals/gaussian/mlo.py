@@ -18,7 +18,6 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Request, replan
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning import planner
-from tlqg_pyomo.planning.replanning.replanner import Replanner
 from tlqg_pyomo.rivals.conditions import planning
 from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics, check_applies
 from tlqg_pyomo.rivals.gaussian.policy import BeliefPolicy, Feedback
@@ -78,8 +77,8 @@ class MLO:
         return _Regulated(beliefs, plan.controls, np.zeros((K, nu)), curvatures, plan)
 
     @cached_property
-    def _replanner(self) -> Replanner:
-        return Replanner(self.scenario, replace(self.first.plan))  # with a model of its own
+    def _replanner(self) -> planner.Planner:
+        return planner.Planner(self.scenario, None, self.first.plan)  # with a model of its own
 
     def policy(self, rng: np.random.Generator) -> BeliefPolicy:
         return BeliefPolicy(self)

@@ -142,7 +142,9 @@ class Session:
         if self.program is None or not np.array_equal(tied, self.program.tied):
             kind = SecantProgram if self.compiled.curved else Program
             self.program = program = kind(self.compiled, self._block, tied)
-            self.solve = Pounce(program) if self._solver == "pounce" else Ipopt(self.compiled, program)
+            self.solve = (
+                Pounce(program) if self._solver == "pounce" else Ipopt(self.compiled, program)
+            )
         return self.program
 
     def _box(self, active: set[int], guess: Array) -> tuple[Array, dict[tuple[int, int], Member]]:
