@@ -38,7 +38,7 @@ class WorkerProcess:
 
     def __init__(self, module: str, setup: bytes = b"", niceness: int = 0) -> None:
         self._command = [sys.executable, "-P", "-m", __name__, module, str(niceness)]
-        self._setup = setup
+        self.setup = setup  # may be replaced, for the processes that start later
         # No process may be started or used after `close`, which a finaliser can call at any point.
         self._lock = threading.RLock()
         self._busy = self._closed = False
@@ -61,7 +61,7 @@ class WorkerProcess:
                 )
             except OSError as error:
                 raise WorkerLost(f"could not be run ({in_brief(error)})") from None
-        if (reply := self._exchange(self._setup, seconds)) != _READY:
+        if (reply := self._exchange(self.setup, seconds)) != _READY:
             self._discard()
             raise WorkerLost(f"could not prepare itself ({reply.decode()})")
 

@@ -83,7 +83,7 @@ def test_a_replan_gives_up_at_its_budget():
 
 
 def workers():
-    return [p for p in psutil.Process().children() if "replanning.serve" in " ".join(p.cmdline())]
+    return [p for p in psutil.Process().children() if "controller.serve" in " ".join(p.cmdline())]
 
 
 @pytest.mark.parametrize("mishap", ["SIGKILL", "SIGSTOP"])

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tlqg_pyomo.controller import LazyReplanner
+from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.controller import Executor
 from tlqg_pyomo.execution.plan import Plan, edited_scenario
@@ -19,7 +19,7 @@ class TLQG:
         self.controls = self.plan.controls
 
     def replanner(self, plan: Plan) -> replanning.Replanner:
-        return LazyReplanner(self.scenario, plan)
+        return TaskReplanner(edited_scenario(self.scenario, plan), plan)
 
     @cached_property
     def _kept(self) -> replanning.Replanner:

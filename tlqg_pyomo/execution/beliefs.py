@@ -10,7 +10,10 @@ from tlqg_pyomo.system.tape import Array
 
 
 def kl_distance(gap: Array, P: Array, Q: Array) -> float:
-    """The mean of the two Kullback-Leibler divergences of Gaussians whose means differ by `gap`."""
+    """The symmetric Kullback-Leibler distance: the mean of the divergences in both directions.
+
+    The two Gaussians have the covariances P and Q (n, n), and their means differ by `gap` (n,).
+    """
     # Written on P - Q, so that a direction in which both are certain adds nothing.
     apart, change = gap[:, None] * gap, P - Q
     return float((solve_psd(Q, apart + change) + solve_psd(P, apart - change)).trace()) / 4
@@ -33,5 +36,5 @@ def goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
 
 
 def best_goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
-    """Likewise, if the belief were moved to the goal's centre."""
+    """The goal probability that a belief this wide would have at the goal's very centre."""
     return goal_probability(goal, goal.nearest(mean), covariance)

@@ -1,4 +1,9 @@
-"""The paper's Algorithm 1: track the plan, and replan when the belief drifts from it."""
+"""The paper's Algorithm 1: track the plan, and replan when the belief drifts from it.
+
+Beyond the paper, the task may change during the run, and a robot with no plan to track stops.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,103 +16,229 @@ from tlqg_pyomo.execution.replanning import (
     Replanner,
     Request,
     final_approach,
+    lengthened,
     promises_goal,
     replan,
 )
+from tlqg_pyomo.execution.stopping.stop import Stop, plan_stop
 from tlqg_pyomo.execution.tracking import control_for
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
-_FEW = 6  # states, which are all watched for drift
-_DEAR = 0.01  # of the first plan's cost: a gap that weighs this much is worth a replan
-_NEAR = 1.001  # a control that cannot grow by this factor is at its limit
+_MOST_WATCHED = 6  # a robot with up to this many states has all of them watched for drift
+_DRIFT_PER_STATE = 10  # the default `replan_distance`, for each state that is watched
+_COSTLY_GAP = 0.01  # of the task's first plan's cost: a gap that weighs this much is worth a replan
+_AT_LIMIT = 1.001  # a control that cannot grow by this factor is at its limit
+_MOST_DOUBLINGS = 12  # of the pause after a failed replan
+
+
+@dataclass(frozen=True)
+class NewTask:
+    """Why the plan in force is not one for the scenario, and how long the next must be."""
+
+    cause: str  # as in `Replan`
+    horizon: int | None  # None: as many steps as it needs
 
 
 class Executor(Loop):
+    """Tracks `plan` with its LQR, and asks `replanner` for a new one when that is called for."""
+
     def __init__(
         self, scenario: Scenario, plan: Plan, replanner: Replanner, quiet: bool = False
     ) -> None:
+        self._new_task: NewTask | None = None  # set until a changed task has its plan
         super().__init__(scenario, plan, quiet)
         self._replanner = replanner
-        self._wait = 0  # no replan for drift before this step
-        given = scenario.execution.replan_distance
+        self._stop: Stop | None = None  # the stop that is under way
+        self._warned_of_no_rest = False
+        self._failures = 0  # replans that have failed on this task
+        self._retry_step = 0  # after a failure, the step before which no replan is tried by itself
+        self._task_began = 0  # the step at which this task's first plan began
+        self._costly_gap = _COSTLY_GAP * plan.cost
+
+    def replan(self) -> bool:
+        """Plan again from the belief now. If that fails, keep `plan`, log why and return False."""
+        if self._new_task and not self.lost:
+            self.reason = ""  # a run that has ended for want of a plan gets another chance
+        return self._replan("asked")
+
+    def _use(self, scenario: Scenario) -> None:
+        super()._use(scenario)
+        rules, robot = scenario.execution, scenario.robot
+        given = rules.replan_distance
         # Fast inner states, like a quadrotor's rates of turn, leave the plan in order to track it.
-        robot, nx = scenario.robot, len(self.mean)
         outer = np.union1d([*robot.plane, *robot.angles], scenario.goal.index).astype(int)
-        self._watched = outer if given is None and nx > _FEW else slice(None)
-        self._threshold = 10 * len(self.mean[self._watched]) if given is None else given
-        by_default = given is None and scenario.execution.replanning == "remaining"
-        self._thrifty = by_default and not (scenario.obstacles or scenario.has_chances)
-        self._dear = _DEAR * plan.cost
+        self._watched = outer if given is None and len(self.mean) > _MOST_WATCHED else slice(None)
+        count = len(self.mean[self._watched])
+        self._drift_limit = _DRIFT_PER_STATE * count if given is None else given
+        # A plan with obstacles or probabilities is kept to: its chances are those of tracking it.
+        by_default = given is None and rules.replanning == "remaining"
+        self._replans_at_limits = by_default and not (scenario.obstacles or scenario.has_chances)
+
+    def _change_task(self, scenario: Scenario, task: NewTask, safe_steps: int) -> None:
+        """Work on `scenario` from now on, and track the old plan for at most `safe_steps` more."""
+        self._use(scenario)
+        self._new_task, self._stop, self._track_until = task, None, self._progress + safe_steps
+        self.reached, self.reason, self.lost = False, "", False
+        self._failures = self._retry_step = 0
+        self._warned_of_no_rest = False
+
+    # Steering
 
     def _steer(self) -> Array:
-        return control_for(self._scenario, self.plan, self._progress, self.mean, self._applied)
+        scenario = self._scenario
+        if self._tracking:
+            return control_for(scenario, self.plan, self._progress, self.mean, self._applied)
+        control, can_rest = self._stopping().control(scenario, self.steps, self.mean, self._applied)
+        if not (can_rest or self._warned_of_no_rest):
+            self._warned_of_no_rest = True
+            self._warn(
+                "there is no plan to track, and the robot has no equilibrium within its limits, "
+                "so it cannot be held still; it gets the control that moves it least"
+            )
+        return control
+
+    def _stopping(self) -> Stop:
+        """The stop that is under way, or else one that begins now."""
+        if self._stop is None:
+            belief = self.mean, self.covariance
+            self._stop = plan_stop(self._scenario, self.steps, *belief, self._applied)
+        return self._stop
+
+    def _rests_by(self, step: int) -> bool:
+        """Whether the robot has left its plan, and has finished braking by this step of the run."""
+        return not self._tracking and self._stopping().rest_step <= step
+
+    # When to replan
+
+    def _check_end(self) -> None:
+        if not self._new_task:  # the old plan's end is no arrival, and waiting uses up no steps
+            super()._check_end()
 
     def _after_step(self) -> None:
-        if self.done or self._scenario.execution.replanning == "off":
+        # An old plan was judged safe along its path, and not wherever a push has taken the robot.
+        if self._new_task and self._tracking and self._has_drifted():
+            self._track_until = self._progress
+        self._replan_if_due()
+
+    def _replan_if_due(self) -> None:
+        if self.done:
             return
-        if self._progress >= len(self.plan.controls):
+        may_retry = self.steps >= self._retry_step
+        if self._new_task:
+            if self._new_task_is_due():
+                self._replan(self._new_task.cause)
+        elif self._scenario.execution.replanning == "off":
+            return
+        elif self._progress >= len(self.plan.controls):
             self._replan("horizon")
-        elif self.steps >= self._wait and (
-            self._drift(self.plan, self._progress) > self._threshold or self._is_dear()
-        ):
+        elif may_retry and (self._has_drifted() or self._tracking_wastes_progress()):
             self._replan("drift")
         elif self._should_aim():
             self._replan("aim")
 
-    def replan(self) -> bool:
-        """Plan again from the belief now. If that fails, keep `plan`, log why and return False."""
-        return self._replan("asked")
+    def _new_task_is_due(self) -> bool:
+        """Whether to ask for a new task's plan. After a failure, that waits until the robot rests.
+
+        Until then the answer would hardly change, and a failure takes long to establish.
+        """
+        return not self._failures or self._rests_by(self.steps)
 
     def _drift(self, plan: Plan, t: int) -> float:
+        """The KL distance of the belief from that of `plan` at its step `t`."""
         gap = self._scenario.robot.difference(self.mean, plan.states[t])
         some, ours, planned = self._watched, self.covariance, plan.covariances[t]
         return kl_distance(gap[some], ours[some][:, some], planned[some][:, some])
 
-    def _is_dear(self) -> bool:
-        """Whether the estimate is well off a plan that has no control to spare.
+    def _has_drifted(self) -> bool:
+        return self._drift(self.plan, self._progress) > self._drift_limit
+
+    def _tracking_wastes_progress(self) -> bool:
+        """Whether the estimate is well off a plan whose next control is at a limit.
 
         The LQR would give up progress to get back to the timetable, and so slow a robot that finds
-        itself ahead on its way to the light. A plan with obstacles or probabilities is kept to all
-        the same: its chances are those of tracking it, and its replans are slow.
+        itself ahead on its way to the light.
         """
         scenario, plan, t = self._scenario, self.plan, self._progress
-        if not self._thrifty or self.steps >= scenario.horizon:
+        step = self.steps - self._task_began
+        if not self._replans_at_limits or step >= scenario.horizon:
             return False
-        gap, more = scenario.robot.difference(self.mean, plan.states[t]), _NEAR * plan.controls[t]
-        dear = gap @ scenario.uncertainty_weights[self.steps - 1] @ gap > self._dear
-        return bool(dear and (scenario.limits.saturate(more) != more).any())
+        gap = scenario.robot.difference(self.mean, plan.states[t])
+        costly = gap @ scenario.uncertainty_weights[step - 1] @ gap > self._costly_gap
+        larger = _AT_LIMIT * plan.controls[t]
+        return bool(costly and (scenario.limits.saturate(larger) != larger).any())
 
     def _should_aim(self) -> bool:
-        """A first plan ends on the goal's rim. Aiming inside in time saves steps after its end."""
+        """Whether to replan for the goal's centre now, which saves steps after the plan's end.
+
+        A first plan ends on the goal's rim, where that is cheapest, and from there about half of
+        all runs would end outside.
+        """
         rules, plan = self._scenario.execution, self.plan
         return (
             len(plan.controls) - self._progress == final_approach(self._scenario)
-            and self._progress == self.steps
-            and (rules.replanning, rules.replan_distance, self._has_ball)
-            == ("remaining", None, True)
+            and self._progress == self.steps - self._task_began
+            and rules.replanning == "remaining"
+            and rules.replan_distance is None
+            and self._goal_is_ball
             and not promises_goal(self._scenario, plan)
         )
 
+    # Replanning
+
     def _request(self) -> Request:
-        belief, left = (self.mean, self.covariance), len(self.plan.controls) - self._progress
-        return Request(*belief, self._applied, self.steps, left, self.plan, self._progress)
+        task, left = self._new_task, len(self.plan.controls) - self._progress
+        ours, planned = self._scenario.goal, self.plan.scenario.goal
+        if task and not np.array_equal((ours.index, ours.state), (planned.index, planned.state)):
+            left = 0  # the steps left say nothing about the way to another goal
+        return Request(
+            self.mean,
+            self.covariance,
+            self._applied,
+            self.steps,
+            left,
+            self.plan,
+            self._progress,
+            new_task=task is not None,
+            horizon=task.horizon if task else None,
+            uncounted=self._uncounted,
+        )
+
+    def _find_plan(self, request: Request) -> Plan:
+        """Raises PlanningError."""
+        return replan(self._scenario, self._replanner, request)
 
     def _replan(self, cause: str) -> bool:
         try:
-            self._adopt(replan(self._scenario, self._replanner, self._request()), 0, cause)
+            plan = self._find_plan(self._request())
         except PlanningError as error:
-            self._fail(cause, str(error))
+            self._fail(cause, str(error), self.steps)
             return False
+        self._adopt(plan, 0, cause)
         return True
 
     def _adopt(self, plan: Plan, progress: int, cause: str) -> None:
+        """Track `plan` from its step `progress` on."""
         self.plan, self._progress = plan, progress
+        self._track_until, self._stop = len(plan.controls), None
         self.replans.append(Replan(self.steps, cause, ""))
+        if self._new_task:
+            self._scenario = lengthened(self._scenario, len(plan.controls))
+            self._new_task, self._costly_gap = None, _COSTLY_GAP * plan.cost
+            self._task_began = self._uncounted = self.steps - progress
+            self._failures = self._retry_step = 0
 
-    def _fail(self, cause: str, failure: str) -> None:
+    def _fail(self, cause: str, failure: str, begins: int) -> None:
+        """Record that no plan was found from step `begins`, and end the run if none can be."""
         self.replans.append(Replan(self.steps, cause, failure))
-        self._wait = self.steps + 2 ** min(sum(bool(r.failure) for r in self.replans), 12)
+        self._failures += 1
+        self._retry_step = self.steps + 2 ** min(self._failures, _MOST_DOUBLINGS)
+        if self._new_task:
+            meanwhile = "keeps to the old one while that is safe" if self._tracking else "stops"
+            self._warn(f"no plan was found for the new task, so the robot {meanwhile}: {failure}")
+            if not self.done and self._rests_by(begins):
+                self.reason = f"the robot has stopped, as its task has no plan: {failure}"
+            return
         self._warn(f"replanning failed, so the last plan stays: {failure}")
-        if cause == "horizon":
+        if cause == "horizon" and not self.done:
             self.reason = f"the plan has ended, and no new one was found: {failure}"

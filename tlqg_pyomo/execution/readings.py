@@ -1,4 +1,4 @@
-"""What a robot reports after a step, as checked vectors."""
+"""Checking what is passed to `observe`: the readings, and the control that was applied."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,6 +12,10 @@ Report = ArrayLike | Mapping[str, float | None]
 
 
 def _vector(given: Report, names: Sequence[str], kind: str, remedy: str) -> Array:
+    """One number for each of `names`, from a flat vector or a mapping. A name left out is NaN.
+
+    `kind` and `remedy` go into the ScenarioError for an unknown name or a wrong size.
+    """
     if isinstance(given, Mapping):
         if strange := given.keys() - set(names):
             raise ScenarioError(f"observe: {unknown(kind, min(strange, key=str), names)}")
@@ -29,10 +33,12 @@ def _vector(given: Report, names: Sequence[str], kind: str, remedy: str) -> Arra
 
 
 def readings_from(given: Report, names: Sequence[str]) -> Array:
+    """The readings (nz,) in the order of `names`, with NaN for each that did not arrive."""
     return _vector(given, names, "reading", "pass NaN for one that did not arrive")
 
 
 def control_from(given: Report, names: Sequence[str]) -> Array:
+    """The control (nu,) in the order of `names`. Every entry must be given, and be finite."""
     control = _vector(given, names, "control", "give all of them in `applied`")
     if not np.isfinite(control).all():
         name = names[int(np.argmin(np.isfinite(control)))]

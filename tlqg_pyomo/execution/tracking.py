@@ -1,17 +1,43 @@
-"""The control that follows a plan."""
+"""The control that follows a plan, and where a feedback law takes the robot without noise."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.rollout import Trajectory, along
 from tlqg_pyomo.system.tape import Array
 
 
 def control_for(scenario: Scenario, plan: Plan, t: int, mean: Array, last: Array) -> Array:
-    """At step `t` of the plan, within the limits. Past its end, the nearest to none."""
-    control = np.zeros(len(last))
-    if t < len(plan.controls):
-        control = plan.controls[t] - plan.gains[t] @ scenario.robot.difference(mean, plan.states[t])
-        if t and scenario.limits.rated:
-            control -= plan.prediction.rate_gains[t] @ (last - plan.controls[t - 1])
+    """The plan's control (nu,) at its step `t`, with LQR feedback, cut to the scenario's limits.
+
+    `mean` is the estimate, and `last` the control of the step before.
+    """
+    control = plan.controls[t] - plan.gains[t] @ scenario.robot.difference(mean, plan.states[t])
+    if t and plan.scenario.limits.rated:
+        control -= plan.prediction.rate_gains[t] @ (last - plan.controls[t - 1])
     return scenario.limits.saturate(control, last)
+
+
+def rehearse(
+    scenario: Scenario,
+    steer: Callable[[int, Array, Array], Array],
+    elapsed: int,
+    steps: int,
+    mean: Array,
+    covariance: Array,
+    last: Array,
+) -> Trajectory:
+    """The beliefs over the next `steps` without noise, from a belief at step `elapsed` of a run.
+
+    `steer(t, state, last control)` gives the control of each step, with t counted from 0.
+    """
+    system = scenario.system.starting(elapsed * scenario.dt)
+    states, controls = [mean], [last]
+    with np.errstate(all="ignore"):
+        for t, time in enumerate(system.times(steps)[:-1]):
+            controls.append(steer(t, states[-1], controls[-1]))
+            states.append(system.when(time).f(states[-1], controls[-1]))
+        return along(system, np.array(states), np.array(controls[1:]), covariance)

@@ -7,12 +7,14 @@ from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.guesses.horizon import auto_horizon
-from tlqg_pyomo.scenario.load import Source, open_scenario
+from tlqg_pyomo.scenario.changes import Update, read_update, restated_requirements
+from tlqg_pyomo.scenario.load import Source, open_scenario, warn
 from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS, YIELDING
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.options import read_solver
+from tlqg_pyomo.system.tape import Array
 
 
 def load_scenario(source: Source, overrides: Mapping[str, Json] | None = None) -> Scenario:
@@ -20,18 +22,49 @@ def load_scenario(source: Source, overrides: Mapping[str, Json] | None = None) -
 
     `overrides` maps dotted keys to new values, as `--set` does. Raises ScenarioError.
     """
-    if not isinstance(overrides, Mapping | None):
+    return load_changed(source, read_overrides({} if overrides is None else overrides))
+
+
+def read_overrides(overrides: Mapping[str, Json]) -> list[tuple[str, Entry]]:
+    """Each dotted key with its value as an entry, whose errors name "overrides" as their place."""
+    if not isinstance(overrides, Mapping):
         raise ScenarioError("overrides: expected a mapping, as in {'goal.radius': 0.2}")
-    changes = [(str(k), document.from_python(v, "overrides")) for k, v in (overrides or {}).items()]
-    return load_changed(source, changes)
+    return [(str(k), document.from_python(v, "overrides")) for k, v in overrides.items()]
 
 
 def load_changed(source: Source, changes: Iterable[tuple[str, Entry]]) -> Scenario:
+    """As `load_scenario`, for changes that have been read already, such as those of `--set`."""
     return with_choices(open_scenario(source, changes, lambda s: auto_horizon(with_choices(s))))
 
 
+def load_update(
+    scenario: Scenario, overrides: Mapping[str, Json], mean: Array, covariance: Array, last: Array
+) -> Update:
+    """Apply `overrides` to the scenario of a run that has this belief and this last control.
+
+    A requirement that was switched off in the plan's model stays off, unless the overrides restate
+    it or give `disable` anew. Raises ScenarioError.
+    """
+    update = read_update(scenario, read_overrides(overrides), mean, covariance, last)
+    changed = with_choices(update.scenario)
+    if "solver" in update.sections:
+        from tlqg_pyomo.solvers.runner import Runner  # which imports Pyomo
+
+        Runner.of(changed)  # refuses a solver that is not installed
+    off_in_model = scenario.disabled - with_choices(scenario).disabled
+    restated = restated_requirements(scenario, changed)
+    for name in sorted(restated & changed.disabled):
+        warn(f"overrides: {name} has changed, but is switched off; take it out of `disable`")
+    if "disable" not in update.sections:
+        changed = replace(changed, disabled=changed.disabled | (off_in_model - restated))
+    return replace(update, scenario=changed)
+
+
 def with_choices(scenario: Scenario) -> Scenario:
-    """`scenario` with the formulation, the solver and the disabled constraints that it names."""
+    """Check the keys `formulation`, `solver` and `disable`, and fill in their fields.
+
+    The scenario's own reader cannot, since only the layers above it know the valid names.
+    """
     named, formulation = scenario.source["formulation"], None
     if named.value is not None:
         formulation = named.choice("formulation", formulations.names(named.text()))

@@ -22,8 +22,8 @@ from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.edits.statements import AsBuilt
 from tlqg_pyomo.planning.edits.task import restated
 from tlqg_pyomo.planning.guesses.first import first_guesses
-from tlqg_pyomo.planning.midrun.search import OverBudget, search_again, stretched
-from tlqg_pyomo.planning.midrun.window import prepare_for_windows
+from tlqg_pyomo.planning.replanning.search import OverBudget, search_again, stretched
+from tlqg_pyomo.planning.replanning.window import prepare_for_windows
 from tlqg_pyomo.planning.multistart import Multistart, Progress
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario

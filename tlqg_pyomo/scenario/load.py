@@ -1,4 +1,4 @@
-"""Reading a whole scenario."""
+"""Reading a whole scenario: from a file, an example or a mapping to a checked `Scenario`."""
 
 import logging
 import math
@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,7 +17,7 @@ from tlqg_pyomo.scenario import angles, bundled, maps
 from tlqg_pyomo.scenario.sections import models, rules, settings, task
 from tlqg_pyomo.scenario.sections.sensors import Surroundings
 from tlqg_pyomo.scenario.syntax import document
-from tlqg_pyomo.scenario.syntax.entry import Entry
+from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import Robot, System
@@ -31,16 +32,25 @@ _OPTIONAL = (
     *("barrier", "collision_risk", "starts", "waypoints", "formulation", "solver", "execution"),
     "truth",
 )
-# The `content` of each scenario that has given warnings, which reading it again does not repeat.
+# The `content` of each scenario that has given warnings. Loading that content again, as `compare`
+# does for each horizon, does not repeat them.
 _WARNED: WeakKeyDictionary[System, Mapping[str, Json]] = WeakKeyDictionary()
+
+
+class AlreadyRead(NamedTuple):
+    """The slow parts of a scenario, where an earlier reading can supply them. None: read it."""
+
+    map: maps.Map | None = None
+    system: tuple[System, dict[str, Json]] | None = None  # with `robot` and `sensors` as plain data
 
 
 def open_scenario(
     source: Source, changes: Iterable[tuple[str, Entry]], horizon_of: Callable[[Scenario], int]
 ) -> Scenario:
-    """The scenario in a file, an example or a mapping, with new entries at some dotted keys.
+    """Read a file, an example or a mapping, after putting each of `changes` at its dotted key.
 
-    For `horizon: auto`, `horizon_of` chooses one, given the scenario at the fewest steps it allows.
+    With `horizon: auto`, the scenario is first read with the shortest horizon that covers every
+    step that it names. `horizon_of` gets that scenario, and returns the horizon to use.
     """
     if isinstance(source, Mapping):
         root, folder, name = document.from_python(source, "scenario"), Path(), "scenario"
@@ -55,7 +65,7 @@ def open_scenario(
         root.fail("this is a plan, not a scenario; drive it with `tlqg run --plan FILE`")
     for key, entry in changes:
         root = document.override(root, key, entry)
-    top = root.fields(_REQUIRED, _OPTIONAL)
+    top = sections_of(root)
 
     def read(horizon: int) -> Scenario:
         chosen = replace(top["horizon"], value=horizon)
@@ -66,12 +76,17 @@ def open_scenario(
         scenario = replace(read(horizon_of(read(min(least, MOST_STEPS)))), chose_horizon=True)
     else:
         scenario = read_scenario(root, folder, name)
-    again = any(source is content for content in list(_WARNED.values()))
+    warned_before = any(source is content for content in list(_WARNED.values()))
     for caution in scenario.cautions:
         _WARNED[scenario.system] = scenario.content
-        if not (again and caution.startswith(f"{root.place}:")):
+        if not (warned_before and caution.startswith(f"{root.place}:")):
             warn(caution)
     return scenario
+
+
+def sections_of(root: Entry) -> Fields:
+    """A scenario's top-level entries by key. Raises ScenarioError for an unknown or missing key."""
+    return root.fields(_REQUIRED, _OPTIONAL)
 
 
 def warn(caution: str) -> None:
@@ -80,6 +95,7 @@ def warn(caution: str) -> None:
 
 
 def checked(scenario: object) -> Scenario:
+    """Return an argument that should be a scenario, or raise ScenarioError if it is not one."""
     if not isinstance(scenario, Scenario):
         raise ScenarioError(
             f"expected a scenario, found {type(scenario).__name__}; call load_scenario first"
@@ -88,6 +104,7 @@ def checked(scenario: object) -> Scenario:
 
 
 def _find(path: Path) -> Path:
+    """The file that `path` names: itself, or else the bundled example of that name."""
     examples = bundled.files("scenarios")
     if not os.path.isfile(path) and str(path) in examples:
         return examples[str(path)]
@@ -96,12 +113,18 @@ def _find(path: Path) -> Path:
     return path
 
 
-def read_scenario(root: Entry, folder: Path, name: str) -> Scenario:
-    """Check a scenario's entries. Paths in it are relative to `folder`."""
-    top = root.fields(_REQUIRED, _OPTIONAL)
+def read_scenario(
+    root: Entry, folder: Path, name: str, known: AlreadyRead | None = None
+) -> Scenario:
+    """Check a scenario's entries, and turn them into arrays, recorded formulas and shapes.
+
+    Paths in it are relative to `folder`, and `name` is used if it gives none of its own.
+    """
+    known = known or AlreadyRead()
+    top = sections_of(root)
     dt, horizon = top["dt"].positive(), top["horizon"].integer(1, MOST_STEPS)
     cautions: list[str] = []
-    found = maps.read_map(top["map"], folder, cautions)
+    found = known.map or maps.read_map(top["map"], folder, cautions)
     world = maps.read_world(top["obstacles"], found)
 
     def constants(changed: Mapping[str, float]) -> dict[str, float]:
@@ -115,7 +138,7 @@ def read_scenario(root: Entry, folder: Path, name: str) -> Scenario:
         mean = task.read_start(top["start"], robot)[0]
         return np.array([mean, task.read_goal(top["goal"], robot).nearest(mean)])[:, robot.plane]
 
-    system, written = read_system({})
+    system, written = known.system or read_system({})
     robot, content = system.robot, {key: entry.plain() for key, entry in top.items()} | written
     if horizon * len(robot.states) ** 2 > MOST_ENTRIES:
         top["horizon"].fail(
@@ -186,11 +209,13 @@ def read_scenario(root: Entry, folder: Path, name: str) -> Scenario:
         execution=settings.read_execution(top["execution"], robot, Wx, Wu),
         truth=settings.read_truth(top["truth"], system, parameters, lambda c: read_system(c)[0]),
         unexplored=found.unexplored,
+        folder=folder.absolute(),
     )
     return replace(scenario, cautions=tuple(dict.fromkeys([*cautions, *angles.doubts(scenario)])))
 
 
 def _is_scalar(entry: Entry) -> bool:
+    """Whether a value is given. Raises ScenarioError if it is a list or a mapping."""
     if isinstance(entry.value, dict | list):
         entry.text()
     return entry.value is not None

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -170,6 +171,7 @@ class Scenario:
     execution: Execution
     truth: Truth
     unexplored: Unexplored | None = None
+    folder: Path = Path()  # which the paths in `source` are relative to
     chose_horizon: bool = False  # whether it was given as `auto`
     cautions: tuple[str, ...] = ()  # what was read, but may not be what was meant
     search: SearchSettings = SearchSettings()
@@ -224,10 +226,14 @@ class Scenario:
         return [*self.robot.states, *(self.robot.controls[i] for i in self.carried)]
 
     def lasting(self, steps: int) -> "Scenario":
-        """For first guesses over its last `steps`, or over more steps than it has."""
+        """With another horizon. The weights keep their last steps, or repeat their first."""
         rows = np.maximum(np.arange(self.horizon - steps, self.horizon), 0)
         Wx, Wu = self.uncertainty_weights[rows], self.control_weights[rows]
-        return replace(self, horizon=steps, uncertainty_weights=Wx, control_weights=Wu)
+        Q, R = self.execution.state_weights[rows], self.execution.control_weights[rows]
+        tracking = replace(self.execution, state_weights=Q, control_weights=R)
+        return replace(
+            self, horizon=steps, uncertainty_weights=Wx, control_weights=Wu, execution=tracking
+        )
 
     def resumed(
         self, elapsed: int, steps: int, mean: Array, covariance: Array, control: Array

@@ -5,33 +5,41 @@ import weakref
 from dataclasses import dataclass
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.execution.background.worker import Answer, Worker
-from tlqg_pyomo.execution.controller import Executor
+from tlqg_pyomo.execution.background.worker import Answer, Question, Worker
+from tlqg_pyomo.execution.controller import Executor, NewTask
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Replan
+from tlqg_pyomo.scenario.types import Scenario
 
-_MOST_MISHAPS = 6  # replans in a row that come to nothing, by no fault of the problem
+_MOST_MISHAPS = 6  # answers in a row that come too late or from a lost worker, before giving up
+_SPARE_LEAD = 1.3  # times the steps that the last answer took
+_NEW_TASK_SECONDS = 1.0  # the lead for a new task's plan, until one has been timed
 
 
 @dataclass
 class _Pending:
+    """A question that the worker has been asked, and whose answer has not been dealt with."""
+
     cause: str
-    asked: int  # the step at which
+    asked: int  # the step of the run at which it was asked
     begins: int  # the step that the new plan starts from
     answer: Answer | None = None
+    obsolete: bool = False  # whether the task has changed since
 
 
 class BackgroundExecutor(Executor):
-    """Once `_start` has been called, it tracks its last good plan while a worker finds the next.
+    """After `_start_worker`, it tracks its last good plan while another process finds the next.
 
-    That plan starts from the belief that is foreseen for when it should be there.
+    That plan starts some steps ahead, the lead, from the belief that is foreseen for then.
     """
 
     _worker: Worker | None = None
     _pending: _Pending | None = None
-    _lead, _mishaps = 1, 0
+    _lead = 1  # steps, for a replan of the same task
+    _new_task_lead = 0
+    _mishaps = 0
 
-    def _start(self) -> None:
+    def _start_worker(self) -> None:
         self._worker = worker = Worker(self._scenario, self.plan)
         weakref.finalize(self, worker.close)
         try:
@@ -41,6 +49,7 @@ class BackgroundExecutor(Executor):
             raise
         if worker.fault:
             raise ScenarioError(f"background: {worker.fault}")
+        self._new_task_lead = math.ceil(_NEW_TASK_SECONDS / self._scenario.dt)
         self.plan.gains  # noqa: B018 (computed now, and not in the first step)
 
     def close(self) -> None:
@@ -51,37 +60,65 @@ class BackgroundExecutor(Executor):
 
     @property
     def replanning(self) -> bool:
-        """Whether a replan is under way."""
-        return self._pending is not None
+        """Whether a replan is under way, or a new task's waits for the worker to be free."""
+        queued = self._worker and self._new_task and not self.done and self._new_task_is_due()
+        return self._pending is not None or bool(queued)
 
-    def _after_step(self) -> None:
+    def _change_task(self, scenario: Scenario, task: NewTask, safe_steps: int) -> None:
+        if self._worker:
+            self._worker.change_task(scenario)
+        super()._change_task(scenario, task, safe_steps)
+        self._mishaps = 0
+        if self._pending and self._pending.answer:
+            self._pending = None
+        elif self._pending:
+            self._pending.obsolete = True
+
+    def _replan_if_due(self) -> None:
         if self._worker and self._pending:
-            self._look(self._worker, self._pending)
+            self._check_answer(self._worker, self._pending)
         if self._worker and self._progress > len(self.plan.controls):
-            self._idle += 1
+            self._uncounted += 1
         if not self._pending:
-            super()._after_step()
+            super()._replan_if_due()
 
     def _replan(self, cause: str) -> bool:
         if not (worker := self._worker):
             return super()._replan(cause)
         if worker.fault:
-            self._fail(cause, worker.fault)
+            self._fail(cause, worker.fault, self.steps)
         elif worker.ready and not self._pending:
-            worker.ask(self._request(), self._lead)
-            self._pending = _Pending(cause, self.steps, self.steps + self._lead)
+            lead = self._new_task_lead if self._new_task else self._lead
+            tracked = self._track_until - self._progress if self._tracking else 0
+            stop = None if tracked else self._stopping()
+            worker.ask(Question(self._request(), lead, tracked, stop))
+            self._pending = _Pending(cause, self.steps, self.steps + lead)
         return self.replanning
 
-    def _look(self, worker: Worker, pending: _Pending) -> None:
+    def _check_answer(self, worker: Worker, pending: _Pending) -> None:
+        """If the answer is there and its time has come, adopt its plan or record why not."""
         if not pending.answer and (answer := worker.poll()):
             pending.answer = answer
-            if answer.plan:
-                self._lead = math.ceil(1.3 * (self.steps - pending.asked))
-        if not (answer := pending.answer) or (answer.plan and self.steps < pending.begins):
+            if answer.plan and not pending.obsolete:
+                lead = math.ceil(_SPARE_LEAD * (self.steps - pending.asked))
+                if self._new_task:
+                    self._new_task_lead = lead
+                else:
+                    self._lead = lead
+        if not (answer := pending.answer):
             return
-        self._pending, reached = None, self.steps - pending.begins
-        if answer.plan and self._holds(answer, answer.plan, reached):
-            self._adopt(answer.plan, reached, pending.cause)
+        if pending.obsolete:
+            self._pending = None
+            if answer.lost:
+                self._warn(answer.failure)
+            return
+        t = 0 if self._can_begin_now(pending) else self.steps - pending.begins
+        if answer.plan and t < 0:
+            return
+        self._pending = None
+        if answer.plan and self._can_join(answer, answer.plan, t):
+            self._adopt(answer.plan, t, pending.cause)
+            worker.lengthen(self._scenario.horizon)
             self._mishaps = 0
             return
         failure = answer.failure or "the robot had left the new plan by the time that it came"
@@ -91,21 +128,36 @@ class BackgroundExecutor(Executor):
             if answer.lost:
                 self._warn(failure)
         else:
-            self._fail(pending.cause, failure)
+            self._fail(pending.cause, failure, pending.begins)
 
-    def _holds(self, answer: Answer, plan: Plan, t: int) -> bool:
-        """Whether the robot can still join `plan` at its step `t`, and is better off for it."""
+    def _can_begin_now(self, pending: _Pending) -> bool:
+        """Whether the new plan is as good from this step as from the one that it was made for.
+
+        That is so if the robot stands still at both, and nothing in its task depends on the time.
+        """
+        scenario, step = self._scenario, min(self.steps, pending.begins)
+        if not self._rests_by(step) or not self._stopping().rest.exists or self.plan.edits:
+            return False
+        for rule in (*scenario.constraints, *scenario.cost_terms):
+            expired = 0 < rule.last <= step
+            if not expired and (rule.sides.contextual or rule.first > step + 1 or rule.last > 0):
+                return False
+        moving = scenario.world and scenario.world.moving
+        return not moving and scenario.system.when(0.0) is scenario.system
+
+    def _can_join(self, answer: Answer, plan: Plan, t: int) -> bool:
+        """Whether the robot is near enough to step `t` of `plan` to track it from there.
+
+        It must be nearer than the obstacles are, and must not have drifted from the new plan,
+        unless it has drifted further from an old one for the same task.
+        """
         if t >= len(plan.controls) or answer.room is None:
             return False
-        plane, old = self._scenario.robot.plane, min(self._progress, len(self.plan.controls))
-        near = self._drift(plan, t) <= max(self._threshold, self._drift(self.plan, old))
-        return (
-            near
-            and math.dist(self.mean[plane], plan.states[t, plane])
-            <= max(answer.room[t], 0) + self._slack()
-        )
-
-    def _slack(self) -> float:
-        """A standard deviation of the position, by which the estimate moves in any case."""
+        allowed = self._drift_limit
+        if not self._new_task:
+            allowed = max(allowed, self._drift(self.plan, min(self._progress, self._track_until)))
         plane = self._scenario.robot.plane
-        return math.sqrt(max(self.covariance[plane, plane].max(), 0))
+        # The estimate moves by a standard deviation in any case.
+        room = max(answer.room[t], 0) + math.sqrt(max(self.covariance[plane, plane].max(), 0))
+        gap = math.dist(self.mean[plane], plan.states[t, plane])
+        return self._drift(plan, t) <= allowed and gap <= room

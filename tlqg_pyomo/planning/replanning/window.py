@@ -16,8 +16,8 @@ from tlqg_pyomo.model.families import restorer
 from tlqg_pyomo.model.problem import Problem, aim_at, pin, set_context
 from tlqg_pyomo.model.requirements.rules import OwnRule, collect_costs
 from tlqg_pyomo.model.slacks import scale_added_rows, verified_constraints
-from tlqg_pyomo.planning.midrun.moved_edits import latest_step, move_edits
-from tlqg_pyomo.planning.midrun.recovery import beyond_reach
+from tlqg_pyomo.planning.replanning.moved_edits import latest_step, move_edits
+from tlqg_pyomo.planning.replanning.recovery import beyond_reach
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory

@@ -15,7 +15,7 @@ from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.requirement import Stage
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses, guess_along
 from tlqg_pyomo.planning.guesses.ilqr import drive
-from tlqg_pyomo.planning.midrun.window import window
+from tlqg_pyomo.planning.replanning.window import window
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner

@@ -1,0 +1,99 @@
+"""Replanning for a run whose task may change: choosing the new plan's length, and its model."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+from tlqg_pyomo.errors import PlanningError, ScenarioError
+from tlqg_pyomo.execution import replanning
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.replanning import Request, earliest_end, lengthened, replan
+from tlqg_pyomo.planning.guesses.horizon import auto_horizon
+from tlqg_pyomo.scenario.load import MOST_STEPS
+from tlqg_pyomo.scenario.types import Scenario
+
+_FEWEST_STEPS = 3
+_LENGTHENINGS = (1, 2, 4)  # times the estimated horizon
+_MOST_PACED = 4  # times the first plan's steps, for a robot whose limits give no estimate
+
+
+class TaskReplanner:
+    """Replans for `scenario`, which may be replaced, over as many steps as a request asks for.
+
+    It imports Pyomo and builds a model only when it is first prepared or asked.
+    """
+
+    def __init__(self, scenario: Scenario, plan: Plan) -> None:
+        self._first = self._latest = plan
+        self.change_task(scenario)
+
+    def change_task(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self._replanners: dict[int, replanning.Replanner] = {}  # by their scenario's horizon
+
+    def lengthen(self, steps: int) -> None:
+        """Let the scenario have a horizon of at least `steps` from now on."""
+        self.scenario = lengthened(self.scenario, steps)
+        self._replanners = {K: r for K, r in self._replanners.items() if self.scenario.horizon <= K}
+
+    def find(self, request: Request) -> Plan:
+        """A plan over the first of several horizons that gives one. Raises PlanningError."""
+        if not request.new_task:
+            return replan(self.scenario, self, request)
+        horizons = self._horizons_for_new_task(request)
+        first = next(horizons)
+        self.lengthen(first)  # so that its model is built before the time budget begins
+        return replan(self.scenario, self, request, itertools.chain([first], horizons))
+
+    def prepare(self) -> None:
+        with suppress(PlanningError):  # which the request will meet again, and report
+            self._replanner_for(self.scenario.horizon).prepare()
+
+    def __call__(self, request: Request) -> Plan:
+        self._latest = self._replanner_for(request.steps)(request)
+        self.lengthen(request.steps)
+        return self._latest
+
+    def _replanner_for(self, steps: int) -> replanning.Replanner:
+        from tlqg_pyomo.planning.planner import planner_for  # which imports Pyomo
+
+        horizon = max(steps, self.scenario.horizon)
+        if horizon not in self._replanners:
+            longer = lengthened(self.scenario, horizon)
+            self._replanners[horizon] = planner_for(longer, self._latest)
+        return self._replanners[horizon]
+
+    def _horizons_for_new_task(self, request: Request) -> Iterator[int]:
+        """The numbers of steps to try, rising. The estimate is made only once it is needed."""
+        if request.horizon:
+            yield request.horizon
+            return
+        fewest = min(max(earliest_end(self.scenario) - request.elapsed, 1), MOST_STEPS)
+        tried = 0
+        if request.steps >= fewest:
+            yield (tried := request.steps)
+        for steps in self._estimates(request, max(fewest, _FEWEST_STEPS)):
+            if (steps := min(steps, MOST_STEPS)) > tried:
+                yield (tried := steps)
+
+    def _estimates(self, request: Request, fewest: int) -> list[int]:
+        """How many steps the trip may need from the request's belief, the likeliest first."""
+        belief = request.mean, request.covariance, request.control
+        rest, usual = self.scenario.resumed(request.elapsed, fewest, *belief), self.scenario.horizon
+        try:
+            estimate = auto_horizon(rest)
+        except ScenarioError:  # the controls have no limits, so any number of steps would do
+            estimate = max(self._at_first_pace(rest), fewest)
+        except PlanningError:  # no route or no guess gets there, so one try has to settle it
+            return [max(usual, fewest)]
+        # A short trip may still need time to find out where the robot is.
+        return [*(factor * max(estimate, request.steps) for factor in _LENGTHENINGS), usual]
+
+    def _at_first_pace(self, rest: Scenario) -> int:
+        """The steps to the goal's centre, at the rate at which the first plan neared its own."""
+        first, K = self._first, len(self._first.controls)
+        trip = float(first.scenario.goal.distance(first.states[0]))
+        if trip <= first.scenario.goal.radius:
+            return K
+        return math.ceil(K * min(float(rest.goal.distance(rest.mean)) / trip, _MOST_PACED))
