@@ -5,9 +5,9 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 
 from tlqg_pyomo.model.expressions import Component
 from tlqg_pyomo.model.external import SPREAD, Outputs, Recursion
+from tlqg_pyomo.model.families import Family, Layout, Step, by_step, symmetric
 from tlqg_pyomo.model.formulation import Size
 from tlqg_pyomo.model.scales import Scales, by_curvature, by_goal
-from tlqg_pyomo.model.families import Family, Layout, Step, by_step, symmetric
 from tlqg_pyomo.model.steps import Sides, each_step
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.feedback import Feedback
@@ -58,7 +58,7 @@ def family(component: Component) -> Family | None:
     if component.name not in ("P", SPREAD):
         return Family.of(component)
     layout = Layout.of(component)
-    return layout and Outputs(component, layout, [], _recursion(component.model()))
+    return Outputs(component, layout, [], _recursion(component.model())) if layout else None
 
 
 def declare_spread(model: pyo.ConcreteModel, index: pyo.Set, values: Array) -> pyo.Var:

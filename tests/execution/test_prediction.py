@@ -37,7 +37,7 @@ def plan():
 def closed_loop(plan, x0, w, v):
     """The five errors of the product's own Controller, at steps 1 to K (controls: 0 to K - 1)."""
     unending = scenario(
-        LINEAR, goal__radius=0, execution__replanning="off", execution__filter="linearised"
+        LINEAR, disable=["goal"], execution__replanning="off", execution__filter="linearised"
     )
 
     def one(x, w, v):

@@ -30,7 +30,6 @@ SLEDGE = SLOW | {
     "goal": {"state": {"x": 10, "y": 0}, "radius": 0.3},
     "limits": {"control_norm": 0.25},
 }
-needs_edits_kept = pytest.mark.xfail(reason="a replan of an edited model ignores a new scenario")
 
 
 @pytest.fixture(scope="module")
@@ -222,7 +221,7 @@ def edited(tmp_path=None):
     return controller, quiet_steps(s, controller, 2)[-1]
 
 
-@pytest.mark.parametrize("stored", [True, pytest.param(False, marks=needs_edits_kept)])
+@pytest.mark.parametrize("stored", [True, False])
 def test_edits_stay_in_force_unless_the_update_changes_them(tmp_path, stored):
     controller, _ = edited(tmp_path if stored else None)
     assert controller.update({"goal.state.0": 3})
@@ -230,7 +229,6 @@ def test_edits_stay_in_force_unless_the_update_changes_them(tmp_path, stored):
     assert np.linalg.norm(controller.plan.states[-1] - [3, 0.5]) <= 0.3 + 1e-6
 
 
-@needs_edits_kept
 def test_edits_outlast_two_updates(tmp_path):
     controller, _ = edited(tmp_path)
     assert controller.update({"cost.control": 2}) and controller.update({"cost.control": 3})
@@ -268,7 +266,6 @@ def test_a_plan_that_breaks_the_scenario_is_replaced_first(slow_plan, caplog, ch
     assert not (s.world and s.world.overlaps(s.robot, path).any())
 
 
-@needs_edits_kept
 def test_the_plan_of_a_model_is_replaced_too():
     plan = tlqg.solve(tlqg.build_model(scenario(SLOW)))
     controller = tlqg.Controller(s := scenario(SLOW, obstacles=[ROCK]), plan)

@@ -15,7 +15,7 @@ from tlqg_pyomo.formulations.riccati import predicted, updated_factor
 
 
 def plugged(monkeypatch, **functions):
-    monkeypatch.setattr(formulations, "load", lambda name: SimpleNamespace(**functions))
+    monkeypatch.setattr(formulations, "_module", lambda name: SimpleNamespace(**functions))
 
 
 def by_hand(model, s):

@@ -128,7 +128,6 @@ def test_the_helpers_of_the_obstacle_rows_can_be_inspected_and_deactivated(name)
     assert np.linalg.norm(tlqg.solve(model).states - [2, 0.1], axis=1).min() >= 0.4
 
 
-@pytest.mark.xfail(strict=True, reason="each round rebuilds it, which activates it again")
 def test_nearby_stays_deactivated():
     model = point_model(**POST)
     model.nearby.deactivate()

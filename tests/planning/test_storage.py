@@ -107,8 +107,12 @@ def released(name):
 def test_a_released_plan_keeps_its_promises_and_drives_and_replans(name):
     s, plan = released(name)
     promised = json.loads((SECOND_RELEASE / f"{name}.plan.json").read_text())["prediction"]
-    for chance in ("collision_risk", "goal_probability"):
-        assert getattr(plan.prediction, chance) == pytest.approx(promised[chance], 0.01, 1e-6)
+    risk, goal = plan.prediction.collision_risk, plan.prediction.goal_probability
+    assert goal == pytest.approx(promised["goal_probability"], 0.01, 1e-6)
+    if name == "moving":  # that release grew a turning obstacle all round, and so overstated it
+        assert 0.95 * promised["collision_risk"] < risk < promised["collision_risk"]
+    else:
+        assert risk == pytest.approx(promised["collision_risk"], 0.01, 1e-6)
 
     controller = tlqg.Controller(s, plan)
     first = quiet_steps(s, controller, 2)

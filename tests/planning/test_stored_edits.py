@@ -72,14 +72,38 @@ def test_a_loaded_plan_replans_as_the_solved_one_does(edit, tmp_path):
     assert np.abs(replanned(s, loaded).states - replanned(s, unedited).states).max() > 0.05
 
 
-def test_what_no_formula_can_say_leaves_a_plan_that_only_tracks(tmp_path, caplog):
+def test_an_added_variable_is_kept_in_the_file_and_in_its_replans(tmp_path):
     model = tlqg.build_model(s := scenario(POINT))
     model.lane = pyo.Var(bounds=(0.5, 1))
     model.in_lane = pyo.Constraint(expr=model.x[5, "y"] == model.lane)
     plan = tlqg.solve(model)
-    assert replanned(s, plan).states[3, 1] == pytest.approx(0.5, abs=1e-4)
-    controller = tlqg.Controller(s, through_a_file(plan, tmp_path))
-    assert "in_lane: it reads the added variable lane" in caplog.text
+    for one in (plan, through_a_file(plan, tmp_path)):
+        assert replanned(s, one).states[3, 1] == pytest.approx(0.5, abs=1e-4)
+
+
+def test_what_no_single_formula_can_say_is_kept_too(tmp_path):
+    model = tlqg.build_model(s := scenario(POINT))
+    x, y = model.x[5, "x"], model.x[5, "y"]
+    model.branch = pyo.Constraint(expr=y >= pyo.Expr_if(x >= 1, 0.5, 0.4))
+    deep = model.x[6, "y"]
+    for _ in range(150):
+        deep = pyo.sin(deep)
+    model.deep = pyo.Constraint(expr=deep <= -0.1)
+    plan = tlqg.solve(model)
+    again = replanned(s, through_a_file(plan, tmp_path))
+    assert again.states[3:5, 1] == pytest.approx(plan.states[5:7, 1], abs=1e-3)
+    assert again.states[3, 1] == pytest.approx(0.5, abs=1e-4) and again.states[4, 1] < -0.1
+
+
+def test_an_edit_that_an_older_file_could_not_hold_leaves_a_plan_that_only_tracks(tmp_path, caplog):
+    model = tlqg.build_model(s := scenario(POINT))
+    model.in_lane = pyo.Constraint(expr=model.x[5, "y"] == 0.5)
+    tlqg.solve(model).save(path := tmp_path / "plan.json")
+    stored = json.loads(path.read_text())
+    stored["edits"] |= {"statements": [], "unstored": ["in_lane: it reads an added variable"]}
+    path.write_text(json.dumps(stored))
+    controller = tlqg.Controller(s, tlqg.load_plan(path))
+    assert "in_lane: it reads an added variable" in caplog.text
     assert not controller.replan() and "does not replan" in controller.replans[0].failure
     assert quiet_steps(s, controller, 20)[5, 1] == pytest.approx(0.5, abs=1e-3)
     assert len(controller.replans) == 1 and controller.steps == 8
@@ -127,4 +151,4 @@ def test_an_untouched_clone_has_no_edits(formulation):
     post = [{"circle": {"center": [2, 0.1], "radius": 0.2}}]
     s = scenario(POINT, formulation=formulation, constraints=own, obstacles=post, starts=1)
     edits = tlqg.solve(tlqg.build_model(s).clone()).edits
-    assert (edits.changes, edits.statements, edits.unstored) == ({}, [], [])
+    assert not edits.statements and not edits.unstored

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.background.executor import BackgroundExecutor
 from tlqg_pyomo.execution.controller import NewTask
@@ -16,7 +17,6 @@ from tlqg_pyomo.execution.stopping.safety import safe_steps
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.loading import load_update
-from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.scenario.changes import same_requirements, sharing_parts
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.background.worker import Answer, Codec, Question, Task
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.execution.stopping.stop import plan_stop
 from tlqg_pyomo.execution.tracking import control_for, rehearse
-from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.scenario.changes import sharing_parts
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array

@@ -16,8 +16,8 @@ from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.choice import check_fits
 from tlqg_pyomo.planning.guesses.first import first_guesses
 from tlqg_pyomo.planning.loading import load_changed
-from tlqg_pyomo.planning.rounds import solve_locally
 from tlqg_pyomo.planning.planner import exclusively
+from tlqg_pyomo.planning.rounds import solve_locally
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario

@@ -184,10 +184,11 @@ def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
         if name == "disabled":
             if not edited <= scenario.disabled:
                 scenario = replace(scenario, disabled=edited | scenario.disabled)
-        elif given in (statement.get("was", given), written):
-            if getattr(scenario, name) is not edited:
-                content = {**scenario.content, section: written}
-                scenario = replace(scenario, content=content, **{name: edited})
+            continue
+        made_on_it = given in (statement.get("was", given), written)
+        if made_on_it and getattr(scenario, name) is not edited:
+            content = {**scenario.content, section: written}
+            scenario = replace(scenario, content=content, **{name: edited})
     if plan.edits and plan.edits.lost:
         scenario = replace(scenario, execution=replace(scenario.execution, replanning="off"))
     return scenario

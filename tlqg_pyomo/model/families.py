@@ -169,7 +169,8 @@ class Family:
         steps = self.by_step[first:last]
         members = [member for members in steps for member in members]
         values = [m.value for m in members] if self.is_variable else evaluate(members)
-        return self.layout.whole(np.array(values, float).reshape(len(steps), -1))
+        arrays = self.layout.whole(np.array(values, float).reshape(len(steps), -1))
+        return np.ascontiguousarray(arrays)  # sums then round as they do for a plan from a file
 
 
 def restorer(variables: Iterable[Member]) -> Callable[[], None]:

@@ -1,9 +1,9 @@
 """How near each ball comes to each piece on each step, in standard deviations of the true state.
 
-A chord is the straight move of one ball's centre during one step. Between a chord and a convex piece
-there is a line that the true robot is least likely to cross, and the chance of crossing it bounds
-the chance of touching the piece. A piece that lies wholly behind the line of a nearer one is hidden,
-and adds no risk of its own.
+A chord is the straight move of one ball's centre during one step. Between a chord and a convex
+piece there is a line that the true robot is least likely to cross, and the chance of crossing it
+bounds the chance of touching the piece. A piece that lies wholly behind the line of a nearer one is
+hidden, and adds no risk of its own.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,5 @@
 """The true shapes of the obstacles, and the convex pieces of their outlines."""
 
-import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -139,7 +139,7 @@ def _register_formulation(problem: Problem) -> None:
 
 
 def can_take(problem: Problem, scenario: Scenario) -> bool:
-    """Whether the model needs only this scenario's numbers, and its last steps are enough for it."""
+    """Whether the model is long enough for this scenario, and needs only its numbers."""
     ours, limit = problem.scenario, scenario.search.rescaling
     if scenario.horizon > ours.horizon or _shape_of(scenario) != _shape_of(ours):
         return False
@@ -150,7 +150,8 @@ def can_take(problem: Problem, scenario: Scenario) -> bool:
 def _sizes_of(scenario: Scenario, length: float) -> list[float]:
     """The numbers that a model's scaling factors rest on."""
     weights = scenario.uncertainty_weights.max(), scenario.control_weights.max()
-    return [*weights, scenario.goal.radius, max(length, scenario.goal.distance(scenario.mean))]
+    trip = float(scenario.goal.distance(scenario.mean))
+    return [*weights, scenario.goal.radius, max(length, trip)]
 
 
 def _shape_of(scenario: Scenario) -> tuple[object, ...]:

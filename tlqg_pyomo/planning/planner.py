@@ -22,9 +22,9 @@ from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.edits.statements import AsBuilt
 from tlqg_pyomo.planning.edits.task import restated
 from tlqg_pyomo.planning.guesses.first import first_guesses
+from tlqg_pyomo.planning.multistart import Multistart, Progress
 from tlqg_pyomo.planning.replanning.search import OverBudget, search_again, stretched
 from tlqg_pyomo.planning.replanning.window import prepare_for_windows
-from tlqg_pyomo.planning.multistart import Multistart, Progress
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Choice, Runner
@@ -154,7 +154,7 @@ class Planner:
                 self._ready()
 
     def __call__(self, request: Request) -> Plan:
-        """The plan of just `request.steps` steps from the request's belief. Raises PlanningError."""
+        """A plan of `request.steps` steps from the request's belief. Raises PlanningError."""
         if self.edits and self.edits.lost:
             raise PlanningError(self.edits.lost)
         with exclusively(), deadline.within(self.runner.seconds):

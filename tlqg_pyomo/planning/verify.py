@@ -59,7 +59,7 @@ def verify(problem: Problem, stage: Stage = Stage()) -> Answer:  # noqa: B008 (i
 def _objective(
     problem: Problem, first: int, path: Trajectory, given: dict[int, float]
 ) -> tuple[float, list[str]]:
-    """The objective on the rollout without the obstacle terms, and a fault if the solver's differs."""
+    """The rollout's objective without the obstacle terms, and a fault if the solver's differs."""
     model, objective = problem.model, objective_of(problem.model)
     with deep_recursion():
         graph = Graph([objective.expr], stop=lambda named: named is model.obstacle_cost)

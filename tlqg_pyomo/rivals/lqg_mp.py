@@ -12,8 +12,8 @@ from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.model.families import set_values
-from tlqg_pyomo.model.requirement import Requirement, Stage
 from tlqg_pyomo.model.problem import Problem, load
+from tlqg_pyomo.model.requirement import Requirement, Stage
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.planning import planner
 from tlqg_pyomo.planning.build import build
@@ -124,7 +124,7 @@ def _best_sampled(scenario: Scenario) -> Plan:
                 plans.append(
                     Plan(scenario, result.best.path, problem.formulation.name, runner.name)
                 )
-            if len(plans) == _FINALISTS or result.hopeless:
+            if len(plans) == _FINALISTS or result.solver_failed:
                 break
     if not plans:
         raise PlanningError(f"none of the best sampled paths is feasible: {failure}")

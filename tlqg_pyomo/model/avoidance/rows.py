@@ -1,7 +1,7 @@
 """The components that keep the body behind separating lines. They are declared once.
 
-Each step and ball has the same few slots for lines. A line touches an obstacle at a `pivot`, and its
-`angle` is that of its normal. The ball must be beyond the line at both ends of the step, by its
+Each step and ball has the same few slots for lines. A line touches an obstacle at a `pivot`, and
+its `angle` is that of its normal. The ball must be beyond the line at both ends of the step, by its
 radius and by `sigmas` standard deviations. A slot that is not in use has a `clearance` of minus
 infinity, which leaves its rows without a bound.
 """

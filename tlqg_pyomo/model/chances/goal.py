@@ -1,4 +1,4 @@
-"""The true state ends in the goal with a probability, and the room that the feedback needs for it."""
+"""The true state ends in the goal with a probability, and the feedback has room to see to it."""
 
 import math
 

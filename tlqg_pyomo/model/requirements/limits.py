@@ -1,6 +1,6 @@
 """The limits on the controls, on how fast they change, and on the states."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyomo.environ as pyo
@@ -17,7 +17,7 @@ _SIDES = ("low", "high")
 def limits_of(problem: Problem) -> list[Requirement]:
     """A requirement for each kind of limit that the scenario has."""
     limits = problem.scenario.declared_limits
-    given = {
+    given: dict[Callable[[Problem], Requirement], Array | float] = {
         ControlNorm: limits.control_norm,
         ControlLimits: limits.controls,
         StateLimits: limits.states,

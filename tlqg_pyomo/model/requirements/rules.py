@@ -1,7 +1,7 @@
 """The scenario's own constraints and cost terms.
 
 Each is stated at its own steps. A replan of another length needs it at other steps of the model, so
-before the first replan it grows to cover them all. From then on, steps are only switched on and off.
+before the first replan it grows to cover them all. After that, steps are only switched on and off.
 """
 
 from collections.abc import Collection, Iterable

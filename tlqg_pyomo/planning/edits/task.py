@@ -6,11 +6,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.execution.plan import SECTIONS
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.scenario.types import Scenario
-
-from tlqg_pyomo.execution.plan import SECTIONS
 
 
 def restated(problem: Problem) -> Scenario:

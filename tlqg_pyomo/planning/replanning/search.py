@@ -105,7 +105,8 @@ def _serves(task: Scenario, guess: Trajectory, plan: Plan) -> bool:
     """Whether the old plan leads to a new task's goal, and `guess` along it is clear."""
     arrives = task.goal.distance(plan.states[-1]) <= 1.001 * task.goal.radius + 1e-9
     world = task.obstacles if guess.finite else None
-    return arrives and not (world and world.overlaps(task.robot, guess.states, guess.times).any())
+    collides = world and world.overlaps(task.robot, guess.states, guess.times).any()
+    return bool(arrives and not collides)
 
 
 def stretched(scenario: Scenario, path: Trajectory) -> Trajectory:

@@ -14,9 +14,9 @@ import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.formulations.riccati import factor, predicted, updated_factor
+from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.planning.build import FLOOR
-from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
 from tlqg_pyomo.rivals.requirements import contexts
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import cholesky, convex_part, solve_lower

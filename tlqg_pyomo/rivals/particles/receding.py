@@ -14,8 +14,8 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.execution.beliefs import goal_probability
 from tlqg_pyomo.execution.lqr import lqr_gains
-from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
+from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning.guesses.first import first_guesses
 from tlqg_pyomo.planning.guesses.ilqr import drive
 from tlqg_pyomo.rivals.conditions import guesses_of, planning, starts_of

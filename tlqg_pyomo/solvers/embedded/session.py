@@ -6,6 +6,7 @@ import time
 import numpy as np
 import pyomo.environ as pyo
 
+from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.external import Recursion
 from tlqg_pyomo.scenario.types import Options
@@ -16,7 +17,6 @@ from tlqg_pyomo.solvers.embedded.pounce import Pounce
 from tlqg_pyomo.solvers.embedded.program import Bounds, Program, tied_outputs
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
 from tlqg_pyomo.solvers.table import Outcome
-from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.tape import Array, Term
 
@@ -96,7 +96,7 @@ class Session:
         bounds = np.where(on[:, None], self.bounds * c.row_scale[:, None], [-np.inf, np.inf])
         if (box[:, 0] > box[:, 1]).any() or (bounds[:, 0] > bounds[:, 1]).any():
             return Outcome("infeasible", "two bounds contradict each other")
-        finite, on = np.where(np.isfinite(bounds), bounds, 0), np.isfinite(bounds).any(axis=1)
+        finite, on = np.where(np.isfinite(bounds), bounds, 0), np.isfinite(bounds).sum(axis=1) > 0
         shift = np.where(np.isfinite(bounds[:, 0]), finite[:, 0], finite[:, 1])
         box, bounds = (box - guess[:, None]) / c.scale[:, None], bounds - shift[:, None]
         given = np.concatenate([guess, [p.value for p in c.parameters], shift])
