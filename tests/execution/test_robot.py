@@ -47,6 +47,23 @@ def test_the_applied_control_moves_the_belief_and_starts_the_rate_limit():
     assert controller.mean == pytest.approx([0, 0.7]) and controller.act()[1] == pytest.approx(0.6)
 
 
+@pytest.mark.parametrize("rates", [{"vx": 0.4, "vy": 0.4}, {"vx": 0.4}])
+def test_the_norm_is_kept_after_an_applied_control_beyond_it(rates):
+    limits = {"control_norm": 1, "control_rates": rates}
+    s = scenario(POINT, limits=limits, execution__replanning="off")
+    plan = tlqg.plan(s)
+    for applied in np.random.default_rng(0).normal(size=(40, 2)) * 3:
+        controller = tlqg.Controller(s, plan)
+        controller.observe({}, applied=applied)
+        u, reach = controller.act(), np.array([rates.get(name, np.inf) for name in ("vx", "vy")])
+        assert np.linalg.norm(u) <= 1
+        slowest = np.clip(0, applied - reach, applied + reach)
+        if np.linalg.norm(slowest) <= 1:  # then the rates can be kept too
+            assert (np.abs(u - applied) <= reach + 1e-12).all()
+        else:
+            assert u == pytest.approx(slowest / np.linalg.norm(slowest))
+
+
 def test_the_gate_rejects_one_landmarks_readings_and_counts_them(youbot_plan):
     s = scenario(execution__gate=0.999)
     gated, spared = (tlqg.Controller(s, youbot_plan) for _ in range(2))

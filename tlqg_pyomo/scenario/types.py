@@ -53,7 +53,10 @@ class Limits:
         return np.flatnonzero(np.isfinite(self.changes)).tolist()
 
     def saturate(self, u: Array, before: Array | None = None) -> Array:
-        """Controls (..., nu) brought within the limits, and within reach of those `before`."""
+        """Controls (..., nu) brought within the limits, and within reach of those `before`.
+
+        If `before` is so far beyond the limits that no control is both, the rates give way.
+        """
         low, high = self.controls
         if before is not None and self.rated:
             low, high = (np.clip(before + side * self.changes, low, high) for side in (-1, 1))
@@ -66,7 +69,10 @@ class Limits:
         a, b = np.vecdot(out, out), np.vecdot(inner, out)
         c = np.vecdot(inner, inner) - self.control_norm**2
         share = (np.sqrt(np.maximum(b * b - a * c, 0)) - b) / np.where(a > 0, a, 1) * (1 - 1e-15)
-        return np.where(over[..., None], inner + out * share[..., None], u)
+        u = np.where(over[..., None], inner + out * share[..., None], u)
+        if before is not None and np.count_nonzero(out_of_reach := c > 0):
+            u = np.where(out_of_reach[..., None], self.saturate(inner), u)
+        return u
 
 
 @dataclass(frozen=True, eq=False)
