@@ -13,6 +13,7 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 )
 from scipy.sparse import coo_matrix
 
+from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.model.expressions import Component, Member
 from tlqg_pyomo.model.families import Family, restorer
 from tlqg_pyomo.scenario.types import Scenario
@@ -29,6 +30,9 @@ class Recursion(ExternalGreyBoxModel):
     Those are `model.P` and, once there is `feedback`, `model.true_spread`.
 
     An entry of P exists only once something has asked for it, so `connect` comes before a solve.
+
+    Pyomo's grey-box NLP takes no fixed inputs. So the methods that it calls leave the start x[0]
+    out of `inputs`, and read it from the model.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -89,10 +93,10 @@ class Recursion(ExternalGreyBoxModel):
         if len(self.outputs) != known:
             for component in list(block.component_objects()):
                 block.del_component(component)
-            block.set_external_model(self, self.inputs, self.outputs)
+            block.set_external_model(self, self.inputs[len(self.scenario.mean) :], self.outputs)
 
     def input_names(self) -> list[str]:
-        return [f"input {i}" for i in range(len(self.inputs))]
+        return [f"input {i}" for i in range(len(self.scenario.mean), len(self.inputs))]
 
     def output_names(self) -> list[str]:
         return [f"output {i}" for i in range(len(self.outputs))]
@@ -104,6 +108,23 @@ class Recursion(ExternalGreyBoxModel):
         return np.concatenate([np.arange(1, self.scenario.horizon + 1), *steps])
 
     def set_input_values(self, values: Array) -> None:
+        """For Pyomo. It would get wrong answers from a block that is out of date, so that fails."""
+        start, model = self.inputs[: len(self.scenario.mean)], self.inputs[0].model()
+        read = sum(index[0] > 0 for name in self.matrices for index in model.component(name))
+        if read != len(self.outputs) - self.scenario.horizon:
+            raise ScenarioError(
+                "riccati: the model reads entries of P that this block does not give yet; call "
+                "tlqg.solve(model) once before handing the model to Pyomo's grey-box NLP"
+            )
+        if free := [member.name for member in start if not member.fixed]:
+            raise ScenarioError(
+                f"{free[0]}: the block riccati gives Pyomo no derivatives in the start; fix it, "
+                "or use tlqg.solve"
+            )
+        self.run_forward(np.r_[[member.value for member in start], values])
+
+    def run_forward(self, values: Array) -> None:
+        """Run the recursion at these values of all `inputs`."""
         K, first = self.scenario.horizon, self.first
         states, controls = np.split(values, [(K + 1) * len(self.scenario.mean)])
         self.forward = self._riccati.forward(
@@ -151,7 +172,11 @@ class Recursion(ExternalGreyBoxModel):
         return pulled
 
     def evaluate_jacobian_outputs(self) -> coo_matrix:
-        return coo_matrix(self.pull_back(np.eye(len(self.outputs))))
+        """For Pyomo, which fixes the structure once: an entry that is 0 only here is kept."""
+        count, nx = len(self.outputs), len(self.scenario.mean)
+        slopes = self.pull_back(np.eye(count))[:, nx:]
+        entries = np.nonzero(self.depends(np.arange(count))[:, nx:])
+        return coo_matrix((slopes[entries], entries), shape=slopes.shape)
 
     def curved_in(self) -> list[Member]:
         """The inputs that matter to some output, but for the states that never move."""

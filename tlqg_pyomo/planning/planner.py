@@ -14,6 +14,7 @@ from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.plan import Edits, Plan
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.model.avoidance.separation import make_margins_live
+from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
 from tlqg_pyomo.planning.cautions import warn_about
@@ -104,6 +105,7 @@ class Planner:
             guess = next(first_guesses(self.scenario))
             self._problem = problem = self.build(self.scenario, formulation, guess)
             fit_to(problem, guess)
+            connected(problem.model)
             self._as_built = AsBuilt(problem)
             problem.model.private_data()["planner"] = self  # Pyomo's place for a library's data
             return problem

@@ -109,7 +109,7 @@ class Program:
             scale, guess = self.compiled.scale, self.given[: len(moves)]
             self._point, self._whole, self._slope = moves.copy(), np.array(moves, float), None
             self._values[self._free] = (guess + scale * moves)[self._inputs]
-            self.block.set_input_values(self._values)
+            self.block.run_forward(self._values)
             self._outputs = outputs = self.block.evaluate_outputs()
             at = self.put_in_at
             self._whole[at] = (outputs[self._put_in] - guess[at]) / scale[at]
