@@ -126,7 +126,7 @@ def test_the_best_control_within_a_box_and_a_ball(seed):
     root, slope, u = rng.normal(size=(3, 3)), 3 * rng.normal(size=3), 0.1 * rng.normal(size=3)
     curvature, norm = root @ root.T + 0.1 * np.eye(3), [0.8, 1.2, np.inf][seed % 3]
     box = np.array([[-1, -np.inf, [-0.5, 0.2, 0.6, 0.6][seed % 4]], [0.7, np.inf, 0.6]])
-    limits = Limits(norm, box, np.zeros((2, 0)), np.full(3, np.inf))
+    limits = Limits(norm, box, np.zeros((2, 0)), np.outer([-1, 1], [np.inf] * 3))
     expected = minimize(
         lambda v: (v - u) @ (curvature @ (v - u) / 2 + slope),
         np.clip(0, *box),
@@ -143,7 +143,9 @@ def test_the_best_control_within_a_box_and_a_ball(seed):
 
 @pytest.mark.parametrize(("norm", "most"), [(1, np.inf), (np.inf, 1)])
 def test_a_control_just_short_of_its_limit_is_held_by_it(norm, most):
-    limits = Limits(norm, np.outer([-1, 1], [most] * 2), np.zeros((2, 0)), np.full(2, np.inf))
+    limits = Limits(
+        norm, np.outer([-1, 1], [most] * 2), np.zeros((2, 0)), np.outer([-1, 1], [np.inf] * 2)
+    )
     slope = np.array([-5.0, 0])
     assert held(slope, np.array([0.9999, 0]), limits) == pytest.approx(slope)
     assert held(slope, np.array([0.9, 0]), limits) == pytest.approx([0, 0])

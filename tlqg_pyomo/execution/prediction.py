@@ -106,8 +106,8 @@ class Prediction:
         last = len(scenario.mean) + np.searchsorted(scenario.carried, rated)
         change = loop.gains[:, rated] + np.eye(loop.gains.shape[-1])[last]
         spread = np.sqrt(np.abs(((change @ loop.belief[:-1]) * change).sum(axis=-1)))
-        planned = np.abs(np.diff(self._path.controls, axis=0, prepend=self._path.controls[:1]))
-        room = (scenario.limits.changes - planned)[:, rated]
+        planned = np.diff(self._path.controls, axis=0, prepend=self._path.controls[:1])
+        room = scenario.limits.spare_change(planned)[:, rated]
         return np.where(spread > 0, ndtr(-room / (spread + 1e-300)), 0).max(axis=1)
 
     @cached_property
@@ -135,5 +135,5 @@ def predict(scenario: Scenario, path: Trajectory) -> Prediction:
         if not (rated := scenario.limits.rated):
             return Prediction(scenario, path, lqr_gains(*model), np.zeros(model[3].shape))
         typical = (model[2] * path.covariances[1:]).sum() / K or 1.0
-        on_change = _SLOW * typical / scenario.limits.changes[rated] ** 2
+        on_change = _SLOW * typical / scenario.limits.slowest_changes**2
         return Prediction(scenario, path, *rate_limited_gains(*model, rated, on_change))

@@ -158,7 +158,7 @@ def _shape_of(scenario: Scenario) -> tuple[object, ...]:
     """All that a scenario's model depends on, but for its horizon and what it has as parameters."""
     goal, limits = scenario.goal, scenario.declared_limits
     rules = (*scenario.constraints, *scenario.cost_terms)
-    finite = np.r_[limits.control_norm, limits.controls.flat, limits.states.flat, limits.changes]
+    finite = np.r_[limits.control_norm, np.c_[limits.controls, limits.states, limits.changes].flat]
     weighted = (W.any(axis=0) for W in (scenario.uncertainty_weights, scenario.control_weights))
     return (
         (scenario.system, scenario.formulation, scenario.search, scenario.disabled),

@@ -115,7 +115,7 @@ _EQUATIONS = {
     "goal": r"\lVert x_K - x_g \rVert \le r_g",
     "control_norm": r"\lVert u_{t-1} \rVert \le r_u",
     "control_limits": r"\underline{u} \le u_{t-1} \le \overline{u}",
-    "control_rates": r"\lvert u_{t-1} - u_{t-2} \rvert \le \dot{u}_{\max}\, dt",
+    "control_rates": r"\dot{u}_{\min}\, dt \le u_{t-1} - u_{t-2} \le \dot{u}_{\max}\, dt",
     "closed_loop": r"\Sigma_t = F (\Sigma_{t-1} - P_{t-1}) F^\top + A P_{t-1} A^\top + G G^\top",
     "goal_probability": r"\Pr(\lVert x_K - x_g \rVert \le r_g) \ge p_g",
     "state_limits": r"\underline{x} \le x_t \le \overline{x}",

@@ -45,12 +45,22 @@ class Limits:
     control_norm: float  # infinite if there is none
     controls: Array  # (2, nu): low, high
     states: Array  # (2, nx)
-    changes: Array  # (nu,): the most that each control may change in a step
+    changes: Array  # (2, nu): the most that each may fall (below 0) and rise in one step
 
     @cached_property
     def rated(self) -> list[int]:
         """The controls whose rate is limited."""
-        return np.flatnonzero(np.isfinite(self.changes)).tolist()
+        return np.flatnonzero(np.isfinite(self.changes).any(axis=0)).tolist()
+
+    @cached_property
+    def slowest_changes(self) -> Array:
+        """(rated,): the lesser of the fall and the rise in a step, for each control in `rated`."""
+        return np.abs(self.changes[:, self.rated]).min(axis=0)
+
+    def spare_change(self, change: Array) -> Array:
+        """How far one step's changes (..., nu) are within the rate limits; below 0 if beyond."""
+        fall, rise = self.changes
+        return np.minimum(change - fall, rise - change)
 
     def saturate(self, u: Array, before: Array | None = None) -> Array:
         """Controls (..., nu) brought within the limits, and within reach of those `before`.
@@ -59,7 +69,7 @@ class Limits:
         """
         low, high = self.controls
         if before is not None and self.rated:
-            low, high = (np.clip(before + side * self.changes, low, high) for side in (-1, 1))
+            low, high = (np.clip(before + change, low, high) for change in self.changes)
         u = np.minimum(np.maximum(u, low), high)
         over = np.vecdot(u, u) > self.control_norm**2
         if not np.count_nonzero(over):  # quicker than any(), in the control loop
@@ -257,7 +267,7 @@ class Scenario:
             np.inf if "control_norm" in self.disabled else declared.control_norm,
             np.where("control_limits" in self.disabled, free, declared.controls),
             np.where("state_limits" in self.disabled, free, declared.states),
-            np.where(self.is_off("control_rates"), np.inf, declared.changes),
+            np.where(self.is_off("control_rates"), free, declared.changes),
         )
 
     @property

@@ -107,7 +107,7 @@ class _Regulator:
         A, B, Q, R = (np.repeat(M[None], self._steps, axis=0) for M in matrices)
         if minds_rates:
             rated = self.limits.rated
-            on_change = gentleness * _RATE_PRICE * self._typical / self.limits.changes[rated] ** 2
+            on_change = gentleness * _RATE_PRICE * self._typical / self.limits.slowest_changes**2
             on_state, on_last = rate_limited_gains(A, B, Q, R, rated, on_change)
         else:
             on_state, on_last = lqr_gains(A, B, Q, R), np.zeros(R.shape)
@@ -124,7 +124,7 @@ def _best_braking(
     """
     robot, limits, target = regulator.robot, regulator.limits, regulator.target
     nx, nu = regulator.B.shape
-    in_reach = (np.abs(last - target.control) <= limits.changes).all()
+    in_reach = (limits.spare_change(target.control - last) >= 0).all()
     if in_reach and (np.abs(robot.difference(mean, target.state)) <= negligible).all():
         return np.zeros((nu, nx + nu)), 0, mean  # it is commanded by velocity, or at rest already
 

@@ -26,6 +26,26 @@ def limits_of(problem: Problem) -> list[Requirement]:
     return [kind(problem) for kind, numbers in given.items() if np.isfinite(numbers).any()]
 
 
+def _mutable_ends(names: Sequence[str], box: Array) -> tuple[pyo.Param, dict[str, list[Term]]]:
+    """A parameter that holds the finite ends of `box` (2, names), by name and side.
+
+    Also returns, for each name that has one, its low and high member, with None for an open end.
+    """
+    finite = np.argwhere(np.isfinite(box.T))
+    values = {(names[i], _SIDES[side]): float(box[side, i]) for i, side in finite}
+    ends = pyo.Param(list(values), initialize=values, mutable=True)
+    ends.construct()
+    return ends, {
+        name: [ends[name, side] if (name, side) in values else None for side in _SIDES]
+        for name, _ in values
+    }
+
+
+def _set_ends(ends: pyo.Param, box: Array) -> None:
+    """Give a parameter from `_mutable_ends` the numbers of a box with the same open ends."""
+    set_values(ends.values(), box.T[np.isfinite(box.T)])
+
+
 class ControlNorm(Requirement):
     name, squared, always_possible = "control_norm", True, True
 
@@ -54,15 +74,9 @@ class _Box(Requirement):
     def __init__(self, problem: Problem, family: Family, names: Sequence[str]) -> None:
         super().__init__(problem.model)
         self.problem = problem
-        model, finite = self.model, np.isfinite(self._box()).T
-        keys = [(names[i], _SIDES[side]) for i, side in np.argwhere(finite)]
-        self._ends = ends = pyo.Param(keys, initialize=0.0, mutable=True)
-        model.scenario_data.add_component(self.name, ends)
-        self.take_numbers()
-        bounds = {
-            name: [ends[name, side] if (name, side) in keys else None for side in _SIDES]
-            for name, _ in keys
-        }
+        model = self.model
+        self._ends, bounds = _mutable_ends(names, self._box())
+        model.scenario_data.add_component(self.name, self._ends)
         rows = {
             (t, name): (bounds[name][0], member, bounds[name][1])
             for t, members in enumerate(family.by_step[-len(model.steps) :], 1)
@@ -78,8 +92,7 @@ class _Box(Requirement):
         raise NotImplementedError
 
     def take_numbers(self) -> None:
-        ends = self._box().T
-        set_values(self._ends.values(), ends[np.isfinite(ends)])
+        _set_ends(self._ends, self._box())
 
 
 class ControlLimits(_Box):
@@ -104,28 +117,29 @@ class StateLimits(_Box):
 
 
 class ControlRates(Requirement):
+    """Keeps each control's change from one step to the next between its fall and its rise."""
+
     name, always_possible = "control_rates", True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.model)
-        self.problem = problem
+        self.problem, limits = problem, problem.scenario.declared_limits
         model, controls = self.model, problem.scenario.robot.controls
-        rated = [controls[i] for i in problem.scenario.declared_limits.rated]
         model.control_before = pyo.Param(list(controls), initialize=0.0, mutable=True)
-        change = pyo.Param(rated, _SIDES, initialize=0.0, mutable=True)
-        model.scenario_data.control_change = change
+        model.scenario_data.control_change, bounds = _mutable_ends(controls, limits.changes)
         self.take_numbers()
 
-        @model.Constraint(model.steps, rated, doc="|u[t-1] - u[t-2]| <= control_rates dt")
+        @model.Constraint(model.steps, list(bounds), doc="fall dt <= u[t-1] - u[t-2] <= rise dt")
         def control_rates(model: pyo.ConcreteModel, t: int, name: str) -> Term:
             last = model.u[t - 2, name] if t > 1 else model.control_before[name]
-            return change[name, "low"], model.u[t - 1, name] - last, change[name, "high"]
+            fall, rise = bounds[name]
+            return fall, model.u[t - 1, name] - last, rise
 
+        size = dict(zip(bounds, limits.slowest_changes.tolist()))
         for (_, name), row in model.control_rates.items():
-            model.scaling_factor[row] = 2 / (change[name, "high"].value - change[name, "low"].value)
+            model.scaling_factor[row] = 1 / size[name]
 
     def take_numbers(self) -> None:
         scenario = self.problem.scenario
-        most = scenario.declared_limits.changes[scenario.declared_limits.rated]
-        set_values(self.model.scenario_data.control_change.values(), np.c_[-most, most])
+        _set_ends(self.model.scenario_data.control_change, scenario.declared_limits.changes)
         set_values(self.model.control_before.values(), scenario.control)

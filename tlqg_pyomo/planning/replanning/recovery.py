@@ -20,7 +20,7 @@ def beyond_reach(scenario: Scenario, request: Request) -> Iterator[tuple[int, st
     for t in range(1, min(request.steps, _MOST_STEPS) + 1):
         robot = scenario.system.when((request.elapsed + t - 1) * scenario.dt).robot
         x, A, B, _ = robot.linear(x, u)
-        within = np.clip(request.control + np.outer([-t, t], limits.changes), *box)
+        within = np.clip(request.control + t * limits.changes, *box)
         effects, ranges = np.c_[A @ effects, B], np.c_[ranges, _AUTHORITY * (within - u)]
         moves = effects * ranges[:, None]
         lowest, highest = x + moves.min(axis=0).sum(axis=1), x + moves.max(axis=0).sum(axis=1)

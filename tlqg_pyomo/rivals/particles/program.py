@@ -34,7 +34,7 @@ def _add_motion(m: pyo.ConcreteModel) -> None:
 
 
 def _add_limits(m: pyo.ConcreteModel, limits: Limits, size: Array) -> None:
-    box, changes = (limits.controls / size).T.tolist(), (limits.changes / size).tolist()
+    box, changes = (limits.controls / size).T.tolist(), (limits.changes / size).T.tolist()
     shares = (size / limits.control_norm).tolist()
     for (_, k), member in m.u.items():
         member.bounds = tuple(box[k])
@@ -44,9 +44,10 @@ def _add_limits(m: pyo.ConcreteModel, limits: Limits, size: Array) -> None:
     def control_norm(m: pyo.ConcreteModel, t: int) -> Term:
         return sum((shares[k] * m.u[t, k]) ** 2 for k in m.controls) <= 1
 
-    @m.Constraint(m.steps, limits.rated, doc="|u - the one before| <= control_rates dt")
+    @m.Constraint(m.steps, limits.rated, doc="fall dt <= u - the one before <= rise dt")
     def control_rates(m: pyo.ConcreteModel, t: int, k: int) -> Term:
-        return -changes[k], m.u[t, k] - (m.u[t - 1, k] if t > 1 else m.before[k]), changes[k]
+        fall, rise = changes[k]
+        return fall, m.u[t, k] - (m.u[t - 1, k] if t > 1 else m.before[k]), rise
 
 
 def _add_goal(m: pyo.ConcreteModel, scenario: Scenario, scales: Scales, size: Array) -> Term:

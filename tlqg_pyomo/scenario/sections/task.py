@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlqg_pyomo.files import Json
+from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.scenario import angles
 from tlqg_pyomo.scenario.sections.rules import likely
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
@@ -26,7 +26,7 @@ def read_control(entry: Entry, robot: Robot, limits: Limits) -> Array:
     if given.value is not None and not limits.rated:
         given.fail("it matters only to a rate limit; add limits.control_rates, or remove this")
     first = limits.saturate(control, control)
-    beyond = np.abs(first - control) > limits.changes * (1 + 1e-9)
+    beyond = limits.spare_change((first - control) / (1 + 1e-9)) < 0
     if beyond.any() or (limits.rated and first @ first > limits.control_norm**2 * (1 + 1e-9)):
         i = int(beyond.argmax()) if beyond.any() else limits.rated[0]
         given.fail(
@@ -72,17 +72,40 @@ def read_limits(entry: Entry, robot: Robot, dt: float) -> tuple[dict[str, Json],
     written: dict[str, Json] = {"control_norm": norm.positive()} if bounded else {}
     controls = _box(section, "controls", robot.controls, robot, written)
     states = _box(section, "states", robot.states, robot, written)
-    changes = np.full(len(robot.controls), math.inf)
+    changes = np.repeat([[-math.inf], [math.inf]], len(robot.controls), axis=1)
     for i, item in section["control_rates"].named(robot.controls).items():
-        if item.value not in (None, math.inf):
-            if (rate := item.number(angle=True)) <= 0:
-                item.fail(f"must be more than 0, found {rate:g}; it holds in both directions")
-            changes[i] = dt * rate
-            written.setdefault("control_rates", {})[robot.controls[i]] = rate
+        fall, rise = _rates(item)
+        changes[:, i] = dt * fall, dt * rise
+        if np.isfinite([fall, rise]).any():
+            rates = rise if rise == -fall else plain([fall, rise])
+            written.setdefault("control_rates", {})[robot.controls[i]] = rates
     limits = Limits(written.get("control_norm", math.inf), controls, states, changes)
     if np.linalg.norm(np.clip(0, *controls)) > limits.control_norm:
         norm.fail("no control within `limits.controls` is this small; loosen one of the two")
     return written, limits
+
+
+def _rates(entry: Entry) -> tuple[float, float]:
+    """The most that a control may fall (below 0) and rise in a second. Null stands for no limit."""
+
+    def rate(end: Entry, unlimited: float) -> float:
+        return unlimited if end.value in (None, unlimited) else end.number(angle=True)
+
+    if not isinstance(entry.value, list):
+        if (most := rate(entry, math.inf)) <= 0:
+            entry.fail(
+                f"must be more than 0, found {most:g}; one number holds in both directions, so "
+                "write [fall, rise] for a limit on each"
+            )
+        return -most, most
+    down, up = entry.items(2, "fall, rise")
+    fall, rise = rate(down, -math.inf), rate(up, math.inf)
+    if not fall < 0 < rise:
+        entry.fail(
+            f"expected [fall, rise] with fall below 0 and rise above 0, found [{fall:g}, {rise:g}];"
+            " write it as in [-2.5, 0.5]"
+        )
+    return fall, rise
 
 
 def _box(
