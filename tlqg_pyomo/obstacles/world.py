@@ -24,6 +24,7 @@ class Shape:
     radius: float
     slack: float = 0.0  # how far its pieces may stick out, to smooth a map's staircases
     track: Array | None = None  # (rows, 3): time, dx, dy; linear in between, and held outside
+    unseen: bool = False  # it blocks the robot, but not sight: a pit, glass or a keep-out zone
 
     def offset(self, times: Array) -> Array:
         """(..., 2): how far it has moved by then."""
@@ -146,6 +147,12 @@ class World:
         return self if len(shapes) == len(self.shapes) else World(shapes, self.area)
 
     @cached_property
+    def seen(self) -> "World":
+        """What sensors meet: all but the `unseen` shapes."""
+        shapes = tuple(shape for shape in self.shapes if not shape.unseen)
+        return self if len(shapes) == len(self.shapes) else World(shapes, self.area)
+
+    @cached_property
     def moving(self) -> list[Shape]:
         return [shape for shape in self.shapes if shape.track is not None]
 
@@ -194,7 +201,9 @@ class World:
         return gaps
 
     def blocks(self, rays: Array, time: float) -> Array:
-        """Whether each of the segments (count, 2, 2) touches an obstacle at this time."""
+        """Whether each of the segments (count, 2, 2) touches a seen obstacle at this time."""
+        if self.seen is not self:
+            return self.seen.blocks(rays, time)
         blocked = np.zeros(len(rays), bool)
         for shapes, tree in self._layers:
             lines = shapely.linestrings(rays - shapes[0].offset(np.array(time)))
