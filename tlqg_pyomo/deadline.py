@@ -9,7 +9,8 @@ from contextvars import ContextVar
 from tlqg_pyomo.errors import PlanningError
 
 SPARE = 0.2  # the share of the time left that a solver may leave unused
-_END: ContextVar[float] = ContextVar("end", default=math.inf)
+# When the limit in force ends, and how many seconds it was set to.
+_LIMIT: ContextVar[tuple[float, float]] = ContextVar("limit", default=(math.inf, math.inf))
 
 
 class OutOfTime(PlanningError):
@@ -19,16 +20,21 @@ class OutOfTime(PlanningError):
 @contextmanager
 def within(seconds: float) -> Iterator[None]:
     """An outer limit that ends sooner still holds."""
-    token = _END.set(min(_END.get(), time.monotonic() + seconds))
+    token = _LIMIT.set(min(_LIMIT.get(), (time.monotonic() + seconds, seconds)))
     try:
         yield
     finally:
-        _END.reset(token)
+        _LIMIT.reset(token)
 
 
 def left() -> float:
     """Seconds; infinite outside any limit."""
-    return max(_END.get() - time.monotonic(), 0.0)
+    return max(_LIMIT.get()[0] - time.monotonic(), 0.0)
+
+
+def allowed() -> float:
+    """The seconds that the limit in force was set to, for messages; infinite outside any limit."""
+    return _LIMIT.get()[1]
 
 
 def for_a_solver() -> float:

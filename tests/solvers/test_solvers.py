@@ -11,7 +11,8 @@ import pytest
 from support import POINT, YOUBOT, YOUBOT_COST, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.solvers import runner, table
+from tlqg_pyomo import deadline
+from tlqg_pyomo.solvers import executables, runner, table
 
 
 def script(path, body):
@@ -335,3 +336,24 @@ def test_ctrl_c_stops_ipopt(tmp_path):
     assert process.returncode == 130
     assert "Traceback" not in err
     assert not (tmp_path / "out").exists()
+
+
+def test_options_that_cannot_reach_another_solver_are_named(pounce, caplog):
+    s = scenario(POINT, solver__options={"tolerance": 1e-7, "mu_strategy": "monotone"})
+    tlqg.plan(s)
+    assert not caplog.text
+    tlqg.plan(s, "pounce")
+    assert "not passed to pounce: mu_strategy, since" in caplog.text
+    tlqg.plan(s, pyo.SolverFactory("ipopt", executable=str(pounce)))
+    assert "tolerance, mu_strategy, since a solver object has its own options" in caplog.text
+
+
+def test_running_out_of_time_quotes_the_users_limit(tmp_path, monkeypatch):
+    monkeypatch.setenv("TLQG_POUNCE", script(tmp_path / "hang", "exec sleep 600"))
+    monkeypatch.setattr(executables, "_GRACE", 0)
+    s = scenario(POINT, solver={"name": "pounce", "options": {"time_limit": 0.5}})
+    model = tlqg.build_model(s)
+    with deadline.within(0.5):
+        time.sleep(0.2)  # as guesses, building and earlier solves would
+        outcome = runner.Runner.of(s)(model)
+    assert (outcome.status, outcome.message) == ("time limit", "ended at the time limit of 0.5 s")

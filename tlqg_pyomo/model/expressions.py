@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.expression import ExpressionData, IndexedExpression, ScalarExpression
 from pyomo.core.base.objective import ScalarObjective
@@ -91,6 +92,8 @@ class Recurrence(IndexedExpression):
 
 
 def _kind(cls: type) -> str:
+    if issubclass(cls, np.generic):
+        return "numpy"
     if cls in native_types:
         return "constant"
     if issubclass(cls, RecurrenceData):
@@ -165,6 +168,8 @@ class Graph:
             elif kind in _LEAVES:
                 leaves.append(node)
                 emit(kind)
+            elif kind == "numpy":  # a float32 would round all that is computed from it
+                return visit(node.item())
             else:
                 if kind == "function":
                     kind = node.getname()
@@ -237,4 +242,10 @@ def summands(expression: Term, named: Named) -> Iterator[tuple[list[Term], Term]
 
 
 def _is_fixed(node: Term) -> bool:
-    return node.__class__ in native_types or not node.is_potentially_variable()
+    number = node.__class__ in native_types or isinstance(node, np.generic)
+    return number or not node.is_potentially_variable()
+
+
+def as_floats(*numbers: Term) -> tuple[float | None, ...]:
+    """Bounds or values as Python's own floats, since a user may have given NumPy's. None stays."""
+    return tuple(None if number is None else float(number) for number in numbers)

@@ -1,6 +1,7 @@
 """A model's rows at given values: their slack, their scale, and what would mend them."""
 
 import math
+from collections.abc import Mapping
 
 import pyomo.environ as pyo
 
@@ -26,6 +27,17 @@ def step_of(problem: Problem, row: Member) -> int | None:
     return owner.step_of(row) if owner else None
 
 
+def step_of_member(problem: Problem, member: Member) -> int | None:
+    """The step of an entry of x, u, P or the like. A control counts for the step that it leads to.
+
+    None for a member that belongs to no step, such as one of the user's own variables.
+    """
+    name = member.parent_component().name
+    if name in ("uncertainty", "effort"):
+        return member.index()
+    return member.index()[0] + (name == "u") if name in problem.families else None
+
+
 def verified_constraints(problem: Problem) -> list[Component]:
     """The active constraints that a rollout is held to.
 
@@ -41,6 +53,14 @@ def requirement_rows(problem: Problem) -> list[Member]:
     return [row for rows in verified_constraints(problem) for row in rows.values() if row.active]
 
 
+def room(value: float, low: float | None, high: float | None) -> float:
+    """The distance from a value to its nearer bound. It is negative outside the bounds."""
+    if not math.isfinite(value):
+        return -math.inf
+    above = math.inf if low is None else value - float(low)
+    return min(above, math.inf if high is None else float(high) - value)
+
+
 def measure(
     problem: Problem, rows: list[Member], given: dict[int, float]
 ) -> tuple[list[Slack], list[float]]:
@@ -51,10 +71,7 @@ def measure(
     for row, (low, _, high), value in zip(rows, stated, values):
         if row.parent_component() is not component:
             component, owner, name = row.parent_component(), problem.owner(row), problem.label(row)
-        slack = min(
-            math.inf if low is None else value - low, math.inf if high is None else high - value
-        )
-        raw.append(slack := slack if math.isfinite(value) else -math.inf)
+        raw.append(slack := room(value, low, high))
         binding = slack * model.scaling_factor.get(row, 1.0) < _BINDING
         dual = model.dual.get(row)
         if owner and owner.squared and low is None and high > 0 and value >= 0:
@@ -64,6 +81,21 @@ def measure(
             Slack(name, owner.step_of(row) if owner else None, slack, multiplier, binding)
         )
     return slacks, raw
+
+
+def bound_slacks(
+    problem: Problem, variables: list[Member], multipliers: Mapping[int, float]
+) -> list[Slack]:
+    """A slack for each of these bounded variables, at its value. `multipliers` are by id."""
+    slacks = []
+    for variable in variables:
+        slack, multiplier = room(float(variable.value), *variable.bounds), None
+        binding = slack < _BINDING * size_of(problem, variable)
+        if id(variable) in multipliers:  # which is a constraint's, if that is the tighter bound
+            multiplier = abs(multipliers[id(variable)]) * binding
+        step = step_of_member(problem, variable)
+        slacks.append(Slack(variable.name, step, slack, multiplier, bool(binding)))
+    return slacks
 
 
 def sensitivity(problem: Problem, body: Term, share: float, given: dict[int, float]) -> float:

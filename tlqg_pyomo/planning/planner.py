@@ -16,12 +16,13 @@ from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.model.avoidance.separation import make_margins_live
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
+from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
 from tlqg_pyomo.planning.cautions import warn_about
 from tlqg_pyomo.planning.choice import check_fits, formulation_for
 from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.edits.statements import AsBuilt
-from tlqg_pyomo.planning.edits.task import restated
+from tlqg_pyomo.planning.edits.task import check_start, restated, take_start
 from tlqg_pyomo.planning.guesses.first import first_guesses
 from tlqg_pyomo.planning.multistart import Multistart, Progress
 from tlqg_pyomo.planning.replanning.search import OverBudget, search_again, stretched
@@ -115,6 +116,7 @@ class Planner:
         assert self._problem and self._as_built
         problem, runner = self._problem, Runner.of(self.scenario, solver)
         check_supported(problem.model)
+        check_start(problem)
         if runner.solver == "ipopt" and self._runner and self._runner.solver == "ipopt":
             runner = self._runner  # which still has all that the user has not changed compiled
         elif isinstance(runner.solver, str) and runner.solver not in ("ipopt", "knitro"):
@@ -130,8 +132,11 @@ class Planner:
             search = Multistart(problem, runner, _no_progress, edited=True)
             found = search.run(itertools.chain([guess], itertools.islice(others, 1, None)))
             search.leave_model_at(found)
+            take_start(problem, found.states[0])
             scenario, edits = self._as_built.edits_in(problem)
-            found = replace(found, scenario=scenario, edits=edits, multipliers=None)
+            bounded = self._as_built.newly_bounded(problem)
+            slacks = (*found.slacks, *bound_slacks(problem, bounded, search.best.on_bounds))
+            found = replace(found, scenario=scenario, slacks=slacks, edits=edits, multipliers=None)
             warn_about(found)
             # The user may go on editing this model, so the plan's replans get one of their own.
             return replace(found, planner=Planner(scenario, runner.twin(), found))

@@ -1,6 +1,7 @@
 """From one first guess to a verified answer: refit the requirements, solve, verify, and repeat."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from tlqg_pyomo.deadline import OutOfTime
@@ -22,6 +23,7 @@ class LocalSolve:
     guess: Trajectory
     best: Answer | None = None  # the cheapest valid answer
     multipliers: Multipliers | None = None  # of that answer
+    on_bounds: Mapping[int, float] = field(default_factory=dict)  # likewise, by a variable's id
     margin_cost: float = 0.0  # what it would save, to first order, with no obstacle margins
     failure: str = ""  # why the most telling of the other rounds failed
     risk: float = math.inf  # the least of a path that failed on the collision budget alone
@@ -65,6 +67,7 @@ class LocalSolve:
             slacks = (slack for review in reviews for slack in review.slacks)
             self.best = replace(answer, slacks=(*answer.slacks, *slacks))
             self.multipliers = self.outcomes[-1].multipliers
+            self.on_bounds = self.outcomes[-1].on_bounds
             self.margin_cost = sum(review.margin_cost for review in reviews)
 
 

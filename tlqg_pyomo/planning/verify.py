@@ -9,7 +9,7 @@ from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.expressions import Graph, deep_recursion, leaf_values
 from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.model.requirement import Answer, Stage
-from tlqg_pyomo.model.slacks import measure, requirement_rows, sensitivity, size_of
+from tlqg_pyomo.model.slacks import measure, requirement_rows, room, sensitivity, size_of
 from tlqg_pyomo.planning.undefined import undefined_on
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
@@ -88,8 +88,8 @@ def _variable_faults(problem: Problem, first: int, path: Trajectory) -> list[str
     ):
         for member, value in family.pairs(arrays, start) if family.is_variable else ():
             low, high = (member.value, member.value) if member.fixed else member.bounds
-            beyond = max(0 if low is None else low - value, 0 if high is None else value - high)
-            if beyond and beyond > 10 * TOLERANCE * size_of(problem, member):
+            beyond = 0 if low is None and high is None else -room(value, low, high)
+            if beyond > 0 and beyond > 10 * TOLERANCE * size_of(problem, member):
                 faults.append(f"{member.name}: the rollout gives {value:.6g}, outside its bounds")
     return faults[:3]
 

@@ -113,7 +113,7 @@ def run(solver: Solver, model: pyo.ConcreteModel, options: Options) -> Outcome:
         code, log = execute(command, folder, limit + _GRACE)
         seconds = time.perf_counter() - began
         if code is None:
-            return Outcome("time limit", f"ended at the time limit of {limit:g} s", 0, seconds)
+            return Outcome("time limit", "it was ended", 0, seconds)
         answer = _answer(folder / "model.sol")
     lines = [line.strip() for line in log.splitlines() if line.strip()]
     # IPOPT and KNITRO name the option on the line after the complaint.
@@ -137,7 +137,8 @@ def run(solver: Solver, model: pyo.ConcreteModel, options: Options) -> Outcome:
     table = _ITERATION.findall(log)
     status = _status(answer.solve_code, answer.message + log[-2000:])
     count, history = int(table[-1][0]) if table else 0, [float(row[1]) for row in table]
-    return Outcome(status, " ".join(answer.message.split())[:200], count, seconds, history)
+    words, on_bounds = " ".join(answer.message.split())[:200], _bound_multipliers(written, answer)
+    return Outcome(status, words, count, seconds, history, on_bounds=on_bounds)
 
 
 def _hand_over(solver: Solver, options: Options, folder: Path) -> list[str]:
@@ -176,3 +177,14 @@ def _load(model: pyo.ConcreteModel, written: NLWriterInfo, answer: ASLSolFileDat
         duals.clear()
         for i, (row, value) in enumerate(zip(written.constraints, answer.duals or ())):
             duals[row] = value * (scaling.constraints[i] / scaling.objectives[0] if scaling else 1)
+
+
+def _bound_multipliers(written: NLWriterInfo, answer: ASLSolFileData) -> dict[int, float]:
+    """By the variable's id, from the solvers that report them as IPOPT does."""
+    found: dict[int, float] = {}
+    for suffix in ("ipopt_zL_out", "ipopt_zU_out"):
+        for i, value in answer.var_suffixes.get(suffix, {}).items():
+            scaling, key = written.scaling, id(written.variables[i])
+            factor = scaling.variables[i] / scaling.objectives[0] if scaling else 1
+            found[key] = found.get(key, 0.0) + value * factor
+    return found

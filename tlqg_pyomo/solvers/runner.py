@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.model.expressions import Objective
 from tlqg_pyomo.model.external import recursion_block
+from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Options, Scenario
 from tlqg_pyomo.solvers.embedded.solver import Embedded
 from tlqg_pyomo.solvers.executables import execute, locate, run
@@ -47,10 +49,21 @@ class Runner:
 
     @staticmethod
     def of(scenario: Scenario, solver: Choice = None) -> "Runner":
-        """The scenario's solver, or another, which takes only the options common to all."""
+        """The scenario's solver, or another. A warning names the options that cannot reach it."""
         if solver is None or solver == scenario.solver:
             return Runner(scenario.solver, scenario.solver_options)
-        return Runner(solver, {k: v for k, v in scenario.solver_options.items() if k in COMMON})
+        given, named = scenario.solver_options, isinstance(solver, str)
+        runner = Runner(solver, {k: v for k, v in given.items() if k in COMMON})
+        if unused := ", ".join(k for k in given if not (named and k in COMMON)):
+            if named:
+                cause = f"they are options of {scenario.solver}; set solver.name to pass them on"
+            else:
+                cause = "a solver object has its own options; set them on the object"
+                cause += ". time_limit still ends the search between solves" * (
+                    "time_limit" in given
+                )
+            warn(f"solver.options: not passed to {runner.name}: {unused}, since {cause}")
+        return runner
 
     def twin(self) -> "Runner":
         """The same solver and options, for another model."""
@@ -66,10 +79,13 @@ class Runner:
     def check_external(self) -> None:
         """Refuse an external block, unless this solver can call it."""
         if not (self.takes_callbacks or isinstance(self.solver, Embedded)):
+            cause = "reads only NL files, which cannot hold"
+            if not isinstance(self.solver, str):
+                cause = "is a solver object, and those are not given"
             raise ScenarioError(
-                f"solver: {self.name} reads only NL files, which cannot hold the external block "
-                "of the condensed formulation; use the solver ipopt or pounce (with its Python "
-                "package), or the formulation simultaneous"
+                f"solver: {self.name} {cause} the external block of the condensed formulation; use "
+                "the solver ipopt or pounce (with its Python package), or the formulation "
+                "simultaneous"
             )
 
     def embedded(self, model: pyo.ConcreteModel) -> Embedded | None:
@@ -95,12 +111,17 @@ class Runner:
         """
         options = {"max_iterations": patience, **self.options} if patience else self.options
         if not deadline.left():
-            return Outcome("time limit", f"nothing was left of {self.seconds:g} s")
-        if embedded := self.embedded(model):
-            return embedded.run(model, options, warm, keep)
-        if isinstance(self.solver, str):
-            return run(SOLVERS[self.solver], model, options)
-        return _own(self.solver, model)
+            outcome = Outcome("time limit", "")
+        elif embedded := self.embedded(model):
+            outcome = embedded.run(model, options, warm, keep)
+        elif isinstance(self.solver, str):
+            outcome = run(SOLVERS[self.solver], model, options)
+        else:
+            outcome = _own(self.solver, model)
+        if outcome.status == "time limit":  # the solver knows only what was left of it
+            seconds = min(deadline.allowed(), self.seconds)
+            return replace(outcome, message=f"ended at the time limit of {seconds:g} s")
+        return outcome
 
 
 @contextmanager

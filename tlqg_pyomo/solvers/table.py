@@ -50,6 +50,7 @@ class Outcome:
     seconds: float = 0.0  # inside the solver, without the translation of the model
     infeasibility: list[float] = field(default_factory=list)  # at each iteration
     multipliers: Multipliers | None = None  # from an embedded solver, to start its next solve from
+    on_bounds: Mapping[int, float] = field(default_factory=dict)  # multipliers, by a variable's id
 
 
 def _on_path(name: str, folder: Path | None = None) -> Path | None:

@@ -13,13 +13,14 @@ The formulas in a statement read the members that its `names` point to.
 """
 
 from collections.abc import Iterator
+from numbers import Real
 
 import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
 from tlqg_pyomo.execution.plan import Edits
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.expressions import Member, deep_recursion
+from tlqg_pyomo.model.expressions import Member, as_floats, deep_recursion
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.slacks import requirement_rows
 from tlqg_pyomo.planning.edits.formulas import address, written
@@ -55,15 +56,18 @@ def _members(problem: Problem) -> Iterator[tuple[tuple[str, object], Member]]:
 def _state(member: Member) -> Term:
     """What there is to edit about a member."""
     if member.ctype is pyo.Var:
-        return member.value if member.fixed else None, member.bounds
+        bounds = member.bounds
+        if not member.fixed and bounds == _FREE[1]:
+            return _FREE
+        return float(member.value) if member.fixed else None, as_floats(*bounds)
     if member.ctype is pyo.Expression:
         return member.arg(0)
     return member.value if member.ctype is pyo.Param else member.expr
 
 
 def _differs(now: Term, then: Term) -> bool:
-    plain = isinstance(now, tuple | float | int) and isinstance(then, tuple | float | int)
-    return now != then if plain else now is not then
+    plain = isinstance(now, tuple | Real) and isinstance(then, tuple | Real)
+    return bool(now != then) if plain else now is not then
 
 
 class AsBuilt:
@@ -74,6 +78,20 @@ class AsBuilt:
         self.states = {key: _state(member) for key, member in _members(problem)}
         self.cost_terms = tuple(problem.model.cost.expr.args)
         self.names = {component.name for component in problem.model.component_objects(KINDS)}
+
+    def newly_bounded(self, problem: Problem) -> list[Member]:
+        """The free variables whose bounds the user has set, on any block, and that have a value."""
+        fitted, found = _fitted(problem), []
+        for component in problem.model.component_objects(pyo.Var):
+            if (name := component.name).partition(".")[0] in fitted:
+                continue
+            if name not in self.names and name in problem.families:
+                continue  # the search has added it
+            for index, member in component.items():
+                built = self.states.get((name, index), _FREE)[1]
+                if not member.fixed and member.bounds not in (built, _FREE[1]):
+                    found += [member] * (member.value is not None)
+        return found
 
     def edits_in(self, problem: Problem) -> tuple[Scenario, Edits]:
         """The scenario that the model now states, and all the edits that have been made."""
@@ -160,6 +178,7 @@ class _Writer:
         if id(member) not in self._added:
             self._added[id(member)] = member.name
             domain = "integers" if member.is_integer() else "reals"
-            stated = {"domain": domain, "bounds": member.bounds, "value": member.value}
+            value, *bounds = as_floats(member.value, *member.bounds)
+            stated = {"domain": domain, "bounds": bounds, "value": value}
             self.statements.append({"variable": member.name} | stated)
         return [ADDED, self._added[id(member)]]

@@ -10,6 +10,29 @@ from tlqg_pyomo.execution.plan import SECTIONS
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.tape import Array
+
+
+def check_start(problem: Problem) -> None:
+    """Refuse a part of the start that is set free, unless it is one of the robot's own states."""
+    for family in problem.families.values():
+        if family is problem.u or not family.is_variable or not family.by_step:
+            continue  # the last is an external block's, whose step 0 holds numbers only
+        kept = len(problem.scenario.robot.own_states) if family is problem.x else 0
+        if free := [member.name for member in family.up_to(0)[kept:] if not member.fixed]:
+            raise ScenarioError(
+                f"{free[0]}: of the start, only the robot's own states in x[0] can be optimised; "
+                "fix it at a value"
+            )
+
+
+def take_start(problem: Problem, start: Array) -> None:
+    """Let the model and its scenario begin at a plan's first state (nx,), if that was set free."""
+    members = problem.x.pairs(start[None], 0) if problem.x.is_variable else ()
+    if free := [(member, value) for member, value in members if not member.fixed]:
+        for member, value in free:
+            member.set_value(value, True)
+        problem.scenario = restated(problem)
 
 
 def restated(problem: Problem) -> Scenario:

@@ -131,7 +131,9 @@ class Session:
                     duals[constraint] = float(found.on_bounds[i])
         status, words = _STATUS.get(answer.message, "failed"), answer.message.replace("_", " ")
         history = answer.infeasibility
-        return Outcome(status, words.lower(), answer.iterations, seconds, history, found)
+        bounded = np.flatnonzero(np.isfinite(box).any(axis=1) & (box[:, 0] < box[:, 1])).tolist()
+        on_bounds = {id(c.variables[i]): float(found.on_bounds[i]) for i in bounded}
+        return Outcome(status, words.lower(), answer.iterations, seconds, history, found, on_bounds)
 
     def _program_for(self, on: Array, bounded: list[int]) -> Program | None:
         """With an external block: the program for the rows that are `on`, ready in `solve`."""
