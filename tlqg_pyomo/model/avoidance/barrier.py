@@ -14,7 +14,7 @@ from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
 from tlqg_pyomo.model.terms import ExpressionWriter, SharedTerms
 from tlqg_pyomo.obstacles.ellipses import Ellipse, inflated_ellipse
 from tlqg_pyomo.obstacles.risk import ball_spreads
-from tlqg_pyomo.obstacles.world import Shape
+from tlqg_pyomo.obstacles.world import Shape, World
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns
@@ -40,6 +40,15 @@ def ellipse_slots(scenario: Scenario) -> int:
 def _is_enclosed_whole(shape: Shape) -> bool:
     """A user's polygon gets one ellipse, as in the paper. A map's walls get one for each piece."""
     return not shape.slack and shape.geometry.boundary.geom_type != "MultiLineString"
+
+
+def _with_hulls(world: World) -> World:
+    """The world in which each shape that gets one ellipse is its convex hull, and so one piece."""
+    shapes = (
+        replace(shape, geometry=shape.geometry.convex_hull) if _is_enclosed_whole(shape) else shape
+        for shape in world.shapes
+    )
+    return World(tuple(shapes), world.area)
 
 
 class Barrier(Avoidance):
@@ -78,16 +87,19 @@ class Barrier(Avoidance):
         return max(float(self.robot.strides(path.states).sum()), 0.1 * self.scales.length)
 
     def _ellipses_near(self, path: Trajectory) -> list[list[tuple[Shape, list[Ellipse]]]]:
-        """For each step of `path`, the nearest shapes, each with its ellipse for each ball."""
+        """For each step of `path`, the nearest shapes, each with its ellipse for each ball.
+
+        A shape whose track turns during a step is there as all that it sweeps in that step.
+        """
         ends = np.c_[: len(path.controls), 1 : len(path.states)]
         chords, times = path.states[:, self.robot.plane][ends], path.times[ends]
         reach = np.abs(self.robot.body).sum(axis=1).max() + self._travel(path) / 4
-        steps, pieces, gaps = self.world.pieces_near(chords, times, np.full(len(chords), reach))
-        whole = {p: s for s in self.world.shapes if _is_enclosed_whole(s) for p in s.pieces}
+        world = self.world.remembered("with hulls", lambda: _with_hulls(self.world))
+        steps, pieces, gaps = world.pieces_near(chords, times, np.full(len(chords), reach))
         near: list[dict[Shape, None]] = [{} for _ in chords]
         for i in np.argsort(gaps, kind="stable"):
             if len(near[steps[i]]) < self._shape[2]:
-                near[steps[i]][whole.get(pieces[i], pieces[i])] = None
+                near[steps[i]][pieces[i]] = None
         ellipses = {
             shape: [inflated_ellipse(shape, r + self._margin) for r in self.robot.body[:, 2]]
             for shape in {shape: None for shapes in near for shape in shapes}
