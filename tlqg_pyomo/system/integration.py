@@ -1,12 +1,18 @@
-"""Continuous time: steps of the classical Runge-Kutta method, and where they are stable."""
+"""Continuous time: steps of the classical Runge-Kutta method, and how many of them it takes."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
+from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.system import Robot, System
 from tlqg_pyomo.system.tape import Array, Term
 
 MOST_SUBSTEPS = 100  # each is written out in the model
+_HARMLESS = 0.25  # standard deviations, by which an error of integration may bias the belief
+_NOISELESS = 1e-3  # of a state's range along a path: its least spread, for judging such a bias
+_RELIEF = 10.0  # the factor by which a slope must fall beside a place, for that to be singular
 
 
 def runge_kutta(
@@ -38,3 +44,96 @@ def stable_substeps(jacobians: Array, dt: float, least: int) -> int:
             break
         least += 1
     return least
+
+
+@dataclass(frozen=True)
+class Inaccuracy:
+    """Where an error of integration first matters along a path, and what would mend it."""
+
+    step: int
+    state: int
+    error: float  # of the belief there, in the state's units
+    sigmas: float  # the same, in the belief's standard deviations
+    substeps: int  # the fewest that would do; MOST_SUBSTEPS + 1 if no allowed number will
+
+
+def inaccuracy(system: System, path: Trajectory) -> Inaccuracy | None:
+    """None if the robot's `substeps` are enough for `path`, or it is not in continuous time.
+
+    Each step is integrated again more finely. The differences are passed through the Kalman filter,
+    since errors that are small in one step add up where no reading corrects them.
+    """
+    robot, own = system.robot, len(system.robot.own_states)
+    if robot.rates is None:
+        return None
+    states, floor = path.states[:, :own], _floor(path.states[:, :own])
+    priors, posteriors = (P[:, :own, :own] + floor for P in (path.priors, path.covariances[1:]))
+    spreads = np.sqrt(priors.diagonal(axis1=1, axis2=2))
+    kept = np.linalg.solve(priors, posteriors).mT  # I - K H: what a reading leaves of a bias
+
+    def rate(x: Array, times: Array) -> Array:
+        rates = system.when(times).robot.rates
+        assert rates
+        return rates(x, path.controls)[0]
+
+    def stepped(substeps: int) -> Array:
+        with np.errstate(all="ignore"):
+            return runge_kutta(rate, states[:-1], path.times[:-1], system.dt, substeps)
+
+    def biases(errors: Array) -> Array:
+        """(K, states), before each reading. A step that is undefined as written is left out."""
+        found, left = np.where(np.isfinite(errors), errors, 0.0), np.zeros(own)
+        for t, A in enumerate(path.A[:, :own, :own]):
+            found[t] += A @ left
+            left = kept[t] @ found[t]
+        return np.abs(found)
+
+    def matters(errors: Array, share: float = 1.0) -> bool:
+        return bool((biases(errors) > share * _HARMLESS * spreads).any())
+
+    count, coarse, fine = 2 * robot.substeps, states[1:], stepped(2 * robot.substeps)
+    while matters(fine - coarse, 0.5) and count <= 2 * MOST_SUBSTEPS:  # until they agree
+        count, coarse, fine = 2 * count, fine, stepped(2 * count)
+    if count == 2 * robot.substeps or not matters(fine - states[1:]):
+        return None
+    errors, enough = biases(fine - states[1:]), robot.substeps + 1
+    while enough <= MOST_SUBSTEPS and matters(fine - stepped(enough), 0.5):
+        enough += 1
+    t = int((errors > _HARMLESS * spreads).any(axis=1).argmax())
+    i = int((errors[t] / spreads[t]).argmax())
+    return Inaccuracy(t + 1, i, errors[t, i], errors[t, i] / spreads[t, i], enough)
+
+
+def _floor(states: Array) -> Array:
+    """A covariance to add, so that a state without noise does not make every error matter."""
+    size = _NOISELESS * np.ptp(states, axis=0) + 1e-12 * np.abs(states).max(axis=0)
+    return np.diag(np.where(size > 0, size, 1e-12) ** 2)
+
+
+@dataclass(frozen=True)
+class Singularity:
+    """A place at which the slope of dx/dt grows without bound, as that of 1/v does at rest."""
+
+    states: list[int]  # a small change in any one of these leaves the place
+    formula: int  # the first that is steep only there, among the `let` formulas and then the rates
+
+
+def singularity(robot: Robot, x: Array, u: Array) -> Singularity | None:
+    """For a robot that is stiff at `x` and `u`: None if it is about as stiff beside them too."""
+    assert robot.stiffness and robot.rates
+    beside = x + np.diag(np.where(np.abs(x) > 1e-7, 2 * _RELIEF * x, 1e-3))  # a row for each state
+    with np.errstate(all="ignore"):
+        jacobians = np.nan_to_num(robot.stiffness(np.vstack([x, beside]), u)[0], nan=np.inf)
+        here, *there = np.abs(jacobians).max(axis=(1, 2))
+        if not (states := [i for i, slope in enumerate(there) if _RELIEF * slope < here]):
+            return None
+        # Each formula's slopes by central differences, here and beside the place.
+        points, widths = np.array([x, beside[states[0]]]), np.diag(1e-6 * np.abs(x) + 1e-12)
+        ahead, behind = (
+            np.concatenate(robot.rates(points[:, None] + side * widths, u)[::-1], axis=-1)
+            for side in (1, -1)
+        )
+        slopes = np.abs(ahead - behind) / widths.diagonal()[:, None]
+    steep_here, steep_beside = np.nan_to_num(slopes, nan=np.inf).max(axis=1)
+    steep = np.flatnonzero(steep_here > _RELIEF * steep_beside)
+    return Singularity(states, int(steep[0])) if len(steep) else None

@@ -31,6 +31,7 @@ class Robot:
     expect: Tape  # x, u -> next x, G
     mapped: int = 0  # how many of the states, at the end, are coordinates of landmarks
     stiffness: Tape | None = None  # x, u -> the Jacobian of dx/dt, for a robot in continuous time
+    rates: Tape | None = None  # x, u -> dx/dt without noise, and the values of the `let` formulas
     substeps: int = 1
 
     @property

@@ -16,7 +16,7 @@ from tlqg_pyomo.scenario.sections.sensors import ON_ANY, Surroundings, read_sens
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters
-from tlqg_pyomo.system.integration import MOST_SUBSTEPS, stable_substeps
+from tlqg_pyomo.system.integration import MOST_SUBSTEPS, singularity, stable_substeps
 from tlqg_pyomo.system.jacobians import robot_tapes
 from tlqg_pyomo.system.sensor import Sensor
 from tlqg_pyomo.system.system import Robot, System
@@ -145,6 +145,22 @@ def check_defined(system: System, sections: Fields, start: Array, end: Array) ->
             entry.fail("a mix of its readings has no noise; give each reading a noise of its own")
 
 
+def _check_regular(robot: Robot, entry: Entry, x: Array, u: Array) -> None:
+    """Refuse a place at which a formula of the robot is singular, since no shorter step helps."""
+    names = robot.own_states
+    if found := singularity(robot, x[: len(names)], u):
+        section = bundled.expand(entry, "robots", ["body"]).mapping()
+        section = {key.lower(): item for key, item in section.items()}
+        lets = section["let"].mapping().values() if "let" in section else ()
+        rates = section["rates"].named(names)
+        place = ", ".join(f"{names[i]} = {x[i]:.3g}" for i in found.states)
+        [*lets, *(rates[i] for i in range(len(names)))][found.formula].fail(
+            f"this formula is singular at {place}: its slope grows without bound there, so no "
+            "step of `rates` is stable. Start away from there and keep away with `limits`, or give "
+            "the formula a floor, as in sqrt(v**2 + 0.01) for v"
+        )
+
+
 def check_stable(
     system: System, entry: Entry, states: Array, controls: Array, times: Array
 ) -> None:
@@ -156,6 +172,9 @@ def check_stable(
     if (needed := stable_substeps(jacobians, system.dt, robot.substeps)) > robot.substeps:
         remedy = f"set robot.substeps to {needed} or more, or shorten dt"
         if needed > MOST_SUBSTEPS:
+            t = int(np.abs(np.nan_to_num(jacobians, posinf=0, neginf=0)).max(axis=(1, 2)).argmax())
+            u = controls[t] if controls.ndim > 1 else controls
+            _check_regular(system.when(times[t]).robot, entry, states[t], u)
             remedy = (
                 f"even {MOST_SUBSTEPS} substeps are too few, so shorten dt, or drop the fast states"
             )

@@ -38,13 +38,17 @@ def read_robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[st
         motion.fail(f"no formula for {', '.join(missing)}; add one for each state")
     substeps = section.otherwise("substeps", 1).integer(1, MOST_SUBSTEPS)
 
-    def written(x: Array, u: Array, w: Array, time: Term, rounding: Term) -> Array:
-        """The formulas as they stand: the next state, or with `rates` its time derivative."""
+    def with_parts(x: Array, u: Array, w: Array, time: Term, rounding: Term) -> list[Array]:
+        """The next state, or with `rates` its time derivative; and then the `let` formulas."""
         own, maths = (*states, *controls, *noises), with_kinks(GUARDED_MOTION, rounding)
         known = {"time": time, **constants, **dict(zip(own, (*x, *u, *w)))}
         names = with_lets(section, known, own, maths)
         values = [formulas[i].formula().value(names, maths) for i in range(len(states))]
-        return np.array(values, object)
+        lets = [names[name] for name in section["let"].mapping()]
+        return [np.array(values, object), np.array(lets, object)]
+
+    def written(x: Array, u: Array, w: Array, time: Term, rounding: Term) -> Array:
+        return with_parts(x, u, w, time, rounding)[0]
 
     def f(x: Array, u: Array, w: Array, context: Array) -> list[Term]:
         if not section.given("rates"):
@@ -55,10 +59,13 @@ def read_robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[st
             runge_kutta(lambda x, t: written(x, u, white, t, rounding), x, time, dt, substeps)
         )
 
-    stiffness, sizes = None, (len(states), len(controls), len(noises))
+    stiffness, rates, sizes = None, None, (len(states), len(controls), len(noises))
     if section.given("rates"):
         x, u, w, context = map(unknowns, (*sizes, len(CONTEXT)))
-        stiffness = record_in(context, [x, u], linearise(written(x, u, w, *context), [x], w)[1:2])
+        slope, lets = with_parts(x, u, w, *context)
+        quiet, jacobian, _ = linearise(slope, [x], w)
+        stiffness = record_in(context, [x, u], [jacobian])
+        rates = record_in(context, [x, u], [quiet, linearise(lets, [], w)[0]])
     position = _position(section, states)
     return Robot(
         states,
@@ -70,6 +77,7 @@ def read_robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[st
         _body(section["body"], position),
         *robot_tapes(f, *sizes),
         stiffness=stiffness,
+        rates=rates,
         substeps=substeps,
     )
 
