@@ -159,6 +159,42 @@ def test_a_round_trip_does_not_stop_at_the_start():
     assert path[4, 0] == pytest.approx(1, abs=1e-3) and s.goal.distance(path[-1]) < 0.2
 
 
+ROUND_TRIP = {
+    "dt": 0.5,
+    "horizon": 30,
+    "robot": {"model": "unicycle"},
+    "sensors": [{"model": "range-bearing", "landmarks": [[3, 1]]}],
+    "start": {"mean": [0, 0, 0], "std": 0.04},
+    "goal": {"state": {"x": 0, "y": 0}, "radius": 0.2},
+    "cost": {"uncertainty": 1000, "control": 0.3},
+    "limits": {"controls": {"v": [-1, 1], "w": [-1.5, 1.5]}},
+    "waypoints": [[2.5, 0], [2.5, 2]],
+}
+
+
+@pytest.mark.slow
+def test_a_plan_that_leaves_the_goal_for_a_beacon_and_comes_back_is_driven():
+    s = scenario(ROUND_TRIP)
+    plan = tlqg.plan(s)
+    run = drive(s, tlqg.Controller(s, plan), seed=0)
+    assert run.reached and run.in_goal and len(run.controls) >= 30
+    assert s.goal.distance(run.states).max() > 1.5
+    cut = scenario(ROUND_TRIP, execution__max_steps=1, goal__radius=0.4)
+    run = drive(cut, tlqg.Controller(cut, plan), seed=0)
+    assert not run.reached and "part of the trip still to drive" in run.reason
+
+
+@pytest.mark.parametrize("start", [0, 4])
+def test_an_excursion_from_the_goal_is_driven_even_after_a_replan(start):
+    model = tlqg.build_model(s := scenario(POINT, horizon=12, start__mean=[start, 0]))
+    model.x[3, "x"].fix(4), model.x[4, "x"].fix(4), model.x[8, "x"].setlb(6)
+    controller = tlqg.Controller(s, tlqg.solve(model))
+    x = quiet_steps(s, controller, 2)[-1]
+    assert controller.replan()
+    assert quiet_steps(s, controller, 99, x)[:, 0].max() == pytest.approx(6, abs=1e-3)
+    assert controller.reached
+
+
 def test_the_default_filter_stays_honest_in_the_dark_where_an_ekf_does_not():
     def nees(name):
         s = scenario(BERKELEY, execution__filter=name, execution__replanning="off")

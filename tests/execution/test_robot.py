@@ -9,7 +9,7 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive, readings_at
+from tlqg_pyomo.evaluation.simulation import readings_at
 
 CLUTTERED = POINT | {
     "horizon": 30,
@@ -62,34 +62,6 @@ def test_the_norm_is_kept_after_an_applied_control_beyond_it(rates):
             assert (np.abs(u - applied) <= reach + 1e-12).all()
         else:
             assert u == pytest.approx(slowest / np.linalg.norm(slowest))
-
-
-def test_the_gate_rejects_one_landmarks_readings_and_counts_them(youbot_plan):
-    s = scenario(execution__gate=0.999)
-    gated, spared = (tlqg.Controller(s, youbot_plan) for _ in range(2))
-    z = s.system.linear_readings(youbot_plan.states[1])[0]
-    gated.act(), spared.act()
-    gated.observe(z + [0, 0, 9, 0, 0, 0])
-    spared.observe(z + [0, 0, np.nan, np.nan, 0, 0])
-    assert (gated.mean == spared.mean).all() and gated.rejected == {"range[1]": 1, "bearing[1]": 1}
-
-
-def test_the_gate_keeps_the_filter_honest_among_outliers(youbot_plan):
-    def nees(**changes):
-        s = scenario(truth={"outliers": 0.05}, execution={"replanning": "off", **changes})
-        return tlqg.simulate(s, 30, plan=youbot_plan)["planners"]["tlqg"]
-
-    gated = nees(gate=0.999)
-    assert gated["nees_per_state"] < 1.5 and nees()["nees_per_state"] > 10
-    assert gated["rejected"] == pytest.approx(25 * 6 * (1 - 0.95**2), rel=0.25)
-
-
-def test_a_filter_that_rejects_everything_says_that_it_is_lost():
-    s = scenario(
-        POINT, horizon=20, execution={"gate": 0.99}, truth={"push": {"step": 2, "by": [0, 5]}}
-    )
-    run = drive(s, controller := tlqg.Controller(s, tlqg.plan(s)), 0)
-    assert controller.lost and not run.reached and run.reason.startswith("the filter is lost")
 
 
 def test_a_replan_gives_up_at_its_budget():

@@ -1,10 +1,14 @@
 """With no plan to track, the robot brakes to an equilibrium and stays there."""
 
+import time
+
 import numpy as np
+import psutil
 import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.evaluation.simulation import readings_at
 from tlqg_pyomo.execution.stopping.stop import plan_stop
 from tlqg_pyomo.execution.tracking import rehearse
 
@@ -56,10 +60,10 @@ CASES = {
 }
 
 
-def stopped(s, x, last, steps=0):
+def stopped(s, x, last, steps=0, come_back=False):
     """The stop, and its path without noise until `steps` after the end of braking."""
     x, last, P = np.array(x, float), np.array(last, float), 0.02**2 * np.eye(len(x))
-    stop = plan_stop(s, 0, x, P, last)
+    stop = plan_stop(s, 0, x, P, last, come_back)
 
     def steer(t, x, last):
         return stop.control(s, t, x, last)[0]
@@ -85,6 +89,19 @@ def test_a_moving_robot_comes_to_rest_within_its_limits_and_stays(name):
         x = s.system.when(t * s.dt).robot.move(x, u, rng.normal(size=robot.noises))[0]
         places.append(x[robot.plane])
     assert np.abs(places - stop.rest.state[robot.plane]).max() < wander
+
+
+@pytest.mark.parametrize("name", ["sledge", "quadrotor", "car"])
+def test_a_robot_that_overshoots_comes_back_if_it_can_and_otherwise_just_brakes(name):
+    source, x, last, _ = CASES[name]
+    s = scenario(source, horizon=40)
+    stop, path = stopped(s, x, last, 20, come_back=True)
+    away = np.linalg.norm(path.states[:, :2] - x[:2], axis=1)
+    assert away.max() > 1 and path.states[-1] == pytest.approx(path.states[-2], abs=2e-3)
+    if name == "car":  # which may not reverse
+        assert stop.rest.state == pytest.approx(stopped(s, x, last)[0].rest.state)
+    else:
+        assert away[-1] <= 0.1 * away.max()
 
 
 def test_a_car_brakes_in_about_the_distance_that_its_limit_allows():
@@ -133,3 +150,39 @@ def test_a_robot_that_cannot_stand_still_says_so_once(caplog):
         assert (u := controller.act()) == pytest.approx([0.3, 0], abs=1e-6)
         controller.observe(x := x + u)
     assert caplog.text.count("no equilibrium") == 1
+
+
+def worker():
+    children = psutil.Process().children()
+    return next(p for p in children if "controller.serve" in " ".join(p.cmdline()))
+
+
+@pytest.mark.slow
+def test_a_quadrotor_hovers_near_its_goal_while_its_next_plan_does_not_come():
+    s = scenario("quadrotor", execution__goal_probability=0.999999, starts=1)
+    rng, x = np.random.default_rng(0), s.mean
+    with tlqg.Controller(s, plan := tlqg.plan(s), background=True) as controller:
+        worker().suspend()
+        for step in range(1, len(plan.controls) + 61):
+            x = s.robot.move(x, controller.act(), rng.normal(size=s.robot.noises))[0]
+            controller.observe(readings_at(s, step, x, rng))
+            if step >= len(plan.controls) + 30:
+                assert np.linalg.norm(x[:3] - [6, 1, 2]) < 1
+        assert controller.plan is plan and np.linalg.norm(x[3:6]) < 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("arrives", [False, True])
+def test_the_next_plan_is_asked_for_before_this_one_ends(arrives):
+    changes = {"start__std": 0.001, "execution__replan_distance": 1e9}
+    s = scenario(POINT, goal__radius=0.5, **changes)
+    with tlqg.Controller(s, plan := tlqg.plan(s), background=True) as controller:
+        x = quiet_steps(s, controller, 7)[-1]
+        assert controller.replanning and not controller.done
+        while controller._worker._answers.empty():
+            time.sleep(0.01)
+        u = controller.act() + [0.4 * arrives, 0]  # the plan itself ends on the goal's rim
+        controller.observe(x + u, applied=u)
+        assert (controller.reached, controller.plan is plan) == (arrives, arrives)
+        assert [(r.step, r.cause) for r in controller.replans] == [(8, "horizon")] * (not arrives)
+        assert not (arrives and controller.replanning)

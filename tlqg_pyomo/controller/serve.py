@@ -41,7 +41,10 @@ def _foreseen(scenario: Scenario, question: Question) -> Request:
         nonlocal stop
         if t < question.tracked:
             return control_for(scenario, request.plan, request.progress + t, x, last)
-        stop = stop or plan_stop(scenario, request.elapsed + t, x, request.covariance, last)
+        come_back = not request.new_task  # the same task's plan is left only at its end
+        stop = stop or plan_stop(
+            scenario, request.elapsed + t, x, request.covariance, last, come_back
+        )
         return stop.control(scenario, request.elapsed + t, x, last)[0]
 
     lead, belief = question.lead, (request.mean, request.covariance)

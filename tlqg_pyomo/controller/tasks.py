@@ -7,8 +7,9 @@ from contextlib import suppress
 
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution import replanning
+from tlqg_pyomo.execution.arrival import earliest_end
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.replanning import Request, earliest_end, lengthened, replan
+from tlqg_pyomo.execution.replanning import Request, lengthened, replan
 from tlqg_pyomo.planning.guesses.horizon import auto_horizon
 from tlqg_pyomo.scenario.load import MOST_STEPS
 from tlqg_pyomo.scenario.types import Scenario

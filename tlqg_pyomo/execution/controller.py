@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.execution.arrival import promises_goal, return_step
 from tlqg_pyomo.execution.beliefs import kl_distance
 from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
@@ -17,7 +18,6 @@ from tlqg_pyomo.execution.replanning import (
     Request,
     final_approach,
     lengthened,
-    promises_goal,
     replan,
 )
 from tlqg_pyomo.execution.stopping.stop import Stop, plan_stop
@@ -102,8 +102,13 @@ class Executor(Loop):
         """The stop that is under way, or else one that begins now."""
         if self._stop is None:
             belief = self.mean, self.covariance
-            self._stop = plan_stop(self._scenario, self.steps, *belief, self._applied)
+            ended = self._progress >= len(self.plan.controls) and not self._new_task
+            come_back = self.reached or (ended and not self.lost)
+            self._stop = plan_stop(self._scenario, self.steps, *belief, self._applied, come_back)
         return self._stop
+
+    def _after_recovery(self) -> None:
+        self._stop = None  # hold the robot where it really is, and not where it was believed to be
 
     def _rests_by(self, step: int) -> bool:
         """Whether the robot has left its plan, and has finished braking by this step of the run."""
@@ -130,12 +135,16 @@ class Executor(Loop):
                 self._replan(self._new_task.cause)
         elif self._scenario.execution.replanning == "off":
             return
-        elif self._progress >= len(self.plan.controls):
+        elif self._progress >= len(self.plan.controls) or (may_retry and self._end_is_near()):
             self._replan("horizon")
         elif may_retry and (self._has_drifted() or self._tracking_wastes_progress()):
             self._replan("drift")
         elif self._should_aim():
             self._replan("aim")
+
+    def _end_is_near(self) -> bool:
+        """Whether to ask already for the plan that is to follow this one."""
+        return False  # here the caller waits for a replan, so no step passes
 
     def _new_task_is_due(self) -> bool:
         """Whether to ask for a new task's plan. After a failure, that waits until the robot rests.
@@ -219,6 +228,11 @@ class Executor(Loop):
 
     def _adopt(self, plan: Plan, progress: int, cause: str) -> None:
         """Track `plan` from its step `progress` on."""
+        # An excursion that a replan makes only to get surer of the goal may be cut short.
+        if self._new_task or self._progress < self._return_step:
+            self._return_step = return_step(self._scenario.goal, plan)
+        else:
+            self._return_step = 0
         self.plan, self._progress = plan, progress
         self._track_until, self._stop = len(plan.controls), None
         self.replans.append(Replan(self.steps, cause, ""))
@@ -240,5 +254,5 @@ class Executor(Loop):
                 self.reason = f"the robot has stopped, as its task has no plan: {failure}"
             return
         self._warn(f"replanning failed, so the last plan stays: {failure}")
-        if cause == "horizon" and not self.done:
+        if cause == "horizon" and not (self.done or self._tracking):
             self.reason = f"the plan has ended, and no new one was found: {failure}"

@@ -19,10 +19,12 @@ from tlqg_pyomo.system.algebra import (
     square_root,
     symmetric,
 )
+from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
 
 Nominal = tuple[Array, Array, Array]  # the plan's state, control and next state
+IMPOSSIBLE = 1e24  # an NIS that is no measurement, but a fault such as uninitialised memory
 
 
 class Prior(NamedTuple):
@@ -44,6 +46,10 @@ class Estimate(NamedTuple):
     used: Array  # a mask of the readings that were taken in, which the NIS is over
     rejected: Array  # a mask of the raw readings that the gate kept out
 
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.mean @ self.covariance @ self.mean)
+
 
 Filter = Callable[[System, Array, Array, Array, Nominal], Prior]
 
@@ -52,7 +58,7 @@ def update(system: System, prior: Prior, raw: Array, gate: float | None = None) 
     """The Kalman update, on those of the flat raw readings that are not NaN.
 
     With a `gate`, a landmark's readings are left out if their innovation is beyond that chi-square
-    probability.
+    probability. A gate of 1 leaves out only those that are `IMPOSSIBLE`.
     """
     x, P = prior.mean, prior.covariance
     innovation, S, C = _innovation(system, prior, raw)
@@ -63,7 +69,7 @@ def update(system: System, prior: Prior, raw: Array, gate: float | None = None) 
     for source in np.unique(system.sources[used]) if gate else ():
         own = np.flatnonzero(used & (system.sources == source))
         distance = innovation[own] @ solve_psd(S[own][:, own], innovation[own])
-        if not distance <= _threshold(len(own), gate):
+        if not distance <= gate_threshold(len(own), gate):
             used[own] = False
             rejected |= (system.raw_sources == source) & np.isfinite(raw)
     if np.count_nonzero(used) < len(used):
@@ -73,6 +79,16 @@ def update(system: System, prior: Prior, raw: Array, gate: float | None = None) 
     return Estimate(x + gain @ innovation, symmetric(P - gain @ C), nis, used, rejected)
 
 
+def residuals(system: System, prior: Prior, raw: Array) -> Array:
+    """(nz,): the readings less the expected ones, in their own units, with NaN for a gap."""
+    return _residuals(system, prior, system.reduce(raw, prior.mean, prior.covariance))
+
+
+def _residuals(system: System, prior: Prior, parts: list[Reduced]) -> Array:
+    z = np.concatenate([part.values for part in parts]) if parts else np.empty(0)
+    return shortest(z - prior.expected, system.reading_turns)
+
+
 def _innovation(system: System, prior: Prior, raw: Array) -> tuple[Array, Array, Array]:
     """The readings less the expected ones, with NaN for those that are missing, and its S and C.
 
@@ -80,8 +96,7 @@ def _innovation(system: System, prior: Prior, raw: Array) -> tuple[Array, Array,
     identity as its covariance, even where W is singular and that of the readings would be infinite.
     """
     parts, S, C = system.reduce(raw, prior.mean, prior.covariance), prior.S, prior.C
-    z = np.concatenate([part.values for part in parts]) if parts else raw
-    innovation = shortest(z - prior.expected, system.reading_turns)
+    innovation = _residuals(system, prior, parts)
     for (_, W), rows in zip(parts, system.spans):
         if W is not None:
             innovation[rows] = np.where(W.any(axis=1), W @ innovation[rows], np.nan)
@@ -93,9 +108,9 @@ def _innovation(system: System, prior: Prior, raw: Array) -> tuple[Array, Array,
 
 
 @functools.cache
-def _threshold(readings: int, probability: float) -> float:
-    """The chi-square quantile for so many readings."""
-    return float(chdtri(readings, 1 - probability))
+def gate_threshold(readings: int, probability: float) -> float:
+    """The largest NIS over so many readings that a gate of this probability lets in."""
+    return min(float(chdtri(readings, 1 - probability)), IMPOSSIBLE)
 
 
 def linearised(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -> Prior:

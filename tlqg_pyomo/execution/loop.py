@@ -1,26 +1,28 @@
 """What every closed loop shares, however it steers: the filter, and the rule for stopping."""
 
 import logging
-import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from itertools import compress
+from collections.abc import Mapping
 
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.execution.arrival import earliest_end, return_step
 from tlqg_pyomo.execution.beliefs import best_goal_probability, goal_probability
-from tlqg_pyomo.execution.filters import FILTERS, Estimate, update
+from tlqg_pyomo.execution.estimation.history import History
+from tlqg_pyomo.execution.estimation.step import Step
+from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER
+from tlqg_pyomo.execution.filters import FILTERS
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.readings import Report, control_from, readings_from
-from tlqg_pyomo.execution.replanning import Replan, earliest_end
+from tlqg_pyomo.execution.replanning import Replan
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
 
 _log = logging.getLogger("tlqg_pyomo")
-_LOST_AFTER = 10  # steps in a row on which the gate rejects every reading that arrives
 
 
 def check_same_robot(scenario: Scenario, plan: Plan) -> None:
@@ -54,9 +56,9 @@ class Loop(ABC):
         self._use(scenario)
         # The last step's readings, and which of them the gate kept out.
         self._taken = np.zeros(len(self.readings)), np.ones(len(self.readings), bool)
-        self.rejected: Counter[str] = Counter()  # by the gate, for each reading
+        self._history = History()
         self.lost = False
-        self._rejection_streak = 0  # steps with a rejection since the gate last let a reading in
+        self._return_step = return_step(scenario.goal, plan)  # no arrival before this step of it
         self._uncounted = 0  # steps that `max_steps` leaves out: of earlier tasks, or spent waiting
         self._check_end()
 
@@ -74,6 +76,14 @@ class Loop(ABC):
     def _after_step(self) -> None:  # noqa: B027 (most have nothing to do here)
         """Called at the end of `observe`, with the new belief in place."""
 
+    def _after_recovery(self) -> None:  # noqa: B027
+        """Called when the belief has jumped to agree with readings that the gate had rejected."""
+
+    @property
+    def rejected(self) -> Counter[str]:
+        """How often the gate has kept out each reading, by its name."""
+        return self._history.gate.rejected.copy()
+
     @property
     def done(self) -> bool:
         """Whether the run has ended. `act` and `observe` go on working, and change no verdict."""
@@ -84,10 +94,19 @@ class Loop(ABC):
         self._control = self._steer()
         return self._control.copy()
 
-    def observe(self, readings: Report, applied: Report | None = None) -> None:
+    def observe(
+        self,
+        readings: Report,
+        applied: Report | None = None,
+        late: Mapping[int, Report] | None = None,
+    ) -> None:
         """Take in the readings after a step: by name, or as a flat vector with NaN for a gap.
 
         `applied` is the control that the robot really got, if that is not the one from `act`.
+        `late[n]` holds readings that were taken n steps before these, so that `late[1]` belongs to
+        the previous call. The belief is then the same as if they had come on time.
+
+        Raises ScenarioError for bad input, and then changes nothing.
         """
         scenario, system = self._scenario, self._system_now()
         z = readings_from(readings, system.labels)
@@ -96,38 +115,73 @@ class Loop(ABC):
             raise ScenarioError(
                 "observe: no control has been applied; call act() before each observe()"
             )
-        predict, rules = FILTERS[scenario.execution.filter], scenario.execution
+        if not (late is None or isinstance(late, Mapping)):
+            raise ScenarioError("observe: late: expected steps ago: readings, as in {2: readings}")
+        rules, recoveries = scenario.execution, self._history.gate.recoveries
         with np.errstate(all="ignore"), one_thread(max(len(z), len(self.mean))):
-            prior = predict(system, self.mean, self.covariance, u, self._linearisation_point(u))
-            estimate = update(system, prior, z, rules.gate)
-        if not math.isfinite(estimate.mean @ estimate.covariance @ estimate.mean):
-            self.reason = self.reason or "the robot's formulas are undefined at the belief"
-            return
+            nominal = self._linearisation_point(u)
+            step = Step(self.steps + 1, system, u, nominal, z, FILTERS[rules.filter], rules.gate)
+            estimate, impossible = self._history.take(step, self.mean, self.covariance, late or {})
+            if not estimate.is_finite:
+                self._end_for_undefined(u)
+                return
         self.mean, self.covariance = estimate.mean, estimate.covariance
         self.innovation = estimate.nis, int(np.count_nonzero(estimate.used))
         self._applied, self._control, self._taken = u, None, (z, estimate.rejected)
         self.steps += 1
         self._progress += 1
+        if impossible:
+            self._end_for_impossible(impossible)
         if rules.gate:
-            self._count_rejections(estimate)
+            self._check_gate(recoveries)
         if not self.done:
             self._check_end()
         self._after_step()
 
-    def _count_rejections(self, estimate: Estimate) -> None:
-        self.rejected.update(compress(self._scenario.system.labels, estimate.rejected))
-        if estimate.used.any():
-            self._rejection_streak = 0
-        elif estimate.rejected.any():
-            self._rejection_streak += 1
-        if self._rejection_streak >= _LOST_AFTER and not self.lost:
+    def _end_for_undefined(self, u: Array) -> None:
+        control = ", ".join(f"{name} = {v:g}" for name, v in zip(self._scenario.robot.controls, u))
+        self.reason = self.reason or (
+            f"the robot's formulas are undefined at the belief: they overflow or give NaN for the "
+            f"control {control}. Check that control, or keep the robot from there with `limits`"
+        )
+
+    def _end_for_impossible(self, readings: dict[str, float]) -> None:
+        name = max(readings, key=lambda name: abs(readings[name]))
+        message = (
+            f"a reading is too far from the expected one to be real: {name} is {readings[name]:g}, "
+            "and was left out. Check that sensor, pass NaN for a reading that failed, or set "
+            "execution.gate to reject outliers and go on"
+        )
+        self.reason = self.reason or message
+        self._warn(message)
+
+    def _check_gate(self, recoveries_before: int) -> None:
+        """Report a recovery on this step, and end the run if a sensor is rejected too long."""
+        record = self._history.gate
+        if record.recoveries > recoveries_before:
+            self._warn(
+                "execution.gate kept rejecting readings that agree with each other, so the belief "
+                "was widened and has moved to them"
+            )
+            self._after_recovery()
+        streaks = record.streaks.sensors.values()
+        if not self.lost and any(streak.length >= LOST_AFTER for streak in streaks):
             message = (
-                f"the filter is lost: execution.gate has rejected every reading on {_LOST_AFTER} "
-                "steps in a row. Start again from a wider belief, or check the sensors and the "
-                "model"
+                f"the filter is lost: {self._doubt()}, and no wider belief explains all readings. "
+                "Check that sensor and its model, or start again from a wider belief"
             )
             self.lost, self.reason = True, self.reason or message
             self._warn(message)
+
+    def _doubt(self) -> str:
+        """The streak of rejections for which the belief cannot be trusted now; empty if none."""
+        streaks = self._history.gate.streaks
+        if not streaks.sensors or (sensor := streaks.doubting_sensor(self.steps)) is None:
+            return ""
+        length = streaks.sensors[sensor].length
+        names = ", ".join(self._scenario.system.sensors[sensor].readings)
+        when = "when it last read" if length == 1 else f"{length} times in a row"
+        return f"execution.gate has rejected sensors[{sensor}] ({names}) {when}"
 
     def _system_now(self) -> System:
         return self._scenario.system.when(self.steps * self._scenario.dt)
@@ -155,7 +209,9 @@ class Loop(ABC):
         out_of_steps = self.steps - self._uncounted >= rules.max_steps
         must_end = out_of_steps or (plan_ended and rules.replanning == "off")
         if not self._goal_is_ball:
-            if plan_ended:
+            if plan_ended and (doubt := self._doubt()):
+                self.reason = f"the plan has ended, but the belief is in doubt: {doubt}"
+            elif plan_ended:
                 self.reached, self.reason = True, "the plan has ended"
             elif must_end:
                 self.reason = "stopped at max_steps, within the plan"
@@ -167,20 +223,30 @@ class Loop(ABC):
         ):
             return  # a ball holds less than half of a Gaussian whose mean is outside it
         chance = goal_probability(goal, self.mean, self.covariance)
-        if chance > rules.goal_probability and self.steps >= self._earliest_end:
+        if not (objection := self._objection_to_arrival(chance, must_end)):
             self.reached, self.reason = True, f"in the goal with probability {chance:.3f}"
         elif must_end:
-            best = best_goal_probability(goal, self.mean, self.covariance)
             where = f"max_steps ({rules.max_steps})" if out_of_steps else "the plan's end"
-            self.reason = (
-                f"stopped at {where} with a goal probability of {chance:.2f}, short of "
-                f"goal_probability {rules.goal_probability:g}"
+            self.reason = f"stopped at {where} {objection}"
+
+    def _objection_to_arrival(self, chance: float, with_advice: bool) -> str:
+        """Why a belief with this `chance` of being in the goal is no arrival; else empty."""
+        goal, wanted = self._scenario.goal, self._scenario.execution.goal_probability
+        if doubt := self._doubt():
+            return f"with the belief in doubt: {doubt}"
+        if chance > wanted:
+            early = self.steps < self._earliest_end or self._progress < self._return_step
+            return "in the goal, but with a part of the trip still to drive" if early else ""
+        objection = f"with a goal probability of {chance:.2f}, short of goal_probability {wanted:g}"
+        if (
+            with_advice
+            and (best := best_goal_probability(goal, self.mean, self.covariance)) <= wanted
+        ):
+            objection += (
+                f"; the belief is too wide for the goal, and would give {best:.2f} at its very "
+                "centre. Widen goal.radius, lower goal_probability, or sense better"
             )
-            if best <= rules.goal_probability:
-                self.reason += (
-                    f"; the belief is too wide for the goal, and would give {best:.2f} at its very "
-                    "centre. Widen goal.radius, lower goal_probability, or sense better"
-                )
+        return objection
 
     def _warn(self, message: str) -> None:
         if not self._quiet:

@@ -11,30 +11,45 @@ from tlqg_pyomo.system.tape import Array
 Report = ArrayLike | Mapping[str, float | None]
 
 
-def _vector(given: Report, names: Sequence[str], kind: str, remedy: str) -> Array:
+def _vector(
+    given: Report, names: Sequence[str], kind: str, remedy: str, place: str = "observe"
+) -> Array:
     """One number for each of `names`, from a flat vector or a mapping. A name left out is NaN.
 
-    `kind` and `remedy` go into the ScenarioError for an unknown name or a wrong size.
+    `place`, `kind` and `remedy` go into the ScenarioError for an unknown name or a wrong size.
     """
     if isinstance(given, Mapping):
         if strange := given.keys() - set(names):
-            raise ScenarioError(f"observe: {unknown(kind, min(strange, key=str), names)}")
+            raise ScenarioError(f"{place}: {unknown(kind, min(strange, key=str), names)}")
         given = [given.get(name) for name in names]  # type: ignore[assignment]  # None gives NaN
     try:
         vector = np.array(given, float)
-    except (TypeError, ValueError):
-        raise ScenarioError("observe: expected a flat vector of numbers, or name: number") from None
+    except (TypeError, ValueError, OverflowError):
+        raise ScenarioError(
+            f"{place}: expected a flat vector of numbers, or name: number"
+        ) from None
     if vector.shape != (len(names),):
         raise ScenarioError(
-            f"observe: expected {len(names)} {kind}s ({', '.join(names[:12])}), found shape "
+            f"{place}: expected {len(names)} {kind}s ({', '.join(names[:12])}), found shape "
             f"{vector.shape}; {remedy}"
         )
     return vector
 
 
-def readings_from(given: Report, names: Sequence[str]) -> Array:
+def readings_from(given: Report, names: Sequence[str], place: str = "observe") -> Array:
     """The readings (nz,) in the order of `names`, with NaN for each that did not arrive."""
-    return _vector(given, names, "reading", "pass NaN for one that did not arrive")
+    return _vector(given, names, "reading", "pass NaN for one that did not arrive", place)
+
+
+def merged_readings(had: Array, given: Report, names: Sequence[str], argument: str) -> Array:
+    """The readings that a step `had`, with those `given` in this argument of `observe` added."""
+    new = readings_from(given, names, place := f"observe: {argument}")
+    if (clashes := ~np.isnan(had) & ~np.isnan(new) & (had != new)).any():
+        raise ScenarioError(
+            f"{place}: that step already has another value of {names[int(clashes.argmax())]}; "
+            "give only the readings that were missing"
+        )
+    return np.where(np.isnan(new), had, new)
 
 
 def control_from(given: Report, names: Sequence[str]) -> Array:

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.execution.beliefs import goal_probability
+from tlqg_pyomo.execution.arrival import promises_goal
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
@@ -59,21 +59,6 @@ def budget(scenario: Scenario, new_task: bool = False) -> float:
 def final_approach(scenario: Scenario) -> int:
     """The number of steps before a plan's end at which the executor aims at the goal's centre."""
     return max(3, math.ceil(scenario.horizon / 6))
-
-
-def promises_goal(scenario: Scenario, plan: Plan) -> bool:
-    """Whether the plan's last belief is sure enough of the goal for the run to end there."""
-    chance = goal_probability(scenario.goal, plan.states[-1], plan.covariances[-1])
-    return chance > scenario.execution.goal_probability
-
-
-def earliest_end(scenario: Scenario) -> int:
-    """The step of the run at which its last constraint begins, or 0 if all begin at once.
-
-    A run may pass through the goal on its way to something that it must do later.
-    """
-    rules = [rule for rule in scenario.constraints if rule.name not in scenario.disabled]
-    return max((rule.first for rule in rules if rule.first > 1), default=0)
 
 
 def lengthened(scenario: Scenario, steps: int) -> Scenario:

@@ -24,7 +24,7 @@ class _Pending:
     asked: int  # the step of the run at which it was asked
     begins: int  # the step that the new plan starts from
     answer: Answer | None = None
-    obsolete: bool = False  # whether the task has changed since
+    obsolete: bool = False  # whether the task has changed since, or the run has ended
 
 
 class BackgroundExecutor(Executor):
@@ -62,19 +62,29 @@ class BackgroundExecutor(Executor):
     def replanning(self) -> bool:
         """Whether a replan is under way, or a new task's waits for the worker to be free."""
         queued = self._worker and self._new_task and not self.done and self._new_task_is_due()
-        return self._pending is not None or bool(queued)
+        return bool(queued or (self._pending and not self._pending.obsolete))
 
     def _change_task(self, scenario: Scenario, task: NewTask, safe_steps: int) -> None:
         if self._worker:
             self._worker.change_task(scenario)
         super()._change_task(scenario, task, safe_steps)
         self._mishaps = 0
+        self._abandon_pending()
+
+    def _abandon_pending(self) -> None:
+        """Drop the answer to the question that is under way, now or when it comes."""
         if self._pending and self._pending.answer:
             self._pending = None
         elif self._pending:
             self._pending.obsolete = True
 
+    def _end_is_near(self) -> bool:
+        left = len(self.plan.controls) - self._progress
+        return self._worker is not None and self._goal_is_ball and left <= self._lead
+
     def _replan_if_due(self) -> None:
+        if self.done and self._pending and self._pending.cause != "asked":
+            self._abandon_pending()
         if self._worker and self._pending:
             self._check_answer(self._worker, self._pending)
         if self._worker and self._progress > len(self.plan.controls):

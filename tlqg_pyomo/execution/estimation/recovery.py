@@ -1,0 +1,111 @@
+"""Recovering a gated filter that has locked itself out, as after a push.
+
+If the belief is wrong, the gate rejects the very readings that would correct it. Such readings
+differ from outliers in that they agree with each other. So the steps of a streak are filtered again
+from a much wider belief, and the result is taken only if it explains all of their readings.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tlqg_pyomo.execution.estimation.step import Step
+from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER, SUSPICIOUS, Streaks, judged_sources
+from tlqg_pyomo.execution.filters import Estimate, gate_threshold, residuals, update
+from tlqg_pyomo.system.tape import Array
+
+_MOST_WIDENING = 1e4  # standard deviations: readings that are further off are never believed
+_WIDEST_ANGLE = 1.0  # radians, as a standard deviation; a Gaussian says little of a wider angle
+_RECENTRINGS = 3  # Gauss-Newton steps, since a wide belief is a poor place to linearise a sensor
+
+
+class Filtered(NamedTuple):
+    """A step, with the belief that it began from and the one that it gave."""
+
+    step: Step
+    mean: Array
+    covariance: Array
+    estimate: Estimate
+
+
+def recovered(recent: Sequence[Filtered], streaks: Streaks) -> Estimate | None:
+    """A belief after the last of the `recent` steps that ends a source's streak, if one is sound.
+
+    At first only the states that the source reads are widened, which mends a shifted position. If
+    the streak lasts twice as long, all of the robot's are, which also mends a wrong velocity.
+    """
+    now = recent[-1].step.number
+    due = [
+        (streak.length, source)
+        for source, streak in streaks.sources.items()
+        # A landmark that is simply misplaced should not cost an attempt on every step.
+        if streak.steps[-1] == now
+        and (streak.length < LOST_AFTER or not streak.length % LOST_AFTER)
+    ]
+    length, source = max(due, default=(0, 0))
+    for needed, all_states in ((SUSPICIOUS, False), (2 * SUSPICIOUS, True)):
+        if length < needed:
+            break
+        numbers = streaks.sources[source].steps[-needed:]
+        window = [one for one in recent if one.step.number >= numbers[0]]
+        if window[0].step.number > numbers[0] or _is_stuck(window, source, numbers):
+            break
+        start = _widened(window[0], source, all_states)
+        if start and (estimate := _filtered_again(window, source, *start)):
+            return estimate
+    return None
+
+
+def _is_stuck(window: Sequence[Filtered], source: int, numbers: Sequence[int]) -> bool:
+    """Whether the source repeats the very same values, as a frozen driver or an error code does."""
+    steps = [one.step for one in window if one.step.number in numbers]
+    first, *others = (step.readings[step.system.raw_sources == source] for step in steps)
+    return all(np.array_equal(first, other, equal_nan=True) for other in others)
+
+
+def _widened(first: Filtered, source: int, all_states: bool) -> tuple[Array, Array] | None:
+    """A belief before the `first` step, so wide that the source's readings are one sigma off."""
+    step, system, robot = first.step, first.step.system, first.step.system.robot
+    prior = step.predict(first.mean, first.covariance)
+    spread = np.sqrt(np.abs(prior.covariance.diagonal()))
+    spread[len(robot.own_states) :] = 0  # a push moves the robot, and not the landmarks
+    rows = system.sources == source
+    H = system.linear_readings(prior.mean)[1][rows]
+    sigmas = np.abs(residuals(system, prior, step.readings)[rows]) / np.linalg.norm(
+        H * spread, axis=1
+    )
+    factor = sigmas[np.isfinite(sigmas)].max(initial=0)
+    if not 0 < factor <= _MOST_WIDENING:
+        return None
+    added = factor * spread * (all_states | H.any(axis=0))
+    added[robot.angles] = np.minimum(added[robot.angles], _WIDEST_ANGLE)
+    mean, covariance = first.mean, first.covariance + np.diag(added**2)
+    for _ in range(_RECENTRINGS):
+        prior = step.predict(mean, covariance)
+        mean = mean + (added > 0) * (update(system, prior, step.readings).mean - prior.mean)
+        if not np.isfinite(mean).all():
+            return None
+    return mean, covariance
+
+
+def _filtered_again(
+    window: Sequence[Filtered], source: int, mean: Array, covariance: Array
+) -> Estimate | None:
+    """The last belief of `window` from this start, or None if its readings do not agree.
+
+    They agree if the gate lets in the source and all that it let in before, and if each step's
+    readings also pass when they are judged together.
+    """
+    estimate = None
+    for step, _, _, before in window:
+        estimate = step.correct(step.predict(mean, covariance))
+        needed = judged_sources(step.system, before)[0] | {source}
+        if needed & judged_sources(step.system, estimate)[1]:
+            return None
+        count = int(np.count_nonzero(estimate.used))
+        most = gate_threshold(count, step.gate) if count and step.gate else np.inf
+        if not (estimate.is_finite and estimate.nis <= most):
+            return None
+        mean, covariance = estimate.mean, estimate.covariance
+    return estimate
