@@ -219,13 +219,20 @@ def evaluate(roots: Sequence[Term], given: Mapping[int, float] | None = None) ->
     return graph.at(leaf_values(graph, given or {}))
 
 
-def summands(expression: Term, named: Named) -> Iterator[tuple[list[Term], Term]]:
-    """The terms of a sum, each with its constant factors. Named expressions met go into `named`."""
+def summands(
+    expression: Term, named: Named, whole: Callable[[Term], bool] | None = None
+) -> Iterator[tuple[list[Term], Term]]:
+    """The terms of a sum, each with its constant factors. Named expressions met go into `named`.
+
+    A part that `whole` picks counts as one term.
+    """
     stack: list[tuple[list[Term], Term]] = [([], expression)]
     while stack:
         factors, node = stack.pop()
         kind = _known.get(node.__class__) or _classify(node)
-        if kind == "named":
+        if whole and whole(node):
+            yield factors, node
+        elif kind == "named":
             named.append((node, inner := node.arg(0)))
             stack.append((factors, inner))
         elif kind == "sum":

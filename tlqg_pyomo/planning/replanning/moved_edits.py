@@ -1,25 +1,47 @@
-"""Keeping the edits of a model at their steps of the run, when a replan has another length."""
+"""Keeping the edits of a model at their steps of the run, when a replan has another length.
 
-from collections.abc import Iterator
+A replan uses the last steps of its model. Unless it ends where the first plan did, each step of the
+run is then another step of the model, and what the user tied to a step has to move with it.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
 
 import pyomo.environ as pyo
-from pyomo.core.expr import replace_expressions
+from pyomo.core.expr import ProductExpression, SumExpression, replace_expressions
 
 from tlqg_pyomo.execution.plan import Edits
-from tlqg_pyomo.model.expressions import Graph, Member, deep_recursion
-from tlqg_pyomo.model.families import Family, restorer
+from tlqg_pyomo.model.expressions import Graph, Member, deep_recursion, summands
+from tlqg_pyomo.model.families import restorer, total
 from tlqg_pyomo.model.problem import Problem, remove
-from tlqg_pyomo.model.slacks import verified_constraints
+from tlqg_pyomo.model.requirements.rules import OwnRule
+from tlqg_pyomo.model.slacks import step_of_member, verified_constraints
+from tlqg_pyomo.planning.cautions import warn_once
+from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.tape import Term
 
+Group = list[tuple[int, Term]]  # like rows or cost terms, each with the last step that it reads
 
-def _leaves(problem: Problem, expression: Term) -> list[tuple[Member, Family]]:
-    """The members of x, u, P and the like in an expression, each with its family."""
+
+def _graph(problem: Problem, expression: Term) -> Graph:
+    """Its leaves include the cost of a step, such as `effort[3]`, and not what that is made of."""
     with deep_recursion():
-        leaves = [leaf for leaf in Graph([expression]).leaves if leaf.is_potentially_variable()]
-    pairs = ((leaf, problem.families.get(leaf.parent_component().name)) for leaf in leaves)
-    return [(leaf, family) for leaf, family in pairs if family]
+        return Graph([expression], stop=lambda named: _is_step_cost(problem, named))
+
+
+def _is_step_cost(problem: Problem, named: Member) -> bool:
+    model, component = problem.model, named.parent_component()
+    return component is model.uncertainty or component is model.effort
+
+
+def _stepped(problem: Problem, graph: Graph) -> list[tuple[Member, int]]:
+    """The leaves that belong to a step, each with that step."""
+    leaves = (leaf for leaf in graph.leaves if leaf.is_potentially_variable())
+    pairs = ((leaf, step_of_member(problem, leaf)) for leaf in leaves)
+    return [(leaf, step) for leaf, step in pairs if step is not None]
 
 
 def latest_step(problem: Problem, expression: Term) -> int:
@@ -27,36 +49,65 @@ def latest_step(problem: Problem, expression: Term) -> int:
 
     It is past the horizon for an expression that reads none.
     """
-    steps = [leaf.index()[0] + (f is problem.u) for leaf, f in _leaves(problem, expression)]
+    steps = (step for _, step in _stepped(problem, _graph(problem, expression)))
     return max(steps, default=problem.scenario.horizon + 1)
 
 
-def move_edits(problem: Problem, edits: Edits, elapsed: int, shift: int, undo: ExitStack) -> None:
-    """State the added rows, fixed values and bounds again, `shift` steps later in the model.
+@dataclass(frozen=True)
+class _Move:
+    """From the steps of the plan that was edited, to those of the model in one replan."""
 
-    What was stated for the last step alone follows the run's new end. A constraint that runs up to
-    the last step goes on holding to the new end.
-    """
-    model, last = problem.model, edits.horizon
-    end = problem.scenario.horizon - shift
+    problem: Problem
+    last: int  # the edited plan's last step
+    elapsed: int  # the steps of the run that are past
+    shift: int  # the model's step less the run's
+
+    def of(self, group: Group) -> Iterator[Term]:
+        """The group's expressions for the steps that are still ahead.
+
+        What was stated for the last step alone follows the run's new end. What runs up to the last
+        step goes on to the new end.
+        """
+        last, end = self.last, self.problem.scenario.horizon - self.shift
+        only_last = all(step == last for step, _ in group)
+        for step, expression in group:
+            wanted = [end] if only_last else range(last, end + 1) if step == last else [step]
+            for t in (t for t in wanted if self.elapsed < t <= end):
+                yield self._later(expression, t + self.shift - step)
+
+    def _later(self, expression: Term, steps: int) -> Term:
+        stand_ins = {}
+        for leaf, _ in _stepped(self.problem, _graph(self.problem, expression)):
+            component, index = leaf.parent_component(), leaf.index()
+            if isinstance(index, tuple):
+                stand_ins[id(leaf)] = component[max(index[0] + steps, 0), *index[1:]]
+            else:  # the cost of a step, and those count from 1
+                stand_ins[id(leaf)] = component[max(index + steps, 1)]
+        return replace_expressions(expression, stand_ins)
+
+
+def move_edits(problem: Problem, edits: Edits, elapsed: int, shift: int, undo: ExitStack) -> None:
+    """State the added rows, fixed values, bounds and cost terms again, `shift` steps later."""
+    model, move = problem.model, _Move(problem, edits.horizon, elapsed, shift)
     groups = [*_added_rows(problem, undo), *_held_variables(problem, edits, undo)]
     model.shifted = pyo.Block()
-    model.shifted.edits = moved = pyo.ConstraintList()
+    model.shifted.edits = pyo.ConstraintList()
     undo.callback(remove, model, "shifted")
-    for group in groups:
-        only_last = all(step == last for step, _ in group)
-        for step, relation in group:
-            wanted = [end] if only_last else range(last, end + 1) if step == last else [step]
-            for t in (t for t in wanted if elapsed < t <= end):
-                stand_ins = {
-                    id(leaf): family.component[max(s + t + shift - step, 0), *key]
-                    for leaf, family in _leaves(problem, relation)
-                    for s, *key in [leaf.index()]
-                }
-                moved.add(replace_expressions(relation, stand_ins))
+    for relation in (moved for group in groups for moved in move.of(group)):
+        model.shifted.edits.add(relation)
+    if any("terms" in statement for statement in edits.statements):
+        _move_cost_terms(problem, move, undo)
+    if left := ", ".join(_left_in_place(problem, edits)) if shift else "":
+        warn_once(
+            problem.scenario,
+            left,
+            f"{left}: edited at a single step, and a replan of another length keeps such an edit "
+            "at its distance from the end, not at its step of the run; to tie it to the step, add "
+            "a constraint or a term of the objective instead",
+        )
 
 
-def _added_rows(problem: Problem, undo: ExitStack) -> Iterator[list[tuple[int, Term]]]:
+def _added_rows(problem: Problem, undo: ExitStack) -> Iterator[Group]:
     """Switch off the rows of each added constraint, and give their steps and relations."""
     for constraint in verified_constraints(problem):
         if problem.owner(constraint) is None:
@@ -68,15 +119,13 @@ def _added_rows(problem: Problem, undo: ExitStack) -> Iterator[list[tuple[int, T
             yield [(step, row.expr) for step, row in rows]
 
 
-def _held_variables(
-    problem: Problem, edits: Edits, undo: ExitStack
-) -> Iterator[list[tuple[int, Term]]]:
+def _held_variables(problem: Problem, edits: Edits, undo: ExitStack) -> Iterator[Group]:
     """Free each variable that an edit fixed or bounded, and give that as a step and a relation."""
     for statement in edits.statements:
         name, *index = statement.get("member") or [""]
-        if "bounds" not in statement or name not in problem.families:
+        if "bounds" not in statement or name not in (*problem.families, "uncertainty"):
             continue
-        variable = problem.families[name].component[*index]
+        variable = problem.model.component(name)[*index]
         low, high = variable.bounds
         undo.callback(setattr, variable, "bounds", (low, high))
         undo.callback(restorer([variable]))
@@ -84,3 +133,71 @@ def _held_variables(
             fixed, variable.fixed, variable.bounds = variable.fixed, False, (None, None)
             relation = variable == variable.value if fixed else pyo.inequality(low, variable, high)
             yield [(latest_step(problem, variable), relation)]
+
+
+def _move_cost_terms(problem: Problem, move: _Move, undo: ExitStack) -> None:
+    """Give the objective the user's terms at their new steps, beside those that need no moving."""
+    objective, staying = objective_of(problem.model), []
+    groups: dict[object, Group] = defaultdict(list)
+
+    def whole(part: Term) -> bool:
+        named = getattr(part, "is_named_expression_type", bool)()
+        return _follows_the_window(problem, part) or (named and _is_step_cost(problem, part))
+
+    for factors, part in summands(objective.expr, [], whole):
+        term = math.prod(factors, start=1) * part if factors else part
+        graph = None if _follows_the_window(problem, part) else _graph(problem, part)
+        if graph and (leaves := _stepped(problem, graph)):
+            step = max(step for _, step in leaves)
+            groups[graph.code, *_relative(leaves, step)].append((step, term))
+        else:
+            staying.append(term)
+    if groups:
+        moved = [term for group in _split(groups.values(), move.last) for term in move.of(group)]
+        undo.callback(objective.set_value, objective.expr)
+        objective.set_value(total([*staying, *moved]))
+
+
+def _follows_the_window(problem: Problem, part: Term) -> bool:
+    """Whether a part of the objective is one of the model's own, which cover any window."""
+    model = problem.model
+    if part is model.obstacle_cost or part is model.scenario_data.rule_cost:
+        return True
+    if not isinstance(part, ProductExpression) or not isinstance(part.args[1], SumExpression):
+        return False
+    weight, costs = part.args
+    pairs = (model.uncertainty_weight, model.uncertainty), (model.effort_weight, model.effort)
+    return any(
+        weight is its_weight and [*map(id, costs.args)] == [*map(id, each_step.values())]
+        for its_weight, each_step in pairs
+    )
+
+
+def _relative(leaves: list[tuple[Member, int]], step: int) -> Iterator[tuple[object, ...]]:
+    """What each leaf is, seen from `step`. A term that is repeated over steps gives the same."""
+    for leaf, own_step in leaves:
+        index = leaf.index()
+        names = index[1:] if isinstance(index, tuple) else ()
+        yield leaf.parent_component().name, own_step - step, *names
+
+
+def _split(groups: Iterable[Group], last: int) -> Iterator[Group]:
+    """A term at the last step, with none like it at the step before, is a final cost of its own."""
+    for group in groups:
+        if any(step == last - 1 for step, _ in group):
+            yield group
+        else:
+            yield [(step, term) for step, term in group if step == last]
+            yield [(step, term) for step, term in group if step != last]
+
+
+def _left_in_place(problem: Problem, edits: Edits) -> list[str]:
+    """The model's own components that were edited at single steps, in ways that are not moved."""
+    own_rules = {r.component_name for r in problem.requirements if isinstance(r, OwnRule)}
+    names = []
+    for statement in edits.statements:
+        name, *index = statement.get("member") or [""]
+        moved = "bounds" in statement or (name in own_rules and "active" in statement)
+        if index and type(index[0]) is int and not moved and name != "goal":
+            names.append(name)
+    return list(dict.fromkeys(names))
