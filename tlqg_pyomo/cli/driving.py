@@ -13,6 +13,7 @@ from tlqg_pyomo.files import write_text
 from tlqg_pyomo.planning.planner import Planner
 from tlqg_pyomo.planning.storage import load_plan
 from tlqg_pyomo.report import tables, words
+from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
@@ -63,6 +64,7 @@ def run(
         )
     Runner.of(scenario)  # an unusable solver is found now, and not at the first replan
     found = load_plan(saved, scenario) if saved else _planned(scenario)
+    scenario = long_enough_for(scenario, len(found.controls))
     paths = _publish(found, folder, plots, saved)
     with progress("driving, step") as report:
         robot, K = Controller(scenario, found), scenario.horizon

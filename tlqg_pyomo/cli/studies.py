@@ -15,6 +15,7 @@ from tlqg_pyomo.evaluation.montecarlo import INTERRUPTED, check_request, study
 from tlqg_pyomo.files import write_json
 from tlqg_pyomo.formulations import BUILT_IN
 from tlqg_pyomo.report import findings, pages, words
+from tlqg_pyomo.scenario.changes import long_enough_for
 
 _ABREAST = 3  # planners whose every figure fits across a terminal
 
@@ -43,8 +44,10 @@ def simulate(
         result = study(scenario, runs, seed, listed(planners), jobs, pool, None, report)
     summary, paths = result.summary, [folder / "summary.json", folder / "report.html"]
     write_json(paths[0], summary)
+    first = result.tallies[summary["paired_with"]].plan
+    scenario = long_enough_for(scenario, len(first.controls))
     pages.write_study(paths[1], scenario, result, plots)
-    say(*words.choice_lines(scenario, result.tallies[summary["paired_with"]].plan.formulation))
+    say(*words.choice_lines(scenario, first.formulation))
     say(*findings.verdict(summary, scenario.goal.radius == 0))
     if len(summary["planners"]) <= _ABREAST:
         table(["", *summary["planners"]], findings.measure_rows(summary["planners"]))

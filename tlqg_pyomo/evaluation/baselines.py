@@ -10,13 +10,15 @@ from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.controller import Executor
 from tlqg_pyomo.execution.plan import Plan, edited_scenario
 from tlqg_pyomo.planning import planner
+from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.types import Scenario
 
 
 class TLQG:
     def __init__(self, scenario: Scenario, plan: Plan | None = None) -> None:
-        self.scenario, self.plan = scenario, plan or planner.plan(scenario)
+        self.plan = plan or planner.plan(scenario)
         self.controls = self.plan.controls
+        self.scenario = long_enough_for(scenario, len(self.controls))
 
     def replanner(self, plan: Plan) -> replanning.Replanner:
         return TaskReplanner(edited_scenario(self.scenario, plan), plan)

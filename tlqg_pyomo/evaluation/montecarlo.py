@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
@@ -18,6 +18,7 @@ from tlqg_pyomo.evaluation.tally import Tally
 from tlqg_pyomo.evaluation.workers import Job, Records
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import Json, plain
+from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -85,13 +86,19 @@ def study(
     """
     began, entrants, watch = time.perf_counter(), {}, ClusterWatch(executor)
     unplanned: dict[str, str] = {}
-    for name in dict.fromkeys(planners):
+    # T-LQG goes first, since it settles a horizon of `auto` for all.
+    for name in sorted(dict.fromkeys(planners), key=lambda name: name != "tlqg"):
         try:
-            entrants[name] = enter(name, scenario, plan if name == "tlqg" else None)
+            if name == "tlqg":
+                entrants[name] = enter(name, scenario, plan)
+                scenario = long_enough_for(scenario, len(entrants[name].plan.controls))
+            else:
+                entrants[name] = enter(name, replace(scenario, chose_horizon=False))
         except PlanningError as error:
             if name == "tlqg":
                 raise
             unplanned[name] = str(error).removeprefix("no plan: ")
+    entrants = {name: entrants[name] for name in planners if name in entrants}
     if not entrants:
         reasons = (f"no plan from {name}: {why}" for name, why in unplanned.items())
         raise PlanningError("\n".join(reasons))

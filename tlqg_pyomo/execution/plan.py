@@ -9,6 +9,7 @@ from pathlib import Path
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.files import Json, write_json
+from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
@@ -177,7 +178,9 @@ def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
     """`scenario` with the start, goal and switches that were changed in the plan's model.
 
     An edit wins over the section that it was made on. If `scenario` has another, that one stays.
+    A horizon of `auto` grows to the plan's, which the planner may have lengthened.
     """
+    scenario = long_enough_for(scenario, len(plan.controls))
     for name, statement in plan.edits.fields.items() if plan.edits else ():
         section, edited = SECTIONS[name], getattr(plan.scenario, name)
         written, given = plan.scenario.content.get(section), scenario.content.get(section)

@@ -1,11 +1,12 @@
 """Why there is no plan: let the requirements give, and see which of them have to."""
 
+import math
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pyomo.environ as pyo
 
-from tlqg_pyomo.errors import ranges
+from tlqg_pyomo.errors import PlanningError, ranges
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.expressions import Member
@@ -16,10 +17,26 @@ from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
 
 
+class Unmet(PlanningError):
+    """The solver ran, but found no path that meets every requirement.
+
+    `shortfall` says how near it came, and is infinite if that is not known. It is the sum of the
+    scaled amounts by which requirements were missed. With `only_risk`, all were met but the
+    collision budget, and it is the risk beyond that.
+    """
+
+    def __init__(self, message: str, shortfall: float = math.inf, only_risk: bool = False) -> None:
+        super().__init__(message)
+        self.shortfall, self.only_risk = shortfall, only_risk
+
+
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    finding: str  # empty if nothing had to give
+    """The answer to the relaxed problem."""
+
+    finding: str  # what had to give, in words; empty if nothing had to
     path: Trajectory  # the one that comes nearest to meeting all
+    shortfall: float  # the sum of the scaled amounts by which the rows gave
 
 
 def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis | None:
@@ -42,7 +59,7 @@ def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis |
         short = filter(None, (one.shortcoming(path) for one in problem.requirements))
         if words := "; ".join(short):
             advice = "Ask for less, sense better, or allow more steps"
-            return Diagnosis(f"{words}. {advice} ({found.finding})", path)
+            return replace(found, finding=f"{words}. {advice} ({found.finding})")
     return found
 
 
@@ -71,7 +88,8 @@ def _solve_relaxed(problem: Problem, runner: Runner) -> Diagnosis | None:
             elif slack.binding and pressed:
                 held.setdefault(slack.name, []).append(slack)
     path = rollout(problem.scenario.system, *problem.belief(0), problem.u.read())
-    return Diagnosis(_words(gave, held) if gave else "", path)
+    shortfall = sum(amount for amount, _ in amounts.values())
+    return Diagnosis(_words(gave, held) if gave else "", path, shortfall)
 
 
 def _relax(problem: Problem, rows: list[Member], undo: ExitStack) -> list[tuple[Member, ...]]:

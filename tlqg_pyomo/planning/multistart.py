@@ -11,7 +11,7 @@ from tlqg_pyomo.model.avoidance.separation import Separation, make_margins_live
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.model.problem import Problem, fit_to, load
-from tlqg_pyomo.planning.diagnosis import diagnose
+from tlqg_pyomo.planning.diagnosis import Unmet, diagnose
 from tlqg_pyomo.planning.guesses.first import curious_guess
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_in
@@ -147,7 +147,8 @@ class Multistart:
         """Raise the reason why all guesses failed, unless looking for it turns up a plan."""
         problem, nearest = self.problem, min(self.tried, key=lambda result: result.risk)
         if nearest.risk <= 1:
-            raise PlanningError(f"no plan: {nearest.failure}. {_LOCAL}")
+            excess = nearest.risk - (self.scenario.risk_budget or 0)
+            raise Unmet(f"no plan: {nearest.failure}. {_LOCAL}", excess, only_risk=True)
         if self.tried[-1].solver_failed:
             raise PlanningError(
                 f"no plan: {self.tried[-1].failure}\nTry another solver or formulation, or a "
@@ -159,10 +160,10 @@ class Multistart:
             raise PlanningError(f"no plan: {undefined}, on the first guess; {REMEDY}")
         diagnosis = diagnose(problem, self.runner, nearest.guess)
         if diagnosis and diagnosis.finding:
-            raise PlanningError(f"no plan: {diagnosis.finding}. {_LOCAL}")
+            raise Unmet(f"no plan: {diagnosis.finding}. {_LOCAL}", diagnosis.shortfall)
         # A path that met every requirement without having to relax one is a good guess.
         if not (diagnosis and diagnosis.path.finite and self._optimise(diagnosis.path).best):
-            raise PlanningError(
+            raise Unmet(
                 f"no plan from {len(self.tried)} first guesses: {nearest.failure}. Try other "
                 "`waypoints`, more `starts`, or wider solver limits"
             )

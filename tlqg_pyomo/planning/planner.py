@@ -20,10 +20,12 @@ from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
 from tlqg_pyomo.planning.cautions import warn_about
 from tlqg_pyomo.planning.choice import check_fits, formulation_for
+from tlqg_pyomo.planning.diagnosis import Unmet
 from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.edits.statements import AsBuilt
 from tlqg_pyomo.planning.edits.task import check_start, restated, take_start
 from tlqg_pyomo.planning.guesses.first import first_guesses
+from tlqg_pyomo.planning.lengthening import with_more_steps
 from tlqg_pyomo.planning.multistart import Multistart, Progress
 from tlqg_pyomo.planning.replanning.search import OverBudget, search_again, stretched
 from tlqg_pyomo.planning.replanning.window import prepare_for_windows
@@ -87,9 +89,26 @@ class Planner:
         return build(scenario, formulation, guess)
 
     def plan(self, progress: Progress = _no_progress) -> Plan:
-        """The cheapest verified plan from the scenario's first guesses. Raises PlanningError."""
+        """The cheapest verified plan from the scenario's first guesses. Raises PlanningError.
+
+        With `horizon: auto`, the plan's own scenario may be a longer one.
+        """
+
+        def plan_for(longer: Scenario) -> Plan:
+            return type(self)(longer, self.runner.twin()).search(progress)
+
+        with deadline.within(self.runner.seconds):
+            try:
+                return self.search(progress)
+            except Unmet as failure:
+                if not self.scenario.chose_horizon:
+                    raise
+                return with_more_steps(self.scenario, failure, plan_for)
+
+    def search(self, progress: Progress) -> Plan:
+        """As `plan`, at the scenario's horizon alone."""
         scenario, runner = self.scenario, self.runner
-        with exclusively(), deadline.within(runner.seconds):
+        with exclusively():
             formulation, guesses = formulation_for(scenario, runner), first_guesses(scenario)
             check_fits(scenario, formulation, runner)
             self._problem = self.build(scenario, formulation, guess := next(guesses))

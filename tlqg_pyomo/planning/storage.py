@@ -20,6 +20,7 @@ from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.loading import with_choices
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.verify import verify
+from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.load import checked, read_scenario
 from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS
 from tlqg_pyomo.scenario.syntax import document
@@ -43,6 +44,8 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
             document.from_python(stored["scenario"], str(path), 10**9), path="scenario"
         )
         scenario = with_choices(read_scenario(content, path.parent, path.stem))
+    if isinstance(stored.get("controls"), list):
+        scenario = long_enough_for(scenario, len(stored["controls"]))
     if stored.get("tracks_every_state") is not True:
         scenario = _tracking_by_cost(scenario)
     K, nx, nu = scenario.horizon, len(scenario.robot.states), len(scenario.robot.controls)

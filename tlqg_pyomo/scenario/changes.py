@@ -92,6 +92,22 @@ def read_update(
     return Update(sharing_parts(new, old), touched, horizon)
 
 
+def long_enough_for(scenario: Scenario, steps: int) -> Scenario:
+    """`scenario`, with a horizon that was given as `auto` raised to at least `steps`.
+
+    Its entries are read again, since weights may count their steps from either end.
+    """
+    if not scenario.chose_horizon or not scenario.horizon < steps <= MOST_STEPS:
+        return scenario
+    horizon = replace(scenario.source["horizon"], value=steps)
+    root = document.override(scenario.source.section, "horizon", horizon)
+    known = _already_read(scenario, sections_of(root), frozenset())
+    new = read_scenario(root, scenario.folder, scenario.name, known)
+    names = ("horizon", "source", "uncertainty_weights", "control_weights", "execution")
+    content = {**scenario.content, "horizon": steps}
+    return replace(scenario, content=content, **{name: getattr(new, name) for name in names})
+
+
 def _as_it_stands(scenario: Scenario) -> Entry:
     """The entries as they were written, but with a goal that was since edited in a model."""
     root, written = scenario.source.section, scenario.source["goal"]
