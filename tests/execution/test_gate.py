@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import POINT, scenario
+from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation.simulation import drive, readings_at
@@ -129,6 +129,21 @@ def test_a_sensor_that_agrees_with_no_belief_loses_the_filter_and_stops_the_robo
     assert controller.lost and not controller.reached and nees(controller, x) < 4
     assert controller.reason.startswith("the filter is lost") and "sensors[0]" in controller.reason
     assert controller.act() == pytest.approx([0, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("cure", ["readings", "gate"])
+def test_a_lost_robot_takes_up_a_new_task_only_once_it_is_no_longer_lost(cure):
+    s = scenario(GATED)
+    controller, x = driven(s, tlqg.plan(s), 10, lambda step, z: z + 3 * (-1) ** step)
+    assert not controller.update({"goal.state": [0, 3]}) and not controller.replan()
+    assert controller.lost and controller.done and controller.act() == pytest.approx([0, 0])
+    if cure == "gate":
+        assert controller.update({"execution.gate": None})
+    else:
+        controller.observe(x)
+        assert controller.replan()
+    end = quiet_steps(s, controller, 99, x)[-1]
+    assert controller.reached and not controller.lost and np.linalg.norm(end - [0, 3]) < 0.2
 
 
 def test_a_shifted_sensor_is_not_believed_against_a_sound_one():

@@ -57,7 +57,7 @@ class Controller(BackgroundExecutor):
     driven, and `replans` lists each replan with its step, cause and failure. Once `done`, `reached`
     says whether the goal was reached, `reason` says why the run ended, and `act` holds the robot
     still. `readings` names what `observe` takes, `rejected` counts the readings that the gate kept
-    out, and `lost` says that it has stopped letting any in.
+    out, and `lost` says that it has kept rejecting one sensor.
 
     If the plan was made for another scenario and breaks this one, it is never driven: the
     Controller logs why, and plans again first.
@@ -95,7 +95,8 @@ class Controller(BackgroundExecutor):
         `overrides` maps dotted keys to values, as for `load_scenario`, and adds to those of earlier
         updates. The plan has as many steps as it needs, unless they give a `horizon`. Returns as
         `replan` does. Until there is a new plan, the robot tracks the old one only as far as that
-        is safe in the new scenario, and then stops.
+        is safe in the new scenario, and then stops. While the filter is `lost`, the change is kept
+        but no plan is made; call `replan` once its readings pass the gate again.
 
         Raises ScenarioError for a bad change, and then changes nothing.
         """
@@ -111,7 +112,7 @@ class Controller(BackgroundExecutor):
             )
         self._change_task(scenario, NewTask("update", horizon), steps)
         self._replanner.change_task(scenario)
-        return self._replan("update")
+        return not self.lost and self._replan("update")
 
     def _find_plan(self, request: Request) -> Plan:
         try:

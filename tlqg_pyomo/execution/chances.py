@@ -11,11 +11,15 @@ from tlqg_pyomo.system.feedback import ClosedLoop, lifted, padded
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
-_ABOUT = 40  # samples on each side of a quantile, whose slopes say which spread matters
+# The samples on each side of a quantile whose slopes give the directions that a margin depends on.
+_NEIGHBOURS = 40
 
 
 def _roots(covariances: Array) -> Array:
-    """Square roots that change smoothly with a covariance, singular or not, and so with a plan."""
+    """Square roots of covariances (..., n, n), which may be singular.
+
+    They change smoothly with the covariance, so that samples drawn with them do with the plan.
+    """
     size = np.sqrt(np.abs(covariances.diagonal(axis1=-2, axis2=-1)))[..., None]
     unit = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(covariances / unit / unit.mT)
@@ -23,7 +27,10 @@ def _roots(covariances: Array) -> Array:
 
 
 def final_misses(scenario: Scenario, path: Trajectory, loop: ClosedLoop) -> Array:
-    """Distances from the goal's centre, of runs of the linearised loop whose controls saturate."""
+    """Samples of the true state's distance from the goal's centre when the plan ends.
+
+    Each sample is driven through the linearised closed loop, with saturation.
+    """
     nx, size, rng = len(scenario.mean), loop.gains.shape[-1], np.random.default_rng(0)
     points, carried = normal_points(nx), scenario.carried
     errors, before = np.zeros((len(points), size)), path.controls[0]
@@ -37,7 +44,7 @@ def final_misses(scenario: Scenario, path: Trajectory, loop: ClosedLoop) -> Arra
 
 
 def places(scenario: Scenario, reads: list[int]) -> list[int]:
-    """Where some states and controls are in the closed loop's state."""
+    """The indices in the closed loop's state of `reads`, which count states and then controls."""
     nx = len(scenario.mean)
     return [i if i < nx else nx + scenario.carried.index(i - nx) for i in reads]
 
@@ -75,7 +82,7 @@ def odds(
         chances[k] += np.mean(values <= 0) - np.mean(linear <= 0)
         at, order = int(wanted * len(values)), np.argsort(values)
         margin = z * sigma + values[order[at]] - np.sort(linear)[at]
-        near = np.nan_to_num(slopes[order[max(at - _ABOUT, 0) : at + _ABOUT]])
+        near = np.nan_to_num(slopes[order[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS]])
         shape = near.T @ near
         weights[k] = shape * np.clip(margin, 0, 1e100) ** 2 / (np.vdot(shape, spread) + 1e-300)
     return np.clip(chances, 0, 1), weights

@@ -34,7 +34,7 @@ _MOST_DOUBLINGS = 12  # of the pause after a failed replan
 
 @dataclass(frozen=True)
 class NewTask:
-    """Why the plan in force is not one for the scenario, and how long the next must be."""
+    """A task that has no plan yet, as the plan in force was made for another scenario."""
 
     cause: str  # as in `Replan`
     horizon: int | None  # None: as many steps as it needs
@@ -58,8 +58,10 @@ class Executor(Loop):
 
     def replan(self) -> bool:
         """Plan again from the belief now. If that fails, keep `plan`, log why and return False."""
-        if self._new_task and not self.lost:
-            self.reason = ""  # a run that has ended for want of a plan gets another chance
+        if self._new_task:
+            self._reopen()  # a run that has ended for want of a plan gets another chance
+            if self.lost:
+                return False
         return self._replan("asked")
 
     def _use(self, scenario: Scenario) -> None:
@@ -79,7 +81,7 @@ class Executor(Loop):
         """Work on `scenario` from now on, and track the old plan for at most `safe_steps` more."""
         self._use(scenario)
         self._new_task, self._stop, self._track_until = task, None, self._progress + safe_steps
-        self.reached, self.reason, self.lost = False, "", False
+        self._reopen()
         self._failures = self._retry_step = 0
         self._warned_of_no_rest = False
 

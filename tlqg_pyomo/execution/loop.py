@@ -157,15 +157,23 @@ class Loop(ABC):
 
     def _check_gate(self, recoveries_before: int) -> None:
         """Report a recovery on this step, and end the run if a sensor is rejected too long."""
-        record = self._history.gate
-        if record.recoveries > recoveries_before:
+        if self._history.gate.recoveries > recoveries_before:
             self._warn(
                 "execution.gate kept rejecting readings that agree with each other, so the belief "
                 "was widened and has moved to them"
             )
             self._after_recovery()
-        streaks = record.streaks.sensors.values()
-        if not self.lost and any(streak.length >= LOST_AFTER for streak in streaks):
+        self._end_if_lost()
+
+    def _reopen(self) -> None:
+        """Take back the verdict on the run, unless the filter is still lost."""
+        self.reached, self.reason, self.lost = False, "", False
+        self._end_if_lost()
+
+    def _end_if_lost(self) -> None:
+        scenario = self._scenario
+        streaks = self._history.streaks_under(scenario.system, scenario.execution.gate).sensors
+        if not self.lost and any(streak.length >= LOST_AFTER for streak in streaks.values()):
             message = (
                 f"the filter is lost: {self._doubt()}, and no wider belief explains all readings. "
                 "Check that sensor and its model, or start again from a wider belief"

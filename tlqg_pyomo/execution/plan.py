@@ -30,7 +30,7 @@ class Slack:
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """What became of one first guess."""
+    """The result of optimising from one first guess."""
 
     guess: Array  # states
     states: Array | None  # None if it gave no valid plan
@@ -41,7 +41,7 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Those of a solve, in the order in which an embedded solver reads its model."""
+    """A solve's Lagrange multipliers, in the order in which an embedded solver reads its model."""
 
     on_bounds: Array
     on_rows: Array
@@ -90,7 +90,7 @@ class Plan:
     edits: Edits | None = None  # None unless its model has been in the user's hands
     live_margins: bool = False  # whether its obstacle margins were optimised, as its replans' are
     multipliers: Multipliers | None = None  # for a replan to start from
-    # What made it, with the compiled model that its replans use. It stays in this process.
+    # The planner that made it, whose compiled model its replans use. It is left out of a pickle.
     planner: object = None
 
     def __getstate__(self) -> dict[str, object]:

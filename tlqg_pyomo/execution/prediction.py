@@ -1,4 +1,8 @@
-"""How a plan will do under LQG, without sampling: the paper's Lemmas 1 to 5 as recursions."""
+"""How a plan will do under LQG, to first order.
+
+The covariances are the paper's Lemmas 1 to 5, written as recursions. The chances of the goal, of
+saturation and of nonlinear constraints are shares of a fixed set of samples from those Gaussians.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +20,7 @@ from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
-_SLOW = 100  # a change at the rate limit costs the tracker as much as this many typical errors
+_RATE_PRICE = 100  # a change at the rate limit costs the tracker this many typical errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +34,7 @@ class Prediction:
 
     @cached_property
     def loop(self) -> ClosedLoop:
-        """Over the states, and then the scenario's carried controls."""
+        """The closed loop's covariances, over the states and then the carried controls."""
         path, carried = self._path, self._scenario.carried
         gains = np.concatenate([self.gains, self.rate_gains[..., carried]], axis=-1)
         return Feedback(gains, carried).close(path.A, path.B, path.covariances, path.priors)
@@ -67,7 +71,7 @@ class Prediction:
     def goal_probability(self) -> float:
         """The chance that the true state is in the goal when the plan ends.
 
-        Where the scenario asks for one, it counts that the controls saturate.
+        If the scenario has a `goal.probability`, the figure allows for saturation of the controls.
         """
         if self._scenario.goal.probability:
             return float(np.mean(self.misses <= self._scenario.goal.radius))
@@ -135,5 +139,5 @@ def predict(scenario: Scenario, path: Trajectory) -> Prediction:
         if not (rated := scenario.limits.rated):
             return Prediction(scenario, path, lqr_gains(*model), np.zeros(model[3].shape))
         typical = (model[2] * path.covariances[1:]).sum() / K or 1.0
-        on_change = _SLOW * typical / scenario.limits.slowest_changes**2
+        on_change = _RATE_PRICE * typical / scenario.limits.slowest_changes**2
         return Prediction(scenario, path, *rate_limited_gains(*model, rated, on_change))

@@ -11,8 +11,8 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Replan
 from tlqg_pyomo.scenario.types import Scenario
 
-_MOST_MISHAPS = 6  # answers in a row that come too late or from a lost worker, before giving up
-_SPARE_LEAD = 1.3  # times the steps that the last answer took
+_MOST_WASTED = 6  # answers in a row that come too late or from a lost worker, before giving up
+_SPARE_LEAD = 1.3  # the next lead, as a multiple of the steps that the last answer took
 _NEW_TASK_SECONDS = 1.0  # the lead for a new task's plan, until one has been timed
 
 
@@ -37,7 +37,7 @@ class BackgroundExecutor(Executor):
     _pending: _Pending | None = None
     _lead = 1  # steps, for a replan of the same task
     _new_task_lead = 0
-    _mishaps = 0
+    _wasted_answers = 0
 
     def _start_worker(self) -> None:
         self._worker = worker = Worker(self._scenario, self.plan)
@@ -68,7 +68,7 @@ class BackgroundExecutor(Executor):
         if self._worker:
             self._worker.change_task(scenario)
         super()._change_task(scenario, task, safe_steps)
-        self._mishaps = 0
+        self._wasted_answers = 0
         self._abandon_pending()
 
     def _abandon_pending(self) -> None:
@@ -129,11 +129,11 @@ class BackgroundExecutor(Executor):
         if answer.plan and self._can_join(answer, answer.plan, t):
             self._adopt(answer.plan, t, pending.cause)
             worker.lengthen(self._scenario.horizon)
-            self._mishaps = 0
+            self._wasted_answers = 0
             return
         failure = answer.failure or "the robot had left the new plan by the time that it came"
-        self._mishaps += 1
-        if (answer.plan or answer.lost) and self._mishaps < _MOST_MISHAPS:
+        self._wasted_answers += 1
+        if (answer.plan or answer.lost) and self._wasted_answers < _MOST_WASTED:
             self.replans.append(Replan(self.steps, pending.cause, failure))  # and it asks again
             if answer.lost:
                 self._warn(failure)

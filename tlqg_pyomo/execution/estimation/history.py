@@ -13,6 +13,7 @@ from tlqg_pyomo.execution.estimation.step import Step
 from tlqg_pyomo.execution.estimation.streaks import Streaks
 from tlqg_pyomo.execution.filters import IMPOSSIBLE, Estimate, update
 from tlqg_pyomo.execution.readings import Report, merged_readings
+from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
 
 MOST_DELAY = 100  # steps by which a reading may be late
@@ -44,6 +45,13 @@ class History:
     @property
     def gate(self) -> GateRecord:
         return self._records[-1] if self._records else GateRecord()
+
+    def streaks_under(self, system: System, gate: float | None) -> Streaks:
+        """The streaks that are under way. None outlasts a change of sensors, or the gate's end."""
+        streaks = self.gate.streaks
+        if any(streaks) and not (gate and system.labels == self._steps[-1].step.system.labels):
+            return Streaks()
+        return streaks
 
     def take(
         self, step: Step, mean: Array, covariance: Array, late: Mapping[int, Report]
@@ -100,10 +108,8 @@ class History:
             estimate = update(step.system, prior, step.readings, gate=1.0)
             impossible.update(compress(zip(step.system.labels, step.readings), estimate.rejected))
             step = step._replace(readings=np.where(estimate.rejected, np.nan, step.readings))
-        if any(record.streaks) and (
-            not step.gate or step.system.labels != self._steps[-1].step.system.labels
-        ):
-            record = record._replace(streaks=Streaks())  # an update has changed the sensing
+        if any(record.streaks):
+            record = record._replace(streaks=self.streaks_under(step.system, step.gate))
         filtered = Filtered(step, mean, covariance, estimate)
         if step.gate:
             filtered, record = self._judged(filtered, record)
