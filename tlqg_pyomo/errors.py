@@ -14,7 +14,14 @@ class PlanningError(RuntimeError):
 
 
 class MachineError(RuntimeError):
-    """Workers or a cluster failed us. A study keeps what had finished, and reports the message."""
+    """A disk, a worker or a cluster failed us. What had finished is kept."""
+
+
+class WriteError(MachineError, ScenarioError):
+    """A write failed though its place was fine, as on a full disk.
+
+    It is a ScenarioError too, since programs catch that one around `Plan.save`.
+    """
 
 
 def in_brief(error: BaseException) -> str:

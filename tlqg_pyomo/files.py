@@ -1,5 +1,6 @@
 """Writing results so that a file appears whole or not at all."""
 
+import errno
 import json
 import math
 import os
@@ -12,16 +13,24 @@ from typing import Any
 
 import numpy as np
 
-from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.errors import ScenarioError, WriteError
 
 Json = Any  # dicts, lists and scalars, in whatever shape a file gives them
 
 
 _READABLE = 1_000_000  # characters, beyond which indenting is slow and helps nobody
+# The failures that another path would mend. Any other is the machine's.
+_BAD_PLACE = (
+    *(errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENOTEMPTY, errno.EACCES),
+    *(errno.EPERM, errno.EROFS, errno.ENAMETOOLONG, errno.ELOOP, errno.EINVAL),
+)
 
 
 def _unwritable(path: Path, error: OSError) -> ScenarioError:
-    return ScenarioError(f"{path}: cannot write here ({error.strerror}); choose another place")
+    cause = error.strerror or error
+    if error.errno in _BAD_PLACE:
+        return ScenarioError(f"{path}: cannot write here ({cause}); choose another place")
+    return WriteError(f"{path}: the write failed ({cause}); free some space, or use another disk")
 
 
 def check_folder(folder: Path) -> None:

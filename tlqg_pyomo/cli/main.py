@@ -13,7 +13,7 @@ from typer import Argument, Option, Typer
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
 
-_EXIT_CODES = {MachineError: 1, ScenarioError: 2, PlanningError: 3}
+_EXIT_CODES = {MachineError: 1, ScenarioError: 2, PlanningError: 3}  # the first that fits
 
 app = Typer(
     help="Plan and drive the path on which a noisy robot will know where it is (T-LQG).",
@@ -220,5 +220,8 @@ def main(arguments: list[str] | None = None) -> None:
     except tuple(_EXIT_CODES) as error:
         say(error, aside=True)
         sys.exit(next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind)))
+    except OSError as error:  # such as no space for a solver's temporary files
+        say(f"the machine failed: {error}; check for a full disk, also under TMPDIR", aside=True)
+        sys.exit(_EXIT_CODES[MachineError])
     finally:
         say(aside=True)  # or a warning that nobody read would fail Python's last flush
