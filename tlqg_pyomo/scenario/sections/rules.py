@@ -112,6 +112,10 @@ def likely(entry: Entry) -> float:
     return value
 
 
+def _is_whole(value: object) -> bool:
+    return type(value) is int or (isinstance(value, float) and value.is_integer())
+
+
 def latest_step(*entries: Entry) -> int:
     """The fewest steps in which every `steps` within these entries has a meaning."""
     least = 1
@@ -119,8 +123,8 @@ def latest_step(*entries: Entry) -> int:
         if isinstance(entry.value, dict):
             for key, inner in entry.mapping().items():
                 ends = inner.items() if isinstance(inner.value, list) else [inner]
-                if key.strip().lower() == "steps" and all(type(end.value) is int for end in ends):
-                    first, *rest = [end.value for end in ends] or [1]
+                if key.strip().lower() == "steps" and all(_is_whole(end.value) for end in ends):
+                    first, *rest = [int(end.value) for end in ends] or [1]
                     least = max(least, abs(first), *map(abs, rest))
                     least = max([least, *(first - last - 1 for last in rest if last < 0 < first)])
                 least = max(least, latest_step(inner))

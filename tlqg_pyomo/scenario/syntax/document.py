@@ -140,7 +140,10 @@ def read(path: Path) -> Entry:
 
 
 def from_python(content: Json, source: str, most: int = MOST_BYTES) -> Entry:
-    """Mappings, sequences, arrays and scalars, as a program would pass them."""
+    """Mappings, sequences, arrays and scalars, as a program would pass them.
+
+    NumPy's numbers and arrays become Python's own, so that no reader has to know of them.
+    """
     size = 0
 
     def convert(value: Json, depth: int) -> Entry:
@@ -148,11 +151,14 @@ def from_python(content: Json, source: str, most: int = MOST_BYTES) -> Entry:
         size += 1 + (len(value) if isinstance(value, str) else 0)
         if depth > _DEEPEST or size > most:
             raise ScenarioError(f"{source}: over the limit of 5 MB, or {_TOO_DEEP}")
-        if isinstance(value, np.ndarray | np.generic):
-            value = value.tolist()
+        if hasattr(value, "__array__") and not isinstance(value, Mapping | type):
+            array = np.asanyarray(value)
+            if array.size > most:
+                raise ScenarioError(f"{source}: holds an array of over {most:,} values; shrink it")
+            value = (array.astype(float) if array.dtype.kind == "f" else array).tolist()
         if isinstance(value, Mapping):
             value = {str(key): convert(item, depth + 1) for key, item in value.items()}
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, list | tuple | range):
             value = [convert(item, depth + 1) for item in value]
         elif isinstance(value, os.PathLike):
             value = os.fspath(value)
