@@ -29,9 +29,9 @@ def blocks(page, language):
 
 
 def write_files(page, folder):
-    """A block whose first line is `# NAME` is the file of that name."""
+    """A block whose first line is `# NAME`, or the second of a PGM, is the file of that name."""
     for block in blocks(page, r"\w+"):
-        if name := re.match(r"# (\w+\.\w+)\n", block):
+        if name := re.match(r"(?:P2\n)?# (\w+\.\w+)\n", block):
             (folder / name[1]).write_text(block)
 
 

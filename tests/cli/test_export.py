@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 import pytest
+import yaml
 from mcap.reader import make_reader
 from mcap_ros2.decoder import DecoderFactory
 from support import POINT, scenario
@@ -54,3 +55,39 @@ def test_shapes_become_a_grid_and_an_old_bag_is_left_alone(cli, tmp_path):
     assert grid.header.frame_id == "odom" and area == pytest.approx(np.pi / 4, rel=0.03)
     again = cli("export", "plan.json", "--bag", "bag")
     assert again.code == 2 and "already exists" in again.err
+
+
+def value_at(grid, point):
+    corner = grid.info.origin.position
+    column, row = np.subtract(point, [corner.x, corner.y]) // grid.info.resolution
+    assert 0 <= column < grid.info.width and 0 <= row < grid.info.height
+    return grid.data[int(row * grid.info.width + column)]
+
+
+def test_a_grid_from_shapes_covers_the_whole_path(cli, tmp_path):
+    detour = {"low": {"require": "y <= -3", "steps": [4, 4]}}
+    post = {"circle": {"center": [2, 1], "radius": 0.5}}
+    s = scenario(POINT, obstacles=[post], constraints=detour, starts=1)
+    plan, topics = exported(cli, tmp_path, s)
+    assert [value_at(topics["/map"][0], x + [0, -0.05]) for x in plan.states] == [0] * 9
+    assert "/keepout_filter_mask" not in topics
+
+
+def test_the_frame_is_known_to_tf(cli, tmp_path):
+    (message,) = exported(cli, tmp_path, scenario(POINT), "--frame", "odom")[1]["/tf_static"]
+    (link,) = message.transforms
+    assert (link.header.frame_id, link.child_frame_id) == ("odom", "odom_plan")
+    assert (link.transform.translation.x, link.transform.rotation.w) == (0, 1)
+    metadata = yaml.safe_load((tmp_path / "bag" / "metadata.yaml").read_text())
+    topics = metadata["rosbag2_bagfile_information"]["topics_with_message_count"]
+    profiles = {t["topic_metadata"]["name"]: t["topic_metadata"] for t in topics}
+    (offered,) = yaml.safe_load(profiles["/tf_static"]["offered_qos_profiles"])
+    assert offered["durability"] == 1  # transient local, which tf listens for
+
+
+def test_unseen_obstacles_are_a_mask_and_not_part_of_the_map(cli, tmp_path):
+    post, pit = ({"circle": {"center": [2, y], "radius": 0.5}} for y in (1, -1))
+    s = scenario(POINT, obstacles=[post, pit | {"unseen": True}], starts=1)
+    topics = exported(cli, tmp_path, s)[1]
+    (walls,), (mask,) = topics["/map"], topics["/keepout_filter_mask"]
+    assert [value_at(grid, (2, y)) for grid in (walls, mask) for y in (1, -1)] == [100, 0, 0, 100]

@@ -73,6 +73,7 @@ def test_degrees_are_refused_where_they_make_no_sense(changes, message):
         ({"truth": {"push": {"step": 1, "by": [9, 9, 20]}}}, "truth.push.by[2]"),
         ({"sensors__0__bearing_noise": 2}, "sensors[0].bearing_noise"),
         ({"sensors__0__field_of_view": "fov", "parameters": {"fov": 90}}, "field_of_view"),
+        ({"sensors__0__facing": [90, None]}, "sensors[0].facing[0]"),
         ({"sensors": [COMPASS]}, "sensors[0]"),
     ],
 )
@@ -96,6 +97,23 @@ def test_what_only_makes_sense_in_degrees_is_warned_of_once(caplog, changes, pla
 def test_radians_are_not_warned_of(caplog, changes):
     tlqg.load_scenario(dict(scenario(BASE, **changes).content))
     assert not caplog.messages
+
+
+@pytest.mark.parametrize("turns", [2, -2, 30])
+def test_a_plans_last_state_is_no_slip_however_far_its_heading_has_run(caplog, turns):
+    last = tlqg.plan(scenario(BASE, start__mean=[0, 0, f"{2 * turns}*pi + 0.5"])).states[-1]
+    assert abs(last[2]) > 2 * pi + 0.1
+    for state in (last, last.astype(np.float32), last.round(4)):
+        scenario(BASE, start__mean=state, goal__state=state)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("heading", "warned"), [(7.3, False), (10, True), (22.5, True), (np.degrees(pi / 6), True)]
+)
+def test_a_heading_with_few_digits_is_still_asked_about(caplog, heading, warned):
+    scenario(BASE, start__mean=[0, 0, heading])
+    assert ("degrees?" in caplog.text) == warned
 
 
 @pytest.mark.parametrize("name", bundled.files("scenarios"))

@@ -32,6 +32,14 @@ def blocked(s, points=((0.5, 1.5), (1.5, 1.5), (2.5, 1.5), (0.5, 0.5), (1.5, 0.5
     [
         (Image.fromarray(GREYS), "map.pgm", {}, [0, 1, 0, 0, 0, 1]),
         (Image.fromarray(GREYS), "map.pgm", {"free_thresh": 0.25}, [0, 1, 0, 0, 0, 0]),
+        (Image.fromarray(GREYS | 1), "map.pgm", {"free_thresh": 0}, [0, 1, 0, 0, 0, 1]),
+        (Image.fromarray(GREYS & 252), "map.pgm", {"free_thresh": 0.2}, [0, 1, 0, 0, 0, 0]),
+        (
+            Image.fromarray(GREYS),
+            "map.pgm",
+            {"free_thresh": 1, "occupied_thresh": 1},
+            [0, 1, 0, 0, 0, 0],
+        ),
         (Image.fromarray(255 - GREYS), "map.png", {"negate": True}, [0, 1, 0, 0, 0, 1]),
         (Image.fromarray(GREYS).convert("RGB"), "map.png", {}, [0, 1, 0, 0, 0, 1]),
         (Image.fromarray(GREYS.astype(np.uint16) * 257), "map.png", {}, [0, 1, 0, 0, 0, 1]),
@@ -132,3 +140,22 @@ def test_a_plan_through_unexplored_cells_is_warned_of(tmp_path, caplog, rows, wa
     tlqg.plan(s)
     assert len(caplog.messages) == warned
     assert ("free_thresh: the plan crosses cells of grey 205" in caplog.text) == warned
+
+
+def test_a_threshold_that_frees_nothing_says_which_would(tmp_path):
+    with pytest.raises(tlqg.ScenarioError, match="no free cell.*raise it to 0.004"):
+        load(tmp_path, Image.fromarray(GREYS), free_thresh=0)
+    assert blocked(load(tmp_path, None, free_thresh=0.004)) == [0, 1, 0, 0, 0, 1]
+
+
+def test_graded_cells_are_named_with_the_threshold_that_frees_them(tmp_path, caplog):
+    greys = np.full((5, 8), 255, np.uint8)
+    greys[:, 4], greys[0, :2] = 170, [0, 190]
+    meta = {"origin": [-2, -2.5, 0], "mode": "scale"}
+    s, words = load(tmp_path, Image.fromarray(greys), **meta), "raise free_thresh to 0.334"
+    assert len(caplog.messages) == 1 and "mode: scale" in caplog.text and words in caplog.text
+    with pytest.raises(tlqg.PlanningError, match=f"no route.*mode: scale.*{words}"):
+        tlqg.plan(s)
+    caplog.clear()
+    freed = load(tmp_path, None, free_thresh=0.334, **meta)
+    assert blocked(freed, [(2.5, 0), (-1.5, 2)]) == [0, 1] and not caplog.messages

@@ -72,7 +72,7 @@ def test_april_tags_have_their_ids_and_are_seen_from_the_front(tmp_path):
         assert one.system.labels == ("range[7]", "bearing[7]", "range[3]", "bearing[3]")
         assert [seen_from(one, [2, y]) for y in (0, 2)] == [[True, False], [False, True]]
     plain = scenario(POINT, sensors=[CAMERA | {"landmarks": file, "occluded": False}])
-    assert seen_from(plain, [2, 0]) == [True, True]
+    assert seen_from(plain, [2, 0]) == [True, False]
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)

@@ -22,8 +22,9 @@ _WARNED: WeakKeyDictionary[System, set[str]] = WeakKeyDictionary()
 
 def warn_about(plan: Plan) -> None:
     """Log the warnings about a plan, each once however often its scenario is planned."""
-    for entry, message in (*_silent_sensors(plan), *_unexplored(plan), *_inaccurate(plan)):
-        warn_once(plan.scenario, entry.path, entry.located(message))
+    for check in (_silent_sensors, _turned_away, _unexplored, _inaccurate):
+        for entry, message in check(plan):
+            warn_once(plan.scenario, entry.path, entry.located(message))
 
 
 def warn_once(scenario: Scenario, place: str, message: str) -> None:
@@ -80,14 +81,29 @@ def _silent_sensors(plan: Plan) -> Iterator[tuple[Entry, str]]:
         yield entry, message
 
 
+def _turned_away(plan: Plan) -> Iterator[tuple[Entry, str]]:
+    """A warning for each sensor whose landmarks all show their backs to the whole plan."""
+    scenario = plan.scenario
+    for sensor, entry in zip(scenario.system.sensors, scenario.source["sensors"].items()):
+        if not isinstance(sensor, FormulaSensor) or sensor.facing is None:
+            continue
+        if not sensor.in_sight(plan.states[1:], None, 0.0).any():
+            message = (
+                "this sensor reads nothing along the plan, because every landmark faces away from "
+                "it; lead the path to their fronts with `waypoints`, or if they are read from all "
+                "round, write `facing: false`"
+            )
+            yield entry, message
+
+
 def _unexplored(plan: Plan) -> Iterator[tuple[Entry, str]]:
     """A warning if the plan crosses map cells that count as free, but look unexplored."""
     scenario = plan.scenario
-    if scenario.unexplored is None or scenario.obstacles is None:
+    if scenario.map.unexplored is None or scenario.obstacles is None:
         return
-    steps = np.flatnonzero(scenario.unexplored.cells.overlaps(scenario.robot, plan.states)) + 1
+    steps = np.flatnonzero(scenario.map.unexplored.cells.overlaps(scenario.robot, plan.states)) + 1
     if len(steps):
-        threshold = scenario.unexplored.threshold
+        threshold = scenario.map.unexplored.threshold
         message = (
             f"the plan crosses cells of grey {UNKNOWN_GREY}{ranges(steps.tolist())}. That grey "
             f"usually means unknown, but free_thresh {threshold.number():g} makes it free, as it "

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 from rosbags import interfaces
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
@@ -13,14 +12,12 @@ from scipy.spatial.transform import Rotation
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import replacing_folder
-from tlqg_pyomo.scenario.occupancy import unpack
-from tlqg_pyomo.scenario.syntax import document
+from tlqg_pyomo.report.grids import Grid, grids_of
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
 Message = Any  # rosbags makes its classes at run time
 _STORE = get_typestore(Stores.ROS2_HUMBLE)
-_CELLS = 500  # along the longer side of a grid that is drawn from shapes
 _OCCUPIED = 100
 _FOR_EVER = interfaces.QosTime(2147483647, 4294967295)
 _LATCHED = interfaces.Qos(  # as map servers publish, so that a viewer that starts late gets it
@@ -64,30 +61,29 @@ def _to_pose(scenario: Scenario) -> Array:
     return picks
 
 
-def _grid(scenario: Scenario) -> tuple[Array, float, Array] | None:
-    """The blocked cells from the bottom row up, their size, and the corner's x, y and yaw."""
-    if not (scenario.world and (shapes := scenario.world.still.shapes)):
-        return None
-    if "cells" in (stored := scenario.content.get("map") or {}):
-        blocked = unpack(document.from_python(stored, "map", 10**9).mapping())
-        size, origin = stored["resolution"], np.array(stored["origin"])
-        shapes = tuple(shape for shape in shapes if not shape.slack)  # those beside the map's own
-    else:
-        ends = shapely.points(scenario.ends)
-        low, high = shapely.total_bounds([*ends, *(s.outline for s in shapes)]).reshape(2, 2)
-        size, origin = float((high - low).max() / _CELLS), np.r_[low, 0]
-        blocked = np.zeros(np.ceil((high - low)[::-1] / size).astype(int), bool)
-    if shapes:
-        rows, columns = np.indices(blocked.shape) + 0.5
-        centres = complex(*origin[:2]) + size * (columns + 1j * rows) * np.exp(1j * origin[2])
-        solid = shapely.union_all([shape.outline for shape in shapes]).buffer(size / 2)
-        blocked |= shapely.intersects_xy(solid, centres.real, centres.imag)
-    return blocked, size, origin
+def _occupancy(grid: Grid, header: Message) -> Message:
+    x, y, yaw = grid.origin
+    corner, (rows, columns) = _pose(np.array([x, y, 0, 0, 0, yaw])), grid.blocked.shape
+    info = _message("nav_msgs/MapMetaData", header.stamp, grid.resolution, columns, rows, corner)
+    cells = grid.blocked.ravel().astype(np.int8) * _OCCUPIED
+    return _message("nav_msgs/OccupancyGrid", header, info, cells)
+
+
+def _static_transform(header: Message) -> Message:
+    """An identity transform from the header's frame, without which RViz says that it is unknown.
+
+    The child has a name of its own, so that it takes no frame from a robot that is running.
+    """
+    origin = _pose(np.zeros(6))
+    shift = _message("geometry_msgs/Vector3", 0.0, 0.0, 0.0)
+    identity = _message("geometry_msgs/Transform", shift, origin.orientation)
+    link = _message("geometry_msgs/TransformStamped", header, f"{header.frame_id}_plan", identity)
+    return _message("tf2_msgs/TFMessage", [link])
 
 
 def write_bag(folder: Path, plan: Plan, frame: str, start: float) -> list[str]:
     """Write an MCAP bag whose first step is at `start` seconds. Returns its topics."""
-    scenario, picks = plan.scenario, _to_pose(plan.scenario)
+    picks = _to_pose(plan.scenario)
     if not 0 <= start < 2**31 - plan.path.times[-1]:
         raise ScenarioError("--start: a ROS stamp cannot hold this time; give seconds since 1970")
     stamps = [round(start * 1e9) + round(t * 1e9) for t in plan.path.times.tolist()]
@@ -103,13 +99,13 @@ def write_bag(folder: Path, plan: Plan, frame: str, start: float) -> list[str]:
         )
         for header, pose, P in zip(headers, poses, plan.covariances)
     ]
-    topics = {"/plan": [_message("nav_msgs/Path", headers[0], stamped)], "/plan/belief": beliefs}
-    if grid := _grid(scenario):
-        blocked, size, (x, y, yaw) = grid
-        corner = _pose(np.array([x, y, 0, 0, 0, yaw]))
-        info = _message("nav_msgs/MapMetaData", times[0], size, *blocked.shape[::-1], corner)
-        cells = blocked.ravel().astype(np.int8) * _OCCUPIED
-        topics = {"/map": [_message("nav_msgs/OccupancyGrid", headers[0], info, cells)], **topics}
+    grids = zip(("/map", "/keepout_filter_mask"), grids_of(plan))
+    topics = {
+        "/tf_static": [_static_transform(headers[0])],
+        **{topic: [_occupancy(grid, headers[0])] for topic, grid in grids if grid},
+        "/plan": [_message("nav_msgs/Path", headers[0], stamped)],
+        "/plan/belief": beliefs,
+    }
 
     with (
         replacing_folder(folder) as scratch,

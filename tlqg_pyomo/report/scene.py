@@ -22,6 +22,7 @@ from tlqg_pyomo.system.tape import Array
 SHOWN = 6  # states that get a panel or a line of their own
 _MAPPED = "3σ of a landmark; dotted: at first"
 _SHADES = LinearSegmentedColormap.from_list("sensing", ["#f4f4f4", "#25272b"])
+_UNSEEN: Style = {"facecolor": "none", "edgecolor": WALL, "hatch": "xx", "linewidth": 1}
 _GHOSTS = 5  # places at which a moving obstacle is shown
 
 
@@ -112,7 +113,12 @@ def scene(axes: Axes, scenario: Scenario, box: Array, ghosts: bool = True) -> No
         vmin=min(low, (low + high) / 2 - 0.3), vmax=max(high, (low + high) / 2 + 0.3),
     )  # fmt: skip
     view = shapely.box(*box.ravel())
-    walls = [shape.outline for shape in scenario.world.still.shapes] if scenario.world else []
+    still = scenario.world.still.shapes if scenario.world else ()
+    walls = [shape.outline for shape in still if not shape.unseen]
+    if unseen := [s.outline for s in still if s.unseen and s.outline.intersects(view)]:
+        for outline in unseen:
+            axes.add_artist(patch_from_polygon(outline, **_UNSEEN))
+        axes.fill([], [], label="unseen obstacle", **_UNSEEN)
     for shape in scenario.world.moving if scenario.world else ():
         centres = shape.corners.mean(axis=0) + shape.offset(scenario.times)
         axes.plot(*centres.T, ":", color=WALL, linewidth=1)
@@ -144,7 +150,8 @@ def scene(axes: Axes, scenario: Scenario, box: Array, ghosts: bool = True) -> No
 
 def draw_moved(axes: Axes, shape: Shape, time: Array, alpha: float = 1.0) -> Artist:
     outline = translate(shape.outline, *shape.offset(time))
-    return axes.add_artist(patch_from_polygon(outline, color=WALL, alpha=alpha, linewidth=0.5))
+    style = _UNSEEN if shape.unseen else {"color": WALL, "linewidth": 0.5}
+    return axes.add_artist(patch_from_polygon(outline, alpha=alpha, **style))
 
 
 def ellipse(mean: Array, covariance: Array, plane: Sequence[int], **style: Any) -> Ellipse:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,18 +50,20 @@ def doubts(scenario: Scenario) -> Iterator[str]:
     x = scenario.mean + rng.uniform(0.1, 0.5, (2, len(robot.states)))
     u = rng.uniform(0.1, 0.5, (2, len(robot.controls)))
     most = _most(scenario, x[0], u[0])
-    poses = [_part(top["start"], "mean"), _part(top["goal"], "state")]
-    push = _part(top["truth"], "push")
-    for i, entry in (
-        _part(top["start"], "control").some(robot.controls).items()
-        if _part(top["start"], "control").value
-        else ()
-    ):
-        yield from doubt(entry, entry.number(angle=True), most.controls.get(i, math.inf))
-    poses += [_part(p, "by") for p in ([push] if isinstance(push.value, dict) else push.items())]
-    for pose in poses:
-        for i, entry in pose.some(robot.own_states).items():
-            yield from doubt(entry, entry.number(angle=True), most.states.get(i, math.inf))
+    for pose in (_part(top["start"], "mean"), _part(top["goal"], "state")):
+        for entry, value, largest in _given(pose, robot.own_states, most.states):
+            yield from () if _may_be_from_a_plan(value) else doubt(entry, value, largest)
+    typed = list(_given(_part(top["start"], "control"), robot.controls, most.controls))
+    pushes = _part(top["truth"], "push")
+    for push in [pushes] if isinstance(pushes.value, dict) else pushes.items():
+        typed += _given(_part(push, "by"), robot.own_states, most.states)
+    for entry, value, largest in typed:
+        yield from doubt(entry, value, largest)
+    for sensor in top["sensors"].items():
+        facing = None if isinstance(sensor.value, str) else _part(sensor, "facing")
+        for entry in facing.items() if facing and not facing.is_off else ():
+            if isinstance(entry.value, int | float):
+                yield from doubt(entry, entry.value)
     yield from _spreads(scenario)
     for key, names in (("states", robot.states), ("controls", robot.controls)):
         for i, entry in _part(top["limits"], key).named(names).items():
@@ -71,6 +73,25 @@ def doubts(scenario: Scenario) -> Iterator[str]:
             yield from found[-1:]
     yield from _bounds(scenario, most, x, u)
     yield from _noises(scenario, u[0])
+
+
+def _given(
+    vector: Entry, names: Sequence[str], most: dict[int, float]
+) -> Iterator[tuple[Entry, float, float]]:
+    """Each angular entry of a state or a control, with its value and its largest sensible size."""
+    for i, entry in vector.some(names).items() if vector.value else ():
+        if i in most:
+            yield entry, entry.number(angle=True), most[i]
+
+
+def _may_be_from_a_plan(angle: float) -> bool:
+    """Whether an angle over a full turn looks like a state that a plan reached, and not degrees.
+
+    A plan's heading is never wrapped. Its value has many digits, or has been rounded to a few and
+    lies in the second turn, while typed degrees are whole or have a decimal or two.
+    """
+    rounded = round(angle, 2 if abs(angle) > 2 * FULL_TURN else 0)
+    return not math.isclose(angle, rounded, rel_tol=1e-12)
 
 
 def _part(section: Entry, key: str) -> Entry:

@@ -14,7 +14,7 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.scenario.load import MOST_STEPS, AlreadyRead, read_scenario, sections_of, warn
-from tlqg_pyomo.scenario.maps import Map
+from tlqg_pyomo.scenario.maps import world_of
 from tlqg_pyomo.scenario.sections import models, rules
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
@@ -141,18 +141,8 @@ def _already_read(old: Scenario, top: Fields, touched: frozenset[str]) -> Alread
     content = {**old.content, **{key: top[key].plain() for key in touched}}
     written = {key: old.content[key] for key in ("robot", "sensors")}
     return AlreadyRead(
-        None if "map" in touched else _map_of(old),
+        None if "map" in touched else old.map,
         (old.system, written) if _same_system(content, old.content) else None,
-    )
-
-
-def _map_of(scenario: Scenario) -> Map:
-    world, written = scenario.world, scenario.content.get("map")
-    if not written:
-        return Map()
-    walls = world.shapes[_obstacle_count(scenario) :] if world else ()
-    return Map(
-        walls, world.area if world else None, written, scenario.unexplored, "cells" in written
     )
 
 
@@ -189,17 +179,18 @@ def _same_system(a: Content, b: Content) -> bool:
     if not any(sensor.get("occluded") for sensor in b["sensors"]):
         return True
     # Shadows are cast by the obstacles, and reach over the map, or else a little beyond the trip.
-    return _same(a, b, "obstacles", "map") and (bool(b.get("map")) or _same(a, b, "goal"))
+    bounded = bool(world_of(b.get("map")))
+    return _same(a, b, "obstacles", "map") and (bounded or _same(a, b, "goal"))
 
 
 def sharing_parts(new: Scenario, old: Scenario) -> Scenario:
     """`new`, with `old`'s own world, walls, system and rules wherever the two say the same."""
     a, b = new.content, old.content
     if _same(a, b, "map", "obstacles"):
-        new = replace(new, world=old.world, unexplored=old.unexplored)
+        new = replace(new, world=old.world, map=old.map)
     elif _same(a, b, "map") and new.world:
-        shapes = (*new.world.shapes[: _obstacle_count(new)], *_map_of(old).walls)
-        new = replace(new, world=World(shapes, new.world.area), unexplored=old.unexplored)
+        shapes = (*new.world.shapes[: _obstacle_count(new)], *old.map.shapes)
+        new = replace(new, world=World(shapes, new.world.area), map=old.map)
     if not _same_system(a, b):
         return new
     truth = replace(new.truth, system=old.system) if new.truth.system is new.system else new.truth

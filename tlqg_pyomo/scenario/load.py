@@ -19,7 +19,7 @@ from tlqg_pyomo.scenario.sections.sensors import Surroundings
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters
-from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.scenario.types import Map, Scenario
 from tlqg_pyomo.system.system import Robot, System
 from tlqg_pyomo.system.tape import Array
 
@@ -40,7 +40,7 @@ _WARNED: WeakKeyDictionary[System, Mapping[str, Json]] = WeakKeyDictionary()
 class AlreadyRead(NamedTuple):
     """The slow parts of a scenario, where an earlier reading can supply them. None: read it."""
 
-    map: maps.Map | None = None
+    map: Map | None = None
     system: tuple[System, dict[str, Json]] | None = None  # with `robot` and `sensors` as plain data
 
 
@@ -208,7 +208,7 @@ def read_scenario(
         waypoints=np.reshape([point.vector("xy") for point in top["waypoints"].items()], (-1, 2)),
         execution=settings.read_execution(top["execution"], robot, Wx, Wu),
         truth=settings.read_truth(top["truth"], system, parameters, lambda c: read_system(c)[0]),
-        unexplored=found.unexplored,
+        map=found,
         folder=folder.absolute(),
     )
     return replace(scenario, cautions=tuple(dict.fromkeys([*cautions, *angles.doubts(scenario)])))

@@ -7,18 +7,17 @@ import warnings
 import zlib
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
+from typing import NamedTuple
 
 import numpy as np
-import shapely
 from PIL import Image
 
-from tlqg_pyomo.files import Json
 from tlqg_pyomo.obstacles.cells import cell_shapes, grid_shapes
-from tlqg_pyomo.obstacles.world import Shape, World
+from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.scenario.angles import doubt
-from tlqg_pyomo.scenario.landmarks import beside
 from tlqg_pyomo.scenario.syntax.entry import Entry
-from tlqg_pyomo.scenario.types import Unexplored
+from tlqg_pyomo.scenario.syntax.paths import beside
+from tlqg_pyomo.scenario.types import Map, Unexplored
 from tlqg_pyomo.system.tape import Array
 
 MOST_CELLS = 100_000_000
@@ -26,27 +25,43 @@ UNKNOWN_GREY = 205  # what map_saver paints the cells that SLAM never saw
 _NOT_A_NUMBER = re.compile(r"[-+]?(\.?nan(\(\w*\))?|1\.#(ind|qnan)0*)", re.I)  # in C and YAML
 
 
+class _Cells(NamedTuple):
+    """What an image says of each cell, as arrays (rows, columns) whose row 0 is the bottom."""
+
+    blocked: Array
+    unexplored: Array | None = None  # free by the threshold, but with the grey of unknown space
+    hints: tuple[str, ...] = ()  # as in `Map`
+
+
 def read_occupancy(
-    source: Entry, keys: dict[str, Entry], folder: Path, cautions: list[str]
-) -> tuple[list[Shape], shapely.Polygon, dict[str, Json], Unexplored | None]:
-    """The walls, the area, the map as plain data, and any unknown cells that are read as free."""
+    source: Entry, keys: dict[str, Entry], folder: Path, cautions: list[str], is_mask: bool
+) -> Map:
+    """A map from its YAML's `keys`, in which a stored plan has `cells` in place of `image`.
+
+    All outside the world's map is blocked. A mask blocks only its own cells, which are unseen.
+    """
     needed = ["resolution", "origin", *(["size"] if "cells" in keys else ["free_thresh"])]
     if missing := [key for key in needed if key not in keys]:
         source.fail(f"the key {missing[0]!r} is missing; add it")
     resolution, origin = keys["resolution"].positive(), _origin(keys["origin"], cautions)
-    unexplored = None
     if "cells" in keys:
-        blocked = unpack(keys)
+        blocked, grey, hints = _Cells(unpack(keys))
     else:
-        blocked, grey = _cells(keys, _image(keys["image"], folder, cautions))
-        if (grey := grey & ~blocked).any():
-            shapes, _ = grid_shapes(grey, resolution, origin)
-            unexplored = Unexplored(World(tuple(shapes), None), keys["free_thresh"])
-    if blocked.all():
-        source.fail("the map has no free cell; check `negate` and `free_thresh`")
+        blocked, grey, hints = _cells(keys, _image(keys["image"], folder, cautions))
+    cautions.extend(hints)
     packed = base64.b64encode(zlib.compress(np.packbits(blocked).tobytes())).decode()
     written = {"resolution": resolution, "origin": origin.tolist(), "size": list(blocked.shape)}
-    return *cell_shapes(blocked, resolution, origin), written | {"cells": packed}, unexplored
+    found = Map(written=written | {"cells": packed}, is_ros=True, hints=hints)
+    if is_mask:
+        shapes, _ = grid_shapes(blocked, resolution, origin)
+        return replace(found, shapes=tuple(replace(shape, unseen=True) for shape in shapes))
+    if blocked.all():
+        source.fail(found.explained("the map has no free cell; check `negate` and `free_thresh`"))
+    if grey is not None and grey.any():
+        cells = World(tuple(grid_shapes(grey, resolution, origin)[0]), None)
+        found = replace(found, unexplored=Unexplored(cells, keys["free_thresh"]))
+    shapes, area = cell_shapes(blocked, resolution, origin)
+    return replace(found, shapes=tuple(shapes), area=area)
 
 
 def _origin(entry: Entry, cautions: list[str]) -> Array:
@@ -94,21 +109,45 @@ def unpack(keys: dict[str, Entry]) -> Array:
         keys["cells"].fail("the stored map is damaged; plan again from the scenario")
 
 
-def _cells(keys: dict[str, Entry], image: Path) -> tuple[Array, Array]:
-    """The cells that map_server would not call free, and the grey ones. Row 0 is the bottom."""
+def _cells(keys: dict[str, Entry], image: Path) -> _Cells:
+    """Every cell that map_server would not call free is blocked."""
     modes = ["trinary", "scale", "raw"]
     mode = keys["mode"].choice("mode", modes) if "mode" in keys else "trinary"
     flag = keys.get("negate", Entry(0, ""))
     negate = flag.value if isinstance(flag.value, bool) else flag.integer(0, 1)
     free = keys["free_thresh"].number(0, 1)
-    if "occupied_thresh" in keys and keys["occupied_thresh"].number(0, 1) < free:
+    occupied = keys["occupied_thresh"].number(0, 1) if "occupied_thresh" in keys else 1.0
+    if occupied < free:
         keys["occupied_thresh"].fail("must not be below free_thresh; swap or correct them")
     levels, white, opaque = _pixels(keys["image"], image)
-    shade = np.arange(white + 1) / white
-    occupancy = np.round(shade * 255) / 100 if mode == "raw" else shade if negate else 1 - shade
-    is_free = (occupancy < free) | ((occupancy == 0) & (mode == "raw"))
+    level = np.arange(white + 1)  # the arrays below have an entry for each grey level
+    if mode == "raw":
+        occupancy = np.round(level / white * 255) / 100
+    else:
+        occupancy = (level if negate else white - level) / white
+    is_free = (occupancy == 0) | ((occupancy <= free) & (occupancy < occupied))
     is_grey = (np.round(255 * (1 - occupancy)) == UNKNOWN_GREY) & (mode != "raw")
-    return ~(is_free[levels] & opaque)[::-1], is_grey[levels][::-1]
+    blocked, hints = ~(is_free[levels] & opaque), []
+    if mode != "trinary" or blocked.all():
+        between = (~is_free & (occupancy < occupied))[levels] & opaque
+        if between.any():
+            hints.append(
+                _greys_hint(keys["free_thresh"], mode, occupancy[np.unique(levels[between])])
+            )
+    return _Cells(blocked[::-1], (is_grey[levels] & ~blocked)[::-1], tuple(hints))
+
+
+def _greys_hint(threshold: Entry, mode: str, occupancies: Array) -> str:
+    """Words about the cells between the two thresholds, which have these `occupancies`."""
+    lightest, darkest = np.ceil(np.quantile(occupancies, [0, 1]) * 1000) / 1000
+    if mode == "trinary":
+        return threshold.located(
+            f"no cell is free, as even the lightest is above this; raise it to {lightest:g} or more"
+        )
+    return threshold.located(
+        f"in `mode: {mode}`, Nav2 may drive over cells between the two thresholds, but here they "
+        f"are blocked; to free them all, raise free_thresh to {darkest:g}"
+    )
 
 
 def _pixels(entry: Entry, path: Path) -> tuple[Array, int, Array | bool]:

@@ -6,9 +6,10 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import shapely
 
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.obstacles.world import Shape, World
 from tlqg_pyomo.scenario.search import SearchSettings
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.system.algebra import shortest
@@ -161,6 +162,22 @@ class Unexplored:
     threshold: Entry  # the `free_thresh` that makes them free
 
 
+@dataclass(frozen=True, eq=False)
+class Map:
+    """What the key `map` gives: the world's walls, and then the keep-out masks' unseen shapes."""
+
+    shapes: tuple[Shape, ...] = ()
+    area: shapely.Polygon | None = None  # the world's extent, outside which all is blocked
+    written: Json = None  # as plain data that needs no other file
+    is_ros: bool = False
+    unexplored: Unexplored | None = None
+    hints: tuple[str, ...] = ()  # about cells that are blocked here, but that Nav2 would drive over
+
+    def explained(self, message: str) -> str:
+        """The message about a blocked way, followed by what the map may have to do with it."""
+        return ". ".join([message, *(f"See also {hint}" for hint in self.hints)])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario:
     name: str
@@ -186,7 +203,7 @@ class Scenario:
     waypoints: Array  # (count, 2)
     execution: Execution
     truth: Truth
-    unexplored: Unexplored | None = None
+    map: Map = Map()
     folder: Path = Path()  # which the paths in `source` are relative to
     chose_horizon: bool = False  # whether it was given as `auto`
     cautions: tuple[str, ...] = ()  # what was read, but may not be what was meant

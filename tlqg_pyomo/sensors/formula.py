@@ -69,8 +69,9 @@ class FormulaSensor(Sensor):
     linear: Tape  # x, landmark -> z, H, M
     expect: Tape  # x, landmark -> z, M
     planned: Tape  # x, landmark -> H, M, with H faded out towards the edges of its gates
-    # The rest is only for a sensor whose landmarks walls can hide.
+    # The rest is only for a sensor whose landmarks have a front, or can be hidden by walls.
     facing: Array | None = None  # (copies,): the direction of each one's front; NaN for all round
+    occluded: bool = False  # whether walls hide them
     sight: Tape | None = None  # x -> the share of each copy's H that the planner counts on
     seen: Array | None = None  # (..., copies): what `exactly_at` found, in place of those shares
 
@@ -139,6 +140,7 @@ class FormulaSensor(Sensor):
     def in_sight(self, x: Array, walls: Walls | None, time: float) -> Array:
         """(..., copies): whether each landmark is really seen from the states (..., nx)."""
         assert self.facing is not None
+        walls = walls if self.occluded else None
         return in_sight(walls, x[..., self.plane], self.landmarks_at(x)[..., :2], self.facing, time)
 
     @shared_property

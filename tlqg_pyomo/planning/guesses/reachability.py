@@ -142,8 +142,10 @@ def _on_visibility_graphs(
     narrow = VisibilityGraph(free, stops)
     if free.distance(target) > slack or (shortest := narrow.through([0, 1])) is None:
         raise PlanningError(
-            "obstacles: no route from the start to the goal is wide enough for the body, whose "
-            f"largest ball has radius {inner:g}; open a way, or widen the state limits"
+            scenario.map.explained(
+                "obstacles: no route from the start to the goal is wide enough for the body, whose "
+                f"largest ball has radius {inner:g}; open a way, or widen the state limits"
+            )
         )
     ends, outer = np.array([stops[0], shortest[-1]]), outer_radius(scenario.robot)
     room = outer + settings.roomy_margin * max(outer, length(shortest) / scenario.horizon)

@@ -10,7 +10,8 @@ import numpy as np
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import bundled
-from tlqg_pyomo.scenario.landmarks import read_landmarks
+from tlqg_pyomo.scenario.landmarks.found import Landmarks
+from tlqg_pyomo.scenario.landmarks.reading import read_landmarks
 from tlqg_pyomo.scenario.sections.robot import read_robot
 from tlqg_pyomo.scenario.sections.sensors import ON_ANY, Surroundings, read_sensor, with_sight
 from tlqg_pyomo.scenario.syntax import document
@@ -80,17 +81,9 @@ def read_system(
         entry = bundled.expand(given, "sensors", ON_ANY, robot)
         optional = ["noises", "angles", "parameters", "let", "visible", *ON_ANY]
         section = entry.fields(["measure"], optional)
-        if isinstance((source := section["landmarks"]).value, str):
-            found = read_landmarks(source, folder, in_metres, cautions)
-            facing = found.facing if section["occluded"].flag() else None
-            del section["landmarks"]
-            for key, value in zip(
-                ("landmarks", "landmark_ids", "facing"), (found.points, found.ids, facing)
-            ):
-                if value and not section.given(key):
-                    section[key] = replace(
-                        document.from_python(value, source.place), path=source.path
-                    )
+        if isinstance(section["landmarks"].value, str):
+            found = read_landmarks(section["landmarks"], folder, in_metres, cautions)
+            _write_out(found, section, robot, cautions)
         values = read_parameters(section["parameters"], constants, changed)
         if bundled.is_named(given):
             bundled.check_sensor(given, values, section["landmarks"], cautions)
@@ -106,6 +99,28 @@ def read_system(
     robot_written = {key.lower(): value for key, value in robot_entry.plain().items()}
     system = System(_with_landmark_states(robot, sensors), tuple(sensors), constants["dt"])
     return system, {"robot": robot_written, "sensors": written}
+
+
+def _write_out(found: Landmarks, section: Fields, robot: Robot, cautions: list[str]) -> None:
+    """Put a file's landmarks in place of its name. Ids and a facing that were typed stay."""
+    source, facing = section.pop("landmarks"), found.facing
+    if not any(front is not None for front in facing or ()):
+        facing = None
+    elif not (robot.position or section.given("facing")):
+        facing = None
+        cautions.append(
+            source.located(
+                "the robot has no position, so the way that these landmarks face cannot count; "
+                "name robot.position, or write `facing: false`"
+            )
+        )
+    for key, value in {
+        "landmarks": found.points,
+        "landmark_ids": found.ids,
+        "facing": facing,
+    }.items():
+        if value and not section.given(key):
+            section[key] = replace(document.from_python(value, source.place), path=source.path)
 
 
 def check_defined(system: System, sections: Fields, start: Array, end: Array) -> None:

@@ -130,21 +130,19 @@ def with_sight(
     constants: Mapping[str, float],
     cautions: list[str],
 ) -> FormulaSensor:
-    """`sensor` with a line of sight to its landmarks, if its section says `occluded`.
+    """`sensor` with a line of sight, if its landmarks have a front or walls can hide them.
 
     A warning about landmarks that lie inside an obstacle is added to `cautions`.
     """
-    occluded, world, ends = section["occluded"], surroundings.world, surroundings.ends(robot)
-    if not occluded.flag():
-        if section.given("facing"):
-            section["facing"].fail("this counts only with `occluded: true`; add that, or remove it")
+    occluded, facing = section["occluded"].flag(), _facing(section["facing"], sensor)
+    if not occluded and np.isnan(facing).all():
         return sensor
     if not (sensor.has_landmarks and robot.position):
-        occluded.fail("only landmarks can be hidden, from a robot with a position; remove this")
-    facing = np.full(len(sensor.landmarks), np.nan)
-    if section.given("facing"):
-        items = section["facing"].items(len(facing), "an angle or null for each landmark")
-        facing[:] = [np.nan if item.value is None else item.number(angle=True) for item in items]
+        section["occluded" if occluded else "facing"].fail(
+            "only landmarks can be hidden, from a robot with a position; remove this"
+        )
+    world = surroundings.world.seen if occluded and surroundings.world else None
+    world, ends = world if world and world.shapes else None, surroundings.ends(robot)
     corners = (
         [shapely.total_bounds([s.outline for s in world.shapes]).reshape(2, 2)] if world else []
     )
@@ -160,4 +158,17 @@ def with_sight(
                 f"these lie inside an obstacle, and are never seen: {names}; move them to its face"
             )
         )
-    return replace(sensor, facing=facing, sight=sight)
+    return replace(sensor, facing=facing, occluded=occluded, sight=sight)
+
+
+def _facing(entry: Entry, sensor: FormulaSensor) -> Array:
+    """(copies,): the direction of each landmark's front, or NaN if it is seen all round."""
+    count = len(sensor.landmarks)
+    if entry.is_off:
+        return np.full(count, np.nan)
+    if not sensor.has_landmarks:
+        entry.fail("this sensor has no `landmarks`; add them, or remove this key")
+    items = entry.items(count, "an angle or null for each landmark")
+    # An array of NumPy has NaN where a list has null.
+    blank = [item.value is None or item.value != item.value for item in items]
+    return np.array([np.nan if b else item.number(angle=True) for item, b in zip(items, blank)])

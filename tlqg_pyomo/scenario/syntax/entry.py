@@ -93,12 +93,16 @@ class Entry:
             self._expected("text")
         return self.value.strip()
 
+    @property
+    def is_off(self) -> bool:
+        """Whether it is empty, or false in any of YAML's spellings."""
+        return str(self.value).strip().lower() in ("false", "no", "off", "none")
+
     def flag(self) -> bool:
         """True or false, in any of YAML's spellings. An empty value is false."""
-        word = str(self.value).strip().lower()
-        if word not in ("true", "yes", "on", "false", "no", "off", "none"):
+        if not self.is_off and str(self.value).strip().lower() not in ("true", "yes", "on"):
             self._expected("true or false")
-        return word in ("true", "yes", "on")
+        return not self.is_off
 
     def choice(self, kind: str, choices: Collection[str]) -> str:
         """One of `choices`: spelt exactly, or else in another letter case."""

@@ -17,7 +17,7 @@ _UNIT_AFTER = r"(?: ?[(\[][^()\[\]]{0,30}[)\]])?"
 WORD = re.compile(rf'"[^"]*"|[^\s(\[]+{_UNIT_AFTER}(?!\S)|\S+')
 _PHRASE = re.compile(
     rf"(?i)(?:tag|marker|landmark|point|beacon|anchor) (?:id|#|no\.?|nr\.?|number|name)(?!\S)"
-    rf"|[xyz] (?:in )?{LENGTH}(?!\S)|{WORD.pattern}"
+    rf"|[xyz] rotation{_UNIT_AFTER}(?!\S)|[xyz] (?:in )?{LENGTH}(?!\S)|{WORD.pattern}"
 )
 GAP = re.compile(r"\s{2,}|\t")
 

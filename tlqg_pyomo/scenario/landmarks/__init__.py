@@ -1,0 +1,1 @@
+"""Files of landmarks. `reading.read_landmarks` picks the reader for a file."""
