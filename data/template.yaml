@@ -22,7 +22,7 @@ robot:
   - {at: [0, 0], radius: 0.2}
 
 sensors:
-- landmarks: [[2, 2.5], [5.5, 0.5]]  # or the path of a CSV file; each sets lx and ly
+- landmarks: [[2, 2.5], [5.5, 0.5]]  # or the path of a CSV file or tag layout; each sets lx and ly
   noises: [nr, nb]
   angles: [bearing]                  # readings that wrap
   let:

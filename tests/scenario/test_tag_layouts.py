@@ -1,6 +1,7 @@
 """The same three tags in each format, and which way they face."""
 
 import json
+import re
 from math import nan, pi
 
 import numpy as np
@@ -68,9 +69,11 @@ def same_directions(found, expected):
         (BUNDLE, "tags.yaml.txt"),
         (FMAP, "field.fmap"),
         (FMAP, "field.txt"),
+        (f"// the practice field\n{FMAP}", "field.json"),
         (CSV, "tags.csv"),
+        (re.sub(r"(?m)^(\d),", r"\1.0,", CSV), "pandas.csv"),
     ],
-    ids=lambda value: value[-9:].strip(),
+    ids=lambda value: "" if "\n" in value else value,
 )
 def test_each_format_gives_the_same_tags(tmp_path, caplog, text, name, saved):
     sensor = sensor_of(tmp_path, saved(text), name)

@@ -1,5 +1,6 @@
 """Telling a tag layout from a table, and reading either."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -36,6 +37,7 @@ def read_landmarks(entry: Entry, folder: Path, in_metres: bool, cautions: list[s
 
 def _as_layout(text: str, path: Path) -> Entry | None:
     """The file's entries if it is YAML or JSON, by its name or its content. None for a table."""
+    text = re.sub(r"(?m)^[ \t]*//.*", "", text)  # comments, which editors allow in JSON
     if path.suffix.lower() in _LAYOUT_SUFFIXES or text.lstrip().startswith("{"):
         return document.parse(text, str(path))
     with suppress(ScenarioError):

@@ -43,7 +43,13 @@ def _ids(table: Table) -> list[str] | None:
     others = [(i, cell) for i, cell in enumerate(table.header.cells) if i not in table.columns]
     named = (i for pattern in _NAMING for i, cell in others if pattern.search(cell))
     column = next(named, None)
-    return None if column is None else [row.cells[column] for row in table.rows]
+    if column is None:
+        return None
+    ids = [row.cells[column] for row in table.rows]
+    # NumPy and pandas write a whole number as 7.0 or 7.000e+00 once its column holds floats.
+    numbers = [parse_number(i, True) if re.search("[.,]", i) else None for i in ids]
+    whole = [f"{number:.0f}" for number in numbers if number is not None and number.is_integer()]
+    return whole if len(whole) == len(ids) else ids
 
 
 def _points(table: Table) -> list[list[float]]:
