@@ -63,11 +63,11 @@ class _LinearTime:
 
 
 class Objective(_LinearTime, ScalarObjective):
-    pass
+    """A Pyomo Objective that is quick to evaluate in any formulation."""
 
 
 class CostTerm(_LinearTime, ScalarExpression):
-    pass
+    """A Pyomo Expression that is quick to evaluate in any formulation."""
 
 
 class _StepCost(_LinearTime, ExpressionData):
@@ -119,6 +119,7 @@ def _classify(node: Term) -> str:
 
 @contextmanager
 def deep_recursion() -> Iterator[None]:
+    """Lift Python's recursion limit, since a `Graph` recurses as deep as its expressions go."""
     limit = sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, 1_000_000))
     try:
@@ -128,7 +129,11 @@ def deep_recursion() -> Iterator[None]:
 
 
 class Graph:
-    """Expressions in topological order. Equal `code` is the same algebra on other leaves."""
+    """Pyomo expressions as a list of operations, `code`, in which operands come before their use.
+
+    `leaves` are the variables and parameters, and `constants` the numbers, in the order in which
+    `code` reads them. So two graphs with equal `code` are the same algebra on other inputs.
+    """
 
     __slots__ = ("code", "constants", "leaves", "named", "outputs")
 
@@ -186,6 +191,7 @@ class Graph:
         self.code, self.constants, self.leaves, self.named = tuple(code), constants, leaves, named
 
     def run(self, maths: Maths, leaves: Sequence[Term], constants: Sequence[Term]) -> list[Term]:
+        """Each expression, computed with the operations in `maths`. NaN where one is undefined."""
         slots: list[Term] = []
         next_leaf, next_constant = iter(leaves).__next__, iter(constants).__next__
         for step in self.code:
@@ -199,6 +205,7 @@ class Graph:
         return [slots[i] for i in self.outputs]
 
     def at(self, leaves: Sequence[float]) -> list[float]:
+        """The value of each expression, for these values of the leaves."""
         return self.run(_ON_FLOATS, leaves, self.constants)
 
 

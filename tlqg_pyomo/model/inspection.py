@@ -87,7 +87,10 @@ def _constrains(row: Member) -> bool:
 
 
 def incidence(problem: Problem) -> Incidence:
-    """As a solver sees it: an external block's costs are put in, and have no row or column."""
+    """Which free variables each active row reads.
+
+    The step costs that an external block gives have no row or column, as in the solver.
+    """
     model, recursion = problem.model, connected(problem.model)
     columns = {
         f.name: [v for v in f.values() if not v.fixed]

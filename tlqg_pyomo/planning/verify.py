@@ -30,7 +30,9 @@ def verify(problem: Problem, stage: Stage = Stage()) -> Answer:  # noqa: B008 (i
         return Answer(path, [undefined_on(problem.scenario, path)])
     given, rows = given_values(problem, path.states, path.covariances), requirement_rows(problem)
     given |= {id(model.step_context[t, "rounding"]): 0.0 for t in model.steps}
-    as_solved = None  # there a margin binds, while the true one has a little to spare
+    # Slacks are reported with the margins that the solver saw, since those are what binds. The
+    # verdict uses the exact margins, which are a little smaller.
+    as_solved = None
     if problem.spread and not stage.replanning:
         as_solved = measure(problem, rows, given)[0]
         exact = [pair for one in problem.requirements for pair in one.exact_values(path)]

@@ -15,6 +15,7 @@ _REACHES_OUT = re.compile(
 
 
 def read_solver(entry: Entry) -> tuple[str, Options]:
+    """The name and the options of a `solver` section. Common options get their common names."""
     if isinstance(entry.value, str):
         return entry.choice("solver", SOLVERS), {}
     section = entry.fields([], ["name", "options"])

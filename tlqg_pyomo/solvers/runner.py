@@ -126,7 +126,11 @@ class Runner:
 
 @contextmanager
 def _adapted(solver: Choice, model: pyo.ConcreteModel) -> Iterator[None]:
-    """For Pyomo's solvers, which evaluate the objective and warn of each unused scaling factor."""
+    """Make a model and a Pyomo solver object fit each other, for one solve.
+
+    Such a solver warns of each scaling factor that it does not use, so that is silenced. It also
+    evaluates the objective, so a user's own is swapped for one that is quick to evaluate.
+    """
     with ExitStack() as undo:
         writer = logging.getLogger("pyomo.repn.plugins.nl_writer")
         writer.addFilter(quiet := lambda record: "'scaling_factor'" not in record.getMessage())
@@ -144,6 +148,7 @@ def _adapted(solver: Choice, model: pyo.ConcreteModel) -> Iterator[None]:
 
 
 def _own(solver: Choice, model: pyo.ConcreteModel) -> Outcome:
+    """Solve with the user's own Pyomo solver object, under the options that it holds."""
     began = time.perf_counter()
     try:
         with _adapted(solver, model):

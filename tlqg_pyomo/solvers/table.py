@@ -12,12 +12,16 @@ from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.scenario.types import Options
 
 COMMON = ("tolerance", "max_iterations", "time_limit")  # options that every solver takes
-_OVERRUN = 0.05  # of the time limit: until so much is spent, a solver keeps the same options
+# Until this share of the time limit is spent, a solver is given the whole limit and not what is
+# left, so that its options stay the same and it need not be set up again.
+_OVERRUN = 0.05
 TIME_LIMIT = 300.0  # seconds for one plan, unless the scenario sets `time_limit`
 
 
 @dataclass(frozen=True)
 class Solver:
+    """Where to find a solver, and how to give it options. `places` is None if it is embedded."""
+
     name: str
     spelling: Mapping[str, str]  # its own names for the common options
     defaults: Options

@@ -17,14 +17,18 @@ from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import rollout
 from tlqg_pyomo.system.tape import Array
 
-_ROOM, _MOST_ROOM = 1.5, 3.0  # times the fewest steps, or those by way of a good place to sense
+_ROOM = 1.5  # times the fewest steps, or more if the way by a good place to sense is longer
+_MOST_ROOM = 3.0  # times the fewest steps, however long that way is
 _GROWTH = 1.15  # from one horizon that is tried to the next
 _TRIES = 25
 _NEARLY = 0.05  # of the distance to the goal, which a rough guess may leave
 
 
 def auto_horizon(scenario: Scenario) -> int:
-    """No fewer steps than `scenario` has."""
+    """An estimate of the steps that a plan needs, which is never below `scenario.horizon`.
+
+    It rests on first guesses alone. If it proves too short, `planning.lengthening` tries more.
+    """
     entry, limits = scenario.source["horizon"], scenario.limits
     if not (np.isfinite([limits.control_norm, *limits.controls.flat]).any()):
         entry.fail("`auto` needs limits on the controls, or one step would do; add them, or give K")
