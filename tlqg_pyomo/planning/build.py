@@ -15,7 +15,6 @@ from tlqg_pyomo.model.avoidance.barrier import Barrier, ellipse_slots
 from tlqg_pyomo.model.avoidance.separation import Separation
 from tlqg_pyomo.model.chances.constraint import ChanceConstraint
 from tlqg_pyomo.model.chances.goal import ControlReserve, GoalProbability
-from tlqg_pyomo.model.chances.spread import add_spread
 from tlqg_pyomo.model.cost import add_cost, take_weights
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.problem import Problem, load, pin, set_context
@@ -63,8 +62,6 @@ def build(scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
     _register_formulation(problem)
     add_cost(problem)
     model.scaling_factor[model.cost] = 100 / scales.cost
-    if scenario.has_chances:
-        add_spread(problem, guess)
     for requirement in _requirements(problem, guess):
         problem.requirements.append(requirement)
     collect_costs(problem)

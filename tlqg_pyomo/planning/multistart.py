@@ -8,6 +8,7 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.avoidance.separation import Separation, make_margins_live
+from tlqg_pyomo.model.chances.margin import make_chances_live
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.model.problem import Problem, fit_to, load
@@ -116,12 +117,12 @@ class Multistart:
         scenario, settings = self.scenario, self.settings
         if scenario.starts or self.incumbent == math.inf or not self.separation:
             return True
-        if self.edited or scenario.has_chances or scenario.constraints or scenario.cost_terms:
+        if self.edited or scenario.cost_terms:
             return True  # the cost of a guess, which knows nothing of these, then says too little
         cluttered = len(self.separation.in_use) >= settings.cluttered_lines
         factor = settings.dearer_route_if_cluttered if cluttered else settings.dearer_route
         ours, theirs = (scenario.cost(g.covariances, g.controls) for g in (guess, self.best.guess))
-        return ours <= factor * theirs
+        return ours <= factor * max(theirs, self.incumbent)
 
     def _guesses_for_live_margins(self) -> list[Trajectory]:
         """Guesses to optimise again, with obstacle margins that the plan can shrink by sensing.
@@ -154,6 +155,7 @@ class Multistart:
                 f"no plan: {self.tried[-1].failure}\nTry another solver or formulation, or a "
                 "longer solver.options.time_limit"
             )
+        make_chances_live(problem, nearest.guess)
         load(problem, nearest.guess)
         fit_to(problem, nearest.guess)
         if undefined := undefined_in(problem):

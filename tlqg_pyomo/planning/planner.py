@@ -15,6 +15,7 @@ from tlqg_pyomo.execution.plan import Edits, Plan
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.model.avoidance.separation import make_margins_live
 from tlqg_pyomo.model.external import connected
+from tlqg_pyomo.model.chances.margin import make_chances_live
 from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
@@ -124,6 +125,7 @@ class Planner:
         with exclusively():
             guess = next(first_guesses(self.scenario))
             self._problem = problem = self.build(self.scenario, formulation, guess)
+            make_chances_live(problem, guess)
             fit_to(problem, guess)
             connected(problem.model)
             self._as_built = AsBuilt(problem)
@@ -196,19 +198,22 @@ class Planner:
 
     def _ready(self) -> Problem:
         """The model, compiled for replans and holding this planner's numbers."""
+        assert self._earlier_path
         if self._problem is None:
-            assert self._earlier_path
             K = max(self.scenario.horizon, self.edits.horizon if self.edits else 0)
             self._numbers = self.scenario.lasting(K)
             path = stretched(self._numbers, self._earlier_path)
             formulation = formulation_for(self.scenario, self.runner, self.edits)
             problem = self.build(self._numbers, formulation, path)
+            make_chances_live(problem, path)
             if self.live_margins:
                 make_margins_live(problem, path)
             apply(problem, self.edits)
             self._problem = problem
         if self._problem.scenario is not self._numbers:
             take_numbers(self._problem, self._numbers)
+        if not self._problem.takes_windows:
+            make_chances_live(self._problem, stretched(self._numbers, self._earlier_path))
         prepare_for_windows(self._problem, self.runner)
         return self._problem
 

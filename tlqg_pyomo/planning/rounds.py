@@ -85,17 +85,14 @@ def solve_locally(
     A solve gives up after `patience` iterations. The rounds give up when they are not catching up
     with the objective `incumbent`. `warm` are multipliers for the first solve to start from.
     """
-    result, requirements, settings = (
-        LocalSolve(guess),
-        problem.requirements,
-        problem.scenario.search,
-    )
+    result, settings = LocalSolve(guess), problem.scenario.search
     path, last_objective = guess, math.inf
     scale_added_rows(problem)
-    for requirement in requirements:
+    for requirement in problem.requirements:
         requirement.begin(stage)
 
     for _ in range(settings.rounds):
+        requirements = list(problem.requirements)  # a review may add to them
         for requirement in requirements:
             requirement.refit(path)
         try:
@@ -106,7 +103,9 @@ def solve_locally(
 
         if outcome.status != "solved":
             result.note_failure(f"{runner.name} stopped: {outcome.status} ({outcome.message})")
-            if result.solver_failed or not any(r.give_way(outcome.status) for r in requirements):
+            if result.solver_failed or incumbent < math.inf:
+                break
+            if not any(requirement.give_way(outcome.status) for requirement in requirements):
                 break
             load(problem, path)
             warm = None

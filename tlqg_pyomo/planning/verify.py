@@ -33,10 +33,10 @@ def verify(problem: Problem, stage: Stage = Stage()) -> Answer:  # noqa: B008 (i
     # Slacks are reported with the margins that the solver saw, since those are what binds. The
     # verdict uses the exact margins, which are a little smaller.
     as_solved = None
-    if problem.spread and not stage.replanning:
+    if problem.scenario.has_chances and not stage.replanning:
         as_solved = measure(problem, rows, given)[0]
         exact = [pair for one in problem.requirements for pair in one.exact_values(path)]
-        exact += problem.spread.pairs(problem.predict(path).loop.spread)
+        exact += problem.spread.pairs(problem.predict(path).loop.spread) if problem.spread else ()
         given |= {id(member): value for member, value in exact}
     slacks, amounts = measure(problem, rows, given)
 

@@ -59,6 +59,8 @@ class SearchSettings:
     """The share that is asked beyond a margin, since the gains move with the path. It doubles
     whenever an answer falls short,"""
     most_extra_margin: float = 0.2
+    costly_chances: float = 0.03
+    """Their margins are optimised too, by sensing, if they raise the objective by this share."""
     shortfall_price: float = 3.0
     """What a replan pays for doing without a whole margin, which it may rather than fail."""
     reserve_sigmas: float = 2.0

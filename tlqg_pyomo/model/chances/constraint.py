@@ -38,6 +38,10 @@ class ChanceConstraint(Margin, OwnConstraint):
     def _description(self) -> str:
         return f"{self.rule.text}, with probability {self._asked:g}"
 
+    def restate(self) -> None:
+        steps, self.stated = self.stated, []
+        self.state_at(steps)
+
     def _margin(self, t: int) -> Term:
         weights = self.model.chance_weight
         for pair in self._pairs:

@@ -36,9 +36,7 @@ class GoalProbability(Margin):
         super().__init__(problem.model)
         self.problem, model, goal = problem, problem.model, problem.scenario.goal
         assert goal.probability
-        self._asked, K, names = goal.probability, len(model.steps), list(model.target)
-        error = np.array([model.x[K, name] - model.target[name] for name in names])
-        spread = np.array([[self._variance(K, a, b) for b in names] for a in names])
+        self._asked = goal.probability
         model.goal_fit = pyo.Param(
             initialize=1.0, mutable=True,
             doc="the sampled quantile over its formula's, on the last path",
@@ -47,29 +45,38 @@ class GoalProbability(Margin):
             bounds=(0, 0), initialize=0.0, doc="share of the radius by which a replan may miss"
         )
         # Not `model.goal_radius`, which a replan shrinks in order to aim at the centre.
-        radius = model.scenario_data.whole_radius = pyo.Param(initialize=goal.radius, mutable=True)
-        distance = model.goal_fit * _quantile_of_distance(error, spread, float(ndtri(self._asked)))
+        model.scenario_data.whole_radius = pyo.Param(initialize=goal.radius, mutable=True)
         model.goal_probability = pyo.Constraint(
-            expr=distance - radius * model.goal_shortfall <= radius,
+            expr=self._row(),
             doc=f"the true state ends in the goal with probability {self._asked:g}",
         )
         model.scaling_factor[model.goal_probability] = 1 / goal.radius
         model.own_cost.expr += self._shortfall_price() * model.goal_shortfall
+
+    def _row(self) -> Term:
+        model, K, names = self.model, len(self.model.steps), list(self.model.target)
+        error = np.array([model.x[K, name] - model.target[name] for name in names])
+        spread = np.array([[self._variance(K, a, b) for b in names] for a in names])
+        distance = model.goal_fit * _quantile_of_distance(error, spread, float(ndtri(self._asked)))
+        radius = model.scenario_data.whole_radius
+        return distance - radius * model.goal_shortfall <= radius
+
+    def restate(self) -> None:
+        self.model.goal_probability.set_value(self._row())
 
     def step_of(self, row: Member) -> int:
         return len(self.model.steps)
 
     def refit(self, path: Trajectory) -> None:
         self.model.scenario_data.whole_radius.value = self.problem.scenario.goal.radius
-        if self._stage.searching and not self._rounds:  # a guess saturates unlike an optimum
-            self.model.goal_fit.value = 1 + self._extra
-        else:
-            super().refit(path)
+        super().refit(path)
 
     def shortfalls(self) -> list[tuple[Member, float | None]]:
         return [(self.model.goal_shortfall, None)]
 
     def _weights(self, path: Trajectory, extra: float) -> list[tuple[Member, float]]:
+        if extra and not self._rounds:  # a guess saturates unlike an optimum, so take no samples
+            return [(self.model.goal_fit, 1 + extra)]
         goal, prediction = self.problem.scenario.goal, self.problem.predict(path)
         floor = [self.model.floor[name].value for name in self.model.target]
         spread = prediction.state[-1][np.ix_(goal.index, goal.index)] + np.diag(floor)

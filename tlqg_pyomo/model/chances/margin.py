@@ -1,16 +1,36 @@
-"""What the requirements on the true state share: a margin that grows with `model.true_spread`.
+"""What the requirements on the true state share: a margin that grows with its spread.
 
 A margin's weights are parameters. They are fitted to the last path, so that on that path the row
 says just what the prediction does.
+
+At first the spread is a parameter too, which halves the size of the problem. Since another path may
+have a better one, such a margin gives way at a price. Margins go *live*, and read
+`model.true_spread`, once it would pay the optimiser to narrow them by sensing.
 """
 
 import math
 
+import pyomo.environ as pyo
+
+from tlqg_pyomo.model.chances.spread import add_spread
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Answer, Next, Requirement, Review, Stage
+from tlqg_pyomo.model.slacks import measure
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Term
+
+
+def make_chances_live(problem: Problem, path: Trajectory) -> None:
+    """Let the margins of all probabilities follow the model's own spread, from `path` on."""
+    if held := [one for one in problem.requirements if isinstance(one, Margin) and not one.live]:
+        add_spread(problem, path)
+        problem.model.scenario_data.del_component("held_spread")
+        for margin in held:
+            margin.live = True
+            margin.restate()
+            for shortfall, _ in margin.shortfalls():
+                shortfall.upper = shortfall.value = 0
 
 
 class Margin(Requirement):
@@ -18,7 +38,12 @@ class Margin(Requirement):
 
     price = 0.1  # so that a diagnosis meets all else, and says what probability can then be had
     problem: Problem
+    live = False
     _stage, _extra, _rounds = Stage(), 0.0, 0
+
+    def restate(self) -> None:
+        """Write its rows again, now that `live` has changed."""
+        raise NotImplementedError
 
     def _weights(self, path: Trajectory, extra: float) -> list[tuple[Member, float]]:
         """Each weight with its value on `path`, for a margin that is wider by the share `extra`."""
@@ -33,23 +58,46 @@ class Margin(Requirement):
         self._extra = self.problem.scenario.search.extra_margin * stage.searching
 
     def refit(self, path: Trajectory) -> None:
-        for weight, value in self._weights(path, self._extra):
-            weight.value = value
+        for parameter, value in self._weights(path, self._extra) + self._held_spread(path):
+            parameter.value = value
+        for shortfall, most in () if self.live else self.shortfalls():
+            shortfall.upper = most
 
     def exact_values(self, path: Trajectory) -> list[tuple[Member, float]]:
-        return self._weights(path, 0.0)
+        in_full = [(shortfall, 0.0) for shortfall, _ in self.shortfalls()]
+        return self._weights(path, 0.0) + self._held_spread(path) + in_full
 
     def review(self, answer: Answer, settled: bool) -> Review:
         """An answer that falls short was fitted about another path, so ask for more next time."""
         self._rounds += 1
         if not self.active:
             return Review()
+        if not self.live and self._is_costly(answer):
+            if self._rounds > 1:  # the first fit was only to a guess
+                make_chances_live(self.problem, answer.path)
+            return Review(Next.ONWARD)
         if self.name not in answer.broken:
-            return Review(Next.ONWARD if self._stage.thorough and not settled else Next.CONTENT)
+            unsettled = self._stage.thorough and not settled and self._binds(answer)
+            return Review(Next.ONWARD if unsettled else Next.CONTENT)
         if self._extra >= self.problem.scenario.search.most_extra_margin:
             return Review(Next.GIVE_UP)
         self._extra *= 2 if self._rounds > 1 else 1  # the first fit was only to a guess
         return Review(Next.ONWARD)
+
+    def _binds(self, answer: Answer) -> bool:
+        """Whether it shaped the answer. If not, a better fit would change nothing."""
+        return any(slack.binding for slack in answer.slacks if slack.name == self.name)
+
+    def _is_costly(self, answer: Answer) -> bool:
+        """Whether the answer would gain much, to first order, if the spread were 0."""
+        rows = [row for row in self.model.component(self.component_name).values() if row.active]
+        none = {id(entry): 0.0 for entry in self.model.scenario_data.held_spread.values()}
+        slacks, room = measure(self.problem, rows, {})
+        if any(slack.multiplier is None and slack.binding for slack in slacks):
+            return True
+        freed = zip(slacks, room, measure(self.problem, rows, none)[1])
+        saving = sum((slack.multiplier or 0) * (more - now) for slack, now, more in freed)
+        return saving > self.problem.scenario.search.costly_chances * abs(answer.objective)
 
     def shortcoming(self, path: Trajectory) -> str:
         wanted, had = self._probabilities(path)
@@ -60,8 +108,24 @@ class Margin(Requirement):
 
     def _variance(self, t: int, row: str, column: str) -> Term:
         """An entry of the true spread, with the floor that keeps a margin's root smooth."""
-        floor = self.model.floor[row] if row == column and row in self.model.floor else 0.0
-        return self.model.true_spread[t, row, column] + floor
+        model, data = self.model, self.model.scenario_data
+        floor = model.floor[row] if row == column and row in model.floor else 0.0
+        if self.live:
+            return model.true_spread[t, row, column] + floor
+        if data.component("held_spread") is None:
+            data.held_spread = pyo.Param(
+                pyo.Any, mutable=True, within=pyo.Reals, doc="the true spread on the last path"
+            )
+        data.held_spread[t, row, column] = 0.0
+        return data.held_spread[t, row, column] + floor
+
+    def _held_spread(self, path: Trajectory) -> list[tuple[Member, float]]:
+        """Each entry of the spread that is a parameter, with its value on a whole path."""
+        if self.live:
+            return []
+        spread, place = self.problem.predict(path).loop.spread, self.problem.scenario.loop_names.index
+        entries = self.model.scenario_data.held_spread.items()
+        return [(entry, float(spread[t, place(a), place(b)])) for (t, a, b), entry in entries]
 
     def _shortfall_price(self) -> float:
         return self.problem.scenario.search.shortfall_price * self.problem.scales.cost

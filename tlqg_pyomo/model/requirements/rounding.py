@@ -39,7 +39,11 @@ class Rounding(Requirement):
 
     def give_way(self, status: str) -> bool:
         """A widely rounded constraint may leave no room where the sharp one does."""
-        return status == "infeasible" and self._is_wide() and self._narrow()
+        if status != "infeasible" or not self._is_wide():
+            return False
+        while self._is_wide():
+            self._narrow()
+        return True
 
     def _is_wide(self) -> bool:
         return self._stage.thorough and self._width > self._settings.final_rounding
