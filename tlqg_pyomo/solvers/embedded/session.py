@@ -30,7 +30,7 @@ _STATUS = {
     "Maximum_CpuTime_Exceeded": "time limit",
     "Maximum_WallTime_Exceeded": "time limit",
 }
-_WARM: Options = {"warm_start_init_point": "yes", "tol": 1e-5, "constr_viol_tol": 1e-7}
+_WARM: Options = {"warm_start_init_point": "yes", "tol": 1e-5, "constr_viol_tol": 1e-7, "mu_init": 1e-3}
 # With an external block, covariances are always true ones, so steps may leave the constraints far.
 _EXTERNAL: Options = {"constr_viol_tol": 1e-8, "theta_max_fact": 1e4}
 _SECANT: Options = {**_EXTERNAL, "tol": 1e-5, "mu_strategy": "monotone"}
@@ -106,9 +106,12 @@ class Session:
 
         # Pyomo's multipliers are the objective's derivatives in the bounds. These give IPOPT's.
         for_bounds, for_rows = -c.cost_scale * c.scale, -c.cost_scale / c.row_scale
+        for_rows = np.r_[for_rows, np.ones(len(bounds) - len(for_rows))]  # the block's own rows
         multipliers: tuple[Array, ...] = ()
-        if warm and not program and (len(warm.on_bounds), len(warm.on_rows)) == (len(box), len(on)):
-            multipliers = for_bounds * warm.on_bounds, on * for_rows * warm.on_rows
+        sizes = warm and (len(warm.on_bounds), len(warm.on_rows))
+        if warm and c.curved and sizes == (len(box), len(bounds)):
+            has_bound = np.isfinite(bounds).any(axis=1)
+            multipliers = for_bounds * warm.on_bounds, has_bound * for_rows * warm.on_rows
             options = {**_WARM, **options}
 
         began = time.perf_counter()
@@ -121,7 +124,7 @@ class Session:
                 variable.set_value(value, True)
             if program:
                 program.block.load_outputs()
-        found = Multipliers(answer.on_box / for_bounds, answer.on_rows[: len(c.rows)] / for_rows)
+        found = Multipliers(answer.on_box / for_bounds, answer.on_rows / for_rows)
         if isinstance(duals := model.component("dual"), pyo.Suffix) and duals.import_enabled():
             duals.clear()
             duals.update(zip(c.rows, found.on_rows.tolist()))
