@@ -14,8 +14,8 @@ from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.plan import Edits, Plan
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.model.avoidance.separation import make_margins_live
-from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.chances.margin import make_chances_live
+from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.planning.build import build, can_take, take_numbers

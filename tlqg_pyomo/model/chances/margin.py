@@ -123,7 +123,10 @@ class Margin(Requirement):
         """Each entry of the spread that is a parameter, with its value on a whole path."""
         if self.live:
             return []
-        spread, place = self.problem.predict(path).loop.spread, self.problem.scenario.loop_names.index
+        spread, place = (
+            self.problem.predict(path).loop.spread,
+            self.problem.scenario.loop_names.index,
+        )
         entries = self.model.scenario_data.held_spread.items()
         return [(entry, float(spread[t, place(a), place(b)])) for (t, a, b), entry in entries]
 

@@ -14,6 +14,7 @@ from tlqg_pyomo.model.families import Family, Step, by_step, set_values, symmetr
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.model.steps import Sides, define, each_step
+from tlqg_pyomo.system.algebra import predicted_covariance
 from tlqg_pyomo.system.feedback import Feedback, padded, transition
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
@@ -74,7 +75,7 @@ def _add_recursion(problem: Problem, spread: Family) -> None:
 
     def spread_after(t: Step) -> Array:
         _, A, B, G = scenario.system.when(*context[t]).robot.linear(x[t - 1], u[t - 1])
-        F, prior = transition(A, B, gain[t], scenario.carried), A @ P[t - 1] @ A.T + G @ G.T
+        F, prior = transition(A, B, gain[t], scenario.carried), predicted_covariance(A, P[t - 1], G)
         return F @ (spread[t - 1] - padded(P[t - 1], len(F))) @ F.T + padded(prior, len(F))
 
     if not spread.is_variable:

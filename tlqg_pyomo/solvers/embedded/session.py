@@ -30,7 +30,12 @@ _STATUS = {
     "Maximum_CpuTime_Exceeded": "time limit",
     "Maximum_WallTime_Exceeded": "time limit",
 }
-_WARM: Options = {"warm_start_init_point": "yes", "tol": 1e-5, "constr_viol_tol": 1e-7, "mu_init": 1e-3}
+_WARM: Options = {
+    "warm_start_init_point": "yes",
+    "tol": 1e-5,
+    "constr_viol_tol": 1e-7,
+    "mu_init": 1e-3,
+}
 # With an external block, covariances are always true ones, so steps may leave the constraints far.
 _EXTERNAL: Options = {"constr_viol_tol": 1e-8, "theta_max_fact": 1e4}
 _SECANT: Options = {**_EXTERNAL, "tol": 1e-5, "mu_strategy": "monotone"}
