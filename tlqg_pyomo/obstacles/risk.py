@@ -1,9 +1,10 @@
-"""How near each ball comes to each piece on each step, in standard deviations of the true state.
+"""How near the robot comes to each obstacle on each step, in standard deviations of its state.
 
-A chord is the straight move of one ball's centre during one step. Between a chord and a convex
-piece there is a line that the true robot is least likely to cross, and the chance of crossing it
-bounds the chance of touching the piece. A piece that lies wholly behind the line of a nearer one is
-hidden, and adds no risk of its own.
+The body is a set of discs (balls), and obstacles are split into convex pieces. A chord is the
+straight move of one ball's centre during one step. Between a chord and a piece there is a line that
+the true robot is least likely to cross, and the chance of crossing it bounds the chance of touching
+the piece. A piece that lies wholly behind the line of a nearer one is hidden, and adds no risk of
+its own.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,8 @@ from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
 
 FAR = 7.0  # standard deviations, beyond which a piece adds no risk worth counting
-# The turns that the search for a line's direction tries: all round, and then ever finer.
+# The search for a line's direction adds each of these sets of angles in turn to the best so far:
+# first 24 all round, and then ever finer ones.
 _TURNS = np.arange(24) * np.pi / 12, *(np.arange(-2, 3) * 0.13 / 2.5**i for i in range(9))
 
 
@@ -39,16 +41,17 @@ class Encounters:
 
     @property
     def hidden(self) -> Array:
+        """(rows,): whether each piece lies wholly behind the line of a nearer one."""
         return self.screen != np.arange(len(self.screen))
 
     @property
     def risk(self) -> Array:
-        """The chance of crossing each row's line."""
+        """(rows,): the chance that the true ball crosses each row's line; 0 for a hidden piece."""
         return np.where(self.hidden, 0.0, ndtr(-self.sigmas))
 
 
 def ball_jacobians(robot: Robot, states: Array) -> Array:
-    """(K + 1, balls, 2, nx): of each ball's centre."""
+    """(K + 1, balls, 2, nx): the Jacobian of each ball's centre with respect to the state."""
     arms = robot.centres(states) - states[:, None, robot.plane]
     J = np.zeros((*arms.shape, states.shape[1]))
     J[..., robot.plane] = np.eye(2)
@@ -58,7 +61,11 @@ def ball_jacobians(robot: Robot, states: Array) -> Array:
 
 
 def ball_spreads(robot: Robot, states: Array, spreads: Array) -> Array:
-    """(K + 1, balls, 2, 2): the covariance of each ball's centre, heading included."""
+    """(K + 1, balls, 2, 2): the covariance of each ball's centre, heading's effect included.
+
+    `spreads` (K + 1, nx, nx) are the covariances of `states`. A little is added to the diagonal, so
+    that a distance can be divided by the standard deviation in any direction.
+    """
     J = ball_jacobians(robot, states)
     covariances = J @ spreads[:, None] @ J.mT
     size = covariances.max() or (1e-6 * (np.ptp(states[:, robot.plane], axis=0).max() or 1)) ** 2
@@ -68,9 +75,9 @@ def ball_spreads(robot: Robot, states: Array, spreads: Array) -> Array:
 def encounters(
     world: World, robot: Robot, path: Trajectory, spreads: Array, reach: float = 0
 ) -> Encounters:
-    """All pieces within `reach`, or `FAR` standard deviations, of a path.
+    """Each ball's encounters with the pieces within `reach`, or `FAR` standard deviations, of it.
 
-    `spreads` (K + 1, nx, nx) are the covariances of the true state about the path.
+    `spreads` (K + 1, nx, nx) are the covariances of the true state about `path`.
     """
     balls = len(robot.body)
     ends = _at_both_ends(robot.centres(path.states))
@@ -141,7 +148,7 @@ def _as_arrays(pieces: list[Shape], times: Array) -> tuple[Array, Array, Array, 
 
 
 def _away_from(pieces: list[Shape], ends: Array) -> Array:
-    """The direction of the shortest link from each piece to its chord."""
+    """(rows,): the angle of the shortest segment from each piece to its chord (rows, 2, 2)."""
     with np.errstate(invalid="ignore"):
         links = shapely.shortest_line([p.geometry for p in pieces], shapely.linestrings(ends))
     away = np.diff(shapely.get_coordinates(links).reshape(-1, 2, 2), axis=1)[:, 0]

@@ -1,4 +1,8 @@
-"""The paper's obstacle barrier: a cost on ellipses round the inflated obstacles."""
+"""The paper's obstacle barrier: a cost that is high on an ellipse round each inflated obstacle.
+
+The barrier Phi is a bump over the ellipse, weighted by M1, plus inverse squared distances to points
+along its two axes (the poles), weighted by M2. Its integral along the path joins the objective.
+"""
 
 import math
 from dataclasses import replace
@@ -20,12 +24,16 @@ from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS, record, unknowns
 from tlqg_pyomo.system.tape import Array, Tape, Term
 
-_POLES = 0.02  # of M1: what all the poles of an ellipse weigh, a half axis away
-_NUMBERS = 14  # of an ellipse: its centre at both ends of a step, its matrix, its axes, M1 and M2
+_POLE_WEIGHT = 0.02  # by default, an axis's poles add about this times M1, a minor half axis away
+_PER_ELLIPSE = 14  # parameters: the centre at both ends of a step, the matrix, the axes, M1 and M2
 
 
 def barrier(point: Array, E: Array, axes: Array, M1: Term, M2: Term, q: int, m: int) -> Term:
-    """One ellipse's share of the paper's Phi, at a point measured from its centre."""
+    """One ellipse's term of the paper's Phi, at a `point` (2,) measured from its centre.
+
+    `E` and `axes` are the ellipse's matrix and half axes. `q` sharpens the bump, and each axis has
+    `m` + 1 poles.
+    """
     poles = [axis * (2 * i / m - 1) for axis in axes for i in range(m + 1)]
     inverse = sum(1 / ((point - pole) @ (point - pole)) for pole in poles)
     return M1 * SYMBOLS["exp"](-((point @ E @ point) ** q)) + M2 * inverse
@@ -43,7 +51,7 @@ def _is_enclosed_whole(shape: Shape) -> bool:
 
 
 def _with_hulls(world: World) -> World:
-    """The world in which each shape that gets one ellipse is its convex hull, and so one piece."""
+    """`world` with each shape that gets one ellipse replaced by its hull, which is one piece."""
     shapes = (
         replace(shape, geometry=shape.geometry.convex_hull) if _is_enclosed_whole(shape) else shape
         for shape in world.shapes
@@ -52,9 +60,10 @@ def _with_hulls(world: World) -> World:
 
 
 class Barrier(Avoidance):
-    """A barrier promises nothing, so a round that collides or risks too much is stiffened.
+    """Obstacles as a cost. An answer that collides or risks too much is solved again with more.
 
-    Each step and ball has the same few slots for ellipses, whose numbers are parameters.
+    Each step and ball has a fixed number of slots for ellipses, whose numbers are mutable
+    parameters. `refit` fills the slots with the obstacles nearest to the last path.
     """
 
     fitted = ("barrier",)
@@ -63,7 +72,7 @@ class Barrier(Avoidance):
         super().__init__(problem)
         self.begin(Stage())
         model, balls, slots = self.model, self.robot.body, ellipse_slots(problem.scenario)
-        self._shape = len(model.steps), len(balls), slots, _NUMBERS
+        self._shape = len(model.steps), len(balls), slots, _PER_ELLIPSE
         model.barrier = block = pyo.Block(doc="the line integral of the barrier, by a Riemann sum")
         block.term = SharedTerms(pyo.Any)
         block.ellipse = pyo.Param(*map(range, self._shape), initialize=0.0, mutable=True)
@@ -84,6 +93,7 @@ class Barrier(Avoidance):
         self._stiffness, self._margin = 1.0, 0.0
 
     def _travel(self, path: Trajectory) -> float:
+        """The length of `path`, with a floor so that a robot that stays put still has a scale."""
         return max(float(self.robot.strides(path.states).sum()), 0.1 * self.scales.length)
 
     def _ellipses_near(self, path: Trajectory) -> list[list[tuple[Shape, list[Ellipse]]]]:
@@ -107,13 +117,14 @@ class Barrier(Avoidance):
         return [[(shape, ellipses[shape]) for shape in shapes] for shapes in near]
 
     def _enough_samples(self, path: Trajectory) -> int:
-        """Points on each step, so that no ellipse slips between two of them."""
+        """How many points a step's Riemann sum needs, so that no ellipse slips between two."""
         found = (e for step in self._ellipses_near(path) for _, each in step for e in each)
         thinnest = min((np.linalg.norm(e.axes[0]) for e in found), default=self._travel(path))
         stride = self.robot.strides(path.states).mean()
         return int(np.clip(math.ceil(3 * stride / thinnest), 3, 12))
 
     def refit(self, path: Trajectory) -> None:
+        """Put the ellipses nearest to each step of `path` into the slots, with their weights."""
         given = self.problem.scenario.barrier
         M1 = self._stiffness * (
             self.scales.cost / self._travel(path) if given.M1 is None else given.M1
@@ -125,13 +136,14 @@ class Barrier(Avoidance):
             for slot, (shape, ellipses) in enumerate(shapes):
                 offsets = shape.offset(path.times[t : t + 2])
                 for ball, e in enumerate(ellipses):
-                    fitted = _POLES * M1 * (e.axes[0] @ e.axes[0]) / (given.m + 1)
+                    fitted = _POLE_WEIGHT * M1 * (e.axes[0] @ e.axes[0]) / (given.m + 1)
                     M2 = fitted if given.M2 is None else self._stiffness * given.M2
                     shaped = np.ravel([e.centre + offsets, e.matrix, e.axes])
                     numbers[self.stage.first + t, ball, slot] = *shaped, M1, M2
         set_values(self.model.barrier.ellipse.values(), numbers)
 
     def review(self, answer: Answer, settled: bool) -> Review:
+        """Stiffen the barrier if the answer collides. If it is too risky, grow the ellipses too."""
         path = answer.path
         if collision := self.collision(self.depths(path)):
             self._stiffness *= 4
@@ -150,7 +162,7 @@ class Barrier(Avoidance):
     def _integral(self, ball: Array, samples: int) -> Tape:
         """The barrier of one ellipse, integrated along a ball's move during one step."""
         robot, settings = self.robot, self.problem.scenario.barrier
-        poses, numbers = unknowns(2, len(robot.states)), unknowns(_NUMBERS)
+        poses, numbers = unknowns(2, len(robot.states)), unknowns(_PER_ELLIPSE)
         centres, E, axes = numbers[:12].reshape(3, 2, 2)
         a, b = (ball_centre(robot, pose, ball, centre) for pose, centre in zip(poses, centres))
         points = [a + (b - a) * ((i + 0.5) / samples) for i in range(samples)]

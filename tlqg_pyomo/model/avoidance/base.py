@@ -1,4 +1,8 @@
-"""What the two ways of avoiding obstacles share: the judgement of a path on the true shapes."""
+"""What separating lines and the barrier share: checking a path against the true obstacles.
+
+The robot's body is a set of discs, called balls. Each is a row (forward, left, radius) of
+`robot.body`, placed relative to the robot's pose.
+"""
 
 import numpy as np
 
@@ -15,7 +19,10 @@ from tlqg_pyomo.system.tape import Array
 
 
 def ball_centre(robot: Robot, pose: Array, ball: Array, origin: Array) -> Array:
-    """A ball's centre from `origin`, for a symbolic pose. Subtracting first keeps UTM's digits."""
+    """(2,): a ball's centre relative to the point `origin`, for a symbolic `pose` (nx,).
+
+    The origin is subtracted first, so that large coordinates, such as UTM's, lose no digits.
+    """
     heading = 0.0 if robot.heading is None else pose[robot.heading]
     c, s, (forward, left) = SYMBOLS["cos"](heading), SYMBOLS["sin"](heading), ball[:2].tolist()
     x, y = pose[robot.plane] - origin
@@ -23,7 +30,7 @@ def ball_centre(robot: Robot, pose: Array, ball: Array, origin: Array) -> Array:
 
 
 def avoidance_of(problem: Problem) -> "Avoidance | None":
-    """What keeps the problem's paths clear, unless it has no obstacles or they are switched off."""
+    """The problem's obstacle requirement. None if it has no obstacles, or they are switched off."""
     found = problem.requirement("obstacles")
     return found if isinstance(found, Avoidance) and found.active else None
 
@@ -49,14 +56,14 @@ class Avoidance(Requirement):
 
     @property
     def budget(self) -> float | None:
-        """The most that the chance of a collision may be. None if only the nominal path counts."""
+        """The largest allowed chance of a collision. None if only the nominal path must clear."""
         return self.problem.scenario.risk_budget
 
     def spreads(self, path: Trajectory) -> Array:
-        """(K + 1, nx, nx): of the true state under feedback, or zeros where they do not count.
+        """(K + 1, nx, nx): the covariance of the true state about `path`, under LQR feedback.
 
-        That is everywhere without a budget, and at the start of a replan, which the robot has
-        already survived.
+        It is zero where no margin is wanted: at every step if there is no risk budget, and at the
+        start of a replan, which the robot has already survived.
         """
         if not self.budget:
             return np.zeros(path.covariances.shape)
@@ -65,20 +72,22 @@ class Avoidance(Requirement):
         return spreads
 
     def encounters(self, path: Trajectory) -> Encounters:
+        """The obstacle pieces near `path`, each with the chance that the true robot touches it."""
         return encounters(self.world, self.robot, path, self.spreads(path))
 
     def rows_in_use(self) -> list[Member]:
-        """Its rows that constrain the path as it was last fitted."""
+        """The constraint rows that hold a real obstacle since the last `refit`."""
         return []
 
     def poses(self, t: int) -> list[Member]:
-        """The states at both ends of the move to step `t`."""
+        """The model's state variables at step `t` - 1 and then at step `t`, as one list."""
         return [*self.problem.x.members(t - 1), *self.problem.x.members(t)]
 
     def depths(self, path: Trajectory) -> Array:
-        """(K,): how deep the body is in an obstacle on each step.
+        """(K,): how deep the body is in an obstacle on each step of `path`; 0 where it is clear.
 
-        A belief that has drifted into a wall may back out of it, so that does not count.
+        A replan may start from a belief that has drifted into a wall. Its first step then counts as
+        clear, provided that it goes no deeper.
         """
         depth = self.world.overlaps(self.robot, path.states, path.times)
         if self.stage.replanning and depth[0]:
@@ -87,16 +96,16 @@ class Avoidance(Requirement):
         return depth
 
     def collision(self, depths: Array) -> str:
-        """Words for where the body touches an obstacle; empty if it is clear."""
+        """A message that says where `depths` (K,) shows a collision; empty if there is none."""
         if not len(steps := np.flatnonzero(depths) + 1):
             return ""
         return f"obstacles: the body is up to {depths.max():.3g} inside one{ranges(steps)}"
 
     def risk(self, path: Trajectory) -> tuple[float, str]:
-        """The predicted chance of a collision, and words for where it is over the budget, if it is.
+        """The predicted chance of a collision on `path`, and a message if that is over budget.
 
-        A robot that is under way cannot help the risk of its next step, so that is left out. A
-        replan that is not thorough may exceed the budget rather than fail.
+        A replan cannot change the risk of its first step, so that is left out. A solve that is not
+        `thorough` may exceed the budget rather than fail, so for it this returns 0 and no message.
         """
         if not (self.budget and self.stage.thorough):
             return 0.0, ""

@@ -28,15 +28,21 @@ TAIL_A, TAIL_B = 0.717, 0.416
 
 
 def _numbers(*index: object, doc: str, value: float = 0.0) -> pyo.Param:
+    """A mutable parameter, which `Separation.refit` fills in each round."""
     return pyo.Param(*index, initialize=value, mutable=True, doc=doc)
 
 
 def _between(low: Member, body: Term, high: Member) -> Term:
+    """low <= body <= high, where the two bounds are mutable parameters."""
     return RangedExpression((low, body, high), (False, False))
 
 
 def declare_lines(problem: Problem, with_risk: bool) -> None:
-    """`model.separation`, `obstacles`, `obstacle_side`, `nearby` and perhaps `collision_risk`."""
+    """Add the block `separation` and the constraints `obstacles`, `obstacle_side` and `nearby`.
+
+    `with_risk` adds a margin to each line, and the constraint `collision_risk` on their sum of
+    risks.
+    """
     model, robot = problem.model, problem.scenario.robot
     balls, slots = range(len(robot.body)), range(problem.scenario.search.lines)
     position = [robot.states[i] for i in dict.fromkeys(robot.plane)]
@@ -74,11 +80,16 @@ def declare_lines(problem: Problem, with_risk: bool) -> None:
 
 
 def _grouped(component: pyo.Param, size: int) -> list[tuple[Member, ...]]:
-    """Its members in order, so many at a time."""
+    """The members of a parameter in index order, as tuples of `size` consecutive ones."""
     return list(zip(*[iter(component.values())] * size))
 
 
 def _declare_risk(problem: Problem) -> None:
+    """Add each line's margin, and the constraint that the lines' risks fit the budget.
+
+    The constraint is elastic, so that a solve always has an answer: risk <= budget * exp(excess -
+    reserve). The objective charges much for `excess`, and gives a little for `reserve`.
+    """
     model, block, balls = problem.model, problem.model.separation, len(problem.scenario.robot.body)
     block.sigmas = pyo.Var(
         block.lines, initialize=0.0, doc="margin beyond a line, in standard deviations"
@@ -104,7 +115,12 @@ def _declare_risk(problem: Problem) -> None:
 
 
 def state_clearances(problem: Problem, live: bool) -> None:
-    """Write the rows of `model.obstacles`. If `live`, their margins read `model.true_spread`."""
+    """Write, or overwrite, the rows of `model.obstacles`.
+
+    A margin is `sigmas` times the ball's standard deviation along the line's normal. That comes
+    from the parameter `separation.spread`, or if `live` from the variable `model.true_spread`,
+    which the solver can shrink by choosing a path with better sensing.
+    """
     model, block, robot = problem.model, problem.model.separation, problem.scenario.robot
     with_risk, balls = block.component("sigmas") is not None, len(robot.body)
     writers = [ExpressionWriter(_gaps(robot, ball, with_risk), block.term) for ball in robot.body]
@@ -128,7 +144,10 @@ def state_clearances(problem: Problem, live: bool) -> None:
 def _live_spread(
     problem: Problem, t: int, ball: Array, floor: tuple[Term, ...]
 ) -> tuple[Term, ...]:
-    """xx, xy and yy of a ball's centre, from `model.true_spread`, with `floor` added."""
+    """The covariance (xx, xy, yy) of a ball's centre at step `t`, from `model.true_spread`.
+
+    `floor` is added to it, so that its square root stays differentiable.
+    """
     model, robot, states = problem.model, problem.scenario.robot, list(problem.scenario.robot.plane)
     jacobian = np.eye(2, dtype=int).astype(object)
     if robot.heading is not None and ball[:2].any():
@@ -143,7 +162,11 @@ def _live_spread(
 
 
 def _gaps(robot: Robot, ball: Array, with_risk: bool) -> Tape:
-    """How far a ball's centre is beyond a line and its margin, at both ends of a step."""
+    """A tape for how far a ball's centre is beyond a line and its margin, at both ends of a step.
+
+    Its inputs are the two poses, the line's angle and its two pivots; and `with_risk`, the margin
+    in standard deviations and the ball's two covariances.
+    """
     poses, angle, pivots = unknowns(2, len(robot.states)), unknowns(1), unknowns(2, 2)
     sigmas, spreads = unknowns(1), unknowns(2, 3)
     c, s = SYMBOLS["cos"](angle[0]), SYMBOLS["sin"](angle[0])
@@ -157,5 +180,8 @@ def _gaps(robot: Robot, ball: Array, with_risk: bool) -> Tape:
 
 
 def bulge(ball: Array, turn: Term) -> Term:
-    """The most that a ball on an arm strays from its chord while the body turns by this angle."""
+    """A bound on how far an off-centre ball strays from a straight line as the body turns.
+
+    The ball moves on an arc, whose sagitta is at most arm * turn^2 / 8, with `turn` in radians.
+    """
     return turn**2 * (math.hypot(*ball[:2]) / 8)

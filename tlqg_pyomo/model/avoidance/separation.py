@@ -2,6 +2,9 @@
 
 Each round fits the lines about the last path, and holds the next path in a trust region in which
 those lines are enough. Only numbers change from round to round; `rows` has the algebra.
+
+A line near the path is free: the solver may turn it about its obstacle's corner, and choose its
+margin. Any other is a fence, with a fixed angle and a margin so wide that it adds next to no risk.
 """
 
 import math
@@ -26,12 +29,16 @@ from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
 _NO_RISK = 40.0  # standard deviations, at which the normal tail is 0 in floating point
-_NEGLIGIBLE = 1e-3  # of the budget
-_LEAST_SPREAD = 1e-5  # of the last path's variance, added to a live one to keep its root smooth
+_NEGLIGIBLE = 1e-3  # a share of the risk budget that is too small to matter
+_LEAST_SPREAD = 1e-5  # times the last path's variance: added to a live one to keep its root smooth
 
 
 def make_margins_live(problem: Problem, path: Trajectory) -> None:
-    """Let the obstacle margins follow the model's own spread, so that sensing can shrink them."""
+    """Make the obstacle margins depend on the model's variables, so that sensing can shrink them.
+
+    Until then they use the spread along the last path, as a constant. This adds the spread's
+    recursion to the model, with its values along `path`, so the next solve compiles again.
+    """
     lines = avoidance_of(problem)
     if isinstance(lines, Separation) and lines.budget and not lines.live:
         add_spread(problem, path)
@@ -40,6 +47,8 @@ def make_margins_live(problem: Problem, path: Trajectory) -> None:
 
 
 class Separation(Avoidance):
+    """Keeps each ball behind lines that separate it from the obstacles, and refits those lines."""
+
     fitted = ("separation", "obstacles", "obstacle_side", "nearby", "collision_risk")
 
     def __init__(self, problem: Problem) -> None:
@@ -58,7 +67,7 @@ class Separation(Avoidance):
 
     def begin(self, stage: Stage) -> None:
         super().begin(stage)
-        self._share, self._trust = self.settings.budget_share, 1.0
+        self._budget_share, self._region_scale = self.settings.budget_share, 1.0
         self._met: tuple[Trajectory, Encounters] | None = None
 
     def set_aside(self) -> list[Component]:
@@ -71,7 +80,10 @@ class Separation(Avoidance):
         return float(max(settings.reach_steps * strides.mean(), settings.reach_of_path * length))
 
     def encounters(self, path: Trajectory) -> Encounters:
-        """All within reach. The last are kept, since a review and the next fit both need them."""
+        """The pieces within one round's reach of `path`.
+
+        The last result is cached, since a review and the next `refit` ask about the same path.
+        """
         if not self._met or self._met[0] is not path:
             world = self.world if self.active else World((), None)
             spreads = self.spreads(path)
@@ -81,6 +93,7 @@ class Separation(Avoidance):
     # Fitting the model about a path.
 
     def refit(self, path: Trajectory) -> None:
+        """Set the lines, the trust region and the margins for a solve that starts from `path`."""
         met, slots = self.encounters(path), self.settings.lines
         lines = nearest_lines(met, self.robot.centres(path.states), slots)
         step, ball = met.step[lines.encounter] + self.stage.first, met.ball[lines.encounter]
@@ -92,24 +105,25 @@ class Separation(Avoidance):
             self._place_margins(path, met.sigmas[lines.encounter], free)
 
     def _fence_sigmas(self) -> float:
-        """A margin so wide that all lines together would add next to no risk at it."""
+        """A fence's margin, in standard deviations: all lines at it would add next to no risk."""
         if not self.budget:
             return 0.0
         return min(-float(ndtri(_NEGLIGIBLE * self.budget / (len(self.in_use) or 1))), FAR)
 
     def _are_free(self, path: Trajectory, met: Encounters, lines: Lines) -> Array:
-        """Which lines the solver may turn, and choose a margin for. The others are fixed fences."""
+        """(lines,): True where the solver may turn a line and choose its margin; else a fence."""
         close = self.settings.close_steps * self.robot.strides(path.states).mean()
         pressing = (met.gap < close) | (met.sigmas < self._fence_sigmas())
         return pressing[lines.encounter] | (lines.slot < self.settings.turning_lines)
 
     def _for_all_slots(self, values: Array, unused: float) -> Array:
-        """Values for the lines in use, spread over all the slots of the model."""
+        """One row for each slot of the model: `values` for the lines in use, and else `unused`."""
         whole = np.full((len(self.block.lines), *values.shape[1:]), unused)
         whole[self.in_use] = values
         return whole
 
     def _place_lines(self, path: Trajectory, met: Encounters, lines: Lines, free: Array) -> None:
+        """Set each line's pivot, angle, range of turning and required clearance."""
         block, ball = self.block, met.ball[lines.encounter]
         tolerance = self.settings.clearance * self.scales.length
         needed = met.thickness[lines.encounter] + self.robot.body[ball, 2] + tolerance
@@ -132,18 +146,26 @@ class Separation(Avoidance):
             angle.lower = angle.upper = None if may_turn else value
 
     def _place_region(self, path: Trajectory, met: Encounters, unguarded: Array) -> None:
-        """Keep each position within reach, and short of the pieces that no line guards."""
+        """Set the trust region: a box round each position of `path`.
+
+        Its half width is one round's reach, or less near the `unguarded` encounters, for which no
+        line was left.
+        """
         reach = self._reach(path) if self.active else np.inf
         room = np.full(len(path.states), reach)
         for end in (met.step[unguarded] - 1, met.step[unguarded]):
             np.minimum.at(room, end, met.gap[unguarded])
-        room = self._trust * np.maximum(room[1:], 0.05 * reach)
+        room = self._region_scale * np.maximum(room[1:], 0.05 * reach)
         region = np.full((len(self.model.steps), 2, 2), [-np.inf, np.inf])
         middles = path.states[1:, self.robot.plane, None]
         region[self.stage.first :] = middles + room[:, None, None] * [-1, 1]
         set_values(self.block.region.values(), region)
 
     def _place_margins(self, path: Trajectory, sigmas: Array, free: Array) -> None:
+        """Set the balls' covariances, the margins' bounds, and the budget with its prices.
+
+        `sigmas` (lines,) are the margins that `path` has now, from which the solver starts.
+        """
         block, settings, replanning = self.block, self.settings, self.stage.replanning
         spreads = ball_spreads(self.robot, path.states, self.spreads(path))
         spreads = spreads[..., [0, 0, 1], [0, 1, 1]]
@@ -163,7 +185,7 @@ class Separation(Avoidance):
             variable.lower, variable.upper = low, high
             variable.set_value(value, True)
 
-        allowed = self._share * (self.budget or 1.0)
+        allowed = self._budget_share * (self.budget or 1.0)
         reserve = settings.replan_budget_reserve if replanning else settings.budget_reserve
         lenient = not self.stage.thorough
         block.weight.value = 0.5 / allowed
@@ -178,10 +200,15 @@ class Separation(Avoidance):
     # Judging an answer.
 
     def review(self, answer: Answer, settled: bool) -> Review:
+        """Check the answer on the true shapes and against the budget, and ask for the next round.
+
+        A collision halves the trust region. A valid answer is final unless the trust region or the
+        limits on turning hold it back.
+        """
         if not self.active:
             return Review()
         if (depths := self.depths(answer.path)).any():  # it met a piece that no line guarded
-            self._trust /= 2
+            self._region_scale /= 2
             grazed = depths.max() < self.robot.body[:, 2].min()
             return Review(Next.ONWARD if grazed else Next.BACK, self.collision(depths))
         risk, over_budget = self.risk(answer.path)
@@ -191,29 +218,33 @@ class Separation(Avoidance):
         if not over_budget:
             wish = Next.ONWARD if held_back else Next.CONTENT
             return Review(wish, slacks=self._slacks(), margin_cost=self._margin_cost())
-        knew_it = self.block.excess.value > _NEGLIGIBLE
-        if not (knew_it or held_back):  # the spreads have grown, so ask for less next time
+        overspent = self.block.excess.value > _NEGLIGIBLE
+        if not (overspent or held_back):  # the spreads have grown, so ask for less next time
             assert self.budget
-            self._share *= float(np.clip(self.budget / risk, 0.7, self.settings.budget_share))
-        return Review(Next.GIVE_UP if knew_it and settled else Next.ONWARD, over_budget, risk)
+            self._budget_share *= float(
+                np.clip(self.budget / risk, 0.7, self.settings.budget_share)
+            )
+        return Review(Next.GIVE_UP if overspent and settled else Next.ONWARD, over_budget, risk)
 
     def _is_held_back(self, answer: Answer) -> bool:
         """Whether new lines and a new trust region could gain enough to be worth another round.
 
-        The multipliers of the bounds on turning and moving say what a little more of each gains.
+        The gain is estimated to first order, from the multipliers of `obstacle_side` and `nearby`.
+        A solver that gives no multipliers always gets another round.
         """
         if not (duals := self.model.dual):
             return True
 
-        def pull(name: str) -> float:
+        def multiplier_sum(name: str) -> float:
             rows = self.model.component(name).values() if self._is_on(name) else ()
             return sum(abs(duals.get(row, 0.0)) for row in rows)
 
-        gain = self.settings.further_turn * pull("obstacle_side")
-        gain += self._reach(answer.path) * pull("nearby")
+        gain = self.settings.further_turn * multiplier_sum("obstacle_side")
+        gain += self._reach(answer.path) * multiplier_sum("nearby")
         return gain > self.settings.settled * abs(answer.objective)
 
     def _margin_cost(self) -> float:
+        """What the objective would save with no margins, to first order in the risk's dual."""
         if not self.budget:
             return 0.0
         z = np.array([variable.value for variable in self.block.sigmas.values()])
@@ -224,7 +255,7 @@ class Separation(Avoidance):
         return [row for row in self.model.obstacles.values() if row.active and row.has_lb()]
 
     def _slacks(self) -> tuple[Slack, ...]:
-        """For each step, the obstacle row that presses hardest; and the row of the risk budget."""
+        """The slacks to report: each step's most binding obstacle row, and the risk budget's."""
         if self.stage.replanning:
             return ()
         rows, duals = self.rows_in_use(), self.model.dual
@@ -245,5 +276,5 @@ class Separation(Avoidance):
 
 
 def _tails(sigmas: Array) -> Array:
-    """The model's own figure for the chance of crossing a line at each margin."""
+    """The chance of crossing a line at each margin, by the model's fit to the normal tail."""
     return np.exp(-(TAIL_A + TAIL_B * sigmas) * sigmas) / 2
