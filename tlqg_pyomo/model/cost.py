@@ -57,7 +57,10 @@ def take_weights(problem: Problem) -> None:
 
 
 def _on_covariance(problem: Problem) -> Array:
-    """(K, entries): the weight of each entry of P. One in a triangle stands for its mirror too."""
+    """(K, entries): the weight in tr(Wx P) of each entry of P that the model stores.
+
+    Where it stores only one triangle, an off-diagonal entry counts for its mirror image too.
+    """
     layout = problem.P.layout
     return layout.stored(problem.scenario.uncertainty_weights) * np.bincount(layout.places.ravel())
 

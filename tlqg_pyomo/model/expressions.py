@@ -1,4 +1,8 @@
-"""Pyomo expressions as flat lists of operations, in which each shared term appears once."""
+"""Pyomo expressions as flat lists of operations, in which each shared term appears once.
+
+A Riccati step uses the same terms many times, and Pyomo's own visitors walk such a term once for
+each use. A `Graph` does not, so evaluating, comparing and compiling all start from one.
+"""
 
 import math
 import sys
@@ -50,7 +54,10 @@ _ON_FLOATS: Maths = {
 
 
 class _LinearTime:
-    """`value()` visits each shared term once. Pyomo's takes exponential time on a Recurrence."""
+    """A mixin whose `value()` visits each shared term once.
+
+    Pyomo's own takes time that is exponential in the horizon on a `Recurrence`.
+    """
 
     __slots__ = ()
 
@@ -75,6 +82,8 @@ class _StepCost(_LinearTime, ExpressionData):
 
 
 class StepCosts(IndexedExpression):
+    """An Expression with a cost for each step, each quick to evaluate in any formulation."""
+
     _ComponentDataClass = _StepCost
 
 
@@ -92,6 +101,7 @@ class Recurrence(IndexedExpression):
 
 
 def _kind(cls: type) -> str:
+    """What a node of this class is called in a `Graph`; empty if the class alone does not say."""
     if issubclass(cls, np.generic):
         return "numpy"
     if cls in native_types:
@@ -101,10 +111,11 @@ def _kind(cls: type) -> str:
     return next((kind for base, kind in _KINDS.items() if issubclass(cls, base)), "")
 
 
-_known: dict[type, str] = {}
+_kind_of_class: dict[type, str] = {}
 
 
 def _classify(node: Term) -> str:
+    """The kind of a node whose class is new, which is then cached. Raises ScenarioError."""
     kind = _kind(type(node))
     if not kind and node.is_named_expression_type():
         kind = "named"
@@ -113,8 +124,8 @@ def _classify(node: Term) -> str:
             f"the model holds a {type(node).__name__}, which cannot be differentiated or verified "
             "here; write it with Pyomo's algebraic functions"
         )
-    _known[type(node)] = kind or ("variable" if node.is_variable_type() else "parameter")
-    return _known[type(node)]
+    _kind_of_class[type(node)] = kind or ("variable" if node.is_variable_type() else "parameter")
+    return _kind_of_class[type(node)]
 
 
 @contextmanager
@@ -143,13 +154,17 @@ class Graph:
         unrolled: bool = False,
         stop: Callable[[Member], bool] | None = None,
     ) -> None:
-        """Recurrences are leaves unless `unrolled`, as are named expressions that `stop` picks."""
+        """Flatten the expressions `roots`, which become the graph's outputs.
+
+        Named expressions are looked into, except those for which `stop` is true: they become
+        leaves. So do the members of a `Recurrence`, unless `unrolled`.
+        """
         code: list[Term] = []  # "constant", the kind of a leaf, or (operation, slots...)
         constants: list[float] = []
         leaves: list[Member] = []
         named: Named = []
         seen: dict[int, int] = {}
-        kind_of, slot_of, emit = _known.get, seen.get, code.append
+        kind_of, slot_of, emit = _kind_of_class.get, seen.get, code.append
 
         def visit(node: Term) -> int:
             kind = kind_of(node.__class__) or _classify(node)
@@ -220,7 +235,10 @@ def leaf_values(graph: Graph, given: Mapping[int, float]) -> list[float]:
 
 
 def evaluate(roots: Sequence[Term], given: Mapping[int, float] | None = None) -> list[float]:
-    """The value of each expression, or NaN. `given` replaces leaves, by their id."""
+    """The value of each expression, or NaN where it is undefined.
+
+    `given` maps the `id` of a variable or parameter to a value to use in place of its own.
+    """
     with deep_recursion():
         graph = Graph(roots, unrolled=not given)
     return graph.at(leaf_values(graph, given or {}))
@@ -229,14 +247,15 @@ def evaluate(roots: Sequence[Term], given: Mapping[int, float] | None = None) ->
 def summands(
     expression: Term, named: Named, whole: Callable[[Term], bool] | None = None
 ) -> Iterator[tuple[list[Term], Term]]:
-    """The terms of a sum, each with its constant factors. Named expressions met go into `named`.
+    """The terms of a nested sum, each as (the factors that hold no variable, the rest).
 
-    A part that `whole` picks counts as one term.
+    The named expressions that are looked into are appended to `named`. A part for which `whole` is
+    true is not split further.
     """
     stack: list[tuple[list[Term], Term]] = [([], expression)]
     while stack:
         factors, node = stack.pop()
-        kind = _known.get(node.__class__) or _classify(node)
+        kind = _kind_of_class.get(node.__class__) or _classify(node)
         if whole and whole(node):
             yield factors, node
         elif kind == "named":

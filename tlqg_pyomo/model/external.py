@@ -1,4 +1,8 @@
-"""The covariance recursion as an external block, whose outputs are the variables that are read."""
+"""The covariance recursion as a grey-box block, computed in NumPy, for `condensed`.
+
+Writing the Riccati step out takes O(n^3) Pyomo nodes for each step. Here the model has variables
+only for the entries of P that something reads, and this block gives their values and derivatives.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -25,11 +29,11 @@ SPREAD = "true_spread"
 
 
 class Recursion(ExternalGreyBoxModel):
-    """From `model.x` and `model.u` to `model.uncertainty`, and the entries of matrices.
+    """The Kalman recursion as a function of `model.x` and `model.u`.
 
-    Those are `model.P` and, once there is `feedback`, `model.true_spread`.
-
-    An entry of P exists only once something has asked for it, so `connect` comes before a solve.
+    Its outputs are `model.uncertainty`, and then those entries of `model.P` and, once there is
+    `feedback`, of `model.true_spread` that exist. An entry exists once something has indexed it, so
+    `connect` must be called before a solve.
 
     Pyomo's grey-box NLP takes no fixed inputs. So the methods that it calls leave the start x[0]
     out of `inputs`, and read it from the model.
@@ -54,6 +58,7 @@ class Recursion(ExternalGreyBoxModel):
         return Riccati(self.scenario.system)
 
     def place(self, t: int, row: str, column: str) -> tuple[int, int, int]:
+        """The index into one of `matrices` of the entry that the model calls [t, row, column]."""
         return t, self._numbers[row], self._numbers[column]
 
     @cached_property
@@ -70,11 +75,11 @@ class Recursion(ExternalGreyBoxModel):
         return isinstance(index, tuple) and index[1] == index[2]
 
     def entries(self, name: str) -> Callable[..., float]:
-        """What gives a new entry of a matrix its first value."""
+        """The `initialize` rule for the matrix `name`: a new entry starts at the block's value."""
         return partial(_entry, self, name)
 
     def connect(self, block: pyo.Block) -> None:
-        """Make `block` give every entry that exists by now, in the context that the model has."""
+        """Make every entry that exists by now an output of `block`, and read the steps' times."""
         model, known = block.model(), len(self.outputs)
         self.inputs = self.inputs or [*model.x.values(), *model.u.values()]
         self.outputs = list(model.uncertainty.values())
@@ -103,12 +108,16 @@ class Recursion(ExternalGreyBoxModel):
 
     @property
     def steps(self) -> Array:
-        """Of each output. Those up to `first` are constants."""
+        """(outputs,): the step of each output. Those up to step `first` are constants."""
         steps = (entries[:, 0] for entries in self._entries.values())
         return np.concatenate([np.arange(1, self.scenario.horizon + 1), *steps])
 
     def set_input_values(self, values: Array) -> None:
-        """For Pyomo. It would get wrong answers from a block that is out of date, so that fails."""
+        """Run the recursion for Pyomo's grey-box NLP, whose `values` leave out x[0].
+
+        Raises ScenarioError where the answer would be wrong: if the model has gained entries since
+        `connect`, or its start is free.
+        """
         start, model = self.inputs[: len(self.scenario.mean)], self.inputs[0].model()
         read = sum(index[0] > 0 for name in self.matrices for index in model.component(name))
         if read != len(self.outputs) - self.scenario.horizon:
@@ -150,7 +159,10 @@ class Recursion(ExternalGreyBoxModel):
                 member.set_value(value, True)
 
     def pull_back(self, seeds: Array, forward: Pass | None = None) -> Array:
-        """(m, inputs): the derivatives of m weighted sums of the outputs, from (m, outputs)."""
+        """(m, inputs): the gradients of m weighted sums of the outputs, by the adjoint method.
+
+        `seeds` (m, outputs) are the weights. The point is that of `forward`, or else the last one.
+        """
         forward = forward or self.forward
         assert forward
         K, first, nx = self.scenario.horizon, self.first, len(self.scenario.mean)
@@ -172,14 +184,17 @@ class Recursion(ExternalGreyBoxModel):
         return pulled
 
     def evaluate_jacobian_outputs(self) -> coo_matrix:
-        """For Pyomo, which fixes the structure once: an entry that is 0 only here is kept."""
+        """The Jacobian for Pyomo. Zeros that may change are stored, as its sparsity is fixed."""
         count, nx = len(self.outputs), len(self.scenario.mean)
         slopes = self.pull_back(np.eye(count))[:, nx:]
         entries = np.nonzero(self.depends(np.arange(count))[:, nx:])
         return coo_matrix((slopes[entries], entries), shape=slopes.shape)
 
     def curved_in(self) -> list[Member]:
-        """The inputs that matter to some output, but for the states that never move."""
+        """The free inputs in which the outputs may have curvature, for a secant Hessian.
+
+        Those are all that the last covariance depends on, except states that never move.
+        """
         robot, K = self.scenario.robot, self.scenario.horizon
         moves = [slot != i for i, slot in enumerate(robot.expect.outputs[: len(robot.states)])]
         matters = self.depends(np.array([K - 1]))[0]
@@ -203,7 +218,11 @@ def _entry(recursion: Recursion, name: str, model: object, t: int, row: str, col
 
 @dataclass(frozen=True, eq=False)
 class Outputs(Family):
-    """A matrix as the block gives it. Its members are those that exist; P's include the costs."""
+    """The `Family` of a matrix that a `Recursion` computes.
+
+    The block holds all its values, and only the entries that something reads are variables. For P,
+    the step costs `model.uncertainty` are set along with those entries.
+    """
 
     recursion: Recursion
 
@@ -256,7 +275,7 @@ class Outputs(Family):
         return restore
 
     def read(self, first: int = 0, last: int | None = None) -> Array:
-        """The block's covariances. Step 0 is an input, so there the user's entries count."""
+        """The block's matrices at steps `first` to `last` - 1, with the user's edits to step 0."""
         for member, (t, i, j) in self._members() if first == 0 else ():
             if t == 0 and member.value is not None:
                 self._held[0, [i, j], [j, i]] = member.value
@@ -270,6 +289,7 @@ def recursion_block(model: pyo.ConcreteModel) -> pyo.Block | None:
 
 
 def is_recursion(component: Component) -> bool:
+    """Whether a component is a grey-box block that holds a `Recursion`."""
     block = component.ctype is ExternalGreyBoxBlock and not component.is_indexed()
     return (
         block

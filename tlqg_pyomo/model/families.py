@@ -1,4 +1,8 @@
-"""Pyomo components that hold a vector or a matrix for each step, seen as NumPy arrays."""
+"""Pyomo components that hold a vector or a matrix for each step, seen as NumPy arrays.
+
+Such a component is called a family, and its entries are its members. With `P = Family.of(model.P)`,
+`P[t]` is a matrix of Pyomo variables, so that an equation can be written as `A @ P[t] @ A.T`.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
@@ -15,6 +19,8 @@ from tlqg_pyomo.system.tape import Array, Term
 
 
 class _EitherTriangle(SetProduct_OrderedSet):
+    """An index (step, row, column) that holds one triangle, and finds the other in it too."""
+
     def get(self, index: object, default: object = None) -> object:
         found = super().get(index, default)
         if found is default and type(index) is tuple and len(index) == 3:
@@ -47,7 +53,7 @@ class Layout:
 
     @staticmethod
     def of(component: Component) -> "Layout | None":
-        """Read off the index. None unless that is consecutive steps, with the same keys in each."""
+        """A component's layout; None unless it has consecutive steps, each with the same keys."""
         index = component.index_set()
         if not (index.isfinite() and len(index) and index.dimen in (2, 3)):
             return None
@@ -73,7 +79,7 @@ class Layout:
         return places
 
     def stored(self, arrays: Array) -> Array:
-        """(..., entries) from whole vectors or matrices."""
+        """(..., entries): the entries that the component holds, of whole vectors or matrices."""
         rows, *columns = self.positions
         return arrays[..., rows, columns[0]] if columns else arrays[..., rows]
 
@@ -84,7 +90,11 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Stands for every step at once, and notes what is read at it."""
+    """The stand-in for t that `each_step` passes to an equation.
+
+    Indexing a family by it, or by t - 1 and the like, gives symbols and notes them in `reads`. The
+    equation is then repeated for each real step, with that step's members in place of the symbols.
+    """
 
     reads: dict[tuple["Family", int], Array]  # family and offset: unknowns for its entries
     offset: int = 0
@@ -106,6 +116,7 @@ class Family:
 
     @staticmethod
     def of(component: Component) -> "Family | None":
+        """The component as a family; None unless it has the same members at every step."""
         index = component.index_set()
         if not (
             index.isfinite() and len(component) == len(index) and (layout := Layout.of(component))
@@ -122,6 +133,7 @@ class Family:
         return self.component.ctype is pyo.Var
 
     def members(self, t: int) -> list[Member]:
+        """The Pyomo members at step `t`, as a flat list in the order of `layout.keys`."""
         return self.by_step[self.layout.steps.index(t)]
 
     def __getitem__(self, t: int | Step) -> Array:
@@ -131,29 +143,34 @@ class Family:
         return self.layout.whole(np.array(self.members(t), object))
 
     def pairs(self, arrays: Array, first: int | None = None) -> Iterable[tuple[Member, float]]:
-        """Members with their values in `arrays`, for the steps from `first`, or the last ones."""
+        """Each member with its value in `arrays`, which has a vector or matrix for each step.
+
+        `arrays` begins at step `first`. By default it ends at the last step, as a replan's path
+        does.
+        """
         start = -len(arrays) if first is None else first - self.layout.steps.start
         members = chain.from_iterable(self.by_step[start:])
         return zip(members, self.layout.stored(arrays).ravel().tolist())
 
     def up_to(self, t: int) -> list[Member]:
+        """The members of all steps up to and including `t`."""
         return [*chain.from_iterable(self.by_step[: max(t + 1 - self.layout.steps.start, 0)])]
 
     def load(self, arrays: Array) -> None:
-        """Set the variables that are not fixed, in the last steps."""
+        """Give the last `len(arrays)` steps these values. Fixed variables keep their own."""
         for member, value in self.pairs(arrays) if self.is_variable else ():
             if not member.fixed:
                 member.set_value(value, True)
 
     def pin(self, array: Array, last: int) -> None:
-        """Fix all steps up to `last` at one value."""
+        """Fix every step up to and including `last` at the one vector or matrix `array`."""
         first = self.layout.steps.start
         arrays = np.broadcast_to(array, (max(last + 1 - first, 0), *array.shape))
         for member, value in self.pairs(arrays, first):
             member.fix(value, True) if self.is_variable else member.set_value(value)
 
     def restorer(self, last: int) -> Callable[[], None]:
-        """What puts the steps up to `last` back as they are now."""
+        """A function that undoes a later `pin` of the steps up to `last`."""
         if self.is_variable:
             return restorer(self.up_to(last))
         definitions = [(member, member.expr) for member in self.up_to(last)]
@@ -165,7 +182,7 @@ class Family:
         return restore
 
     def read(self, first: int = 0, last: int | None = None) -> Array:
-        """The values from step `first` up to and without `last`."""
+        """The values at steps `first` to `last` - 1, as an array of whole vectors or matrices."""
         steps = self.by_step[first:last]
         members = [member for members in steps for member in members]
         values = [m.value for m in members] if self.is_variable else evaluate(members)
@@ -174,7 +191,7 @@ class Family:
 
 
 def restorer(variables: Iterable[Member]) -> Callable[[], None]:
-    """What gives variables back their values, and fixes or frees them as they are now."""
+    """A function that gives `variables` back the values and `fixed` flags that they have now."""
     states = [(variable, variable.value, variable.fixed) for variable in variables]
 
     def restore() -> None:

@@ -14,13 +14,16 @@ from tlqg_pyomo.system.feedback import Feedback
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
-MOST_ALGEBRAIC = 30  # states of a formulation that writes the Riccati step out
-FEW_ITERATIONS = 20  # which few problems of many states do without
+MOST_ALGEBRAIC = 30  # the most states for a formulation that writes the Riccati step out
+FEW_ITERATIONS = 20  # assumed in time estimates; problems of many states rarely take fewer
 
 
 @dataclass(frozen=True)
 class Size:
-    """What a scenario would take in a formulation. Estimates are low, since they refuse it."""
+    """The most states that a formulation holds, and the memory and time that a scenario needs.
+
+    The estimates err on the low side, since a scenario is refused on them.
+    """
 
     most_states: float = float("inf")
     bytes: float = 0.0
@@ -28,7 +31,7 @@ class Size:
 
 
 def algebraic_size(scenario: Scenario) -> Size:
-    """For a Riccati step that is written out, which takes about 2.4 n^3 nodes of Pyomo.
+    """The `Size` of a formulation that writes the Riccati step out, in about 2.4 n^3 Pyomo nodes.
 
     The time is fitted to the measurements of `simultaneous` in docs/speed.md.
     """

@@ -21,7 +21,7 @@ from tlqg_pyomo.system.tape import Array
 
 
 def describe(problem: Problem) -> dict[str, Json]:
-    """Each family with its size and description, and the degrees of freedom."""
+    """A summary for JSON: the model's components with their sizes, and its degrees of freedom."""
     model, scenario, recursion = problem.model, problem.scenario, connected(problem.model)
     variables = [
         {
@@ -82,7 +82,7 @@ class Incidence:
 
 
 def _constrains(row: Member) -> bool:
-    """A row without a bound is a spare one, such as that of a line that is not in use."""
+    """Whether a row is active and has a bound. That of an unused separating line has none."""
     return row.active and (row.has_lb() or row.has_ub())
 
 

@@ -58,11 +58,11 @@ class Problem:
         return self.families.get(SPREAD)
 
     def system_from(self, t: int) -> System:
-        """The system, with the time at which the model's step `t` ends as its start."""
+        """The system for a path that starts at the model's step `t`, with its clock set to then."""
         return self.scenario.system.starting(self.model.step_context[t + 1, "time"].value)
 
     def requirement(self, name: str) -> Requirement | None:
-        """The one that the user knows by this name. An own constraint wins over a built-in one."""
+        """The requirement of this name, if any. The user's own wins over a built-in one."""
         return next((one for one in reversed(self.requirements) if one.name == name), None)
 
     def owner(self, constraint: Component) -> Requirement | None:
@@ -80,21 +80,25 @@ class Problem:
         return self.x.read(t, t + 1)[0], self.P.read(t, t + 1)[0]
 
     def predict(self, path: Trajectory) -> Prediction:
-        """The closed loop about `path`. The last one is kept, as a round asks for it many times."""
+        """The LQG prediction about `path`. The last is cached, as a round asks for it often."""
         if not self._predicted or self._predicted[:2] != (self.scenario, path):
             self._predicted = self.scenario, path, predict(self.scenario, path)
         return self._predicted[2]
 
 
 def fit_to(problem: Problem, path: Trajectory) -> None:
-    """Make every requirement's rows right about a whole path, with nothing to spare."""
+    """Fit every requirement about a `path` of the full horizon, outside a search.
+
+    This is for a model that is to be inspected or judged at that path, so kinks are not rounded
+    anew.
+    """
     for requirement in problem.requirements:
         requirement.begin(Stage(searching=False))
         requirement.refit(path)
 
 
 def problem_of(model: object) -> Problem:
-    """For the helpers of plug-ins, which have only the bare model."""
+    """The `Problem` that a Pyomo model belongs to. Raises ScenarioError if there is none."""
     if not (isinstance(model, pyo.ConcreteModel) and "problem" in model.private_data()):
         raise ScenarioError("expected a model from build_model")
     return model.private_data()["problem"]
@@ -125,21 +129,24 @@ def _values(problem: Problem, path: Trajectory) -> Iterator[tuple[Family, Array]
 
 
 def load(problem: Problem, path: Trajectory) -> None:
-    """Set the variables that are not fixed. A short path fills the last steps of the horizon."""
+    """Set the free variables to `path`, and the goal's angles to the turn nearest to its end.
+
+    A path that is shorter than the horizon, as a replan's is, fills the last steps.
+    """
     for family, arrays in _values(problem, path):
         family.load(arrays)
     aim_at(problem, path)
 
 
 def set_context(problem: Problem, key: str, values: Array | float) -> None:
-    """Give each step its "time" or its "rounding"."""
+    """Set `model.step_context[t, key]` from one value or (K,). `key` is "time" or "rounding"."""
     model = problem.model
     for t, value in zip(model.steps, np.broadcast_to(values, len(model.steps)).tolist()):
         model.step_context[t, key].value = value
 
 
 def aim_at(problem: Problem, path: Trajectory) -> None:
-    """Put the goal's angles in the turn that is nearest to the end of `path`."""
+    """Set `model.target` to the goal, with its angles shifted by whole turns to suit `path`."""
     goal = problem.scenario.goal
     turns = np.round((path.states[-1, goal.index] - goal.state) / (2 * np.pi)) * goal.wraps
     for member, value in zip(problem.model.target.values(), goal.state + 2 * np.pi * turns):
@@ -147,7 +154,10 @@ def aim_at(problem: Problem, path: Trajectory) -> None:
 
 
 def pin(problem: Problem, path: Trajectory, first: int, control: Array | None = None) -> None:
-    """Fix everything up to step `first` at the start of `path`, and the controls before it."""
+    """Make the model start at step `first`, by fixing all steps up to it at the start of `path`.
+
+    The controls before that step are fixed at `control`, or else at the path's first.
+    """
     for family, arrays in _values(problem, path):
         if family is problem.u:
             family.pin(arrays[0] if control is None else control, first - 1)
@@ -156,13 +166,16 @@ def pin(problem: Problem, path: Trajectory, first: int, control: Array | None = 
 
 
 def restart(problem: Problem, path: Trajectory) -> None:
-    """Give step 0 of every matrix the value that goes with the first covariance of `path`."""
+    """Fix step 0 of P, and of what derives from it such as its factor L, to agree with `path`."""
     for family, arrays in _values(problem, path):
         if family.is_variable and arrays.ndim == 3 and 0 in family.layout.steps:
             family.pin(arrays[0], 0)
 
 
 def given_values(problem: Problem, states: Array, covariances: Array) -> dict[int, float]:
-    """Values for the members of x and P, by id. Short arrays fill the last steps."""
+    """The `given` argument of `evaluate` that puts these states and covariances in for x and P.
+
+    The model itself is not changed. Arrays that are shorter than the horizon fill the last steps.
+    """
     pairs = chain(problem.x.pairs(states), problem.P.pairs(covariances))
     return {id(member): value for member, value in pairs}

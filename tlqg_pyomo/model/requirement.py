@@ -61,9 +61,10 @@ class Requirement:
 
     name: str  # as the user knows it, in `disable` and in messages
     price: float = 1.0  # of a unit of violation, when a diagnosis looks for what must give
-    always_possible = False  # so a diagnosis keeps it, unless the user has bounded a control
+    # Some controls always meet it, so a diagnosis does not relax it unless the user bounded one.
+    always_possible = False
     squared = False  # its rows are stated on squares, and reported on their roots
-    judges_itself = False  # on the true shapes in `review`, so its rows are not verified
+    judges_itself = False  # `review` checks it exactly, so `verify` leaves its rows alone
     off_with: tuple[str, ...] = ()  # other requirements, without which it makes no sense
     fitted: tuple[str, ...] = ()  # the components that the search sets, and so are never edits
 
@@ -72,11 +73,12 @@ class Requirement:
 
     @property
     def component_name(self) -> str:
+        """The name of its Constraint in the model, if it has one."""
         return self.name
 
     @property
     def constraint(self) -> Component | None:
-        """None if the user has deleted it."""
+        """Its Pyomo Constraint. None if it has none, or the user has deleted it."""
         return self.model.component(self.component_name)
 
     @property
@@ -98,7 +100,7 @@ class Requirement:
         """Set its parameters from `problem.scenario`, which is new but has the same shape."""
 
     def begin(self, stage: Stage) -> None:
-        """Forget what the rounds from another first guess have taught."""
+        """Get ready for the rounds from a new first guess, and forget what earlier ones taught."""
 
     def refit(self, path: Trajectory) -> None:
         """Set its parameters so that its rows are right about `path`."""
@@ -108,7 +110,7 @@ class Requirement:
         return Review()
 
     def give_way(self, status: str) -> bool:
-        """After a solve that ended with this status: ask for less, if that may help."""
+        """Ask for less after a solve that failed with `status`. Returns whether to solve again."""
         return False
 
     def exact_values(self, path: Trajectory) -> list[tuple[Member, float]]:
@@ -116,7 +118,7 @@ class Requirement:
         return []
 
     def set_aside(self) -> list[Component]:
-        """Its further constraints that a diagnosis does without."""
+        """Its auxiliary constraints, such as a trust region, which a diagnosis switches off."""
         return []
 
     def shortfalls(self) -> list[tuple[Member, float | None]]:

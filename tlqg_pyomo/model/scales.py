@@ -9,21 +9,31 @@ from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, influence
 from tlqg_pyomo.system.tape import Array
 
-_CURVATURE = 0.7  # of a step's cost: what moving its position by half the problem's length adds
+_CURVATURE = 0.7  # the share of a step's cost that moving it by half the problem's length adds
 _RIM = 6  # measured: the pull of a goal is a small part of the cost over the distance to it
-_FEEDBACK = 0.1  # of a control's size: a typical correction
-_FLAT = 12  # times its size that anything else may move for as much, but for the weight on controls
+_FEEDBACK = 0.1  # a typical feedback correction, as a share of the control's size
+_FLAT = 12  # other states, and unweighted controls, move this many times their size for that cost
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
+    """Typical sizes, by which the model's variables, rows and objective are scaled.
+
+    `length` is that of the trip, and `cost` that of the objective.
+    """
+
     length: float
     size: dict[str, float]  # of a change in each state and control
     spread: dict[str, float]  # of the standard deviation of each state, control and reading
     cost: float
 
     def of(self, layout: Layout, units: tuple[int, int] = (1, 1)) -> Array:
-        """The size of each entry: in a matrix, its row's and column's spreads to these powers."""
+        """(entries,): the typical size of each entry of a family with this layout.
+
+        A vector's entry has its `size`. A matrix's has spread[row] ** units[0] * spread[column] **
+        units[1], so `units` is (1, 1) for a covariance, (1, 0) for its factor and (1, -1) for a
+        gain.
+        """
         if layout.places.ndim == 1:
             return np.array([self.size.get(str(name), 1.0) for (name,) in layout.keys])
         spreads = [[self.spread.get(str(name), 1.0) for name in key] for key in layout.keys]
@@ -31,6 +41,7 @@ class Scales:
 
 
 def scales_of(scenario: Scenario, guess: Trajectory) -> Scales:
+    """Estimate the typical sizes from a first guess, the goal and the limits. None of them is 0."""
     robot, limits, plane = scenario.robot, scenario.limits, scenario.robot.plane
     deviations = np.sqrt(np.abs(guess.covariances[1:].diagonal(axis1=1, axis2=2)))
     size = np.maximum(np.ptp(guess.states, axis=0), deviations.max(axis=0))
@@ -77,9 +88,9 @@ def scales_of(scenario: Scenario, guess: Trajectory) -> Scales:
 
 
 def by_curvature(scenario: Scenario, scales: Scales) -> dict[str, float]:
-    """Sizes of the states and controls in which the cost is about as curved along each.
+    """A scale for each state and control, such that the cost is about equally curved in all.
 
-    A quasi-Newton method starts from that belief, and takes a third of the iterations if it holds.
+    A quasi-Newton method starts by assuming that, and takes a third of the iterations if it holds.
     """
     robot, per_step = scenario.robot, _CURVATURE * scales.cost / scenario.horizon
     sizes = {name: _FLAT * scales.size[name] for name in robot.states}
@@ -90,7 +101,7 @@ def by_curvature(scenario: Scenario, scales: Scales) -> dict[str, float]:
 
 
 def by_goal(scenario: Scenario, scales: Scales) -> float:
-    """Likewise for the states that the goal holds at the last step. Its rim is sharply curved."""
+    """As `by_curvature`, for the goal's states at the last step, where its rim adds curvature."""
     radius = scenario.goal.radius or scales.length
     far = max(float(scenario.goal.distance(scenario.mean)), scales.length)
     return (_RIM * radius * far / scenario.horizon) ** 0.5

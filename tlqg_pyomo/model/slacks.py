@@ -1,4 +1,4 @@
-"""A model's rows at given values: their slack, their scale, and what would mend them."""
+"""Measuring a model's constraint rows: their slack, and how strongly their variables move them."""
 
 import math
 from collections.abc import Mapping
@@ -49,7 +49,7 @@ def verified_constraints(problem: Problem) -> list[Component]:
 
 
 def requirement_rows(problem: Problem) -> list[Member]:
-    """The active rows of those constraints."""
+    """The active rows of `verified_constraints`, which include those that the user has added."""
     return [row for rows in verified_constraints(problem) for row in rows.values() if row.active]
 
 
@@ -64,7 +64,11 @@ def room(value: float, low: float | None, high: float | None) -> float:
 def measure(
     problem: Problem, rows: list[Member], given: dict[int, float]
 ) -> tuple[list[Slack], list[float]]:
-    """Each row's slack in the user's units, and in those in which the row is stated."""
+    """Evaluate `rows`, with the values in `given` (by id) in place of the variables' own.
+
+    Returns a `Slack` for each, in the user's units, and the raw slack of each as it is written. The
+    two differ for a row that is written on squares, such as the goal's.
+    """
     model, stated = problem.model, [row.to_bounded_expression(True) for row in rows]
     slacks, raw, values = [], [], evaluate([body for _, body, _ in stated], given)
     component = None
@@ -99,7 +103,7 @@ def bound_slacks(
 
 
 def sensitivity(problem: Problem, body: Term, share: float, given: dict[int, float]) -> float:
-    """How much `body` changes, in all, when each of its variables moves by `share` of its size."""
+    """The sum of the changes in `body` when each variable in turn moves by `share` of its size."""
     with deep_recursion():
         graph = Graph([body])
     values = leaf_values(graph, given)
@@ -123,7 +127,7 @@ def size_of(problem: Problem, leaf: Member) -> float:
 
 
 def scale_added_rows(problem: Problem) -> None:
-    """Give each constraint that has no scaling factor one, from how it answers to its variables."""
+    """Give a scaling factor to each row that has none: 1 over its `sensitivity` for unit moves."""
     factors = problem.model.scaling_factor
     if rows := [row for row in requirement_rows(problem) if row not in factors]:
         given = given_values(problem, problem.x.read(), problem.P.read())

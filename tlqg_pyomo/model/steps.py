@@ -1,4 +1,4 @@
-"""The speed trick: an equation is recorded for one step, and repeated for the others."""
+"""Building a model quickly: an equation is recorded for one step, and repeated for the others."""
 
 import operator
 from collections.abc import Callable

@@ -52,8 +52,10 @@ maths_of.register(nodes.NumericValue, lambda term: PYOMO)
 
 
 class SharedTerms(IndexedExpression):
+    """A named Expression that holds the large terms which other expressions use more than once."""
+
     def add(self, index: object, term: Term) -> Term:
-        """Unlike Pyomo's, the new member knows its index, and so can be printed."""
+        """Add a member and return it. Unlike with Pyomo's `add`, it knows its index and prints."""
         return self._setitem_when_not_present(index, term)
 
 

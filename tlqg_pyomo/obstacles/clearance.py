@@ -56,5 +56,5 @@ class Walls:
 
 
 def walls_of(world: World, radius: float) -> Walls:
-    """The walls of a world that has still obstacles. They are made once for each radius."""
+    """The `Walls` for a ball of this radius, cached. The world must have a still obstacle."""
     return world.still.remembered(("walls", radius), lambda: Walls(world, radius))

@@ -28,7 +28,10 @@ class Lines:
 
 
 def nearest_lines(met: Encounters, centres: Array, count: int) -> Lines:
-    """At most `count` lines for each step and ball. `centres` (K + 1, balls, 2) are the balls'."""
+    """Lines for the `count` nearest pieces of each step and ball, leaving out hidden pieces.
+
+    `centres` (K + 1, balls, 2) are those of the balls along the path that gave `met`.
+    """
     visible = np.flatnonzero(~met.hidden)
     chord = (met.step * centres.shape[1] + met.ball)[visible]
     slot = np.arange(len(visible)) - np.searchsorted(chord, chord)
@@ -58,7 +61,10 @@ def _pivots(corners: Array, angle: Array, middles: Array) -> tuple[Array, Array]
 
 
 def _free_turns(met: Encounters, rows: Array, pivot: Array, angle: Array) -> Array:
-    """(rows, 2): how far each line can turn clockwise (at most 0) and the other way."""
+    """(rows, 2): how far each line can turn before a piece behind it would stick out.
+
+    The first column is clockwise, and so at most 0. Neither is more than a quarter turn.
+    """
     line_of = np.full(len(met.screen), -1)
     line_of[rows] = np.arange(len(rows))
     behind = np.flatnonzero(line_of[met.screen] >= 0)  # each line's own piece, and those it hides

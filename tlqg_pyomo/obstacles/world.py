@@ -27,7 +27,7 @@ class Shape:
     unseen: bool = False  # it blocks the robot, but not sight: a pit, glass or a keep-out zone
 
     def offset(self, times: Array) -> Array:
-        """(..., 2): how far it has moved by then."""
+        """(..., 2): its displacement along its track at `times` (...); 0 if it stands still."""
         when, *offsets = (np.zeros((1, 3)) if self.track is None else self.track).T
         return np.stack([np.interp(times, when, axis) for axis in offsets], axis=-1)
 
@@ -38,7 +38,7 @@ class Shape:
         return times[(begin + rounding < times) & (times < end - rounding)]
 
     def _detours(self, begin: float, end: float) -> Array:
-        """(knots, 2): where it is at each knot, from where it would be at a steady velocity."""
+        """(knots, 2): how far it is at each knot from a steady move between the two times."""
         knots = self.knots(begin, end)
         first, last = self.offset(np.array([begin, end]))
         return self.offset(knots) - first - np.outer((knots - begin) / (end - begin), last - first)
@@ -57,9 +57,10 @@ class Shape:
         return Shape(corners.convex_hull, self.radius, track=np.c_[times, self.offset(times)])
 
     def may_meet(self, ends: Array, times: Array, reach: Array) -> Array:
-        """Which chords this moving shape may come within `reach` of. A quick test, on boxes.
+        """The indices of the chords that this moving shape may come within `reach` (count,) of.
 
-        The chords have `ends` (count, 2, 2), which are passed at `times` (count, 2).
+        A chord is a straight move between `ends` (count, 2, 2), which are passed at `times` (count,
+        2). Only bounding boxes are compared, so the test is quick and may give too many.
         """
         assert self.track is not None
         offsets, knots = self.offset(times), self.track[:, 0]
@@ -114,7 +115,10 @@ class Shape:
 def _within(
     shapes: list[Shape], tree: shapely.STRtree, places: Array, reach: Array
 ) -> tuple[Array, ...]:
-    """Each pair of a place and a shape no further apart than the place's `reach`, and their gap."""
+    """The pairs of a geometry in `places` and a shape that are within the place's `reach`.
+
+    `tree` indexes `shapes`. Returns three arrays: the place's index, the shape's, and their gap.
+    """
     radii = np.array([shape.radius for shape in shapes])
     grown = (reach + radii.max(initial=0))[:, None] * [-1, -1, 1, 1]
     place, shape = tree.query(shapely.box(*(shapely.bounds(places) + grown).T))
@@ -133,7 +137,10 @@ class World:
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def remembered(self, key: Hashable, make: Callable[[], _Derived]) -> _Derived:
-        """`make()`, which must depend only on this world and `key`. The last few are kept."""
+        """The result of `make()`, cached under `key`. Only the last few results are kept.
+
+        It must depend on nothing but this world and `key`.
+        """
         found = self._derived.pop(key, None)
         self._derived[key] = found = make() if found is None else found
         for oldest in list(self._derived)[:-8]:
@@ -142,13 +149,13 @@ class World:
 
     @cached_property
     def still(self) -> "World":
-        """Without the shapes that move."""
+        """This world without the shapes that move."""
         shapes = tuple(shape for shape in self.shapes if shape.track is None)
         return self if len(shapes) == len(self.shapes) else World(shapes, self.area)
 
     @cached_property
     def seen(self) -> "World":
-        """What sensors meet: all but the `unseen` shapes."""
+        """This world without the `unseen` shapes: what can block a sensor's line of sight."""
         shapes = tuple(shape for shape in self.shapes if not shape.unseen)
         return self if len(shapes) == len(self.shapes) else World(shapes, self.area)
 
@@ -252,5 +259,8 @@ def _ball_tracks(robot: Robot, states: Array, shares: Array) -> Array:
 
 
 def _depth(gaps: Array, radii: Array) -> Array:
-    """How far balls reach into a shape, given their centres' gaps. Even a point can be inside."""
+    """How far balls reach into a shape, from their centres' gaps to it; negative if clear.
+
+    A gap of 0 means that the centre is inside, which counts even for a ball of no radius.
+    """
     return np.where(gaps == 0, np.maximum(radii, 1e-9), radii - gaps)

@@ -1,1 +1,1 @@
-"""The search for a verified plan. This is the one layer that calls solvers."""
+"""The search for a verified plan: building the model, first guesses, rounds and replans."""

@@ -136,7 +136,10 @@ def _register_formulation(problem: Problem) -> None:
 
 
 def can_take(problem: Problem, scenario: Scenario) -> bool:
-    """Whether the model is long enough for this scenario, and needs only its numbers."""
+    """Whether `take_numbers` can turn this model into one for `scenario`, with no rebuild.
+
+    The model must have the same shape and enough steps, and its scaling factors must still suit.
+    """
     ours, limit = problem.scenario, scenario.search.rescaling
     if scenario.horizon > ours.horizon or _shape_of(scenario) != _shape_of(ours):
         return False
@@ -145,14 +148,14 @@ def can_take(problem: Problem, scenario: Scenario) -> bool:
 
 
 def _sizes_of(scenario: Scenario, length: float) -> list[float]:
-    """The numbers that a model's scaling factors rest on."""
+    """The scenario's magnitudes that scaling depends on: weights, goal radius and trip length."""
     weights = scenario.uncertainty_weights.max(), scenario.control_weights.max()
     trip = float(scenario.goal.distance(scenario.mean))
     return [*weights, scenario.goal.radius, max(length, trip)]
 
 
 def _shape_of(scenario: Scenario) -> tuple[object, ...]:
-    """All that a scenario's model depends on, but for its horizon and what it has as parameters."""
+    """A key that is equal for scenarios whose models differ only in horizon and in numbers."""
     goal, limits = scenario.goal, scenario.declared_limits
     rules = (*scenario.constraints, *scenario.cost_terms)
     finite = np.r_[limits.control_norm, np.c_[limits.controls, limits.states, limits.changes].flat]
@@ -172,7 +175,7 @@ def _shape_of(scenario: Scenario) -> tuple[object, ...]:
 
 
 def take_numbers(problem: Problem, scenario: Scenario) -> None:
-    """Put in the numbers of a scenario that has the model's shape and horizon."""
+    """Set the model's parameters from `scenario`, which must have the model's shape and horizon."""
     problem.scenario = scenario
     if recursion := connected(problem.model):
         recursion.scenario = scenario

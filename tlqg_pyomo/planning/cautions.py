@@ -22,7 +22,7 @@ _WARNED: WeakKeyDictionary[System, set[str]] = WeakKeyDictionary()
 
 def warn_about(plan: Plan) -> None:
     """Log the warnings about a plan, each once however often its scenario is planned."""
-    for check in (_silent_sensors, _turned_away, _unexplored, _inaccurate):
+    for check in (_silent_sensors, _facing_away, _unexplored_cells, _inaccurate_integration):
         for entry, message in check(plan):
             warn_once(plan.scenario, entry.path, entry.located(message))
 
@@ -34,7 +34,7 @@ def warn_once(scenario: Scenario, place: str, message: str) -> None:
         warn(message)
 
 
-def _inaccurate(plan: Plan) -> Iterator[tuple[Entry, str]]:
+def _inaccurate_integration(plan: Plan) -> Iterator[tuple[Entry, str]]:
     """A warning if the integration of `rates` is stable, but its error rivals the noise."""
     scenario = plan.scenario
     if found := inaccuracy(scenario.system, plan.path):
@@ -81,7 +81,7 @@ def _silent_sensors(plan: Plan) -> Iterator[tuple[Entry, str]]:
         yield entry, message
 
 
-def _turned_away(plan: Plan) -> Iterator[tuple[Entry, str]]:
+def _facing_away(plan: Plan) -> Iterator[tuple[Entry, str]]:
     """A warning for each sensor whose landmarks all show their backs to the whole plan."""
     scenario = plan.scenario
     for sensor, entry in zip(scenario.system.sensors, scenario.source["sensors"].items()):
@@ -96,7 +96,7 @@ def _turned_away(plan: Plan) -> Iterator[tuple[Entry, str]]:
             yield entry, message
 
 
-def _unexplored(plan: Plan) -> Iterator[tuple[Entry, str]]:
+def _unexplored_cells(plan: Plan) -> Iterator[tuple[Entry, str]]:
     """A warning if the plan crosses map cells that count as free, but look unexplored."""
     scenario = plan.scenario
     if scenario.map.unexplored is None or scenario.obstacles is None:

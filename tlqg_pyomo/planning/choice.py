@@ -8,13 +8,13 @@ from tlqg_pyomo.solvers.runner import Runner
 
 MANY_STATES = 7  # from here on, `condensed` takes under half the time; see docs/speed.md
 _MOST_BYTES = 8e9
-_SURE_SECONDS = 30  # a smaller estimate says too little about another machine to refuse on
+_SURE_SECONDS = 30  # a problem estimated at less is never refused: machines differ too much
 
 
 def formulation_for(scenario: Scenario, runner: Runner | None, edits: Edits | None = None) -> str:
-    """The formulation that is named, or else the fastest one that `runner` can solve.
+    """The scenario's formulation, or else the fastest one that `runner` can solve.
 
-    `edits` were made to a model from `build_model`, and so need the formulation that it chooses.
+    With `edits` the default is `simultaneous`, as in `build_model`, on whose model they were made.
     """
     many = len(scenario.mean) >= MANY_STATES and (runner is None or runner.takes_callbacks)
     return scenario.formulation or ("condensed" if many and not edits else "simultaneous")

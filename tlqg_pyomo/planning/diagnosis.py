@@ -1,4 +1,8 @@
-"""Why there is no plan: let the requirements give, and see which of them have to."""
+"""Finding out why there is no plan.
+
+Each requirement may be violated at a price, and the total violation is minimised. The requirements
+that are still violated then, and those that stand at their limits, are what the error names.
+"""
 
 import math
 from contextlib import ExitStack
@@ -42,7 +46,7 @@ class Diagnosis:
 def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis | None:
     """Solve the relaxed problem from the model's values, which are those of `guess`.
 
-    None if even that fails.
+    Returns None if the solver fails on that too. The model's constraints are left as they were.
     """
     found, path = None, guess
     depends_on_path = problem.scenario.has_chances or avoidance_of(problem)
@@ -64,6 +68,7 @@ def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis |
 
 
 def _solve_relaxed(problem: Problem, runner: Runner) -> Diagnosis | None:
+    """One relaxed solve, with the rows sorted into those that were violated and those that bind."""
     model, rows = problem.model, requirement_rows(problem)
     rows += avoidance.rows_in_use() if (avoidance := avoidance_of(problem)) else []
     controls_bounded = any(u.fixed or u.has_lb() or u.has_ub() for u in model.u.values())
@@ -93,9 +98,10 @@ def _solve_relaxed(problem: Problem, runner: Runner) -> Diagnosis | None:
 
 
 def _relax(problem: Problem, rows: list[Member], undo: ExitStack) -> list[tuple[Member, ...]]:
-    """Swap each row for one that may give, and the objective for the price of all that giving.
+    """Replace `rows` by elastic copies, and the objective by the price of their violations.
 
-    Returns each row with the variable by which it gives, and the row that stands in for it.
+    Returns, for each row: itself, the variable for its violation, and its copy. `undo` gets the
+    callbacks that switch the originals on again.
     """
     model, objective, scales = problem.model, objective_of(problem.model), problem.scales
     model.relaxation = block = pyo.Block()
@@ -124,7 +130,7 @@ def _relax(problem: Problem, rows: list[Member], undo: ExitStack) -> list[tuple[
 
 
 def _words(gave: dict[str, list[Slack]], held: dict[str, list[Slack]]) -> str:
-    """What was missed and by how much, and then what stood at its limit."""
+    """The message: the requirements that `gave` and by how much, then those `held` at a limit."""
 
     def steps(name: str, found: list[Slack]) -> str:
         return "" if name == "goal" else ranges(slack.step for slack in found)

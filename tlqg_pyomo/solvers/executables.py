@@ -51,8 +51,11 @@ def locate(solver: Solver) -> Path:
 
 
 @contextlib.contextmanager
-def _unwinding() -> Iterator[None]:
-    """Let `kill` or a closed terminal run the clean-up. The solver's own session hears neither."""
+def _signals_as_exits() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into SystemExit, so that the solver is killed on the way out.
+
+    It runs in a session of its own, which neither signal would reach.
+    """
     endings = [signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)]
     with contextlib.ExitStack() as undo:
         for ending in endings if threading.current_thread() is threading.main_thread() else ():
@@ -63,14 +66,17 @@ def _unwinding() -> Iterator[None]:
 
 
 def execute(command: Sequence[str], folder: Path, seconds: float) -> tuple[int | None, str]:
-    """Run in `folder`, for the exit code (None if out of time) and the log. Nothing outlives it."""
+    """Run `command` in `folder` for at most `seconds`, and kill whatever it leaves running.
+
+    Returns the exit code, which is None if it ran out of time, and all that it printed.
+    """
     environment = dict(os.environ)
     home = Path(command[0]).parent  # IDAES keeps its libraries there, and KNITRO beside it
     libraries = [home, home.parent / "lib"] if home.name == "knitroampl" else [home]
     for name in ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):
         paths = [environment.get(name), *map(str, libraries)]
         environment[name] = os.pathsep.join(filter(None, paths))
-    with _unwinding(), (folder / "log").open("w+", errors="replace") as log:
+    with _signals_as_exits(), (folder / "log").open("w+", errors="replace") as log:
         try:
             process = subprocess.Popen(
                 command,
@@ -98,7 +104,10 @@ def execute(command: Sequence[str], folder: Path, seconds: float) -> tuple[int |
 
 
 def run(solver: Solver, model: pyo.ConcreteModel, options: Options) -> Outcome:
-    """Solve, and load the answer into the model."""
+    """Solve `model` with the solver's executable, in a scratch folder, and load the answer.
+
+    Raises ScenarioError if the solver is missing, has no licence, or refuses an option.
+    """
     executable, own = locate(solver), solver.translate(options)
     limit = float(own[solver.spelling["time_limit"]])
     with tempfile.TemporaryDirectory(prefix="tlqg-") as name:
@@ -108,7 +117,7 @@ def run(solver: Solver, model: pyo.ConcreteModel, options: Options) -> Outcome:
                 written = NLWriter().write(model, file, scale_model=True, linear_presolve=False)
             except InfeasibleConstraintException as error:
                 return Outcome("infeasible", str(error))
-        command = [str(executable), "model.nl", "-AMPL", *_hand_over(solver, own, folder)]
+        command = [str(executable), "model.nl", "-AMPL", *_pass_options(solver, own, folder)]
         began = time.perf_counter()
         code, log = execute(command, folder, limit + _GRACE)
         seconds = time.perf_counter() - began
@@ -141,7 +150,7 @@ def run(solver: Solver, model: pyo.ConcreteModel, options: Options) -> Outcome:
     return Outcome(status, words, count, seconds, history, on_bounds=on_bounds)
 
 
-def _hand_over(solver: Solver, options: Options, folder: Path) -> list[str]:
+def _pass_options(solver: Solver, options: Options, folder: Path) -> list[str]:
     """Write the solver's options file, if it reads one. Returns the rest, for its command line."""
     filed = [name for name in options if solver.options_file and name not in _AMPL_ONLY]
     if solver.options_file:
@@ -158,7 +167,10 @@ def _answer(path: Path) -> ASLSolFileData | None:
 
 
 def _status(code: int | None, words: str) -> str:
-    """AMPL's codes: 0 solved, 100 nearly, 200 infeasible, 300 unbounded, 400 limit, 500 failed."""
+    """The `Outcome.status` for a solver's result code and its closing `words`.
+
+    AMPL's codes are 0 solved, 100 nearly, 200 infeasible, 300 unbounded, 400 limit and 500 failed.
+    """
     if code == 500 and _TINY_STEP.search(words):
         return "solved"  # at the limit of precision; like every other answer, it is verified
     if code is not None and 400 <= code < 500:
@@ -170,6 +182,7 @@ def _status(code: int | None, words: str) -> str:
 
 
 def _load(model: pyo.ConcreteModel, written: NLWriterInfo, answer: ASLSolFileData) -> None:
+    """Put the answer's values and multipliers into the model, with the scaling undone."""
     scaling = written.scaling
     for i, (variable, value) in enumerate(zip(written.variables, answer.primals or ())):
         variable.set_value(value / (scaling.variables[i] if scaling else 1), True)
@@ -180,7 +193,7 @@ def _load(model: pyo.ConcreteModel, written: NLWriterInfo, answer: ASLSolFileDat
 
 
 def _bound_multipliers(written: NLWriterInfo, answer: ASLSolFileData) -> dict[int, float]:
-    """By the variable's id, from the solvers that report them as IPOPT does."""
+    """The multipliers of the variables' bounds, by id. Empty unless reported as IPOPT does."""
     found: dict[int, float] = {}
     for suffix in ("ipopt_zL_out", "ipopt_zU_out"):
         for i, value in answer.var_suffixes.get(suffix, {}).items():

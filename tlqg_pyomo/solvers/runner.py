@@ -49,7 +49,10 @@ class Runner:
 
     @staticmethod
     def of(scenario: Scenario, solver: Choice = None) -> "Runner":
-        """The scenario's solver, or another. A warning names the options that cannot reach it."""
+        """A runner for `solver`, or by default for the scenario's own.
+
+        Another solver gets only the options that all have in common, and a warning names the rest.
+        """
         if solver is None or solver == scenario.solver:
             return Runner(scenario.solver, scenario.solver_options)
         given, named = scenario.solver_options, isinstance(solver, str)
@@ -66,7 +69,7 @@ class Runner:
         return runner
 
     def twin(self) -> "Runner":
-        """The same solver and options, for another model."""
+        """A runner with the same solver and options, which keeps a compiled model of its own."""
         twin = copy.copy(self)
         twin._embedded = self._embedded.twin()  # noqa: SLF001
         return twin
@@ -89,7 +92,7 @@ class Runner:
             )
 
     def embedded(self, model: pyo.ConcreteModel) -> Embedded | None:
-        """The solver in this process, if that is the one for `model`."""
+        """The in-process solver if it is the one to solve `model`, and else None."""
         if external := recursion_block(model) is not None:
             self.check_external()
         return (
@@ -117,7 +120,7 @@ class Runner:
         elif isinstance(self.solver, str):
             outcome = run(SOLVERS[self.solver], model, options)
         else:
-            outcome = _own(self.solver, model)
+            outcome = _solve_with_object(self.solver, model)
         if outcome.status == "time limit":  # the solver knows only what was left of it
             seconds = min(deadline.allowed(), self.seconds)
             return replace(outcome, message=f"ended at the time limit of {seconds:g} s")
@@ -147,7 +150,7 @@ def _adapted(solver: Choice, model: pyo.ConcreteModel) -> Iterator[None]:
         yield
 
 
-def _own(solver: Choice, model: pyo.ConcreteModel) -> Outcome:
+def _solve_with_object(solver: Choice, model: pyo.ConcreteModel) -> Outcome:
     """Solve with the user's own Pyomo solver object, under the options that it holds."""
     began = time.perf_counter()
     try:

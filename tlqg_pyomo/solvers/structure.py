@@ -1,4 +1,8 @@
-"""A Pyomo model, read as many copies of a few pieces of algebra."""
+"""Reading a Pyomo model as groups of rows, each flattened to a `Graph`, for the embedded solver.
+
+A group is usually one step of one constraint. The steps then give equal graphs, so their algebra is
+differentiated only once.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -28,6 +32,7 @@ class RowGroup:
     variable: Member = None  # the whole body, for a constraint that only bounds a variable
 
     def is_current(self) -> bool:
+        """Whether no row or named expression in it has been replaced since it was read."""
         for member, stated in zip(self.members, self.stated):
             if member.expr is not stated:
                 return False
@@ -35,6 +40,7 @@ class RowGroup:
 
 
 def objective_of(model: pyo.ConcreteModel) -> Member:
+    """The model's active objective. Raises ScenarioError unless there is exactly one."""
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         raise ScenarioError(
@@ -44,6 +50,7 @@ def objective_of(model: pyo.ConcreteModel) -> Member:
 
 
 def _by_terms(expression: Term, named: Named) -> list[Graph]:
+    """A graph for each term of a sum, so that like terms can share their derivatives."""
     terms = [math.prod(factors, start=1) * term for factors, term in summands(expression, named)]
     graphs = [Graph([term]) for term in terms]
     named += [pair for graph in graphs for pair in graph.named]
@@ -56,6 +63,7 @@ def read_objective(objective: Member) -> RowGroup:
 
 
 def _read_constraints(members: list[Member]) -> Iterator[RowGroup]:
+    """One step's rows as one group; but a plain bound or a long sum is a group by itself."""
     together = []
     for member in members:
         low, body, high = member.to_bounded_expression()

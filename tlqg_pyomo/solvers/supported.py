@@ -1,4 +1,4 @@
-"""What a model may hold. Solvers and verification would pass over anything else in silence."""
+"""Refusing Pyomo components that the solvers and verification would silently ignore."""
 
 from collections.abc import Iterable, Iterator
 
@@ -17,7 +17,7 @@ _NAMED = 10  # components in one message
 
 
 def check_supported(model: pyo.ConcreteModel) -> None:
-    """Refuse, by name, all that the model holds and no solver here would honour."""
+    """Raise ScenarioError, with their names, if the model has parts that no solver here honours."""
     if hasattr(model, "component_scaling_factor_map"):
         raise ScenarioError(
             "solve: this model has been through core.scale_model, so its variables are no longer "
@@ -50,6 +50,7 @@ def _name(component: Component) -> str:
 
 
 def _unread(model: pyo.ConcreteModel) -> Iterator[Component]:
+    """The active components of a kind that is neither solved nor verified, such as a Disjunct."""
     ours = recursion_block(model)
     for component in model.component_objects(active=True):
         if component.ctype not in _READ | _INERT and component is not ours:
@@ -61,7 +62,7 @@ def _unread(model: pyo.ConcreteModel) -> Iterator[Component]:
 
 
 def check_continuous(variables: Iterable[Member], solver: str) -> None:
-    """IPOPT and its like would take a whole number for a real one."""
+    """Raise ScenarioError for a free integer variable, which `solver` would treat as real."""
     for variable in variables:
         if not (variable.fixed or variable.is_continuous()):
             raise ScenarioError(

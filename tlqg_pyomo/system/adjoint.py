@@ -33,7 +33,7 @@ class Pass:
 
 
 class _SymbolicSlopes:
-    """The `Slopes` of any sensor, from a recording of its symbolic information."""
+    """The default `Slopes` of a sensor, found by differentiating its symbolic H' R^-1 H."""
 
     def __init__(self, sensor: Sensor, nx: int) -> None:
         x, context = unknowns(nx), unknowns(len(CONTEXT) + sensor.coefficients)

@@ -93,8 +93,8 @@ def bridged(inputs: Array, noises: Array, values: Array) -> Array:
     unknowns = np.concatenate([inputs, noises])
     tape = record([unknowns], [values])
     gaps: list[tuple[Array, float]] = []
-    for line in _lines(tape, len(inputs), len(noises)):
-        if len(gaps) < _MOST_GAPS and (width := _width(tape, line, len(noises))):
+    for line in _denominator_zeros(tape, len(inputs), len(noises)):
+        if len(gaps) < _MOST_GAPS and (width := _bridge_width(tape, line, len(noises))):
             gaps.append((line, width))
 
     def at(point: Array, left: list[tuple[Array, float]]) -> Array:
@@ -105,8 +105,8 @@ def bridged(inputs: Array, noises: Array, values: Array) -> Array:
     return at(unknowns, gaps) if gaps else values
 
 
-def _lines(tape: Tape, count: int, noises: int) -> list[Array]:
-    """The places where a denominator may be 0: each affine function that one depends on.
+def _denominator_zeros(tape: Tape, count: int, noises: int) -> list[Array]:
+    """The affine functions of the inputs that feed a denominator, where a 0/0 may lie.
 
     Each is (count + 1,): its slopes in the first `count` inputs, and its constant.
     """
@@ -162,7 +162,7 @@ def _bridge(
     return total
 
 
-def _width(tape: Tape, line: Array, noises: int) -> float:
+def _bridge_width(tape: Tape, line: Array, noises: int) -> float:
     """The best width for a bridge over `line` = 0, found by trial at a few random points.
 
     It is 0 if the function is well defined there anyway, or has no finite limit there.

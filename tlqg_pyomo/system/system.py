@@ -185,7 +185,7 @@ class System:
 
     @shared_property
     def raw_sources(self) -> Array:
-        """The same for each raw reading."""
+        """For each raw reading, the number of the copy that it comes from, as in `sources`."""
         sizes = [len(s.raw_readings) for s in self.sensors for _ in s.landmarks]
         return np.repeat(np.arange(len(sizes)), sizes)
 

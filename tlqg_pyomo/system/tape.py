@@ -53,7 +53,10 @@ STEEPEST = 1e20  # a derivative beyond this stands for an infinite one; see `sin
 
 
 def altered(frozen: _Frozen, **changes: object) -> _Frozen:
-    """A quick `dataclasses.replace`, for changes that leave the cached properties true."""
+    """A copy of a frozen dataclass with some fields changed, quicker than `dataclasses.replace`.
+
+    It keeps the original's cached properties, so the changes must leave those true.
+    """
     twin = object.__new__(type(frozen))
     vars(twin).update({"_original": frozen, **vars(frozen), **changes})
     return twin

@@ -39,7 +39,7 @@ class Avoidance(Requirement):
     """The body keeps clear of the obstacles, within the budget for the risk of touching one."""
 
     name, judges_itself = "obstacles", True
-    price = 10.0  # the world gives way less readily than a wish
+    price = 10.0  # so a diagnosis blames the goal before an obstacle
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.model)

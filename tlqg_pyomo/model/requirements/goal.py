@@ -8,6 +8,8 @@ from tlqg_pyomo.model.requirement import Requirement
 
 
 class Goal(Requirement):
+    """`model.goal`: the last state is within `model.goal_radius` of `model.target`."""
+
     name, squared = "goal", True
     fitted = ("target", "goal_radius")  # a change to these becomes the goal of the plan's scenario
 
@@ -32,6 +34,6 @@ class Goal(Requirement):
         return len(self.model.steps)
 
     def take_numbers(self) -> None:
-        """The target is set with each path that is loaded, since its angles depend on that."""
+        """Set the radius. `load` sets the target, as the turn of its angles depends on the path."""
         if radius := self.problem.scenario.goal.radius:
             self.model.goal_radius.value = radius

@@ -47,6 +47,8 @@ def _set_ends(ends: pyo.Param, box: Array) -> None:
 
 
 class ControlNorm(Requirement):
+    """Keeps the Euclidean norm of each step's control within `limits.control_norm`."""
+
     name, squared, always_possible = "control_norm", True, True
 
     def __init__(self, problem: Problem) -> None:
@@ -107,7 +109,7 @@ class ControlLimits(_Box):
 
 class StateLimits(_Box):
     name, doc = "state_limits", "low <= x[t] <= high"
-    price = 10.0  # the world gives way less readily than a wish
+    price = 10.0  # so a diagnosis blames the goal before a physical limit
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.x, problem.scenario.robot.states)

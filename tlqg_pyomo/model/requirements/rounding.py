@@ -1,4 +1,4 @@
-"""The kinks of abs, min, max and hypot, which a solver sees rounded and a plan must meet sharp."""
+"""The kinks of abs, min, max and hypot: rounded for the solver, and exact in verification."""
 
 from tlqg_pyomo.model.problem import Problem, set_context
 from tlqg_pyomo.model.requirement import Answer, Next, Requirement, Review, Stage
@@ -12,7 +12,10 @@ def has_kinks(scenario: Scenario) -> bool:
 
 
 class Rounding(Requirement):
-    """It has no rows. It rounds widely at first, which is easy to solve, and then ever less."""
+    """Sets how widely kinks are rounded in each round. It adds no constraint to the model.
+
+    Wide rounding is easy to solve, so the first round has that, and later ones narrow it.
+    """
 
     name = "rounding of kinks"
 
@@ -34,11 +37,12 @@ class Rounding(Requirement):
             set_context(self.problem, "rounding", self._width * self.problem.scales.length)
 
     def review(self, answer: Answer, settled: bool) -> Review:
+        """Ask for a narrower round while the rounding is wide, or the answer fails verification."""
         wanted = self._is_wide() or (answer.faults and self._width > self._settings.least_rounding)
         return Review(Next.ONWARD if wanted and self._narrow() else Next.CONTENT)
 
     def give_way(self, status: str) -> bool:
-        """A widely rounded constraint may leave no room where the sharp one does."""
+        """If infeasible, go straight to the final width: wide rounding may leave no room."""
         if status != "infeasible" or not self._is_wide():
             return False
         while self._is_wide():
@@ -46,6 +50,7 @@ class Rounding(Requirement):
         return True
 
     def _is_wide(self) -> bool:
+        """Whether this solve must still narrow the rounding, even if its answer is valid."""
         return self._stage.thorough and self._width > self._settings.final_rounding
 
     def _narrow(self) -> bool:

@@ -29,7 +29,7 @@ _RESERVED |= {
 
 
 class OwnRule(Requirement):
-    """What an own constraint and an own cost term share."""
+    """A formula from the scenario's `constraints` or `cost.terms`, which applies at some steps."""
 
     def __init__(self, problem: Problem, rule: Rule) -> None:
         super().__init__(problem.model)
@@ -48,7 +48,7 @@ class OwnRule(Requirement):
         self.state_at(sorted({*self.model.steps} - {*self.stated}))
 
     def apply_at(self, steps: Collection[int]) -> None:
-        """Switch it on at these steps of the model, and off at the others. It must have grown."""
+        """Switch it on at these steps of the model, and off at the others. Call `grow` first."""
         raise NotImplementedError
 
     def cost(self) -> list[Term]:
@@ -161,5 +161,5 @@ def collect_costs(problem: Problem) -> None:
 
 
 def _entry(P: Component, t: int, row: str, column: str) -> Member:
-    """A plug-in's P may hold either triangle."""
+    """P[t, row, column], or its mirror image, since a plug-in's P may hold either triangle."""
     return P[t, row, column] if (t, row, column) in P.index_set() else P[t, column, row]

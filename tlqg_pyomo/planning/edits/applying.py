@@ -19,7 +19,10 @@ _KEYS += ("active", "domain", "fixed", "bounds", "value")  # type: ignore[assign
 
 
 def apply(problem: Problem, edits: Edits | None, source: str = "plan") -> None:
-    """Raises ScenarioError for a statement that does not fit, naming its place in `source`."""
+    """Make the `edits` in a newly built model.
+
+    Raises ScenarioError for a statement that does not fit, naming its place in the file `source`.
+    """
     content = list(edits.statements) if edits else []
     statements = replace(document.from_python(content, source, 10**9), path="edits.statements")
     model = problem.model
@@ -52,6 +55,7 @@ def _add_variable(model: pyo.ConcreteModel, given: Fields) -> None:
 
 
 def _change_member(model: pyo.ConcreteModel, given: Fields, members: dict[str, Member]) -> None:
+    """Apply a statement about an existing row, expression, parameter or variable."""
     place = given["member"]
     if given.given("body"):
         member_at(model, place, pyo.Constraint).set_value(_relation(given, members))
@@ -72,6 +76,7 @@ def _change_member(model: pyo.ConcreteModel, given: Fields, members: dict[str, M
 
 
 def _relation(given: Fields, members: dict[str, Member]) -> Term:
+    """A statement's constraint, as an equality or as Pyomo's (low, body, high)."""
     low, body, high = (expression_of(given[k], members) if given.given(k) else None for k in SIDES)
     return body == low if given["low"].plain() == given["high"].plain() else (low, body, high)
 

@@ -78,10 +78,11 @@ def _component(model: pyo.ConcreteModel, name: str) -> Component | None:
 
 
 def written(expression: Term, locate: Locate, names: dict[str, Json]) -> Json:
-    """A formula for `expression`, or else its steps.
+    """`expression` as JSON: a formula's text, or else a list of steps.
 
-    Each member for which `locate` has an address goes into `names`. Other parameters and fixed
-    variables become numbers.
+    `locate` gives a member's address in the model, or None. Each member that has one gets a name in
+    the formula, which is added to `names` with that address. The others are written as their
+    values.
     """
 
     def leaf_of(member: Member) -> str | float:
@@ -109,6 +110,8 @@ def written(expression: Term, locate: Locate, names: dict[str, Json]) -> Json:
 def _formula(
     graph: Graph, leaves: list[str | float], constants: list[float], names: dict[str, Json]
 ) -> str:
+    """The graph as the text of one formula. Raises _NoFormula if it would not be read back."""
+
     def atom(value: str | float) -> str:
         return value if isinstance(value, str) else repr(value) if value >= 0 else f"({value!r})"
 
@@ -137,7 +140,7 @@ def _one(*operands: Term) -> int:
 
 
 def expression_of(entry: Entry, members: Mapping[str, Member]) -> Term:
-    """The reverse of `written`."""
+    """The Pyomo expression for what `written` gave. `members` says what each name stands for."""
     if not isinstance(entry.value, list):
         return entry.formula().value(members, _ON_PYOMO)
     values: list[Term] = []

@@ -54,7 +54,7 @@ def _members(problem: Problem) -> Iterator[tuple[tuple[str, object], Member]]:
 
 
 def _state(member: Member) -> Term:
-    """What there is to edit about a member."""
+    """A snapshot of what can be edited in a member: its expression, or its value and bounds."""
     if member.ctype is pyo.Var:
         bounds = member.bounds
         if not member.fixed and bounds == _FREE[1]:
@@ -66,6 +66,7 @@ def _state(member: Member) -> Term:
 
 
 def _differs(now: Term, then: Term) -> bool:
+    """Whether two snapshots differ. Numbers are compared by value, and expressions by identity."""
     plain = isinstance(now, tuple | Real) and isinstance(then, tuple | Real)
     return bool(now != then) if plain else now is not then
 
@@ -143,10 +144,12 @@ class _Writer:
             self.statements.append({"member": address(member), "fixed": fixed, "bounds": bounds})
 
     def row(self, row: Member, place: Json) -> None:
+        """Add a statement with a row's bounds and body. `place` says which constraint it is in."""
         sides = zip(SIDES, row.to_bounded_expression())
         self._add(place, **{key: side for key, side in sides if side is not None})
 
     def objective(self, objective: Member, built: tuple[Term, ...]) -> None:
+        """Add a statement for the objective, unless it still minimises its `built` terms."""
         expression = objective.expr
         terms = expression.args if isinstance(expression, SumExpression) else [expression]
         if objective.sense != pyo.minimize or [*map(id, terms)] != [*map(id, built)]:

@@ -14,7 +14,7 @@ from tlqg_pyomo.system.tape import Array
 
 
 def check_start(problem: Problem) -> None:
-    """Refuse a part of the start that is set free, unless it is one of the robot's own states."""
+    """Raise ScenarioError if the user has unfixed any of step 0 but the robot's own states."""
     for family in problem.families.values():
         if family is problem.u or not family.is_variable or not family.by_step:
             continue  # the last is an external block's, whose step 0 holds numbers only
@@ -27,7 +27,7 @@ def check_start(problem: Problem) -> None:
 
 
 def take_start(problem: Problem, start: Array) -> None:
-    """Let the model and its scenario begin at a plan's first state (nx,), if that was set free."""
+    """If the user has unfixed x[0], put the optimised `start` (nx,) in the model and scenario."""
     members = problem.x.pairs(start[None], 0) if problem.x.is_variable else ()
     if free := [(member, value) for member, value in members if not member.fixed]:
         for member, value in free:
@@ -63,9 +63,10 @@ def restated(problem: Problem) -> Scenario:
 
 
 def changed_task(problem: Problem, built: Scenario) -> tuple[Scenario, list[Json]]:
-    """The scenario with what is switched off in the model too, and a statement for each change.
+    """The scenario that the edited model stands for, and a statement for each changed field.
 
-    `built` is the scenario that the model was built from.
+    Requirements that the user has deactivated join its `disabled`. `built` is the scenario that the
+    model was built from.
     """
     off = {one.name for one in problem.requirements if one.component_name and not one.active}
     if built.risk_budget and built.avoidance == "constraints":

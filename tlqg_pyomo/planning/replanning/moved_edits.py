@@ -27,7 +27,7 @@ Group = list[tuple[int, Term]]  # like rows or cost terms, each with the last st
 
 
 def _graph(problem: Problem, expression: Term) -> Graph:
-    """Its leaves include the cost of a step, such as `effort[3]`, and not what that is made of."""
+    """The expression's graph, in which a step's cost, such as `effort[3]`, is a single leaf."""
     with deep_recursion():
         return Graph([expression], stop=lambda named: _is_step_cost(problem, named))
 
@@ -37,7 +37,7 @@ def _is_step_cost(problem: Problem, named: Member) -> bool:
     return component is model.uncertainty or component is model.effort
 
 
-def _stepped(problem: Problem, graph: Graph) -> list[tuple[Member, int]]:
+def _leaves_with_steps(problem: Problem, graph: Graph) -> list[tuple[Member, int]]:
     """The leaves that belong to a step, each with that step."""
     leaves = (leaf for leaf in graph.leaves if leaf.is_potentially_variable())
     pairs = ((leaf, step_of_member(problem, leaf)) for leaf in leaves)
@@ -49,13 +49,13 @@ def latest_step(problem: Problem, expression: Term) -> int:
 
     It is past the horizon for an expression that reads none.
     """
-    steps = (step for _, step in _stepped(problem, _graph(problem, expression)))
+    steps = (step for _, step in _leaves_with_steps(problem, _graph(problem, expression)))
     return max(steps, default=problem.scenario.horizon + 1)
 
 
 @dataclass(frozen=True)
 class _Move:
-    """From the steps of the plan that was edited, to those of the model in one replan."""
+    """Maps expressions from the steps of the edited plan to those of the model in one replan."""
 
     problem: Problem
     last: int  # the edited plan's last step
@@ -63,21 +63,22 @@ class _Move:
     shift: int  # the model's step less the run's
 
     def of(self, group: Group) -> Iterator[Term]:
-        """The group's expressions for the steps that are still ahead.
+        """The group's expressions at the model's steps, leaving out those that are already past.
 
-        What was stated for the last step alone follows the run's new end. What runs up to the last
-        step goes on to the new end.
+        A group that reads only the last step is a terminal condition, and moves to the run's new
+        end. In any other, the last step's expression is repeated up to the new end.
         """
         last, end = self.last, self.problem.scenario.horizon - self.shift
         only_last = all(step == last for step, _ in group)
         for step, expression in group:
             wanted = [end] if only_last else range(last, end + 1) if step == last else [step]
             for t in (t for t in wanted if self.elapsed < t <= end):
-                yield self._later(expression, t + self.shift - step)
+                yield self._shifted(expression, t + self.shift - step)
 
-    def _later(self, expression: Term, steps: int) -> Term:
+    def _shifted(self, expression: Term, steps: int) -> Term:
+        """A copy of `expression` that reads each variable so many `steps` later."""
         stand_ins = {}
-        for leaf, _ in _stepped(self.problem, _graph(self.problem, expression)):
+        for leaf, _ in _leaves_with_steps(self.problem, _graph(self.problem, expression)):
             component, index = leaf.parent_component(), leaf.index()
             if isinstance(index, tuple):
                 stand_ins[id(leaf)] = component[max(index[0] + steps, 0), *index[1:]]
@@ -87,7 +88,10 @@ class _Move:
 
 
 def move_edits(problem: Problem, edits: Edits, elapsed: int, shift: int, undo: ExitStack) -> None:
-    """State the added rows, fixed values, bounds and cost terms again, `shift` steps later."""
+    """State the user's rows, fixed values, bounds and cost terms again, `shift` steps later.
+
+    `elapsed` steps of the run are past. `undo` gets the callbacks that put the model back.
+    """
     model, move = problem.model, _Move(problem, edits.horizon, elapsed, shift)
     groups = [*_added_rows(problem, undo), *_held_variables(problem, edits, undo)]
     model.shifted = pyo.Block()
@@ -147,7 +151,7 @@ def _move_cost_terms(problem: Problem, move: _Move, undo: ExitStack) -> None:
     for factors, part in summands(objective.expr, [], whole):
         term = math.prod(factors, start=1) * part if factors else part
         graph = None if _follows_the_window(problem, part) else _graph(problem, part)
-        if graph and (leaves := _stepped(problem, graph)):
+        if graph and (leaves := _leaves_with_steps(problem, graph)):
             step = max(step for _, step in leaves)
             groups[graph.code, *_relative(leaves, step)].append((step, term))
         else:
@@ -174,7 +178,7 @@ def _follows_the_window(problem: Problem, part: Term) -> bool:
 
 
 def _relative(leaves: list[tuple[Member, int]], step: int) -> Iterator[tuple[object, ...]]:
-    """What each leaf is, seen from `step`. A term that is repeated over steps gives the same."""
+    """Each leaf as (component, steps from `step`, names): equal for a term repeated over steps."""
     for leaf, own_step in leaves:
         index = leaf.index()
         names = index[1:] if isinstance(index, tuple) else ()
@@ -182,7 +186,7 @@ def _relative(leaves: list[tuple[Member, int]], step: int) -> Iterator[tuple[obj
 
 
 def _split(groups: Iterable[Group], last: int) -> Iterator[Group]:
-    """A term at the last step, with none like it at the step before, is a final cost of its own."""
+    """The groups, with terminal costs split off: terms at the last step but not the one before."""
     for group in groups:
         if any(step == last - 1 for step, _ in group):
             yield group

@@ -7,12 +7,16 @@ import numpy as np
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.scenario.types import Scenario
 
-_AUTHORITY = 0.7  # of the controls' range that one state may count on
+_AUTHORITY = 0.7  # the share of the controls' range that one state may count on
 _MOST_STEPS = 12
 
 
 def beyond_reach(scenario: Scenario, request: Request) -> Iterator[tuple[int, str]]:
-    """Each step and state whose limit no controls can keep, by a linearisation about coasting."""
+    """The (step, state name) of each state limit that no controls can keep from this belief.
+
+    Steps count from the request's belief. The range of each state is estimated by linearising about
+    the path with zero control, over the first few steps only.
+    """
     limits, x = scenario.limits, request.mean
     box = np.clip(limits.controls, -min(limits.control_norm, 1e30), min(limits.control_norm, 1e30))
     u = limits.saturate(np.zeros(len(request.control)))

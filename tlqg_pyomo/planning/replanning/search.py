@@ -30,7 +30,11 @@ class OverBudget(PlanningError):
 def search_again(
     problem: Problem, runner: Runner, scenario: Scenario, request: Request, edits: Edits | None
 ) -> Plan:
-    """The first valid plan that is found for the request. Raises PlanningError if there is none."""
+    """A replan on the last `request.steps` steps of the model. Raises PlanningError.
+
+    Each guess is tried with each aim at the goal. The robot is waiting, so the first valid plan is
+    returned, and not the cheapest.
+    """
     settings, failed = scenario.search, []
     stage = Stage(problem.scenario.horizon - request.steps, True, thorough=request.new_task)
     carries_on = len(request.plan.controls) - request.progress == request.steps
@@ -58,6 +62,7 @@ def search_again(
 
 
 def _reason(failed: list[LocalSolve]) -> PlanningError:
+    """The error for these failed solves: OverBudget if one missed only the collision budget."""
     if not failed:
         return PlanningError("the formulas are undefined on every first guess")
     nearest = min(failed, key=lambda result: result.risk)
@@ -65,20 +70,20 @@ def _reason(failed: list[LocalSolve]) -> PlanningError:
 
 
 def _aims(problem: Problem) -> tuple[float, ...]:
-    """The shares of the goal's radius to try, in order."""
+    """The shares of the goal's radius within which to try to end, the centre first."""
     scenario, goal = problem.scenario, problem.requirement("goal")
     has_ball = scenario.goal.radius > 0 and goal and goal.active
     return scenario.search.aims if has_ball and scenario.execution.replanning != "paper" else (1.0,)
 
 
 def _guesses(problem: Problem, scenario: Scenario, request: Request) -> Iterator[Trajectory]:
-    """The route in force if it is still of use, and then fresh ones."""
+    """First guesses for a replan: the rest of the current plan if it is of use, then new ones."""
     belief = request.mean, request.covariance
     rest = scenario.resumed(request.elapsed, request.steps, *belief, request.control)
     if request.progress < len(request.plan.controls):
         if not request.new_task:
             yield _along_the_plan(rest, request)
-        elif _serves(rest, guess := _along_the_plan(rest, request), request.plan):
+        elif _old_route_serves(rest, guess := _along_the_plan(rest, request), request.plan):
             yield guess
     elif scenario.obstacles and not request.new_task:
         yield next(first_guesses(replace(rest, world=None)))  # the goal is usually in plain sight
@@ -90,7 +95,7 @@ def _guesses(problem: Problem, scenario: Scenario, request: Request) -> Iterator
 
 
 def _along_the_plan(rest: Scenario, request: Request) -> Trajectory:
-    """From the belief along what is left of the plan in force, stretched to the steps asked for."""
+    """A guess from the belief along the rest of the current plan, in `request.steps` steps."""
     plan, done = request.plan, request.progress
     states = plan.states[done:]
     offset = rest.robot.difference(request.mean, states[0])
@@ -101,7 +106,7 @@ def _along_the_plan(rest: Scenario, request: Request) -> Trajectory:
     return guess_along(rest, np.vstack([request.mean, _resampled(states, request.steps + 1)[1:]]))
 
 
-def _serves(task: Scenario, guess: Trajectory, plan: Plan) -> bool:
+def _old_route_serves(task: Scenario, guess: Trajectory, plan: Plan) -> bool:
     """Whether the old plan leads to a new task's goal, and `guess` along it is clear."""
     arrives = task.goal.distance(plan.states[-1]) <= 1.001 * task.goal.radius + 1e-9
     world = task.obstacles if guess.finite else None
@@ -110,7 +115,7 @@ def _serves(task: Scenario, guess: Trajectory, plan: Plan) -> bool:
 
 
 def stretched(scenario: Scenario, path: Trajectory) -> Trajectory:
-    """`path` spread over the scenario's horizon. It is good enough to scale a model by."""
+    """`path` resampled to the scenario's horizon: no valid plan, but enough to scale a model by."""
     if len(path.controls) == scenario.horizon:
         return path
     states = _resampled(path.states, scenario.horizon + 1)

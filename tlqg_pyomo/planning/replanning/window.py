@@ -24,7 +24,11 @@ from tlqg_pyomo.system.rollout import Trajectory
 
 
 def prepare_for_windows(problem: Problem, runner: Runner) -> None:
-    """Once for each model: state its own rules at all steps, and compile it with every row on."""
+    """Make a model ready for replans of any length. Later calls do nothing.
+
+    The scenario's own rules are stated at every step, and the model is compiled with all their rows
+    on. A window then only switches rows off, which needs no new compilation.
+    """
     if problem.takes_windows:
         return
     rules = [rule for rule in problem.requirements if isinstance(rule, OwnRule)]
@@ -75,7 +79,7 @@ def window(
 
 
 def _remember(problem: Problem, first: int, undo: ExitStack) -> None:
-    """Arrange for the steps that will be fixed, and for the lesser variables, to be put back."""
+    """Have `undo` restore the steps up to `first`, and the variables outside the families."""
     for family in problem.families.values():
         undo.callback(family.restorer(first))
     for component in problem.model.component_objects(pyo.Var, descend_into=False):
@@ -106,7 +110,10 @@ def _rows_to_drop(problem: Problem, request: Request, first: int) -> list[Member
 
 
 def _allow_shortfalls(problem: Problem, undo: ExitStack) -> None:
-    """Let probabilities give way at a price, unless the user's objective has dropped that price."""
+    """Let the probabilities be missed at a price, so that a replan need not fail on them.
+
+    This is skipped if the user has replaced the objective by one that does not charge that price.
+    """
     if shortfalls := [pair for one in problem.requirements for pair in one.shortfalls()]:
         named: Named = []
         list(summands(objective_of(problem.model).expr, named))
@@ -117,6 +124,7 @@ def _allow_shortfalls(problem: Problem, undo: ExitStack) -> None:
 
 
 def _aim(problem: Problem, guess: Trajectory, share: float, undo: ExitStack) -> None:
+    """Shrink the goal to `share` of its radius, until `undo`. At 0, fix the end at its centre."""
     model = problem.model
     undo.callback(model.goal_radius.set_value, model.goal_radius.value)
     model.goal_radius.set_value(max(share, 0.01) * model.goal_radius.value)

@@ -18,12 +18,14 @@ from tlqg_pyomo.solvers.structure import RowGroup
 from tlqg_pyomo.solvers.supported import check_continuous
 from tlqg_pyomo.system.tape import Array
 
-_FLAT = 6  # a quasi-Newton method expects curvature, and auxiliary variables have little
-_MOST_DENSE = 10_000_000  # past this, one iteration outlasts any time limit
+_AUXILIARY_SCALE = 6  # a quasi-Newton method expects curvature, and auxiliary variables have little
+_MOST_DENSE = 10_000_000  # entries of a dense Jacobian; with more, one iteration takes too long
 
 
 @dataclass(frozen=True, eq=False)
 class _Copies:
+    """All the places where a model uses one template, such as every step of one equation."""
+
     template: Template
     inputs: Array  # (copies, inputs): places in the vector
     rows: Array  # (copies, outputs): the rows that they add to
@@ -71,7 +73,12 @@ class Compiled:
         external: Sequence[Member] = (),
         curved: bool = True,
     ) -> None:
-        """`external` are the inputs of an external block. Unless `curved`, the Hessian is 0."""
+        """Compile these groups of rows, with the model's `scaling` factors.
+
+        `templates` is a cache of differentiated algebra, which this adds to. `external` are the
+        inputs of an external block. Unless `curved`, the Hessian is left 0 for a quasi-Newton
+        method.
+        """
         self._external, self.curved = external, curved
         self.objective, self.constraints, self.recurrences = objective, constraints, recurrences
         self.rows = [m for b in constraints if b.variable is None for m in b.members]
@@ -80,12 +87,13 @@ class Compiled:
         self.scale = np.array([1 / scaling.get(v, 1.0) for v in self.variables])
         if not curved:
             inputs = set(map(id, external))
-            self.scale[[id(v) not in inputs for v in self.variables]] *= _FLAT
+            self.scale[[id(v) not in inputs for v in self.variables]] *= _AUXILIARY_SCALE
         self.row_scale = np.array([scaling.get(row, 1.0) for row in self.rows])
         self.cost_scale = scaling.get(objective.members[0], 1.0) * objective.members[0].sense
         self._assemble()
 
     def _lay_out(self) -> None:
+        """Sort the leaves into free variables and parameters, and give each its `place`."""
         leaves = {id(b.variable): b.variable for b in self.constraints if b.variable is not None}
         for group in (*self.constraints, *self.recurrences, self.objective):
             for graph in group.graphs:
@@ -109,7 +117,10 @@ class Compiled:
         self._numbers: list[Array] = []
 
     def _copies(self, row_groups: Sequence[RowGroup]) -> list[_Copies]:
-        """The row_groups' graphs, grouped by their algebra."""
+        """The graphs of `row_groups`, gathered by template: one for each distinct algebra.
+
+        A constant that is the same in all copies is built into the template. Others become inputs.
+        """
         groups: dict[object, list[tuple[Graph, int]]] = {}
         row = 0
         for group in row_groups:
@@ -137,6 +148,7 @@ class Compiled:
         return copies
 
     def _assemble(self) -> None:
+        """Make `problem` and `derivatives`, in the form that CasADi's `nlpsol` takes."""
         n, m = len(self.variables), len(self.rows)
         cost, rows, recurrences = map(
             self._copies, ([self.objective], self.constraints, self.recurrences)

@@ -71,7 +71,7 @@ def _interruptible() -> Iterator[None]:
 
 
 class _Callback(ca.Callback):
-    """A function of the program, as CasADi calls it: with its value as the last output."""
+    """A Python function as a CasADi one. It fills the last output, and any other stays unset."""
 
     def __init__(
         self, function: Callable[..., Array | float], sizes: Sequence[int], *outputs: ca.Sparsity
@@ -159,6 +159,7 @@ class Ipopt:
         self._instances: dict[object, ca.Function] = {}
 
     def __call__(self, given: Array, bounds: Bounds, options: Options) -> Answer:
+        """Solve from moves of 0. `given` is the guess, the parameters and the rows' shifts."""
         rows = np.flatnonzero(np.isfinite(bounds.rows).any(axis=1))
         if len(rows) > (1 - _FEW_SPARE_ROWS) * len(bounds.rows):
             rows = np.arange(len(bounds.rows))
@@ -176,6 +177,7 @@ class Ipopt:
         return Answer(moves, on_box, on_rows, stats["return_status"], stats["iter_count"], history)
 
     def _instance(self, rows: Array, options: Options) -> ca.Function:
+        """IPOPT set up for these rows and options. The last few are cached, as that is slow."""
         if (key := (rows.tobytes(), *sorted(options.items()))) not in self._instances:
             if len(self._instances) >= _KEPT:
                 del self._instances[next(iter(self._instances))]

@@ -21,6 +21,8 @@ _CALLBACKS += ("hessian", "hessianstructure")
 
 
 class Pounce:
+    """Solves a `Program` with POUNCE. It is called as `Ipopt` is."""
+
     def __init__(self, program: Program) -> None:
         self._program = program
 

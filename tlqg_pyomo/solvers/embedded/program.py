@@ -1,7 +1,8 @@
 """A compiled model and its external block as one program, in the callbacks that cyipopt names.
 
-An output that only the objective reads is put in where it is read, so that all of those together
-cost one backward pass. Any other stays a variable, with a row that ties it to the block.
+An output of the block that only the objective reads is "put in": its value is substituted, so that
+all such outputs together cost one backward pass. Any other is "tied": it stays a variable, with an
+equality row that ties it to the block's value, and costs a backward pass of its own.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ Slope = Callable[[float, Array], Array]  # of the objective's weight and the row
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
-    """On the scaled moves, which start at 0, and on the rows."""
+    """The bounds of one solve. Its unknowns are scaled moves from the guess, so they start at 0."""
 
     box: Array  # (variables, 2)
     rows: Array  # (rows, 2)
@@ -29,6 +30,8 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
+    """What an in-process solver returns, still in scaled units."""
+
     moves: Array
     on_box: Array  # multipliers, which are positive at an upper bound
     on_rows: Array
@@ -38,7 +41,10 @@ class Answer:
 
 
 def direct(function: ca.Function, output: int = 0) -> Callable[..., Array]:
-    """The non-zeros of one of a function's outputs, without CasADi's slow conversions."""
+    """A quick way to call `function` on NumPy arrays, which returns one output's non-zeros.
+
+    It uses CasADi's buffers, since converting to and from its own matrices is slow.
+    """
     buffer, evaluate = function.buffer()
     results = [np.zeros(max(function.nnz_out(i), 1)) for i in range(function.n_out())]
     for i, result in enumerate(results):
@@ -65,14 +71,17 @@ def tied_outputs(compiled: Compiled, block: Recursion, read: Array) -> Array:
 
 
 def _is_bounded(block: Recursion, output: Member) -> bool:
-    """A variance is never negative when it is put in, so a lower bound of 0 does not count."""
+    """Whether an output is fixed, or has a bound that could bind. A variance's 0 cannot."""
     low, high = output.bounds
     harmless = low is None or (low <= 0 and block.is_variance(output))
     return output.fixed or high is not None or not harmless
 
 
 class Program:
-    """Its variables are those of `compiled`. Its rows are those too, and then the `tied` ones."""
+    """The objective, constraints and first derivatives of a model with an external block.
+
+    Its variables are those of `compiled`. So are its rows, followed by one for each `tied` output.
+    """
 
     def __init__(self, compiled: Compiled, block: Recursion, tied: Array) -> None:
         self.compiled, self.block, self.tied, problem = compiled, block, tied, compiled.problem
@@ -125,7 +134,10 @@ class Program:
         return gradient + through_block
 
     def slope(self, moves: Array) -> Slope:
-        """The block's share of the Lagrangian's gradient at `moves`. It outlasts other points."""
+        """The block's part of the Lagrangian's gradient at `moves`, as a function of multipliers.
+
+        That function stays valid after other points are evaluated, as a secant update needs.
+        """
         whole, scale = self.whole(moves), self.compiled.scale
         if self._slope is None:
             by_outputs, forward = self._df(whole, self.given)[self.put_in_at], self.block.forward

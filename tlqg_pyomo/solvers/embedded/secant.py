@@ -16,11 +16,16 @@ _LEAST_COSINE = 1e-2  # between a step and its error: below this, an update woul
 
 
 def pays(block: Recursion, constrained: bool) -> bool:
-    """`constrained` says that the model has further variables, as it does among obstacles."""
+    """Whether the block has few enough inputs for a dense SR1 Hessian to beat limited memory.
+
+    `constrained` says that the model has further variables, as it does among obstacles.
+    """
     return len(block.curved_in()) <= (_FEW_IF_CONSTRAINED if constrained else _FEW)
 
 
 class SecantProgram(Program):
+    """A `Program` with a Hessian, whose part for the block is learnt anew in each solve."""
+
     def __init__(self, compiled: Compiled, block: Recursion, tied: Array) -> None:
         super().__init__(compiled, block, tied)
         function, n = compiled.derivatives["hess_lag"], self.shape[1]

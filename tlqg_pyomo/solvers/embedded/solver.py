@@ -46,6 +46,7 @@ class Embedded:
         return bool(ca.has_nlpsol("ipopt"))
 
     def _session(self, model: pyo.ConcreteModel, active: set[int]) -> Session:
+        """The kept compilation if it still covers the model's `active` rows, or else a new one."""
         recursion = connected(model)
         if self._kept and self._kept.covers(model, active):
             return self._kept
@@ -104,5 +105,6 @@ class Embedded:
 
 
 def _active(model: pyo.ConcreteModel) -> set[int]:
+    """The ids of the model's active constraint rows."""
     families = model.component_objects(pyo.Constraint, active=True)
     return {id(row) for family in families for row in family.values() if row.active}

@@ -35,10 +35,11 @@ def _nonzeros(arguments: list[ca.SX], matrix: ca.SX) -> ca.Function:
 
 
 class Template:
-    """Functions of one copy's inputs: its leaves, then each constant that is given as None.
+    """One graph as CasADi functions: its `value`, its `jacobian` and its `hessians`.
 
-    `jacobian` gives non-zeros, whose outputs and inputs are `jacobian_entries`. Likewise `hessians`
-    gives one triangle of the weighted outputs' Hessian.
+    Their input is the graph's leaves, followed by each constant that differs between copies, which
+    `constants` marks with None. The derivatives return only non-zeros. `jacobian_entries` gives the
+    output and input of each, and `hessian_entries` the two inputs, in one triangle.
     """
 
     def __init__(self, graph: Graph, constants: Sequence[float | None]) -> None:
@@ -75,7 +76,10 @@ class Template:
         )
 
     def hessians(self, inputs: ca.MX, weights: ca.MX) -> ca.MX:
-        """A column of non-zeros for each column of `inputs` and `weights`."""
+        """(non-zeros, copies): the Hessian of each copy's weighted outputs.
+
+        `inputs` and `weights` have a column for each copy.
+        """
         copies = inputs.size2()
         if copies < _MANY:
             return self._curvature[0].map(copies)(inputs, weights)
