@@ -80,6 +80,13 @@ def test_a_moved_obstacle_compiles_nothing(compilations):
     assert len(compilations) == 1
 
 
+def test_new_limits_and_weights_compile_nothing(compilations):
+    controller = under_way(past_a_pillar(starts=1, limits={"control_norm": 1}))
+    assert controller.update({"limits.control_norm": 0.8, "cost.control": 2, "horizon": 5})
+    assert np.linalg.norm(controller.plan.controls, axis=1).max() <= 0.8 + 1e-6
+    assert len(compilations) == 1
+
+
 def test_a_longer_horizon_is_compiled_once(compilations):
     controller = under_way(past_a_pillar(starts=1))
     assert controller.update({"horizon": 14}) and len(controller.plan.controls) == 14
