@@ -5,7 +5,8 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive, readings_at
+from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.execution.batch import readings_at
 
 # After a push the gate rejects every fix, while the compass still passes.
 WITH_COMPASS = {

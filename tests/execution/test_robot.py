@@ -9,7 +9,7 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import readings_at
+from tlqg_pyomo.execution.batch import readings_at
 
 CLUTTERED = POINT | {
     "horizon": 30,

@@ -63,7 +63,7 @@ class FittedScanner(WallScanner):
     tangent: np.ndarray | None = None
     coefficients = 2
 
-    def fit(self, x):
+    def fit(self, x, spread):
         slope = -2 * NOISE**2 * (WALL - x[..., 1]) / BEAMS
         return np.stack([variance(x[..., 1]) - slope * x[..., 1], slope], axis=-1)
 
@@ -158,14 +158,16 @@ def test_a_local_fit_reaches_its_own_sensor_as_symbols():
         1 / (1 + 2 * 2) + 1 / (3 + 4 * 2)
     )
     point = np.array([0.3, 0.7])
-    assert tape(point, system.fit(point))[0] == pytest.approx(system.when(0.0).information(point))
+    assert tape(point, system.fit(point, s.covariance))[0] == pytest.approx(
+        system.when(0.0).information(point)
+    )
 
 
 def test_the_adjoint_of_a_local_fit_has_the_slope_of_the_exact_information():
     s, rng = scanning(FittedScanner()), np.random.default_rng(0)
     K, riccati = s.horizon, Riccati(s.system)
     states, controls = rng.uniform(size=(K + 1, 2)), rng.normal(size=(K, 2))
-    contexts = np.c_[s.times[:-1], np.zeros(K), s.system.fit(states[1:])]
+    contexts = np.c_[s.times[:-1], np.zeros(K), s.system.fit(states[1:], np.zeros((K, 2, 2)))]
     forward = riccati.forward(states, controls, contexts, s.covariance)
     by_x, _ = riccati.backward(forward, np.tile(np.eye(2), (1, K, 1, 1)))
 

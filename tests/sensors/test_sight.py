@@ -8,7 +8,7 @@ import shapely
 from support import FORMULATIONS, POINT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import readings_at
+from tlqg_pyomo.execution.batch import readings_at
 
 WALL = {"polygon": [[1, 0.8], [3, 0.8], [3, 1], [1, 1]]}
 CAMERA = {"model": "range-bearing", "landmarks": [[2, 1.2], [2, -2.5]], "occluded": True}

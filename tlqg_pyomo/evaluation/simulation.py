@@ -6,12 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from tlqg_pyomo.execution.batch import moved, readings_at, true_starts
 from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Replan
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.algebra import square_root
-from tlqg_pyomo.system.sensor import Conditions
 from tlqg_pyomo.system.tape import Array
 
 
@@ -99,15 +98,6 @@ class Run:
         )
 
 
-def readings_at(scenario: Scenario, step: int, x: Array, rng: np.random.Generator) -> Array:
-    """The flat raw readings at a step, for the true state x. NaN is one that does not arrive."""
-    truth, dt = scenario.truth, scenario.dt
-    faults = truth.noise_scale, truth.dropout, truth.outliers
-    conditions = Conditions(scenario.world, step * dt, *faults)
-    sensors = truth.system.when((step - 1) * dt).sensors
-    return np.concatenate([np.empty(0), *(sensor.draw(x, rng, conditions) for sensor in sensors)])
-
-
 def drive(
     scenario: Scenario,
     controller: Loop,
@@ -121,17 +111,15 @@ def drive(
     that planners can be compared run by run. `progress` is called with the count of each step.
     """
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-    truth, robot = scenario.truth, scenario.truth.system.robot
-    x = scenario.mean + square_root(scenario.covariance) @ rng.normal(size=len(scenario.mean))
+    x = true_starts(scenario, rng)
     rows = [(x, controller.mean, controller.covariance, controller.plan)]
     controls: list[Array] = []
     innovations, reason = [], ""
     while not controller.done:
-        u, now = controller.act(), truth.system.when(len(controls) * scenario.dt)
+        u = controller.act()
         if controller.done:  # a policy may give up when it is asked
             break
-        x = now.robot.move(x, u, truth.noise_scale * rng.normal(size=robot.noises))[0]
-        x = x + truth.pushes.get(len(rows), 0)
+        x = moved(scenario, len(rows), x, u, rng)
         if not np.isfinite(x).all():
             reason = "the true robot has left the region where its formulas are defined"
             break
@@ -146,7 +134,7 @@ def drive(
         np.array(states),
         np.array(means),
         np.array(covariances),
-        np.reshape(controls, (-1, len(robot.controls))),
+        np.reshape(controls, (-1, len(scenario.control))),
         np.reshape(innovations, (-1, 2)),
         list(plans),
         controller.replans,

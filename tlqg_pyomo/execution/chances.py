@@ -7,23 +7,13 @@ from scipy.special import ndtr, ndtri
 
 from tlqg_pyomo.execution.beliefs import normal_points
 from tlqg_pyomo.scenario.types import Rule, Scenario
+from tlqg_pyomo.system.algebra import smooth_root
 from tlqg_pyomo.system.feedback import ClosedLoop, lifted, padded
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
 # The samples on each side of a quantile whose slopes give the directions that a margin depends on.
 _NEIGHBOURS = 40
-
-
-def _roots(covariances: Array) -> Array:
-    """Square roots of covariances (..., n, n), which may be singular.
-
-    They change smoothly with the covariance, so that samples drawn with them do with the plan.
-    """
-    size = np.sqrt(np.abs(covariances.diagonal(axis1=-2, axis2=-1)))[..., None]
-    unit = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh(covariances / unit / unit.mT)
-    return size * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
 
 
 def final_misses(scenario: Scenario, path: Trajectory, loop: ClosedLoop) -> Array:
@@ -34,12 +24,12 @@ def final_misses(scenario: Scenario, path: Trajectory, loop: ClosedLoop) -> Arra
     nx, size, rng = len(scenario.mean), loop.gains.shape[-1], np.random.default_rng(0)
     points, carried = normal_points(nx), scenario.carried
     errors, before = np.zeros((len(points), size)), path.controls[0]
-    learnt = _roots(path.priors - path.covariances[1:])
+    learnt = smooth_root(path.priors - path.covariances[1:])
     for A, B, gain, u, root in zip(path.A, path.B, loop.gains, path.controls, learnt):
         before = scenario.limits.saturate(u - errors @ gain.T, before)
         errors = errors @ padded(A, size).T + (before - u) @ lifted(B, carried).T
         errors[:, :nx] += rng.permutation(points) @ root.T
-    true = path.states[-1] + errors[:, :nx] + points @ _roots(path.covariances[-1]).T
+    true = path.states[-1] + errors[:, :nx] + points @ smooth_root(path.covariances[-1]).T
     return scenario.goal.distance(true)
 
 
@@ -74,7 +64,7 @@ def odds(
         weights[k] = z**2 * np.outer(slope, slope)
         if tape.varying == [0]:
             continue
-        offsets = normal_points(len(reads)) @ _roots(spread).T
+        offsets = normal_points(len(reads)) @ smooth_root(spread).T
         true = np.tile(point, (len(offsets), 1))
         true[:, reads] += offsets
         values, slopes = tape(true[:, :nx], true[:, nx:], entries)

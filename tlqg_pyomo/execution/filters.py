@@ -1,6 +1,7 @@
 """The three Kalman filters. They differ in how they predict a step, and share `update`.
 
-Each takes the step's system, the belief (x, P), the control u and the plan's `Nominal`.
+Each takes the step's system, the belief (x, P), the control u and the plan's `Nominal`. The belief
+and the control may have a leading axis of runs, and then all that is returned has it too.
 """
 
 import functools
@@ -13,15 +14,17 @@ from scipy.special import chdtri
 
 from tlqg_pyomo.scenario import types
 from tlqg_pyomo.system.algebra import (
+    cubature_offsets,
     predicted_covariance,
     shortest,
     solve_psd,
-    square_root,
+    summed_squares,
     symmetric,
+    times,
 )
 from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.tape import Array, Term
 
 Nominal = tuple[Array, Array, Array]  # the plan's state, control and next state
 IMPOSSIBLE = 1e24  # an NIS that is no measurement, but a fault such as uninitialised memory
@@ -42,7 +45,7 @@ class Estimate(NamedTuple):
 
     mean: Array
     covariance: Array
-    nis: float  # the normalised innovation squared
+    nis: Term  # the normalised innovation squared
     used: Array  # a mask of the readings that were taken in, which the NIS is over
     rejected: Array  # a mask of the raw readings that the gate kept out
 
@@ -60,23 +63,39 @@ def update(system: System, prior: Prior, raw: Array, gate: float | None = None) 
     With a `gate`, a landmark's readings are left out if their innovation is beyond that chi-square
     probability. A gate of 1 leaves out only those that are `IMPOSSIBLE`.
     """
-    x, P = prior.mean, prior.covariance
     innovation, S, C = _innovation(system, prior, raw)
-    used, rejected = (
-        np.isfinite(innovation + S.diagonal() + C.sum(axis=1)),
-        np.zeros(len(raw), bool),
-    )
-    for source in np.unique(system.sources[used]) if gate else ():
-        own = np.flatnonzero(used & (system.sources == source))
-        distance = innovation[own] @ solve_psd(S[own][:, own], innovation[own])
-        if not distance <= gate_threshold(len(own), gate):
-            used[own] = False
-            rejected |= (system.raw_sources == source) & np.isfinite(raw)
-    if np.count_nonzero(used) < len(used):
-        innovation, S, C = innovation[used], S[np.ix_(used, used)], C[used]
-    solved = solve_psd(S, np.concatenate([C, innovation[:, None]], axis=1))
-    gain, nis = solved[:, :-1].T, float(innovation @ solved[:, -1])
-    return Estimate(x + gain @ innovation, symmetric(P - gain @ C), nis, used, rejected)
+    used = np.isfinite(innovation + S.diagonal(axis1=-2, axis2=-1) + C.sum(axis=-1))
+    rejected = np.zeros(raw.shape, bool)
+    for source in np.unique(system.sources[used.nonzero()[-1]]) if gate else ():
+        own = used & (system.sources == source)
+        distance = _weigh(own, innovation, S, C[..., :0])[1]
+        far = (
+            ~np.less_equal(distance, _gate_thresholds(own, gate))[..., None]
+            & own.any(-1)[..., None]
+        )
+        used &= ~(own & far)
+        rejected |= far & (system.raw_sources == source) & np.isfinite(raw)
+    shift, nis, learnt = _weigh(used, innovation, S, C)
+    return Estimate(prior.mean + shift, symmetric(prior.covariance - learnt), nis, used, rejected)
+
+
+def _weigh(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]:
+    """C' S^-1 innovation, the NIS and C' S^-1 C, over the readings that the mask `used` selects."""
+    if np.count_nonzero(used) < used.size:
+        some = np.flatnonzero(used if used.ndim == 1 else used.any(axis=0))
+        innovation, S, C = innovation[..., some], S[..., some[:, None], some], C[..., some, :]
+        if not (used := used[..., some]).all():  # runs differ, so make the others' rows say nothing
+            innovation, C = np.where(used, innovation, 0), np.where(used[..., None], C, 0)
+            S = np.where(used[..., None] & used[..., None, :], S, np.eye(len(some)))
+    both = np.concatenate([C, innovation[..., None]], axis=-1)
+    products = both.mT @ solve_psd(S, both)
+    return products[..., :-1, -1], products[..., -1, -1][()], products[..., :-1, :-1]
+
+
+def _gate_thresholds(used: Array, probability: float) -> Array:
+    """For each run, the `gate_threshold` of as many readings as the mask `used` selects."""
+    counts = used.sum(axis=-1)
+    return np.array([gate_threshold(n, probability) for n in range(counts.max() + 1)])[counts]
 
 
 def residuals(system: System, prior: Prior, raw: Array) -> Array:
@@ -85,7 +104,7 @@ def residuals(system: System, prior: Prior, raw: Array) -> Array:
 
 
 def _residuals(system: System, prior: Prior, parts: list[Reduced]) -> Array:
-    z = np.concatenate([part.values for part in parts]) if parts else np.empty(0)
+    z = np.concatenate([part.values for part in parts], axis=-1) if parts else prior.expected
     return shortest(z - prior.expected, system.reading_turns)
 
 
@@ -99,11 +118,12 @@ def _innovation(system: System, prior: Prior, raw: Array) -> tuple[Array, Array,
     innovation = _residuals(system, prior, parts)
     for (_, W), rows in zip(parts, system.spans):
         if W is not None:
-            innovation[rows] = np.where(W.any(axis=1), W @ innovation[rows], np.nan)
+            weighed = times(W, innovation[..., rows])
+            innovation[..., rows] = np.where(W.any(axis=-1), weighed, np.nan)
             S, C = S.copy(), C.copy()
-            S[rows], C[rows] = W @ S[rows], W @ C[rows]
-            S[:, rows] = S[:, rows] @ W.T
-            S[rows, rows] += np.eye(len(W))
+            S[..., rows, :], C[..., rows, :] = W @ S[..., rows, :], W @ C[..., rows, :]
+            S[..., rows] = S[..., rows] @ W.mT
+            S[..., rows, rows] += np.eye(W.shape[-1])
     return innovation, S, C
 
 
@@ -117,10 +137,10 @@ def linearised(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -
     """The paper's filter: f and h are linearised on the plan."""
     state, control, x_next = nominal
     _, A, B, G = system.robot.linear(state, control)
-    offset = A @ system.robot.difference(x, state) + B @ (u - control)
+    offset = system.robot.difference(x, state) @ A.T + (u - control) @ B.T
     P = predicted_covariance(A, P, G)
     expected, H, R = system.linear_readings(x_next)
-    return Prior(x_next + offset, P, expected + H @ offset, H @ P @ H.T + R, H @ P)
+    return Prior(x_next + offset, P, expected + offset @ H.T, H @ P @ H.T + R, H @ P)
 
 
 def _predict(system: System, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
@@ -133,59 +153,56 @@ def extended(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -> 
     """The EKF: f and h are linearised on the estimate."""
     x, P = _predict(system, x, P, u)
     expected, H, R = system.linear_readings(x)
-    return Prior(x, P, expected, H @ P @ H.T + R, H @ P)
-
-
-def _cubature_offsets(P: Array) -> Array:
-    """(2n, n): the cubature points' offsets from the mean."""
-    root = square_root(P * len(P)).T
-    return np.concatenate([root, -root])
+    return Prior(x, P, expected, H @ P @ H.mT + R, H @ P)
 
 
 def _predict_by_points(system: System, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
     """The mean and covariance after a move, from the cubature points."""
-    moved, G = system.robot.expect(x + _cubature_offsets(P), u)
-    first, count = moved[0], len(moved)
-    # In case f wraps its angles. Points that lie half a turn apart anyway are left as they are.
-    narrow = all(P[i, i] * count < 4 for i in system.robot.angles)
-    moved = system.robot.difference(moved, first) if narrow else moved - first
-    centre = moved.sum(axis=0) / count
-    moved -= centre
-    return first + centre, (moved.T @ moved + np.einsum("cij,ckj->ik", G, G)) / count
+    robot = system.robot
+    moved, G = robot.expect(x[..., None, :] + cubature_offsets(P), u[..., None, :])
+    first, count = moved[..., :1, :], moved.shape[-2]
+    gaps = moved - first
+    if len(angles := robot.angles):
+        # In case f wraps its angles. Points that lie half a turn apart anyway are left as they are.
+        narrow = (P[..., angles, angles] * count < 4).all(axis=-1)
+        gaps = np.where(narrow[..., None, None], robot.difference(moved, first), gaps)
+    centre = gaps.sum(axis=-2, keepdims=True) / count
+    gaps -= centre
+    return (first + centre)[..., 0, :], (gaps.mT @ gaps + summed_squares(G, axis=-3)) / count
 
 
-def _is_finite(covariance: Array) -> bool:
-    """Judged by the variances, which Python sums faster than NumPy does when they are few."""
-    return math.isfinite(sum(covariance.diagonal().tolist()))
+def _by_points(system: System, x: Array, P: Array, u: Array) -> Prior:
+    """The cubature filter's prediction. It holds NaN if a point leaves the formulas' domain."""
+    batch, nx = x.shape[:-1], x.shape[-1]
+    linear = system.robot.is_linear  # then the points would give just the Kalman prediction
+    mean, prior = _predict(system, x, P, u) if linear else _predict_by_points(system, x, P, u)
+    if not system.sensors:
+        return Prior(mean, prior, *(np.empty((*batch, 0, *more)) for more in ((), (0,), (nx,))))
+
+    offsets, count = cubature_offsets(prior), 2 * nx
+    points = mean[..., None, :] + offsets
+    parts = [sensor.expected(points) for sensor in system.sensors]
+    readings = np.concatenate([values.reshape(*batch, count, -1) for values, _ in parts], axis=-1)
+    R = system.stacked([summed_squares(M, axis=-4) for _, M in parts])
+    first = readings[..., :1, :]
+    readings = shortest(readings - first, system.reading_turns)
+    readings -= (centre := readings.sum(axis=-2, keepdims=True) / count)
+    S, C = (readings.mT @ readings + R) / count, readings.mT @ offsets / count
+    return Prior(mean, prior, (first + centre)[..., 0, :], S, C)
 
 
 def sigma_point(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -> Prior:
     """A cubature filter that also averages the noise covariances over its points.
 
     An EKF reads state-dependent noise at its estimate, and so trusts a robot that only believes
-    that it is in the light.
+    that it is in the light. It stands in only where a point falls outside the formulas' domain.
     """
-    count = 2 * len(x)
-    linear = system.robot.is_linear  # then the points would give just the Kalman prediction
-    mean, prior = _predict(system, x, P, u) if linear else _predict_by_points(system, x, P, u)
-    if not _is_finite(prior):  # a point fell outside the formulas' domain
-        return extended(system, x, P, u, nominal)
-    if not system.sensors:
-        return Prior(mean, prior, np.empty(0), np.empty((0, 0)), np.empty((0, len(x))))
-
-    offsets = _cubature_offsets(prior)
-    points = mean + offsets
-    parts = [sensor.expected(points) for sensor in system.sensors]
-    readings = np.concatenate([values.reshape(count, -1) for values, _ in parts], axis=1)
-    R = system.stacked([np.einsum("clij,clkj->lik", M, M) for _, M in parts])
-    first = readings[0]
-    readings = shortest(readings - first, system.reading_turns)
-    expected = first + (centre := readings.sum(axis=0) / count)
-    readings -= centre
-    S, C = (readings.T @ readings + R) / count, readings.T @ offsets / count
-    if not _is_finite(S):
-        return extended(system, x, P, u, nominal)
-    return Prior(mean, prior, expected, S, C)
+    prior = _by_points(system, x, P, u)
+    variances = prior.covariance.trace(axis1=-2, axis2=-1) + prior.S.trace(axis1=-2, axis2=-1)
+    if (finite := np.isfinite(variances)).all():
+        return prior
+    pairs = zip(prior, extended(system, x, P, u, nominal))
+    return Prior(*(np.where(finite.T, ours.T, other.T).T for ours, other in pairs))
 
 
 FILTERS: dict[str, Filter] = dict(zip(types.FILTERS, (sigma_point, extended, linearised)))

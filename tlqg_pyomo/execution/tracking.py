@@ -13,11 +13,11 @@ from tlqg_pyomo.system.tape import Array
 def control_for(scenario: Scenario, plan: Plan, t: int, mean: Array, last: Array) -> Array:
     """The plan's control (nu,) at its step `t`, with LQR feedback, cut to the scenario's limits.
 
-    `mean` is the estimate, and `last` the control of the step before.
+    `mean` is the estimate, and `last` the control of the step before. Both may be batches.
     """
-    control = plan.controls[t] - plan.gains[t] @ scenario.robot.difference(mean, plan.states[t])
+    control = plan.controls[t] - scenario.robot.difference(mean, plan.states[t]) @ plan.gains[t].T
     if t and plan.scenario.limits.rated:
-        control -= plan.prediction.rate_gains[t] @ (last - plan.controls[t - 1])
+        control -= (last - plan.controls[t - 1]) @ plan.prediction.rate_gains[t].T
     return scenario.limits.saturate(control, last)
 
 

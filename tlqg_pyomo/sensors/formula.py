@@ -10,6 +10,7 @@ import shapely
 
 from tlqg_pyomo.sensors.gates import Gate
 from tlqg_pyomo.sensors.sight import in_sight
+from tlqg_pyomo.system.algebra import cubature_offsets
 from tlqg_pyomo.system.jacobians import DifferentiatedTape
 from tlqg_pyomo.system.sensor import Conditions, PullBack, Sensor, Walls
 from tlqg_pyomo.system.singularities import bridged
@@ -74,6 +75,7 @@ class FormulaSensor(Sensor):
     occluded: bool = False  # whether walls hide them
     sight: Tape | None = None  # x -> the share of each copy's H that the planner counts on
     seen: Array | None = None  # (..., copies): what `exactly_at` found, in place of those shares
+    extra_noise: Array | None = None  # (..., copies * r): variances from `fit`, to be added to R
 
     def arguments(self, x: Array) -> tuple[Array, Array]:
         """The tapes' x and landmark at states (..., nx). They broadcast to (..., copies)."""
@@ -97,7 +99,7 @@ class FormulaSensor(Sensor):
         H, M = map(np.array, zip(*(self.planned(own, landmark) for landmark in landmarks)))
         if self.sight:
             H = H * self.sight(own)[0][:, None, None]
-        return list(zip(self._widened(H, len(x)), (m @ m.T for m in M)))
+        return list(zip(self._widened(H, len(x)), _noise(M, self.extra_noise)))
 
     def add_information(self, J: Array, x: Array) -> None:
         own, landmarks = self.arguments(x)
@@ -105,7 +107,7 @@ class FormulaSensor(Sensor):
         if self.sight:
             shares = self.sight(own)[0][..., 0, :] if self.seen is None else self.seen
             H = H * shares[..., None, None]
-        _add_blocks(J, self, H, _weighted(H, M))
+        _add_blocks(J, self, H, _weighted(H, _noise(M, self.extra_noise)))
 
     def slopes(self) -> "_FormulaSlopes":
         return _FormulaSlopes(self)
@@ -122,16 +124,17 @@ class FormulaSensor(Sensor):
         return z, self._widened(H, x.shape[-1]), M
 
     def draw(self, x: Array, rng: np.random.Generator, conditions: Conditions) -> Array:
-        noise = conditions.noise_scale * rng.normal(size=(len(self.landmarks), self.noises))
+        copies = (*x.shape[:-1], len(self.landmarks))
+        noise = conditions.noise_scale * rng.normal(size=(*copies, self.noises))
         z, margins = self.read(*self.arguments(x), noise)
-        arrives = (margins >= 0).all(axis=1) & (rng.uniform(size=len(z)) >= conditions.dropout)
+        arrives = (margins >= 0).all(axis=-1) & (rng.uniform(size=copies) >= conditions.dropout)
         if self.sight:
             arrives &= self.in_sight(x, conditions.walls, conditions.time)
         if conditions.outliers:
             far = _OUTLIER_SIGMAS * np.linalg.norm(self.expected(x)[1], axis=-1)
             sides = rng.choice([-1, 1], z.shape)
             z = z + far * sides * (rng.uniform(size=z.shape) < conditions.outliers)
-        return np.where(arrives[:, None], z, np.nan).ravel()
+        return np.where(arrives[..., None], z, np.nan).reshape(*x.shape[:-1], -1)
 
     def margins(self, x: Array) -> Array:
         """(..., copies, gates): each gate's margin without noise. Those of `visible` come first."""
@@ -152,11 +155,35 @@ class FormulaSensor(Sensor):
     def contextual(self) -> bool:
         return bool(self._contextual_tapes)
 
+    @shared_property
+    def coefficients(self) -> int:  # type: ignore[override]
+        """One for each reading, if the noise is not the same everywhere."""
+        noise_varies = max(self.expect.varying, default=0) >= len(self.readings)
+        return len(self.landmarks) * len(self.readings) * noise_varies
+
+    def fit(self, x: Array, spread: Array) -> Array:
+        """How much each reading's variance, averaged over the spread, exceeds that at x itself.
+
+        The robot is only somewhere near its plan, where a narrow light is dimmer.
+        """
+        if not self.coefficients:
+            return super().fit(x, spread)
+        n = x.shape[-1] if self.mapped.size else self.own
+        offsets = np.moveaxis(cubature_offsets(spread[..., :n, :n]), -2, 0)
+        around, there = (
+            np.square(self.expected(at)[1]).sum(axis=-1) for at in (x[..., :n] + offsets, x)
+        )
+        extra = np.nan_to_num(around - there, posinf=0).mean(axis=0)
+        return np.maximum(extra, 0).reshape(*x.shape[:-1], -1)
+
     def when(self, context: Array) -> Self:
+        changes: dict[str, object] = {}
+        if context.shape[-1] > len(CONTEXT):
+            context, changes["extra_noise"] = np.split(context, [len(CONTEXT)], axis=-1)
         if context.ndim > 1:
             context = context[..., None, :]  # the same for every copy
-        tapes = {name: tape.when(context) for name, tape in self._contextual_tapes.items()}
-        return altered(self, **tapes) if tapes else self
+        changes |= {name: tape.when(context) for name, tape in self._contextual_tapes.items()}
+        return altered(self, **changes) if changes else self
 
     @property
     def has_kinks(self) -> bool:
@@ -170,10 +197,21 @@ class FormulaSensor(Sensor):
         return not ca.depends_on(column(H), column(x))
 
 
-def _weighted(H: Array, M: Array) -> Array:
-    """R^-1 H for batches, with R = M M'. NaN where a reading has no noise or no derivative."""
+def _noise(M: Array, extra: Array | None) -> Array:
+    """R = M M' (..., copies, r, r), with the variances `extra` (..., copies * r) on its diagonal."""
     with np.errstate(all="ignore"):
-        R, H = M @ M.mT, np.where(np.abs(H) < STEEPEST, H, np.nan)
+        R = M @ M.mT
+    if extra is not None and extra.size:
+        each = np.arange(r := R.shape[-1])
+        R = R.astype(np.result_type(R, extra))
+        R[..., each, each] += extra.reshape(*extra.shape[:-1], -1, r)
+    return R
+
+
+def _weighted(H: Array, R: Array) -> Array:
+    """R^-1 H for batches. NaN where a reading has no noise or no derivative."""
+    with np.errstate(all="ignore"):
+        H = np.where(np.abs(H) < STEEPEST, H, np.nan)
         variances = R.diagonal(axis1=-2, axis2=-1)
         if np.count_nonzero(R) == np.count_nonzero(variances) == variances.size:  # R is diagonal
             return H / variances[..., None]
@@ -206,13 +244,14 @@ class _FormulaSlopes:
     def add_information(self, J: Array, states: Array, contexts: Array) -> PullBack:
         sensor, planned, sight, n = self._sensor, self._planned, self._sight, self._sensor.own
         own, landmarks = sensor.arguments(states)
+        contexts, extra_noise = np.split(contexts, [len(CONTEXT)], axis=-1)
         inputs = np.empty((len(states), len(sensor.landmarks), n + 3 + len(CONTEXT)))
         inputs[..., :n], inputs[..., n : n + 3] = own, landmarks
         inputs[..., n + 3 :] = contexts[:, None]
         H, M = planned(inputs)
         viewpoints = np.hstack([own[:, 0], contexts])
         shares = sight(viewpoints)[0][..., None, None] if sight else np.ones((1, 1))
-        weights = _weighted(H * shares, M)
+        weights = _weighted(H * shares, _noise(M, extra_noise))
         _add_blocks(J, sensor, H * shares, weights)
 
         def pull_back(by_J: Array, by_x: Array) -> None:

@@ -41,15 +41,44 @@ def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
     return A @ P @ A.mT + G @ G.mT
 
 
+def times(A: Array, x: Array) -> Array:
+    """Matrices (..., m, n) times vectors (..., n)."""
+    return (A @ x[..., None])[..., 0]
+
+
+def summed_squares(M: Array, axis: int) -> Array:
+    """The sum of M M' over one of the leading axes of matrices (..., m, n), counted from the end."""
+    side_by_side = np.moveaxis(M, axis, -2)
+    wide = side_by_side.reshape(*side_by_side.shape[:-2], M.shape[axis] * M.shape[-1])
+    return wide @ wide.mT
+
+
 def square_root(P: Array) -> Array:
-    """Some S with S S' = P, for a positive semidefinite P that may be singular."""
-    factor, singular = lapack.dpotrf(P, lower=True)
-    if not singular:
-        return factor
-    size = np.sqrt(np.abs(np.diag(P)))
+    """Some S with S S' = P, for positive semidefinite P (..., n, n) that may be singular."""
+    if P.ndim == 2:
+        factor, singular = lapack.dpotrf(P, lower=True)
+        return smooth_root(P) if singular else factor
+    try:
+        return np.linalg.cholesky(P)
+    except np.linalg.LinAlgError:
+        return smooth_root(P)
+
+
+def smooth_root(P: Array) -> Array:
+    """A square root that changes smoothly with P (..., n, n), even where that is singular.
+
+    It is NaN for a matrix that is not finite.
+    """
+    size = np.sqrt(np.abs(P.diagonal(axis1=-2, axis2=-1)))[..., None]
     unit = np.where(size > 0, size, 1.0)  # states in unlike units keep their precision
-    values, vectors = np.linalg.eigh(P / np.outer(unit, unit))
-    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    values, vectors = np.linalg.eigh(np.nan_to_num(P / unit / unit.mT, posinf=0, neginf=0))
+    return size * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
+
+
+def cubature_offsets(P: Array) -> Array:
+    """(..., 2n, n): the cubature points' offsets from the mean, for covariances (..., n, n)."""
+    root = square_root(P * P.shape[-1]).mT
+    return np.concatenate([root, -root], axis=-2)
 
 
 def convex_part(H: Array) -> Array:
@@ -59,9 +88,14 @@ def convex_part(H: Array) -> Array:
 
 
 def solve_psd(S: Array, B: Array) -> Array:
-    """S^-1 B, or the least-squares answer where S is singular."""
+    """S^-1 B for matrices (..., n, n), or the least-squares answer where S is singular."""
     if not B.size:
         return B
+    if S.ndim > 2:
+        try:
+            return np.linalg.solve(S, B)
+        except np.linalg.LinAlgError:
+            return np.array([solve_psd(*pair) for pair in zip(S, B)])
     *_, X, singular = lapack.dgesv(S, B)
     return np.linalg.pinv(S, hermitian=True) @ B if singular else X
 

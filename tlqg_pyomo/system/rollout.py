@@ -31,13 +31,16 @@ class Trajectory:
         return bounded and all(np.isfinite(a).all() for a in (self.states, self.covariances))
 
 
-def along(system: System, states: Array, controls: Array, covariance: Array) -> Trajectory:
+def along(
+    system: System, states: Array, controls: Array, covariance: Array, fits: Array | None = None
+) -> Trajectory:
     """The trajectory through given states (K + 1, nx), from the first one's `covariance`.
 
     The states need not follow from the controls (K, nu), as those of a first guess may not.
+    `fits` (K, coefficients) are those of `System.fit`, for the sensors to count on at each step.
     """
     times = system.times(len(controls))
-    system = system.when(times[:-1])
+    system = system.when(times[:-1], None, *(() if fits is None else fits.T))
     _, A, B, G = system.robot.linear(states[:-1], controls)
     J, identity = system.information(states[1:]), np.eye(len(covariance))
     priors, covariances = np.empty(A.shape), np.empty((len(states), *identity.shape))

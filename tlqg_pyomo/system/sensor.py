@@ -111,14 +111,17 @@ class Sensor(ABC):
         return self.readings
 
     def reduce(self, raw: Array, mean: Array, covariance: Array) -> Reduced:
-        """The readings for the flat raw ones, given the belief before any of the step's."""
+        """The readings for the flat raw ones, given the belief before any of the step's.
+
+        Like `draw`, it may be given a leading axis of runs.
+        """
         return Reduced(raw)
 
     # For the simulator.
 
     @abstractmethod
     def draw(self, x: Array, rng: np.random.Generator, conditions: Conditions) -> Array:
-        """The flat raw readings at the true state (nx,), with NaN for those that do not arrive.
+        """The flat raw readings at true states (..., nx), with NaN for those that do not arrive.
 
         It takes as many random numbers whatever `x` is, so that planners meet the same noise.
         """
@@ -127,18 +130,19 @@ class Sensor(ABC):
 
     coefficients = 0  # how many numbers `fit` gives for a state
 
-    def fit(self, x: Array) -> Array:
-        """(..., coefficients): a smooth local model of the information about states (..., nx).
+    def fit(self, x: Array, spread: Array) -> Array:
+        """(..., coefficients): a local model of what a robot senses near the states (..., nx).
 
-        This is for information that is no formula, such as a table over a map. The numbers come
+        The robot lies about them with the covariances `spread` (..., nx, nx). The numbers may hold
+        the noise that it meets on average, or a smooth stand-in for a table over a map. They come
         back in the context of `when`, where they may be symbols.
         """
         return np.zeros((*x.shape[:-1], self.coefficients))
 
     @property
     def contextual(self) -> bool:
-        """Whether `when` changes anything."""
-        return self.coefficients > 0
+        """Whether `when` changes anything, even without coefficients."""
+        return False
 
     def when(self, context: Array) -> Self:
         """This sensor at the end of one step, or of a batch of steps.

@@ -124,7 +124,7 @@ class System:
         `rounding` overrides the system's own, and `coefficients` are those of `fit`. Each may be a
         number, a symbol, or an array that goes with a batch of states.
         """
-        if not self._contextual:
+        if not (self._contextual or coefficients):
             return self
         values = (time, self.rounding if rounding is None else rounding, *coefficients)
         if any(isinstance(value, np.ndarray | Sequence) for value in values):
@@ -134,9 +134,14 @@ class System:
         sensors = tuple(s.when(own) for s, own in zip(self.sensors, self.sensor_contexts(context)))
         return altered(self, robot=self.robot.when(context[..., : len(CONTEXT)]), sensors=sensors)
 
-    def fit(self, x: Array) -> Array:
-        """(..., coefficients): the sensors' local fits about states (..., nx), side by side."""
-        fits = [sensor.fit(x) for sensor in self.sensors]
+    @property
+    def coefficients(self) -> int:
+        """How many numbers `fit` gives for a state."""
+        return sum(sensor.coefficients for sensor in self.sensors)
+
+    def fit(self, x: Array, spread: Array) -> Array:
+        """(..., coefficients): each sensor's `Sensor.fit`, side by side."""
+        fits = [sensor.fit(x, spread) for sensor in self.sensors]
         return np.concatenate([np.empty((*x.shape[:-1], 0)), *fits], axis=-1)
 
     def sensor_contexts(self, context: Array) -> list[Array]:
@@ -230,13 +235,16 @@ class System:
     def reduce(self, raw: Array, mean: Array, covariance: Array) -> list[Reduced]:
         """Each sensor's readings for the filter, from the flat raw ones and the belief so far."""
         spans = zip(self.sensors, self._raw_spans)
-        return [sensor.reduce(raw[span], mean, covariance) for sensor, span in spans]
+        return [sensor.reduce(raw[..., span], mean, covariance) for sensor, span in spans]
 
-    def stacked(self, blocks: Sequence[Array]) -> Array:
-        """The block-diagonal matrix of all readings, from (copies, r, r) for each sensor."""
-        R = np.zeros((len(self.readings),) * 2, blocks[0].dtype if blocks else float)
-        if blocks:
-            R[self._block_entries] = np.concatenate([block.ravel() for block in blocks])
+    def stacked(self, blocks: Sequence[Array], batch: tuple[int, ...] = ()) -> Array:
+        """The block-diagonal matrix of all readings, from (..., copies, r, r) for each sensor."""
+        if not blocks:
+            return np.zeros((*batch, 0, 0))
+        batch, count = blocks[0].shape[:-3], len(self.readings)
+        R = np.zeros((*batch, count, count), blocks[0].dtype)
+        entries = [block.reshape(*batch, -1) for block in blocks]
+        R[..., *self._block_entries] = np.concatenate(entries, axis=-1)
         return R
 
     @shared_property
@@ -244,11 +252,12 @@ class System:
         return np.nonzero(self.sources[:, None] == self.sources)
 
     def linear_readings(self, x: Array) -> tuple[Array, Array, Array]:
-        """The noise-free readings z at one numeric state, flat, with their H and R."""
-        parts = [sensor.linearised(x) for sensor in self.sensors]
-        z = np.concatenate([np.empty(0), *(z.ravel() for z, _, _ in parts)])
-        H = np.concatenate([np.empty((0, len(x))), *(H.reshape(-1, len(x)) for _, H, _ in parts)])
-        return z, H, self.stacked([M @ M.mT for _, _, M in parts])
+        """The noise-free readings z at numeric states (..., nx), flat, with their H and R."""
+        parts, (*batch, nx) = [sensor.linearised(x) for sensor in self.sensors], x.shape
+        z = [np.empty((*batch, 0)), *(z.reshape(*batch, -1) for z, _, _ in parts)]
+        H = [np.empty((*batch, 0, nx)), *(H.reshape(*batch, -1, nx) for _, H, _ in parts)]
+        R = self.stacked([M @ M.mT for _, _, M in parts], x.shape[:-1])
+        return np.concatenate(z, axis=-1), np.concatenate(H, axis=-2), R
 
 
 def _spans(sizes: list[int]) -> list[slice]:
