@@ -158,7 +158,7 @@ def test_a_local_fit_reaches_its_own_sensor_as_symbols():
         1 / (1 + 2 * 2) + 1 / (3 + 4 * 2)
     )
     point = np.array([0.3, 0.7])
-    assert tape(point, system.fit(point, s.covariance))[0] == pytest.approx(
+    assert tape(point, system.fit(point, np.eye(2)))[0] == pytest.approx(
         system.when(0.0).information(point)
     )
 

@@ -27,7 +27,7 @@ class Driven(NamedTuple):
 
 
 def readings_at(scenario: Scenario, step: int, x: Array, rng: np.random.Generator) -> Array:
-    """The flat raw readings at a step, for true states (..., nx). NaN is one that does not arrive."""
+    """The flat raw readings at a step for true states (..., nx), with NaN where none arrives."""
     truth, dt = scenario.truth, scenario.dt
     faults = truth.noise_scale, truth.dropout, truth.outliers
     conditions = Conditions(scenario.world, step * dt, *faults)

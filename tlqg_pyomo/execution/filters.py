@@ -92,7 +92,7 @@ def _weigh(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, T
     return products[..., :-1, -1], products[..., -1, -1][()], products[..., :-1, :-1]
 
 
-def _gate_thresholds(used: Array, probability: float) -> Array:
+def _gate_thresholds(used: Array, probability: Term) -> Array:
     """For each run, the `gate_threshold` of as many readings as the mask `used` selects."""
     counts = used.sum(axis=-1)
     return np.array([gate_threshold(n, probability) for n in range(counts.max() + 1)])[counts]

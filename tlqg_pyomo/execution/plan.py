@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
+from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.files import Json, write_json
 from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.types import Scenario
@@ -92,6 +93,7 @@ class Plan:
     multipliers: Multipliers | None = None  # for a replan to start from
     # The planner that made it, whose compiled model its replans use. It is left out of a pickle.
     planner: object = None
+    driven: tuple[Rate, ...] = ()  # from its check by driving; a replan has had none
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"planner": None}
@@ -160,6 +162,7 @@ class Plan:
                 "collision_risk": prediction.collision_risk,
                 "probabilities": prediction.probabilities,
             },
+            "driven": [rate.as_json() for rate in self.driven],
             "binding": [vars(slack) for slack in self.slacks if slack.binding],
             "starts": [{"cost": a.cost, "failure": a.failure} for a in self.attempts],
             **{key: getattr(self, key) for key in ("controls", "states", "covariances", "gains")},

@@ -1,11 +1,14 @@
 """How a plan will do under LQG, to first order.
 
-The covariances are the paper's Lemmas 1 to 5, written as recursions. The chances of the goal, of
-saturation and of nonlinear constraints are shares of a fixed set of samples from those Gaussians.
+The covariances are the paper's Lemmas 1 to 5, written as recursions. They count on the sensors'
+noise at the planned poses. The chances go beyond the paper, and count on the noise averaged over
+where the true robot may be. Those of the goal, of saturation and of nonlinear constraints are
+shares of a fixed set of samples from the Gaussians.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -17,10 +20,19 @@ from tlqg_pyomo.obstacles.risk import encounters
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread, square_root
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
-from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.rollout import Trajectory, along
 from tlqg_pyomo.system.tape import Array
 
 _RATE_PRICE = 100  # a change at the rate limit costs the tracker this many typical errors
+_AVERAGINGS = 3  # the noise and the spread depend on each other, and agree after so many passes
+
+
+class Averaged(NamedTuple):
+    """The closed loop with each sensor's noise averaged over the spread of the true state."""
+
+    fits: Array  # (K, coefficients): that noise, as `System.fit` gives it
+    path: Trajectory  # the plan's states and controls, with the covariances that it leads to
+    loop: ClosedLoop
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +47,33 @@ class Prediction:
     @cached_property
     def loop(self) -> ClosedLoop:
         """The closed loop's covariances, over the states and then the carried controls."""
-        path, carried = self._path, self._scenario.carried
+        return self._closed(self._path)
+
+    def _closed(self, path: Trajectory) -> ClosedLoop:
+        carried = self._scenario.carried
         gains = np.concatenate([self.gains, self.rate_gains[..., carried]], axis=-1)
         return Feedback(gains, carried).close(path.A, path.B, path.covariances, path.priors)
+
+    @cached_property
+    def averaged(self) -> Averaged:
+        """What the chances rest on. A robot that misses a narrow light learns less than planned."""
+        scenario, planned, nx = self._scenario, self._path, self.gains.shape[-1]
+        system = scenario.system.starting(planned.times[0])
+        sensing, states = system.when(planned.times[:-1]), planned.states
+        found = Averaged(np.zeros((len(planned.controls), system.coefficients)), planned, self.loop)
+        for _ in range(_AVERAGINGS if found.fits.size and scenario.search.averaged_noise else 0):
+            fits = sensing.fit(states[1:], found.loop.spread[1:, :nx, :nx])
+            path = along(system, states, planned.controls, planned.covariances[0], fits)
+            if not path.finite:
+                break
+            found = Averaged(fits, path, self._closed(path))
+        return found
+
+    @property
+    def true_spread(self) -> Array:
+        """(K + 1, nx, nx): as `state`, but with the averaged noise."""
+        nx = self.gains.shape[-1]
+        return self.averaged.loop.spread[:, :nx, :nx]
 
     @property
     def estimation(self) -> Array:
@@ -75,19 +111,19 @@ class Prediction:
         """
         if self._scenario.goal.probability:
             return float(np.mean(self.misses <= self._scenario.goal.radius))
-        return goal_probability(self._scenario.goal, self._path.states[-1], self.state[-1])
+        return goal_probability(self._scenario.goal, self._path.states[-1], self.true_spread[-1])
 
     @cached_property
     def misses(self) -> Array:
         """Samples of the true state's distance from the goal's centre when the plan ends."""
-        return final_misses(self._scenario, self._path, self.loop)
+        return final_misses(self._scenario, self.averaged.path, self.averaged.loop)
 
     @cached_property
     def probabilities(self) -> dict[str, Array]:
         """The chance that each constraint with a `probability` holds, at each of its steps."""
         scenario, K = self._scenario, len(self.gains)
         return {
-            rule.name: odds(scenario, rule, self._path, self.loop, rule.steps(K))[0]
+            rule.name: odds(scenario, rule, self._path, self.averaged.loop, rule.steps(K))[0]
             for rule in scenario.constraints
             if rule.chance
         }
@@ -127,7 +163,7 @@ class Prediction:
         world = self._scenario.world
         if world is None:
             return 0.0
-        met = encounters(world, self._scenario.robot, self._path, self.state)
+        met = encounters(world, self._scenario.robot, self._path, self.true_spread)
         return min(1.0, float(met.risk.sum()))
 
 

@@ -28,6 +28,11 @@ from tlqg_pyomo.system.tape import Array
 SPREAD = "true_spread"
 
 
+def contexts_of(model: pyo.ConcreteModel) -> Array:
+    """(K, 2 + coefficients): the arguments of `System.when` for each step."""
+    return np.reshape([p.value for p in model.step_context.values()], (len(model.steps), -1))
+
+
 class Recursion(ExternalGreyBoxModel):
     """The Kalman recursion as a function of `model.x` and `model.u`.
 
@@ -83,7 +88,7 @@ class Recursion(ExternalGreyBoxModel):
         model, known = block.model(), len(self.outputs)
         self.inputs = self.inputs or [*model.x.values(), *model.u.values()]
         self.outputs = list(model.uncertainty.values())
-        self._contexts = np.reshape([p.value for p in model.step_context.values()], (-1, 2))
+        self._contexts = contexts_of(model)
         for name in self.matrices:
             places = []
             for (t, *key), member in model.component(name).items():

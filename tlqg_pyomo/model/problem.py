@@ -10,15 +10,15 @@ import pyomo.environ as pyo
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.model.expressions import Component
-from tlqg_pyomo.model.external import SPREAD
-from tlqg_pyomo.model.families import Family
+from tlqg_pyomo.model.external import SPREAD, contexts_of
+from tlqg_pyomo.model.families import Family, set_values
 from tlqg_pyomo.model.formulation import Formulation
 from tlqg_pyomo.model.requirement import Requirement, Stage
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.tape import CONTEXT, Array
 
 
 @dataclass(eq=False)
@@ -86,14 +86,14 @@ class Problem:
         return self._predicted[2]
 
 
-def fit_to(problem: Problem, path: Trajectory) -> None:
+def fit_to(problem: Problem, path: Trajectory, averaged_noise: bool = False) -> None:
     """Fit every requirement about a `path` of the full horizon, outside a search.
 
     This is for a model that is to be inspected or judged at that path, so kinks are not rounded
-    anew.
+    anew, and its P is the paper's unless `averaged_noise` is asked for.
     """
     for requirement in problem.requirements:
-        requirement.begin(Stage(searching=False))
+        requirement.begin(Stage(searching=False, averaged_noise=averaged_noise))
         requirement.refit(path)
 
 
@@ -115,25 +115,28 @@ def remove(model: pyo.ConcreteModel, *names: str) -> None:
         model.del_component(component)
 
 
-def _values(problem: Problem, path: Trajectory) -> Iterator[tuple[Family, Array]]:
+def _values(
+    problem: Problem, path: Trajectory, spread: Array | None = None
+) -> Iterator[tuple[Family, Array]]:
     """Each family with its vectors or matrices along `path`."""
     arrays = {"u": path.controls, "x": path.states, "P": path.covariances}
     if further := problem.formulation.values:
         floor = np.array([member.value for member in problem.model.floor.values()])
         arrays |= further(problem.scenario, path, floor)
     if problem.spread:
-        arrays[SPREAD] = problem.predict(path).loop.spread
+        arrays[SPREAD] = problem.predict(path).loop.spread if spread is None else spread
     for name, family in problem.families.items():
         if name in arrays:
             yield family, arrays[name]
 
 
-def load(problem: Problem, path: Trajectory) -> None:
+def load(problem: Problem, path: Trajectory, spread: Array | None = None) -> None:
     """Set the free variables to `path`, and the goal's angles to the turn nearest to its end.
 
-    A path that is shorter than the horizon, as a replan's is, fills the last steps.
+    A path that is shorter than the horizon, as a replan's is, fills the last steps. `spread` is
+    that of the true state, if it is not to be predicted from `path`.
     """
-    for family, arrays in _values(problem, path):
+    for family, arrays in _values(problem, path, spread):
         family.load(arrays)
     aim_at(problem, path)
 
@@ -143,6 +146,18 @@ def set_context(problem: Problem, key: str, values: Array | float) -> None:
     model = problem.model
     for t, value in zip(model.steps, np.broadcast_to(values, len(model.steps)).tolist()):
         model.step_context[t, key].value = value
+
+
+def fits_of(problem: Problem) -> Array:
+    """(K, coefficients): the sensors' local fits that the model holds; it may hold none."""
+    return contexts_of(problem.model)[:, len(CONTEXT) :]
+
+
+def set_fits(problem: Problem, fits: Array) -> None:
+    """Give the sensors the coefficients of `System.fit`, for the last steps of the horizon."""
+    contexts = contexts_of(problem.model)
+    contexts[-len(fits) :, len(CONTEXT) :] = fits
+    set_values(problem.model.step_context.values(), contexts)
 
 
 def aim_at(problem: Problem, path: Trajectory) -> None:

@@ -1,13 +1,17 @@
 """What every requirement offers to the search, to verification and to diagnosis."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Slack
+from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.execution.trial import Trial
 from tlqg_pyomo.model.expressions import Component, Member
 from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.tape import Term
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,9 @@ class Stage:
     replanning: bool = False  # the robot is under way, so its start must be taken as it is
     thorough: bool = True  # go on until the rounds settle, and not only to a valid answer
     searching: bool = True  # if not, the model is only fitted to a path, with nothing to spare
+    averaged_noise: bool = True  # if not, the model's P is the paper's even under live margins
+    # By a requirement's name: the factor by which it asks for more, after a plan failed its trial.
+    caution: Mapping[str, Term] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +123,21 @@ class Requirement:
     def exact_values(self, path: Trajectory) -> list[tuple[Member, float]]:
         """Its fitted parameters, each with the value that makes its rows exact on `path`."""
         return []
+
+    def allowed_failures(self, path: Trajectory) -> float | None:
+        """The share of driven runs that may fail it. None if `path` need not be driven for it."""
+        return None
+
+    def rate(self, trial: Trial) -> Rate:
+        """How it fared in a trial. Only asked of one that has `allowed_failures`."""
+        raise NotImplementedError
+
+    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
+        """Its next `Stage.caution`, after a plan that was made with `caution` has failed it.
+
+        That makes up what the runs lacked, and the share `overshoot` of it more.
+        """
+        raise NotImplementedError
 
     def set_aside(self) -> list[Component]:
         """Its auxiliary constraints, such as a trust region, which a diagnosis switches off."""

@@ -40,6 +40,15 @@ class Scales:
         return np.array([row ** units[0] * column ** units[1] for row, column in spreads])
 
 
+def _own_costs(scenario: Scenario, guess: Trajectory) -> float:
+    """How much the `cost.terms` may change with the path: by as much as they vary along it."""
+    at = guess.times[:-1], guess.states[1:], guess.controls, guess.covariances[1:]
+    return sum(
+        float(np.nan_to_num(np.std(term.values(*at)), posinf=0)) * len(term.steps(scenario.horizon))
+        for term in scenario.cost_terms
+    )
+
+
 def scales_of(scenario: Scenario, guess: Trajectory) -> Scales:
     """Estimate the typical sizes from a first guess, the goal and the limits. None of them is 0."""
     robot, limits, plane = scenario.robot, scenario.limits, scenario.robot.plane
@@ -75,7 +84,7 @@ def scales_of(scenario: Scenario, guess: Trajectory) -> Scales:
     _, H, R = scenario.system.when(guess.times[middle]).linear_readings(guess.states[middle + 1])
     readings = np.sqrt((H @ guess.priors[middle] @ H.T + R).diagonal())
     effort = np.einsum("tii,i", scenario.control_weights, control**2).sum()
-    cost = max(paid, 1e-3 * effort) or 1.0
+    cost = max(paid, 1e-3 * effort, _own_costs(scenario, guess)) or 1.0
     return Scales(
         length,
         dict(zip((*robot.states, *robot.controls), (*size.tolist(), *control.tolist()))),

@@ -227,9 +227,13 @@ class World:
         """
         if times is None:
             return self.still.overlaps(robot, states, np.zeros(len(states)))
+        return self.depths(robot, _at_both_ends(states), _at_both_ends(times))
+
+    def depths(self, robot: Robot, moves: Array, spans: Array) -> Array:
+        """As `overlaps`, for moves (count, 2, nx) between two poses, at the times (count, 2)."""
         turns = robot.heading is not None and robot.body[:, :2].any()
         shares, radii = np.linspace(0, 1, _ARC_POINTS if turns else 2), robot.body[:, 2]
-        tracks = _ball_tracks(robot, states, shares)
+        tracks = _ball_tracks(robot, moves, shares)
         lines = shapely.linestrings(tracks.reshape(-1, len(shares), 2))
         every_radius, depth = np.tile(radii, len(tracks)), np.zeros(len(lines))
         line, _, gap = _within(list(self.still.shapes), self._still_tree, lines, every_radius)
@@ -240,21 +244,50 @@ class World:
         depth = depth.reshape(len(tracks), -1).max(axis=1)
 
         boxes = np.stack([tracks.min(axis=(1, 2)), tracks.max(axis=(1, 2))], axis=1)
-        spans = np.c_[times[:-1], times[1:]]
         for shape in self.moving:
-            for t in shape.may_meet(boxes, spans, np.full(len(spans), radii.max())):
-                begin, end = spans[t]
+            near = shape.may_meet(boxes, spans, np.full(len(spans), radii.max()))
+            for begin, end in dict.fromkeys(map(tuple, spans[near].tolist())):
+                then = near[(spans[near] == (begin, end)).all(axis=1)]
                 at = np.union1d(shares, (shape.knots(begin, end) - begin) / (end - begin or 1))
-                relative = _ball_tracks(robot, states[t : t + 2], at)[0]
+                relative = _ball_tracks(robot, moves[then], at)
                 relative -= shape.offset(begin + at * (end - begin))
                 gap = shapely.distance(shapely.linestrings(relative), shape.geometry) - shape.radius
-                depth[t] = max(depth[t], _depth(gap, radii).max())
+                depth[then] = np.maximum(depth[then], _depth(gap, radii).max(axis=1))
         return depth
 
+    def touched(self, robot: Robot, runs: Array, path: Array, times: Array) -> Array:
+        """(runs, K): on which steps each of many runs (runs, K + 1, nx) overlaps an obstacle.
 
-def _ball_tracks(robot: Robot, states: Array, shares: Array) -> Array:
-    """(steps, balls, shares, 2): each ball's centre at these shares of each step."""
-    poses = states[:-1, None] + shares[:, None] * np.diff(states, axis=0)[:, None]
+        They keep near one `path` (K + 1, nx). The exact test is slow, so it is made only where a
+        run strays from that path by as much as the path has to spare.
+        """
+        arm = np.hypot(*robot.body[:, :2].T).max() * (robot.heading is not None)
+        apart, turns = runs - path, np.diff(path[:, robot.heading or 0])
+        strays = np.hypot(*apart.T[robot.plane]).T + arm * np.abs(apart[..., robot.heading or 0])
+        strays = np.nan_to_num(np.maximum(strays[:, :-1], strays[:, 1:]), nan=-np.inf)
+        strays += arm * turns**2 / 8  # the path's own arcs, beyond its chords
+        reach, spare = strays.max(axis=0, initial=0), np.full(len(turns), np.inf)
+        for ball, radius in enumerate(robot.body[:, 2]):
+            chords = _at_both_ends(robot.centres(path)[:, ball])
+            step, _, gap = self.pieces_near(chords, _at_both_ends(times), reach + radius)
+            np.minimum.at(spare, step, gap - radius)
+        spare[self.overlaps(robot, path, times) > 0] = 0
+        hit = (strays >= spare) & np.isfinite(runs[:, 1:]).all(axis=-1)
+        if hit.any():
+            run, t = np.nonzero(hit)
+            ends = np.c_[t, t + 1]
+            hit[run, t] = self.depths(robot, runs[run[:, None], ends], times[ends]) > 0
+        return hit
+
+
+def _at_both_ends(values: Array) -> Array:
+    """(K, 2, ...): each step's first and last value, from (K + 1, ...)."""
+    return np.stack([values[:-1], values[1:]], axis=1)
+
+
+def _ball_tracks(robot: Robot, moves: Array, shares: Array) -> Array:
+    """(count, balls, shares, 2): each ball's centre at these shares of the moves (count, 2, nx)."""
+    poses = moves[:, :1] + shares[:, None] * np.diff(moves, axis=1)
     return robot.centres(poses).transpose(0, 2, 1, 3)
 
 

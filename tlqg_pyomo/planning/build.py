@@ -52,9 +52,11 @@ def build(scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
         model.states, initialize=floor, mutable=True, doc="keeps a singular covariance factorable"
     )
     model.u = pyo.Var(pyo.RangeSet(0, K - 1), list(robot.controls), doc="control")
+    has_margins = scenario.has_chances or scenario.risk_budget
+    fits = [f"fit {i}" for i in range(scenario.system.coefficients if has_margins else 0)]
     model.step_context = pyo.Param(
-        model.steps, CONTEXT, initialize=0.0, mutable=True,
-        doc="when each step begins, and how widely abs, min, max and hypot are rounded",
+        model.steps, [*CONTEXT, *fits], initialize=0.0, mutable=True,
+        doc="when each step begins, how widely its kinks are rounded, and its sensors' fits",
     )  # fmt: skip
     set_context(problem, "time", scenario.times[:-1])
 

@@ -55,7 +55,7 @@ def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis |
             constraint.deactivate()
             undo.callback(constraint.activate)
         for _ in range(problem.scenario.search.diagnosis_rounds if depends_on_path else 1):
-            fit_to(problem, path)
+            fit_to(problem, path, averaged_noise=True)
             if not (again := _solve_relaxed(problem, runner)) or not again.path.finite:
                 return found or again
             found, path = again, again.path

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.plan import Plan
@@ -11,8 +13,10 @@ from tlqg_pyomo.model.avoidance.separation import Separation, make_margins_live
 from tlqg_pyomo.model.chances.margin import make_chances_live
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.external import recursion_block
-from tlqg_pyomo.model.problem import Problem, fit_to, load
+from tlqg_pyomo.model.problem import Problem, fit_to, fits_of, load
+from tlqg_pyomo.model.requirement import Stage
 from tlqg_pyomo.planning.diagnosis import Unmet, diagnose
+from tlqg_pyomo.planning.driving import Verdict, drive
 from tlqg_pyomo.planning.guesses.first import curious_guess
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_in
@@ -20,10 +24,17 @@ from tlqg_pyomo.scenario.sections.models import check_stable
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.tape import Term
 
 Progress = Callable[[int, int], None]  # is told how many starts are done, and out of how many
 
 _LOCAL = "This is a local solver's finding, not a proof that no plan exists."
+
+
+def _same_path(result: LocalSolve, path: Trajectory) -> bool:
+    """Whether a start has ended at this optimum too, to within a hundredth of its extent."""
+    within = 0.01 * np.ptp(path.states, axis=0).max()
+    return bool(result.best and np.abs(result.best.path.states - path.states).max() <= within)
 
 
 class Multistart:
@@ -35,7 +46,7 @@ class Multistart:
         found = avoidance_of(problem)
         self.separation = found if isinstance(found, Separation) else None
         self.tried: list[LocalSolve] = []
-        self._best_duals: list[tuple[Member, float]] = []
+        self._duals: dict[LocalSolve, list[tuple[Member, float]]] = {}
 
     @property
     def best(self) -> LocalSolve:
@@ -66,28 +77,28 @@ class Multistart:
         if self.incumbent == math.inf:
             self._check_stable(self.tried[0].guess)
             self._explain_or_recover()
-        return self._plan()
+        return self._plan(self._drive_and_mend())
 
     def leave_model_at(self, plan: Plan) -> None:
         """Put the plan's path and multipliers into the model, if a later solve has moved it."""
         if self.best is not self.tried[-1] or self.scenario.world or self.problem.spread:
             load(self.problem, plan.path)
-        if self.best is not self.tried[-1]:
+        if self.best is not self.tried[-1] or fits_of(self.problem).any():
             fit_to(self.problem, plan.path)
             self.problem.model.dual.clear()
-            self.problem.model.dual.update(self._best_duals)
+            self.problem.model.dual.update(self._duals[self.best])
 
-    def _optimise(self, guess: Trajectory) -> LocalSolve:
+    def _optimise(self, guess: Trajectory, stage: Stage | None = None) -> LocalSolve:
         self.progress(len(self.tried), max(self._starts(), len(self.tried) + 1))
         if self.tried:
             load(self.problem, guess)
-        incumbent = self.incumbent
+        incumbent = math.inf if stage else self.incumbent  # a mend is finished, whatever it costs
         patience = self.settings.patience if incumbent < math.inf else None
         result = solve_locally(
-            self.problem, self.runner, guess, patience=patience, incumbent=incumbent
+            self.problem, self.runner, guess, stage or Stage(), patience, incumbent
         )
-        if self.edited and result.objective < incumbent:
-            self._best_duals = list(self.problem.model.dual.items())
+        if self.edited and result.best:
+            self._duals[result] = list(self.problem.model.dual.items())
         self.tried.append(result)
         return result
 
@@ -144,6 +155,38 @@ class Multistart:
             guesses += [curious_guess(self.scenario), surest]
         return guesses
 
+    def _drive_and_mend(self) -> Verdict:
+        """Drive the best plan, until one passes. Raises Unmet if none does.
+
+        A plan that fails is struck out, and solved again with margins as wide as its runs needed.
+        The next to be driven is the cheapest that is left, which may be one on another route.
+        """
+        settings, failures = self.settings, list[Verdict]()
+        cautions: dict[LocalSolve, tuple[dict[str, Term], float]] = {}  # and the next overshoot
+        while answer := (result := self.best).best:
+            verdict = drive(self.problem, answer.path, thorough=result in cautions)
+            if not verdict.failed:
+                return verdict
+            failures.append(verdict)
+            for twin in [one for one in self.tried if _same_path(one, answer.path)]:
+                twin.best, twin.failure = None, str(verdict)
+            if len(failures) <= settings.mends:
+                before, overshoot = cautions.get(result, ({}, settings.first_overshoot))
+                caution = verdict.caution(before, overshoot)
+                if "obstacles" in before and self.separation in verdict.failed:
+                    make_margins_live(self.problem, answer.path)  # keeping further off was in vain
+                cautions[self._optimise(answer.path, Stage(caution=caution))] = (
+                    caution,
+                    2 * overshoot,
+                )
+        nearest = min(failures, key=lambda verdict: verdict.shortfall)
+        raise Unmet(
+            f"no plan: {nearest}. Ask for less, allow more steps, widen the controls' limits, "
+            f"or sense better. {_LOCAL}",
+            nearest.shortfall,
+            only_risk=True,
+        )
+
     def _explain_or_recover(self) -> None:
         """Raise the reason why all guesses failed, unless looking for it turns up a plan."""
         problem, nearest = self.problem, min(self.tried, key=lambda result: result.risk)
@@ -170,7 +213,7 @@ class Multistart:
                 "`waypoints`, more `starts`, or wider solver limits"
             )
 
-    def _plan(self) -> Plan:
+    def _plan(self, verdict: Verdict) -> Plan:
         problem, answer = self.problem, self.best.best
         assert answer
         self._check_stable(answer.path)
@@ -185,6 +228,7 @@ class Multistart:
             objective=objective_of(problem.model).sense * answer.objective,
             live_margins=bool(self.separation and self.separation.live),
             multipliers=self.best.multipliers,
+            driven=tuple(verdict.rates.values()),
         )
 
     def _check_equations(self) -> None:

@@ -13,9 +13,10 @@ from tlqg_pyomo.execution.plan import FORMAT, SECTIONS, Edits, Plan
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.avoidance.separation import make_margins_live
-from tlqg_pyomo.model.problem import fit_to
+from tlqg_pyomo.model.problem import Problem, fit_to
 from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.choice import formulation_for
+from tlqg_pyomo.planning.driving import drive
 from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.loading import with_choices
 from tlqg_pyomo.planning.planner import exclusively
@@ -75,11 +76,21 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
                 f"{path}: {key}: not what the controls give in this scenario, so the file is "
                 f"damaged or was planned for another; {_AGAIN}"
             )
-    if faults := faults_of(plan, str(path)):
+    # Earlier versions counted on the noise at the planned poses, and their plans still open.
+    as_then = replace(scenario, search=replace(scenario.search, averaged_noise=False))
+    faults, problem = _verified(plan, str(path))
+    if faults and _verified(replace(plan, scenario=as_then), str(path))[0]:
         raise ScenarioError(
             f"{path}: the plan is not valid for this scenario ({'; '.join(faults)}); {_AGAIN}"
         )
-    return plan
+    verdict = drive(problem, plan.path)
+    for rate in verdict.rates.values():
+        if rate.refuted:
+            logging.getLogger("tlqg_pyomo").warning(
+                f"{path}: {rate.name}: {rate.asked:g} was asked, but driving this plan gives "
+                f"{rate}; for one that holds, {_AGAIN}"
+            )
+    return replace(plan, driven=tuple(verdict.rates.values()))
 
 
 def _tracking_by_cost(scenario: Scenario) -> Scenario:
@@ -119,8 +130,13 @@ def _edits(stored: dict[str, Json], scenario: Scenario, path: Path) -> Edits | N
     return Edits(scenario.horizon, statements, [item.text() for item in given["unstored"].items()])
 
 
-def faults_of(plan: Plan, source: str = "plan") -> list[str]:
-    """What a plan from elsewhere breaks of its scenario's requirements."""
+def faults_of(plan: Plan) -> list[str]:
+    """What a plan from elsewhere breaks of its scenario's requirements, by its prediction."""
+    return _verified(plan, "plan")[0]
+
+
+def _verified(plan: Plan, source: str) -> tuple[list[str], Problem]:
+    """A plan's faults, and the model that was built to find them. `source` names it in errors."""
     scenario = plan.scenario
     with exclusively():
         problem = build(scenario, formulation_for(scenario, None, plan.edits), plan.path)
@@ -136,7 +152,7 @@ def faults_of(plan: Plan, source: str = "plan") -> list[str]:
             risk, over = obstacles.risk(plan.path)
             faults.append(obstacles.collision(obstacles.depths(plan.path)))
             faults.append(over and f"collision_risk: it is {risk:.2g}")
-        return list(filter(None, faults))
+        return list(filter(None, faults)), problem
 
 
 def _read(path: Path) -> dict[str, Json]:

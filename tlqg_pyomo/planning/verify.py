@@ -7,12 +7,12 @@ import pyomo.environ as pyo
 from tlqg_pyomo.errors import ranges
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.expressions import Graph, deep_recursion, leaf_values
-from tlqg_pyomo.model.problem import Problem, given_values
+from tlqg_pyomo.model.problem import Problem, fits_of, given_values
 from tlqg_pyomo.model.requirement import Answer, Stage
 from tlqg_pyomo.model.slacks import measure, requirement_rows, room, sensitivity, size_of
 from tlqg_pyomo.planning.undefined import undefined_on
 from tlqg_pyomo.solvers.structure import objective_of
-from tlqg_pyomo.system.rollout import Trajectory, rollout
+from tlqg_pyomo.system.rollout import Trajectory, along, rollout
 from tlqg_pyomo.system.tape import altered
 
 TOLERANCE = 1e-6  # a constraint may be broken by what this share of its variables' sizes can mend
@@ -36,7 +36,11 @@ def verify(problem: Problem, stage: Stage = Stage()) -> Answer:  # noqa: B008 (i
     if problem.scenario.has_chances and not stage.replanning:
         as_solved = measure(problem, rows, given)[0]
         exact = [pair for one in problem.requirements for pair in one.exact_values(path)]
-        exact += problem.spread.pairs(problem.predict(path).loop.spread) if problem.spread else ()
+        exact += (
+            problem.spread.pairs(problem.predict(path).averaged.loop.spread)
+            if problem.spread
+            else ()
+        )
         given |= {id(member): value for member, value in exact}
     slacks, amounts = measure(problem, rows, given)
 
@@ -70,12 +74,18 @@ def _objective(
         return graph.at(leaf_values(graph, known | {id(model.obstacle_cost): 0.0}))[0]
 
     claimed, true = value_at({}), value_at(given)
-    due = true
-    if rounding := model.step_context[len(model.steps), "rounding"].value:  # as the solver saw it
+    # The solver's own figure has its shortfalls, its rounded kinks and its sensors' fits.
+    seen, fits = path, fits_of(problem)[first:]
+    if (rounding := model.step_context[len(model.steps), "rounding"].value) or fits.any():
         system = altered(problem.system_from(first), rounding=rounding)
-        seen = rollout(system, *problem.belief(first), path.controls)
-        due = value_at(given_values(problem, seen.states, seen.covariances))
-    agree = abs(claimed - due) <= 1e-4 * max(abs(due), 1e-2 * problem.scales.cost)
+        states = rollout(system, *problem.belief(first), path.controls).states
+        seen = along(system, states, path.controls, path.covariances[0], fits)
+    same = seen is path and not problem.scenario.has_chances
+    due = true if same else value_at(given_values(problem, seen.states, seen.covariances))
+    # A plug-in's formulation may leave those differences out.
+    agree = min(abs(claimed - due), abs(claimed - true)) <= 1e-4 * max(
+        abs(due), 1e-2 * problem.scales.cost
+    )
     fault = f"the solver's cost, {claimed:.6g}, is not that of the rollout, {due:.6g}"
     return objective.sense * true, [] if agree else [fault]
 

@@ -55,6 +55,9 @@ class SearchSettings:
     """The factor from one round to the next."""
 
     # Probabilities.
+    averaged_noise: bool = True
+    """Margins count on the sensors' noise averaged over the true spread, and not on that at the
+    planned pose. Only plans from older files are judged without it."""
     extra_margin: float = 0.004
     """The share that is asked beyond a margin, since the gains move with the path. It doubles
     whenever an answer falls short,"""
@@ -67,6 +70,20 @@ class SearchSettings:
     """With `goal.probability`, the last controls keep this much feedback clear of their limits,"""
     most_reserve: float = 0.5
     """but at most this share of a limit."""
+
+    # The check by driving, and the solves that mend a plan which fails it.
+    first_runs: int = 250
+    """A plan that is clearly safe passes after this many runs, or a few more for a small rate."""
+    runs: tuple[int, int] = (2000, 5000)
+    """Any other gets enough runs for 100 failures at the asked rate, within these bounds."""
+    driving_work: float = 2e9
+    """Runs are cut so that runs K n (n + readings)^2 is at most this, which takes a few seconds."""
+    negligible_risk: float = 1e-4
+    """A plan whose predicted risk is below this share of the budget is not driven for it."""
+    mends: int = 6
+    first_overshoot: float = 0.25
+    """A mend asks for this share more than the runs lacked, since a changed plan saturates
+    differently. It doubles with each further mend."""
 
     # Obstacles, as separating lines.
     lines: int = 4

@@ -14,7 +14,7 @@ from tlqg_pyomo.scenario.search import SearchSettings
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.system.algebra import shortest
 from tlqg_pyomo.system.system import Robot, System
-from tlqg_pyomo.system.tape import Array, Tape
+from tlqg_pyomo.system.tape import Array, Tape, Term
 
 FILTERS = ("sigma-point", "ekf", "linearised")
 Options = Mapping[str, float | str]  # of a solver
@@ -112,6 +112,19 @@ class Rule:
 
     def steps(self, horizon: int) -> range:
         return range(self.first % (horizon + 1), self.last % (horizon + 1) + 1)
+
+    def values(self, time: Term, x: Array, u: Array, P: Array) -> Array:
+        """(..., sides): its formulas after the step that begins at `time`. All may be batches.
+
+        They read the state x, the control u that led to it, and the filter's covariance P.
+        """
+        tape = self.sides.when(np.stack(np.broadcast_arrays(time, 0.0), axis=-1))
+        return tape(x, u, P[..., *self.entries.T])[0]
+
+    def excess(self, time: Term, x: Array, u: Array, P: Array) -> Array:
+        """By how much a constraint's `values` break it; at most 0 where it holds."""
+        gap = np.subtract(*np.moveaxis(self.values(time, x, u, P), -1, 0))
+        return {"<=": gap, ">=": -gap, "==": np.abs(gap)}[self.sign]
 
     def steps_after(self, elapsed: int, end: int) -> range:
         """Those still ahead in a run that is now to end at step `end`."""

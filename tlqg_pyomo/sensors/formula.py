@@ -198,7 +198,7 @@ class FormulaSensor(Sensor):
 
 
 def _noise(M: Array, extra: Array | None) -> Array:
-    """R = M M' (..., copies, r, r), with the variances `extra` (..., copies * r) on its diagonal."""
+    """R = M M' (..., copies, r, r), with `extra` (..., copies * r) added to its diagonal."""
     with np.errstate(all="ignore"):
         R = M @ M.mT
     if extra is not None and extra.size:

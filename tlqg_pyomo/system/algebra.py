@@ -47,7 +47,7 @@ def times(A: Array, x: Array) -> Array:
 
 
 def summed_squares(M: Array, axis: int) -> Array:
-    """The sum of M M' over one of the leading axes of matrices (..., m, n), counted from the end."""
+    """The sum of M M' over one leading axis of matrices (..., m, n), counted from the end."""
     side_by_side = np.moveaxis(M, axis, -2)
     wide = side_by_side.reshape(*side_by_side.shape[:-2], M.shape[axis] * M.shape[-1])
     return wide @ wide.mT

@@ -150,6 +150,8 @@ class Barrier(Avoidance):
             review = Review(Next.BACK, collision)
         else:
             risk, over_budget = self.risk(path)
+            if self.budget and not over_budget and risk * self.caution > self.budget:
+                over_budget = "collision_risk: the barrier does not keep driven runs within it"
             if not over_budget:
                 return Review()
             spreads = ball_spreads(self.robot, path.states, self.spreads(path))

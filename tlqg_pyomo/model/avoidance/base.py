@@ -7,6 +7,8 @@ The robot's body is a set of discs, called balls. Each is a row (forward, left, 
 import numpy as np
 
 from tlqg_pyomo.errors import ranges
+from tlqg_pyomo.execution.rates import Rate, aimed_failures
+from tlqg_pyomo.execution.trial import Trial
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement, Stage
@@ -15,7 +17,7 @@ from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.tape import Array, Term
 
 
 def ball_centre(robot: Robot, pose: Array, ball: Array, origin: Array) -> Array:
@@ -67,13 +69,34 @@ class Avoidance(Requirement):
         """
         if not self.budget:
             return np.zeros(path.covariances.shape)
-        spreads = self.problem.predict(path).state.copy()
+        spreads = self.problem.predict(path).true_spread.copy()
         spreads[0] *= not self.stage.replanning
         return spreads
 
     def encounters(self, path: Trajectory) -> Encounters:
         """The obstacle pieces near `path`, each with the chance that the true robot touches it."""
         return encounters(self.world, self.robot, path, self.spreads(path))
+
+    @property
+    def caution(self) -> float:
+        """The factor by which the predicted risk is to stay below the budget, after a trial."""
+        return self.stage.caution.get(self.name, 1.0)
+
+    def allowed_failures(self, path: Trajectory) -> float | None:
+        if not (self.active and self.budget):
+            return None
+        matters = self.encounters(path).risk.sum() > self.settings.negligible_risk * self.budget
+        return self.budget if matters else None
+
+    def rate(self, trial: Trial) -> Rate:
+        return trial.collision_rate()
+
+    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
+        """The predicted risk must fall by the factor by which too many runs collided."""
+        rate, predicted = self.rate(trial), self.encounters(trial.plan.path).risk.sum()
+        passing = max(aimed_failures(rate.allowed, rate.runs), 0.5)
+        too_many = max(rate.failures / passing, 1.1) ** (1 + 2 * overshoot)
+        return min(max(caution, rate.allowed / max(predicted, 1e-300)) * too_many, 1e12)
 
     def rows_in_use(self) -> list[Member]:
         """The constraint rows that hold a real obstacle since the last `refit`."""

@@ -108,7 +108,9 @@ class Separation(Avoidance):
         """A fence's margin, in standard deviations: all lines at it would add next to no risk."""
         if not self.budget:
             return 0.0
-        return min(-float(ndtri(_NEGLIGIBLE * self.budget / (len(self.in_use) or 1))), FAR)
+        return min(
+            -float(ndtri(_NEGLIGIBLE * self.budget / self.caution / (len(self.in_use) or 1))), FAR
+        )
 
     def _are_free(self, path: Trajectory, met: Encounters, lines: Lines) -> Array:
         """(lines,): True where the solver may turn a line and choose its margin; else a fence."""
@@ -185,7 +187,7 @@ class Separation(Avoidance):
             variable.lower, variable.upper = low, high
             variable.set_value(value, True)
 
-        allowed = self._budget_share * (self.budget or 1.0)
+        allowed = self._budget_share * (self.budget or 1.0) / self.caution
         reserve = settings.replan_budget_reserve if replanning else settings.budget_reserve
         lenient = not self.stage.thorough
         block.weight.value = 0.5 / allowed

@@ -2,10 +2,13 @@
 
 from itertools import product
 
+import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.chances import odds, places
-from tlqg_pyomo.model.chances.margin import Margin
+from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.model.chances.margin import Margin, passing_quantile
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirements.rules import OwnConstraint
@@ -60,13 +63,37 @@ class ChanceConstraint(Margin, OwnConstraint):
         rows = self.constraint
         return [] if rows is None else [t for t, row in rows.items() if row.active]
 
-    def _weights(self, path: Trajectory, extra: float) -> list[tuple[Member, float]]:
-        scenario, loop = self.problem.scenario, self.problem.predict(path).loop
+    def _weights(self, path: Trajectory, extra: Term) -> list[tuple[Member, float]]:
+        """`extra` is one share, or one for each step of the model."""
+        scenario, loop = self.problem.scenario, self.problem.predict(path).averaged.loop
         first = scenario.horizon - len(path.controls)
         steps = [t for t in self._active_steps() if t > first]
         values = odds(scenario, self.rule, path, loop, [t - first for t in steps])[1]
+        values *= (
+            np.broadcast_to(1 + extra, scenario.horizon)[[t - 1 for t in steps], None, None] ** 2
+        )
         weights = (self.model.chance_weight[self.name, t, *p] for t in steps for p in self._pairs)
-        return list(zip(weights, (values.ravel() * (1 + extra) ** 2).tolist()))
+        return list(zip(weights, values.ravel().tolist()))
+
+    def allowed_failures(self, path: Trajectory) -> float | None:
+        return super().allowed_failures(path) if self._active_steps() else None
+
+    def rate(self, trial: Trial) -> Rate:
+        return trial.constraint_rate(self.rule, self._active_steps())
+
+    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
+        """(K,): each step's margin is widened to what the runs needed there."""
+        assert self.rule.chance
+        scenario, path = self.problem.scenario, trial.plan.path
+        loop, steps = self.problem.predict(path).averaged.loop, range(1, len(path.states))
+        within = places(scenario, self.rule.chance.reads)
+        weights = odds(scenario, self.rule, path, loop, steps)[1]
+        margins = np.sqrt((weights * loop.spread[1:, within][..., within]).sum(axis=(1, 2)))
+        at = path.times[:-1], path.states[1:], path.controls, path.covariances[1:]
+        planned = self.rule.excess(*at)
+        driven = passing_quantile(trial.excesses[self.name], 1 - self._asked)
+        with np.errstate(all="ignore"):
+            return self._widened(caution, (driven - planned) / margins, driven / margins, overshoot)
 
     def _probabilities(self, path: Trajectory) -> tuple[float, float]:
         had = self.problem.predict(path).probabilities[self.name].min()

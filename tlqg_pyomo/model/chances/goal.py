@@ -6,7 +6,9 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.special import ndtri
 
-from tlqg_pyomo.model.chances.margin import Margin
+from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.model.chances.margin import Margin, passing_quantile
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement, Stage
@@ -74,18 +76,28 @@ class GoalProbability(Margin):
     def shortfalls(self) -> list[tuple[Member, float | None]]:
         return [(self.model.goal_shortfall, None)]
 
-    def _weights(self, path: Trajectory, extra: float) -> list[tuple[Member, float]]:
-        if extra and not self._rounds:  # a guess saturates unlike an optimum, so take no samples
+    def _weights(self, path: Trajectory, extra: Term) -> list[tuple[Member, float]]:
+        on_a_guess = not (self._rounds or self._stage.caution)
+        if extra and on_a_guess:  # which saturates unlike an optimum, so take no samples
             return [(self.model.goal_fit, 1 + extra)]
         goal, prediction = self.problem.scenario.goal, self.problem.predict(path)
         floor = [self.model.floor[name].value for name in self.model.target]
-        spread = prediction.state[-1][np.ix_(goal.index, goal.index)] + np.diag(floor)
+        spread = prediction.true_spread[-1][np.ix_(goal.index, goal.index)] + np.diag(floor)
         asked, misses = self._asked, prediction.misses
         formula = _quantile_of_distance(goal.error(path.states[-1]), spread, float(ndtri(asked)))
-        sampling_error = math.sqrt(asked * (1 - asked) / len(misses))
-        level = min(asked + 2 * sampling_error * bool(extra), 1)
-        sampled = np.quantile(misses, level, method="higher")
+        sampled = np.quantile(misses, asked, method="higher")
+        sampled = passing_quantile(misses, 1 - asked) if extra else sampled
         return [(self.model.goal_fit, float(sampled / formula * (1 + extra)))]
+
+    def rate(self, trial: Trial) -> Rate:
+        return trial.goal_rate()
+
+    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
+        """The factor by which the runs' distance from the goal's centre exceeds the predicted."""
+        sampled = self.problem.predict(trial.plan.path).misses
+        driven, predicted = (passing_quantile(m, 1 - self._asked) for m in (trial.misses, sampled))
+        lacking = (driven - self.problem.scenario.goal.radius) / predicted
+        return float(self._widened(caution, driven / predicted, lacking, overshoot))
 
     def _probabilities(self, path: Trajectory) -> tuple[float, float]:
         return self._asked, self.problem.predict(path).goal_probability

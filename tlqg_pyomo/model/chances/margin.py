@@ -10,15 +10,26 @@ have a better one, such a margin gives way at a price. Margins go *live*, and re
 
 import math
 
+import numpy as np
 import pyomo.environ as pyo
 
+from tlqg_pyomo.execution.rates import aimed_failures
 from tlqg_pyomo.model.chances.spread import add_spread
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Answer, Next, Requirement, Review, Stage
 from tlqg_pyomo.model.slacks import measure
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Term
+from tlqg_pyomo.system.tape import Array, Term
+
+_USED = 1e-3  # a shortfall beyond this share is more than the solver's tolerance
+_WIDEST = 30.0  # times its Gaussian size, beyond which no trial widens a margin
+
+
+def passing_quantile(samples: Array, allowed: float) -> Array:
+    """The value that so few of the runs (..., runs) exceed that a trial would be passed."""
+    runs = samples.shape[-1]
+    return np.sort(samples)[..., runs - 1 - aimed_failures(allowed, runs)]
 
 
 def make_chances_live(problem: Problem, path: Trajectory) -> None:
@@ -45,7 +56,7 @@ class Margin(Requirement):
         """Write its rows again, now that `live` has changed."""
         raise NotImplementedError
 
-    def _weights(self, path: Trajectory, extra: float) -> list[tuple[Member, float]]:
+    def _weights(self, path: Trajectory, extra: Term) -> list[tuple[Member, float]]:
         """Each weight with its value on `path`, for a margin that is wider by the share `extra`."""
         raise NotImplementedError
 
@@ -58,10 +69,13 @@ class Margin(Requirement):
         self._extra = self.problem.scenario.search.extra_margin * stage.searching
 
     def refit(self, path: Trajectory) -> None:
-        for parameter, value in self._weights(path, self._extra) + self._held_spread(path):
+        extra = (1 + self._extra) * self._stage.caution.get(self.name, 1.0) - 1
+        for parameter, value in self._weights(path, extra) + self._held_spread(path):
             parameter.value = value
-        for shortfall, most in () if self.live else self.shortfalls():
-            shortfall.upper = most
+        # A margin that a trial has widened may be out of reach. The next trial judges what is left.
+        elastic = not self.live or self.name in self._stage.caution
+        for shortfall, most in () if self._stage.replanning else self.shortfalls():
+            shortfall.upper = most if elastic else 0
 
     def exact_values(self, path: Trajectory) -> list[tuple[Member, float]]:
         in_full = [(shortfall, 0.0) for shortfall, _ in self.shortfalls()]
@@ -84,12 +98,23 @@ class Margin(Requirement):
         self._extra *= 2 if self._rounds > 1 else 1  # the first fit was only to a guess
         return Review(Next.ONWARD)
 
+    def allowed_failures(self, path: Trajectory) -> float | None:
+        asked = self._probabilities(path)[0]
+        return 1 - asked if asked and self.active else None
+
+    def _widened(self, caution: Term, needed: Term, lacking: Term, overshoot: float) -> Term:
+        """The new factor on a margin, from the one that the runs `needed` and what they lacked."""
+        wanted = needed + overshoot * np.maximum(lacking, 0)
+        return np.clip(np.nan_to_num(wanted, nan=1.0), caution, _WIDEST)
+
     def _binds(self, answer: Answer) -> bool:
         """Whether it shaped the answer. If not, a better fit would change nothing."""
         return any(slack.binding for slack in answer.slacks if slack.name == self.name)
 
     def _is_costly(self, answer: Answer) -> bool:
         """Whether the answer would gain much, to first order, if the spread were 0."""
+        if any(shortfall.value > _USED for shortfall, _ in self.shortfalls()):
+            return True
         rows = [row for row in self.model.component(self.component_name).values() if row.active]
         none = {id(entry): 0.0 for entry in self.model.scenario_data.held_spread.values()}
         slacks, room = measure(self.problem, rows, {})
@@ -124,7 +149,7 @@ class Margin(Requirement):
         if self.live:
             return []
         spread, place = (
-            self.problem.predict(path).loop.spread,
+            self.problem.predict(path).averaged.loop.spread,
             self.problem.scenario.loop_names.index,
         )
         entries = self.model.scenario_data.held_spread.items()

@@ -1,0 +1,91 @@
+"""How often driven runs failed a requirement, and what that says about its probability."""
+
+import math
+from dataclasses import dataclass
+
+from tlqg_pyomo.files import Json
+
+_Z = 1.959964  # the normal quantile of a 95% interval
+_FEWEST_EXPECTED = 10  # failures at the allowed rate, below which the runs cannot vouch for it
+
+
+def wilson_interval(count: float, runs: int) -> tuple[float, float]:
+    """Wilson's 95% interval for the chance of something that happened in `count` of the runs."""
+    middle = (count + _Z**2 / 2) / (runs + _Z**2)
+    half = _Z * math.sqrt(count * (1 - count / runs) + _Z**2 / 4) / (runs + _Z**2)
+    return max(middle - half, 0.0), min(middle + half, 1.0)
+
+
+def _below(allowed: float, runs: int, errors: float) -> float:
+    """The count of failures that lies so many standard errors below the rate `allowed`."""
+    return runs * allowed - errors * math.sqrt(runs * allowed * (1 - allowed))
+
+
+def aimed_failures(allowed: float, runs: int) -> int:
+    """The count to aim at, so that the rate `allowed` is confirmed with a little to spare."""
+    return int(max(_below(allowed, runs, _Z + 0.5), 0.3 * allowed * runs))
+
+
+@dataclass(frozen=True)
+class Rate:
+    """One requirement's result in a check by driving.
+
+    `asked`, `driven` and `interval` are as the scenario puts it: the chance that a constraint holds
+    or that the goal is reached, but for `collision_risk` the chance of a collision.
+    """
+
+    name: str
+    asked: float
+    failures: int
+    runs: int
+    step: int | None = None  # a constraint's worst
+    is_risk: bool = False
+
+    @property
+    def allowed(self) -> float:
+        """The share of runs that may fail."""
+        return self.asked if self.is_risk else 1 - self.asked
+
+    @property
+    def driven(self) -> float:
+        return self._counted / self.runs
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return wilson_interval(self._counted, self.runs)
+
+    @property
+    def _counted(self) -> int:
+        return self.failures if self.is_risk else self.runs - self.failures
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether the whole interval is on the safe side of what was asked."""
+        return self.failures <= _below(self.allowed, self.runs, _Z)
+
+    @property
+    def refuted(self) -> bool:
+        """Whether the whole interval is on the unsafe side."""
+        return wilson_interval(self.failures, self.runs)[0] > self.allowed
+
+    @property
+    def too_small(self) -> bool:
+        """Whether the allowed failures are too rare for so few runs to rule on."""
+        return self.allowed * self.runs < _FEWEST_EXPECTED - 1e-9
+
+    @property
+    def holds(self) -> bool:
+        """Doubt counts against a plan, unless the rate is too small to sample.
+
+        Such a rate rests on the Gaussian figure, as long as the runs do not refute that.
+        """
+        return self.confirmed or (self.too_small and not self.refuted)
+
+    def as_json(self) -> dict[str, Json]:
+        keys = "name", "asked", "driven", "interval", "runs", "step", "confirmed"
+        return {key: getattr(self, key) for key in keys}
+
+    def __str__(self) -> str:
+        low, high = self.interval
+        where = "" if self.step is None else f" at step {self.step}"
+        return f"{self.driven:.3f}{where} ({low:.3f} to {high:.3f}, over {self.runs:,} runs)"

@@ -1,0 +1,70 @@
+"""A plan on trial: a batch of robots drives it, and each requirement's failures are counted."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from tlqg_pyomo import deadline
+from tlqg_pyomo.execution.batch import drive_batch, true_starts
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.scenario.types import Rule, Truth
+from tlqg_pyomo.system.algebra import one_thread
+from tlqg_pyomo.system.tape import Array
+
+_SEED = 20160811  # any fixed number, so that plans are repeatable; `simulate` starts from others
+
+
+class Trial:
+    """So many runs that track a plan to its end, in a world that is just as its scenario models it.
+
+    The scenario's `truth` has no part in it, since that is what the planner does not know. A run
+    that leaves the domain of its formulas fails everything from there on.
+    """
+
+    def __init__(self, plan: Plan, runs: int) -> None:
+        scenario = replace(plan.scenario, truth=Truth(plan.scenario.system, 1.0, 0.0, {}, 0.0))
+        self.plan, self.runs, rng = plan, runs, np.random.default_rng(_SEED)
+        states = [true_starts(scenario, rng, runs)]
+        excesses: dict[Rule, list[Array]] = {r: [] for r in scenario.constraints if r.chance}
+        with one_thread(runs):
+            for time, now in zip(plan.path.times, drive_batch(scenario, plan, states[0], rng)):
+                deadline.check("driving the plan")
+                states.append(now.states)
+                for rule, found in excesses.items():
+                    at = now.states, now.controls, now.estimate.covariance
+                    found.append(rule.excess(time, *at))
+        self.states = np.stack(states, axis=1)  # (runs, K + 1, nx): the true ones
+        # (K, runs) for each constraint with a probability: by how much a run breaks it at a step.
+        self.excesses = {rule.name: _worst_if_nan(np.array(e)) for rule, e in excesses.items()}
+
+    @cached_property
+    def misses(self) -> Array:
+        """(runs,): the true state's distance from the goal's centre at the plan's end."""
+        return _worst_if_nan(self.plan.scenario.goal.distance(self.states[:, -1]))
+
+    def goal_rate(self) -> Rate:
+        goal = self.plan.scenario.goal
+        assert goal.probability
+        outside = np.count_nonzero(self.misses > goal.radius)
+        return Rate("goal_probability", goal.probability, int(outside), self.runs)
+
+    def constraint_rate(self, rule: Rule, steps: Sequence[int]) -> Rate:
+        """Its rate at the worst of these steps."""
+        assert rule.chance
+        broken = np.count_nonzero(self.excesses[rule.name][np.subtract(steps, 1)] > 0, axis=1)
+        worst = steps[broken.argmax()]
+        return Rate(rule.name, rule.chance.probability, int(broken.max()), self.runs, worst)
+
+    def collision_rate(self) -> Rate:
+        scenario, path = self.plan.scenario, self.plan.path
+        assert scenario.world and scenario.risk_budget
+        hit = scenario.world.touched(scenario.robot, self.states, path.states, path.times)
+        failed = np.count_nonzero(hit.any(axis=1) | ~np.isfinite(self.states[:, -1]).all(axis=1))
+        return Rate("collision_risk", scenario.risk_budget, int(failed), self.runs, is_risk=True)
+
+
+def _worst_if_nan(amounts: Array) -> Array:
+    return np.where(np.isnan(amounts), np.inf, amounts)

@@ -1,0 +1,85 @@
+"""The check by driving: whether a plan's probabilities hold for robots that really track it.
+
+The margins in the model rest on Gaussians and on a linear closed loop. A robot whose controls
+saturate, or whose errors have heavy tails, does worse. So a plan is driven before it is returned.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirement import Requirement
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.tape import Term
+
+_FEWEST_RUNS = 100  # however large the robot is
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """What a check by driving found. It has no trial if no requirement needed one."""
+
+    trial: Trial | None
+    rates: Mapping[Requirement, Rate]
+
+    @property
+    def failed(self) -> dict[Requirement, Rate]:
+        return {requirement: rate for requirement, rate in self.rates.items() if not rate.holds}
+
+    @property
+    def shortfall(self) -> float:
+        """The sum of the shares of runs that failed beyond what was allowed."""
+        return sum(abs(rate.driven - rate.asked) for rate in self.failed.values())
+
+    def caution(self, before: Mapping[str, Term], overshoot: float) -> dict[str, Term]:
+        """The `Stage.caution` for a solve that is to mend the plan, whose own was `before`."""
+        assert self.trial
+        return {**before} | {
+            one.name: one.caution_after(self.trial, before.get(one.name, 1.0), overshoot)
+            for one in self.failed
+        }
+
+    def __str__(self) -> str:
+        return "; ".join(
+            f"{rate.name}: the budget of {rate.asked:g} cannot be met when the plan is driven; "
+            f"the least risk found is {rate}"
+            if rate.is_risk
+            else f"{rate.name}: a probability of {rate.asked:g} cannot be met when the plan is "
+            f"driven; the most found is {rate}"
+            for rate in self.failed.values()
+        )
+
+
+def drive(problem: Problem, path: Trajectory, thorough: bool = False) -> Verdict:
+    """Judge `path` on each requirement that has a probability.
+
+    Unless `thorough`, a small trial comes first, which a plan with room to spare passes.
+    """
+    asked = {one: one.allowed_failures(path) for one in problem.requirements}
+    allowed = {one: share for one, share in asked.items() if share}
+    verdict, plan = Verdict(None, {}), Plan(problem.scenario, path, "", "")
+    for runs in _sizes(problem.scenario, [*allowed.values()])[-1 if thorough else 0 :]:
+        trial = Trial(plan, runs)
+        verdict = Verdict(trial, {one: one.rate(trial) for one in allowed})
+        if all(rate.confirmed for rate in verdict.rates.values()):
+            break
+    return verdict
+
+
+def _sizes(scenario: Scenario, allowed: list[float]) -> list[int]:
+    """The runs of the small trial and of the full one, for these allowed shares of failures."""
+    if not allowed:
+        return []
+    settings, n = scenario.search, len(scenario.mean)
+    work = scenario.horizon * n * (n + len(scenario.system.readings)) ** 2
+    affordable = max(int(settings.driving_work / work), _FEWEST_RUNS)
+    full = min(round(np.clip(100 / min(allowed), *settings.runs)), affordable)
+    small = max(settings.first_runs, math.ceil(6 / min(allowed)))
+    return [small, full] if 2 * small <= full else [full]
