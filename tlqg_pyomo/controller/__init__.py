@@ -11,11 +11,12 @@ from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.background.executor import BackgroundExecutor
 from tlqg_pyomo.execution.controller import NewTask
 from tlqg_pyomo.execution.loop import check_same_robot
-from tlqg_pyomo.execution.plan import Plan, edited_scenario
+from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.execution.stopping.safety import safe_steps
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.files import Json
+from tlqg_pyomo.planning.edits.carrying import edited_scenario
 from tlqg_pyomo.planning.loading import load_update
 from tlqg_pyomo.scenario.changes import same_requirements, sharing_parts
 from tlqg_pyomo.scenario.types import Scenario

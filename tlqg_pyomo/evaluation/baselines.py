@@ -8,8 +8,9 @@ import numpy as np
 from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.controller import Executor
-from tlqg_pyomo.execution.plan import Plan, edited_scenario
+from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.planning import planner
+from tlqg_pyomo.planning.edits.carrying import edited_scenario
 from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.types import Scenario
 

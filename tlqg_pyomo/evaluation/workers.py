@@ -11,7 +11,7 @@ from tlqg_pyomo.errors import MachineError, in_brief
 from tlqg_pyomo.evaluation.planners import MACHINE_FAULTS, Entrant
 from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.evaluation.tally import Record
-from tlqg_pyomo.execution.plan import edited_scenario
+from tlqg_pyomo.planning.edits.carrying import edited_scenario
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import trial

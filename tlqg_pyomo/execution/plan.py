@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -10,7 +10,6 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.files import Json, write_json
-from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
@@ -46,6 +45,7 @@ class Multipliers:
 
     on_bounds: Array
     on_rows: Array
+    curvature: Array | None = None  # of an external block, if the solve had to learn that
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,26 +175,3 @@ class Plan:
         return (
             f"<Plan for {self.scenario.name!r}: {len(self.controls)} steps, cost {self.cost:.6g}>"
         )
-
-
-def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
-    """`scenario` with the start, goal and switches that were changed in the plan's model.
-
-    An edit wins over the section that it was made on. If `scenario` has another, that one stays.
-    A horizon of `auto` grows to the plan's, which the planner may have lengthened.
-    """
-    scenario = long_enough_for(scenario, len(plan.controls))
-    for name, statement in plan.edits.fields.items() if plan.edits else ():
-        section, edited = SECTIONS[name], getattr(plan.scenario, name)
-        written, given = plan.scenario.content.get(section), scenario.content.get(section)
-        if name == "disabled":
-            if not edited <= scenario.disabled:
-                scenario = replace(scenario, disabled=edited | scenario.disabled)
-            continue
-        made_on_it = given in (statement.get("was", given), written)
-        if made_on_it and getattr(scenario, name) is not edited:
-            content = {**scenario.content, section: written}
-            scenario = replace(scenario, content=content, **{name: edited})
-    if plan.edits and plan.edits.lost:
-        scenario = replace(scenario, execution=replace(scenario.execution, replanning="off"))
-    return scenario

@@ -24,7 +24,7 @@ from tlqg_pyomo.scenario.sections.models import check_stable
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Term
+from tlqg_pyomo.system.tape import Array, Term
 
 Progress = Callable[[int, int], None]  # is told how many starts are done, and out of how many
 
@@ -161,16 +161,20 @@ class Multistart:
         A plan that fails is struck out, and solved again with margins as wide as its runs needed.
         The next to be driven is the cheapest that is left, which may be one on another route.
         """
-        settings, failures = self.settings, list[Verdict]()
+        settings, failures, driven = self.settings, list[Verdict](), list[Array]()
         cautions: dict[LocalSolve, tuple[dict[str, Term], float]] = {}  # and the next overshoot
         while answer := (result := self.best).best:
             verdict = drive(self.problem, answer.path, thorough=result in cautions)
             if not verdict.failed:
                 return verdict
+            stuck = any(
+                np.allclose(answer.path.controls, u, 0, 1e-6 * abs(u).max()) for u in driven
+            )
+            driven.append(answer.path.controls)
             failures.append(verdict)
             for twin in [one for one in self.tried if _same_path(one, answer.path)]:
                 twin.best, twin.failure = None, str(verdict)
-            if len(failures) <= settings.mends:
+            if len(failures) <= settings.mends and not stuck:
                 before, overshoot = cautions.get(result, ({}, settings.first_overshoot))
                 caution = verdict.caution(before, overshoot)
                 if "obstacles" in before and self.separation in verdict.failed:

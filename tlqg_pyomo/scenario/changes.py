@@ -213,7 +213,7 @@ def restated_requirements(old: Scenario, new: Scenario) -> frozenset[str]:
     def stated(scenario: Scenario) -> Content:
         content, limits = scenario.content, scenario.content["limits"]
         return {
-            "goal": content["goal"],
+            **dict.fromkeys(("goal", "goal_probability", "control_reserve"), content["goal"]),
             "control_norm": limits.get("control_norm"),
             "control_limits": limits.get("controls"),
             "control_rates": limits.get("control_rates"),

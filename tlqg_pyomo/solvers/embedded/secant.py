@@ -24,7 +24,7 @@ def pays(block: Recursion, constrained: bool) -> bool:
 
 
 class SecantProgram(Program):
-    """A `Program` with a Hessian, whose part for the block is learnt anew in each solve."""
+    """A `Program` with a Hessian, whose part for the block is learnt during the solve."""
 
     def __init__(self, compiled: Compiled, block: Recursion, tied: Array) -> None:
         super().__init__(compiled, block, tied)
@@ -38,9 +38,14 @@ class SecantProgram(Program):
         )
 
     def start(self, given: Array) -> None:
-        self._curvature = np.zeros((len(self._at),) * 2)
+        self.curvature = np.zeros((len(self._at),) * 2)
         self._last: tuple[Array, Slope] | None = None
         super().start(given)
+
+    def resume(self, curvature: Array | None) -> None:
+        """After `start`: begin with what a solve of much the same problem has learnt."""
+        if curvature is not None and curvature.shape == self.curvature.shape:
+            self.curvature = curvature.copy()
 
     def hessianstructure(self) -> tuple[Array, Array]:
         """The lower triangle, row by row."""
@@ -51,11 +56,11 @@ class SecantProgram(Program):
         if self._last and weight:  # without weight it is a restoration, with other multipliers
             before, slope_before = self._last
             change = slope(weight, multipliers) - slope_before(weight, multipliers)
-            miss = change[at] - self._curvature @ (step := (moves - before)[at])
+            miss = change[at] - self.curvature @ (step := (moves - before)[at])
             if abs(miss @ step) > _LEAST_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):
-                self._curvature += np.outer(miss, miss) / (miss @ step)
+                self.curvature += np.outer(miss, miss) / (miss @ step)
         self._last = moves.copy(), slope
         own = np.array(multipliers[: len(self.compiled.rows)])
         exact = self._exact(self.whole(moves), self.given, np.array([float(weight)]), own)
-        learnt = self._curvature[self._triangle] * bool(weight)
+        learnt = self.curvature[self._triangle] * bool(weight)
         return np.bincount(self._adds_to, np.r_[exact, learnt], len(self._entries))

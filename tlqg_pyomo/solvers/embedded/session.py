@@ -113,11 +113,14 @@ class Session:
         for_bounds, for_rows = -c.cost_scale * c.scale, -c.cost_scale / c.row_scale
         for_rows = np.r_[for_rows, np.ones(len(bounds) - len(for_rows))]  # the block's own rows
         multipliers: tuple[Array, ...] = ()
+        secant = program if isinstance(program, SecantProgram) else None
         sizes = warm and (len(warm.on_bounds), len(warm.on_rows))
         if warm and c.curved and sizes == (len(box), len(bounds)):
             has_bound = np.isfinite(bounds).any(axis=1)
             multipliers = for_bounds * warm.on_bounds, has_bound * for_rows * warm.on_rows
             options = {**_WARM, **options}
+            if secant:
+                secant.resume(warm.curvature)
 
         began = time.perf_counter()
         with one_thread(len(program.block.scenario.mean) if program else 0):
@@ -129,7 +132,8 @@ class Session:
                 variable.set_value(value, True)
             if program:
                 program.block.load_outputs()
-        found = Multipliers(answer.on_box / for_bounds, answer.on_rows / for_rows)
+        learnt = secant.curvature if secant else None
+        found = Multipliers(answer.on_box / for_bounds, answer.on_rows / for_rows, learnt)
         if isinstance(duals := model.component("dual"), pyo.Suffix) and duals.import_enabled():
             duals.clear()
             duals.update(zip(c.rows, found.on_rows.tolist()))

@@ -1,0 +1,30 @@
+"""The edits of a plan's model, carried over to the scenario in which the plan is driven."""
+
+from dataclasses import replace
+
+from tlqg_pyomo.execution.plan import SECTIONS, Plan
+from tlqg_pyomo.scenario.changes import long_enough_for
+from tlqg_pyomo.scenario.types import Scenario
+
+
+def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
+    """`scenario` with the start, goal and switches that were changed in the plan's model.
+
+    An edit wins over the section that it was made on. If `scenario` has another, that one stays.
+    A horizon of `auto` grows to the plan's, which the planner may have lengthened.
+    """
+    scenario = long_enough_for(scenario, len(plan.controls))
+    for name, statement in plan.edits.fields.items() if plan.edits else ():
+        section, edited = SECTIONS[name], getattr(plan.scenario, name)
+        written, given = plan.scenario.content.get(section), scenario.content.get(section)
+        if name == "disabled":
+            if not edited <= scenario.disabled:
+                scenario = replace(scenario, disabled=edited | scenario.disabled)
+            continue
+        made_on_it = given in (statement.get("was", given), written)
+        if made_on_it and getattr(scenario, name) is not edited:
+            content = {**scenario.content, section: written}
+            scenario = replace(scenario, content=content, **{name: edited})
+    if plan.edits and plan.edits.lost:
+        scenario = replace(scenario, execution=replace(scenario.execution, replanning="off"))
+    return scenario
