@@ -1,12 +1,15 @@
 """When a run may end: being in the goal is no arrival while there is more to do."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import goal_probability
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.scenario.types import Goal, Scenario
+from tlqg_pyomo.system.tape import Array
 
 _RIM = 1.001  # times the radius: a plan ends on the goal's rim only as exactly as its solver did
+_SAMPLING = 0.03  # more than `goal_probability` is ever off by
 
 
 def promises_goal(scenario: Scenario, plan: Plan) -> bool:
@@ -22,6 +25,52 @@ def earliest_end(scenario: Scenario) -> int:
     """
     rules = [rule for rule in scenario.constraints if rule.name not in scenario.disabled]
     return max((rule.first for rule in rules if rule.first > 1), default=0)
+
+
+def last_due(scenario: Scenario, end: int) -> int:
+    """The step up to which a run must be driven, if its plan ends at step `end` of the run.
+
+    A `goal.probability` needs the whole plan. Ending as soon as the belief is sure enough would cut
+    short just the runs that were going to be surer, and so lower the rate. A constraint must have
+    begun, and one with a probability must be over, unless it simply lasts as long as the run does.
+    """
+    if scenario.goal.probability and not scenario.is_off("goal_probability"):
+        return max(end, earliest_end(scenario))
+    due = [earliest_end(scenario)]
+    for rule in scenario.constraints:
+        steps = rule.steps_after(0, end)
+        if steps and rule.name not in scenario.disabled and (rule.first, rule.last) != (1, -1):
+            due.append(steps[-1] if rule.chance else steps[0] * (rule.first < 0))
+    return max(due)
+
+
+def has_goal_ball(scenario: Scenario) -> bool:
+    """Whether there is a goal that a belief can be in. If not, a run ends with its plan."""
+    return scenario.goal.radius > 0 and "goal" not in scenario.disabled
+
+
+def arrived(scenario: Scenario, plan: Plan, step: int, means: Array, covariances: Array) -> Array:
+    """(runs,): which runs that track `plan` without replans have reached their goal at this step.
+
+    Their beliefs are `means` (runs, nx) and `covariances` (runs, nx, nx). This is the Controller's
+    rule, but for its doubts about a gate's rejections. A run ends at the first step at which this
+    holds, and else with the plan or at `max_steps`.
+    """
+    goal, wanted, K = scenario.goal, scenario.execution.goal_probability, len(plan.controls)
+    if not has_goal_ball(scenario):
+        return np.full(len(means), step >= K)
+    sure = np.zeros(len(means), bool)
+    if step < max(last_due(scenario, K), return_step(goal, plan)):
+        return sure
+    # The goal lies within the half-space at its nearest point, whose chance is quick to compute.
+    errors, spreads = goal.error(means), covariances[:, goal.index][..., goal.index]
+    distances = goal.distance(means)
+    with np.errstate(all="ignore"):
+        sigmas = np.sqrt(np.einsum("ri,rij,rj->r", errors, spreads, errors)) / distances
+        ruled_out = ndtr((goal.radius - distances) / sigmas) < wanted - _SAMPLING
+    for run in np.flatnonzero(~ruled_out & np.isfinite(distances + spreads.sum(axis=(1, 2)))):
+        sure[run] = goal_probability(goal, means[run], covariances[run]) > wanted
+    return sure
 
 
 def return_step(goal: Goal, plan: Plan) -> int:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.execution.arrival import earliest_end, return_step
+from tlqg_pyomo.execution.arrival import has_goal_ball, last_due, return_step
 from tlqg_pyomo.execution.beliefs import best_goal_probability, goal_probability
 from tlqg_pyomo.execution.estimation.history import History
 from tlqg_pyomo.execution.estimation.step import Step
@@ -65,8 +65,7 @@ class Loop(ABC):
     def _use(self, scenario: Scenario) -> None:
         """Set the scenario, and all that follows from it alone."""
         self._scenario = scenario
-        self._goal_is_ball = scenario.goal.radius > 0 and "goal" not in scenario.disabled
-        self._earliest_end = earliest_end(scenario)
+        self._goal_is_ball = has_goal_ball(scenario)
         self.readings = list(scenario.system.labels)
 
     @abstractmethod
@@ -237,13 +236,18 @@ class Loop(ABC):
             where = f"max_steps ({rules.max_steps})" if out_of_steps else "the plan's end"
             self.reason = f"stopped at {where} {objection}"
 
+    def _has_more_to_drive(self) -> bool:
+        """Whether a part of the trip is left, so that being in the goal is no arrival yet."""
+        end = self.steps - self._progress + len(self.plan.controls)
+        return self.steps < last_due(self._scenario, end) or self._progress < self._return_step
+
     def _objection_to_arrival(self, chance: float, with_advice: bool) -> str:
         """Why a belief with this `chance` of being in the goal is no arrival; else empty."""
         goal, wanted = self._scenario.goal, self._scenario.execution.goal_probability
         if doubt := self._doubt():
             return f"with the belief in doubt: {doubt}"
         if chance > wanted:
-            early = self.steps < self._earliest_end or self._progress < self._return_step
+            early = self._has_more_to_drive()
             return "in the goal, but with a part of the trip still to drive" if early else ""
         objection = f"with a goal probability of {chance:.2f}, short of goal_probability {wanted:g}"
         if (

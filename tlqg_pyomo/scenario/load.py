@@ -206,7 +206,7 @@ def read_scenario(
         collision_risk=None if risk.value is None else risk.probability(),
         starts=top["starts"].integer(1, 1000) if top.given("starts") else None,
         waypoints=np.reshape([point.vector("xy") for point in top["waypoints"].items()], (-1, 2)),
-        execution=settings.read_execution(top["execution"], robot, Wx, Wu),
+        execution=settings.read_execution(top["execution"], robot, Wx, Wu, goal),
         truth=settings.read_truth(top["truth"], system, parameters, lambda c: read_system(c)[0]),
         map=found,
         folder=folder.absolute(),

@@ -9,7 +9,7 @@ from tlqg_pyomo.errors import unknown
 from tlqg_pyomo.scenario.angles import angular
 from tlqg_pyomo.scenario.sections.rules import likely, read_weights, with_landmarks
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
-from tlqg_pyomo.scenario.types import FILTERS, Barrier, Execution, Truth
+from tlqg_pyomo.scenario.types import FILTERS, Barrier, Execution, Goal, Truth
 from tlqg_pyomo.system.system import Robot, System
 from tlqg_pyomo.system.tape import Array
 
@@ -37,7 +37,7 @@ def tracking_weights(Wx: Array) -> Array:
     return Wx + left_out @ left_out.T
 
 
-def read_execution(entry: Entry, robot: Robot, Wx: Array, Wu: Array) -> Execution:
+def read_execution(entry: Entry, robot: Robot, Wx: Array, Wu: Array, goal: Goal) -> Execution:
     keys = ["filter", "replanning", "replan_distance", "goal_probability", "max_steps", "tracking"]
     section, horizon = entry.fields([], [*keys, "gate", "replan_seconds"]), len(Wx)
     tracking = section["tracking"].fields([], ["state", "control"])
@@ -55,7 +55,7 @@ def read_execution(entry: Entry, robot: Robot, Wx: Array, Wu: Array) -> Executio
         if replanning.value is False
         else replanning.choice("rule", ["remaining", "paper", "off"]),
         section["replan_distance"].number(0) if section.given("replan_distance") else None,
-        section.otherwise("goal_probability", 0.95).probability(),
+        section.otherwise("goal_probability", goal.probability or 0.95).probability(),
         section.otherwise("max_steps", 4 * horizon).integer(1, 1e6),
         Wx,
         Wu,
