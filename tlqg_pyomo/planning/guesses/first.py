@@ -40,7 +40,7 @@ def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
 
 def _backwards(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
     """Whether a steered robot does better in reverse: it keeps up better, or has less to turn."""
-    if not (per_step.nonholonomic and scenario.search.guesses.reverse):
+    if not (per_step.nonholonomic and scenario.search.guesses.may_reverse):
         return False
     turning, lag = [], []
     for backwards in (False, True):
@@ -57,7 +57,7 @@ def _backwards(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
 def _driven(scenario: Scenario, route: Array, per_step: StepLimits) -> Trajectory:
     """The guess that drives along `route`, lingering where sensing is good."""
     (states,) = timed(scenario, [route], per_step, _backwards(scenario, route, per_step))
-    if scenario.obstacles:
+    if scenario.obstacles and scenario.search.guesses.steps_on_corners:
         states = round_corners(scenario, scenario.obstacles, route, states)
     return guess_along(scenario, states)
 

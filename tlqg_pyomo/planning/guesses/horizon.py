@@ -17,8 +17,6 @@ from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import rollout
 from tlqg_pyomo.system.tape import Array
 
-_ROOM = 1.5  # times the fewest steps, or more if the way by a good place to sense is longer
-_MOST_ROOM = 3.0  # times the fewest steps, however long that way is
 _GROWTH = 1.15  # from one horizon that is tried to the next
 _TRIES = 25
 _NEARLY = 0.05  # of the distance to the goal, which a rough guess may leave
@@ -48,7 +46,8 @@ def auto_horizon(scenario: Scenario) -> int:
             )
     if fewest > MOST_STEPS:
         entry.fail(f"the goal is over {MOST_STEPS} steps away; lengthen dt, or raise the limits")
-    room = min(_ROOM * max(by_light / (length(shortest) or np.inf), 1), _MOST_ROOM)
+    settings, detour = scenario.search.guesses, max(by_light / (length(shortest) or np.inf), 1)
+    room = min(settings.horizon_factor * detour, settings.most_horizon_factor)
     return min(max(math.ceil(room * fewest), scenario.horizon), MOST_STEPS)
 
 

@@ -20,9 +20,9 @@ def follow(scenario: Scenario, reference: Array) -> Array:
         return controls
     Q = tracking_weights(scenario, reference)
     _, A, B, _ = map(np.nan_to_num, scenario.throughout.robot.linear(reference[:-1], controls))
-    R = settings.follow_effort * influence(A, B, Q[0]) ** 2
+    R = settings.following_effort * influence(A, B, Q[0]) ** 2
     strayed, controls = _iterated(scenario, reference, controls, Q, R)
-    for gentler in settings.gentler if strayed > _LOST else ():
+    for gentler in settings.effort_factors_if_lost if strayed > _LOST else ():
         again = _iterated(
             scenario, reference, scenario.limits.saturate(0 * controls), Q, gentler * R
         )
@@ -51,7 +51,7 @@ def _iterated(
                 break
         else:
             break
-        settled = cost > (1 - scenario.search.guesses.follow_settled) * best
+        settled = cost > (1 - scenario.search.guesses.following_tolerance) * best
         states, controls, best = X, U, cost
         if settled:
             break

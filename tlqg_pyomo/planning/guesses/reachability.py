@@ -100,14 +100,14 @@ def _on_lattice(
     route = roadmap.through([0, 1])
     assert route is not None  # all stops are on one connected part
     shortest = np.vstack([ends[0], route[1:-1], ends[1]])
-    return Roadmaps(ends, shortest, [roadmap], scenario.search.guesses.lattice_sides)
+    return Roadmaps(ends, shortest, [roadmap], scenario.search.guesses.ways_round_on_lattice)
 
 
 def _lattice(world: World, scenario: Scenario, box: Array) -> Lattice | None:
     """A lattice that finds the gaps which the risk budget allows; None if it would not be quick."""
     settings, radius = scenario.search.guesses, inner_radius(scenario.robot)
     corners = shapely.get_num_coordinates([shape.geometry for shape in world.shapes]).sum()
-    if corners < settings.lattice_corners:
+    if corners < settings.corners_for_lattice:
         return None
     margin, unit = max(wanted_margin(scenario), radius / 4), radius or np.ptp(box, axis=0).max()
     if not 0 < margin < math.inf:
@@ -117,7 +117,7 @@ def _lattice(world: World, scenario: Scenario, box: Array) -> Lattice | None:
     spacing = 0.8 * min(margin, max(radius, margin / 2))
     if np.ptp(box, axis=0).prod() / spacing**2 > settings.lattice_points_per_corner * corners:
         return None
-    sizes = spacing, radius, outer_radius(scenario.robot) + margin, settings.crowding
+    sizes = spacing, radius, outer_radius(scenario.robot) + margin, settings.wall_toll
     return world.remembered(
         ("lattice", box.tobytes(), sizes), lambda: Lattice(walls_of(world, radius), box, *sizes)
     )
@@ -148,12 +148,12 @@ def _on_visibility_graphs(
             )
         )
     ends, outer = np.array([stops[0], shortest[-1]]), outer_radius(scenario.robot)
-    room = outer + settings.roomy_margin * max(outer, length(shortest) / scenario.horizon)
-    for part in free_space(world, region, room) if settings.roomy_margin else ():
+    room = outer + settings.body_margin * max(outer, length(shortest) / scenario.horizon)
+    for part in free_space(world, region, room) if settings.body_margin else ():
         ways_in = shapely.shortest_line(part, shapely.points(narrow.nodes[:2]))
         if all(way.length < 2 * room and narrow.sees(*np.array(way.coords)) for way in ways_in):
-            return Roadmaps(ends, shortest, [VisibilityGraph(part, stops), narrow], settings.sides)
-    return Roadmaps(ends, shortest, [narrow], settings.sides)
+            return Roadmaps(ends, shortest, [VisibilityGraph(part, stops), narrow], settings.ways_round)
+    return Roadmaps(ends, shortest, [narrow], settings.ways_round)
 
 
 def _point(point: Array) -> str:

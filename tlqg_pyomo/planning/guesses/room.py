@@ -45,7 +45,7 @@ def wanted_margin(scenario: Scenario, path: Trajectory | None = None) -> float:
     if path is None:
         short = scenario.lasting(min(scenario.horizon, 16))
         (path,) = beliefs_along(short, [sketch(short, scenario.ends)])
-    return scenario.search.guesses.sigmas * float(np.nanmedian(_deviations(scenario, path)))
+    return scenario.search.guesses.margin_sigmas * float(np.nanmedian(_deviations(scenario, path)))
 
 
 def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
@@ -63,7 +63,7 @@ def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
     if len(moments) < 2:
         return 0.0
     points = np.column_stack([np.interp(moments, steps, axis) for axis in positions.T])
-    spread = settings.true_spread * np.interp(moments, steps, _deviations(scenario, path))
+    spread = settings.true_spread_ratio * np.interp(moments, steps, _deviations(scenario, path))
     wanted = radius + 3.5 * spread
     moves, room = walls.make_room(points, wanted)
     if (room < wanted).any():  # one move at most doubles the room
@@ -93,7 +93,7 @@ def eased(scenario: Scenario, world: World, route: Array, margin: float) -> Arra
         return route
     # Each round smooths the route over a shorter stretch, and then pushes it off the walls. A point
     # goes at most half way to a wall, and corners far from walls stay: they lead past landmarks.
-    widest = scenario.search.guesses.rounding * room / apart
+    widest = scenario.search.guesses.easing_length * room / apart
     for width in np.geomspace(max(widest, 0.5), 0.5, rounds):
         smooth, distance = _smoothing(points, width), walls.distance(points, 3 * room)
         allowed = np.minimum(distance / 2, 3 * room - distance)

@@ -114,7 +114,7 @@ def _rated_with_tours(
     """
     rated: list[_Rated] = []
     tour, best, waiting = [0, 1], math.inf, direct
-    for _ in range(scenario.search.guesses.tour_stops):
+    for _ in range(scenario.search.guesses.viewpoints_per_tour):
         longer = [
             [*tour[:i], s, *tour[i:]] for s in stops if s not in tour for i in range(1, len(tour))
         ]
@@ -138,7 +138,7 @@ def open_routes(scenario: Scenario, per_step: StepLimits) -> Iterator[Array]:
     ends, box = scenario.ends, extent(scenario)
     stops = np.vstack([ends, viewpoints(scenario, box)])
     _, tours = _rated_with_tours(scenario, per_step, [], stops.__getitem__, range(2, len(stops)))
-    yield from (one.route for one in _cheapest_first(tours)[: scenario.search.guesses.open_tours])
+    yield from (one.route for one in _cheapest_first(tours)[: scenario.search.guesses.tours_in_the_open])
     rng = np.random.default_rng(0)
     while True:
         yield np.vstack([ends[0], rng.uniform(box[0], box[1], (rng.integers(1, 3), 2)), ends[1]])
@@ -172,11 +172,11 @@ def routes_among(world: World, scenario: Scenario, per_step: StepLimits) -> Iter
 
     ranked = _cheapest_first(direct + tours) or [shortest]
     first = [ranked[0]]
-    if scenario.search.guesses.shortest_second and shortest is not ranked[0]:
+    if scenario.search.guesses.shortest_route_second and shortest is not ranked[0]:
         first.append(shortest)
     earlier += [one.route for one in first]
-    apart = scenario.search.guesses.apart * length(ways.shortest)
-    bound = scenario.search.guesses.promising * ranked[0].cost
+    apart = scenario.search.guesses.distinct_distance * length(ways.shortest)
+    bound = scenario.search.guesses.promising_cost_ratio * ranked[0].cost
     for one in itertools.chain(first, _distinct(ranked, earlier, side, apart, bound)):
         yield eased(scenario, world, one.route, wanted_margin(scenario, one.path))
 

@@ -65,7 +65,7 @@ def _steered(
     per_radian = max(quickest, min(per_step.turn_effort, affordable))
 
     # Each leg has three poses: at its beginning, where one turn ends, and where the next begins.
-    bend = scenario.search.guesses.bend * per_radian * np.cos(turns / 2)
+    bend = scenario.search.guesses.turning_distance * per_radian * np.cos(turns / 2)
     bend[[0, -1]] = 0
     after, before = np.minimum(bend[:-1] / lengths, 0.5), np.minimum(bend[1:] / lengths, 0.5)
     shares = np.c_[np.zeros(len(legs)), after, 1 - before]

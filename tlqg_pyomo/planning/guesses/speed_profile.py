@@ -36,7 +36,7 @@ def _progress(scenario: Scenario, even: Trajectory, weights: Array, per_step: St
         return share
     uncertainty = (weights * even.covariances[1:]).sum(axis=(1, 2))
     excess = (uncertainty - uncertainty.min()) / effort
-    fastest = min(scenario.search.guesses.fastest, top_speed / longest)
+    fastest = min(scenario.search.guesses.most_speedup, top_speed / longest)
     low, high = -20.0, 5.0  # the logarithm of (the least c - price) / e
     for _ in range(18):
         middle = (low + high) / 2

@@ -61,7 +61,7 @@ def step_limits(scenario: Scenario) -> StepLimits:
 def _turn_effort(scenario: Scenario) -> float:
     """`StepLimits.turn_effort` at the start; 0 if the controls do not turn the robot there."""
     robot, weights = scenario.at_start.robot, np.diag(scenario.control_weights[0])
-    if robot.heading is None or not (weights > 0).all() or not scenario.search.guesses.thrifty:
+    if robot.heading is None or not (weights > 0).all() or not scenario.search.guesses.turns_weighed_by_effort:
         return 0.0
     B = robot.linear(scenario.mean, scenario.limits.saturate(np.full(len(weights), 1e-3)))[2]
     per_effort = (np.nan_to_num(B) ** 2 / weights).sum(axis=1)

@@ -12,7 +12,6 @@ from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
-_ASIDE = 5  # rows of places on each side of the route
 _MOST_ALONG = 150  # places in a row
 
 
@@ -65,7 +64,8 @@ def _lattice(scenario: Scenario, route: Array, stride: float, apart: float) -> A
         line.interpolate(np.linspace(0, 1, count + 1), normalized=True)
     )
     direction = np.exp(1j * np.angle(np.gradient(centres, axis=0) @ [1, 1j]))
-    offsets = 1j * apart * np.arange(-_ASIDE, _ASIDE + 1)[:, None] * direction
+    rows = scenario.search.guesses.dodging_rows
+    offsets = 1j * apart * np.arange(-rows, rows + 1)[:, None] * direction
     places = (centres + np.stack([offsets.real, offsets.imag], axis=-1)).reshape(-1, 2)
     places = np.unique(np.clip(places, *scenario.limits.states[:, scenario.robot.plane]), axis=0)
     return np.vstack([route[[0, -1]], places])
