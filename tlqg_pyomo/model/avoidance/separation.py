@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.avoidance.base import Avoidance, avoidance_of
-from tlqg_pyomo.model.avoidance.rows import TAIL_A, TAIL_B, bulge, declare_lines, state_clearances
+from tlqg_pyomo.model.avoidance.rows import ENDS, TAIL_A, TAIL_B, bulge, declare_lines, state_clearances
 from tlqg_pyomo.model.chances.spread import add_spread
 from tlqg_pyomo.model.expressions import Component, Member
 from tlqg_pyomo.model.families import set_values
@@ -56,6 +56,7 @@ class Separation(Avoidance):
         declare_lines(problem, with_risk=bool(problem.scenario.risk_budget))
         self.block, self.live = self.model.separation, False
         self.in_use = np.empty(0, int)  # the lines of the last fit, by their place in `block.lines`
+        self._fences = self.in_use  # those of them whose angle and margin are fixed
         self.begin(Stage())
 
     @property
@@ -99,6 +100,7 @@ class Separation(Avoidance):
         step, ball = met.step[lines.encounter] + self.stage.first, met.ball[lines.encounter]
         self.in_use = ((step - 1) * len(self.robot.body) + ball) * slots + lines.slot
         free = self._are_free(path, met, lines)
+        self._fences = self.in_use[~free]
         self._place_lines(path, met, lines, free)
         self._place_region(path, met, lines.unguarded)
         if self.block.component("sigmas") is not None:
@@ -243,7 +245,21 @@ class Separation(Avoidance):
 
         gain = self.settings.further_turn * multiplier_sum("obstacle_side")
         gain += self._reach(answer.path) * multiplier_sum("nearby")
+        gain += self._fence_cost(answer.path)
         return gain > self.settings.settled * abs(answer.objective)
+
+    def _fence_cost(self, path: Trajectory) -> float:
+        """What the wide margins of the fixed lines add to the objective, to first order.
+
+        A path that presses on such a line is close to it, so the next fit frees its margin.
+        """
+        if not (self.budget and self._is_on("obstacles")):
+            return 0.0
+        rows, duals, plane = self.model.obstacles, self.model.dual, self.robot.plane
+        lines = list(self.block.lines)
+        pull = sum(abs(duals.get(rows[*lines[i], end], 0.0)) for i in self._fences for end in ENDS)
+        deviation = np.sqrt(self.spreads(path)[:, plane, plane].mean())
+        return float(pull * self._fence_sigmas() * deviation)
 
     def _margin_cost(self) -> float:
         """What the objective would save with no margins, to first order in the risk's dual."""
