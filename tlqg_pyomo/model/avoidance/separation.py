@@ -15,7 +15,14 @@ from scipy.special import ndtri
 
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.avoidance.base import Avoidance, avoidance_of
-from tlqg_pyomo.model.avoidance.rows import ENDS, TAIL_A, TAIL_B, bulge, declare_lines, state_clearances
+from tlqg_pyomo.model.avoidance.rows import (
+    ENDS,
+    TAIL_A,
+    TAIL_B,
+    bulge,
+    declare_lines,
+    state_clearances,
+)
 from tlqg_pyomo.model.chances.spread import add_spread
 from tlqg_pyomo.model.expressions import Component, Member
 from tlqg_pyomo.model.families import set_values
@@ -249,9 +256,9 @@ class Separation(Avoidance):
         return gain > self.settings.settled * abs(answer.objective)
 
     def _fence_cost(self, path: Trajectory) -> float:
-        """What the wide margins of the fixed lines add to the objective, to first order.
+        """What the wide margins of the fences add to the objective, to first order.
 
-        A path that presses on such a line is close to it, so the next fit frees its margin.
+        A path that presses on a fence is close to it, so the next fit frees its margin.
         """
         if not (self.budget and self._is_on("obstacles")):
             return 0.0

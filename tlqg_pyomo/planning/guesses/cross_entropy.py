@@ -10,7 +10,11 @@ _PIECES = 4  # stretches of the horizon, in each of which a sample's control is 
 
 
 def cross_entropy(scenario: Scenario) -> Array | None:
-    """(K, nu): piecewise constant controls that end near the goal; None if they are unbounded."""
+    """(K, nu): piecewise constant controls that end near the goal, by the cross-entropy method.
+
+    A sample's score is its final distance from the goal plus its worst breach of the state limits.
+    Returns None if a control is unbounded, since there is then no range to sample from.
+    """
     limits, rng = scenario.limits, np.random.default_rng(0)
     low, high = np.clip(limits.controls, -limits.control_norm, limits.control_norm)
     kept = scenario.search.guesses.random_controls // _OFFSPRING

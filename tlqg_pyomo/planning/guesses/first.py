@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.planning.guesses.cross_entropy import cross_entropy
 from tlqg_pyomo.planning.guesses.ilqr import follow
-from tlqg_pyomo.planning.guesses.room import round_corners
-from tlqg_pyomo.planning.guesses.routes import open_routes, routes_among
+from tlqg_pyomo.planning.guesses.routes import random_detours, routes_among
 from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, sketch
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
@@ -21,11 +21,15 @@ from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.rollout import Trajectory, along, rollout
 from tlqg_pyomo.system.tape import Array
 
-_MISSES = 20  # undefined guesses in a row, after which the formulas are at fault
+_MOST_UNDEFINED = 20  # guesses in a row; after so many, the user's formulas are blamed
 
 
 def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
-    """A rollout near `reference`; or the reference itself, if the rollout would hit something."""
+    """The rollout of controls that follow the states `reference` (K + 1, nx).
+
+    If that rollout sinks deep into an obstacle, or meets an undefined formula, the guess keeps the
+    states of `reference`. The optimiser mends a gap in the dynamics more easily than a collision.
+    """
     controls = follow(scenario, reference)
     path = rollout(scenario.system, scenario.mean, scenario.covariance, controls)
     world = scenario.obstacles
@@ -38,8 +42,12 @@ def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
     return along(scenario.system, reference, controls, scenario.covariance)
 
 
-def _backwards(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
-    """Whether a steered robot does better in reverse: it keeps up better, or has less to turn."""
+def _is_better_in_reverse(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
+    """Whether a robot that must point where it goes should drive this route backwards.
+
+    It should if its limited controls then fall less far behind the sketch, by a tenth of the
+    route's length; or if they lag about as much and it has a radian less to turn.
+    """
     if not (per_step.nonholonomic and scenario.search.guesses.may_reverse):
         return False
     turning, lag = [], []
@@ -56,27 +64,33 @@ def _backwards(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
 
 def _driven(scenario: Scenario, route: Array, per_step: StepLimits) -> Trajectory:
     """The guess that drives along `route`, lingering where sensing is good."""
-    (states,) = timed(scenario, [route], per_step, _backwards(scenario, route, per_step))
-    if scenario.obstacles and scenario.search.guesses.steps_on_corners:
-        states = round_corners(scenario, scenario.obstacles, route, states)
+    backwards = _is_better_in_reverse(scenario, route, per_step)
+    (states,) = timed(scenario, [route], per_step, backwards)
     return guess_along(scenario, states)
 
 
-def _candidates(scenario: Scenario) -> Iterator[Trajectory]:
-    if scenario.obstacles:
-        per_step, rng = step_limits(scenario), np.random.default_rng(0)
-        to_dodge, to_drive, to_vary = itertools.tee(
-            routes_among(scenario.obstacles, scenario, per_step), 3
-        )
-        if scenario.obstacles.moving:
-            timings = (dodging(scenario, scenario.obstacles, r, per_step) for r in to_dodge)
-            yield from (guess_along(scenario, states) for states in timings if states is not None)
-        yield from (_driven(scenario, route, per_step) for route in to_drive)
-        yield from (
-            guess_along(scenario, uneven(scenario, r, per_step, rng))
-            for r in itertools.cycle(to_vary)
-        )
+def _among_obstacles(scenario: Scenario, world: World) -> Iterator[Trajectory]:
+    """An endless series of guesses among obstacles.
 
+    First come the routes timed to dodge the moving obstacles, if there are any. Then come the same
+    routes timed for good sensing, and then the same again and again at random speeds.
+    """
+    per_step, rng = step_limits(scenario), np.random.default_rng(0)
+    to_dodge, to_drive, to_vary = itertools.tee(routes_among(world, scenario, per_step), 3)
+    if world.moving:
+        timings = (dodging(scenario, world, route, per_step) for route in to_dodge)
+        yield from (guess_along(scenario, states) for states in timings if states is not None)
+    yield from (_driven(scenario, route, per_step) for route in to_drive)
+    for route in itertools.cycle(to_vary):
+        yield guess_along(scenario, uneven(scenario, route, per_step, rng))
+
+
+def _in_the_open(scenario: Scenario) -> Iterator[Trajectory]:
+    """An endless series of guesses without obstacles: the straight line, and then detours.
+
+    If the robot cannot simply move along that line, as a car cannot move sideways, two guesses come
+    before it: one that steers along the line, and the best of many random controls.
+    """
     direct = np.insert(scenario.ends, 1, scenario.waypoints, axis=0)
     line = sketch(scenario, direct)
     controls = controls_for(scenario, line)
@@ -87,20 +101,25 @@ def _candidates(scenario: Scenario) -> Iterator[Trajectory]:
     yield along(scenario.system, line, controls, scenario.covariance)
 
     per_step = step_limits(scenario)
-    yield from (_driven(scenario, route, per_step) for route in open_routes(scenario, per_step))
+    yield from (_driven(scenario, route, per_step) for route in random_detours(scenario))
 
 
 def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:
-    """Guesses without end, leaving out any on which a formula is undefined, as on a landmark."""
+    """An endless series of guesses, the most promising first. Each is made only when asked for.
+
+    A guess on which a formula is undefined, such as a bearing taken on its landmark, is left out.
+    Raises PlanningError if that happens many times in a row, or if there is plainly no route.
+    """
     misses: list[Trajectory] = []
-    candidates = _candidates(scenario)
+    world = scenario.obstacles
+    candidates = _among_obstacles(scenario, world) if world else _in_the_open(scenario)
     while True:
         with np.errstate(all="ignore"), one_thread(len(scenario.mean)):
             guess = next(candidates)
         misses = [] if guess.finite else [*misses, guess]
         if guess.finite:
             yield guess
-        elif len(misses) == _MISSES:
+        elif len(misses) == _MOST_UNDEFINED:
             raise PlanningError(
                 f"no plan: {undefined_on(scenario, misses[0])}. Every first guess meets such a "
                 f"place; {REMEDY}"
@@ -108,13 +127,17 @@ def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:
 
 
 def curious_guess(scenario: Scenario) -> Trajectory:
-    """The first guess of a robot that cares far more for knowing its position than for effort."""
+    """The first guess that results when the position's variance is given a far greater weight.
+
+    It detours to sense even where the scenario's own cost would not pay for that. So it is the
+    guess to try when a gap or a probability can only be met with a smaller covariance.
+    """
     plain, plane = next(first_guesses(scenario)), scenario.robot.plane
-    unsure = plain.covariances[1:, plane, plane].sum() or 1.0
+    variance = plain.covariances[1:, plane, plane].sum() or 1.0
     weights = scenario.uncertainty_weights.copy()
     weights[:, plane, plane] += (
         scenario.search.guesses.curiosity
         * scenario.cost(plain.covariances, plain.controls)
-        / unsure
+        / variance
     )
     return next(first_guesses(replace(scenario, uncertainty_weights=weights)))

@@ -18,8 +18,8 @@ from tlqg_pyomo.system.rollout import rollout
 from tlqg_pyomo.system.tape import Array
 
 _GROWTH = 1.15  # from one horizon that is tried to the next
-_TRIES = 25
-_NEARLY = 0.05  # of the distance to the goal, which a rough guess may leave
+_TRIES = 25  # horizons, before giving up
+_ALLOWED_MISS = 0.05  # the share of the distance to the goal by which a guess may stop short
 
 
 def auto_horizon(scenario: Scenario) -> int:
@@ -33,7 +33,7 @@ def auto_horizon(scenario: Scenario) -> int:
     longest = scenario.lasting(MOST_STEPS if len(scenario.mean) < 10 else 300)
     with np.errstate(all="ignore"):
         per_step = step_limits(longest)
-        shortest, by_light = _routes(longest, per_step)
+        shortest, tour_length = _routes(longest, per_step)
         trip = max(length(shortest) - scenario.goal.radius, 0)
         fewest = max(2, math.ceil(trip / (per_step.distance or np.inf)))
         for _ in range(_TRIES):
@@ -46,7 +46,7 @@ def auto_horizon(scenario: Scenario) -> int:
             )
     if fewest > MOST_STEPS:
         entry.fail(f"the goal is over {MOST_STEPS} steps away; lengthen dt, or raise the limits")
-    settings, detour = scenario.search.guesses, max(by_light / (length(shortest) or np.inf), 1)
+    settings, detour = scenario.search.guesses, max(tour_length / (length(shortest) or np.inf), 1)
     room = min(settings.horizon_factor * detour, settings.most_horizon_factor)
     return min(max(math.ceil(room * fewest), scenario.horizon), MOST_STEPS)
 
@@ -60,8 +60,8 @@ def _routes(scenario: Scenario, per_step: StepLimits) -> tuple[Array, float]:
         return stops[tours[0]], min((length(stops[tour]) for tour in tours[1:]), default=0.0)
     ways = roadmaps_of(scenario.obstacles, scenario, per_step, box, stops[2:])
     direct, *others = map(ways.through, tours)
-    by_light = min((length(route) for route in others if route is not None), default=0.0)
-    return ways.shortest if direct is None else direct, by_light
+    tour_length = min((length(route) for route in others if route is not None), default=0.0)
+    return ways.shortest if direct is None else direct, tour_length
 
 
 def _reaches(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
@@ -74,5 +74,5 @@ def _reaches(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
     path = rollout(scenario.system, scenario.mean, scenario.covariance, follow(scenario, states))
     goal = scenario.goal
     return bool(
-        goal.distance(path.states[-1]) <= goal.radius + _NEARLY * goal.distance(scenario.mean)
+        goal.distance(path.states[-1]) <= goal.radius + _ALLOWED_MISS * goal.distance(scenario.mean)
     )

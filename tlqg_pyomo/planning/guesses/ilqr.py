@@ -10,11 +10,17 @@ from tlqg_pyomo.system.algebra import solve_psd, symmetric
 from tlqg_pyomo.system.rollout import influence
 from tlqg_pyomo.system.tape import Array
 
-_LOST, _NEAR = 1.0, 0.01  # mean squared distances from the sketch, in units of the route's size
+# Mean squared distances of a rollout from its sketch, in units of the route's size.
+_LOST = 1.0  # beyond this, start again with other weights
+_NEAR = 0.01  # within this, stop trying others
 
 
 def follow(scenario: Scenario, reference: Array) -> Array:
-    """(K, nu): controls within the limits whose rollout stays near `reference` (K + 1, nx)."""
+    """(K, nu): controls within the limits whose rollout stays near `reference` (K + 1, nx).
+
+    An unstable robot, such as a quadrotor, can tumble on the first try. The search then starts
+    again from zero controls, with a far greater weight on effort.
+    """
     settings, controls = scenario.search.guesses, controls_for(scenario, reference, 2)
     if obeys_dynamics(scenario, reference, controls):
         return controls
@@ -22,9 +28,9 @@ def follow(scenario: Scenario, reference: Array) -> Array:
     _, A, B, _ = map(np.nan_to_num, scenario.throughout.robot.linear(reference[:-1], controls))
     R = settings.following_effort * influence(A, B, Q[0]) ** 2
     strayed, controls = _iterated(scenario, reference, controls, Q, R)
-    for gentler in settings.effort_factors_if_lost if strayed > _LOST else ():
+    for factor in settings.effort_factors_if_lost if strayed > _LOST else ():
         again = _iterated(
-            scenario, reference, scenario.limits.saturate(0 * controls), Q, gentler * R
+            scenario, reference, scenario.limits.saturate(0 * controls), Q, factor * R
         )
         strayed, controls = min((strayed, controls), again, key=lambda pair: pair[0])
         if strayed < _NEAR:
@@ -64,11 +70,11 @@ def drive(scenario: Scenario, states: Array, controls: Array, gains: Array) -> t
 
     Returns its states (K + 1, nx), and its controls (K, nu), which are cut to their limits.
     """
-    X, U, quiet = [scenario.mean], [], np.zeros(scenario.robot.noises)
+    X, U, no_noise = [scenario.mean], [], np.zeros(scenario.robot.noises)
     with np.errstate(all="ignore"):
         for time, x, u, gain in zip(scenario.times, states, controls, gains):
             U.append(scenario.limits.saturate(u - gain @ (X[-1] - x)))
-            X += scenario.system.when(time).robot.move(X[-1], U[-1], quiet)
+            X += scenario.system.when(time).robot.move(X[-1], U[-1], no_noise)
     return np.array(X), np.array(U)
 
 

@@ -1,4 +1,4 @@
-"""Where the robot can go among the obstacles, and the plain reasons why it may get nowhere."""
+"""The roadmaps of a trip among obstacles, and the errors for a trip that is plainly impossible."""
 
 import math
 from dataclasses import dataclass
@@ -24,10 +24,10 @@ class Roadmaps:
     ends: Array  # (2, 2): the start, and the free point nearest to the goal
     shortest: Array  # the shortest route between them
     roadmaps: list[Roadmap]  # the one that keeps the most room from the walls comes first
-    sides: int  # how many of each one's alternatives are worth rating
+    ways_round: int  # how many of each roadmap's alternative routes to rate
 
     def whole(self, route: Array) -> Array:
-        """A roadmap's route, whose ends may have been moved clear of a wall, from start to goal."""
+        """A roadmap's route, joined to the true start and goal, which may be off the roadmap."""
         inner = route[1:-1] if isinstance(self.roadmaps[0], LatticeRoadmap) else route
         return np.vstack([self.ends[0], inner, self.ends[1]])
 
@@ -47,12 +47,13 @@ def roadmaps_of(
     """
     _check_start(world, scenario)
     world, robot, goal = world.still, scenario.robot, scenario.goal
-    arm = float(np.hypot(*robot.body[robot.body[:, 2].argmax(), :2]))  # of the largest ball
+    # The roadmaps are for the largest ball, whose centre is this far from the robot's position.
+    arm = float(np.hypot(*robot.body[robot.body[:, 2].argmax(), :2]))
     rim = arm + 1e-6 * np.ptp(box, axis=0).max()
     region = shapely.box(*(box[0] - rim), *(box[1] + rim))
     region = region & world.area if world.area else region
-    placed = set(robot.plane) <= set(goal.index) and "goal" not in scenario.disabled
-    slack = goal.radius + arm + 1e-5 * np.sqrt(region.area) if placed else math.inf
+    has_position = set(robot.plane) <= set(goal.index) and "goal" not in scenario.disabled
+    slack = goal.radius + arm + 1e-5 * np.sqrt(region.area) if has_position else math.inf
     stops, reach = np.vstack([scenario.ends, stops]), per_step.distance * scenario.horizon
 
     ways = _on_lattice(world, scenario, box, stops, slack - arm)
@@ -87,7 +88,7 @@ def _check_start(world: World, scenario: Scenario) -> None:
 def _on_lattice(
     world: World, scenario: Scenario, box: Array, stops: Array, slack: float
 ) -> Roadmaps | None:
-    """The quick roadmap of a cluttered world, if it leads to within `slack` of the goal."""
+    """A roadmap on a lattice; None if none suits, or it comes not within `slack` of the goal."""
     lattice = _lattice(world, scenario, box)
     if lattice is None or not len(lattice.nodes):
         return None
@@ -104,7 +105,11 @@ def _on_lattice(
 
 
 def _lattice(world: World, scenario: Scenario, box: Array) -> Lattice | None:
-    """A lattice that finds the gaps which the risk budget allows; None if it would not be quick."""
+    """A lattice fine enough to find the gaps that the risk budget allows.
+
+    None if a visibility graph would be quicker: if the obstacles have few corners, or the lattice
+    would need many points for each of them.
+    """
     settings, radius = scenario.search.guesses, inner_radius(scenario.robot)
     corners = shapely.get_num_coordinates([shape.geometry for shape in world.shapes]).sum()
     if corners < settings.corners_for_lattice:
@@ -152,7 +157,9 @@ def _on_visibility_graphs(
     for part in free_space(world, region, room) if settings.body_margin else ():
         ways_in = shapely.shortest_line(part, shapely.points(narrow.nodes[:2]))
         if all(way.length < 2 * room and narrow.sees(*np.array(way.coords)) for way in ways_in):
-            return Roadmaps(ends, shortest, [VisibilityGraph(part, stops), narrow], settings.ways_round)
+            return Roadmaps(
+                ends, shortest, [VisibilityGraph(part, stops), narrow], settings.ways_round
+            )
     return Roadmaps(ends, shortest, [narrow], settings.ways_round)
 
 

@@ -1,4 +1,8 @@
-"""The room that a route should leave beside the walls: how much, how to get it, and its lack."""
+"""Clearance between a route and the walls.
+
+A shortest route grazes the corners, where a plan must keep a margin for its uncertainty. These
+functions estimate that margin, move a route out to it, and rate gaps that are too narrow for it.
+"""
 
 import math
 
@@ -49,7 +53,7 @@ def wanted_margin(scenario: Scenario, path: Trajectory | None = None) -> float:
 
 
 def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
-    """How far over the risk budget the gaps on a sketch would put a plan: a logarithm, or 0.
+    """log(risk / budget) for the risk of collision in a sketch's gaps; 0 if within the budget.
 
     The plan is taken to keep to the middle of each gap, so a wall on one side costs nothing.
     """
@@ -63,7 +67,7 @@ def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
     if len(moments) < 2:
         return 0.0
     points = np.column_stack([np.interp(moments, steps, axis) for axis in positions.T])
-    spread = settings.true_spread_ratio * np.interp(moments, steps, _deviations(scenario, path))
+    spread = np.interp(moments, steps, _deviations(scenario, path))
     wanted = radius + 3.5 * spread
     moves, room = walls.make_room(points, wanted)
     if (room < wanted).any():  # one move at most doubles the room
@@ -125,24 +129,3 @@ def _shared(pushes: Array, width: float) -> Array:
     from_end = np.minimum(np.arange(len(pushes)), np.arange(len(pushes))[::-1])
     gain = blurred[:, 3] / (blurred[:, 2] + 1e-300) * np.minimum(from_end / (2 * width), 1)
     return blurred[:, :2] * gain[:, None]
-
-
-def round_corners(scenario: Scenario, world: World, route: Array, states: Array) -> Array:
-    """`states` along `route`, with a step moved onto each corner whose chord would cut a wall."""
-    plane, line, states = scenario.robot.plane, shapely.LineString(route), states.copy()
-    pinned = {0, len(states) - 1}
-    for _ in range(3):
-        chords = np.stack([states[:-1, plane], states[1:, plane]], axis=1)
-        if not len(cutting := np.flatnonzero(world.still.blocks(chords, 0.0))):
-            break
-        corners = line.project(shapely.points(route))
-        for t in cutting.tolist():
-            begin, end = np.sort(line.project(shapely.points(chords[t])))
-            skipped, free = route[(begin < corners) & (corners < end)], {t, t + 1} - pinned
-            if len(skipped) and free:
-                gaps = shapely.distance(shapely.points(skipped), shapely.LineString(chords[t]))
-                corner = skipped[gaps.argmax()]
-                step = min(free, key=lambda step: math.dist(states[step, plane], corner))
-                states[step, plane] = corner
-                pinned.add(step)
-    return states

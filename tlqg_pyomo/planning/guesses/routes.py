@@ -20,8 +20,6 @@ from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.sensor import Sensor
 from tlqg_pyomo.system.tape import Array
 
-_Through = Callable[[list[int]], Array | None]  # numbers of stops -> a route by them, if any
-
 
 class _Rated(NamedTuple):
     """A route, and what a run along it would cost."""
@@ -32,11 +30,17 @@ class _Rated(NamedTuple):
 
 
 def extent(scenario: Scenario) -> Array:
-    """(2, 2): the low and high corners of where the robot may usefully go."""
+    """(2, 2): the low and high corners of the box in which to look for routes.
+
+    That is the map, if there is one. Otherwise it holds the trip, the landmarks, the blind zones
+    and the obstacles, with room to go round them. It stays within the state limits.
+    """
     points = [*scenario.ends, *scenario.waypoints]
     points += list(scenario.system.landmarks)
     plane = scenario.robot.plane
-    points += [corner for sensor in scenario.system.sensors for corner in _round_zones(sensor, 0)]
+    points += [
+        corner for sensor in scenario.system.sensors for corner in _blind_zone_corners(sensor, 0)
+    ]
     world, size = scenario.obstacles, 4 * np.abs(scenario.robot.body).sum(axis=1).max()
     if world and world.area:
         points, margin = list(np.reshape(world.area.bounds, (2, 2))), 0.0
@@ -52,16 +56,20 @@ def extent(scenario: Scenario) -> Array:
     return np.clip(box, *scenario.limits.states[:, plane])
 
 
-def _round_zones(sensor: Sensor, clearance: float) -> Array:
+def _blind_zone_corners(sensor: Sensor, clearance: float) -> Array:
     """(count, 2): the corners of a box round each zone in which the sensor is blind."""
     boxes = [zone.buffer(clearance).minimum_rotated_rectangle for zone in sensor.blind]
     return np.unique(shapely.get_coordinates(np.array(boxes, object)), axis=0)
 
 
 def viewpoints(scenario: Scenario, box: Array) -> Array:
-    """(count, 2): good places to sense: beside the landmarks nearest the way, and the best spot."""
+    """(count, 2): places within `box` at which the sensors are likely to work well.
+
+    They lie beside those landmarks, and those corners of blind zones, that need the least detour.
+    For a sensor without landmarks, the most informative of some random places is added.
+    """
     (start, end), marks = scenario.ends, scenario.system.landmarks
-    rims = [_round_zones(s, 0.06 * math.dist(start, end)) for s in scenario.system.sensors]
+    rims = [_blind_zone_corners(s, 0.06 * math.dist(start, end)) for s in scenario.system.sensors]
     marks = np.vstack([marks, *rims])
     detour = np.linalg.norm(marks - start, axis=1) + np.linalg.norm(marks - end, axis=1)
     nearest = np.argsort(detour)[: scenario.search.guesses.viewpoints]
@@ -69,18 +77,18 @@ def viewpoints(scenario: Scenario, box: Array) -> Array:
     aside[len(scenario.system.landmarks) :] = 0
     marks = (marks + aside)[nearest]
     if any(not sensor.has_landmarks for sensor in scenario.system.sensors):
-        grid, quality = _sampled(scenario, box)
+        grid, quality = _sampled_information(scenario, box)
         good = grid[quality >= np.quantile(quality, 0.95)]
         detour = np.linalg.norm(good - start, axis=1) + np.linalg.norm(good - end, axis=1)
         marks = np.vstack([marks, good[detour.argmin()]])
-        if scenario.risk_budget or scenario.has_chances:  # a margin may need the very best
+        if scenario.risk_budget or scenario.has_chances:  # these may need the very best place
             close = grid[quality.argmax()] + np.outer([-0.07, 0.07], np.ptp(box, axis=0))
-            grid, quality = _sampled(scenario, np.clip(close, *box))
+            grid, quality = _sampled_information(scenario, np.clip(close, *box))
             marks = np.vstack([marks, grid[quality.argmax()]])
     return np.clip(marks, *box)
 
 
-def _sampled(scenario: Scenario, box: Array, count: int = 400) -> tuple[Array, Array]:
+def _sampled_information(scenario: Scenario, box: Array, count: int = 400) -> tuple[Array, Array]:
     """Random places in `box`, and the information about the position that each gives."""
     states, plane = np.tile(scenario.mean, (count, 1)), scenario.robot.plane
     states[:, plane] = places = np.random.default_rng(0).uniform(box[0], box[1], (count, 2))
@@ -105,40 +113,13 @@ def _rated(scenario: Scenario, routes: list[Array], per_step: StepLimits) -> lis
     return rated
 
 
-def _rated_with_tours(
-    scenario: Scenario, per_step: StepLimits, direct: list[Array], through: _Through, stops: range
-) -> tuple[list[_Rated], list[_Rated]]:
-    """Rate the `direct` routes, and tours from stop 0 to stop 1 by way of some of `stops`.
-
-    The tours with one such stop come first. The best takes in a further stop while that pays.
-    """
-    rated: list[_Rated] = []
-    tour, best, waiting = [0, 1], math.inf, direct
-    for _ in range(scenario.search.guesses.viewpoints_per_tour):
-        longer = [
-            [*tour[:i], s, *tour[i:]] for s in stops if s not in tour for i in range(1, len(tour))
-        ]
-        tours = [(one, route) for one in longer if (route := through(one)) is not None]
-        batch = _rated(scenario, [*waiting, *(route for _, route in tours)], per_step)
-        best = min([best, *(one.cost for one in batch[: len(waiting)])])
-        rated, costs, waiting = rated + batch, [one.cost for one in batch[len(waiting) :]], []
-        if min(costs, default=math.inf) >= best:
-            break
-        best, tour = min(costs), tours[int(np.argmin(costs))][0]
-    rated += _rated(scenario, waiting, per_step)
-    return rated[: len(direct)], rated[len(direct) :]
-
-
 def _cheapest_first(rated: list[_Rated]) -> list[_Rated]:
     return sorted((one for one in rated if one.cost < math.inf), key=lambda one: one.cost)
 
 
-def open_routes(scenario: Scenario, per_step: StepLimits) -> Iterator[Array]:
-    """Routes without end for a world with no obstacles: the best tours, and then random ones."""
+def random_detours(scenario: Scenario) -> Iterator[Array]:
+    """An endless series of routes by one or two random places, for a world with no obstacles."""
     ends, box = scenario.ends, extent(scenario)
-    stops = np.vstack([ends, viewpoints(scenario, box)])
-    _, tours = _rated_with_tours(scenario, per_step, [], stops.__getitem__, range(2, len(stops)))
-    yield from (one.route for one in _cheapest_first(tours)[: scenario.search.guesses.tours_in_the_open])
     rng = np.random.default_rng(0)
     while True:
         yield np.vstack([ends[0], rng.uniform(box[0], box[1], (rng.integers(1, 3), 2)), ends[1]])
@@ -161,50 +142,38 @@ def routes_among(world: World, scenario: Scenario, per_step: StepLimits) -> Iter
 
     # One route for each way round the obstacles: the roomiest that the horizon allows.
     by_side: dict[bytes, Array] = {}
-    found = [r for one in ways.roadmaps for r in itertools.islice(one.alternatives(), ways.sides)]
+    found = [
+        r for one in ways.roadmaps for r in itertools.islice(one.alternatives(), ways.ways_round)
+    ]
     for route in map(ways.whole, [*found, ways.shortest]):
         known = by_side.get(key := side(route))
         if known is None or length(known) > per_step.distance * scenario.horizon:
             by_side[key] = route
-    lit = range(given.stop, 2 + len(stops))
-    direct, tours = _rated_with_tours(scenario, per_step, [*by_side.values()], ways.through, lit)
-    shortest = direct[list(by_side).index(key)]
+    tours = (ways.through([0, stop, 1]) for stop in range(given.stop, 2 + len(stops)))
+    rated = _rated(scenario, [*by_side.values(), *(r for r in tours if r is not None)], per_step)
+    shortest = rated[list(by_side).index(key)]  # the last resort, if no route has a finite cost
 
-    ranked = _cheapest_first(direct + tours) or [shortest]
-    first = [ranked[0]]
-    if scenario.search.guesses.shortest_route_second and shortest is not ranked[0]:
-        first.append(shortest)
-    earlier += [one.route for one in first]
+    ranked = _cheapest_first(rated) or [shortest]
     apart = scenario.search.guesses.distinct_distance * length(ways.shortest)
-    bound = scenario.search.guesses.promising_cost_ratio * ranked[0].cost
-    for one in itertools.chain(first, _distinct(ranked, earlier, side, apart, bound)):
+    others = _distinct(ranked, [*earlier, ranked[0].route], side, apart)
+    for one in itertools.chain(ranked[:1], others):
         yield eased(scenario, world, one.route, wanted_margin(scenario, one.path))
 
 
 def _distinct(
-    ranked: list[_Rated],
-    earlier: list[Array],
-    side: Callable[[Array], bytes],
-    apart: float,
-    promising: float,
+    ranked: list[_Rated], earlier: list[Array], side: Callable[[Array], bytes], apart: float
 ) -> Iterator[_Rated]:
     """Those of `ranked` that differ from the `earlier` routes and from each other.
 
-    Routes on another side of some obstacle come first: those that cost at most `promising` before
-    the rest, and in each group those that are somewhere `apart` from the others before the near
-    ones. Last come routes on a known side that are apart, since they often end in a known optimum.
+    They come in three groups. First are the routes that pass some obstacle on a new side and are
+    somewhere further than `apart` from all others. Next are those that are only on a new side. Last
+    are those that are only far from the others, since they often end in a known optimum.
     """
     lines, sides = [shapely.LineString(route) for route in earlier], set(map(side, earlier))
-    for most, needs_side, needs_distance in (
-        (promising, True, True),
-        (promising, True, False),
-        (math.inf, True, True),
-        (math.inf, True, False),
-        (math.inf, False, True),
-    ):
+    for needs_side, needs_distance in ((True, True), (True, False), (False, True)):
         for one in ranked:
             line = shapely.LineString(one.route)
-            if one.cost > most or (needs_side and side(one.route) in sides):
+            if needs_side and side(one.route) in sides:
                 continue
             if needs_distance and shapely.hausdorff_distance(line, lines).min() <= apart:
                 continue

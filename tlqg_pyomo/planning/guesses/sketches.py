@@ -21,8 +21,9 @@ def sketch(
     backwards: bool = False,
     share: Array | None = None,
 ) -> Array:
-    """(K + 1, nx): states along `route`, at an even speed or at a `share` (K + 1,) of the way.
+    """(K + 1, nx): states along `route`, from the start to the goal.
 
+    `share` (K + 1,) is the fraction of the way that is done at each step; by default it is even.
     If `per_step` says that the robot must point where it goes, its heading follows the route. All
     other states go straight from their values at the start to those at the goal.
     """
@@ -49,8 +50,9 @@ def _steered(
     """Poses (count, 3) along `route`, and the relative time (count - 1,) from each to the next.
 
     The robot turns on the spot at the start, and at the end if there is a `last` heading. It takes
-    each corner on the move. A radian takes as long as the distance that costs the same effort, so
-    far as the horizon allows, and never less than the limits demand.
+    each corner on the move. Time is measured as distance: a turn of one radian takes as long as
+    driving `per_radian`. That is the distance which costs the same control effort, but no more than
+    the horizon can spare, and no less than the limit on the turning rate demands.
     """
     first, legs = scenario.mean[scenario.robot.heading], np.diff(route, axis=0)
     lengths = np.linalg.norm(legs, axis=1)
@@ -118,7 +120,10 @@ def obeys_dynamics(scenario: Scenario, states: Array, controls: Array) -> bool:
 
 
 def beliefs_along(scenario: Scenario, sketches: Sequence[Array]) -> list[Trajectory]:
-    """The controls and covariances of each sketch. Many at once cost little more than one."""
+    """Each sketch with its controls, and the Kalman filter's covariances along it.
+
+    The sketches are filtered together, so many take little longer than one.
+    """
     paths: list[Trajectory] = []
     size = _BATCH // (scenario.horizon * scenario.covariance.size) + 1
     for first in range(0, len(sketches), size):

@@ -27,7 +27,8 @@ def _progress(scenario: Scenario, even: Trajectory, weights: Array, per_step: St
     """(K + 1,): the share of the way to have done by each step, given a run at an even speed.
 
     Where a step costs c for its uncertainty and e v^2 for its effort, the best speed is
-    sqrt((c - price) / e). Bisection finds the price of time at which the route takes K steps.
+    sqrt((c - price) / e): slow where the covariance is small, and fast where it is large. The price
+    is the multiplier of the constraint that the route takes K steps, and bisection finds it.
     """
     K, share = scenario.horizon, np.linspace(0, 1, scenario.horizon + 1)
     effort = np.einsum("ti,tij,tj", even.controls, scenario.control_weights, even.controls) / K

@@ -9,6 +9,8 @@ from tlqg_pyomo.scenario.types import Scenario
 
 @dataclass(frozen=True)
 class StepLimits:
+    """What a sketch needs to know of the robot's motion, probed from its formulas."""
+
     distance: float  # the longest step; infinite if the limits do not bound it
     turn: float  # the largest change of heading in a step; likewise
     nonholonomic: bool  # whether it must point where it goes, like a unicycle or a car
@@ -16,7 +18,7 @@ class StepLimits:
 
 
 def step_limits(scenario: Scenario) -> StepLimits:
-    """Found by trying the extreme controls in many directions, from states within the limits."""
+    """Estimate the limits by trying extreme controls in many directions, from random states."""
     limits, rng, count = scenario.limits, np.random.default_rng(0), 256
     robot = scenario.system.when(np.resize(scenario.times[:-1], count)).robot
     nx, nu, plane = len(robot.states), len(robot.controls), robot.plane
@@ -28,6 +30,7 @@ def step_limits(scenario: Scenario) -> StepLimits:
     x[:, others] = np.clip(x[:, others], *limits.states[:, others])
 
     def greatest(rows: list[int]) -> float:
+        """The largest norm that one step's change in these states was found to have."""
         u, best = rng.normal(size=(count, nu)), 0.0
         for _ in range(4):  # each round pushes the controls further the way that moves these rows
             u = 1e9 * u / (np.abs(u).max(axis=1, keepdims=True) + 1e-300)
@@ -61,7 +64,11 @@ def step_limits(scenario: Scenario) -> StepLimits:
 def _turn_effort(scenario: Scenario) -> float:
     """`StepLimits.turn_effort` at the start; 0 if the controls do not turn the robot there."""
     robot, weights = scenario.at_start.robot, np.diag(scenario.control_weights[0])
-    if robot.heading is None or not (weights > 0).all() or not scenario.search.guesses.turns_weighed_by_effort:
+    if (
+        robot.heading is None
+        or not (weights > 0).all()
+        or not scenario.search.guesses.turns_weighed_by_effort
+    ):
         return 0.0
     B = robot.linear(scenario.mean, scenario.limits.saturate(np.full(len(weights), 1e-3)))[2]
     per_effort = (np.nan_to_num(B) ** 2 / weights).sum(axis=1)
@@ -70,7 +77,10 @@ def _turn_effort(scenario: Scenario) -> float:
 
 
 def _is_steered(scenario: Scenario) -> bool:
-    """Whether the controls move it along one line only, or it rolls along its heading."""
+    """Whether the robot must point where it goes.
+
+    It must if its controls move it along one line only, or if it always moves along its heading.
+    """
     robot, nu = scenario.at_start.robot, len(scenario.robot.controls)
     if robot.heading is None:
         return False

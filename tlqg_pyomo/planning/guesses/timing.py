@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from tlqg_pyomo import deadline
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.planning.guesses.room import inner_radius, outer_radius
 from tlqg_pyomo.planning.guesses.sketches import sketch
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
@@ -18,28 +19,31 @@ _MOST_ALONG = 150  # places in a row
 def dodging(scenario: Scenario, world: World, route: Array, per_step: StepLimits) -> Array | None:
     """(K + 1, nx): the states of least effort that keep clear, on a lattice about `route`.
 
-    Dynamic programming over places and steps. None if no way through the lattice is clear.
+    It uses dynamic programming over places and steps. A move costs its squared length, and more
+    if it passes close to a moving obstacle. Returns None if no way through the lattice is clear.
     """
     robot, K = scenario.robot, scenario.horizon
-    body = float((np.hypot(*robot.body[:, :2].T) + robot.body[:, 2]).max())
+    body = outer_radius(robot)
     widest = body + max(s.outline.length for s in world.moving) / (2 * np.pi)
     stride = min(per_step.distance, max(4 * length(route) / K, widest))
     places = _lattice(scenario, route, stride, min(widest / 2, 0.6 * stride))
     pairs = KDTree(places).query_pairs(stride, output_type="ndarray")
     resting = np.repeat(np.arange(len(places)), 2).reshape(-1, 2)
     moves = np.vstack([resting, pairs, pairs[:, ::-1]])
-    inner = np.full(len(moves), 0.98 * robot.body[:, 2].max())
+    inner = np.full(len(moves), 0.98 * inner_radius(robot))
     blocked = world.still.pieces_near(places[moves], np.zeros(moves.shape), inner)[0]
     a, b = np.delete(moves, blocked, axis=0).T
     effort = ((places[a] - places[b]) ** 2).sum(axis=1)
 
-    wish = 3 * np.sqrt(scenario.covariance[robot.plane, robot.plane].max()) + 0.1 * widest
+    wanted_gap = 3 * np.sqrt(scenario.covariance[robot.plane, robot.plane].max()) + 0.1 * widest
     cost, came_from = np.where(np.arange(len(places)), np.inf, 0.0), []
     for times in zip(scenario.times, scenario.times[1:]):
         deadline.check("looking for a way among the moving obstacles")
         open_ = np.flatnonzero(np.isfinite(cost[a]))
-        gaps = _gaps(world, places, a[open_], b[open_], np.array(times), body + wish) - body
-        total = cost[a[open_]] + effort[open_] + (stride * np.maximum(1 - gaps / wish, 0)) ** 2
+        gaps = _gaps(world, places, a[open_], b[open_], np.array(times), body + wanted_gap) - body
+        total = (
+            cost[a[open_]] + effort[open_] + (stride * np.maximum(1 - gaps / wanted_gap, 0)) ** 2
+        )
         total[gaps <= 0] = np.inf
         order = np.argsort(-total)  # so that the cheapest way to a place is written last
         cost, origin = np.full(len(places), np.inf), np.zeros(len(places), int)
@@ -57,7 +61,10 @@ def dodging(scenario: Scenario, world: World, route: Array, per_step: StepLimits
 
 
 def _lattice(scenario: Scenario, route: Array, stride: float, apart: float) -> Array:
-    """(count, 2), of which the first is the start and the second the route's end."""
+    """Places (count, 2) in rows that run beside `route` and are `apart` from each other.
+
+    About three fit into a `stride` along a row. Place 0 is the start, and place 1 the route's end.
+    """
     line = shapely.LineString(route)
     count = int(np.clip(3.1 * line.length / stride, 2, _MOST_ALONG))
     centres = shapely.get_coordinates(
@@ -72,7 +79,10 @@ def _lattice(scenario: Scenario, route: Array, stride: float, apart: float) -> A
 
 
 def _gaps(world: World, places: Array, a: Array, b: Array, times: Array, enough: float) -> Array:
-    """How near each move comes to a moving obstacle, where that is less than `enough`."""
+    """How near each move comes to a moving obstacle, or `enough` if it stays further away.
+
+    Move i goes from place a[i] to place b[i] between the two `times`.
+    """
     gaps = np.full(len(a), enough)
     for shape in world.moving:
         ends = places - shape.offset(times)[:, None]
@@ -86,7 +96,7 @@ def _gaps(world: World, places: Array, a: Array, b: Array, times: Array, enough:
 
 
 def _states(scenario: Scenario, route: Array, positions: Array, per_step: StepLimits) -> Array:
-    """Along these positions, and with the headings that the route has beside them."""
+    """(K + 1, nx): states at `positions`, each with the heading of the route's nearest point."""
     line = shapely.LineString(route)
     share = np.nan_to_num(line.project(shapely.points(positions), normalized=True))
     states = sketch(scenario, route, per_step, share=share)
