@@ -33,6 +33,10 @@ from tlqg_pyomo.scenario.search import SearchSettings
 
 ENDINGS = ["verified", "no plan", "invalid", "crashed"]
 NOTABLE_SECONDS, NOTABLE_COST_CHANGE = 10, 0.01  # beyond these, a seed gets a line on stderr
+COMPARED = [
+    *("Plans lost", "Plans gained", "Cost ratio (geometric mean)", "Best", "Worst"),
+    "CPU time ratio (geometric mean)",
+]
 trip_maker = cache(TripMaker)
 
 
@@ -56,9 +60,13 @@ def attempt(
     map_path: Path = DEFAULT_MAP,
     search: dict[str, Any] | None = None,
 ) -> Outcome:
-    """Plan one scenario, with `search` laid over its settings, and verify the plan afresh."""
+    """The outcome of one random scenario, with `search` laid over its settings."""
     scenario = scenario_of(seed, kind, map_path)
-    scenario = replace(scenario, search=replace(scenario.search, **search or {}))
+    return outcome_of(replace(scenario, search=replace(scenario.search, **search or {})))
+
+
+def outcome_of(scenario: Any) -> Outcome:
+    """Plan the scenario, and verify the plan afresh."""
     began = time.process_time()
     try:
         plan = tlqg.plan(scenario)
@@ -130,20 +138,24 @@ def print_endings(names: list[str], columns: list[list[Outcome]], seeds: range) 
         print_row(name, *(counts[ending] for ending in ENDINGS), *typical, worst)
 
 
+def compared(pairs: list[tuple[Outcome, Outcome]]) -> list[object]:
+    """The columns `COMPARED` for pairs (new, old). Ratios are over those in which both planned."""
+    costs = np.reshape([(new.cost, old.cost) for new, old in pairs], (-1, 2))
+    times = np.array([new.seconds / old.seconds for new, old in pairs])
+    now, before = np.isfinite(costs).T
+    figures = [""] * 4
+    if (both := now & before).any():
+        cost = costs[both, 0] / costs[both, 1]
+        figures = [f"{ratio:.4f}" for ratio in (geometric_mean(cost), cost.min(), cost.max())]
+        figures.append(f"{geometric_mean(times[both]):.2f}")
+    return [(before & ~now).sum(), (now & ~before).sum(), *figures]
+
+
 def print_comparison(names: list[str], columns: list[list[Outcome]]) -> None:
-    """Each variant against the first. Ratios are over the seeds that both of them planned."""
-    ratios = "Cost ratio (geometric mean)", "Best", "Worst", "CPU time ratio (geometric mean)"
-    print_header("Against the defaults", "Plans lost", "Plans gained", *ratios)
+    """Each variant against the first."""
+    print_header("Against the defaults", *COMPARED)
     for name, outcomes in zip(names[1:], columns[1:]):
-        costs = np.array([(new.cost, old.cost) for new, old in zip(outcomes, columns[0])])
-        times = np.array([new.seconds / old.seconds for new, old in zip(outcomes, columns[0])])
-        now, before = np.isfinite(costs).T
-        figures = [""] * len(ratios)
-        if (both := now & before).any():
-            cost = costs[both, 0] / costs[both, 1]
-            figures = [f"{ratio:.4f}" for ratio in (geometric_mean(cost), cost.min(), cost.max())]
-            figures.append(f"{geometric_mean(times[both]):.2f}")
-        print_row(name, (before & ~now).sum(), (now & ~before).sum(), *figures)
+        print_row(name, *compared(list(zip(outcomes, columns[0]))))
 
 
 def parse(words: Sequence[str] | None) -> argparse.Namespace:

@@ -2,6 +2,7 @@
 
 from itertools import islice
 
+import ablation
 import benchmark
 import numpy as np
 import pytest
@@ -98,12 +99,28 @@ def test_the_comparison_counts_lost_plans_and_takes_ratios_over_the_rest(capsys)
     assert rows(capsys.readouterr().out)[-1][1] == ["1", "0", "2.0000", "1.0000", "4.0000", "0.50"]
 
 
+@pytest.mark.parametrize("rule", ablation.RULES)
+def test_each_rule_of_the_ablation_is_a_setting_that_is_on_by_default(rule):
+    scenario = tlqg.load_scenario("light-dark")
+    assert ablation.without(rule, scenario).search != scenario.search
+
+
+@pytest.mark.slow
+def test_the_ablation_plans_only_the_problems_whose_guesses_a_rule_changes(capsys):
+    ablation.main(["--scenarios", "office", "--rules", "viewpoints", "dodging_rows"])
+    table = dict(rows(capsys.readouterr().out))
+    assert table["`viewpoints`"][:3] == ["1", "0", "0"] and float(table["`viewpoints`"][3]) > 1
+    assert table["`dodging_rows`"][0] == "0"  # nothing moves in the office
+
+
 @pytest.mark.parametrize(
     ("script", "words", "message"),
     [
         (stress, ["--search", "round=3"], "no setting 'round'"),
         (stress, ["--search", "rounds=many"], "rounds: expected a value like"),
         (stress, ["--kind", "trips", "--map", "absent.yaml"], "absent.yaml"),
+        (ablation, ["--rules", "luck"], "invalid choice: 'luck'"),
+        (ablation, ["--scenarios", "absent.yaml"], "absent.yaml"),
         (benchmark, ["plans"], "no section 'plans'"),
         (benchmark, ["plan", "--map", "a.yaml"], "only the section `maps` reads --map"),
     ],
