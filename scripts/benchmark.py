@@ -21,6 +21,7 @@ def main(words: Sequence[str] | None = None) -> None:
         "crowd": scaling.crowd,
         "horizon": scaling.horizon,
         "landmarks": scaling.landmarks,
+        "batch": scaling.batch,
         "jobs": scaling.jobs,
         "help": scaling.help_,
         "memory": scaling.memory,

@@ -4,6 +4,7 @@ from itertools import islice
 
 import ablation
 import benchmark
+import calibration
 import numpy as np
 import pytest
 import stress
@@ -28,6 +29,17 @@ def test_the_benchmarks_two_filters_agree(monkeypatch, capsys):
     monkeypatch.setattr(youbot, "alternate", lambda _, *sides: zip(*(side() for side in sides)))
     benchmark.main(["step"])
     assert "act and observe" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_calibration_has_each_kind_of_probability(capsys, tmp_path):
+    picture = tmp_path / "calibration.png"
+    calibration.main(["--runs=300", "--examples=1", "--random=3", f"--out={picture}"])
+    totals = dict(rows(capsys.readouterr().out))
+    for kind in calibration.KINDS:
+        rates, _, beyond_the_interval, _ = totals[kind]
+        assert int(rates) > 0 and beyond_the_interval == "0"
+    assert picture.read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_grid_of_a_turned_map_has_its_walls_where_the_planner_has_them(tmp_path):

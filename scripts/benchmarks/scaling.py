@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from problems.crowd import crowded_square
@@ -70,6 +71,25 @@ def command(*words: str) -> Callable[[], tuple[float, Any]]:
     return lambda: timed(
         lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)
     )
+
+
+def batch() -> None:
+    """Monte Carlo without replans, side by side against one run at a time."""
+    print_ratio_header()
+    scenario = tlqg.load_scenario("light-dark", {"execution.replanning": "off"})
+    found = tlqg.plan(scenario)
+
+    def together() -> tuple[float, Any]:
+        return cpu_timed(lambda: tlqg.simulate(scenario, 1000, plan=found))
+
+    def one_by_one() -> tuple[float, Any]:
+        with mock.patch("tlqg_pyomo.evaluation.workers.batch_size", return_value=1):
+            return together()
+
+    seconds, summaries = alternate(3, together, one_by_one)
+    if not np.isclose(*(one["planners"]["tlqg"]["cost"] for one in summaries)):
+        raise SystemExit("the two ways of driving disagree")
+    report("simulate 1,000 runs without replans, against one by one", seconds, "0.05", "CPU s")
 
 
 def jobs() -> None:

@@ -132,7 +132,7 @@ def test_an_executor_that_breaks_keeps_the_finished_runs(caplog):
 
 
 def test_an_error_that_only_a_worker_has_is_no_miss():
-    pool = Faulty(lambda number: number == 2 and {"tlqg": "AttributeError: no 'rule'"})
+    pool = Faulty(lambda number: number == 2 and [{"tlqg": "AttributeError: no 'rule'"}])
     found = tlqg.simulate(scenario(POINT), 6, executor=pool)
     assert "run 2 fails on a worker (AttributeError: no 'rule'), but not here" in found["stopped"]
     assert (found["planners"]["tlqg"]["runs"], found["planners"]["tlqg"]["in_goal"]) == (2, 1)

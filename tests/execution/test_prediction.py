@@ -1,10 +1,12 @@
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.execution.batch import drive_batch
 
 LINEAR = {
     "dt": 1,
@@ -34,14 +36,18 @@ def plan():
     return tlqg.plan(scenario(LINEAR))
 
 
-def closed_loop(plan, x0, w, v):
-    """The five errors of the product's own Controller, at steps 1 to K (controls: 0 to K - 1)."""
-    unending = scenario(
+def unending():
+    return scenario(
         LINEAR, disable=["goal"], execution__replanning="off", execution__filter="linearised"
     )
 
+
+def closed_loop(plan, x0, w, v):
+    """The five errors of the product's own Controller, at steps 1 to K (controls: 0 to K - 1)."""
+    s = unending()
+
     def one(x, w, v):
-        controller = tlqg.Controller(unending, plan)
+        controller = tlqg.Controller(s, plan)
         for t, nominal in enumerate(plan.states[1:]):
             u = controller.act()
             x = A @ x + B @ u + G @ w[t]
@@ -58,6 +64,16 @@ def closed_loop(plan, x0, w, v):
     return dict(zip(KINDS, errors.transpose(2, 0, 1, 3)))  # kind: run, step, entry
 
 
+def batched_loop(plan, x0, w, v):
+    """The same errors, from runs that are driven side by side."""
+    noises = (noise[:, t] for t in range(4) for noise in (w, v))
+    rng = SimpleNamespace(normal=lambda size: next(noises).reshape(size), uniform=lambda size: 0)
+    steps = [(x, u, belief.mean) for x, u, belief in drive_batch(unending(), plan, x0, rng)]
+    (x, u, mean), nominal = np.stack(steps, axis=2), plan.states[1:]
+    observation = (x - nominal) @ H.T + v @ M.T
+    return dict(zip(KINDS, (x - mean, x - nominal, u - plan.controls, observation, mean - nominal)))
+
+
 def draws(plan, count):
     rng = np.random.default_rng(0)
     return rng.multivariate_normal([0, 0], plan.covariances[0], count), *rng.normal(
@@ -65,8 +81,14 @@ def draws(plan, count):
     )
 
 
+def test_the_batch_has_the_controllers_errors(plan):
+    ours, theirs = (loop(plan, *draws(plan, 5)) for loop in (batched_loop, closed_loop))
+    for kind in KINDS:
+        assert ours[kind] == pytest.approx(theirs[kind], abs=1e-9)
+
+
 def test_each_prediction_matches_5000_runs(plan):
-    errors, prediction = closed_loop(plan, *draws(plan, 5000)), plan.prediction
+    errors, prediction = batched_loop(plan, *draws(plan, 5000)), plan.prediction
     for kind in KINDS:
         predicted = getattr(prediction, kind)[-4:]
         variances = predicted.diagonal(axis1=1, axis2=2)

@@ -54,6 +54,10 @@ def simulate(
     if len(summary["planners"]) > 1:
         say("")
         table(*findings.side_by_side(summary))
+    header, rows = findings.requirement_table(summary["planners"])
+    if rows:
+        say("")
+        table(header, rows)
     for warning in findings.warnings(summary):
         say(f"Warning: {warning}")
     wrote(paths)

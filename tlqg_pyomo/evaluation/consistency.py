@@ -5,6 +5,7 @@ from scipy.special import chdtri
 
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.evaluation.planners import GAVE_UP
+from tlqg_pyomo.evaluation.promises import broken_promises
 from tlqg_pyomo.evaluation.tally import Tally
 from tlqg_pyomo.files import Json
 
@@ -60,11 +61,7 @@ def judge(tally: Tally, figures: dict[str, Json]) -> dict[str, Json]:
             f"{ratio**0.5:.2g} times those predicted, because the robot does not keep to the "
             "places where it would sense well."
         )
-    if scenario.risk_budget and figures["intervals"]["collided"][0] > scenario.risk_budget:
-        warnings.append(
-            f"{figures['collided']:.0%} of the runs collided, "
-            f"which is over the budget of {scenario.risk_budget:g}."
-        )
+    warnings += broken_promises(tally, figures)
     if count := tally.endings[GAVE_UP]:
         warnings.append(f"In {counted(count, 'run')}, {tally.reasons[GAVE_UP]}")
     if tally.failures:

@@ -102,25 +102,26 @@ def study(
     if not entrants:
         reasons = (f"no plan from {name}: {why}" for name, why in unplanned.items())
         raise PlanningError("\n".join(reasons))
-    job, done, stopped = Job(scenario, entrants, seed), 0, None
-    tallies = {name: Tally(entrant) for name, entrant in entrants.items()}
+    job, done, stopped = Job(scenario, entrants, seed, runs), 0, None
+    tallies = {name: Tally(job.scenarios[name], entrant) for name, entrant in entrants.items()}
     first = next(iter(entrants))
 
-    def take(number: int, records: Records) -> None:
+    def take(chunk: int, results: list[Records]) -> None:
         nonlocal done
-        for name, tally in tallies.items():
-            tally.add(number, records[name], None if name == first else records[first])
-        progress(done := done + 1, runs)
+        for number, records in zip(job.numbers(chunk), results):
+            for name, tally in tallies.items():
+                tally.add(number, records[name], None if name == first else records[first])
+            progress(done := done + 1, runs)
 
     progress(0, runs)
     try:
         if executor is None and jobs == 1:
-            for number in range(runs):
-                take(number, job.run(number))
+            for chunk in range(job.chunks):
+                take(chunk, job.run_chunk(chunk))
         else:
             check_pickles(entrants)
-            with nullcontext(executor) if executor else Pool(min(jobs, runs)) as pool:
-                dispatch(pool, watch, job, runs, take)
+            with nullcontext(executor) if executor else Pool(min(jobs, job.chunks)) as pool:
+                dispatch(pool, watch, job, take)
     except KeyboardInterrupt:
         stopped = INTERRUPTED
     except MachineError as error:

@@ -6,17 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from tlqg_pyomo.evaluation.noise import stream
+from tlqg_pyomo.evaluation.runs import Runs
 from tlqg_pyomo.execution.batch import moved, readings_at, true_starts
 from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Replan
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
-
-
-def charged_steps(scenario: Scenario) -> int:
-    """The number of steps that `Run.cost` sums over, which is the same for every run."""
-    return min(scenario.horizon, scenario.execution.max_steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,63 +36,34 @@ class Run:
     rejected: int  # readings, by the gate
 
     @cached_property
+    def as_batch(self) -> Runs:
+        """This run as a batch of one. `Runs` defines the figures below, and more."""
+        arrays = self.states, self.means, self.covariances, self.controls, self.innovations
+        return Runs(self.scenario, *(array[None] for array in arrays))
+
+    @property
     def errors(self) -> Array:
-        """(T + 1, nx): the true state less its estimate."""
-        return self.scenario.robot.difference(self.states, self.means)
+        return self.as_batch.errors[0]
 
     @property
     def final_error(self) -> float:
-        """The true state's distance from the goal's centre when the run ended."""
-        return float(self.scenario.goal.distance(self.states[-1]))
+        return float(self.as_batch.final_error[0])
 
     @property
     def in_goal(self) -> bool:
-        return self.final_error <= self.scenario.goal.radius
+        return bool(self.as_batch.in_goal[0])
 
-    @cached_property
+    @property
     def collided(self) -> bool:
-        """Whether the true body overlapped an obstacle, at the start or on any step."""
-        scenario, steps = self.scenario, np.r_[0, : len(self.states)]
-        motion = scenario.robot, self.states[steps], scenario.dt * steps
-        return scenario.world is not None and bool(scenario.world.overlaps(*motion).any())
+        return bool(self.as_batch.collided[0])
 
     @property
     def cost(self) -> float:
-        """The scenario's cost over its K steps, on the filter's covariances and the controls sent.
-
-        A longer run is cut at step K. A shorter one goes on paying for its last covariance, and for
-        no control.
-        """
-        scenario, T = self.scenario, len(self.controls)
-        steps = charged_steps(scenario)
-        Wx, Wu = scenario.uncertainty_weights[:steps], scenario.control_weights[: min(steps, T)]
-        P, u = self.covariances[np.minimum(np.arange(1, steps + 1), T)], self.controls[:steps]
-        return float((Wx * P).sum() + np.einsum("ti,tij,tj", u, Wu, u))
+        return float(self.as_batch.cost[0])
 
     @property
-    def whole_cost(self) -> float:
-        """The same cost over the run's own T steps, with the final weights on the last of them."""
-        K, T = self.scenario.horizon, len(self.controls)
-        rows = np.r_[np.minimum(np.arange(T - 1), max(K - 2, 0)), K - 1][:T]
-        Wx, Wu = self.scenario.uncertainty_weights[rows], self.scenario.control_weights[rows]
-        effort = np.einsum("ti,tij,tj", self.controls, Wu, self.controls)
-        return float((Wx * self.covariances[1:]).sum() + effort)
-
-    @cached_property
     def nees(self) -> Array:
-        """(T,): the squared estimation error over its claimed variance, per uncertain state."""
-        P, errors = self.covariances[1:], self.errors[1:]
-        size = np.sqrt(np.abs(P.diagonal(axis1=1, axis2=2))) + 1e-150
-        values, vectors = np.linalg.eigh(P / size[:, :, None] / size[:, None])
-        claimed = (values > 1e-9) & (
-            size.max(axis=1, keepdims=True) > 1e-12 * np.abs(self.means[1:]).max(initial=0)
-        )
-        squares = np.einsum("tij,ti->tj", vectors, errors / size) ** 2 / np.maximum(values, 1e-9)
-        return np.where(
-            claimed.any(axis=1),
-            (squares * claimed).sum(axis=1) / np.maximum(claimed.sum(axis=1), 1),
-            1.0,
-        )
+        return self.as_batch.nees[0]
 
 
 def drive(
@@ -110,7 +78,7 @@ def drive(
     `seed` and the run's `number` fix the true start and all noise, whatever the controller does, so
     that planners can be compared run by run. `progress` is called with the count of each step.
     """
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
+    rng = stream(seed, number)
     x = true_starts(scenario, rng)
     rows = [(x, controller.mean, controller.covariance, controller.plan)]
     controls: list[Array] = []

@@ -2,55 +2,22 @@
 
 import math
 from collections import Counter, defaultdict
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import stdtrit
 
+from tlqg_pyomo.evaluation.constraints import BreachCounts
 from tlqg_pyomo.evaluation.planners import Entrant
-from tlqg_pyomo.evaluation.simulation import Run
-from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.evaluation.records import Record
+from tlqg_pyomo.execution.rates import wilson_interval
 from tlqg_pyomo.files import Json
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
 RATES = ("in_goal", "collided", "reached")
 PAIRED = ("final_error", "cost", "whole_cost", "steps")
 MEANS = (*PAIRED, "replans", "failed_replans", "nees_per_state", "rejected")
 _PATHS = 60  # true paths that are kept for the picture
-_Z = 1.959964  # the normal quantile of a 95% interval
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    """What a study keeps of one run, which is small enough for a worker to send back."""
-
-    figures: dict[str, float]
-    innovations: Array  # the sum of NIS, and its degrees of freedom
-    squares: Array  # (2, steps, nx): the state's error about the first plan, and about the estimate
-    path: Array  # the true states, without landmarks
-    ending: str  # the kind of ending: `reason` without its numbers and details
-    reason: str  # why the run ended
-    replan_failure: str  # why the first replan to fail did so; empty if none did
-
-    @staticmethod
-    def of(run: Run, plan: Plan) -> "Record":
-        failed = sum(bool(replan.failure) for replan in run.replans)
-        nees = run.nees.mean() if len(run.nees) else 1.0
-        values = [run.in_goal, run.collided, run.reached, run.final_error, run.cost, run.whole_cost]
-        values += [len(run.controls), len(run.replans) - failed, failed, nees, run.rejected]
-        steps = min(len(run.states), len(plan.states))
-        apart = run.scenario.robot.difference(run.states[:steps], plan.states[:steps])
-        return Record(
-            dict(zip((*RATES, *MEANS), map(float, values))),
-            run.innovations.sum(axis=0),
-            np.array([apart, run.errors[:steps]]) ** 2,
-            run.states[:, : len(run.scenario.robot.own_states)],
-            "reached"
-            if run.reached
-            else run.reason.split(" (")[0].split(" with ")[0].split(":")[0],
-            run.reason,
-            next(filter(None, (replan.failure for replan in run.replans)), ""),
-        )
 
 
 class _Mean:
@@ -80,9 +47,10 @@ class _Mean:
 class Tally:
     """The running totals of one planner's runs."""
 
-    def __init__(self, entrant: Entrant) -> None:
-        self.entrant, self.finished = entrant, 0
+    def __init__(self, scenario: Scenario, entrant: Entrant) -> None:
+        self.scenario, self.entrant, self.finished = scenario, entrant, 0
         self.plan = plan = entrant.plan
+        self._breaches = BreachCounts(scenario, plan)
         self.failures: list[dict[str, Json]] = []
         self.paths: list[tuple[Array, bool]] = []  # and whether the run went well
         self.endings: Counter[str] = Counter()
@@ -110,14 +78,16 @@ class Tally:
             for name in PAIRED:
                 self._differences[name].add(record.figures[name] - pair.figures[name])
         self.innovations += record.innovations
-        self.endings[record.ending] += 1
-        self.reasons.setdefault(record.ending, record.reason)
-        self._replan_failure = self._replan_failure or record.replan_failure
+        self.endings[kind := record.ending.kind] += 1
+        self.reasons.setdefault(kind, record.ending.reason)
+        if record.ending.replan_failures and not self._replan_failure:
+            self._replan_failure = record.ending.replan_failures[0]
+        self._breaches.add(record.breaches)
         self._errors[:, : record.squares.shape[1]] += record.squares
         self._counts[: record.squares.shape[1]] += 1
         if len(self.paths) < _PATHS:
             well = record.figures["in_goal"] or not self.plan.scenario.goal.radius
-            self.paths.append((record.path, bool(well and not record.figures["collided"])))
+            self.paths.append((record.path.copy(), bool(well and not record.figures["collided"])))
 
     def spreads(self) -> dict[str, dict[str, Array]]:
         """Predicted and observed standard deviations (K + 1, nx); NaN where few runs got so far."""
@@ -126,7 +96,7 @@ class Tally:
         return {
             kind: {"predicted": np.sqrt(np.abs(P.diagonal(axis1=1, axis2=2))), "observed": seen}
             for kind, P, seen in zip(
-                ("state", "estimation"), (prediction.state, prediction.estimation), observed
+                ("state", "estimation"), (prediction.true_spread, prediction.estimation), observed
             )
         }
 
@@ -141,16 +111,15 @@ class Tally:
             "plan_cost": self.plan.cost,
             "plan_seconds": self.entrant.seconds,
         }
-        intervals = {}
-        for name in RATES:  # Wilson's interval
-            figures[name] = share = self._sums[name] / runs if runs else math.nan
-            middle = (self._sums[name] + _Z**2 / 2) / (runs + _Z**2)
-            half = _Z * math.sqrt(runs * share * (1 - share) + _Z**2 / 4) / (runs + _Z**2)
-            intervals[name] = [np.clip(middle - half, 0, 1), np.clip(middle + half, 0, 1)]
+        intervals: dict[str, Json] = {}
+        for name, count in self._sums.items():
+            figures[name] = count / runs if runs else math.nan
+            intervals[name] = wilson_interval(count, runs) if runs else (math.nan, math.nan)
         for name, mean in self._means.items():
             figures[name], intervals[name] = mean.value, mean.interval
         total, readings = self.innovations
-        prediction = self.plan.prediction
+        scenario, prediction = self.scenario, self.plan.prediction
+        goal_is_off = "goal" in scenario.disabled or scenario.is_off("goal_probability")
         return figures | {
             "nis_per_reading": total / readings if readings else math.nan,
             "intervals": intervals,
@@ -161,6 +130,11 @@ class Tally:
             "endings": dict(self.endings),
             "first_replan_failure": self._replan_failure or None,
             "failed_runs": self.failures,
+            "constraints": self._breaches.summary(self.finished),
+            "asked": {
+                "in_goal": None if goal_is_off else scenario.goal.probability,
+                "collided": scenario.risk_budget,
+            },
             "predicted": {
                 "cost": self.plan.cost,
                 "expected_cost": prediction.expected_cost,

@@ -13,7 +13,13 @@ def wilson_interval(count: float, runs: int) -> tuple[float, float]:
     """Wilson's 95% interval for the chance of something that happened in `count` of the runs."""
     middle = (count + _Z**2 / 2) / (runs + _Z**2)
     half = _Z * math.sqrt(count * (1 - count / runs) + _Z**2 / 4) / (runs + _Z**2)
-    return max(middle - half, 0.0), min(middle + half, 1.0)
+    return middle - half if count else 0.0, middle + half if count < runs else 1.0
+
+
+def digits(chance: float, allowed: float) -> str:
+    """A chance with three decimals, or enough to show two figures of the `allowed` failures."""
+    decimals = 1 + math.ceil(-math.log10(max(allowed, 1e-11)) - 1e-6)
+    return f"{chance:.{max(decimals, 3)}f}"
 
 
 def _below(allowed: float, runs: int, errors: float) -> float:
@@ -85,7 +91,11 @@ class Rate:
         keys = "name", "asked", "driven", "interval", "runs", "step", "confirmed"
         return {key: getattr(self, key) for key in keys}
 
+    def digits(self, chance: float) -> str:
+        """A chance in figures, with enough decimals to set it against the one that was asked."""
+        return digits(chance, self.allowed)
+
     def __str__(self) -> str:
-        low, high = self.interval
+        driven, low, high = map(self.digits, (self.driven, *self.interval))
         where = "" if self.step is None else f" at step {self.step}"
-        return f"{self.driven:.3f}{where} ({low:.3f} to {high:.3f}, over {self.runs:,} runs)"
+        return f"{driven}{where} ({low} to {high}, over {self.runs:,} runs)"

@@ -10,11 +10,19 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.execution.batch import drive_batch, true_starts
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.scenario.types import Rule, Truth
+from tlqg_pyomo.scenario.types import Rule, Scenario, Truth
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.tape import Array
 
 _SEED = 20160811  # any fixed number, so that plans are repeatable; `simulate` starts from others
+_FEWEST_RUNS = 100  # however large the robot is
+
+
+def affordable_runs(scenario: Scenario) -> int:
+    """The most runs that a trial can drive in a few seconds."""
+    n = len(scenario.mean)
+    work = scenario.horizon * n * (n + len(scenario.system.readings)) ** 2
+    return max(int(scenario.search.driving_work / work), _FEWEST_RUNS)
 
 
 class Trial:
@@ -58,12 +66,18 @@ class Trial:
         worst = steps[broken.argmax()]
         return Rate(rule.name, rule.chance.probability, int(broken.max()), self.runs, worst)
 
-    def collision_rate(self) -> Rate:
+    @cached_property
+    def collided(self) -> Array:
+        """(runs,): whether the true body touched an obstacle."""
         scenario, path = self.plan.scenario, self.plan.path
-        assert scenario.world and scenario.risk_budget
+        assert scenario.world
         hit = scenario.world.touched(scenario.robot, self.states, path.states, path.times)
-        failed = np.count_nonzero(hit.any(axis=1) | ~np.isfinite(self.states[:, -1]).all(axis=1))
-        return Rate("collision_risk", scenario.risk_budget, int(failed), self.runs, is_risk=True)
+        return hit.any(axis=1) | ~np.isfinite(self.states[:, -1]).all(axis=1)
+
+    def collision_rate(self) -> Rate:
+        budget = self.plan.scenario.risk_budget
+        assert budget
+        return Rate("collision_risk", budget, int(self.collided.sum()), self.runs, is_risk=True)
 
 
 def _worst_if_nan(amounts: Array) -> Array:

@@ -12,14 +12,12 @@ import numpy as np
 
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.execution.trial import Trial, affordable_runs
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Term
-
-_FEWEST_RUNS = 100  # however large the robot is
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +75,7 @@ def _sizes(scenario: Scenario, allowed: list[float]) -> list[int]:
     """The runs of the small trial and of the full one, for these allowed shares of failures."""
     if not allowed:
         return []
-    settings, n = scenario.search, len(scenario.mean)
-    work = scenario.horizon * n * (n + len(scenario.system.readings)) ** 2
-    affordable = max(int(settings.driving_work / work), _FEWEST_RUNS)
+    settings, affordable = scenario.search, affordable_runs(scenario)
     full = min(round(np.clip(100 / min(allowed), *settings.runs)), affordable)
     small = max(settings.first_runs, math.ceil(6 / min(allowed)))
     return [small, full] if 2 * small <= full else [full]

@@ -5,19 +5,20 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from tlqg_pyomo.evaluation.comparison import Trial
 from tlqg_pyomo.evaluation.tally import Tally
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.inspection import Incidence
 from tlqg_pyomo.report import findings
-from tlqg_pyomo.report.canvas import ESTIMATE, PLAN, TRUE, Style, legend, new_figure, styled
+from tlqg_pyomo.report.canvas import ESTIMATE, PLAN, TRUE, WALL, Style, legend, new_figure, styled
 from tlqg_pyomo.report.scene import SHOWN, frame, scene, trace
 from tlqg_pyomo.report.words import power
 from tlqg_pyomo.scenario.types import Scenario
 
 _ABREAST = 4  # planners
+_MOST_CONSTRAINTS = 12  # in one picture
 
 
 def _grid(count: int) -> tuple[int, int, float]:
@@ -79,6 +80,39 @@ def bands(tallies: Mapping[str, Tally]) -> Figure:
     for axes, name in zip(grid[:, 0], names * rows):
         axes.set_ylabel(name)
     legend(figure, grid[0, 0], 2)
+    return figure
+
+
+@styled()
+def breaches(planners: Mapping[str, Json]) -> Figure:
+    """A panel for each constraint, or for those broken most: the share of runs that broke it."""
+    found: dict[str, dict[str, Json]] = {}
+    for planner, figures in planners.items():
+        for name, one in figures["constraints"].items():
+            found.setdefault(name, {})[planner] = one
+    names = sorted(found, key=lambda name: min(min(one["held"]) for one in found[name].values()))
+    rows, columns, width = _grid(len(names := names[:_MOST_CONSTRAINTS]))
+    figure, labelled = new_figure(width * columns, 2.6 * rows + 0.6), {}
+    for place, name in enumerate(names, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        for planner, one in found[name].items():
+            steps, color = one["steps"], f"C{list(planners).index(planner)}"
+            broken, predicted = (1 - np.array(one[key], float) for key in ("held", "predicted"))
+            most, least = 1 - np.array(one["intervals"]).T
+            axes.vlines(steps, least, most, color, alpha=0.3, linewidth=3)
+            (labelled[f"{planner}, observed"],) = axes.plot(steps, broken, ".-", color=color)
+            if np.isfinite(predicted).any():
+                (labelled[f"{planner}, predicted"],) = axes.plot(
+                    steps, predicted, "x:", color=color
+                )
+            if one["asked"]:
+                labelled["allowed"] = axes.axhline(1 - one["asked"], color=WALL, linestyle="--")
+        axes.set(title=name[:40], xlabel="step", ylabel="share that broke it", ylim=(0, None))
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    for label, line in labelled.items():  # one legend for all panels
+        style: Style = {"linestyle": line.get_linestyle(), "marker": line.get_marker()}
+        axes.plot([], [], color=line.get_color(), label=label, **style)
+    legend(figure, axes, 4)
     return figure
 
 

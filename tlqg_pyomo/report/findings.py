@@ -1,9 +1,10 @@
 """A Monte Carlo study in words and rows, for the terminal and for its page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.evaluation.tally import RATES
+from tlqg_pyomo.execution.rates import digits
 from tlqg_pyomo.files import Json
 
 _SLIGHT = 1e-3  # of a mean: on the same noise, even a smaller difference can be sure
@@ -44,6 +45,28 @@ def measure_rows(planners: Mapping[str, Json]) -> list[list[str]]:
         [label, *(_with_interval(figures, name) for figures in planners.values())]
         for name, label in MEASURES.items()
     ]
+
+
+def requirement_table(planners: Mapping[str, Json]) -> tuple[list[str], list[list[str]]]:
+    """A header, and a row for each constraint of each planner and each other rate that is asked."""
+    rows = []
+    for planner, figures in planners.items():
+        for name, one in figures["constraints"].items():
+            at = one["steps"].index(one["worst_step"])
+            cells = _rate_cells(one["asked"], one["held"][at], one["intervals"][at])
+            step, always = str(one["worst_step"]), digits(one["held_throughout"], 1)
+            rows.append([planner, f"{name} holds", *cells, step, always])
+        for key, asked in figures["asked"].items():
+            if asked and figures["runs"]:
+                cells = _rate_cells(asked, figures[key], figures["intervals"][key])
+                rows.append([planner, MEASURES[key], *cells, "-", "-"])
+    return ["planner", "requirement", "asked", "observed", "worst step", "at all steps"], rows
+
+
+def _rate_cells(asked: float | None, observed: float, interval: Sequence[float]) -> list[str]:
+    rare = 1 if asked is None else min(asked, 1 - asked)
+    shown = "{} ({} to {})".format(*(digits(one, rare) for one in (observed, *interval)))
+    return ["-" if asked is None else f"{asked:.12g}", shown]
 
 
 def _paired_cost(figures: Mapping[str, Json]) -> str:

@@ -10,7 +10,7 @@ import jinja2
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.evaluation.comparison import Trial
 from tlqg_pyomo.evaluation.montecarlo import Study
-from tlqg_pyomo.evaluation.simulation import charged_steps
+from tlqg_pyomo.evaluation.runs import charged_steps
 from tlqg_pyomo.files import Json, write_text
 from tlqg_pyomo.report import findings, words
 from tlqg_pyomo.scenario.types import Scenario
@@ -96,6 +96,13 @@ def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> No
             tests,
         ),
     ]
+    titles, requirements = findings.requirement_table(planners)
+    if requirements:
+        note = (
+            "Shares of all runs, judged on the true state, with 95% intervals. A constraint is "
+            "given at its worst step, which is where its probability must hold."
+        )
+        sections.insert(2, Section("Requirements", note, titles, requirements))
     if failures := [
         [name, str(f["run"]), f["error"]] for name, p in planners.items() for f in p["failed_runs"]
     ]:
@@ -107,11 +114,20 @@ def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> No
         paths = charts.true_paths(study.tallies, planners)
         shown = counted(max(len(tally.paths) for tally in study.tallies.values()), "run")
         note = f"Of the first {shown}. {_SHADING}"
+        if any(one["constraints"] for one in planners.values()):
+            by_step = Section(
+                "Constraints by step",
+                "The share of runs that broke each, with its 95% interval. The prediction is for "
+                "T-LQG's tracker without replans or saturation. All figures are in summary.json.",
+                image=canvas.data_uri(charts.breaches(planners)),
+            )
+            sections.insert(3, by_step)
         sections.insert(1, Section("Paths", note, image=canvas.data_uri(paths)))
         sections.append(
             Section(
                 "Errors against the prediction",
-                "A replan leaves the first plan on purpose, which adds to the spread about it.",
+                "The prediction leaves out saturation and replans. A replan leaves the first plan "
+                "on purpose, which adds to the spread about it.",
                 image=canvas.data_uri(charts.bands(study.tallies)),
             )
         )

@@ -27,6 +27,7 @@ from tlqg_pyomo.report.scene import (
     side_view,
     trace,
 )
+from tlqg_pyomo.report.spread import shown_chances, shown_spread
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
 
@@ -46,12 +47,13 @@ def _sampled(plan: Plan) -> range:
 def _draw_beliefs(axes: Axes, plan: Plan, plane: list[int]) -> None:
     line: Style = {"color": PLAN, "linewidth": 2, "markersize": 5, "zorder": 5}
     trace(axes, plan.scenario, plan.states, ".-", plane, label="plan", **line)
-    for spread, color in ((plan.prediction.state, TRUE), (plan.covariances, ESTIMATE)):
+    true_spread = shown_spread(plan).covariances
+    for spread, color in ((true_spread, TRUE), (plan.covariances, ESTIMATE)):
         for i, mean in enumerate(plan.states.T[:SHOWN] if not plane else ()):
             band = 3 * np.sqrt(np.abs(spread[:, i, i]))
             axes.fill_between(plan.path.times, mean - band, mean + band, color=color, alpha=0.4)
     for t in _sampled(plan) if plane else ():
-        mean, P, spread = plan.states[t], plan.covariances[t], plan.prediction.state[t]
+        mean, P, spread = plan.states[t], plan.covariances[t], true_spread[t]
         axes.add_patch(ellipse(mean, P, plane, color=ESTIMATE, linewidth=0.8, zorder=4))
         axes.add_patch(ellipse(mean, spread, plane, color=TRUE, linewidth=0.6, zorder=3))
 
@@ -73,7 +75,8 @@ def draw_plan(axes: Axes, plan: Plan, box: Array | None = None) -> None:
             axes.add_artist(body)
     draw_landmarks(axes, scenario, plan.states[-1], plan.covariances[-1])
     axes.plot([], [], color=ESTIMATE, label="3σ of the estimate's error")
-    axes.plot([], [], color=TRUE, label="3σ of the true state")
+    driven = ", as driven" * bool(shown_spread(plan).trial)
+    axes.plot([], [], color=TRUE, label=f"3σ of the true state{driven}")
 
 
 def _barrier_ellipses(axes: Axes, plan: Plan) -> None:
@@ -102,7 +105,7 @@ def _with_panels(robot: Robot, count: int) -> tuple[Figure, list[Axes], list[Axe
 @styled()
 def plan_picture(plan: Plan) -> Figure:
     names, prediction = plan.scenario.robot.own_states[:SHOWN], plan.prediction
-    robot = plan.scenario.robot
+    robot, spread = plan.scenario.robot, shown_spread(plan)
     figure, (axes, *side), (*panels, last) = _with_panels(robot, len(names) + 1)
     draw_plan(axes, plan)
     if robot.height is not None:
@@ -111,15 +114,19 @@ def plan_picture(plan: Plan) -> Figure:
     shading = " (lighter is better sensing)" * bool(robot.position)
     axes.set_title(f"{plan.scenario.name[:50]}: cost {plan.cost:.5g}{shading}")
     for i, (name, panel) in enumerate(zip(names, panels)):
-        for covariances, color in ((prediction.state, TRUE), (prediction.estimation, ESTIMATE)):
+        for covariances, color in ((spread.covariances, TRUE), (prediction.estimation, ESTIMATE)):
             panel.plot(3 * np.sqrt(np.abs(covariances[:, i, i])), color=color)
         panel.set(ylabel=f"3σ of {name}", ylim=(0, None))
     last.stairs(prediction.saturation, color="#555", fill=True)
-    last.set(ylabel="saturation", ylim=(0, 1))
-    chances = [f"expected cost {prediction.expected_cost:.5g}"]
-    chances += [f"in goal {prediction.goal_probability:.0%}"] * (plan.scenario.goal.radius > 0)
-    chances += [f"collision {prediction.collision_risk:.1%}"] * (plan.scenario.world is not None)
-    panels[0].set_title("Predicted without replanning\n" + ", ".join(chances), fontsize=9)
+    last.set(ylabel="predicted\n" * bool(spread.trial) + "saturation", ylim=(0, 1))
+    in_goal, collided = shown_chances(plan)
+    chances = [f"expected cost {prediction.expected_cost:.5g}"] * (not spread.trial)
+    chances += [f"in goal {in_goal:.0%}"] * (plan.scenario.goal.radius > 0)
+    chances += [f"collision {collided:.1%}"] * (plan.scenario.world is not None)
+    source = "Predicted without replanning"
+    if spread.trial:
+        source = f"Driven {spread.trial.runs:,} times without replanning, as controls saturate"
+    panels[0].set_title(f"{source}\n{', '.join(chances)}".strip(), fontsize=9)
     legend(figure, axes, 5 if robot.mapped else 8)
     return figure
 

@@ -10,6 +10,7 @@ import numpy as np
 from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import write_text
+from tlqg_pyomo.report.spread import shown_spread
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
@@ -51,6 +52,8 @@ def write_plan(path: Path, plan: Plan) -> None:
         "cov_", [f"{states[a]}_{states[b]}" for a, b in zip(i, j)], plan.covariances[:, i, j]
     )
     columns += _columns("spread_", states, _deviations(plan.prediction.state))
+    if (spread := shown_spread(plan)).trial:
+        columns += _columns("driven_spread_", states, _deviations(spread.covariances))
     _write(path, plan.scenario, columns)
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from tlqg_pyomo.errors import counted, ranges
 from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan, Slack
+from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.files import Json
+from tlqg_pyomo.report.spread import shown_chances, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
 
 _LISTED = 12  # states in a summary
@@ -37,26 +39,66 @@ def _final_spread(plan: Plan) -> str:
     return ", ".join(parts)
 
 
+def _outlook_lines(plan: Plan) -> list[str]:
+    """How the plan will do without replans: as predicted, or as driven where that is wrong."""
+    scenario, prediction, spread = plan.scenario, plan.prediction, shown_spread(plan)
+    in_goal, collided = shown_chances(plan)
+    cost = f"cost {prediction.expected_cost:.5g}"
+    saturation = f"saturates a control {prediction.saturation.max():.0%} at the worst step"
+    goal = [f"ends in the goal {in_goal:.0%}"] * (scenario.goal.radius > 0)
+    risk = [f"collision risk {collided:.1%}"] * (scenario.world is not None)
+    if not spread.trial:
+        return ["  predicted without replanning: " + ", ".join([cost, *goal, saturation, *risk])]
+    return [
+        f"  predicted without replanning: {cost}, {saturation}",
+        f"  the predicted spread does not hold: over {spread.trial.runs:,} driven runs, that of "
+        f"{spread.where} is {spread.ratio:.2g} times as wide",
+        *["  driven without replanning: " + ", ".join(goal + risk)] * bool(goal + risk),
+    ]
+
+
+def _gaussian_figure(plan: Plan, rate: Rate) -> float:
+    """What the prediction gives for the requirement that a rate is of."""
+    if rate.step is not None:
+        return float(plan.prediction.probabilities[rate.name].min())
+    return plan.prediction.collision_risk if rate.is_risk else plan.prediction.goal_probability
+
+
+def _rate_line(plan: Plan, rate: Rate) -> str:
+    line = f"  {rate.name}: asked {'at most ' * rate.is_risk}{rate.asked:.12g}, driven {rate}"
+    if rate.refuted:
+        return f"{line}; that falls short"
+    if rate.too_small and not rate.confirmed:
+        figure = rate.digits(_gaussian_figure(plan, rate))
+        return (
+            f"{line}; failures are too rare to sample, so it rests on the Gaussian figure, {figure}"
+        )
+    return line
+
+
+def _chance_lines(plan: Plan) -> list[str]:
+    """Each probability that was asked for: its prediction where that holds, and its driven rate."""
+    rates = {rate.name: rate for rate in plan.driven if rate.step is not None}
+    lines, misleads = [], shown_spread(plan).trial is not None
+    for name, chances in plan.prediction.probabilities.items():
+        if not (misleads and name in rates):
+            figure = rates[name].digits(chances.min()) if name in rates else f"{chances.min():.3f}"
+            caveat = ", if no control saturated" * misleads
+            lines.append(f"  {name}: holds with probability {figure} at its worst step{caveat}")
+    return lines + [_rate_line(plan, rate) for rate in plan.driven]
+
+
 def plan_lines(plan: Plan) -> list[str]:
     scenario, prediction = plan.scenario, plan.prediction
-    chances = [f"cost {prediction.expected_cost:.5g}"]
-    if scenario.goal.radius:
-        chances.append(f"ends in the goal {prediction.goal_probability:.0%}")
-    chances.append(f"saturates a control {prediction.saturation.max():.0%} at the worst step")
-    if scenario.world:
-        chances.append(f"collision risk {prediction.collision_risk:.1%}")
     lines = [
         f"Verified plan for {scenario.name}: cost {plan.cost:.6g} "
         f"over {counted(len(plan.controls), 'step')} ({plan.formulation}, {plan.solver})",
         f"  final std: {_final_spread(plan)}",
-        "  predicted without replanning: " + ", ".join(chances),
+        *_outlook_lines(plan),
+        *_chance_lines(plan),
     ]
     if plan.objective is not None and not np.isclose(plan.objective, plan.cost, 1e-6, 0):
         lines.insert(1, f"  objective, with your own terms and weights: {plan.objective:.6g}")
-    for name, chances_by_step in prediction.probabilities.items():
-        lines.append(
-            f"  {name}: holds with probability {chances_by_step.min():.3f} at its worst step"
-        )
     if scenario.goal.radius and not scenario.goal.probability and prediction.goal_probability < 0.8:
         lines.append(
             "  the plan need only end in the goal, and the rim is cheapest; replans aim inside. "

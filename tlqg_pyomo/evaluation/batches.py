@@ -1,0 +1,106 @@
+"""Runs without replans, driven side by side, with the same records as one by one."""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import cast
+
+import numpy as np
+
+from tlqg_pyomo.evaluation.baselines import TLQG
+from tlqg_pyomo.evaluation.noise import Streams
+from tlqg_pyomo.evaluation.planners import Entrant
+from tlqg_pyomo.evaluation.records import Ending, Record, records_of
+from tlqg_pyomo.evaluation.runs import Runs
+from tlqg_pyomo.execution.arrival import arrived, earliest_end, has_goal_ball
+from tlqg_pyomo.execution.batch import drive_batch, true_starts
+from tlqg_pyomo.execution.filters import IMPOSSIBLE
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.algebra import one_thread
+from tlqg_pyomo.system.tape import Array
+
+_MOST_RUNS = 500  # a larger batch is hardly faster, and leaves workers idle
+_MOST_NUMBERS = 2_000_000  # in a batch's largest arrays, which keeps it to about 100 MB
+
+
+def has_tlqg_loop(entrant: Entrant) -> bool:
+    """Whether T-LQG's own Controller steers this planner's runs."""
+    return getattr(entrant.planner.policy, "__func__", None) is TLQG.policy
+
+
+def batch_size(scenario: Scenario, entrant: Entrant) -> int:
+    """How many of a planner's runs to drive at once; 1 if a batch would not do as its loop does.
+
+    It does not depend on the workers, so that the figures do not either.
+    """
+    rules, plan = scenario.execution, entrant.plan
+    if not (
+        has_tlqg_loop(entrant)
+        and rules.replanning == "off"
+        and not rules.gate  # a batch does not recover from a streak of rejections
+        and (rules.filter != "linearised" or plan.scenario.system is scenario.system)
+        and earliest_end(scenario) <= len(plan.controls)
+    ):
+        return 1
+    nx, nz = len(scenario.mean), len(scenario.system.labels)
+    per_run = len(plan.states) * nx * (nx + 4) + 4 * (nx + nz) ** 2
+    return int(np.clip(_MOST_NUMBERS // per_run, 1, _MOST_RUNS))
+
+
+def batch_records(
+    scenario: Scenario, plan: Plan, seed: int, numbers: Sequence[int]
+) -> dict[int, Record]:
+    """The records of the runs with these numbers.
+
+    A run is left out if it leaves the domain of its formulas or meets an impossible reading. The
+    Controller has its own ways to end such a run, so it must be driven alone.
+    """
+    rng, count = cast(np.random.Generator, Streams(seed, numbers)), len(numbers)
+    last = min(len(plan.controls), scenario.execution.max_steps)
+    nx, nu = len(scenario.mean), len(scenario.control)
+    x, mean = np.empty((2, count, last + 1, nx))
+    P, u = np.empty((count, last + 1, nx, nx)), np.empty((count, last, nu))
+    innovations = np.empty((count, last, 2))
+    x[:, 0], mean[:, 0], P[:, 0] = (
+        true_starts(scenario, rng, count),
+        scenario.mean,
+        scenario.covariance,
+    )
+    with one_thread(count), np.errstate(all="ignore"):
+        for t, now in enumerate(islice(drive_batch(scenario, plan, x[:, 0], rng), last)):
+            x[:, t + 1], u[:, t] = now.states, now.controls
+            mean[:, t + 1], P[:, t + 1] = now.estimate.mean, now.estimate.covariance
+            innovations[:, t, 0] = now.estimate.nis
+            innovations[:, t, 1] = now.estimate.used.sum(axis=-1)
+        sound = np.isfinite((x + mean).sum(axis=(1, 2)) + P.sum(axis=(1, 2, 3)))
+        rows = np.flatnonzero(sound & (innovations[..., 0] < IMPOSSIBLE).all(axis=1))
+        ends, reached = _ends(scenario, plan, mean[rows], P[rows])
+    endings = {True: Ending(True, "reached"), False: Ending(False, _why_stopped(scenario, last))}
+    records: dict[int, Record] = {}
+    for T in np.unique(ends).tolist():
+        some = rows[ends == T]
+        beliefs = mean[some, : T + 1], P[some, : T + 1]
+        runs = Runs(scenario, x[some, : T + 1], *beliefs, u[some, :T], innovations[some, :T])
+        found = records_of(runs, plan, [endings[one] for one in reached[ends == T].tolist()])
+        records.update(zip((numbers[i] for i in some.tolist()), found))
+    return records
+
+
+def _ends(scenario: Scenario, plan: Plan, means: Array, covariances: Array) -> tuple[Array, Array]:
+    """Each run's last step, and whether it has arrived then, from its beliefs at all steps."""
+    count, steps = means.shape[:2]
+    ends, reached = np.full(count, steps - 1), np.zeros(count, bool)
+    for t in range(steps):
+        going = np.flatnonzero(~reached)
+        there = going[arrived(scenario, plan, t, means[going, t], covariances[going, t])]
+        ends[there], reached[there] = t, True
+    return ends, reached
+
+
+def _why_stopped(scenario: Scenario, last: int) -> str:
+    """The Controller's reason, without its details, for a run that never arrived."""
+    if not has_goal_ball(scenario):
+        return "stopped at max_steps, within the plan"
+    return "stopped at " + (
+        "max_steps" if last >= scenario.execution.max_steps else "the plan's end"
+    )
