@@ -77,7 +77,7 @@ class GuessSettings:
     """The iterations end when one lowers the tracking cost by less than this share."""
     effort_factors_if_lost: tuple[float, ...] = (1e6, 1e4, 1e2)
     """Factors on `following_effort` to try in turn if the rollout ends far from the sketch. This
-    changed the guesses of one problem, a quadrotor, whose solve it cuts from 118 iterations to 28."""
+    changed the guesses of one problem, a quadrotor, and cuts its 118 iterations to 28."""
 
     # Guesses of other kinds.
     random_controls: int = 400
