@@ -39,8 +39,11 @@ def test_a_linear_constraint_keeps_the_normal_quantile_clear(formulation):
     lane = {"require": "0.5 >= y", "probability": 0.95}
     plan = tlqg.plan(scenario(PULLED, constraints={"lane": lane}, formulation=formulation))
     margin = norm.ppf(0.95) * plan.prediction.state[4, 1, 1] ** 0.5
-    assert 0.5 - plan.states[4, 1] == pytest.approx(margin, rel=0.01)
-    assert 0.95 <= plan.prediction.probabilities["lane"].min() < 0.953
+    (rate,) = plan.driven
+    doubt = 2.5 * (0.95 * 0.05 / rate.runs) ** 0.5  # which sampling leaves, and the margin takes in
+    widest = margin * norm.ppf(0.95 + 2 * doubt) / norm.ppf(0.95)
+    assert margin <= 0.5 - plan.states[4, 1] < widest
+    assert 0.95 <= plan.prediction.probabilities["lane"].min() < 0.95 + doubt
 
 
 @pytest.mark.parametrize(

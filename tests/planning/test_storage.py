@@ -1,6 +1,7 @@
 """Saved plans: those of every release still open and drive, and damaged ones are refused."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -107,7 +108,10 @@ def released(name):
 def test_a_released_plan_keeps_its_promises_and_drives_and_replans(name):
     s, plan = released(name)
     promised = json.loads((SECOND_RELEASE / f"{name}.plan.json").read_text())["prediction"]
-    risk, goal = plan.prediction.collision_risk, plan.prediction.goal_probability
+    # That release counted on the noise at the planned poses, which overstates a narrow light.
+    as_then = replace(plan.scenario, search=replace(plan.scenario.search, averaged_noise=False))
+    prediction = replace(plan, scenario=as_then).prediction
+    risk, goal = prediction.collision_risk, prediction.goal_probability
     assert goal == pytest.approx(promised["goal_probability"], 0.01, 1e-6)
     if name == "moving":  # that release grew a turning obstacle all round, and so overstated it
         assert 0.95 * promised["collision_risk"] < risk < promised["collision_risk"]

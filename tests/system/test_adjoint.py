@@ -43,3 +43,21 @@ def test_the_backward_pass_gives_the_finite_differences(seed, landmark_std):
         change = (sums(states + dx, controls + du) - sums(states - dx, controls - du)) / 2
         slope = (by_x * dx).sum(axis=(1, 2)) + (by_u * du).sum(axis=(1, 2))
         assert slope == pytest.approx(change, rel=1e-5, abs=1e-14)
+
+
+def test_the_slopes_count_the_averaged_noise():
+    s, rng = scenario(), np.random.default_rng(0)
+    K, riccati = s.horizon, Riccati(s.system)
+    states, controls = rng.uniform(size=(K + 1, 3)), rng.normal(size=(K, 4))
+    contexts = np.c_[np.zeros((K, 2)), rng.uniform(0, 0.2, (K, s.system.coefficients))]
+
+    def total(states):
+        return np.einsum(
+            "tii->t", riccati.forward(states, controls, contexts, s.covariance).covariances
+        )
+
+    forward = riccati.forward(states, controls, contexts, s.covariance)
+    by_x, _ = riccati.backward(forward, np.tile(np.eye(3), (1, K, 1, 1)))
+    step = 1e-6 * rng.normal(size=states.shape)
+    change = (total(states + step) - total(states - step)).sum() / 2
+    assert s.system.coefficients and np.vdot(by_x, step) == pytest.approx(change, rel=1e-5)

@@ -7,22 +7,26 @@ from functools import cached_property
 import numpy as np
 
 from tlqg_pyomo import deadline
-from tlqg_pyomo.execution.batch import drive_batch, true_starts
+from tlqg_pyomo.execution.batch import drive_batch
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.scenario.types import Rule, Scenario, Truth
-from tlqg_pyomo.system.algebra import one_thread
+from tlqg_pyomo.system.algebra import one_thread, smooth_root
 from tlqg_pyomo.system.tape import Array
 
 _SEED = 20160811  # any fixed number, so that plans are repeatable; `simulate` starts from others
 _FEWEST_RUNS = 100  # however large the robot is
 
 
+def work_of_a_run(scenario: Scenario) -> int:
+    """K n (n + readings)^2, with which the time of a large batch grows."""
+    n = len(scenario.mean)
+    return scenario.horizon * n * (n + len(scenario.system.readings)) ** 2
+
+
 def affordable_runs(scenario: Scenario) -> int:
     """The most runs that a trial can drive in a few seconds."""
-    n = len(scenario.mean)
-    work = scenario.horizon * n * (n + len(scenario.system.readings)) ** 2
-    return max(int(scenario.search.driving_work / work), _FEWEST_RUNS)
+    return max(int(scenario.search.driving_work / work_of_a_run(scenario)), _FEWEST_RUNS)
 
 
 class Trial:
@@ -35,7 +39,10 @@ class Trial:
     def __init__(self, plan: Plan, runs: int) -> None:
         scenario = replace(plan.scenario, truth=Truth(plan.scenario.system, 1.0, 0.0, {}, 0.0))
         self.plan, self.runs, rng = plan, runs, np.random.default_rng(_SEED)
-        states = [true_starts(scenario, rng, runs)]
+        # Drawn by the states' names, so that their order in the file does not change the plan.
+        noise = rng.normal(size=(runs, len(scenario.mean)))
+        by_name = np.argsort(np.argsort(scenario.robot.states))
+        states = [scenario.mean + noise[:, by_name] @ smooth_root(scenario.covariance).T]
         excesses: dict[Rule, list[Array]] = {r: [] for r in scenario.constraints if r.chance}
         with one_thread(runs):
             for time, now in zip(plan.path.times, drive_batch(scenario, plan, states[0], rng)):

@@ -23,7 +23,7 @@ class Stage:
     thorough: bool = True  # go on until the rounds settle, and not only to a valid answer
     searching: bool = True  # if not, the model is only fitted to a path, with nothing to spare
     averaged_noise: bool = True  # if not, the model's P is the paper's even under live margins
-    # By a requirement's name: the factor by which it asks for more, after a plan failed its trial.
+    # By a requirement's name: how much more it asks for, after a plan failed its trial.
     caution: Mapping[str, Term] = field(default_factory=dict)
 
 
@@ -135,7 +135,8 @@ class Requirement:
     def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
         """Its next `Stage.caution`, after a plan that was made with `caution` has failed it.
 
-        That makes up what the runs lacked, and the share `overshoot` of it more.
+        That makes up what the runs lacked, and the share `overshoot` of it more. `caution` is None
+        if the plan was made without any.
         """
         raise NotImplementedError
 

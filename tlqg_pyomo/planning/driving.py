@@ -12,7 +12,7 @@ import numpy as np
 
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.execution.trial import Trial, affordable_runs
+from tlqg_pyomo.execution.trial import Trial, affordable_runs, work_of_a_run
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.scenario.types import Scenario
@@ -34,25 +34,27 @@ class Verdict:
     @property
     def shortfall(self) -> float:
         """The sum of the shares of runs that failed beyond what was allowed."""
-        return sum(abs(rate.driven - rate.asked) for rate in self.failed.values())
+        return sum(rate.failures / rate.runs - rate.allowed for rate in self.failed.values())
 
     def caution(self, before: Mapping[str, Term], overshoot: float) -> dict[str, Term]:
         """The `Stage.caution` for a solve that is to mend the plan, whose own was `before`."""
         assert self.trial
         return {**before} | {
-            one.name: one.caution_after(self.trial, before.get(one.name, 1.0), overshoot)
+            one.name: one.caution_after(self.trial, before.get(one.name), overshoot)
             for one in self.failed
         }
 
     def __str__(self) -> str:
-        return "; ".join(
-            f"{rate.name}: the budget of {rate.asked:g} cannot be met when the plan is driven; "
-            f"the least risk found is {rate}"
-            if rate.is_risk
-            else f"{rate.name}: a probability of {rate.asked:g} cannot be met when the plan is "
-            f"driven; the most found is {rate}"
-            for rate in self.failed.values()
-        )
+        return "; ".join(map(_unmet, self.failed.values()))
+
+
+def _unmet(rate: Rate) -> str:
+    verb = "met" if rate.failures > rate.allowed * rate.runs else "confirmed"
+    asked, best = ("the budget", "least risk") if rate.is_risk else ("a probability", "most")
+    return (
+        f"{rate.name}: {asked} of {rate.asked:g} cannot be {verb} when the plan is driven; "
+        f"the {best} found is {rate}"
+    )
 
 
 def drive(problem: Problem, path: Trajectory, thorough: bool = False) -> Verdict:
@@ -75,7 +77,8 @@ def _sizes(scenario: Scenario, allowed: list[float]) -> list[int]:
     """The runs of the small trial and of the full one, for these allowed shares of failures."""
     if not allowed:
         return []
-    settings, affordable = scenario.search, affordable_runs(scenario)
-    full = min(round(np.clip(100 / min(allowed), *settings.runs)), affordable)
+    settings = scenario.search
+    wanted = max(100 / min(allowed), settings.cheap_driving / work_of_a_run(scenario))
+    full = min(round(np.clip(wanted, *settings.runs)), affordable_runs(scenario))
     small = max(settings.first_runs, math.ceil(6 / min(allowed)))
     return [small, full] if 2 * small <= full else [full]

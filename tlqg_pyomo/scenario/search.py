@@ -74,14 +74,15 @@ class SearchSettings:
     # The check by driving, and the solves that mend a plan which fails it.
     first_runs: int = 250
     """A plan that is clearly safe passes after this many runs, or a few more for a small rate."""
-    runs: tuple[int, int] = (2000, 5000)
+    runs: tuple[int, int] = (2000, 6000)
     """Any other gets enough runs for 100 failures at the asked rate, within these bounds."""
+    cheap_driving: float = 3e6
+    """Work is runs K n (n + readings)^2. This much takes about 0.1 s, and is always spent, since
+    more runs leave less doubt and so need less margin."""
     driving_work: float = 2e9
-    """Runs are cut so that runs K n (n + readings)^2 is at most this, which takes a few seconds."""
-    negligible_risk: float = 1e-4
-    """A plan whose predicted risk is below this share of the budget is not driven for it."""
+    """A large robot gets fewer runs, so that the work is at most this: a few seconds."""
     mends: int = 6
-    first_overshoot: float = 0.25
+    first_overshoot: float = 0.2
     """A mend asks for this share more than the runs lacked, since a changed plan saturates
     differently. It doubles with each further mend."""
 

@@ -75,7 +75,7 @@ class FormulaSensor(Sensor):
     occluded: bool = False  # whether walls hide them
     sight: Tape | None = None  # x -> the share of each copy's H that the planner counts on
     seen: Array | None = None  # (..., copies): what `exactly_at` found, in place of those shares
-    extra_noise: Array | None = None  # (..., copies * r): variances from `fit`, to be added to R
+    extra_noise: Array | None = None  # (..., copies * r): from `fit`, to add to each reading's std
 
     def arguments(self, x: Array) -> tuple[Array, Array]:
         """The tapes' x and landmark at states (..., nx). They broadcast to (..., copies)."""
@@ -162,9 +162,10 @@ class FormulaSensor(Sensor):
         return len(self.landmarks) * len(self.readings) * noise_varies
 
     def fit(self, x: Array, spread: Array) -> Array:
-        """How much each reading's variance, averaged over the spread, exceeds that at x itself.
+        """By how much each reading's std grows, when its variance is averaged over the spread.
 
-        The robot is only somewhere near its plan, where a narrow light is dimmer.
+        The robot is only somewhere near its plan, where a narrow light is dimmer. The growth of the
+        std, unlike that of the variance, stays much the same when a solve moves the plan.
         """
         if not self.coefficients:
             return super().fit(x, spread)
@@ -173,7 +174,8 @@ class FormulaSensor(Sensor):
         around, there = (
             np.square(self.expected(at)[1]).sum(axis=-1) for at in (x[..., :n] + offsets, x)
         )
-        extra = np.nan_to_num(around - there, posinf=0).mean(axis=0)
+        around = np.where(np.isfinite(around), around, there).mean(axis=0)
+        extra = np.nan_to_num(around**0.5 - there**0.5)
         return np.maximum(extra, 0).reshape(*x.shape[:-1], -1)
 
     def when(self, context: Array) -> Self:
@@ -198,13 +200,14 @@ class FormulaSensor(Sensor):
 
 
 def _noise(M: Array, extra: Array | None) -> Array:
-    """R = M M' (..., copies, r, r), with `extra` (..., copies * r) added to its diagonal."""
+    """R = M M' (..., copies, r, r), with `extra` (..., copies * r) added to each std."""
     with np.errstate(all="ignore"):
         R = M @ M.mT
     if extra is not None and extra.size:
         each = np.arange(r := R.shape[-1])
         R = R.astype(np.result_type(R, extra))
-        R[..., each, each] += extra.reshape(*extra.shape[:-1], -1, r)
+        variances, extra = R[..., each, each], extra.reshape(*extra.shape[:-1], -1, r)
+        R[..., each, each] = variances + extra * (extra + 2 * variances**0.5)
     return R
 
 
@@ -261,7 +264,12 @@ class _FormulaSlopes:
             else:
                 by_block = by_J[:, :, None, :n, :n]
             by_faded_H = 2 * (weights @ by_block)
-            pulled = planned.pull_back(inputs, by_faded_H * shares, -by_faded_H @ weights.mT @ M)
+            by_R = -by_faded_H @ weights.mT  # twice the derivative
+            by_M = by_R @ M
+            if extra_noise.any():
+                growth = extra_noise.reshape(M.shape[:-1]) / np.linalg.norm(M, axis=-1)
+                by_M += (by_R.diagonal(axis1=-2, axis2=-1) * growth)[..., None] * M
+            pulled = planned.pull_back(inputs, by_faded_H * shares, by_M)
             by_x[..., :n] += pulled[..., :n].sum(axis=2)
             by_x[..., sensor.mapped] += pulled[..., n : columns.shape[1]]
             if sight:

@@ -150,7 +150,7 @@ class Barrier(Avoidance):
             review = Review(Next.BACK, collision)
         else:
             risk, over_budget = self.risk(path)
-            if self.budget and not over_budget and risk * self.caution > self.budget:
+            if self.budget and not over_budget and risk * self.caution.factor > self.budget:
                 over_budget = "collision_risk: the barrier does not keep driven runs within it"
             if not over_budget:
                 return Review()

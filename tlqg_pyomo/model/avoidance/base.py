@@ -4,6 +4,8 @@ The robot's body is a set of discs, called balls. Each is a row (forward, left, 
 `robot.body`, placed relative to the robot's pose.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from tlqg_pyomo.errors import ranges
@@ -14,6 +16,7 @@ from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement, Stage
 from tlqg_pyomo.obstacles.risk import Encounters, encounters
 from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.system.algebra import convex_part
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.symbols import SYMBOLS
 from tlqg_pyomo.system.system import Robot
@@ -35,6 +38,13 @@ def avoidance_of(problem: Problem) -> "Avoidance | None":
     """The problem's obstacle requirement. None if it has no obstacles, or they are switched off."""
     found = problem.requirement("obstacles")
     return found if isinstance(found, Avoidance) and found.active else None
+
+
+class Caution(NamedTuple):
+    """What a solve allows for, after a plan has collided too often in its trial."""
+
+    factor: float = 1.0  # by which the predicted risk is to stay below the budget
+    spread: Term = 0.0  # (K + 1, nx, nx): how much wider than predicted the runs were spread
 
 
 class Avoidance(Requirement):
@@ -69,7 +79,7 @@ class Avoidance(Requirement):
         """
         if not self.budget:
             return np.zeros(path.covariances.shape)
-        spreads = self.problem.predict(path).true_spread.copy()
+        spreads = self.problem.predict(path).true_spread + self.caution.spread
         spreads[0] *= not self.stage.replanning
         return spreads
 
@@ -78,25 +88,28 @@ class Avoidance(Requirement):
         return encounters(self.world, self.robot, path, self.spreads(path))
 
     @property
-    def caution(self) -> float:
-        """The factor by which the predicted risk is to stay below the budget, after a trial."""
-        return self.stage.caution.get(self.name, 1.0)
+    def caution(self) -> Caution:
+        return self.stage.caution.get(self.name, Caution())
 
     def allowed_failures(self, path: Trajectory) -> float | None:
-        if not (self.active and self.budget):
-            return None
-        matters = self.encounters(path).risk.sum() > self.settings.negligible_risk * self.budget
-        return self.budget if matters else None
+        """Even a plan with next to no predicted risk is driven, since saturation can add any."""
+        return self.budget if self.active else None
 
     def rate(self, trial: Trial) -> Rate:
         return trial.collision_rate()
 
-    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
-        """The predicted risk must fall by the factor by which too many runs collided."""
-        rate, predicted = self.rate(trial), self.encounters(trial.plan.path).risk.sum()
-        passing = max(aimed_failures(rate.allowed, rate.runs), 0.5)
-        too_many = max(rate.failures / passing, 1.1) ** (1 + 2 * overshoot)
-        return min(max(caution, rate.allowed / max(predicted, 1e-300)) * too_many, 1e12)
+    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Caution:
+        """Count on the spread that the runs had, and cut the risk by as much as it was too high."""
+        rate, path = self.rate(trial), trial.plan.path
+        predicted = self.problem.predict(path).true_spread
+        apart = np.nan_to_num(trial.states - path.states).swapaxes(0, 1)
+        size = np.sqrt(np.square(apart).mean(axis=1, keepdims=True)) + 1e-150
+        beyond = convex_part((apart.mT @ apart / rate.runs - predicted) / size / size.mT)
+        beyond *= size * size.mT
+        risk = encounters(self.world, self.robot, path, predicted + beyond).risk.sum()
+        too_many = rate.failures / max(aimed_failures(rate.allowed, rate.runs), 0.5)
+        factor = rate.allowed / max(risk, 1e-12) * max(too_many, 1.1) ** (1 + 2 * overshoot)
+        return Caution(max(factor, caution.factor if caution else 1.0), beyond)
 
     def rows_in_use(self) -> list[Member]:
         """The constraint rows that hold a real obstacle since the last `refit`."""
@@ -136,6 +149,11 @@ class Avoidance(Requirement):
         risks = met.risk * (met.step > self.stage.replanning)
         if (total := min(1.0, float(risks.sum()))) <= self.budget:
             return total, ""
+        if (
+            self.name in self.stage.caution
+            and self.problem.predict(path).collision_risk <= self.budget
+        ):
+            return total, ""  # only its caution is out of reach, and the next trial is the judge
         tight = met.step[risks >= 0.3 * risks.max()]
         x, y = path.states[met.step[risks.argmax()], self.robot.plane]
         return total, (

@@ -118,7 +118,10 @@ class Separation(Avoidance):
         if not self.budget:
             return 0.0
         return min(
-            -float(ndtri(_NEGLIGIBLE * self.budget / self.caution / (len(self.in_use) or 1))), FAR
+            -float(
+                ndtri(_NEGLIGIBLE * self.budget / self.caution.factor / (len(self.in_use) or 1))
+            ),
+            FAR,
         )
 
     def _are_free(self, path: Trajectory, met: Encounters, lines: Lines) -> Array:
@@ -184,6 +187,8 @@ class Separation(Avoidance):
             counts = np.arange(len(self.model.all_steps)) >= self.stage.first + replanning
             set_values(block.counts.values(), 1.0 * counts)
             floor = _LEAST_SPREAD * (spreads[..., :1] + spreads[..., 2:]) * [1, 0, 1]
+            if np.any(beyond := self.caution.spread):
+                floor += ball_spreads(self.robot, path.states, beyond)[..., [0, 0, 1], [0, 1, 1]]
             spreads = np.where(counts[self.stage.first :, None, None], floor, spreads)
         before = spreads[:1].repeat(self.stage.first, axis=0)
         set_values(block.spread.values(), np.concatenate([before, spreads]))
@@ -196,7 +201,7 @@ class Separation(Avoidance):
             variable.lower, variable.upper = low, high
             variable.set_value(value, True)
 
-        allowed = self._budget_share * (self.budget or 1.0) / self.caution
+        allowed = self._budget_share * (self.budget or 1.0) / self.caution.factor
         reserve = settings.replan_budget_reserve if replanning else settings.budget_reserve
         lenient = not self.stage.thorough
         block.weight.value = 0.5 / allowed

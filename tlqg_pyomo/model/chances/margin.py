@@ -66,16 +66,25 @@ class Margin(Requirement):
 
     def begin(self, stage: Stage) -> None:
         self._stage, self._rounds = stage, 0
+        self._fits: list[Array] = []  # the weights of each round so far
         self._extra = self.problem.scenario.search.extra_margin * stage.searching
 
     def refit(self, path: Trajectory) -> None:
         extra = (1 + self._extra) * self._stage.caution.get(self.name, 1.0) - 1
-        for parameter, value in self._weights(path, extra) + self._held_spread(path):
+        for parameter, value in self._damped(self._weights(path, extra)) + self._held_spread(path):
             parameter.value = value
         # A margin that a trial has widened may be out of reach. The next trial judges what is left.
         elastic = not self.live or self.name in self._stage.caution
         for shortfall, most in () if self._stage.replanning else self.shortfalls():
             shortfall.upper = most if elastic else 0
+
+    def _damped(self, weights: list[tuple[Member, float]]) -> list[tuple[Member, float]]:
+        """The weights for this round. If they swing back, as a curved rule's do, go half way."""
+        new = np.array([value for _, value in weights])
+        if len(self._fits) > 2 and (new - self._fits[-1]) @ (self._fits[-1] - self._fits[-2]) < 0:
+            new = (new + self._fits[-1]) / 2
+        self._fits.append(new)
+        return [(member, value) for (member, _), value in zip(weights, new.tolist())]
 
     def exact_values(self, path: Trajectory) -> list[tuple[Member, float]]:
         in_full = [(shortfall, 0.0) for shortfall, _ in self.shortfalls()]
@@ -105,7 +114,7 @@ class Margin(Requirement):
     def _widened(self, caution: Term, needed: Term, lacking: Term, overshoot: float) -> Term:
         """The new factor on a margin, from the one that the runs `needed` and what they lacked."""
         wanted = needed + overshoot * np.maximum(lacking, 0)
-        return np.clip(np.nan_to_num(wanted, nan=1.0), caution, _WIDEST)
+        return np.clip(np.nan_to_num(wanted, nan=1.0), 1 if caution is None else caution, _WIDEST)
 
     def _binds(self, answer: Answer) -> bool:
         """Whether it shaped the answer. If not, a better fit would change nothing."""

@@ -56,20 +56,25 @@ class TrueSpread(Requirement):
         problem.families[SPREAD] = family
         family.load(values)
         family.pin(values[0], 0)
-        self._averages = True
+        self.begin(Stage())
         self._hold_gains(path)
 
     def begin(self, stage: Stage) -> None:
-        self._averages = stage.averaged_noise
+        self._averages, self._fits = stage.averaged_noise, np.zeros(1)
 
     def refit(self, path: Trajectory) -> None:
-        """Hold the gains and the averaged noise of `path`, which fills the horizon's last steps."""
+        """Hold the gains and the averaged noise of `path`, which fills the horizon's last steps.
+
+        That noise is low after a visit to a light, which tempts a solve to put the visit off. So
+        from round to round it may rise at once, but falls only half way.
+        """
         self._hold_gains(path)
-        problem, prediction = self.problem, self.problem.predict(path)
-        if prediction.averaged.fits.size and fits_of(problem).size:
-            set_fits(problem, self._averages * prediction.averaged.fits)
+        problem, averaged = self.problem, self.problem.predict(path).averaged
+        if fits_of(problem).size:
+            self._fits = np.maximum(averaged.fits, (averaged.fits + self._fits) / 2)
+            set_fits(problem, self._averages * self._fits)
             if self._averages:
-                load(problem, prediction.averaged.path, prediction.averaged.loop.spread)
+                load(problem, averaged.path, averaged.loop.spread)
 
     def give_way(self, status: str) -> bool:
         """A bound on P that the paper's P can meet may be out of reach with the averaged noise."""
