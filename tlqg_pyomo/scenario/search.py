@@ -82,6 +82,8 @@ class SearchSettings:
     driving_work: float = 2e9
     """A large robot gets fewer runs, so that the work is at most this: a few seconds."""
     mends: int = 6
+    mend_shortfall_price: float = 100.0
+    """So high that a mend does without a part of its wider margin only if that is out of reach."""
     first_overshoot: float = 0.2
     """A mend asks for this share more than the runs lacked, since a changed plan saturates
     differently. It doubles with each further mend."""

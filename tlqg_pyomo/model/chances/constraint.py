@@ -20,7 +20,7 @@ from tlqg_pyomo.system.tape import Term
 class ChanceConstraint(Margin, OwnConstraint):
     """At each step, its formula holds by the margin sqrt(tr(C spread))."""
 
-    fitted = ("chance_weight",)
+    fitted = ("chance_weight", "scenario_data.shortfall_price")
 
     def __init__(self, problem: Problem, rule: Rule) -> None:
         assert rule.chance

@@ -32,7 +32,7 @@ class GoalProbability(Margin):
     """
 
     name, off_with = "goal_probability", ("goal",)
-    fitted = ("goal_fit", "scenario_data.whole_radius")
+    fitted = ("goal_fit", "scenario_data.whole_radius", "scenario_data.shortfall_price")
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.model)

@@ -77,6 +77,9 @@ class Margin(Requirement):
         elastic = not self.live or self.name in self._stage.caution
         for shortfall, most in () if self._stage.replanning else self.shortfalls():
             shortfall.upper = most if elastic else 0
+        settings = self.problem.scenario.search
+        price = settings.mend_shortfall_price if self._stage.caution else settings.shortfall_price
+        self.model.scenario_data.shortfall_price.value = price
 
     def _damped(self, weights: list[tuple[Member, float]]) -> list[tuple[Member, float]]:
         """The weights for this round. If they swing back, as a curved rule's do, go half way."""
@@ -164,5 +167,9 @@ class Margin(Requirement):
         entries = self.model.scenario_data.held_spread.items()
         return [(entry, float(spread[t, place(a), place(b)])) for (t, a, b), entry in entries]
 
-    def _shortfall_price(self) -> float:
-        return self.problem.scenario.search.shortfall_price * self.problem.scales.cost
+    def _shortfall_price(self) -> Term:
+        """What doing without a whole margin costs. All margins share this parameter."""
+        data, settings = self.model.scenario_data, self.problem.scenario.search
+        if data.component("shortfall_price") is None:
+            data.shortfall_price = pyo.Param(initialize=settings.shortfall_price, mutable=True)
+        return data.shortfall_price * self.problem.scales.cost
