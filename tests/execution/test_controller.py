@@ -138,11 +138,19 @@ def test_a_push_causes_a_replan_that_saves_the_run():
     assert not run(execution__replanning="off").in_goal
 
 
-def test_a_goal_that_is_too_small_ends_at_max_steps_with_the_reason():
-    s = scenario(POINT, goal__radius=0.01, execution__max_steps=20)
+def test_a_goal_that_is_too_small_ends_soon_after_its_plan_with_the_reason():
+    s = scenario(POINT, goal__radius=0.01)
     run = drive(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
-    assert (len(run.controls), run.reached) == (20, False)
-    assert "max_steps (20)" in run.reason and "too wide for the goal" in run.reason
+    assert 8 <= len(run.controls) <= 12 and not run.reached
+    assert "no further plan would make it surer" in run.reason
+    assert "too wide for the goal" in run.reason
+
+
+def test_a_run_ends_at_max_steps_with_the_reason():
+    s = scenario(POINT, goal__radius=0.01, execution__max_steps=8)
+    run = drive(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
+    assert (len(run.controls), run.reached) == (8, False)
+    assert "max_steps (8)" in run.reason and "too wide for the goal" in run.reason
 
 
 def test_with_no_radius_a_run_ends_with_its_plan():

@@ -10,7 +10,8 @@ from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.background.worker import Answer, Codec, Question, Task
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.replanning import Request
+from tlqg_pyomo.execution.prediction import Prediction
+from tlqg_pyomo.execution.replanning import Declined, Request
 from tlqg_pyomo.execution.stopping.stop import plan_stop
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.scenario.changes import sharing_parts
@@ -49,6 +50,11 @@ def _foreseen(scenario: Scenario, question: Question) -> Request:
 
     lead, belief = question.lead, (request.mean, request.covariance)
     path = rehearse(scenario, steer, request.elapsed, lead, *belief, request.control)
+    scatter = None
+    if request.optional and 0 < lead < question.tracked:
+        plan, ahead = request.plan, slice(request.progress, request.progress + lead)
+        gains = plan.gains[ahead], plan.prediction.rate_gains[ahead]
+        scatter = Prediction(scenario, path, *gains).belief[-1]
     return replace(
         request,
         mean=path.states[-1],
@@ -58,12 +64,15 @@ def _foreseen(scenario: Scenario, question: Question) -> Request:
         steps=request.steps - lead,
         progress=request.progress + lead,
         uncounted=request.uncounted + max(lead - question.tracked, 0),
+        scatter=scatter,
     )
 
 
 def _answer(replanner: TaskReplanner, question: Question) -> Answer:
     try:
         plan = replanner.find(_foreseen(replanner.scenario, question))
+    except Declined as why:
+        return Answer(None, declined=str(why))
     except (PlanningError, ScenarioError) as error:
         return Answer(None, failure=str(error))
     plan.gains  # noqa: B018 (computed here, they travel with the plan)

@@ -27,6 +27,12 @@ def earliest_end(scenario: Scenario) -> int:
     return max((rule.first for rule in rules if rule.first > 1), default=0)
 
 
+def asked_of_goal(scenario: Scenario) -> float | None:
+    """The scenario's `goal.probability`, unless that or the goal is switched off."""
+    off = "goal" in scenario.disabled or scenario.is_off("goal_probability")
+    return None if off else scenario.goal.probability
+
+
 def last_due(scenario: Scenario, end: int) -> int:
     """The step up to which a run must be driven, if its plan ends at step `end` of the run.
 
@@ -34,7 +40,7 @@ def last_due(scenario: Scenario, end: int) -> int:
     short just the runs that were going to be surer, and so lower the rate. A constraint must have
     begun, and one with a probability must be over, unless it simply lasts as long as the run does.
     """
-    if scenario.goal.probability and not scenario.is_off("goal_probability"):
+    if asked_of_goal(scenario):
         return max(end, earliest_end(scenario))
     due = [earliest_end(scenario)]
     for rule in scenario.constraints:

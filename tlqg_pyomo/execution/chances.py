@@ -1,6 +1,7 @@
 """The chances that the true state meets a constraint or ends in the goal, under feedback."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -16,20 +17,43 @@ from tlqg_pyomo.system.tape import Array
 _NEIGHBOURS = 40
 
 
+def saturated_loop(
+    scenario: Scenario,
+    path: Trajectory,
+    gains: Array,
+    points: Array,
+    asked: Array,
+    before: Array,
+    scatter: Array | None = None,
+) -> Iterator[tuple[Array, Array]]:
+    """Samples of the linearised closed loop about `path`, with saturation, after each step.
+
+    Yields the estimate's errors from the path (samples, nx), and the controls (samples, nu).
+    `points` (samples, nx) are standard normal, and `gains` are those of a `ClosedLoop`. `asked`
+    (K, nu) are the path's controls before they were cut to the limits, and `before` is the control
+    before the first. The errors start at 0, or with the covariance `scatter`.
+    """
+    nx, size, rng = len(scenario.mean), gains.shape[-1], np.random.default_rng(0)
+    errors, learnt = np.zeros((len(points), size)), smooth_root(path.priors - path.covariances[1:])
+    if scatter is not None:
+        errors[:, :nx] = rng.permutation(points) @ smooth_root(scatter).T
+    A, B = padded(path.A, size), lifted(path.B, scenario.carried)
+    for t, u in enumerate(path.controls):
+        before = scenario.limits.saturate(asked[t] - errors @ gains[t].T, before)
+        errors = errors @ A[t].T + (before - u) @ B[t].T
+        errors[:, :nx] += rng.permutation(points) @ learnt[t].T
+        yield errors[:, :nx], before
+
+
 def final_misses(scenario: Scenario, path: Trajectory, loop: ClosedLoop) -> Array:
     """Samples of the true state's distance from the goal's centre when the plan ends.
 
     Each sample is driven through the linearised closed loop, with saturation.
     """
-    nx, size, rng = len(scenario.mean), loop.gains.shape[-1], np.random.default_rng(0)
-    points, carried = normal_points(nx), scenario.carried
-    errors, before = np.zeros((len(points), size)), path.controls[0]
-    learnt = smooth_root(path.priors - path.covariances[1:])
-    for A, B, gain, u, root in zip(path.A, path.B, loop.gains, path.controls, learnt):
-        before = scenario.limits.saturate(u - errors @ gain.T, before)
-        errors = errors @ padded(A, size).T + (before - u) @ lifted(B, carried).T
-        errors[:, :nx] += rng.permutation(points) @ root.T
-    true = path.states[-1] + errors[:, :nx] + points @ smooth_root(path.covariances[-1]).T
+    points, controls = normal_points(len(scenario.mean)), path.controls
+    steps = saturated_loop(scenario, path, loop.gains, points, controls, controls[0])
+    errors, _ = deque(steps, maxlen=1).pop()
+    true = path.states[-1] + errors + points @ smooth_root(path.covariances[-1]).T
     return scenario.goal.distance(true)
 
 

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.execution.arrival import promises_goal, return_step
-from tlqg_pyomo.execution.beliefs import kl_distance
+from tlqg_pyomo.execution.arrival import earliest_end, promises_goal, return_step
+from tlqg_pyomo.execution.beliefs import goal_probability, kl_distance
 from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import (
+    Declined,
     Replan,
     Replanner,
     Request,
@@ -29,7 +30,7 @@ _MOST_WATCHED = 6  # a robot with up to this many states has all of them watched
 _DRIFT_PER_STATE = 10  # the default `replan_distance`, for each state that is watched
 _COSTLY_GAP = 0.01  # of the task's first plan's cost: a gap that weighs this much is worth a replan
 _AT_LIMIT = 1.001  # a control that cannot grow by this factor is at its limit
-_MOST_DOUBLINGS = 12  # of the pause after a failed replan
+_MOST_DOUBLINGS = 12  # of the pause after a failed or declined replan
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,15 @@ class NewTask:
 
     cause: str  # as in `Replan`
     horizon: int | None  # None: as many steps as it needs
+
+
+@dataclass(frozen=True)
+class _Pause:
+    """After a declined replan, drift calls for another only later, or once it has doubled."""
+
+    count: int  # replans that have been declined in a row
+    until: int  # a step of the run
+    drift: float  # when the last one was
 
 
 class Executor(Loop):
@@ -53,6 +63,7 @@ class Executor(Loop):
         self._warned_of_no_rest = False
         self._failures = 0  # replans that have failed on this task
         self._retry_step = 0  # after a failure, the step before which no replan is tried by itself
+        self._declined: _Pause | None = None  # since the plan in force was last preferred
         self._task_began = 0  # the step at which this task's first plan began
         self._costly_gap = _COSTLY_GAP * plan.cost
 
@@ -139,10 +150,15 @@ class Executor(Loop):
             return
         elif self._progress >= len(self.plan.controls) or (may_retry and self._end_is_near()):
             self._replan("horizon")
-        elif may_retry and (self._has_drifted() or self._tracking_wastes_progress()):
+        elif may_retry and self._drift_is_due():
             self._replan("drift")
         elif self._should_aim():
             self._replan("aim")
+
+    def _drift_is_due(self) -> bool:
+        if (pause := self._declined) and self.steps < pause.until:
+            return self._drift(self.plan, self._progress) > 2 * max(pause.drift, self._drift_limit)
+        return self._has_drifted() or self._tracking_wastes_progress()
 
     def _end_is_near(self) -> bool:
         """Whether to ask already for the plan that is to follow this one."""
@@ -197,7 +213,16 @@ class Executor(Loop):
 
     # Replanning
 
-    def _request(self) -> Request:
+    def _is_optional(self, cause: str) -> bool:
+        """Whether a replan for this cause is to be taken up only if it is a gain."""
+        if self._new_task or self._scenario.execution.replanning == "paper":
+            return False
+        if cause == "horizon":  # a belief in doubt needs more readings, however sure it is
+            end = self.steps - self._progress + len(self.plan.controls)
+            return not self._doubt() and earliest_end(self._scenario) <= max(end, self.steps)
+        return cause in ("drift", "aim")
+
+    def _request(self, cause: str) -> Request:
         task, left = self._new_task, len(self.plan.controls) - self._progress
         ours, planned = self._scenario.goal, self.plan.scenario.goal
         if task and not np.array_equal((ours.index, ours.state), (planned.index, planned.state)):
@@ -213,6 +238,7 @@ class Executor(Loop):
             new_task=task is not None,
             horizon=task.horizon if task else None,
             uncounted=self._uncounted,
+            optional=self._is_optional(cause),
         )
 
     def _find_plan(self, request: Request) -> Plan:
@@ -221,7 +247,10 @@ class Executor(Loop):
 
     def _replan(self, cause: str) -> bool:
         try:
-            plan = self._find_plan(self._request())
+            plan = self._find_plan(self._request(cause))
+        except Declined as why:
+            self._decline(cause, str(why), self.steps)
+            return False
         except PlanningError as error:
             self._fail(cause, str(error), self.steps)
             return False
@@ -237,12 +266,25 @@ class Executor(Loop):
             self._return_step = 0
         self.plan, self._progress = plan, progress
         self._track_until, self._stop = len(plan.controls), None
+        self._declined = None
         self.replans.append(Replan(self.steps, cause, ""))
         if self._new_task:
             self._scenario = lengthened(self._scenario, len(plan.controls))
             self._new_task, self._costly_gap = None, _COSTLY_GAP * plan.cost
             self._task_began = self._uncounted = self.steps - progress
             self._failures = self._retry_step = 0
+
+    def _decline(self, cause: str, why: str, asked: int) -> None:
+        """Record that the replan asked for at step `asked` was no gain.
+
+        If the plan had ended by then, so does the run.
+        """
+        self.replans.append(Replan(self.steps, cause, "", declined=why))
+        K, count = len(self.plan.controls), self._declined.count + 1 if self._declined else 1
+        until = self.steps + 2 ** min(count, _MOST_DOUBLINGS)
+        self._declined = _Pause(count, until, self._drift(self.plan, min(self._progress, K)))
+        if self._progress - (self.steps - asked) >= K and not self.done:
+            self._judge_arrival(f"the plan's end, as {why},")
 
     def _fail(self, cause: str, failure: str, begins: int) -> None:
         """Record that no plan was found from step `begins`, and end the run if none can be."""
@@ -257,4 +299,8 @@ class Executor(Loop):
             return
         self._warn(f"replanning failed, so the last plan stays: {failure}")
         if cause == "horizon" and not (self.done or self._tracking):
-            self.reason = f"the plan has ended, and no new one was found: {failure}"
+            chance = goal_probability(self._scenario.goal, self.mean, self.covariance)
+            self.reason = (
+                f"the plan has ended, and no new one was found: {failure}. The robot is in the "
+                f"goal with probability {chance:.2f}"
+            )

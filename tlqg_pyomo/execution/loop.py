@@ -229,11 +229,15 @@ class Loop(ABC):
             and goal.distance(self.mean) > goal.radius
         ):
             return  # a ball holds less than half of a Gaussian whose mean is outside it
-        chance = goal_probability(goal, self.mean, self.covariance)
-        if not (objection := self._objection_to_arrival(chance, must_end)):
+        where = f"max_steps ({rules.max_steps})" if out_of_steps else "the plan's end"
+        self._judge_arrival(where if must_end else "")
+
+    def _judge_arrival(self, where: str) -> None:
+        """End the run if it has arrived. If `where` names a place, it ends there in any case."""
+        chance = goal_probability(self._scenario.goal, self.mean, self.covariance)
+        if not (objection := self._objection_to_arrival(chance, with_advice=bool(where))):
             self.reached, self.reason = True, f"in the goal with probability {chance:.3f}"
-        elif must_end:
-            where = f"max_steps ({rules.max_steps})" if out_of_steps else "the plan's end"
+        elif where:
             self.reason = f"stopped at {where} {objection}"
 
     def _has_more_to_drive(self) -> bool:

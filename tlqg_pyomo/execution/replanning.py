@@ -1,19 +1,31 @@
-"""What a replan starts from, and over how many steps it is tried."""
+"""What a replan starts from, over how many steps it is tried, and whether it is taken up."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.execution.arrival import promises_goal
+from tlqg_pyomo.execution.arrival import asked_of_goal, promises_goal
+from tlqg_pyomo.execution.outlook import Situation, allowed_failures, staying, tracking
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
 _REPLAN_SECONDS = 10.0
 _NEW_TASK_SECONDS = 60.0  # its plan may need a new route, a longer model and several horizons
+_FEWEST_SAMPLES = 256  # for comparing two plans
+_FAILED_SAMPLES = 50  # that a requirement is to have, if it fails just as often as it may
+_GOAL_SAMPLES = 2048
+_GOAL_ERROR = 0.01  # to which so many samples tell the goal's chance
+
+
+class Declined(PlanningError):
+    """A plan was found, but the robot does better without it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +42,13 @@ class Request:
     new_task: bool = False  # whether `plan` was made for another scenario, and so may mislead
     horizon: int | None = None  # for a new task: the number of steps that the user insists on
     uncounted: int = 0  # how many of the elapsed steps do not count towards `max_steps`
+    optional: bool = False  # whether the robot is to do without a plan that is no gain
+    scatter: Array | None = None  # (nx, nx): of the estimate about a `mean` that is only foreseen
+
+    @property
+    def situation(self) -> Situation:
+        scatter = np.zeros(self.covariance.shape) if self.scatter is None else self.scatter
+        return Situation(self.elapsed, self.mean, self.covariance, self.control, scatter)
 
 
 @dataclass(frozen=True)
@@ -38,7 +57,8 @@ class Replan:
 
     step: int
     cause: str  # "drift", "aim", "horizon", "asked", "update" or "scenario"
-    failure: str  # empty if it gave a new plan
+    failure: str  # empty if a plan was found
+    declined: str = ""  # why that plan was not taken up; empty if it was
 
 
 class Replanner(Protocol):
@@ -96,12 +116,31 @@ def replan(
 
     By default the first is `request.steps`, the steps left of the plan in force, and the first plan
     found is returned. When none are left, a plan must also end sure enough of the goal; if no plan
-    does, the longest is returned.
+    does, the longest is returned. An `optional` request raises Declined if its plan is no gain.
     """
     replanner.prepare()
-    failure, found = "", None
+    steps = _horizons(scenario, request) if horizons is None else horizons
+    with closing(_plans(scenario, replanner, request, steps)) as plans:
+        if request.steps > 0 or request.new_task:
+            found = next(plans)
+        elif request.optional:
+            return _worth_going_on(scenario, request, plans)
+        else:
+            for found in plans:
+                if promises_goal(scenario, found):
+                    break
+    if request.optional:
+        _check_no_worse(scenario, request, found)
+    return found
+
+
+def _plans(
+    scenario: Scenario, replanner: Replanner, request: Request, horizons: Iterable[int]
+) -> Generator[Plan, None, None]:
+    """The plan of each horizon that has one, while there is time. Raises PlanningError if none."""
+    failure, any_found = "", False
     with deadline.within(seconds := budget(scenario, request.new_task)):
-        for steps in _horizons(scenario, request) if horizons is None else horizons:
+        for steps in horizons:
             try:
                 found = replanner(replace(request, steps=steps))
             except PlanningError as error:
@@ -109,9 +148,48 @@ def replan(
                 if deadline.left() < deadline.SPARE * seconds:
                     failure = f"none was found in the {seconds:g} s of execution.replan_seconds"
                     break
-                continue
-            if request.steps > 0 or request.new_task or promises_goal(scenario, found):
-                break
-    if found is None:
+            else:
+                any_found = True
+                yield found
+    if not any_found:
         raise PlanningError(failure)
-    return found
+
+
+def _check_no_worse(scenario: Scenario, request: Request, found: Plan) -> None:
+    """Raises Declined if `found` keeps a probability less well than the plan in force would."""
+    if not (allowed := allowed_failures(scenario)):
+        return
+    now, end = request.situation, request.elapsed + request.steps
+    allowed.pop("collision_risk", None)  # which needs only the samples' mean and covariance
+    samples = max(_FEWEST_SAMPLES, int(_FAILED_SAMPLES / min(allowed.values(), default=1)))
+    kept = tracking(scenario, now, request.plan, request.progress, end, samples)
+    if name := tracking(scenario, now, found, 0, end, samples).worse_than(kept):
+        raise Declined(f"the plan in force keeps {name} better")
+
+
+def _worth_going_on(scenario: Scenario, request: Request, plans: Iterable[Plan]) -> Plan:
+    """After the plan's end: the first of `plans` that promises the goal, or else the surest.
+
+    Raises Declined if none makes the robot surer of the goal than it is, or only at too much risk.
+    """
+    now, unit = request.situation, 1 - scenario.execution.goal_probability
+    surest = here = staying(scenario, now, _GOAL_SAMPLES)
+    best, why_not = None, "no further plan would make it surer"
+    for plan in plans:
+        promising = promises_goal(scenario, plan)
+        if promising and not allowed_failures(scenario):
+            return plan
+        outlook = tracking(scenario, now, plan, 0, now.step, _GOAL_SAMPLES)
+        if asked := asked_of_goal(scenario):  # which a trip at full speed may miss, unlike its plan
+            promising &= outlook.in_goal >= asked - _GOAL_ERROR
+        if not (promising or outlook.surer_than(surest)):
+            continue
+        if name := outlook.worse_than(here, gain=(outlook.in_goal - here.in_goal) / unit):
+            why_not = f"going on would put {name} at risk"
+        elif promising:
+            return plan
+        else:
+            best, surest = plan, outlook
+    if best is None:
+        raise Declined(why_not)
+    return best

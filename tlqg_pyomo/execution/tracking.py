@@ -10,15 +10,20 @@ from tlqg_pyomo.system.rollout import Trajectory, along
 from tlqg_pyomo.system.tape import Array
 
 
-def control_for(scenario: Scenario, plan: Plan, t: int, mean: Array, last: Array) -> Array:
-    """The plan's control (nu,) at its step `t`, with LQR feedback, cut to the scenario's limits.
+def feedback_control(scenario: Scenario, plan: Plan, t: int, mean: Array, last: Array) -> Array:
+    """The plan's control (nu,) at its step `t`, with LQR feedback, whatever the limits.
 
     `mean` is the estimate, and `last` the control of the step before. Both may be batches.
     """
     control = plan.controls[t] - scenario.robot.difference(mean, plan.states[t]) @ plan.gains[t].T
     if t and plan.scenario.limits.rated:
         control -= (last - plan.controls[t - 1]) @ plan.prediction.rate_gains[t].T
-    return scenario.limits.saturate(control, last)
+    return control
+
+
+def control_for(scenario: Scenario, plan: Plan, t: int, mean: Array, last: Array) -> Array:
+    """The `feedback_control`, cut to the scenario's limits."""
+    return scenario.limits.saturate(feedback_control(scenario, plan, t, mean, last), last)
 
 
 def rehearse(

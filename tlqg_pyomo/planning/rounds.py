@@ -21,8 +21,9 @@ class LocalSolve:
     """What the rounds from one first guess have found."""
 
     guess: Trajectory
-    # A mend keeps its last valid answer, as a cheaper one may not have the wider margins yet.
-    mending: bool = False
+    # A mend, or a replan with probabilities, keeps its last valid answer. Verification does not
+    # hold it to its full margins, so a cheaper one from an earlier round may lack them.
+    keeps_last: bool = False
     best: Answer | None = None  # otherwise, the cheapest valid answer
     multipliers: Multipliers | None = None  # of that answer
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # likewise, by a variable's id
@@ -65,7 +66,7 @@ class LocalSolve:
             if objection.risk < self.risk:
                 self.failure, self.risk = objection.fault, objection.risk
                 self.risky_objective = answer.objective
-        elif self.mending or not answer.objective >= self.objective:
+        elif self.keeps_last or not answer.objective >= self.objective:
             slacks = (slack for review in reviews for slack in review.slacks)
             self.best = replace(answer, slacks=(*answer.slacks, *slacks))
             self.multipliers = self.outcomes[-1].multipliers
@@ -87,7 +88,8 @@ def solve_locally(
     A solve gives up after `patience` iterations. The rounds give up when they are not catching up
     with the objective `incumbent`. `warm` are multipliers for the first solve to start from.
     """
-    result, settings = LocalSolve(guess, bool(stage.caution)), problem.scenario.search
+    keeps_last = bool(stage.caution) or (stage.replanning and problem.scenario.has_chances)
+    result, settings = LocalSolve(guess, keeps_last), problem.scenario.search
     path, last_objective = guess, math.inf
     scale_added_rows(problem)
     for requirement in problem.requirements:

@@ -25,6 +25,7 @@ class _Pending:
     begins: int  # the step that the new plan starts from
     answer: Answer | None = None
     obsolete: bool = False  # whether the task has changed since, or the run has ended
+    insisted: bool = False  # whether the user has asked for a replan since
 
 
 class BackgroundExecutor(Executor):
@@ -80,6 +81,8 @@ class BackgroundExecutor(Executor):
 
     def _end_is_near(self) -> bool:
         left = len(self.plan.controls) - self._progress
+        if self._declined and self.replans[-1].cause == "horizon":
+            return False  # the answer was no, so ask again only with the real belief at the end
         return self._worker is not None and self._goal_is_ball and left <= self._lead
 
     def _replan_if_due(self) -> None:
@@ -101,15 +104,17 @@ class BackgroundExecutor(Executor):
             lead = self._new_task_lead if self._new_task else self._lead
             tracked = self._track_until - self._progress if self._tracking else 0
             stop = None if tracked else self._stopping()
-            worker.ask(Question(self._request(), lead, tracked, stop))
+            worker.ask(Question(self._request(cause), lead, tracked, stop))
             self._pending = _Pending(cause, self.steps, self.steps + lead)
+        elif self._pending and cause == "asked":
+            self._pending.insisted = True
         return self.replanning
 
     def _check_answer(self, worker: Worker, pending: _Pending) -> None:
         """If the answer is there and its time has come, adopt its plan or record why not."""
         if not pending.answer and (answer := worker.poll()):
             pending.answer = answer
-            if answer.plan and not pending.obsolete:
+            if (answer.plan or answer.declined) and not pending.obsolete:
                 lead = math.ceil(_SPARE_LEAD * (self.steps - pending.asked))
                 if self._new_task:
                     self._new_task_lead = lead
@@ -121,6 +126,12 @@ class BackgroundExecutor(Executor):
             self._pending = None
             if answer.lost:
                 self._warn(answer.failure)
+            return
+        if answer.declined:
+            self._pending = None
+            self._decline(pending.cause, answer.declined, pending.asked)
+            if pending.insisted:
+                self._replan("asked")
             return
         t = 0 if self._can_begin_now(pending) else self.steps - pending.begins
         if answer.plan and t < 0:

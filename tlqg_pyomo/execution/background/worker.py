@@ -41,6 +41,7 @@ class Answer:
     room: Array | None = None  # (K + 1,): how far the robot may be off each step, and still join it
     failure: str = ""
     lost: bool = False  # whether the worker failed, and not the replan
+    declined: str = ""  # why the plan that was found is no gain
 
 
 class Task(NamedTuple):

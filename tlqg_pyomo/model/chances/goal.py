@@ -53,7 +53,8 @@ class GoalProbability(Margin):
             doc=f"the true state ends in the goal with probability {self._asked:g}",
         )
         model.scaling_factor[model.goal_probability] = 1 / goal.radius
-        model.own_cost.expr += self._shortfall_price() * model.goal_shortfall
+        # Not `+=`, with which Pyomo would put what `rule_cost` holds now in the place of its name.
+        model.own_cost.expr = model.own_cost.expr + self._shortfall_price() * model.goal_shortfall
 
     def _row(self) -> Term:
         model, K, names = self.model, len(self.model.steps), list(self.model.target)

@@ -2,19 +2,25 @@
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.execution.beliefs import best_goal_probability
 from tlqg_pyomo.execution.plan import Edits, Plan
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.avoidance.separation import Separation
+from tlqg_pyomo.model.chances.goal import GoalProbability
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.requirement import Stage
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses, guess_along
 from tlqg_pyomo.planning.guesses.ilqr import drive
+from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
+from tlqg_pyomo.planning.guesses.step_limits import step_limits
 from tlqg_pyomo.planning.replanning.window import window
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.scenario.types import Scenario
@@ -22,9 +28,24 @@ from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import Trajectory, along
 from tlqg_pyomo.system.tape import Array
 
+_ROUNDING = 1e-4  # a shortfall this small is the solver's tolerance
+_SLIGHT = 0.05  # a share of a margin that is not worth another solve
+
 
 class OverBudget(PlanningError):
     """There were paths for a new task, but none within the collision budget."""
+
+
+class _Try(NamedTuple):
+    """One solve of a replan, and the shares of their margins that its answer does without."""
+
+    result: LocalSolve
+    goal_shortfall: float
+    other_shortfalls: float  # summed over the constraints and their steps
+
+    def improves_on(self, other: "_Try") -> bool:
+        ours, theirs = (one.goal_shortfall + one.other_shortfalls for one in (self, other))
+        return bool(self.result.best) and ours < theirs - _SLIGHT
 
 
 def search_again(
@@ -33,32 +54,81 @@ def search_again(
     """A replan on the last `request.steps` steps of the model. Raises PlanningError.
 
     Each guess is tried with each aim at the goal. The robot is waiting, so the first valid plan is
-    returned, and not the cheapest.
+    returned, and not the cheapest, unless it falls short of a probability that another may keep.
     """
-    settings, failed = scenario.search, []
-    stage = Stage(problem.scenario.horizon - request.steps, True, thorough=request.new_task)
+    settings, aims, failed = scenario.search, _aims(problem), []
     carries_on = len(request.plan.controls) - request.progress == request.steps
     warm = request.plan.multipliers if carries_on and not request.new_task else None
-    guesses = (guess for guess in _guesses(problem, scenario, request) if guess.finite)
-    tries = (
-        (guess, aim)
-        for guess in itertools.islice(guesses, settings.replan_guesses)
-        for aim in _aims(problem)
-    )
-    for guess, aim in tries:
-        with window(problem, request, guess, aim, edits):
+    belief = request.mean, request.covariance, request.control
+    rest = scenario.resumed(request.elapsed, request.steps, *belief)
+
+    def attempt(guess: Trajectory, aim: float, firm_goal: bool = False) -> _Try:
+        thorough = request.new_task or firm_goal  # a new route's margins take rounds to settle
+        stage = Stage(problem.scenario.horizon - request.steps, True, thorough=thorough)
+        with window(problem, request, guess, aim, edits, firm_goal):
             load(problem, guess)
             result = solve_locally(
                 problem, runner, guess, stage, settings.replan_patience, warm=warm
             )
-        if result.best:
-            made_by = problem.formulation.name, runner.name
-            record = {"attempts": (result.attempt(scenario),), "multipliers": result.multipliers}
-            return Plan(scenario, result.best.path, *made_by, **record)  # type: ignore[arg-type]
-        failed.append(result)
-        if result.solver_failed:
+            return _Try(result, *_shortfalls(problem))
+
+    guesses = (guess for guess in _guesses(problem, rest, request) if guess.finite)
+    tries = ((g, aim) for g in itertools.islice(guesses, settings.replan_guesses) for aim in aims)
+    for guess, aim in tries:
+        if (found := attempt(guess, aim)).result.best:
             break
-    raise _reason(failed)
+        failed.append(found.result)
+        if found.result.solver_failed:
+            raise _reason(failed)
+    else:
+        raise _reason(failed)
+
+    # Aiming at the goal's centre is only a wish, which must not cost a constraint its margin.
+    for wider in aims[aims.index(aim) + 1 :]:
+        if found.other_shortfalls > _SLIGHT and (other := attempt(guess, wider)).improves_on(found):
+            found, aim = other, wider
+    # After the plan's end, staying put is a local optimum, and cheaper than the way to the light.
+    ended = request.progress >= len(request.plan.controls) and not request.new_task
+    if ended and found.goal_shortfall > _ROUNDING and (trip := _trip_to_localise(scenario, rest)):
+        other = attempt(trip, aim, firm_goal=True)
+        found = other if other.result.best else found
+
+    result, made_by = found.result, (problem.formulation.name, runner.name)
+    assert result.best
+    record = {"attempts": (result.attempt(scenario),), "multipliers": result.multipliers}
+    return Plan(scenario, result.best.path, *made_by, **record)  # type: ignore[arg-type]
+
+
+def _shortfalls(problem: Problem) -> tuple[float, float]:
+    """The sum of the shortfalls in the model now: of the goal's probability, and of all others."""
+    goal = others = 0.0
+    for requirement in problem.requirements:
+        total = sum(shortfall.value or 0.0 for shortfall, _ in requirement.shortfalls())
+        if isinstance(requirement, GoalProbability):
+            goal += total
+        else:
+            others += total
+    return goal, others
+
+
+def _trip_to_localise(scenario: Scenario, rest: Scenario) -> Trajectory | None:
+    """A guess that goes by a good place to sense, and then ends sure enough of the goal; if any.
+
+    The places are those of the whole `scenario`, since a robot at its goal has no trip left to look
+    along. Of those within reach in the `rest` of the run, the one that leaves it surest is taken.
+    """
+    if not (scenario.robot.position and scenario.system.sensors and rest.goal.probability):
+        return None
+    best, surest, reach = None, rest.goal.probability, step_limits(rest).distance * rest.horizon
+    for place in viewpoints(scenario, extent(scenario)):
+        if np.linalg.norm(rest.ends - place, axis=1).sum() > reach:
+            continue
+        with suppress(PlanningError):  # no route leads there
+            trip = next(first_guesses(replace(rest, waypoints=place[None])))
+            chance = best_goal_probability(rest.goal, trip.states[-1], trip.covariances[-1])
+            if chance > surest:
+                best, surest = trip, chance
+    return best
 
 
 def _reason(failed: list[LocalSolve]) -> PlanningError:
@@ -76,16 +146,14 @@ def _aims(problem: Problem) -> tuple[float, ...]:
     return scenario.search.aims if has_ball and scenario.execution.replanning != "paper" else (1.0,)
 
 
-def _guesses(problem: Problem, scenario: Scenario, request: Request) -> Iterator[Trajectory]:
+def _guesses(problem: Problem, rest: Scenario, request: Request) -> Iterator[Trajectory]:
     """First guesses for a replan: the rest of the current plan if it is of use, then new ones."""
-    belief = request.mean, request.covariance
-    rest = scenario.resumed(request.elapsed, request.steps, *belief, request.control)
     if request.progress < len(request.plan.controls):
         if not request.new_task:
             yield _along_the_plan(rest, request)
         elif _old_route_serves(rest, guess := _along_the_plan(rest, request), request.plan):
             yield guess
-    elif scenario.obstacles and not request.new_task:
+    elif rest.obstacles and not request.new_task:
         yield next(first_guesses(replace(rest, world=None)))  # the goal is usually in plain sight
     guesses = first_guesses(rest)
     yield next(guesses)

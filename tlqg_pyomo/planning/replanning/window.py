@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Edits
 from tlqg_pyomo.execution.replanning import Request
+from tlqg_pyomo.model.chances.goal import GoalProbability
 from tlqg_pyomo.model.expressions import Member, Named, summands
 from tlqg_pyomo.model.families import restorer
 from tlqg_pyomo.model.problem import Problem, aim_at, pin, set_context
@@ -45,12 +46,18 @@ def prepare_for_windows(problem: Problem, runner: Runner) -> None:
 
 @contextmanager
 def window(
-    problem: Problem, request: Request, guess: Trajectory, aim: float, edits: Edits | None
+    problem: Problem,
+    request: Request,
+    guess: Trajectory,
+    aim: float,
+    edits: Edits | None,
+    firm_goal: bool = False,
 ) -> Iterator[None]:
     """Start the model at the request's belief, with `request.steps` to go.
 
     The goal shrinks to the share `aim` of its radius. What was tied to a step of the run stays at
-    that step. Afterwards, the model is ready for another window.
+    that step. The probabilities may be missed at a price, but with `firm_goal` not the goal's.
+    Afterwards, the model is ready for another window.
     """
     model, scenario = problem.model, problem.scenario
     first = scenario.horizon - request.steps
@@ -72,7 +79,7 @@ def window(
         if scenario.declared_limits.rated:
             for before, value in zip(model.control_before.values(), request.control.tolist()):
                 before.set_value(value)
-        _allow_shortfalls(problem, undo)
+        _allow_shortfalls(problem, firm_goal, undo)
         if aim < 1:
             _aim(problem, guess, aim, undo)
         yield
@@ -109,12 +116,13 @@ def _rows_to_drop(problem: Problem, request: Request, first: int) -> list[Member
     return rows
 
 
-def _allow_shortfalls(problem: Problem, undo: ExitStack) -> None:
+def _allow_shortfalls(problem: Problem, firm_goal: bool, undo: ExitStack) -> None:
     """Let the probabilities be missed at a price, so that a replan need not fail on them.
 
     This is skipped if the user has replaced the objective by one that does not charge that price.
     """
-    if shortfalls := [pair for one in problem.requirements for pair in one.shortfalls()]:
+    soft = [r for r in problem.requirements if not (firm_goal and isinstance(r, GoalProbability))]
+    if shortfalls := [pair for one in soft for pair in one.shortfalls()]:
         named: Named = []
         list(summands(objective_of(problem.model).expr, named))
         if any(member is problem.model.scenario_data.rule_cost for member, _ in named):
