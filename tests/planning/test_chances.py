@@ -119,3 +119,14 @@ def test_a_stored_plan_that_misses_the_probability_is_refused(tmp_path):
     tlqg.plan(scenario(POINT)).save(tmp_path / "plan.json")
     with pytest.raises(tlqg.ScenarioError, match="goal_probability: broken"):
         tlqg.load_plan(tmp_path / "plan.json", scenario(POINT, goal__probability=0.9))
+
+
+def test_own_costs_count_beside_a_goal_probability_and_a_users_term():
+    s = scenario(PULLED, goal__probability=0.9)
+    plan = tlqg.plan(s)
+    assert plan.objective == pytest.approx(plan.cost - 3 * plan.states[1:, 1].sum())
+    model = tlqg.build_model(s)
+    model.own_cost.expr += 2 * model.x[4, "x"]
+    edited = tlqg.solve(model)
+    own = 2 * edited.states[4, 0] - 3 * edited.states[1:, 1].sum()
+    assert edited.objective == pytest.approx(edited.cost + own)

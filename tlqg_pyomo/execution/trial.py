@@ -18,7 +18,7 @@ _SEED = 20160811  # any fixed number, so that plans are repeatable; `simulate` s
 _FEWEST_RUNS = 100  # however large the robot is
 
 
-def work_of_a_run(scenario: Scenario) -> int:
+def _work_of_a_run(scenario: Scenario) -> int:
     """K n (n + readings)^2, with which the time of a large batch grows."""
     n = len(scenario.mean)
     return scenario.horizon * n * (n + len(scenario.system.readings)) ** 2
@@ -26,7 +26,14 @@ def work_of_a_run(scenario: Scenario) -> int:
 
 def affordable_runs(scenario: Scenario) -> int:
     """The most runs that a trial can drive in a few seconds."""
-    return max(int(scenario.search.driving_work / work_of_a_run(scenario)), _FEWEST_RUNS)
+    return max(int(scenario.search.driving_work / _work_of_a_run(scenario)), _FEWEST_RUNS)
+
+
+def full_runs(scenario: Scenario, allowed: float) -> int:
+    """The runs of a trial that is to confirm that at most the share `allowed` of runs fail."""
+    settings = scenario.search
+    wanted = max(100 / allowed, settings.cheap_driving / _work_of_a_run(scenario))
+    return min(round(np.clip(wanted, *settings.runs)), affordable_runs(scenario))
 
 
 class Trial:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import SumExpression
 
 from tlqg_pyomo.model.expressions import CostTerm, Objective, StepCosts
 from tlqg_pyomo.model.families import set_values, total
@@ -35,8 +36,9 @@ def add_cost(problem: Problem) -> None:
     model.uncertainty_weight = pyo.Param(initialize=1.0, mutable=True, doc="multiplies Wx")
     model.effort_weight = pyo.Param(initialize=1.0, mutable=True, doc="multiplies Wu")
     data.rule_cost = CostTerm(expr=0.0)
+    # A sum of one, since a user's `own_cost.expr += ...` would unwrap a bare named expression.
     model.own_cost = CostTerm(
-        expr=data.rule_cost, doc="the scenario's cost terms and soft constraints"
+        expr=SumExpression([data.rule_cost]), doc="the scenario's cost terms and soft constraints"
     )
     model.obstacle_cost = CostTerm(expr=0.0, doc="the barrier, or a risk over its budget")
     model.cost = Objective(

@@ -103,6 +103,10 @@ class Requirement:
             for row in constraint.values():
                 self.model.scaling_factor.pop(row, None)
 
+    def cost(self) -> list[Term]:
+        """Its terms of the objective, which `model.own_cost` holds."""
+        return []
+
     def take_numbers(self) -> None:
         """Set its parameters from `problem.scenario`, which is new but has the same shape."""
 

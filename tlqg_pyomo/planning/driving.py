@@ -8,11 +8,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.execution.trial import Trial, affordable_runs, work_of_a_run
+from tlqg_pyomo.execution.trial import Trial, full_runs
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.scenario.types import Scenario
@@ -77,8 +75,6 @@ def _sizes(scenario: Scenario, allowed: list[float]) -> list[int]:
     """The runs of the small trial and of the full one, for these allowed shares of failures."""
     if not allowed:
         return []
-    settings = scenario.search
-    wanted = max(100 / min(allowed), settings.cheap_driving / work_of_a_run(scenario))
-    full = min(round(np.clip(wanted, *settings.runs)), affordable_runs(scenario))
-    small = max(settings.first_runs, math.ceil(6 / min(allowed)))
+    full = full_runs(scenario, min(allowed))
+    small = max(scenario.search.first_runs, math.ceil(6 / min(allowed)))
     return [small, full] if 2 * small <= full else [full]

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from scipy.special import ndtri
 
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.execution.trial import Trial, full_runs
 from tlqg_pyomo.model.chances.margin import Margin, passing_quantile
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.problem import Problem
@@ -53,8 +53,9 @@ class GoalProbability(Margin):
             doc=f"the true state ends in the goal with probability {self._asked:g}",
         )
         model.scaling_factor[model.goal_probability] = 1 / goal.radius
-        # Not `+=`, with which Pyomo would put what `rule_cost` holds now in the place of its name.
-        model.own_cost.expr = model.own_cost.expr + self._shortfall_price() * model.goal_shortfall
+
+    def cost(self) -> list[Term]:
+        return [self._shortfall_price() * self.model.goal_shortfall]
 
     def _row(self) -> Term:
         model, K, names = self.model, len(self.model.steps), list(self.model.target)
@@ -86,8 +87,10 @@ class GoalProbability(Margin):
         spread = prediction.true_spread[-1][np.ix_(goal.index, goal.index)] + np.diag(floor)
         asked, misses = self._asked, prediction.misses
         formula = _quantile_of_distance(goal.error(path.states[-1]), spread, float(ndtri(asked)))
-        sampled = np.quantile(misses, asked, method="higher")
-        sampled = passing_quantile(misses, 1 - asked) if extra else sampled
+        # Three standard errors of a trial to spare, so that most plans pass their first.
+        spare = 3 * math.sqrt(asked * (1 - asked) / full_runs(self.problem.scenario, 1 - asked))
+        level = asked + bool(extra) * min(spare, 0.7 * (1 - asked))
+        sampled = np.quantile(misses, level, method="higher")
         return [(self.model.goal_fit, float(sampled / formula * (1 + extra)))]
 
     def rate(self, trial: Trial) -> Rate:

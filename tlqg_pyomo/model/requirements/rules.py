@@ -51,10 +51,6 @@ class OwnRule(Requirement):
         """Switch it on at these steps of the model, and off at the others. Call `grow` first."""
         raise NotImplementedError
 
-    def cost(self) -> list[Term]:
-        """Its terms of the objective."""
-        raise NotImplementedError
-
     def _sides(self, t: int) -> list[Term]:
         """The left and right side of its formula at a step."""
         problem, rule, names = self.problem, self.rule, self.problem.scenario.robot.states
@@ -155,9 +151,9 @@ class OwnConstraint(OwnRule):
 
 
 def collect_costs(problem: Problem) -> None:
-    """Put the costs of all own rules into the objective, as they are stated now."""
-    rules = [rule for rule in problem.requirements if isinstance(rule, OwnRule)]
-    problem.model.scenario_data.rule_cost.set_value(total(t for rule in rules for t in rule.cost()))
+    """Put the costs of all requirements into the objective, as they are stated now."""
+    terms = (term for requirement in problem.requirements for term in requirement.cost())
+    problem.model.scenario_data.rule_cost.set_value(total(terms))
 
 
 def _entry(P: Component, t: int, row: str, column: str) -> Member:
