@@ -172,7 +172,8 @@ def _worth_going_on(scenario: Scenario, request: Request, plans: Iterable[Plan])
 
     Raises Declined if none makes the robot surer of the goal than it is, or only at too much risk.
     """
-    now, unit = request.situation, 1 - scenario.execution.goal_probability
+    now, wanted = request.situation, scenario.execution.goal_probability
+    last_try = scenario.horizon + final_approach(scenario)
     surest = here = staying(scenario, now, _GOAL_SAMPLES)
     best, why_not = None, "no further plan would make it surer"
     for plan in plans:
@@ -182,9 +183,12 @@ def _worth_going_on(scenario: Scenario, request: Request, plans: Iterable[Plan])
         outlook = tracking(scenario, now, plan, 0, now.step, _GOAL_SAMPLES)
         if asked := asked_of_goal(scenario):  # which a trip at full speed may miss, unlike its plan
             promising &= outlook.in_goal >= asked - _GOAL_ERROR
+        # A plan that all but promises the goal often gets there, so it is worth a few steps.
+        soon = now.step - request.uncounted + len(plan.controls) <= last_try
+        promising |= soon and outlook.in_goal > max(wanted - _GOAL_ERROR, here.in_goal)
         if not (promising or outlook.surer_than(surest)):
             continue
-        if name := outlook.worse_than(here, gain=(outlook.in_goal - here.in_goal) / unit):
+        if name := outlook.worse_than(here, gain=(outlook.in_goal - here.in_goal) / (1 - wanted)):
             why_not = f"going on would put {name} at risk"
         elif promising:
             return plan
