@@ -45,19 +45,21 @@ def random_problems() -> Iterator[dict[str, Any]]:
     """Random mixes, which ask in turn for a constraint, a goal or a budget that is likely to bind.
 
     The cheapest plan stops on the near rim of its goal, so that is where the first two press.
+    For the third, a post stands half way to the goal.
     """
-    seeds = count()
     for number in count():
         kind, allowed = KINDS[number % len(KINDS)], ALLOWED[number % len(ALLOWED)]
-        mixes = map(random_mix, seeds)
-        mix = next(one for one in mixes if kind != "collisions" or "obstacles" in one)
+        mix = random_mix(number)
+        goal = mix["goal"]["state"]
         if kind == "constraints":
-            past = {"require": f"x >= {mix['goal']['state']['x']}", "steps": [-1, -1]}
+            past = {"require": f"x >= {goal['x']}", "steps": [-1, -1]}
+            mix["goal"].pop("probability", None)  # the goal may be too small for both
             mix.setdefault("constraints", {})["past"] = past | {"probability": 1 - allowed}
         elif kind == "goals":
             mix["goal"]["probability"] = 1 - allowed
         else:
-            mix["collision_risk"] = allowed
+            post = {"circle": {"center": [goal["x"] / 2, goal["y"] / 2], "radius": 0.2}}
+            mix |= {"collision_risk": allowed, "obstacles": [*mix.get("obstacles", []), post]}
         yield mix
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
@@ -43,8 +44,10 @@ def test_the_summary_gives_each_driven_rate():
     rule = {"require": "x >= 3.9", "steps": [-1, -1], "probability": 0.99999}
     plan = tlqg.plan(scenario(POINT, constraints={"past": rule}, goal__radius=0.5, starts=1))
     *_, line = (line for line in words.plan_lines(plan) if "driven" in line)
-    assert line.startswith("  past: asked 0.99999, driven 1.000000 at step 8 (0.999232 to 1.000000")
-    assert "over 5,000 runs" in line and "rests on the Gaussian figure, 0.99999" in line
+    runs = plan.driven[0].runs
+    low = binomtest(runs, runs).proportion_ci(method="wilson").low
+    assert line.startswith(f"  past: asked 0.99999, driven 1.000000 at step 8 ({low:.6f} to 1.0")
+    assert f"over {runs:,} runs" in line and "rests on the Gaussian figure, 0.99999" in line
     sampled = replace(plan, driven=(Rate("collision_risk", 0.05, 60, 2000, is_risk=True),))
     line = "  collision_risk: asked at most 0.05, driven 0.030 (0.023 to 0.038, over 2,000 runs)"
     assert line in words.plan_lines(sampled)

@@ -31,8 +31,12 @@ CASES = {
         "truth": {"noise_scale": 3, "dropout": 0.3, "outliers": 0.05},
         "execution__filter": "linearised",
     },
-    "some leave the formulas' domain": {"robot": ROOT_OF_Y},
 }
+PARTLY_ALONE = {
+    "some leave the formulas' domain": {"robot": ROOT_OF_Y},
+    "a gate rejects some": {"execution__gate": 0.99, "truth__outliers": 0.04},
+}
+CASES |= PARTLY_ALONE
 
 
 def tracked(**changes):
@@ -61,9 +65,9 @@ def alone(monkeypatch):
 def test_a_batch_gives_the_figures_of_the_controller(case, alone, monkeypatch):
     plan = tlqg.plan(s := tracked(**CASES[case]))
     together = untimed(tlqg.simulate(s, 30, seed=2, plan=plan))
-    assert 0 < len(alone) < 30 if "domain" in case else not alone
+    assert 0 < len(alone) < 30 if case in PARTLY_ALONE else not alone
     alone.clear()
-    monkeypatch.setattr(batches, "_MOST_RUNS", 1)
+    monkeypatch.setattr(workers, "batch_size", lambda *_: 1)
     one_by_one = untimed(tlqg.simulate(s, 30, seed=2, plan=plan))
     assert len(alone) == 30
     assert flat(together) == pytest.approx(flat(one_by_one), rel=1e-7, abs=1e-12)
@@ -84,15 +88,14 @@ def test_batches_reach_worker_processes():
     assert untimed(tlqg.simulate(s, 1200, jobs=2)) == untimed(tlqg.simulate(s, 1200))
 
 
-def test_a_gate_and_a_planners_own_policy_are_driven_one_by_one(alone, monkeypatch):
+def test_a_planners_own_policy_is_driven_one_by_one(alone, monkeypatch):
     class Still(planners.load("tlqg")):
         def policy(self, rng):
             return lambda belief: 0 * belief.control
 
     monkeypatch.setitem(planners._OWN, "still", Still)
-    tlqg.simulate(tracked(execution__gate=0.99), 3)
     assert tlqg.simulate(tracked(), 2, planners=["still"])["planners"]["still"]["final_error"] > 3
-    assert alone == [0, 1, 2, 0, 1]
+    assert alone == [0, 1]
 
 
 def test_ctrl_c_between_batches_keeps_the_finished_runs():

@@ -20,6 +20,7 @@ from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.tape import Array
 
 _MOST_RUNS = 500  # a larger batch is hardly faster, and leaves workers idle
+_MOST_GATED = 50  # many of these may have to be driven again alone, which holds up their chunk
 _MOST_NUMBERS = 2_000_000  # in a batch's largest arrays, which keeps it to about 100 MB
 
 
@@ -37,14 +38,13 @@ def batch_size(scenario: Scenario, entrant: Entrant) -> int:
     if not (
         has_tlqg_loop(entrant)
         and rules.replanning == "off"
-        and not rules.gate  # a batch does not recover from a streak of rejections
         and (rules.filter != "linearised" or plan.scenario.system is scenario.system)
         and earliest_end(scenario) <= len(plan.controls)
     ):
         return 1
     nx, nz = len(scenario.mean), len(scenario.system.labels)
     per_run = len(plan.states) * nx * (nx + 4) + 4 * (nx + nz) ** 2
-    return int(np.clip(_MOST_NUMBERS // per_run, 1, _MOST_RUNS))
+    return int(np.clip(_MOST_NUMBERS // per_run, 1, _MOST_GATED if rules.gate else _MOST_RUNS))
 
 
 def batch_records(
@@ -52,15 +52,16 @@ def batch_records(
 ) -> dict[int, Record]:
     """The records of the runs with these numbers.
 
-    A run is left out if it leaves the domain of its formulas or meets an impossible reading. The
-    Controller has its own ways to end such a run, so it must be driven alone.
+    A run is left out if it leaves the domain of its formulas, meets an impossible reading, or has
+    one rejected by the gate. The Controller may then end it or widen its belief, and a batch does
+    neither, so it must be driven alone.
     """
     rng, count = cast(np.random.Generator, Streams(seed, numbers)), len(numbers)
     last = min(len(plan.controls), scenario.execution.max_steps)
     nx, nu = len(scenario.mean), len(scenario.control)
     x, mean = np.empty((2, count, last + 1, nx))
     P, u = np.empty((count, last + 1, nx, nx)), np.empty((count, last, nu))
-    innovations = np.empty((count, last, 2))
+    innovations, sound = np.empty((count, last, 2)), np.ones(count, bool)
     x[:, 0], mean[:, 0], P[:, 0] = (
         true_starts(scenario, rng, count),
         scenario.mean,
@@ -72,7 +73,8 @@ def batch_records(
             mean[:, t + 1], P[:, t + 1] = now.estimate.mean, now.estimate.covariance
             innovations[:, t, 0] = now.estimate.nis
             innovations[:, t, 1] = now.estimate.used.sum(axis=-1)
-        sound = np.isfinite((x + mean).sum(axis=(1, 2)) + P.sum(axis=(1, 2, 3)))
+            sound &= ~now.estimate.rejected.any(axis=-1)
+        sound &= np.isfinite((x + mean).sum(axis=(1, 2)) + P.sum(axis=(1, 2, 3)))
         rows = np.flatnonzero(sound & (innovations[..., 0] < IMPOSSIBLE).all(axis=1))
         ends, reached = _ends(scenario, plan, mean[rows], P[rows])
     endings = {True: Ending(True, "reached"), False: Ending(False, _why_stopped(scenario, last))}
