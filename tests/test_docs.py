@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 
+import calibration
 import figures
 import growth
 import numpy as np
@@ -196,6 +197,8 @@ def test_the_scripts_draw_the_pictures_in_the_docs(tmp_path, monkeypatch, capsys
     rivals.main(tmp_path / "rivals.png")
     table = capsys.readouterr().out
     assert table.count("| `ilqg` |") == 2 and "none" not in table
+    picture = tmp_path / "calibration.png"
+    calibration.main(["--runs=50", "--examples=0", "--random=0", f"--out={picture}"])
     assert set(os.listdir(tmp_path)) == set(os.listdir(ROOT / "docs" / "images"))
 
 
