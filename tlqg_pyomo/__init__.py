@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from tlqg_pyomo.evaluation.comparison import compare
     from tlqg_pyomo.evaluation.montecarlo import simulate
     from tlqg_pyomo.planning.loading import load_scenario
-    from tlqg_pyomo.planning.planner import build_model, plan, solve
+    from tlqg_pyomo.planning.planner import build_model, plan, solve, verify
     from tlqg_pyomo.planning.storage import load_plan
 
 __all__ = [
@@ -29,6 +29,7 @@ __all__ = [
     "plan",
     "simulate",
     "solve",
+    "verify",
 ]
 
 # Imported on first use, so that `tlqg --help` and the executor do not wait for Pyomo.
@@ -41,6 +42,7 @@ _HOMES = {
     "plan": "planning.planner",
     "simulate": "evaluation.montecarlo",
     "solve": "planning.planner",
+    "verify": "planning.planner",
 }
 
 

@@ -14,7 +14,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.inspection import Incidence, incidence
 from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.choice import check_fits
-from tlqg_pyomo.planning.guesses.first import first_guesses
+from tlqg_pyomo.planning.guesses.designs import first_design
 from tlqg_pyomo.planning.loading import load_changed
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.rounds import solve_locally
@@ -99,9 +99,9 @@ def trials(
 def _try(trial: Trial, scenario: Scenario, solver: str) -> None:
     runner = Runner.of(scenario, solver)
     check_fits(scenario, formulation := trial.row["formulation"], runner)
-    guess = next(first_guesses(scenario))
+    scenario, guess, _ = first_design(scenario)
     began = time.perf_counter()
-    problem = build(scenario, formulation, guess)
+    problem = build(scenario, formulation, guess, parametric=bool(scenario.design))
     result = solve_locally(problem, runner, guess)
     seconds = time.perf_counter() - began
     solving = sum(outcome.seconds for outcome in result.outcomes)
@@ -118,7 +118,7 @@ def _try(trial: Trial, scenario: Scenario, solver: str) -> None:
     if not (best := result.best):
         raise PlanningError(result.failure)
     trial.states = best.path.states
-    cost = scenario.cost(best.path.covariances, best.path.controls)
+    cost = result.attempt().cost
     trial.row |= {"ok": True, "cost": cost, "violation": best.violation}
 
 

@@ -18,6 +18,7 @@ from tlqg_pyomo.evaluation.tally import Tally
 from tlqg_pyomo.evaluation.workers import Job, Records
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import Json, plain
+from tlqg_pyomo.planning.edits.carrying import built_as_planned
 from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
@@ -86,14 +87,20 @@ def study(
     """
     began, entrants, watch = time.perf_counter(), {}, ClusterWatch(executor)
     unplanned: dict[str, str] = {}
-    # T-LQG goes first, since it settles a horizon of `auto` for all.
+    # T-LQG goes first, since it settles a horizon of `auto` and a design for all.
+    if scenario.design and "tlqg" not in planners:
+        scenario.source["design"].fail(
+            "only the planner tlqg chooses a design; add it to the planners, and the others will "
+            "use its values, or remove this"
+        )
     for name in sorted(dict.fromkeys(planners), key=lambda name: name != "tlqg"):
         try:
             if name == "tlqg":
                 entrants[name] = enter(name, scenario, plan)
                 scenario = long_enough_for(scenario, len(entrants[name].plan.controls))
+                scenario = built_as_planned(scenario, entrants[name].plan)
             else:
-                entrants[name] = enter(name, replace(scenario, chose_horizon=False))
+                entrants[name] = enter(name, replace(scenario, chose_horizon=False, design={}))
         except PlanningError as error:
             if name == "tlqg":
                 raise

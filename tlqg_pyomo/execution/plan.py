@@ -1,12 +1,12 @@
 """A verified plan, as plain data."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
-from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.files import Json, write_json
@@ -75,6 +75,7 @@ class Edits:
 
 # The fields of a scenario that an edit to its model can change, each with its section in a file.
 SECTIONS = {"mean": "start", "covariance": "start", "goal": "goal", "disabled": "disable"}
+SECTIONS |= {"parameters": "parameters"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,8 +96,27 @@ class Plan:
     planner: object = None
     driven: tuple[Rate, ...] = ()  # from its check by driving; a replan has had none
 
+    design: Mapping[str, float] = field(default_factory=dict)  # the values that the planner chose
+    slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
+
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"planner": None}
+        return vars(self) | {"planner": None, "slopes": None}
+
+    @cached_property
+    def sensitivities(self) -> dict[str, float]:
+        """The slope of the optimal objective in each top-level parameter, and in a designed `dt`.
+
+        They come from the solver's multipliers, with no further solve. Raises PlanningError for a
+        plan that has none, such as one that was read from a file.
+        """
+        if self.slopes:
+            return self.slopes()
+        if self.scenario.parameters.keys() == {"dt"} and not self.design:
+            return {}
+        raise PlanningError(
+            "sensitivities: only a plan that comes straight from `plan` or `solve` has the "
+            "multipliers for them; plan again with this one as the `guess`"
+        )
 
     @property
     def controls(self) -> Array:
@@ -162,6 +182,7 @@ class Plan:
                 "collision_risk": prediction.collision_risk,
                 "probabilities": prediction.probabilities,
             },
+            **({"design": dict(self.design)} if self.design else {}),
             "driven": [rate.as_json() for rate in self.driven],
             "binding": [vars(slack) for slack in self.slacks if slack.binding],
             "starts": [{"cost": a.cost, "failure": a.failure} for a in self.attempts],

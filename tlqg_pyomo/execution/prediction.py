@@ -63,6 +63,8 @@ class Prediction:
         found = Averaged(np.zeros((len(planned.controls), system.coefficients)), planned, self.loop)
         for _ in range(_AVERAGINGS if found.fits.size and scenario.search.averaged_noise else 0):
             fits = sensing.fit(states[1:], found.loop.spread[1:, :nx, :nx])
+            if not fits.any():
+                break
             path = along(system, states, planned.controls, planned.covariances[0], fits)
             if not path.finite:
                 break

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import compress
 
 import numpy as np
 import pyomo.environ as pyo
@@ -23,6 +24,7 @@ from tlqg_pyomo.model.families import Family, restorer
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.adjoint import Pass, Riccati
 from tlqg_pyomo.system.feedback import Feedback
+from tlqg_pyomo.system.symbols import parameters_in
 from tlqg_pyomo.system.tape import Array
 
 SPREAD = "true_spread"
@@ -40,6 +42,8 @@ class Recursion(ExternalGreyBoxModel):
     `feedback`, of `model.true_spread` that exist. An entry exists once something has indexed it, so
     `connect` must be called before a solve.
 
+    The parameters that its formulas read are further inputs, for as long as they are not fixed.
+
     Pyomo's grey-box NLP takes no fixed inputs. So the methods that it calls leave the start x[0]
     out of `inputs`, and read it from the model.
     """
@@ -50,6 +54,9 @@ class Recursion(ExternalGreyBoxModel):
         self.spreads: Mapping[str, float] = {}  # the typical ones, to scale the entries by
         self.feedback: Feedback | None = None  # for all K steps
         self._contexts = np.zeros((scenario.horizon, 2))
+        self._system = scenario.system  # as the model states it, whatever its numbers become
+        self._parameters: list[Member] = []
+        self._free = np.zeros(0, bool)  # which of those are inputs
         self.inputs: list[Member] = []
         self.outputs: list[Member] = []
         self._entries: dict[str, Array] = {}  # step, row and column of the outputs after the costs
@@ -60,7 +67,7 @@ class Recursion(ExternalGreyBoxModel):
 
     @cached_property
     def _riccati(self) -> Riccati:
-        return Riccati(self.scenario.system)
+        return Riccati(self._system)
 
     def place(self, t: int, row: str, column: str) -> tuple[int, int, int]:
         """The index into one of `matrices` of the entry that the model calls [t, row, column]."""
@@ -85,8 +92,13 @@ class Recursion(ExternalGreyBoxModel):
 
     def connect(self, block: pyo.Block) -> None:
         """Make every entry that exists by now an output of `block`, and read the steps' times."""
-        model, known = block.model(), len(self.outputs)
-        self.inputs = self.inputs or [*model.x.values(), *model.u.values()]
+        model, known = block.model(), (len(self.outputs), self._free.tolist())
+        names = parameters_in(self._system.robot, *self._system.sensors)
+        self._parameters = [model.parameter[name] for name in names]
+        self._free = np.array([not member.fixed for member in self._parameters], bool)
+        if not self.inputs or self._free.tolist() != known[1]:
+            free = compress(self._parameters, self._free)
+            self.inputs = [*model.x.values(), *model.u.values(), *free]
         self.outputs = list(model.uncertainty.values())
         self._contexts = contexts_of(model)
         for name in self.matrices:
@@ -100,7 +112,7 @@ class Recursion(ExternalGreyBoxModel):
                 size = math.prod(self.spreads.get(state, 1.0) for state in key)
                 model.scaling_factor.setdefault(member, 1 / size)
             self._entries[name] = np.array(places, int).reshape(-1, 3)
-        if len(self.outputs) != known:
+        if (len(self.outputs), self._free.tolist()) != known:
             for component in list(block.component_objects()):
                 block.del_component(component)
             block.set_external_model(self, self.inputs[len(self.scenario.mean) :], self.outputs)
@@ -140,9 +152,15 @@ class Recursion(ExternalGreyBoxModel):
     def run_forward(self, values: Array) -> None:
         """Run the recursion at these values of all `inputs`."""
         K, first = self.scenario.horizon, self.first
-        states, controls = np.split(values, [(K + 1) * len(self.scenario.mean)])
+        nx, nu = len(self.scenario.mean), len(self.scenario.control)
+        states, controls, free = np.split(values, np.cumsum([(K + 1) * nx, K * nu]))
+        states = states.reshape(K + 1, nx)
+        if self._parameters:
+            parameters = np.array([member.value for member in self._parameters], float)
+            parameters[self._free] = free
+            states = np.c_[states, np.tile(parameters, (K + 1, 1))]
         self.forward = self._riccati.forward(
-            states.reshape(K + 1, -1)[first:],
+            states[first:],
             controls.reshape(K, -1)[first:],
             self._contexts[first:],
             self.covariances[first],
@@ -184,8 +202,10 @@ class Recursion(ExternalGreyBoxModel):
                 adjoint[:, t - 1 - first, i, j] += share[:, live]
                 adjoint[:, t - 1 - first, j, i] += share[:, live]
             by_x, by_u = self._riccati.backward(forward, *adjoints)
-            rows[:, first * nx : (K + 1) * nx] = by_x.reshape(len(some), -1)
-            rows[:, -by_u[0].size :] = by_u.reshape(len(some), -1)
+            end = len(self.inputs) - np.count_nonzero(self._free)
+            rows[:, first * nx : (K + 1) * nx] = by_x[..., :nx].reshape(len(some), -1)
+            rows[:, end - by_u[0].size : end] = by_u.reshape(len(some), -1)
+            rows[:, end:] = by_x[..., nx:][..., self._free].sum(axis=1)
         return pulled
 
     def evaluate_jacobian_outputs(self) -> coo_matrix:
@@ -210,11 +230,11 @@ class Recursion(ExternalGreyBoxModel):
         """(outputs, inputs): which inputs each of these outputs can depend on."""
         (moved, sensed), nx = self._riccati.reads(), len(self.scenario.mean)
         t, steps = np.arange(self.scenario.horizon + 1)[:, None], self.steps[outputs, None, None]
-        on_x = (moved[:nx] & (t < steps)) | (sensed & (t <= steps))
-        on_u = moved[nx:] & (t[:-1] < steps)
-        return np.hstack(
-            [on.reshape(len(outputs), on.shape[1] * on.shape[2]) for on in (on_x, on_u)]
-        )
+        on_x = (moved[:nx] & (t < steps)) | (sensed[:nx] & (t <= steps))
+        on_u = moved[len(sensed) :] & (t[:-1] < steps)
+        on_free = np.ones((len(outputs), 1, np.count_nonzero(self._free)), bool)
+        masks = on_x, on_u, on_free
+        return np.hstack([on.reshape(len(outputs), on.shape[1] * on.shape[2]) for on in masks])
 
 
 def _entry(recursion: Recursion, name: str, model: object, t: int, row: str, column: str) -> float:

@@ -29,6 +29,8 @@ class Problem:
     scenario: Scenario  # whose numbers the model holds now; its horizon is the model's
     formulation: Formulation
     scales: Scales
+    stated: Scenario  # whose formulas the model's rows are; they may read `model.parameter`
+    parametric: bool = False  # whether the robot's and the sensors' formulas do so too
     families: dict[str, Family] = field(default_factory=dict)  # u, x, P and further unknowns
     equations: dict[str, Family | None] = field(default_factory=dict)  # the formulation's
     units: dict[str, tuple[int, int]] = field(default_factory=dict)  # see `Scales.of`

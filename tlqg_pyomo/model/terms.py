@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import pyomo.environ as pyo
 from pyomo.core.base.expression import IndexedExpression
-from pyomo.core.expr import InequalityExpression
+from pyomo.core.expr import InequalityExpression, identify_variables
 from pyomo.core.expr import numeric_expr as nodes
 
 from tlqg_pyomo.system.tape import FUNCTIONS, Maths, Tape, Term, maths_of
@@ -48,7 +48,17 @@ PYOMO: Maths = {
     "fmax": lambda a, b: _if_at_most(a, b, b, a),
     "le": lambda a, b: _if_at_most(a, b, 1.0, 0.0),
 }
-maths_of.register(nodes.NumericValue, lambda term: PYOMO)
+
+
+@maths_of.register(nodes.NumericValue)
+def _on_pyomo(term: Term) -> Maths:
+    """For a tape that is run on Pyomo terms: its parameters are those of the terms' model."""
+
+    def parameter(name: str, value: float) -> Term:
+        member = term if hasattr(term, "model") else next(identify_variables(term))
+        return member.model().parameter[name]
+
+    return {**PYOMO, "parameter": parameter}
 
 
 class SharedTerms(IndexedExpression):
@@ -77,11 +87,13 @@ class ExpressionWriter:
             named = uses[len(sizes)] > 1 and size >= _NAMED_FROM
             self.steps.append((PYOMO[name], a, b, named))
             sizes.append(1 if named else size)
-        self.tape, self.terms = tape, terms
+        self.tape, self.terms, self._constants = tape, terms, list(tape.constants)
+        for slot, name in enumerate(tape.parameters):
+            self._constants[slot] = terms.model().parameter[name]
 
     def __call__(self, inputs: Sequence[Term], *label: object) -> list[Term]:
         """The flat outputs for flat `inputs`. Named terms are indexed by `label` and a count."""
-        slots, terms, count = [*inputs, *self.tape.constants], self.terms, 0
+        slots, terms, count = [*inputs, *self._constants], self.terms, 0
         add = slots.append
         for make, a, b, named in self.steps:
             node = make(slots[a]) if b < 0 else make(slots[a], slots[b])

@@ -17,6 +17,7 @@ from tlqg_pyomo.model.chances.constraint import ChanceConstraint
 from tlqg_pyomo.model.chances.goal import ControlReserve, GoalProbability
 from tlqg_pyomo.model.cost import add_cost, take_weights
 from tlqg_pyomo.model.external import connected
+from tlqg_pyomo.model.parameters import StepNearby, TimeCost, declare_parameters, set_parameters
 from tlqg_pyomo.model.problem import Problem, load, pin, set_context
 from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.model.requirements.goal import Goal
@@ -25,6 +26,13 @@ from tlqg_pyomo.model.requirements.rounding import Rounding, has_kinks
 from tlqg_pyomo.model.requirements.rules import OwnConstraint, OwnCost, collect_costs
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.model.terms import SharedTerms
+from tlqg_pyomo.scenario.parametric import (
+    follows,
+    same_but_for_parameters,
+    why_constant,
+    with_symbolic_rules,
+    with_symbols,
+)
 from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS, YIELDING
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
@@ -33,14 +41,20 @@ from tlqg_pyomo.system.tape import CONTEXT
 FLOOR = 1e-10  # of a state's typical variance, added to each prediction in the model only
 
 
-def build(scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
+def build(
+    scenario: Scenario, formulation: str, guess: Trajectory, parametric: bool = False
+) -> Problem:
     """The model in the formulation of that name, with its variables at `guess`.
+
+    If it is `parametric`, all its formulas read `model.parameter`, and a design is free. Otherwise
+    the robot and the sensors have the parameters' values built in, which is a little faster.
 
     The requirements that depend on a path get their numbers from `fit_to`, or from the search.
     """
     robot, K, scales = scenario.robot, scenario.horizon, scales_of(scenario, guess)
     model = pyo.ConcreteModel(name="tlqg")
-    problem = Problem(model, scenario, formulations.load(formulation), scales)
+    stated = with_symbols(scenario) if parametric else with_symbolic_rules(scenario)
+    problem = Problem(model, scenario, formulations.load(formulation), scales, stated, parametric)
     model.steps, model.all_steps = pyo.RangeSet(K), pyo.RangeSet(0, K)
     model.states = pyo.Set(initialize=robot.states)
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
@@ -59,8 +73,9 @@ def build(scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
         doc="when each step begins, how widely its kinks are rounded, and its sensors' fits",
     )  # fmt: skip
     set_context(problem, "time", scenario.times[:-1])
+    declare_parameters(problem)
 
-    problem.formulation.build(model, scenario)
+    problem.formulation.build(model, stated)
     _register_formulation(problem)
     add_cost(problem)
     model.scaling_factor[model.cost] = 100 / scales.cost
@@ -86,9 +101,13 @@ def _requirements(problem: Problem, guess: Trajectory) -> Iterator[Requirement]:
             yield ControlReserve(problem)
     if scenario.obstacles:
         yield Barrier(problem, guess) if scenario.avoidance == "barrier" else Separation(problem)
+    if problem.parametric and scenario.obstacles and scenario.obstacles.moving:
+        yield StepNearby(problem)
+    if scenario.time_price:
+        yield TimeCost(problem)
     if has_kinks(scenario):
         yield Rounding(problem)
-    for rule in (*scenario.cost_terms, *scenario.constraints):
+    for rule in (*problem.stated.cost_terms, *problem.stated.constraints):
         kind = ChanceConstraint if rule.chance else OwnConstraint if rule.sign else OwnCost
         own = kind(problem, rule)
         own.state_at(rule.steps(scenario.horizon))
@@ -117,7 +136,9 @@ def _register_formulation(problem: Problem) -> None:
     model, formulation = problem.model, problem.formulation
     problem.units |= formulation.UNITS
     for component in model.component_objects((pyo.Var, pyo.Expression, pyo.Constraint)):
-        name, family = component.name, formulation.family(component)
+        if (name := component.name) == "parameter":
+            continue
+        family = formulation.family(component)
         if component.ctype is pyo.Constraint:
             problem.equations[name] = family
         elif family and (family.is_variable or name in ("x", "P")):
@@ -145,8 +166,23 @@ def can_take(problem: Problem, scenario: Scenario) -> bool:
     ours, limit = problem.scenario, scenario.search.rescaling
     if scenario.horizon > ours.horizon or _shape_of(scenario) != _shape_of(ours):
         return False
+    if not _has_the_formulas_of(problem, scenario):
+        return False
     sizes = np.array([_sizes_of(one, problem.scales.length) for one in (ours, scenario)])
     return bool((sizes.max(axis=0) <= limit * sizes.min(axis=0)).all())
+
+
+def _has_the_formulas_of(problem: Problem, scenario: Scenario) -> bool:
+    """Whether the model's robot, sensors and parameters serve this scenario."""
+    ours = problem.scenario
+    if not problem.parametric:
+        return scenario.system is ours.system and scenario.parameters == ours.parameters
+    return same_but_for_parameters(scenario, ours) and not any(
+        value != ours.parameters[name]
+        and not follows(ours, name)
+        and why_constant(problem.stated, name)
+        for name, value in scenario.parameters.items()
+    )
 
 
 def _sizes_of(scenario: Scenario, length: float) -> list[float]:
@@ -163,14 +199,14 @@ def _shape_of(scenario: Scenario) -> tuple[object, ...]:
     finite = np.r_[limits.control_norm, np.c_[limits.controls, limits.states, limits.changes].flat]
     weighted = (W.any(axis=0) for W in (scenario.uncertainty_weights, scenario.control_weights))
     return (
-        (scenario.system, scenario.formulation, scenario.search, scenario.disabled),
+        (scenario.formulation, scenario.search, scenario.disabled),
         (goal.index.tolist(), goal.radius > 0, goal.probability),
         (np.isfinite(finite).tolist(), *(entries.tolist() for entries in weighted)),
         [
             (r.name, r.text, r.first, r.last, r.soft, r.chance and r.chance.probability)
             for r in rules
         ],
-        scenario.content.get("parameters"),
+        (scenario.time_price > 0, scenario.design),
         (scenario.obstacles is None, scenario.risk_budget is None, scenario.avoidance),
         scenario.avoidance == "barrier" and (scenario.barrier, ellipse_slots(scenario)),
     )
@@ -178,7 +214,7 @@ def _shape_of(scenario: Scenario) -> tuple[object, ...]:
 
 def take_numbers(problem: Problem, scenario: Scenario) -> None:
     """Set the model's parameters from `scenario`, which must have the model's shape and horizon."""
-    problem.scenario = scenario
+    set_parameters(problem, scenario)
     if recursion := connected(problem.model):
         recursion.scenario = scenario
     take_weights(problem)

@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 
 import pyomo.environ as pyo
 
-from tlqg_pyomo.errors import PlanningError, ranges
+from tlqg_pyomo.errors import PlanningError, ScenarioError, ranges
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.expressions import Member
+from tlqg_pyomo.model.parameters import take_parameters
 from tlqg_pyomo.model.problem import Problem, fit_to, remove
 from tlqg_pyomo.model.slacks import measure, requirement_rows
 from tlqg_pyomo.solvers.runner import Runner
@@ -81,6 +82,10 @@ def _solve_relaxed(problem: Problem, runner: Runner) -> Diagnosis | None:
         undo.callback(remove, model, "relaxation")
         give = _relax(problem, list(filter(may_give, rows)), undo)
         if runner(model, keep=False).status != "solved":
+            return None
+        try:
+            take_parameters(problem)
+        except ScenarioError:
             return None
         amounts = {id(row): (variable.value, model.dual.get(twin)) for row, variable, twin in give}
         gave: dict[str, list[Slack]] = {}

@@ -7,20 +7,23 @@ import numpy as np
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.plan import Multipliers, Plan
 from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.avoidance.separation import Separation, make_margins_live
 from tlqg_pyomo.model.chances.margin import make_chances_live
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.external import recursion_block
+from tlqg_pyomo.model.parameters import design_of, free_parameters, set_parameters
 from tlqg_pyomo.model.problem import Problem, fit_to, fits_of, load
 from tlqg_pyomo.model.requirement import Stage
 from tlqg_pyomo.planning.diagnosis import Unmet, diagnose
 from tlqg_pyomo.planning.driving import Verdict, drive
+from tlqg_pyomo.planning.guesses.designs import other_designs
 from tlqg_pyomo.planning.guesses.first import curious_guess
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_in
 from tlqg_pyomo.scenario.sections.models import check_stable
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory
@@ -46,6 +49,7 @@ class Multistart:
         found = avoidance_of(problem)
         self.separation = found if isinstance(found, Separation) else None
         self.tried: list[LocalSolve] = []
+        self._informed = False
         self._duals: dict[LocalSolve, list[tuple[Member, float]]] = {}
 
     @property
@@ -57,24 +61,34 @@ class Multistart:
         """The objective of the best plan so far; infinite while there is none."""
         return self.best.objective if self.tried else math.inf
 
-    def run(self, guesses: Iterator[Trajectory]) -> Plan:
-        """The best plan from `guesses`. The model must stand at the first of them."""
-        self._check_equations()
+    def run(
+        self, guesses: Iterator[Trajectory], informed: bool = False, warm: Multipliers | None = None
+    ) -> Plan:
+        """The best plan from `guesses`. The model must stand at the first of them.
+
+        If that is `informed`, as an earlier plan is, others are tried only if it fails or the
+        scenario asks for `starts`. `warm` are multipliers for it to start from.
+        """
+        self.check_equations()
+        self._informed = informed
         try:
             for count, guess in enumerate(guesses, 1):
                 if self._is_promising(guess):
-                    self._optimise(guess)
+                    self._optimise(guess, self.scenario, warm=warm if count == 1 else None)
                 retries = self.settings.retries if self.incumbent == math.inf else 0
                 if self.tried[-1].solver_failed or count >= self._starts() + retries:
                     break
-            for guess in self._guesses_for_live_margins():
+            self._try_other_designs()
+            for guess, scenario in self._guesses_for_live_margins():
+                set_parameters(self.problem, scenario)
                 make_margins_live(self.problem, guess)
-                if self._optimise(guess).solver_failed:
+                if self._optimise(guess, scenario).solver_failed:
                     break
         except deadline.OutOfTime:
             if self.incumbent == math.inf:
                 raise
         if self.incumbent == math.inf:
+            set_parameters(self.problem, self.scenario)
             self._check_stable(self.tried[0].guess)
             self._explain_or_recover()
         return self._plan(self._drive_and_mend())
@@ -88,14 +102,35 @@ class Multistart:
             self.problem.model.dual.clear()
             self.problem.model.dual.update(self._duals[self.best])
 
-    def _optimise(self, guess: Trajectory, stage: Stage | None = None) -> LocalSolve:
+    def _try_other_designs(self) -> None:
+        """Optimise from other values of the free parameters that have a range."""
+        if (self._informed or self.scenario.starts == 1) and self.incumbent < math.inf:
+            return
+        bounds = {name: member.bounds for name, member in free_parameters(self.problem).items()}
+        ranges = {
+            name: ends for name, ends in bounds.items() if None not in ends and ends[0] < ends[1]
+        }
+        for scenario, guess in other_designs(self.scenario, ranges) if ranges else ():
+            if self.tried[-1].solver_failed:
+                break
+            self._optimise(guess, scenario)
+
+    def _optimise(
+        self,
+        guess: Trajectory,
+        scenario: Scenario,
+        stage: Stage | None = None,
+        warm: Multipliers | None = None,
+    ) -> LocalSolve:
+        """Take one guess through its rounds. `scenario` has the parameters that it was made for."""
+        set_parameters(self.problem, scenario)
         self.progress(len(self.tried), max(self._starts(), len(self.tried) + 1))
         if self.tried:
             load(self.problem, guess)
         incumbent = math.inf if stage else self.incumbent  # a mend is finished, whatever it costs
         patience = self.settings.patience if incumbent < math.inf else None
         result = solve_locally(
-            self.problem, self.runner, guess, stage or Stage(), patience, incumbent
+            self.problem, self.runner, guess, stage or Stage(), patience, incumbent, warm
         )
         if self.edited and result.best:
             self._duals[result] = list(self.problem.model.dual.items())
@@ -105,12 +140,14 @@ class Multistart:
     def _starts(self) -> int:
         """How many guesses to optimise."""
         scenario, settings = self.scenario, self.settings
-        if scenario.starts or len(scenario.waypoints):
+        if scenario.starts or len(scenario.waypoints) or self._informed:
             return scenario.starts or 1
         if scenario.obstacles:
             return settings.starts_among_obstacles
         if any(sensor.blind for sensor in scenario.system.sensors):  # no slope leads out of a zone
             return settings.starts_with_several_optima
+        if scenario.design:  # whose other values bring starts of their own
+            return 1
         if self.problem.formulation.EXTERNAL:  # its iterations are many, whatever the problem
             return 1
         if scenario.limits.rated:  # which way to swerve first is then a choice between optima
@@ -135,7 +172,7 @@ class Multistart:
         ours, theirs = (scenario.cost(g.covariances, g.controls) for g in (guess, self.best.guess))
         return ours <= factor * max(theirs, self.incumbent)
 
-    def _guesses_for_live_margins(self) -> list[Trajectory]:
+    def _guesses_for_live_margins(self) -> list[tuple[Trajectory, Scenario]]:
         """Guesses to optimise again, with obstacle margins that the plan can shrink by sensing.
 
         Fixed margins solve faster. They are optimised too only if they raise the objective by much,
@@ -144,15 +181,18 @@ class Multistart:
         if not self.separation or self.separation.live or self.tried[-1].solver_failed:
             return []
         best, much, plane = self.best, self.settings.costly_margins, self.scenario.robot.plane
-        guesses = [best.best.path] if best.best and best.margin_cost > much * best.objective else []
+        guesses = []
+        if best.best and best.ended_in and best.margin_cost > much * best.objective:
+            guesses.append((best.best.path, best.ended_in))
         blocked = [
-            result.guess
+            result
             for result in self.tried
             if not result.best and result.risky_objective < (1 - much) * best.objective
         ]
         if blocked:
-            surest = min(blocked, key=lambda guess: guess.covariances[:, plane, plane].sum())
-            guesses += [curious_guess(self.scenario), surest]
+            surest = min(blocked, key=lambda one: one.guess.covariances[:, plane, plane].sum())
+            guesses += [(curious_guess(self.scenario), self.scenario)]
+            guesses += [(surest.guess, surest.began_in)]
         return guesses
 
     def _drive_and_mend(self) -> Verdict:
@@ -164,6 +204,8 @@ class Multistart:
         settings, failures, driven = self.settings, list[Verdict](), list[Array]()
         cautions: dict[LocalSolve, tuple[dict[str, Term], float]] = {}  # and the next overshoot
         while answer := (result := self.best).best:
+            scenario = result.ended_in or self.scenario
+            set_parameters(self.problem, scenario)
             verdict = drive(self.problem, answer.path, thorough=result in cautions)
             if not verdict.failed:
                 return verdict
@@ -179,10 +221,8 @@ class Multistart:
                 caution = verdict.caution(before, overshoot)
                 if "obstacles" in before and self.separation in verdict.failed:
                     make_margins_live(self.problem, answer.path)  # keeping further off was in vain
-                cautions[self._optimise(answer.path, Stage(caution=caution))] = (
-                    caution,
-                    2 * overshoot,
-                )
+                mended = self._optimise(answer.path, scenario, Stage(caution=caution))
+                cautions[mended] = caution, 2 * overshoot
         nearest = min(failures, key=lambda verdict: verdict.shortfall)
         raise Unmet(
             f"no plan: {nearest}. Ask for less, allow more steps, widen the controls' limits, "
@@ -202,6 +242,7 @@ class Multistart:
                 f"no plan: {self.tried[-1].failure}\nTry another solver or formulation, or a "
                 "longer solver.options.time_limit"
             )
+        set_parameters(problem, nearest.began_in)
         make_chances_live(problem, nearest.guess)
         load(problem, nearest.guess)
         fit_to(problem, nearest.guess)
@@ -211,7 +252,8 @@ class Multistart:
         if diagnosis and diagnosis.finding:
             raise Unmet(f"no plan: {diagnosis.finding}. {_LOCAL}", diagnosis.shortfall)
         # A path that met every requirement without having to relax one is a good guess.
-        if not (diagnosis and diagnosis.path.finite and self._optimise(diagnosis.path).best):
+        usable = diagnosis and diagnosis.path.finite
+        if not (diagnosis and usable and self._optimise(diagnosis.path, problem.scenario).best):
             raise Unmet(
                 f"no plan from {len(self.tried)} first guesses: {nearest.failure}. Try other "
                 "`waypoints`, more `starts`, or wider solver limits"
@@ -223,19 +265,21 @@ class Multistart:
         self._check_stable(answer.path)
         ranked = sorted(self.tried, key=lambda result: result.objective)
         return Plan(
-            self.scenario,
+            problem.scenario,
             answer.path,
             problem.formulation.name,
             self.runner.name,
             answer.slacks,
-            attempts=tuple(result.attempt(self.scenario) for result in ranked),
+            attempts=tuple(result.attempt() for result in ranked),
             objective=objective_of(problem.model).sense * answer.objective,
             live_margins=bool(self.separation and self.separation.live),
             multipliers=self.best.multipliers,
             driven=tuple(verdict.rates.values()),
+            design=design_of(problem),
+            slopes=self.best.sensitivities,
         )
 
-    def _check_equations(self) -> None:
+    def check_equations(self) -> None:
         """Refuse a model in which the user has removed or switched off one of the equations."""
         model = self.problem.model
         equations = [*map(model.component, self.problem.equations), recursion_block(model)]
@@ -250,4 +294,4 @@ class Multistart:
 
     def _check_stable(self, path: Trajectory) -> None:
         at = path.states[:-1], path.controls, path.times[:-1]
-        check_stable(self.scenario.system, self.scenario.source["robot"], *at)
+        check_stable(self.problem.scenario.system, self.scenario.source["robot"], *at)

@@ -3,7 +3,7 @@
 import gc
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -16,6 +16,12 @@ from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.model.avoidance.separation import make_margins_live
 from tlqg_pyomo.model.chances.margin import make_chances_live
 from tlqg_pyomo.model.external import connected
+from tlqg_pyomo.model.parameters import (
+    check_parameters,
+    scale_parameters,
+    set_parameters,
+    take_parameters,
+)
 from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
@@ -25,10 +31,13 @@ from tlqg_pyomo.planning.diagnosis import Unmet
 from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.edits.statements import AsBuilt
 from tlqg_pyomo.planning.edits.task import check_start, restated, take_start
+from tlqg_pyomo.planning.guesses.designs import first_design
+from tlqg_pyomo.planning.guesses.earlier import from_plan, stretched
 from tlqg_pyomo.planning.guesses.first import first_guesses
+from tlqg_pyomo.planning.judging import plan_as_it_stands
 from tlqg_pyomo.planning.lengthening import with_more_steps
 from tlqg_pyomo.planning.multistart import Multistart, Progress
-from tlqg_pyomo.planning.replanning.search import OverBudget, search_again, stretched
+from tlqg_pyomo.planning.replanning.search import OverBudget, search_again
 from tlqg_pyomo.planning.replanning.window import prepare_for_windows
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
@@ -86,13 +95,14 @@ class Planner:
         return self._runner
 
     def build(self, scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
-        """Build the model. A planner with another objective overrides this."""
+        """Build the model for replans. A planner with another objective overrides this."""
         return build(scenario, formulation, guess)
 
-    def plan(self, progress: Progress = _no_progress) -> Plan:
+    def plan(self, progress: Progress = _no_progress, guess: Plan | None = None) -> Plan:
         """The cheapest verified plan from the scenario's first guesses. Raises PlanningError.
 
-        With `horizon: auto`, the plan's own scenario may be a longer one.
+        An earlier plan that is given as the `guess` comes first, and is all that is tried if it
+        leads to a plan. With `horizon: auto`, the plan's own scenario may be a longer one.
         """
 
         def plan_for(longer: Scenario) -> Plan:
@@ -100,31 +110,37 @@ class Planner:
 
         with deadline.within(self.runner.seconds):
             try:
-                return self.search(progress)
+                return self.search(progress, guess)
             except Unmet as failure:
                 if not self.scenario.chose_horizon:
                     raise
                 return with_more_steps(self.scenario, failure, plan_for)
 
-    def search(self, progress: Progress) -> Plan:
+    def search(self, progress: Progress, earlier: Plan | None = None) -> Plan:
         """As `plan`, at the scenario's horizon alone."""
-        scenario, runner = self.scenario, self.runner
+        runner = self.runner
         with exclusively():
-            formulation, guesses = formulation_for(scenario, runner), first_guesses(scenario)
-            check_fits(scenario, formulation, runner)
-            self._problem = self.build(scenario, formulation, guess := next(guesses))
-            search = Multistart(self._problem, runner, progress, edited=False)
-            found = search.run(itertools.chain([guess], guesses))
-            self.live_margins, self._earlier_path = found.live_margins, found.path
+            formulation = formulation_for(self.scenario, runner)
+            check_fits(self.scenario, formulation, runner)
+            scenario, guess, others = (
+                from_plan(self.scenario, earlier) if earlier else first_design(self.scenario)
+            )
+            problem = build(scenario, formulation, guess, parametric=bool(scenario.design))
+            search = Multistart(problem, runner, progress, edited=False)
+            found = search.run(itertools.chain([guess], others), informed=bool(earlier))
             warn_about(found)
+            if problem.parametric:  # replans hold the design, and so get a model without it
+                return replace(found, planner=Planner(found.scenario, runner.twin(), found))
+            self._problem = problem
+            self.live_margins, self._earlier_path = found.live_margins, found.path
             return replace(found, planner=self)
 
     def state(self, formulation: str) -> Problem:
         """The model at its first guess, for the user to inspect, edit and `solve`."""
         check_fits(self.scenario, formulation, None)
         with exclusively():
-            guess = next(first_guesses(self.scenario))
-            self._problem = problem = self.build(self.scenario, formulation, guess)
+            scenario, guess, _ = first_design(self.scenario)
+            self._problem = problem = build(scenario, formulation, guess, parametric=True)
             make_chances_live(problem, guess)
             fit_to(problem, guess)
             connected(problem.model)
@@ -134,33 +150,60 @@ class Planner:
 
     def solve(self, solver: Choice) -> Plan:
         """The plan of the stated model as the user has left it. The model ends at that plan."""
-        assert self._problem and self._as_built
-        problem, runner = self._problem, Runner.of(self.scenario, solver)
-        check_supported(problem.model)
-        check_start(problem)
+        runner = Runner.of(self.scenario, solver)
+        problem = self._as_left()
         if runner.solver == "ipopt" and self._runner and self._runner.solver == "ipopt":
             runner = self._runner  # which still has all that the user has not changed compiled
         elif isinstance(runner.solver, str) and runner.solver not in ("ipopt", "knitro"):
             check_continuous(problem.model.component_data_objects(pyo.Var), runner.name)
-        self._runner = runner
+        self._runner, scenario = runner, problem.scenario
         with exclusively(), deadline.within(runner.seconds):
-            problem.scenario = scenario = restated(problem)
             guess = along(scenario.system, problem.x.read(), problem.u.read(), scenario.covariance)
             others = first_guesses(scenario)
             if not guess.finite:
                 load(problem, guess := next(others))
             restart(problem, guess)  # in case P[0] has been changed
             search = Multistart(problem, runner, _no_progress, edited=True)
-            found = search.run(itertools.chain([guess], itertools.islice(others, 1, None)))
+            try:
+                found = search.run(itertools.chain([guess], itertools.islice(others, 1, None)))
+            except PlanningError:
+                set_parameters(problem, scenario)
+                raise
             search.leave_model_at(found)
-            take_start(problem, found.states[0])
-            scenario, edits = self._as_built.edits_in(problem)
-            bounded = self._as_built.newly_bounded(problem)
-            slacks = (*found.slacks, *bound_slacks(problem, bounded, search.best.on_bounds))
-            found = replace(found, scenario=scenario, slacks=slacks, edits=edits, multipliers=None)
-            warn_about(found)
-            # The user may go on editing this model, so the plan's replans get one of their own.
-            return replace(found, planner=Planner(scenario, runner.twin(), found))
+            return self._with_edits(found, search.best.on_bounds, runner.twin())
+
+    def verify(self) -> Plan:
+        """The plan of the stated model's controls as they stand. Raises PlanningError."""
+        problem = self._as_left()
+        with exclusively():
+            return self._with_edits(plan_as_it_stands(problem), {}, None)
+
+    def _as_left(self) -> Problem:
+        """The stated model, with the start, goal and parameters that the user has given it."""
+        assert self._problem
+        problem = self._problem
+        check_supported(problem.model)
+        check_start(problem)
+        check_parameters(problem)
+        scale_parameters(problem)
+        take_parameters(problem)
+        problem.scenario = restated(problem)
+        return problem
+
+    def _with_edits(
+        self, found: Plan, on_bounds: Mapping[int, float], runner: Runner | None
+    ) -> Plan:
+        """A plan of the stated model, with the user's edits and the slacks of their bounds."""
+        assert self._problem and self._as_built
+        problem = self._problem
+        take_start(problem, found.states[0])
+        scenario, edits = self._as_built.edits_in(problem)
+        bounded = self._as_built.newly_bounded(problem)
+        slacks = (*found.slacks, *bound_slacks(problem, bounded, on_bounds))
+        found = replace(found, scenario=scenario, slacks=slacks, edits=edits, multipliers=None)
+        warn_about(found)
+        # The user may go on editing this model, so the plan's replans get one of their own.
+        return replace(found, planner=Planner(scenario, runner, found))
 
     def for_scenario(self, scenario: Scenario, plan: Plan) -> "Planner":
         """A planner for a changed scenario. It shares this one's model if only numbers differ."""
@@ -227,12 +270,13 @@ def planner_for(scenario: Scenario, plan: Plan) -> Planner:
     return Planner(scenario, Runner.of(scenario, plan.solver) if solved_here else None, plan)
 
 
-def plan(scenario: Scenario, solver: Choice = None) -> Plan:
+def plan(scenario: Scenario, solver: Choice = None, *, guess: Plan | None = None) -> Plan:
     """The verified plan for a scenario. `solver` is a solver's name or a Pyomo solver object.
 
-    Raises PlanningError if no valid plan is found, and ScenarioError if the solver is not usable.
+    `guess` is an earlier plan for the same robot, from which the search starts. Raises
+    PlanningError if no valid plan is found, and ScenarioError if the solver is not usable.
     """
-    return Planner(scenario, Runner.of(checked(scenario), solver)).plan()
+    return Planner(scenario, Runner.of(checked(scenario), solver)).plan(guess=guess)
 
 
 def build_model(scenario: Scenario) -> pyo.ConcreteModel:
@@ -245,6 +289,18 @@ def solve(model: pyo.ConcreteModel, solver: Choice = None) -> Plan:
 
     The model is left at the answer. The plan keeps the edits as they are now, for its replans.
     """
+    return _planner_of(model, "solve").solve(solver)
+
+
+def verify(model: pyo.ConcreteModel) -> Plan:
+    """The verified plan for the controls that a model from `build_model` holds, with no solve.
+
+    It is for an answer from a plain Pyomo solve. Raises PlanningError, naming what they break.
+    """
+    return _planner_of(model, "verify").verify()
+
+
+def _planner_of(model: pyo.ConcreteModel, caller: str) -> Planner:
     if not (isinstance(model, pyo.ConcreteModel) and "planner" in model.private_data()):
-        raise ScenarioError("solve: expected a model from build_model")
-    return model.private_data()["planner"].solve(solver)
+        raise ScenarioError(f"{caller}: expected a model from build_model")
+    return model.private_data()["planner"]

@@ -5,10 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from tlqg_pyomo.deadline import OutOfTime
+from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Attempt, Multipliers
+from tlqg_pyomo.model.parameters import set_parameters, take_parameters
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
 from tlqg_pyomo.model.slacks import scale_added_rows
+from tlqg_pyomo.planning.sensitivities import Lagrangian, lagrangian_of
 from tlqg_pyomo.planning.verify import verify
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
@@ -21,10 +24,13 @@ class LocalSolve:
     """What the rounds from one first guess have found."""
 
     guess: Trajectory
+    began_in: Scenario  # with the values of the parameters that the guess was made for
     # A mend, or a replan with probabilities, keeps its last valid answer. Verification does not
     # hold it to its full margins, so a cheaper one from an earlier round may lack them.
     keeps_last: bool = False
     best: Answer | None = None  # otherwise, the cheapest valid answer
+    ended_in: Scenario | None = None  # with that answer's values of the parameters
+    sensitivities: Lagrangian | None = None
     multipliers: Multipliers | None = None  # of that answer
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # likewise, by a variable's id
     margin_cost: float = 0.0  # what it would save, to first order, with no obstacle margins
@@ -42,12 +48,12 @@ class LocalSolve:
     def objective(self) -> float:
         return self.best.objective if self.best else math.inf
 
-    def attempt(self, scenario: Scenario) -> Attempt:
+    def attempt(self) -> Attempt:
         """The record of it that a plan keeps."""
         seconds = sum(outcome.seconds for outcome in self.outcomes)
-        if not self.best:
+        if not (self.best and self.ended_in):
             return Attempt(self.guess.states, None, None, self.failure, seconds)
-        cost = scenario.cost(self.best.path.covariances, self.best.path.controls)
+        cost = self.ended_in.cost(self.best.path.covariances, self.best.path.controls)
         return Attempt(self.guess.states, self.best.path.states, cost, "", seconds)
 
     def note_failure(self, failure: str) -> None:
@@ -89,8 +95,8 @@ def solve_locally(
     with the objective `incumbent`. `warm` are multipliers for the first solve to start from.
     """
     keeps_last = bool(stage.caution) or (stage.replanning and problem.scenario.has_chances)
-    result, settings = LocalSolve(guess, keeps_last), problem.scenario.search
-    path, last_objective = guess, math.inf
+    result, settings = LocalSolve(guess, problem.scenario, keeps_last), problem.scenario.search
+    path, scenario, last_objective = guess, problem.scenario, math.inf
     scale_added_rows(problem)
     for requirement in problem.requirements:
         requirement.begin(stage)
@@ -111,10 +117,16 @@ def solve_locally(
                 break
             if not any(requirement.give_way(outcome.status) for requirement in requirements):
                 break
+            set_parameters(problem, scenario)
             load(problem, path)
             warm = None
             continue
 
+        try:
+            take_parameters(problem)
+        except ScenarioError as error:
+            result.note_failure(f"at the values that {runner.name} chose for the design, {error}")
+            break
         answer = verify(problem, stage)
         if not answer.path.finite:
             result.note_answer(answer, [], runner.name)
@@ -122,7 +134,12 @@ def solve_locally(
         gain, last_objective = last_objective - answer.objective, answer.objective
         settled = abs(gain) < settings.settled * abs(answer.objective)
         reviews = [requirement.review(answer, settled) for requirement in requirements]
+        before = result.best
         result.note_answer(answer, reviews, runner.name)
+        if result.best is not before:
+            result.ended_in = problem.scenario
+            if not stage.replanning:
+                result.sensitivities = lagrangian_of(problem, answer.path, outcome.on_bounds)
 
         wish = max(review.next for review in reviews)
         lag = answer.objective - incumbent
@@ -132,6 +149,7 @@ def solve_locally(
         if wish in (Next.CONTENT, Next.GIVE_UP) or (lagging and (result.best or gain < math.inf)):
             break
         if wish is Next.ONWARD:
-            path, warm = answer.path, outcome.multipliers
+            path, scenario, warm = answer.path, problem.scenario, outcome.multipliers
+        set_parameters(problem, scenario)
         load(problem, path)
     return result

@@ -11,17 +11,17 @@ import numpy as np
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import FORMAT, SECTIONS, Edits, Plan
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.avoidance.separation import make_margins_live
 from tlqg_pyomo.model.problem import Problem, fit_to
 from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.choice import formulation_for
 from tlqg_pyomo.planning.driving import drive
 from tlqg_pyomo.planning.edits.applying import apply
+from tlqg_pyomo.planning.judging import obstacle_faults
 from tlqg_pyomo.planning.loading import with_choices
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.verify import verify
-from tlqg_pyomo.scenario.changes import long_enough_for
+from tlqg_pyomo.scenario.changes import long_enough_for, with_parameters
 from tlqg_pyomo.scenario.load import checked, read_scenario
 from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS
 from tlqg_pyomo.scenario.syntax import document
@@ -47,6 +47,8 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
         scenario = with_choices(read_scenario(content, path.parent, path.stem))
     if isinstance(stored.get("controls"), list):
         scenario = long_enough_for(scenario, len(stored["controls"]))
+    design = _design(stored, path)
+    scenario = with_parameters(scenario, {n: v for n, v in design.items() if n in scenario.design})
     if stored.get("tracks_every_state") is not True:
         scenario = _tracking_by_cost(scenario)
     K, nx, nu = scenario.horizon, len(scenario.robot.states), len(scenario.robot.controls)
@@ -62,7 +64,7 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
     made_by = str(stored.get("formulation", "")), str(stored.get("solver", ""))
     objective = stored["objective"] if isinstance(stored.get("objective"), int | float) else None
     edits, live = _edits(stored, scenario, path), stored.get("live_margins") is True
-    plan = Plan(scenario, rolled, *made_by, (), (), objective, edits, live)
+    plan = Plan(scenario, rolled, *made_by, (), (), objective, edits, live, design=design)
     sizes = {
         "states": np.ptp(rolled.states, axis=0).max() + 1e-9 * np.abs(rolled.states).max(),
         "covariances": np.abs(rolled.covariances).max(axis=(1, 2), keepdims=True),
@@ -91,6 +93,11 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
                 f"{rate}; for one that holds, {_AGAIN}"
             )
     return replace(plan, driven=tuple(verdict.rates.values()))
+
+
+def _design(stored: dict[str, Json], path: Path) -> dict[str, float]:
+    entry = replace(document.from_python(stored.get("design"), str(path)), path="design")
+    return {name: item.number() for name, item in entry.mapping().items()}
 
 
 def _tracking_by_cost(scenario: Scenario) -> Scenario:
@@ -147,12 +154,7 @@ def _verified(plan: Plan, source: str) -> tuple[list[str], Problem]:
         for rule in scenario.constraints:
             if rule.soft and (wish := problem.requirement(rule.name)):
                 wish.switch_off()
-        faults = verify(problem).faults
-        if obstacles := avoidance_of(problem):
-            risk, over = obstacles.risk(plan.path)
-            faults.append(obstacles.collision(obstacles.depths(plan.path)))
-            faults.append(over and f"collision_risk: it is {risk:.2g}")
-        return list(filter(None, faults)), problem
+        return verify(problem).faults + obstacle_faults(problem, plan.path), problem
 
 
 def _read(path: Path) -> dict[str, Json]:

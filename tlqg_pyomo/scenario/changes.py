@@ -15,6 +15,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.scenario.load import MOST_STEPS, AlreadyRead, read_scenario, sections_of, warn
 from tlqg_pyomo.scenario.maps import world_of
+from tlqg_pyomo.scenario.parametric import written_out
 from tlqg_pyomo.scenario.sections import models, rules
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
@@ -26,10 +27,12 @@ _BELIEF = "the belief"  # the place of the `start` that an update writes for its
 _REFUSED = {
     "start": "the new plan starts from the belief now; make a new Controller to start elsewhere",
     "waypoints": "they only shape a first plan's guess; give them as goals, one after another",
+    "design": "the robot has been built with the plan's values, and replans hold those",
     "truth": "it describes a simulated world, which a Controller never reads; remove it",
 }
 # Sections that can change without making a valid plan invalid.
 _HARMLESS = {"name", "cost", "execution", "truth", "solver", "formulation", "starts", "waypoints"}
+_HARMLESS |= {"design"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +109,34 @@ def long_enough_for(scenario: Scenario, steps: int) -> Scenario:
     names = ("horizon", "source", "uncertainty_weights", "control_weights", "execution")
     content = {**scenario.content, "horizon": steps}
     return replace(scenario, content=content, **{name: getattr(new, name) for name in names})
+
+
+def with_parameters(scenario: Scenario, values: Mapping[str, float]) -> Scenario:
+    """`scenario` with other values for some of its top-level parameters, or for `dt`.
+
+    Its formulas are read again. All else stays as it is, even where that was changed since the
+    scenario was read. Raises ScenarioError if the formulas are of no use at these values.
+    """
+    if not (values := {n: float(v) for n, v in values.items() if v != scenario.parameters[n]}):
+        return scenario
+
+    def changed(root: Entry) -> Entry:
+        for name, value in values.items():
+            key = "dt" if name == "dt" else f"parameters.{name}"
+            root = document.override(root, key, document.from_python(value, root.place))
+        return root
+
+    known = AlreadyRead(scenario.map)
+    new = read_scenario(changed(written_out(scenario)), scenario.folder, scenario.name, known)
+    own, kept = len(scenario.robot.own_states), {"dt", "parameters"} & new.content.keys()
+    names = "dt", "parameters", "system", "truth", "constraints", "cost_terms", "declared_limits"
+    return replace(
+        scenario,
+        source=sections_of(changed(scenario.source.section)),
+        content={**scenario.content, **{key: new.content[key] for key in kept}},
+        mean=np.r_[scenario.mean[:own], new.mean[own:]],
+        **{name: getattr(new, name) for name in names},
+    )
 
 
 def _as_it_stands(scenario: Scenario) -> Entry:

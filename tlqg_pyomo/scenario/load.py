@@ -14,14 +14,14 @@ import numpy as np
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import angles, bundled, maps
+from tlqg_pyomo.scenario.parametric import check_design, read_design
 from tlqg_pyomo.scenario.sections import models, rules, settings, task
-from tlqg_pyomo.scenario.sections.sensors import Surroundings
+from tlqg_pyomo.scenario.sections.sensors import surroundings_of
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Map, Scenario
-from tlqg_pyomo.system.system import Robot, System
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.system import System
 
 Source = str | os.PathLike[str] | Mapping[str, Json]
 MOST_STEPS = 5000
@@ -30,7 +30,7 @@ _REQUIRED = ("dt", "horizon", "robot", "sensors", "start", "goal", "cost")
 _OPTIONAL = (
     *("name", "parameters", "limits", "constraints", "disable", "obstacles", "map", "avoidance"),
     *("barrier", "collision_risk", "starts", "waypoints", "formulation", "solver", "execution"),
-    "truth",
+    *("truth", "design"),
 )
 # The `content` of each scenario that has given warnings. Loading that content again, as `compare`
 # does for each horizon, does not repeat them.
@@ -76,6 +76,7 @@ def open_scenario(
         scenario = replace(read(horizon_of(read(min(least, MOST_STEPS)))), chose_horizon=True)
     else:
         scenario = read_scenario(root, folder, name)
+    check_design(scenario)
     warned_before = any(source is content for content in list(_WARNED.values()))
     for caution in scenario.cautions:
         _WARNED[scenario.system] = scenario.content
@@ -131,12 +132,8 @@ def read_scenario(
         return read_parameters(top["parameters"], {"dt": dt, "pi": math.pi}, changed)
 
     def read_system(changed: Mapping[str, float]) -> tuple[System, dict[str, Json]]:
-        sections, around = (top["robot"], top["sensors"]), Surroundings(world, found.is_ros, trip)
-        return models.read_system(*sections, constants(changed), folder, changed, around, cautions)
-
-    def trip(robot: Robot) -> Array:
-        mean = task.read_start(top["start"], robot)[0]
-        return np.array([mean, task.read_goal(top["goal"], robot).nearest(mean)])[:, robot.plane]
+        around = surroundings_of(top, world, found)
+        return models.read_system(top, constants(changed), folder, changed, around, cautions)
 
     system, written = known.system or read_system({})
     robot, content = system.robot, {key: entry.plain() for key, entry in top.items()} | written
@@ -153,7 +150,7 @@ def read_scenario(
     models.check_defined(system, top, mean, goal.nearest(mean))
 
     cost = top["cost"].fields(
-        ["uncertainty", "control"], ["final_uncertainty", "terms", "landmarks"]
+        ["uncertainty", "control"], ["final_uncertainty", "terms", "landmarks", "time"]
     )
     Wx = rules.read_weights(cost["uncertainty"], robot.own_states, horizon)
     Wu = rules.read_weights(cost["control"], robot.controls, horizon)
@@ -166,7 +163,9 @@ def read_scenario(
     Wx = rules.with_landmarks(Wx, robot, cost.otherwise("landmarks", 0).number(0))
 
     own = constants({})
-    constraints = rules.read_rules(top["constraints"], "require", robot, own, horizon)
+    numbers = {key: value for key, value in own.items() if key != "pi"}
+    design = read_design(top["design"], numbers)
+    constraints = rules.read_rules(top["constraints"], "require", robot, own, horizon, design)
     content["limits"], limits = task.read_limits(top["limits"], robot, dt)
     control = task.read_control(top["start"], robot, limits)
     ends, rest = np.array([mean, goal.nearest(mean)]), limits.saturate(control)
@@ -195,7 +194,7 @@ def read_scenario(
         goal=goal,
         uncertainty_weights=Wx,
         control_weights=Wu,
-        cost_terms=rules.read_rules(cost["terms"], "formula", robot, own, horizon),
+        cost_terms=rules.read_rules(cost["terms"], "formula", robot, own, horizon, design),
         declared_limits=limits,
         constraints=constraints,
         world=world,
@@ -208,6 +207,9 @@ def read_scenario(
         waypoints=np.reshape([point.vector("xy") for point in top["waypoints"].items()], (-1, 2)),
         execution=settings.read_execution(top["execution"], robot, Wx, Wu, goal),
         truth=settings.read_truth(top["truth"], system, parameters, lambda c: read_system(c)[0]),
+        parameters=numbers,
+        design=design,
+        time_price=cost.otherwise("time", 0).number(0),
         map=found,
         folder=folder.absolute(),
     )

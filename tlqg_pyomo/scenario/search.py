@@ -35,6 +35,13 @@ class SearchSettings:
     patience: int = 250
     """The iterations that a solve gets once there is a plan to fall back on."""
 
+    # A design.
+    design_starts: int = 2
+    """Further first guesses for each designed parameter, spread over the ranges,"""
+    most_design_starts: int = 6
+    dt_reach: float = 0.2
+    """Among moving obstacles, the share by which one round may change a designed `dt`."""
+
     # The rounds from one first guess.
     rounds: int = 20
     settled: float = 2e-3

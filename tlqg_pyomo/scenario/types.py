@@ -216,6 +216,9 @@ class Scenario:
     waypoints: Array  # (count, 2)
     execution: Execution
     truth: Truth
+    parameters: Mapping[str, float]  # the top-level ones, and `dt`
+    design: Mapping[str, tuple[float, float]]  # those that the planner chooses, with their ranges
+    time_price: float  # what a second costs
     map: Map = Map()
     folder: Path = Path()  # which the paths in `source` are relative to
     chose_horizon: bool = False  # whether it was given as `auto`
@@ -311,9 +314,18 @@ class Scenario:
         return None if off else self.collision_risk
 
     def cost(self, covariances: Array, controls: Array) -> float:
-        """The sum of tr(Wx P_t) + u' Wu u. Fewer than K steps count as the horizon's last."""
+        """The sum of tr(Wx P_t) + u' Wu u, and the price of the time."""
+        return sum(self.cost_parts(covariances, controls))
+
+    def cost_parts(self, covariances: Array, controls: Array) -> tuple[float, float, float]:
+        """The cost of uncertainty, effort and time. Fewer than K steps count as the last ones."""
         Wx, Wu = self.uncertainty_weights[-len(controls) :], self.control_weights[-len(controls) :]
-        return float((Wx * covariances[1:]).sum() + np.einsum("ti,tij,tj", controls, Wu, controls))
+        effort = float(np.einsum("ti,tij,tj", controls, Wu, controls))
+        return (
+            float((Wx * covariances[1:]).sum()),
+            effort,
+            self.time_price * len(controls) * self.dt,
+        )
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name!r}: {self.horizon} steps of {', '.join(self.robot.states)}>"

@@ -14,7 +14,7 @@ from tlqg_pyomo.system.algebra import cubature_offsets
 from tlqg_pyomo.system.jacobians import DifferentiatedTape
 from tlqg_pyomo.system.sensor import Conditions, PullBack, Sensor, Walls
 from tlqg_pyomo.system.singularities import bridged
-from tlqg_pyomo.system.symbols import column, linearise, record_in, unknowns
+from tlqg_pyomo.system.symbols import column, linearise, parameters_in, record_in, unknowns
 from tlqg_pyomo.system.tape import CONTEXT, STEEPEST, Array, Tape, Term, altered, shared_property
 
 _OUTLIER_SIGMAS = 30  # how far off a simulated outlier is, in standard deviations
@@ -70,6 +70,7 @@ class FormulaSensor(Sensor):
     linear: Tape  # x, landmark -> z, H, M
     expect: Tape  # x, landmark -> z, M
     planned: Tape  # x, landmark -> H, M, with H faded out towards the edges of its gates
+    placing: Tape | None = None  # x -> `landmarks`, if they are formulas of symbolic parameters
     # The rest is only for a sensor whose landmarks have a front, or can be hidden by walls.
     facing: Array | None = None  # (copies,): the direction of each one's front; NaN for all round
     occluded: bool = False  # whether walls hide them
@@ -96,10 +97,13 @@ class FormulaSensor(Sensor):
 
     def sensing(self, x: Array) -> list[tuple[Array, Array]]:
         (own,), landmarks = self.arguments(x)
+        if self.placing and not self.mapped.size:
+            landmarks = self.placing(own)[0]
         H, M = map(np.array, zip(*(self.planned(own, landmark) for landmark in landmarks)))
         if self.sight:
             H = H * self.sight(own)[0][:, None, None]
-        return list(zip(self._widened(H, len(x)), _noise(M, self.extra_noise)))
+        R = _noise(M, self.extra_noise if self._noise_varies else None)
+        return list(zip(self._widened(H, len(x)), R))
 
     def add_information(self, J: Array, x: Array) -> None:
         own, landmarks = self.arguments(x)
@@ -109,8 +113,8 @@ class FormulaSensor(Sensor):
             H = H * shares[..., None, None]
         _add_blocks(J, self, H, _weighted(H, _noise(M, self.extra_noise)))
 
-    def slopes(self) -> "_FormulaSlopes":
-        return _FormulaSlopes(self)
+    def slopes(self) -> "_FormulaSlopes | None":
+        return None if parameters_in(self) else _FormulaSlopes(self)
 
     def exactly_at(self, x: Array, walls: Walls | None, time: float) -> Self:
         return altered(self, seen=self.in_sight(x, walls, time)) if self.sight else self
@@ -157,9 +161,11 @@ class FormulaSensor(Sensor):
 
     @shared_property
     def coefficients(self) -> int:  # type: ignore[override]
-        """One for each reading, if the noise is not the same everywhere."""
-        noise_varies = max(self.expect.varying, default=0) >= len(self.readings)
-        return len(self.landmarks) * len(self.readings) * noise_varies
+        return len(self.landmarks) * len(self.readings)
+
+    @shared_property
+    def _noise_varies(self) -> bool:
+        return max(self.expect.varying, default=0) >= len(self.readings)
 
     def fit(self, x: Array, spread: Array) -> Array:
         """By how much each reading's std grows, when its variance is averaged over the spread.
@@ -167,7 +173,7 @@ class FormulaSensor(Sensor):
         The robot is only somewhere near its plan, where a narrow light is dimmer. The growth of the
         std, unlike that of the variance, stays much the same when a solve moves the plan.
         """
-        if not self.coefficients:
+        if not self._noise_varies:
             return super().fit(x, spread)
         n = x.shape[-1] if self.mapped.size else self.own
         offsets = np.moveaxis(cubature_offsets(spread[..., :n, :n]), -2, 0)

@@ -12,7 +12,7 @@ from tlqg_pyomo.system.algebra import inverse, predicted_covariance, symmetric
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
 from tlqg_pyomo.system.jacobians import DifferentiatedTape
 from tlqg_pyomo.system.sensor import PullBack, Sensor, symbolic_information
-from tlqg_pyomo.system.symbols import record, unknowns
+from tlqg_pyomo.system.symbols import parameter, parameters_in, record, unknowns
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import CONTEXT, Array
 
@@ -35,13 +35,16 @@ class Pass:
 class _SymbolicSlopes:
     """The default `Slopes` of a sensor, found by differentiating its symbolic H' R^-1 H."""
 
-    def __init__(self, sensor: Sensor, nx: int) -> None:
+    def __init__(self, sensor: Sensor, nx: int, parameters: Array) -> None:
+        """The states that it will be given are followed by the values of these `parameters`."""
         x, context = unknowns(nx), unknowns(len(CONTEXT) + sensor.coefficients)
         J = symbolic_information(sensor.when(context).sensing(x), nx)
-        self._tape = DifferentiatedTape(record([x, context], [J]))
-        self.reads = self._tape.reads[self._tape.reads < nx]
+        self._tape = DifferentiatedTape(record([x, parameters, context], [J]))
+        self.reads = self._tape.reads[self._tape.reads < nx + len(parameters)]
+        self._context = len(context)
 
     def add_information(self, J: Array, states: Array, contexts: Array) -> PullBack:
+        contexts = np.pad(contexts, [(0, 0), (0, self._context - contexts.shape[1])])
         tape, inputs, nx = self._tape, np.hstack([states, contexts]), states.shape[1]
         J += tape(inputs)[0]
 
@@ -52,19 +55,29 @@ class _SymbolicSlopes:
 
 
 class Riccati:
-    """The recursion of one system. Making it differentiates the formulas, so keep it for reuse."""
+    """The recursion of one system. Making it differentiates the formulas, so keep it for reuse.
+
+    If the formulas read symbolic `parameters`, those count as further columns of the states, both
+    in the states that the passes take and in the derivatives that they give.
+    """
 
     def __init__(self, system: System) -> None:
         self.system, self.nx, self.nu = system, len(system.robot.states), len(system.robot.controls)
-        self._motion = DifferentiatedTape(system.robot.linear, skipped=1)  # A, B and G
-        self._sensors = [s.slopes() or _SymbolicSlopes(s, self.nx) for s in system.sensors]
+        self.parameters = parameters_in(system.robot, *system.sensors)
+        symbols = np.array([parameter(*pair) for pair in self.parameters.items()], object)
+        linear, self._width = system.robot.linear, self.nx + len(symbols)
+        if len(symbols):
+            x, u, context = map(unknowns, (self.nx, self.nu, len(CONTEXT)))
+            linear = record([x, symbols, u, context], linear.when(context)(x, u))
+        self._motion = DifferentiatedTape(linear, skipped=1)  # A, B and G
+        self._sensors = [s.slopes() or _SymbolicSlopes(s, self.nx, symbols) for s in system.sensors]
 
     def reads(self) -> tuple[Array, Array]:
         """Two masks of what P[t] depends on directly: over (x[t-1], u[t-1]), and over x[t]."""
-        sensed = np.zeros(self.nx, bool)
+        sensed = np.zeros(self._width, bool)
         for sensor in self._sensors:
             sensed[sensor.reads] = True
-        return np.isin(np.arange(self.nx + self.nu), self._motion.reads), sensed
+        return np.isin(np.arange(self._width + self.nu), self._motion.reads), sensed
 
     def forward(
         self,
@@ -114,7 +127,8 @@ class Riccati:
                 adjoint[:, t - 1] += A[t].T @ by_spread[:, t, :nx, :nx] @ A[t] - handed[:, :nx, :nx]
         for t in range(len(A) - 1, 0, -1):
             adjoint[:, t - 1] += onward[t].T @ adjoint[:, t] @ onward[t]
-        by_x, by_u = np.zeros((len(seeds), len(P), nx)), np.zeros((len(seeds), len(A), self.nu))
+        width = self._width
+        by_x, by_u = np.zeros((len(seeds), len(P), width)), np.zeros((len(seeds), len(A), self.nu))
         if len(self._motion.reads):
             by_prior, by_A = E.mT @ adjoint @ E, 0.0
             by_B = np.zeros((*by_u.shape[:2], nx, self.nu))
@@ -124,7 +138,7 @@ class Riccati:
                 by_A, by_B = by_F[..., :nx], -by_F @ loop.gains.mT
             by_A, by_G = by_A + 2 * by_prior @ (A @ P[:-1]), 2 * by_prior @ forward.G
             pulled = self._motion.pull_back(forward.moves, by_A, by_B, by_G)
-            by_x[:, :-1], by_u = pulled[..., :nx], pulled[..., nx : nx + self.nu]
+            by_x[:, :-1], by_u = pulled[..., :width], pulled[..., width : width + self.nu]
         by_J = -P[1:] @ adjoint @ P[1:]
         for pull_back in forward.sensed:
             pull_back(by_J, by_x[:, 1:])

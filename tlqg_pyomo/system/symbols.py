@@ -1,5 +1,6 @@
 """Recording NumPy code as a Tape, and differentiating it. CasADi does the symbolic work."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -64,11 +65,25 @@ def _function(name: str) -> Callable[..., Term]:
     return apply
 
 
+@functools.lru_cache(maxsize=4096)
+def parameter(name: str, value: float) -> Symbol:
+    """The Symbol for a scenario's parameter. A tape that reads it keeps its name and `value`."""
+    return Symbol(ca.SX.sym(f"{name}={float(value)!r}"))
+
+
+def nominal(term: Term) -> float:
+    """The value of a number, or of a formula of parameters."""
+    return float(
+        record([np.empty(0)], [term])(np.empty(0))[0] if isinstance(term, Symbol) else term
+    )
+
+
 _CALLED = (*FUNCTIONS, "pow", "fabs", "sign", "fmin", "fmax", "le")
-SYMBOLS: Maths = {**ARITHMETIC, **{name: _function(name) for name in _CALLED}}
+_OPERATIONS: Maths = {**ARITHMETIC, **{name: _function(name) for name in _CALLED}}
+SYMBOLS: Maths = {**_OPERATIONS, "parameter": parameter}
 maths_of.register(Symbol, lambda term: SYMBOLS)
 
-_NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in SYMBOLS} | {ca.OP_CONSTPOW: "pow"}
+_NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in _OPERATIONS} | {ca.OP_CONSTPOW: "pow"}
 # CasADi's shorthands, as an operation and its constant operand on the left or the right.
 _SHORTHANDS = {
     ca.OP_SQ: ("pow", None, 2.0),
@@ -114,21 +129,26 @@ def record(inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
     flat = np.concatenate([a.ravel() for a in arrays])
     symbolic = [i for i, value in enumerate(flat) if isinstance(value, Symbol)]
     result = ca.densify(column(flat[symbolic]))
-    function = ca.Function("tape", [source], [result], {"cse": True})
+    function = ca.Function("tape", [source], [result], {"cse": True, "allow_free": True})
+    named: list[list[str]] = []  # each parameter that is read and is no input, with its value
+    if function.has_free():
+        free = function.free_sx()
+        named = [symbol.name().split("=") for symbol in free]
+        function = ca.Function("tape", [source, ca.vertcat(*free)], [result], {"cse": True})
 
     constants: dict[float, int] = {}
     steps: list[tuple[str, list[tuple[int, int]]]] = []
     held: dict[int, tuple[int, int]] = {}  # register: (0 input, 1 constant or 2 step; its number)
 
     def constant(value: float) -> tuple[int, int]:
-        return 1, constants.setdefault(value, len(constants))
+        return 1, constants.setdefault(value, len(named) + len(constants))
 
     results = [(0, 0) if isinstance(v, Symbol) else constant(float(v)) for v in flat]
     for k in range(function.n_instructions()):
         code = function.instruction_id(k)
         reads, writes = function.instruction_input(k), function.instruction_output(k)
         if code == ca.OP_INPUT:
-            held[writes[0]] = (0, reads[1])
+            held[writes[0]] = (reads[0], reads[1])  # a parameter counts as a constant
         elif code == ca.OP_CONST:
             held[writes[0]] = constant(function.instruction_constant(k))
         elif code == ca.OP_OUTPUT:
@@ -141,15 +161,22 @@ def record(inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
                 steps.append((_NAMES[code], [held[register] for register in reads]))
             held[writes[0]] = (2, len(steps) - 1)
 
-    first = (0, source.numel(), source.numel() + len(constants))
+    first = (0, source.numel(), source.numel() + len(named) + len(constants))
     slots = [(name, [first[kind] + i for kind, i in operands] + [-1]) for name, operands in steps]
     return Tape(
         source.numel(),
-        tuple(constants),
+        (*(float(value) for _, value in named), *constants),
         tuple((name, operands[0], operands[1]) for name, operands in slots),
         tuple(first[kind] + i for kind, i in results),
         tuple(a.shape for a in arrays),
+        parameters=tuple(name for name, _ in named),
     )
+
+
+def parameters_in(*holders: object) -> dict[str, float]:
+    """The parameters that the tapes among these objects' attributes read, with their values."""
+    tapes = (t for holder in holders for t in vars(holder).values() if isinstance(t, Tape))
+    return {name: value for t in tapes for name, value in zip(t.parameters, t.constants)}
 
 
 def record_in(context: Array, inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:

@@ -95,6 +95,9 @@ class Tape:
     shapes: tuple[tuple[int, ...], ...]  # how the outputs divide into arrays
     contextual: bool = False  # whether its last inputs are a context, which `when` supplies
     context: Array | None = None
+    # The names of the first constants, if those are parameters. On numbers they keep their values.
+    # A `Maths` with the operation "parameter" puts terms of its own in their place.
+    parameters: tuple[str, ...] = ()
 
     def when(self, context: Array) -> "Tape":
         """This function in a context (..., 2): a time, and the width to which kinks are rounded."""
@@ -116,6 +119,9 @@ class Tape:
 
     def _slots(self, maths: Maths, inputs: Sequence[Term]) -> list[Term]:
         slots = [*inputs, *self.constants]
+        if self.parameters and "parameter" in maths:
+            for slot, name in enumerate(self.parameters, len(inputs)):
+                slots[slot] = maths["parameter"](name, slots[slot])
         add = slots.append
         for name, a, b in self.steps:
             add(maths[name](slots[a]) if b < 0 else maths[name](slots[a], slots[b]))

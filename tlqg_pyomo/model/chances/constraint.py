@@ -25,7 +25,9 @@ class ChanceConstraint(Margin, OwnConstraint):
     def __init__(self, problem: Problem, rule: Rule) -> None:
         assert rule.chance
         self._asked, scenario, model = rule.chance.probability, problem.scenario, problem.model
-        names = [scenario.loop_names[i] for i in places(scenario, rule.chance.reads)]
+        numeric = next(one for one in scenario.constraints if one.name == rule.name)
+        reads = (numeric.chance or rule.chance).reads
+        names = [scenario.loop_names[i] for i in places(scenario, reads)]
         self._pairs = list(product(names, repeat=2))
         if model.component("chance_weight") is None:
             model.chance_weight = pyo.Param(

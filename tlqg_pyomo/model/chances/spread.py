@@ -73,7 +73,7 @@ class TrueSpread(Requirement):
         if fits_of(problem).size:
             self._fits = np.maximum(averaged.fits, (averaged.fits + self._fits) / 2)
             set_fits(problem, self._averages * self._fits)
-            if self._averages:
+            if self._averages and self._fits.any():
                 load(problem, averaged.path, averaged.loop.spread)
 
     def give_way(self, status: str) -> bool:
@@ -100,7 +100,7 @@ def _add_recursion(problem: Problem, spread: Family) -> None:
     gain, context = by_step(model.feedback_gain, model.step_context)
 
     def spread_after(t: Step) -> Array:
-        _, A, B, G = scenario.system.when(*context[t]).robot.linear(x[t - 1], u[t - 1])
+        _, A, B, G = problem.stated.system.when(*context[t]).robot.linear(x[t - 1], u[t - 1])
         F, prior = transition(A, B, gain[t], scenario.carried), predicted_covariance(A, P[t - 1], G)
         return F @ (spread[t - 1] - padded(P[t - 1], len(F))) @ F.T + padded(prior, len(F))
 

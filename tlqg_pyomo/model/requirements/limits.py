@@ -135,7 +135,10 @@ class ControlRates(Requirement):
         def control_rates(model: pyo.ConcreteModel, t: int, name: str) -> Term:
             last = model.u[t - 2, name] if t > 1 else model.control_before[name]
             fall, rise = bounds[name]
-            return fall, model.u[t - 1, name] - last, rise
+            change = model.u[t - 1, name] - last
+            if problem.parametric:  # the ends are those for the `dt` that the model was built with
+                change *= problem.stated.dt / model.parameter["dt"]
+            return fall, change, rise
 
         size = dict(zip(bounds, limits.slowest_changes.tolist()))
         for (_, name), row in model.control_rates.items():
@@ -143,5 +146,6 @@ class ControlRates(Requirement):
 
     def take_numbers(self) -> None:
         scenario = self.problem.scenario
-        _set_ends(self.model.scenario_data.control_change, scenario.declared_limits.changes)
+        changes = scenario.declared_limits.changes * (self.problem.stated.dt / scenario.dt)
+        _set_ends(self.model.scenario_data.control_change, changes)
         set_values(self.model.control_before.values(), scenario.control)

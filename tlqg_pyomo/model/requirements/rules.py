@@ -23,6 +23,7 @@ _RESERVED |= {
     "feedback_gain",
     "closed_loop",
     "give",
+    "dt_nearby",
     "chance_weight",
     "chance_shortfall",
 }
@@ -34,10 +35,18 @@ class OwnRule(Requirement):
     def __init__(self, problem: Problem, rule: Rule) -> None:
         super().__init__(problem.model)
         self.problem = problem
-        self.rule, self.name = rule, rule.name
-        self._write = ExpressionWriter(rule.sides, self.model.term)
+        self.name, self._is_term = rule.name, not rule.sign
+        self._rule_name = rule.name
+        self._write, self._entries = ExpressionWriter(rule.sides, self.model.term), rule.entries
         self.stated: list[int] = []  # the steps at which the model has it
         self.dropped: set[int] = set()  # its own steps, at which the user has switched it off
+
+    @property
+    def rule(self) -> Rule:
+        """As `problem.scenario` has it, with the present values of the parameters."""
+        scenario = self.problem.scenario
+        rules = scenario.cost_terms if self._is_term else scenario.constraints
+        return next(rule for rule in rules if rule.name == self._rule_name)
 
     def state_at(self, steps: Iterable[int]) -> None:
         """Add it to the model at these steps."""
@@ -54,10 +63,12 @@ class OwnRule(Requirement):
     def _sides(self, t: int) -> list[Term]:
         """The left and right side of its formula at a step."""
         problem, rule, names = self.problem, self.rule, self.problem.scenario.robot.states
-        covariances = [_entry(self.model.P, t, names[i], names[j]) for i, j in rule.entries]
+        covariances = [_entry(self.model.P, t, names[i], names[j]) for i, j in self._entries]
         for state in sorted(rule.roots) if problem.P.is_variable else ():
             self.model.P[t, state, state].setlb(0.0)  # the rule takes this variance's root
-        context = [self.model.step_context[t, key] for key in CONTEXT if rule.sides.contextual]
+        context = [
+            self.model.step_context[t, key] for key in CONTEXT if self._write.tape.contextual
+        ]
         inputs = [*problem.x[t], *problem.u[t - 1], *covariances, *context]
         return self._write(inputs, rule.sign + rule.name, t)
 

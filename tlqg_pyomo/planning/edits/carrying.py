@@ -3,8 +3,27 @@
 from dataclasses import replace
 
 from tlqg_pyomo.execution.plan import SECTIONS, Plan
-from tlqg_pyomo.scenario.changes import long_enough_for
+from tlqg_pyomo.scenario.changes import long_enough_for, with_parameters
+from tlqg_pyomo.scenario.parametric import follows
 from tlqg_pyomo.scenario.types import Scenario
+
+
+def built_as_planned(scenario: Scenario, plan: Plan) -> Scenario:
+    """`scenario` with the plan's design, and the parameters that were changed in its model.
+
+    Such a change wins over the value that it was made on. If `scenario` has another, that stays.
+    """
+    edit = plan.edits.fields.get("parameters", {}) if plan.edits else {}
+    was = edit["was"] if isinstance(edit.get("was"), dict) else {}
+    values = {
+        name: value
+        for name, value in plan.scenario.parameters.items()
+        if name in scenario.parameters and not follows(scenario, name)
+        if name in plan.design
+        and name in scenario.design
+        or was.get(name) == scenario.parameters[name]
+    }
+    return with_parameters(scenario, values)
 
 
 def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
@@ -13,10 +32,12 @@ def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
     An edit wins over the section that it was made on. If `scenario` has another, that one stays.
     A horizon of `auto` grows to the plan's, which the planner may have lengthened.
     """
-    scenario = long_enough_for(scenario, len(plan.controls))
+    scenario = built_as_planned(long_enough_for(scenario, len(plan.controls)), plan)
     for name, statement in plan.edits.fields.items() if plan.edits else ():
         section, edited = SECTIONS[name], getattr(plan.scenario, name)
         written, given = plan.scenario.content.get(section), scenario.content.get(section)
+        if name == "parameters":
+            continue
         if name == "disabled":
             if not edited <= scenario.disabled:
                 scenario = replace(scenario, disabled=edited | scenario.disabled)

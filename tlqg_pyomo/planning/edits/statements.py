@@ -33,7 +33,7 @@ KINDS = (pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint)
 SIDES = ("low", "body", "high")
 BUILT_COST = ("uncertainty_cost", "effort_cost")  # names for the first two terms of `model.cost`
 ADDED = "added_variables"  # the variable in which `applying` declares the user's own
-_SET_BY_THE_SEARCH = ("step_context", "obstacle_cost")
+_SET_BY_THE_SEARCH = ("step_context", "obstacle_cost", "parameter")  # the last is a field
 _FREE = None, (None, None)  # the state of a variable that is neither fixed nor bounded
 
 

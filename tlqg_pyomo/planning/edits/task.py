@@ -75,8 +75,9 @@ def changed_task(problem: Problem, built: Scenario) -> tuple[Scenario, list[Json
     now = problem.scenario
     if not off <= now.disabled:
         now = replace(now, disabled=now.disabled | off)
+    was = {**built.content, "parameters": built.parameters}
     return now, [
-        {"field": name, "was": built.content.get(section)}
+        {"field": name, "was": was.get(section)}
         for name, section in SECTIONS.items()
         if getattr(now, name) is not getattr(built, name)
     ]

@@ -17,6 +17,7 @@ from tlqg_pyomo.model.avoidance.separation import Separation
 from tlqg_pyomo.model.chances.goal import GoalProbability
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.requirement import Stage
+from tlqg_pyomo.planning.guesses.earlier import resampled
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses, guess_along
 from tlqg_pyomo.planning.guesses.ilqr import drive
 from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
@@ -26,7 +27,6 @@ from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import Trajectory, along
-from tlqg_pyomo.system.tape import Array
 
 _ROUNDING = 1e-4  # a shortfall this small is the solver's tolerance
 _SLIGHT = 0.05  # a share of a margin that is not worth another solve
@@ -95,7 +95,7 @@ def search_again(
 
     result, made_by = found.result, (problem.formulation.name, runner.name)
     assert result.best
-    record = {"attempts": (result.attempt(scenario),), "multipliers": result.multipliers}
+    record = {"attempts": (result.attempt(),), "multipliers": result.multipliers}
     return Plan(scenario, result.best.path, *made_by, **record)  # type: ignore[arg-type]
 
 
@@ -171,7 +171,7 @@ def _along_the_plan(rest: Scenario, request: Request) -> Trajectory:
     if len(states) == request.steps + 1:
         tracked = drive(rest, states, plan.controls[done:], plan.gains[done:])
         return along(rest.system, *tracked, request.covariance)
-    return guess_along(rest, np.vstack([request.mean, _resampled(states, request.steps + 1)[1:]]))
+    return guess_along(rest, np.vstack([request.mean, resampled(states, request.steps + 1)[1:]]))
 
 
 def _old_route_serves(task: Scenario, guess: Trajectory, plan: Plan) -> bool:
@@ -180,18 +180,3 @@ def _old_route_serves(task: Scenario, guess: Trajectory, plan: Plan) -> bool:
     world = task.obstacles if guess.finite else None
     collides = world and world.overlaps(task.robot, guess.states, guess.times).any()
     return bool(arrives and not collides)
-
-
-def stretched(scenario: Scenario, path: Trajectory) -> Trajectory:
-    """`path` resampled to the scenario's horizon: no valid plan, but enough to scale a model by."""
-    if len(path.controls) == scenario.horizon:
-        return path
-    states = _resampled(path.states, scenario.horizon + 1)
-    controls = _resampled(path.controls, scenario.horizon)
-    return along(scenario.system, states, controls, path.covariances[0])
-
-
-def _resampled(rows: Array, count: int) -> Array:
-    """`count` rows at even intervals from the first to the last, linear in between."""
-    at = np.linspace(0, len(rows) - 1, count)
-    return np.column_stack([np.interp(at, range(len(rows)), column) for column in rows.T])

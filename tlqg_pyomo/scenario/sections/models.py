@@ -20,8 +20,9 @@ from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.system.integration import MOST_SUBSTEPS, singularity, stable_substeps
 from tlqg_pyomo.system.jacobians import robot_tapes
 from tlqg_pyomo.system.sensor import Sensor
+from tlqg_pyomo.system.symbols import nominal
 from tlqg_pyomo.system.system import Robot, System
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.tape import Array, Term
 
 
 def _with_landmark_states(robot: Robot, sensors: Sequence[Sensor]) -> Robot:
@@ -56,9 +57,8 @@ def landmark_belief(system: System, written: Sequence[Json]) -> tuple[Array, Arr
 
 
 def read_system(
-    robot_entry: Entry,
-    sensors_entry: Entry,
-    constants: Mapping[str, float],
+    top: Fields,
+    constants: Mapping[str, Term],
     folder: Path,
     changed: Mapping[str, float],
     surroundings: Surroundings,
@@ -70,6 +70,7 @@ def read_system(
     `changed` overrides parameters, for the true system of a simulation. Warnings are added to
     `cautions`.
     """
+    robot_entry, sensors_entry = top["robot"], top["sensors"]
     in_metres = surroundings.on_ros_map or any(
         map(bundled.is_named, (robot_entry, *sensors_entry.items()))
     )
@@ -86,7 +87,8 @@ def read_system(
             _write_out(found, section, robot, cautions)
         values = read_parameters(section["parameters"], constants, changed)
         if bundled.is_named(given):
-            bundled.check_sensor(given, values, section["landmarks"], cautions)
+            numbers = {name: nominal(value) for name, value in values.items()}
+            bundled.check_sensor(given, numbers, section["landmarks"], cautions)
         if section.given("landmark_std"):
             section["landmark_std"] = replace(
                 section["landmark_std"], value=section["landmark_std"].number(0)
@@ -97,7 +99,7 @@ def read_system(
         sensors.append(with_sight(sensor, section, robot, surroundings, values, cautions))
         written.append({key: item.plain() for key, item in section.items()})
     robot_written = {key.lower(): value for key, value in robot_entry.plain().items()}
-    system = System(_with_landmark_states(robot, sensors), tuple(sensors), constants["dt"])
+    system = System(_with_landmark_states(robot, sensors), tuple(sensors), nominal(constants["dt"]))
     return system, {"robot": robot_written, "sensors": written}
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
-from tlqg_pyomo.scenario.syntax.names import read_names, read_parameters, with_lets
+from tlqg_pyomo.scenario.syntax.names import read_names, read_parameters, true_time, with_lets
 from tlqg_pyomo.system.integration import MOST_SUBSTEPS, runge_kutta
 from tlqg_pyomo.system.jacobians import robot_tapes
 from tlqg_pyomo.system.singularities import GUARDED_MOTION, with_kinks
@@ -17,7 +17,7 @@ MOST_STATES = 200  # with the landmarks' coordinates
 _OPTIONAL = ("next", "rates", "substeps", "noises", "angles", "position", "heading")
 
 
-def read_robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[str, float]) -> Robot:
+def read_robot(entry: Entry, constants: Mapping[str, Term], changed: Mapping[str, float]) -> Robot:
     """The robot of this section. `changed` overrides parameters, for a simulation's true one."""
     section = entry.fields(["states", "controls"], [*_OPTIONAL, "parameters", "let", "body"])
     constants = read_parameters(section["parameters"], constants, changed)
@@ -51,10 +51,10 @@ def read_robot(entry: Entry, constants: Mapping[str, float], changed: Mapping[st
         return with_parts(x, u, w, time, rounding)[0]
 
     def f(x: Array, u: Array, w: Array, context: Array) -> list[Term]:
+        time, rounding = true_time(context[0], constants), context[1]
         if not section.given("rates"):
-            return list(written(x, u, w, *context))
+            return list(written(x, u, w, time, rounding))
         white = w / dt**0.5  # held for a step, it adds a variance in proportion to dt
-        time, rounding = context
         return list(
             runge_kutta(lambda x, t: written(x, u, white, t, rounding), x, time, dt, substeps)
         )

@@ -1,12 +1,13 @@
 """A scenario's own constraints, cost terms and weights."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from tlqg_pyomo.errors import unknown
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.formula import Fail
+from tlqg_pyomo.scenario.syntax.names import true_time
 from tlqg_pyomo.scenario.types import Chance, Rule
 from tlqg_pyomo.system.singularities import GUARDED, with_kinks
 from tlqg_pyomo.system.symbols import SYMBOLS, Symbol, linearise, record, record_in, unknowns
@@ -31,9 +32,17 @@ def _steps(entry: Entry, horizon: int) -> tuple[int, int]:
 
 
 def read_rules(
-    entry: Entry, key: str, robot: Robot, constants: Mapping[str, float], horizon: int
+    entry: Entry,
+    key: str,
+    robot: Robot,
+    constants: Mapping[str, Term],
+    horizon: int,
+    designed: Collection[str],
 ) -> tuple[Rule, ...]:
-    """Constraints if `key` is "require", or cost terms if it is "formula"."""
+    """Constraints if `key` is "require", or cost terms if it is "formula".
+
+    Each must depend on the path, or on one of the `designed` parameters.
+    """
     rules = []
     for name, item in entry.mapping().items():
         if not name.strip() or name in REQUIREMENTS:
@@ -45,12 +54,18 @@ def read_rules(
         else:
             section = Fields(item)
             section[key] = item
-        rules.append(_rule(name, section, key, robot, constants, horizon))
+        rules.append(_rule(name, section, key, robot, constants, horizon, designed))
     return tuple(rules)
 
 
 def _rule(
-    name: str, section: Fields, key: str, robot: Robot, constants: Mapping[str, float], horizon: int
+    name: str,
+    section: Fields,
+    key: str,
+    robot: Robot,
+    constants: Mapping[str, Term],
+    horizon: int,
+    designed: Collection[str],
 ) -> Rule:
     x, u, roots = unknowns(len(robot.states)), unknowns(len(robot.controls)), set()
     entries: dict[tuple[int, ...], Symbol] = {}  # of P, as they are read
@@ -69,7 +84,7 @@ def _rule(
 
     context = unknowns(len(CONTEXT))
     names = {
-        "time": context[0] + constants["dt"],
+        "time": true_time(context[0], constants) + constants["dt"],
         **constants,
         **dict(zip((*robot.states, *robot.controls), (*x, *u))),
     }
@@ -81,7 +96,8 @@ def _rule(
         left, sign, right = formula.value(names, maths), "", 0.0
     P = np.array(list(entries.values()), object)
     reads = record([x, u, P, context], [left - right]).reads
-    if min(reads, default=np.inf) >= len(x) + len(u) + len(P):
+    on_design = any(word in designed for word in formula.words.values())
+    if min(reads, default=np.inf) >= len(x) + len(u) + len(P) and not on_design:
         section[key].fail("depends on no state, control or covariance; remove or correct it")
     sides, chance = record_in(context, [x, u, P], [[left, right]]), None
     if section.given("probability"):

@@ -10,15 +10,25 @@ import shapely
 
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.scenario.maps import read_shape
+from tlqg_pyomo.scenario.sections import task
 from tlqg_pyomo.scenario.sections.robot import MOST_STATES
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
-from tlqg_pyomo.scenario.syntax.names import read_names, read_parameters, with_lets
+from tlqg_pyomo.scenario.syntax.formula import NAME
+from tlqg_pyomo.scenario.syntax.names import (
+    read_names,
+    read_parameters,
+    true_time,
+    value_of,
+    with_lets,
+)
+from tlqg_pyomo.scenario.types import Map
 from tlqg_pyomo.sensors.formula import FormulaSensor, sensor_tapes
 from tlqg_pyomo.sensors.gates import Gate, every, fading, outside
 from tlqg_pyomo.sensors.sight import stand_in
 from tlqg_pyomo.system.singularities import GUARDED, with_kinks
+from tlqg_pyomo.system.symbols import Symbol, nominal, record, unknowns
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array, Term
+from tlqg_pyomo.system.tape import Array, Tape, Term
 
 # The keys that may be given with any sensor, also beside `model`.
 ON_ANY = ("landmarks", "landmark_ids", "landmark_std", "every", "blind_in", "occluded", "facing")
@@ -34,10 +44,18 @@ class Surroundings(NamedTuple):
     ends: Callable[[Robot], Array]  # the positions of the start and of the goal
 
 
+def surroundings_of(top: Fields, world: World | None, found: Map) -> Surroundings:
+    def ends(robot: Robot) -> Array:
+        mean = task.read_start(top["start"], robot)[0]
+        return np.array([mean, task.read_goal(top["goal"], robot).nearest(mean)])[:, robot.plane]
+
+    return Surroundings(world, found.is_ros, ends)
+
+
 def read_sensor(
     section: Fields,
     robot: Robot,
-    constants: Mapping[str, float],
+    constants: Mapping[str, Term],
     changed: Mapping[str, float],
     taken: int,
     trip: float,
@@ -55,13 +73,13 @@ def read_sensor(
     if section.given("landmarks") and not rows:
         section["landmarks"].fail("the list is empty; add a landmark, or remove the sensor")
     width = min(map(len, rows), default=0)
-    landmarks = np.zeros((max(len(rows), 1), 3))
+    landmarks = np.zeros((max(len(rows), 1), 3), object)
     for row, item, values in zip(landmarks, section["landmarks"].items(), rows):
         if len(values) not in (2, 3):
             item.fail(f"expected [x, y] or [x, y, z], found {len(values)} values")
         if len(values) > width:
             item.fail("has a z where others have none; give all or none, with decimal points")
-        row[: len(values)] = [value.number() for value in values]
+        row[: len(values)] = [_coordinate(value, constants) for value in values]
     if clash := sorted(set(_LANDMARK[:width]) & set(robot.states)):
         section["landmarks"].fail(f"the state {clash[0]!r} hides the landmark's; rename the state")
     mapped = width * section.given("landmark_std")
@@ -79,6 +97,7 @@ def read_sensor(
     angles = [item.choice("reading", formulas) for item in section["angles"].items()]
 
     period, dt = section.otherwise("every", 1).integer(1, 1e6), constants["dt"]
+    step = nominal(dt)  # in which a context counts its time
     zones = [read_shape(item, ()) for item in section["blind_in"].items()]
     if zones and not robot.position:
         section["blind_in"].fail("the robot has no position to be in a zone; name robot.position")
@@ -86,12 +105,12 @@ def read_sensor(
         section["blind_in"].fail(f"over {_MOST_CORNERS} corners; simplify the zones")
 
     def h(x: Array, landmark: Array, v: Array, context: Array) -> tuple[list[Term], list[Gate]]:
-        time, maths = context[0] + dt, with_kinks(GUARDED, context[1])
+        time, maths = true_time(context[0], constants) + dt, with_kinks(GUARDED, context[1])
         known = dict(zip(_LANDMARK[:width], landmark))
         known |= dict(zip((*robot.states, *noises), (*x, *v)))
         names = with_lets(section, {"time": time, **constants, **known}, list(known), maths)
         gates = [fading(item.formula().value(names, maths)) for item in section["visible"].items()]
-        gates += [every(period * dt, time, dt)] if period > 1 else []
+        gates += [every(period * step, context[0] + step, step)] if period > 1 else []
         gates += [outside(zone, x[robot.plane], trip) for zone in zones]
         return [item.formula().value(names, maths) for item in formulas.values()], gates
 
@@ -99,7 +118,8 @@ def read_sensor(
         readings=tuple(formulas),
         angles=tuple(name in angles for name in formulas),
         has_landmarks=bool(rows),
-        landmarks=landmarks,
+        landmarks=np.reshape([nominal(value) for value in landmarks.flat], (-1, 3)),
+        placing=_placing(landmarks, len(robot.states)),
         ids=_ids(section["landmark_ids"], len(rows)),
         mapped=taken + np.arange(len(landmarks) * mapped).reshape(len(landmarks), mapped),
         blind=tuple(zone.outline for zone in zones),
@@ -108,6 +128,18 @@ def read_sensor(
         plane=robot.plane,
         **sensor_tapes(h, len(robot.states), len(noises), mapped),  # type: ignore[arg-type]
     )
+
+
+def _coordinate(entry: Entry, constants: Mapping[str, Term]) -> Term:
+    """One coordinate of a landmark: a number, or a formula of parameters."""
+    is_formula = isinstance(entry.value, str) and not entry.has_unit and NAME.search(entry.value)
+    return value_of(entry, constants) if is_formula else entry.number()
+
+
+def _placing(landmarks: Array, states: int) -> Tape | None:
+    """The sensor's `placing`, if any of the coordinates (copies, 3) is symbolic."""
+    symbolic = any(isinstance(value, Symbol) for value in landmarks.flat)
+    return record([unknowns(states)], [landmarks]) if symbolic else None
 
 
 def _ids(entry: Entry, count: int) -> tuple[str, ...]:
@@ -127,7 +159,7 @@ def with_sight(
     section: Fields,
     robot: Robot,
     surroundings: Surroundings,
-    constants: Mapping[str, float],
+    constants: Mapping[str, Term],
     cautions: list[str],
 ) -> FormulaSensor:
     """`sensor` with a line of sight, if its landmarks have a front or walls can hide them.
@@ -148,9 +180,12 @@ def with_sight(
     )
     reach = 1.5 * math.hypot(*np.ptp(np.vstack([ends, sensor.landmarks[:, :2], *corners]), axis=0))
     if "max_range" in constants and "(max_range - d)" in str(section["visible"].plain()):
-        reach = min(reach, 1.2 * constants["max_range"])
+        reach = min(reach, 1.2 * nominal(constants["max_range"]))
     places, trip = sensor.landmarks[:, :2], math.dist(*ends)
-    sight, buried = stand_in(world, robot, places, facing, constants["dt"], trip, reach or 1.0)
+    if sensor.placing and not world:  # with no shadows to cast, the fronts follow the parameters
+        places = sensor.placing(unknowns(sensor.own))[0][:, :2]
+    dt = nominal(constants["dt"])
+    sight, buried = stand_in(world, robot, places, facing, dt, trip, reach or 1.0)
     if buried:
         names = ", ".join(sensor.ids[i] if sensor.ids else f"number {i}" for i in buried[:12])
         cautions.append(

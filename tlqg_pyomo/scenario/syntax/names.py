@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.formula import NAME
+from tlqg_pyomo.system.singularities import GUARDED, with_kinks
+from tlqg_pyomo.system.symbols import Symbol, nominal
 from tlqg_pyomo.system.tape import FLOATS, Maths, Term
 
 
@@ -24,15 +26,27 @@ def read_names(entry: Entry, taken: Sequence[str]) -> tuple[str, ...]:
     return tuple(names)
 
 
+def value_of(entry: Entry, constants: Mapping[str, Term]) -> Term:
+    """A formula of parameters: a number, unless some of them are symbols."""
+    symbolic = any(isinstance(value, Symbol) for value in constants.values())
+    return entry.formula().value(constants, with_kinks(GUARDED, 0.0) if symbolic else FLOATS)
+
+
 def read_parameters(
-    entry: Entry, outer: Mapping[str, float], changed: Mapping[str, float]
-) -> dict[str, float]:
+    entry: Entry, outer: Mapping[str, Term], changed: Mapping[str, Term]
+) -> dict[str, Term]:
     """`outer` and the section's own parameters, of which those in `changed` take that value."""
     constants = dict(outer)
     for name, item in entry.mapping().items():
         _check_name(item, name, ())
-        constants[name] = changed.get(name, item.formula().value(constants, FLOATS))
+        constants[name] = changed.get(name, value_of(item, constants))
     return constants
+
+
+def true_time(time: Term, constants: Mapping[str, Term]) -> Term:
+    """A context's time counts steps of the given `dt`. This counts those of a symbolic one."""
+    dt = constants["dt"]
+    return time * (dt / nominal(dt)) if isinstance(dt, Symbol) else time
 
 
 def with_lets(

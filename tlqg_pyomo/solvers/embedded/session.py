@@ -58,7 +58,7 @@ class Session:
     def __init__(self, compiled: Compiled, block: Recursion | None, solver: str) -> None:
         self.compiled, self._block, self._solver = compiled, block, solver
         self.defaults = (_SECANT if compiled.curved else _QUASI_NEWTON) if block else {}
-        self._outputs = len(block.outputs) if block else 0
+        self._connected = (block.inputs, len(block.outputs)) if block else ([], 0)
         self.program: Program | None = None
         self.solve: Ipopt | Pounce = Ipopt(compiled, None)
         self.members = {id(m) for group in compiled.constraints for m in group.members}
@@ -81,9 +81,13 @@ class Session:
             and structure.objective_of(model) is c.objective.members[0]
             and c.objective.members[0].sense * c.cost_scale > 0
             and all(v.fixed for v in self.fixed)
-            and (self._block is None or len(self._block.outputs) == self._outputs)
+            and (self._block is None or self._is_connected_as_before(self._block))
             and all(b.is_current() for b in (c.objective, *c.constraints, *c.recurrences))
         )
+
+    def _is_connected_as_before(self, block: Recursion) -> bool:
+        inputs, outputs = self._connected
+        return block.inputs is inputs and len(block.outputs) == outputs
 
     def run(
         self, model: pyo.ConcreteModel, active: set[int], options: Options, warm: Multipliers | None

@@ -1,0 +1,159 @@
+"""A scenario's formulas with their parameters left as symbols, for a model that can change them.
+
+A scenario's own tapes have the parameters' values folded in, which makes them quick. For a model in
+which parameters are variables, the formulas are read a second time.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from tlqg_pyomo.errors import unknown
+from tlqg_pyomo.scenario.sections import models, rules
+from tlqg_pyomo.scenario.sections.sensors import surroundings_of
+from tlqg_pyomo.scenario.syntax import document
+from tlqg_pyomo.scenario.syntax.entry import Entry
+from tlqg_pyomo.scenario.syntax.names import read_parameters
+from tlqg_pyomo.scenario.types import Rule, Scenario
+from tlqg_pyomo.sensors.formula import FormulaSensor
+from tlqg_pyomo.system.symbols import parameter, parameters_in
+from tlqg_pyomo.system.system import System
+from tlqg_pyomo.system.tape import Term
+
+_FITTED_TO_THE_TRIP = ("occluded", "facing", "blind_in")
+# For each system that has been read a second time: which parameters were symbols, and the result.
+_READ: WeakKeyDictionary[System, tuple[list[str], System]] = WeakKeyDictionary()
+
+
+def read_design(entry: Entry, parameters: Mapping[str, float]) -> dict[str, tuple[float, float]]:
+    """The range of each parameter that the planner is to choose."""
+    ranges = {}
+    for name, item in entry.mapping().items():
+        if name not in parameters:
+            item.fail(
+                f"{unknown('parameter', name, parameters)}. Only `dt` and the top-level "
+                "`parameters` can be designed; add it there, and use its name in the formulas"
+            )
+        low, high = (end.number(angle=True) for end in item.items(2, "low, high"))
+        if low >= high:
+            item.fail(
+                f"the range from {low:g} to {high:g} is empty; give [low, high] with low below "
+                "high, or remove this to keep one value"
+            )
+        if name == "dt" and low <= 0:
+            item.fail("a step must take some time; give a low end above 0")
+        ranges[name] = low, high
+    return ranges
+
+
+def follows(scenario: Scenario, name: str) -> list[str]:
+    """The other parameters of which this one is a formula. A designed one follows none."""
+    if name == "dt" or name in scenario.design:
+        return []
+    words = scenario.source["parameters"].mapping()[name].formula().words.values()
+    return [word for word in words if word in scenario.parameters]
+
+
+def written_out(scenario: Scenario) -> Entry:
+    """A scenario's entries, with the robot and sensors as formulas that need no other file."""
+    root = scenario.source.section
+    for key in ("robot", "sensors"):
+        written = document.from_python(scenario.content[key], root.place, 10**9)
+        root = document.override(root, key, written)
+    return root
+
+
+def _symbols(scenario: Scenario) -> dict[str, Term]:
+    """The names that a formula can read, with a symbol for each parameter that follows no other."""
+    free = {n: parameter(n, v) for n, v in scenario.parameters.items() if not follows(scenario, n)}
+    return read_parameters(scenario.source["parameters"], {"dt": free["dt"], "pi": np.pi}, free)
+
+
+def with_symbolic_rules(scenario: Scenario) -> Scenario:
+    """`scenario`, with the parameters as symbols in its own constraints and cost terms."""
+    if not (scenario.constraints or scenario.cost_terms):
+        return scenario
+    top, symbols = scenario.source, _symbols(scenario)
+    terms = {key.strip().lower(): item for key, item in top["cost"].mapping().items()}.get("terms")
+
+    def again(entry: Entry | None, key: str) -> tuple[Rule, ...]:
+        steps = max(scenario.horizon, rules.latest_step(top["constraints"], top["cost"]))
+        return (
+            rules.read_rules(entry, key, scenario.robot, symbols, steps, scenario.design)
+            if entry
+            else ()
+        )
+
+    constraints = again(top["constraints"], "require")
+    return replace(scenario, constraints=constraints, cost_terms=again(terms, "formula"))
+
+
+def with_symbols(scenario: Scenario) -> Scenario:
+    """`scenario`, with the parameters as symbols in every formula: the robot's and sensors' too."""
+    designed, system = _READ.get(scenario.system, (None, None))
+    if system is None or designed != [*scenario.design]:
+        top, symbols = written_out(scenario).fields([], [*scenario.source]), _symbols(scenario)
+        around = surroundings_of(top, scenario.world, scenario.map)
+        system = models.read_system(top, symbols, scenario.folder, {}, around, [])[0]
+        _READ[scenario.system] = [*scenario.design], system
+    return replace(with_symbolic_rules(scenario), system=system)
+
+
+def same_but_for_parameters(a: Scenario, b: Scenario) -> bool:
+    """Whether `with_symbols` gives the same robot and sensors for both, whatever their values."""
+
+    def symbolic(scenario: Scenario) -> list[object]:
+        content = scenario.content
+        formulas = [follows(scenario, n) and content["parameters"][n] for n in scenario.parameters]
+        # The planner's smooth stand-ins for shadows and blind zones are fitted to the trip.
+        fitted = any(s.get(key) for s in content["sensors"] for key in _FITTED_TO_THE_TRIP)
+        around = [content.get(key) for key in ("start", "goal", "obstacles", "map") if fitted]
+        return [[*scenario.parameters], formulas, content["robot"], content["sensors"], around]
+
+    return symbolic(a) == symbolic(b)
+
+
+def why_constant(symbolic: Scenario, name: str) -> str:
+    """Why a model of the scenario `symbolic` cannot follow a change in a parameter; else empty."""
+    if others := follows(symbolic, name):
+        return f"it is a formula of {', '.join(others)}; change that, or give {name} as a number"
+    seen = symbolic.world.seen if symbolic.world else None
+    for i, sensor in enumerate(symbolic.system.sensors):
+        if not isinstance(sensor, FormulaSensor):
+            continue
+        places = sensor.placing and name in sensor.placing.parameters
+        if places and sensor.mapped.size:
+            return (
+                f"it places an uncertain landmark of sensors[{i}], which is a part of the start; "
+                "move that landmark to a sensor without landmark_std"
+            )
+        if sensor.occluded and seen and (places and seen.shapes or name == "dt" and seen.moving):
+            return (
+                f"the shadows that hide the landmarks of sensors[{i}] depend on it, and are worked "
+                "out before the solve; set `occluded: false`, or try values with `tlqg sweep`"
+            )
+    return ""
+
+
+def is_read(symbolic: Scenario, name: str) -> bool:
+    """Whether any formula of the scenario `symbolic` reads this parameter."""
+    system, own = symbolic.system, (*symbolic.constraints, *symbolic.cost_terms)
+    return name == "dt" or name in parameters_in(system.robot, *system.sensors, *own)
+
+
+UNREAD = (
+    "no formula of the robot, a sensor, a constraint or a cost term reads it, so the planner has "
+    "nothing to choose it by; use it in one"
+)
+
+
+def check_design(scenario: Scenario) -> None:
+    """Refuse a `design` that names a parameter which cannot be a variable."""
+    symbolic = with_symbols(scenario) if scenario.design else scenario
+    for name, item in scenario.source["design"].mapping().items():
+        if not is_read(symbolic, name):
+            item.fail(f"{name} cannot be designed: {UNREAD}, or remove it from `design`")
+        if reason := why_constant(symbolic, name):
+            item.fail(f"{name} cannot be designed: {reason}")
