@@ -129,7 +129,7 @@ def test_inspect_lists_shows_and_exports(cli, robot, tmp_path):
         "low": (6, True),
     }
     assert (
-        "motion[3,x]:  -u[2,vx] - x[2,x] + x[3,x] == 0"
+        "motion[3,x]:  -parameter[dt]*u[2,vx] - x[2,x] + x[3,x] == 0"
         in cli("inspect", robot, "--show", "motion", "--step", "3").out
     )
     assert "where\n  s1 = " in cli("inspect", robot, "--show", "riccati").out

@@ -152,9 +152,9 @@ def test_simulated_robots_report_raw_ranges_and_their_filter_is_consistent():
 
 def test_a_local_fit_reaches_its_own_sensor_as_symbols():
     system = scanning(FittedScanner(), FittedScanner()).system
-    x, coefficients = unknowns(2), unknowns(4)
+    x, coefficients = unknowns(2), unknowns(system.coefficients)
     tape = record([x, coefficients], [system.when(0.0, 0.0, *coefficients).information(x)])
-    assert tape(np.array([0, 2.0]), np.array([1.0, 2, 3, 4]))[0][1, 1] == pytest.approx(
+    assert tape(np.array([0, 2.0]), np.array([1.0, 2, 3, 4, 0]))[0][1, 1] == pytest.approx(
         1 / (1 + 2 * 2) + 1 / (3 + 4 * 2)
     )
     point = np.array([0.3, 0.7])

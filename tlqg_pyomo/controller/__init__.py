@@ -16,7 +16,7 @@ from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.execution.stopping.safety import safe_steps
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.planning.edits.carrying import edited_scenario
+from tlqg_pyomo.planning.edits.carrying import built_as_planned, edited_scenario
 from tlqg_pyomo.planning.loading import load_update
 from tlqg_pyomo.scenario.changes import same_requirements, sharing_parts
 from tlqg_pyomo.scenario.types import Scenario
@@ -71,6 +71,7 @@ class Controller(BackgroundExecutor):
     def __init__(self, scenario: Scenario, plan: Plan, background: bool = False) -> None:
         if not (isinstance(scenario, Scenario) and isinstance(plan, Plan)):
             raise ScenarioError("expected a scenario from load_scenario, and then its plan")
+        scenario = built_as_planned(scenario, plan)  # which may change its `dt`
         check_same_robot(scenario, plan)
         scenario = _scenario_to_drive(scenario, plan)
         super().__init__(scenario, plan, TaskReplanner(scenario, plan))
