@@ -63,6 +63,7 @@ def page_case(page):
         "robot.md",
         "simulation.md",
         "workbench.md",
+        "solvers.md",
     )
     name = page.relative_to(ROOT).as_posix().removeprefix("tests/stored/")
     return pytest.param(page, id=name, marks=[pytest.mark.slow] if slow else [])
