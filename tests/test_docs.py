@@ -60,6 +60,7 @@ def page_case(page):
     """The page as a test case. It is slow if it is a past release's, or runs long studies."""
     slow = page in RELEASED or page.name in (
         "README.md",
+        "comparing.md",
         "robot.md",
         "simulation.md",
         "workbench.md",
