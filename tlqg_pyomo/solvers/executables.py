@@ -19,6 +19,7 @@ from pyomo.repn.plugins.nl_writer import NLWriter, NLWriterInfo
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.scenario.types import Options
+from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.table import Outcome, Solver
 
 _GRACE = 2.0  # seconds for a solver to stop by itself after its time limit
@@ -147,7 +148,9 @@ def run(solver: Solver, model: pyo.ConcreteModel, options: Options) -> Outcome:
     status = _status(answer.solve_code, answer.message + log[-2000:])
     count, history = int(table[-1][0]) if table else 0, [float(row[1]) for row in table]
     words, on_bounds = " ".join(answer.message.split())[:200], _bound_multipliers(written, answer)
-    return Outcome(status, words, count, seconds, history, on_bounds=on_bounds)
+    return Outcome(
+        status, words, count, seconds, history, on_bounds=on_bounds, counts=counts.from_log(log)
+    )
 
 
 def _pass_options(solver: Solver, options: Options, folder: Path) -> list[str]:

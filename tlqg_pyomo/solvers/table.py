@@ -55,6 +55,7 @@ class Outcome:
     infeasibility: list[float] = field(default_factory=list)  # at each iteration
     multipliers: Multipliers | None = None  # from an embedded solver, to start its next solve from
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # multipliers, by a variable's id
+    counts: Mapping[str, int] = field(default_factory=dict)  # see `solvers.counts`
 
 
 def _on_path(name: str, folder: Path | None = None) -> Path | None:

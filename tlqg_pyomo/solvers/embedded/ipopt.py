@@ -11,6 +11,7 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.scenario.types import Options
+from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.program import Answer, Bounds, Program
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
@@ -174,7 +175,11 @@ class Ipopt:
         stats, on_rows = solver.stats(), np.zeros(len(bounds.rows))
         moves, on_box, on_rows[rows] = (result[k].full().ravel() for k in ("x", "lam_x", "lam_g"))
         history = stats.get("iterations", {}).get("inf_pr", [])
-        return Answer(moves, on_box, on_rows, stats["return_status"], stats["iter_count"], history)
+        hessian = self._derivatives.get("hess_lag")
+        work = counts.from_statistics(stats, hessian.nnz_out(0) if hessian else 0)
+        return Answer(
+            moves, on_box, on_rows, stats["return_status"], stats["iter_count"], history, work
+        )
 
     def _instance(self, rows: Array, options: Options) -> ca.Function:
         """IPOPT set up for these rows and options. The last few are cached, as that is slow."""

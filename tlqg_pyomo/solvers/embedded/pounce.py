@@ -6,6 +6,7 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError, in_brief
 from tlqg_pyomo.scenario.types import Options
+from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.embedded.program import Answer, Bounds, Program
 from tlqg_pyomo.solvers.table import SOLVERS
 from tlqg_pyomo.system.tape import Array
@@ -69,6 +70,8 @@ class Pounce:
                 "the solver's manual"
             ) from None
         on_box = info["mult_x_U"] - info["mult_x_L"]
+        hessian = callbacks.get("hessianstructure")
+        work = counts.from_statistics(info, len(hessian()[0]) if hessian else 0)
         return Answer(
-            moves, on_box, info["mult_g"], info["status_msg"], info["iter_count"], history
+            moves, on_box, info["mult_g"], info["status_msg"], info["iter_count"], history, work
         )

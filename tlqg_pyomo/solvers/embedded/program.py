@@ -38,6 +38,7 @@ class Answer:
     message: str  # IPOPT's name for how it ended
     iterations: int
     infeasibility: list[float]
+    counts: dict[str, int]  # see `solvers.counts`
 
 
 def direct(function: ca.Function, output: int = 0) -> Callable[..., Array]:

@@ -149,7 +149,16 @@ class Session:
         history = answer.infeasibility
         bounded = np.flatnonzero(np.isfinite(box).any(axis=1) & (box[:, 0] < box[:, 1])).tolist()
         on_bounds = {id(c.variables[i]): float(found.on_bounds[i]) for i in bounded}
-        return Outcome(status, words.lower(), answer.iterations, seconds, history, found, on_bounds)
+        return Outcome(
+            status,
+            words.lower(),
+            answer.iterations,
+            seconds,
+            history,
+            found,
+            on_bounds,
+            counts=answer.counts,
+        )
 
     def _program_for(self, on: Array, bounded: list[int]) -> Program | None:
         """With an external block: the program for the rows that are `on`, ready in `solve`."""
