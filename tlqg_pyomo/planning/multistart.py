@@ -19,6 +19,7 @@ from tlqg_pyomo.model.requirement import Stage
 from tlqg_pyomo.planning.diagnosis import Unmet, diagnose
 from tlqg_pyomo.planning.driving import Verdict, drive
 from tlqg_pyomo.planning.guesses.designs import other_designs
+from tlqg_pyomo.planning.guesses.earlier import lingering
 from tlqg_pyomo.planning.guesses.first import curious_guess
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_in
@@ -34,10 +35,13 @@ Progress = Callable[[int, int], None]  # is told how many starts are done, and o
 _LOCAL = "This is a local solver's finding, not a proof that no plan exists."
 
 
-def _same_path(result: LocalSolve, path: Trajectory) -> bool:
-    """Whether a start has ended at this optimum too, to within a hundredth of its extent."""
-    within = 0.01 * np.ptp(path.states, axis=0).max()
-    return bool(result.best and np.abs(result.best.path.states - path.states).max() <= within)
+def _same_route(result: LocalSolve, path: Trajectory) -> bool:
+    """Whether a start has ended near `path` too: within a tenth of its extent, at every step."""
+    if not result.best:
+        return False
+    plane = result.began_in.robot.plane
+    ours, theirs = path.states[:, plane], result.best.path.states[:, plane]
+    return bool(np.abs(ours - theirs).max() <= 0.1 * np.ptp(ours, axis=0).max() + 1e-12)
 
 
 class Multistart:
@@ -78,6 +82,7 @@ class Multistart:
                 retries = self.settings.retries if self.incumbent == math.inf else 0
                 if self.tried[-1].solver_failed or count >= self._starts() + retries:
                     break
+            self._try_lingering()
             self._try_other_designs()
             for guess, scenario in self._guesses_for_live_margins():
                 set_parameters(self.problem, scenario)
@@ -101,6 +106,16 @@ class Multistart:
             fit_to(self.problem, plan.path)
             self.problem.model.dual.clear()
             self.problem.model.dual.update(self._duals[self.best])
+
+    def _try_lingering(self) -> None:
+        """In the open, if there are several optima: lengthen the best one's pause while that pays."""
+        if self.scenario.obstacles or self.scenario.starts or self._starts() == 1:
+            return
+        while (best := self.best).best and best.ended_in and not self.tried[-1].solver_failed:
+            guess = lingering(best.ended_in, best.best.path)
+            gain = guess and best.objective - self._optimise(guess, best.ended_in).objective
+            if not gain or gain < self.settings.settled * abs(best.objective):
+                break
 
     def _try_other_designs(self) -> None:
         """Optimise from other values of the free parameters that have a range."""
@@ -214,7 +229,7 @@ class Multistart:
             )
             driven.append(answer.path.controls)
             failures.append(verdict)
-            for twin in [one for one in self.tried if _same_path(one, answer.path)]:
+            for twin in [one for one in self.tried if _same_route(one, answer.path)]:
                 twin.best, twin.failure = None, str(verdict)
             if len(failures) <= settings.mends and not stuck:
                 before, overshoot = cautions.get(result, ({}, settings.first_overshoot))

@@ -10,7 +10,7 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.planning.guesses.cross_entropy import cross_entropy
 from tlqg_pyomo.planning.guesses.ilqr import follow
-from tlqg_pyomo.planning.guesses.routes import random_detours, routes_among
+from tlqg_pyomo.planning.guesses.routes import detours, routes_among
 from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, sketch
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
@@ -101,7 +101,7 @@ def _in_the_open(scenario: Scenario) -> Iterator[Trajectory]:
     yield along(scenario.system, line, controls, scenario.covariance)
 
     per_step = step_limits(scenario)
-    yield from (_driven(scenario, route, per_step) for route in random_detours(scenario))
+    yield from (_driven(scenario, route, per_step) for route in detours(scenario, per_step))
 
 
 def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:

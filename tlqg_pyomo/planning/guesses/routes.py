@@ -117,9 +117,15 @@ def _cheapest_first(rated: list[_Rated]) -> list[_Rated]:
     return sorted((one for one in rated if one.cost < math.inf), key=lambda one: one.cost)
 
 
-def random_detours(scenario: Scenario) -> Iterator[Array]:
-    """An endless series of routes by one or two random places, for a world with no obstacles."""
+def detours(scenario: Scenario, per_step: StepLimits) -> Iterator[Array]:
+    """An endless series of routes for a world with no obstacles.
+
+    First come the cheapest tours by way of a viewpoint, then routes by one or two random places.
+    """
     ends, box = scenario.ends, extent(scenario)
+    tours = [np.insert(ends, 1, place, axis=0) for place in viewpoints(scenario, box)]
+    best = _cheapest_first(_rated(scenario, tours, per_step))
+    yield from (one.route for one in best[: scenario.search.guesses.tours_in_the_open])
     rng = np.random.default_rng(0)
     while True:
         yield np.vstack([ends[0], rng.uniform(box[0], box[1], (rng.integers(1, 3), 2)), ends[1]])
