@@ -32,7 +32,6 @@ GUESS_RULES: dict[str, Any] = {
     "ways_round": 1,
     "ways_round_on_lattice": 1,
     "viewpoints": 0,
-    "pause": 0.0,
     "tours_in_the_open": 0,
     "distinct_distance": 0.0,
     "tight_gap_price": 0.0,
@@ -86,10 +85,7 @@ def guessed_states(scenario: Scenario) -> np.ndarray:
 
 def may_matter(rule: str, scenario: Scenario, usual_states: np.ndarray) -> bool:
     """Whether the plan could change without the rule. This is far quicker than planning."""
-    if rule in SEARCH_RULES or rule in (
-        "curiosity",
-        "pause",
-    ):  # their guesses are not among the first ones
+    if rule in SEARCH_RULES or rule == "curiosity":  # its guess is not among the first ones
         return True
     return not np.array_equal(guessed_states(without(rule, scenario)), usual_states)
 

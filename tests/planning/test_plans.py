@@ -170,8 +170,7 @@ def test_a_slice_of_the_random_scenarios(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "best_known"),
-    [("light-dark", 11.071), ("youbot-bearing-3", 292.688), ("gps-tunnel", 97.0997)],
+    ("name", "best_known"), [("youbot-bearing-3", 292.688), ("gps-tunnel", 97.0997)]
 )
 def test_further_guesses_find_the_optimum_that_the_straight_way_misses(name, best_known):
     assert tlqg.plan(scenario(name)).cost < 1.005 * best_known

@@ -64,7 +64,7 @@ def update(system: System, prior: Prior, raw: Array, gate: float | None = None) 
     probability. A gate of 1 leaves out only those that are `IMPOSSIBLE`.
     """
     innovation, S, C = _innovation(system, prior, raw)
-    used = np.isfinite(innovation + S.diagonal(axis1=-2, axis2=-1) + C.sum(axis=-1))
+    used = np.isfinite(innovation + S.diagonal(0, -2, -1) + np.vecdot(C, C))
     rejected = np.zeros(raw.shape, bool)
     for source in np.unique(system.sources[used.nonzero()[-1]]) if gate else ():
         own = used & (system.sources == source)
@@ -186,7 +186,7 @@ def _by_points(system: System, x: Array, P: Array, u: Array) -> Prior:
     R = system.stacked([summed_squares(M, axis=-4) for _, M in parts])
     first = readings[..., :1, :]
     readings = shortest(readings - first, system.reading_turns)
-    readings -= (centre := readings.sum(axis=-2, keepdims=True) / count)
+    readings -= (centre := np.add.reduce(readings, -2, keepdims=True) / count)
     S, C = (readings.mT @ readings + R) / count, readings.mT @ offsets / count
     return Prior(mean, prior, (first + centre)[..., 0, :], S, C)
 
@@ -198,9 +198,9 @@ def sigma_point(system: System, x: Array, P: Array, u: Array, nominal: Nominal) 
     that it is in the light. It stands in only where a point falls outside the formulas' domain.
     """
     prior = _by_points(system, x, P, u)
-    variances = prior.covariance.trace(axis1=-2, axis2=-1) + prior.S.trace(axis1=-2, axis2=-1)
-    if (finite := np.isfinite(variances)).all():
+    if math.isfinite(np.vdot(prior.covariance, prior.covariance) + np.vdot(prior.S, prior.S)):
         return prior
+    finite = np.isfinite(prior.covariance.sum(axis=(-2, -1)) + prior.S.sum(axis=(-2, -1)))
     pairs = zip(prior, extended(system, x, P, u, nominal))
     return Prior(*(np.where(finite.T, ours.T, other.T).T for ours, other in pairs))
 

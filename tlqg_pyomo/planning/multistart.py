@@ -19,7 +19,6 @@ from tlqg_pyomo.model.requirement import Stage
 from tlqg_pyomo.planning.diagnosis import Unmet, diagnose
 from tlqg_pyomo.planning.driving import Verdict, drive
 from tlqg_pyomo.planning.guesses.designs import other_designs
-from tlqg_pyomo.planning.guesses.earlier import lingering
 from tlqg_pyomo.planning.guesses.first import curious_guess
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_in
@@ -82,7 +81,6 @@ class Multistart:
                 retries = self.settings.retries if self.incumbent == math.inf else 0
                 if self.tried[-1].solver_failed or count >= self._starts() + retries:
                     break
-            self._try_lingering()
             self._try_other_designs()
             for guess, scenario in self._guesses_for_live_margins():
                 set_parameters(self.problem, scenario)
@@ -106,16 +104,6 @@ class Multistart:
             fit_to(self.problem, plan.path)
             self.problem.model.dual.clear()
             self.problem.model.dual.update(self._duals[self.best])
-
-    def _try_lingering(self) -> None:
-        """In the open, if there are several optima: lengthen the best one's pause while that pays."""
-        if self.scenario.obstacles or self.scenario.starts or self._starts() == 1:
-            return
-        while (best := self.best).best and best.ended_in and not self.tried[-1].solver_failed:
-            guess = lingering(best.ended_in, best.best.path)
-            gain = guess and best.objective - self._optimise(guess, best.ended_in).objective
-            if not gain or gain < self.settings.settled * abs(best.objective):
-                break
 
     def _try_other_designs(self) -> None:
         """Optimise from other values of the free parameters that have a range."""

@@ -37,10 +37,7 @@ class GuessSettings:
     Without them, plans cost up to 2.5% more."""
     tours_in_the_open: int = 2
     """Without obstacles, the best so many of those detours are tried before random ones. Without
-    them, `gps-tunnel` costs 5% more, and `light-dark` 1%."""
-    pause: float = 0.3
-    """In the open, a plan that slows to this share of its mean speed is tried with a longer pause
-    there. Without that, `light-dark` costs 2.9% more."""
+    them, `gps-tunnel` costs 5% more."""
     distinct_distance: float = 0.1
     """A route is put off if it stays this near an earlier one, as a share of the shortest route's
     length. Without that, plans cost up to 8.9% more."""

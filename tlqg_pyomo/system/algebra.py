@@ -48,8 +48,9 @@ def times(A: Array, x: Array) -> Array:
 
 def summed_squares(M: Array, axis: int) -> Array:
     """The sum of M M' over one leading axis of matrices (..., m, n), counted from the end."""
-    side_by_side = np.moveaxis(M, axis, -2)
-    wide = side_by_side.reshape(*side_by_side.shape[:-2], M.shape[axis] * M.shape[-1])
+    for place in range(axis, -2):  # as np.moveaxis does, but quick enough for the control loop
+        M = M.swapaxes(place, place + 1)
+    wide = M.reshape(*M.shape[:-2], M.shape[-2] * M.shape[-1])
     return wide @ wide.mT
 
 

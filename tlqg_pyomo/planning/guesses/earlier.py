@@ -1,4 +1,4 @@
-"""First guesses that are made from an earlier plan."""
+"""An earlier plan as the first guess for another scenario."""
 
 from collections.abc import Iterator
 
@@ -34,20 +34,6 @@ def from_plan(scenario: Scenario, plan: Plan) -> tuple[Scenario, Trajectory, Ite
     else:
         guess = guess_along(scenario, states)
     return (scenario, guess, first_guesses(scenario)) if guess.finite else first_design(scenario)
-
-
-def lingering(scenario: Scenario, path: Trajectory) -> Trajectory | None:
-    """`path`, but staying a step longer where it pauses on its way. None if it does not pause.
-
-    Each number of steps spent in a narrow light is an optimum of its own.
-    """
-    strides, K = scenario.robot.strides(path.states), len(path.controls)
-    t = int(strides.argmin())
-    if not 0 < t < 0.7 * K - 1 or strides[t] >= scenario.search.guesses.pause * strides.mean():
-        return None
-    rest = resampled(path.states[t + 1 :], K - t - 1)
-    guess = guess_along(scenario, np.vstack([path.states[: t + 1], path.states[t], rest]))
-    return guess if guess.finite else None
 
 
 def stretched(scenario: Scenario, path: Trajectory) -> Trajectory:
