@@ -14,9 +14,10 @@ from benchmarks.measuring import megabytes
 from benchmarks.youbot import LANDMARKS, youbot
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.comparison import growth
+from tlqg_pyomo.evaluation.trends import growth
 from tlqg_pyomo.formulations import BUILT_IN
-from tlqg_pyomo.report import canvas, charts
+from tlqg_pyomo.report import canvas
+from tlqg_pyomo.report.comparison import charts
 
 STATES, HORIZONS = (4, 6, 8, 12, 25, 50, 100), (25, 100, 250, 1000, 2500)
 SECONDS = 30  # for each trial; a formulation that fails is not tried at a greater size
@@ -93,7 +94,7 @@ def main(picture: Path, run: Callable[..., dict[str, Any]] = in_a_fresh_process)
                 seconds = row["build_seconds"] + row["solve_seconds"]
                 cells[i] = f"{seconds:.2f} s, {row['megabytes']:.0f} MB"
             fits += (fit := growth(rows, along))
-            exponent = f"{fit[0]['exponent']:.2f}" if fit else ""
+            exponent = f"{fit[0]['exponent']:.2f}" if fit and fit[0]["exponent"] is not None else ""
             print(f"| {formulation} | {' | '.join(cells)} | {exponent} |", flush=True)
             print("costs:", *(f"{r['cost']:.6g}" for r in rows if r["ok"]), file=sys.stderr)
     canvas.save(charts.growth(fits), picture)

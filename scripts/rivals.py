@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.comparison import exponent
 from tlqg_pyomo.evaluation.planners import enter
-from tlqg_pyomo.report import canvas, charts
+from tlqg_pyomo.evaluation.trends import exponent
+from tlqg_pyomo.report import canvas
+from tlqg_pyomo.report.comparison import charts
 
 STATES, HORIZONS = (2, 4, 8, 12, 16, 24, 50, 100), (20, 40, 80, 160, 320)
 AT_STATES, AT_HORIZON = 2, 20  # what is held while the other grows
@@ -86,7 +87,8 @@ def main(picture: Path) -> None:
             rounded = {size: float(f"{seconds:.2g}") for size, seconds in points.items()}
             cells = [f"{rounded[size]:g} s" if size in points else "none" for size in sizes]
             ratio = max(cost / ours[size] for size, cost in costs.items())
-            cells += [f"{fits[-1]['exponent']:.1f}", str(claimed[i]), f"{ratio:.2f}"]
+            power = fits[-1]["exponent"]
+            cells += ["" if power is None else f"{power:.1f}", str(claimed[i]), f"{ratio:.2f}"]
             print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
     canvas.save(charts.growth(fits, "a plan"), picture)
 

@@ -17,7 +17,8 @@ from support import POINT, TEXT, YOUBOT, YOUBOT_COST, scenario
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.cli import terminal
 from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.report import charts, pictures
+from tlqg_pyomo.report import pictures
+from tlqg_pyomo.report.comparison import charts
 from tlqg_pyomo.report.words import run_lines
 
 HOSTILE = "<img src=x onerror=\"document.title='ran'\"> $\\frac{$ [/red] =1+1"
@@ -154,7 +155,7 @@ def test_compare_makes_a_row_of_each_failure(cli, robot, tmp_path, monkeypatch):
     assert [row["ok"] for row in rows] == [False, True] * 8 and "TLQG_KNITRO" in rows[0]["reason"]
     assert [row["variables"] for row in rows[9::2]] == [8 * 10, 8 * 13, 8 * 2, 8 * 4]
     assert [row["cost"] for row in rows[9::2]] == pytest.approx([rows[9]["cost"]] * 4, 1e-5)
-    assert (tmp_path / "report.html").read_text().count('src="data:image/png') == 3
+    assert (tmp_path / "report.html").read_text().count('src="data:image/png') == 4
 
 
 def test_the_report_opens_offline_with_names_as_text(cli, robot, tmp_path):

@@ -139,4 +139,5 @@ def test_inspect_and_compare_know_the_block(cli, tmp_path):
     sizes = ["--formulations", "condensed", "--horizons", "20,30", "--out", "."]
     assert cli("compare", "light-dark", "drone", *sizes).code == 0
     fits = json.loads((tmp_path / "compare.json").read_text())["growth"]
-    assert [[size for size, _ in fit["points"]] for fit in fits] == [[20, 30], [2, 6]]
+    assert [[size for size, _ in fit["points"]] for fit in fits] == [[20, 30]] * 2 + [[2, 6]] * 2
+    assert [fit["exponent"] for fit in fits] == [None] * 4

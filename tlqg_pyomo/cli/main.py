@@ -115,13 +115,14 @@ def simulate(
 @app.command()
 def compare(
     sources: Annotated[
-        list[str], Argument(metavar="SCENARIO...", help="Several show the growth with the states.")
+        list[str], Argument(metavar="SCENARIO...", help="One or more files or examples.")
     ],
     formulations: Annotated[
         str | None, Option(metavar="A,B", help="Default: the four built in.")
     ] = None,
     solvers: Annotated[str | None, Option(metavar="A,B", help="Default: the scenario's.")] = None,
     horizons: Annotated[str | None, Option(metavar="K,K", help="Default: the scenario's.")] = None,
+    repeats: Annotated[int, Option(metavar="N", help="Report the median time of N runs.")] = 1,
     sets: Sets = None,
     solver: Solver = None,
     formulation: Formulation = None,
@@ -129,10 +130,10 @@ def compare(
     no_plots: NoPlots = False,
 ) -> None:
     """Solve it with each formulation and solver."""
-    from tlqg_pyomo.cli import studies
+    from tlqg_pyomo.cli import comparing
 
     changes = sets, solver, formulation
-    studies.compare(sources, changes, out, not no_plots, formulations, solvers, horizons)
+    comparing.compare(sources, changes, out, not no_plots, formulations, solvers, horizons, repeats)
 
 
 @app.command()

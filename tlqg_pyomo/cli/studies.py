@@ -1,4 +1,4 @@
-"""`tlqg simulate` and `tlqg compare`."""
+"""`tlqg simulate`."""
 
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,12 +8,10 @@ from typer import Exit
 from tlqg_pyomo.cli.options import Changes, folder_for, listed, scenario_from
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import progress, table, wrote
-from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
+from tlqg_pyomo.errors import MachineError, ScenarioError
 from tlqg_pyomo.evaluation.clusters import cluster
-from tlqg_pyomo.evaluation.comparison import growth, trials
 from tlqg_pyomo.evaluation.montecarlo import INTERRUPTED, check_request, study
 from tlqg_pyomo.files import write_json
-from tlqg_pyomo.formulations import BUILT_IN
 from tlqg_pyomo.report import findings, pages, words
 from tlqg_pyomo.scenario.changes import long_enough_for
 
@@ -65,32 +63,3 @@ def simulate(
         raise Exit(130)
     if summary["stopped"]:
         raise MachineError(f"simulate: {summary['stopped']}")
-
-
-def compare(
-    sources: list[str],
-    changes: Changes,
-    out: Path | None,
-    plots: bool,
-    formulations: str | None,
-    solvers: str | None,
-    horizons: str | None,
-) -> None:
-    if not all(K.isdecimal() and len(K) < 10 for K in listed(horizons)):
-        raise ScenarioError(f"--horizons: found {horizons!r}; give whole numbers, as in 25,50,100")
-    scenarios = [scenario_from(source, changes) for source in sources]
-    scenario, folder = scenarios[0], folder_for(sources[0], out)
-    chosen = listed(formulations) or ([str(scenario.formulation)] if changes[2] else BUILT_IN)
-    with progress("solving") as report:
-        done = trials(
-            scenarios, chosen, listed(solvers), [int(K) for K in listed(horizons)], report
-        )
-    rows, paths = [trial.row for trial in done], [folder / "compare.json", folder / "report.html"]
-    fits = [*growth(rows, "horizon"), *growth(rows, "states")]
-    write_json(paths[0], {"scenario": scenario.name, "results": rows, "growth": fits})
-    pages.write_comparison(paths[1], scenario, done, fits, plots)
-    table(list(words.COMPARED.values()), map(words.comparison_cells, rows))
-    say(*words.comparison_failures(rows), *words.comparison_verdict(rows, fits))
-    wrote(paths)
-    if not any(row["ok"] for row in rows):
-        raise PlanningError("no plan: no formulation and solver found one; `tlqg plan` says why")

@@ -1,11 +1,20 @@
-"""One scenario solved by several formulations and solvers, from the same first guess."""
+"""Scenarios solved by several formulations and solvers, each from the same first guess.
 
+A *problem* is a scenario at one horizon, a *method* is a formulation with a solver, and a `Trial`
+is one method on one problem.
+"""
+
+import copy
 import itertools
+import numbers
+import os
+import statistics
+import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-
-import numpy as np
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo import formulations as registry
@@ -15,137 +24,228 @@ from tlqg_pyomo.model.inspection import Incidence, incidence
 from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.choice import check_fits
 from tlqg_pyomo.planning.guesses.designs import first_design
-from tlqg_pyomo.planning.loading import load_changed
+from tlqg_pyomo.planning.loading import load_changed, load_scenario
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.rounds import solve_locally
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.solvers.runner import Runner
-from tlqg_pyomo.solvers.table import SOLVERS
+from tlqg_pyomo.solvers.counts import EVALUATIONS, HESSIAN
+from tlqg_pyomo.solvers.embedded.solver import Embedded
+from tlqg_pyomo.solvers.runner import Choice, Runner
+from tlqg_pyomo.solvers.table import SOLVERS, Outcome
 from tlqg_pyomo.system.tape import Array
 
-_SECONDS = 30.0  # for each trial, unless the scenario sets `time_limit`
-_SIZES = ("variables", "constraints", "nonzeros")
-_FIGURES = ("cost", *_SIZES, "iterations", "build_seconds", "solve_seconds", "violation")
+Row = dict[str, Json]
+Solvers = Sequence[Choice] | Mapping[str, Choice]  # a mapping gives each its name in the rows
+
+_SECONDS = 30.0  # for each run, unless the scenario sets `time_limit`
+_WARM_UP_SECONDS = 5.0
+_MOST_REPEATS = 1000
+_WARM_UP = {  # a small problem, which is solved untimed
+    "dt": 1,
+    "horizon": 3,
+    "robot": {"model": "point"},
+    "sensors": [{"model": "position"}],
+    "start": {"mean": [0, 0], "std": 0.1},
+    "goal": {"state": [1, 0], "radius": 0.2},
+    "cost": {"uncertainty": 1, "control": 1},
+}
+_TIMES = ("build_seconds", "solve_seconds", "seconds", "cpu_seconds")
+_FIGURES = (
+    *("cost", "violation", "variables", "constraints", "nonzeros", HESSIAN),
+    *("rounds", "iterations", *EVALUATIONS),
+    *("repeats", *_TIMES, "least_seconds", "most_seconds"),
+)
+COLUMNS = ("scenario", "formulation", "solver", "states", "horizon", "ok", *_FIGURES, "reason")
+
+
+class _Run(NamedTuple):
+    """The times of one repeat, in the order of `_TIMES`."""
+
+    build_seconds: float
+    solve_seconds: float
+    seconds: float
+    cpu_seconds: float | None
 
 
 @dataclass(eq=False)
 class Trial:
-    row: dict[str, Json]
+    """One method on one problem: its row of the results, and what the pictures need."""
+
+    scenario: Scenario
+    solver: Choice
+    row: Row
     states: Array | None = None
     infeasibility: Sequence[float] = ()
     pattern: Incidence | None = None
+    runs: list[_Run] = field(default_factory=list)
 
 
 def compare(
-    scenario: Scenario,
+    scenario: Scenario | Sequence[Scenario],
     *,
     formulations: Sequence[str] = registry.BUILT_IN,
-    solvers: Sequence[str] = (),
+    solvers: Solvers = (),
     horizons: Sequence[int] = (),
-) -> list[dict[str, Json]]:
-    """The `results` of `compare.json`. Solvers and horizons default to the scenario's own."""
-    if any(isinstance(given, str | int) for given in (formulations, solvers, horizons)):
+    repeats: int = 1,
+) -> list[Row]:
+    """Solve a scenario, or each of a list, in each way. Returns the `results` of `compare.json`.
+
+    `solvers` are names or Pyomo solver objects; give a mapping to name the objects yourself.
+    Solvers and horizons default to each scenario's own. Times are medians over `repeats` runs.
+    A row is the optimisation of one first guess, without the check by driving that `plan` makes.
+    """
+    if any(
+        isinstance(given, str) or not isinstance(given, Iterable)
+        for given in (formulations, solvers, horizons)
+    ):
         raise ScenarioError("compare: give formulations, solvers and horizons as lists")
-    done = trials([checked(scenario)], formulations, solvers, horizons, lambda done, total: None)
+    several = scenario if isinstance(scenario, list | tuple) and scenario else [scenario]
+    done = trials([*map(checked, several)], list(formulations), solvers, list(horizons), repeats)
     return [trial.row for trial in done]
 
 
 def trials(
     scenarios: Sequence[Scenario],
     formulations: Sequence[str],
-    solvers: Sequence[str],
+    solvers: Solvers,
     horizons: Sequence[int],
-    progress: Callable[[int, int], None],
+    repeats: int,
+    progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Trial]:
-    for kind, names, known in (
-        ("formulation", formulations, registry.names()),
-        ("solver", solvers, list(SOLVERS)),
-    ):
-        if strange := [name for name in names if name not in known]:
-            raise ScenarioError(f"{kind}s: {unknown(kind, strange[0], known)}")
-    versions = [
-        load_changed(scenario.content, [("horizon", document.from_python(K, "horizons"))])
-        for scenario in scenarios
-        for K in horizons
-    ]
-    cases = [
-        (version, formulation, solver)
-        for version in versions or scenarios
-        for formulation, solver in itertools.product(formulations, solvers or [version.solver])
-    ]
-    done: list[Trial] = []
-    for version, formulation, solver in cases:
-        progress(len(done), len(cases))
-        options = {"time_limit": _SECONDS, **version.solver_options}
-        row: dict[str, Json] = {
-            "formulation": formulation,
-            "solver": solver,
-            "horizon": version.horizon,
-        }
-        row |= {"scenario": version.name, "states": len(version.mean)}
-        done.append(trial := Trial(row | {"ok": False} | dict.fromkeys(_FIGURES)))
+    """Each method on each problem. A failure is a row with its `reason`, and is not repeated."""
+    whole = isinstance(repeats, numbers.Integral) and not isinstance(repeats, bool)
+    if not (whole and 1 <= repeats <= _MOST_REPEATS):
+        raise ScenarioError(
+            f"repeats: found {repeats!r}; give a whole number from 1 to {_MOST_REPEATS}"
+        )
+    if strange := [name for name in formulations if name not in registry.names()]:
+        raise ScenarioError(f"formulations: {unknown('formulation', strange[0], registry.names())}")
+    named, cases = _named(solvers), []
+    for name, scenario in zip(_distinct(one.name for one in scenarios), scenarios):
+        methods = [*itertools.product(formulations, (named or _named([scenario.solver])).items())]
+        for version in [_at_horizon(scenario, K) for K in horizons] or [scenario]:
+            for formulation, (label, solver) in methods:
+                known = name, formulation, label, len(version.mean), version.horizon, False
+                row: Row = dict(zip(COLUMNS, known)) | dict.fromkeys(_FIGURES)
+                cases.append(Trial(replace(version, formulation=formulation), solver, row))
+
+    for trial in {(one.row["formulation"], one.row["solver"]): one for one in cases}.values():
+        _warm_up(trial)
+    # The trials take turns, so that a busy spell of the machine does not fall on one alone.
+    for done, (repeat, trial) in enumerate(itertools.product(range(repeats), cases)):
+        progress(done, repeats * len(cases))
         try:
-            with exclusively(), deadline.within(float(options["time_limit"])):
-                _try(
-                    trial, replace(version, formulation=formulation, solver_options=options), solver
-                )
+            if "reason" not in trial.row:
+                _run(trial)
         except (PlanningError, ScenarioError, MemoryError) as error:
-            trial.row["reason"] = str(error) or "out of memory"
-    return done
+            reason = f"in repeat {repeat + 1}: " * bool(repeat) + (str(error) or "out of memory")
+            trial.row |= {"ok": False, "cost": None, "violation": None, "reason": reason}
+    return cases
 
 
-def _try(trial: Trial, scenario: Scenario, solver: str) -> None:
-    runner = Runner.of(scenario, solver)
-    check_fits(scenario, formulation := trial.row["formulation"], runner)
-    scenario, guess, _ = first_design(scenario)
-    began = time.perf_counter()
-    problem = build(scenario, formulation, guess, parametric=bool(scenario.design))
-    result = solve_locally(problem, runner, guess)
-    seconds = time.perf_counter() - began
-    solving = sum(outcome.seconds for outcome in result.outcomes)
-    trial.pattern = pattern = incidence(problem)
-    trial.infeasibility = [value for outcome in result.outcomes for value in outcome.infeasibility]
-    trial.row |= {
-        "variables": pattern.shape[1],
-        "constraints": pattern.shape[0],
-        "nonzeros": len(pattern.rows),
-        "iterations": sum(outcome.iterations for outcome in result.outcomes),
-        "build_seconds": seconds - solving,
-        "solve_seconds": solving,
-    }
+def _distinct(names: Iterable[str]) -> list[str]:
+    """The names, with "(2)", "(3)" and so on after those that have occurred before."""
+    found: list[str] = []
+    for name in names:
+        numbered = (f"{name} ({n})" if n > 1 else name for n in itertools.count(1))
+        found.append(next(one for one in numbered if one not in found))
+    return found
+
+
+def _named(solvers: Solvers) -> dict[str, Choice]:
+    """Each solver under the name that its rows have. Raises ScenarioError for what is no solver."""
+    given = list(solvers.values() if isinstance(solvers, Mapping) else solvers)
+    if strange := [one for one in given if isinstance(one, str) and one not in SOLVERS]:
+        raise ScenarioError(f"solvers: {unknown('solver', strange[0], SOLVERS)}")
+    names = [one if isinstance(one, str) else Runner(one, {}).name for one in given]
+    return dict(zip(_distinct(map(str, solvers) if isinstance(solvers, Mapping) else names), given))
+
+
+def _at_horizon(scenario: Scenario, horizon: int) -> Scenario:
+    return load_changed(scenario.content, [("horizon", document.from_python(horizon, "horizons"))])
+
+
+def _warm_up(trial: Trial) -> None:
+    """Use the trial's method once, so that no row pays for imports or for loading the solver."""
+    small = load_scenario(_WARM_UP)
+    limit = float(trial.scenario.solver_options.get("time_limit", _SECONDS))
+    with suppress(PlanningError, ScenarioError), deadline.within(min(limit, _WARM_UP_SECONDS)):
+        _run(Trial(replace(small, formulation=trial.scenario.formulation), trial.solver, {}))
+
+
+def _uncached(scenario: Scenario) -> Scenario:
+    """The scenario with its system and its world read anew, since earlier runs cache on those."""
+    fresh = load_changed(scenario.content, [])
+    start = scenario.system.start
+    system = fresh.system.starting(start) if start else fresh.system
+    return replace(scenario, system=system, world=fresh.world)
+
+
+def _cpu_clock() -> float:
+    """The CPU seconds of all threads of this process, and of its children that have ended."""
+    if sys.platform == "win32":  # which keeps no account of children
+        return time.process_time()
+    import resource
+
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def _run(trial: Trial) -> None:
+    """Build, compile and solve once from nothing, and bring the trial's row up to date."""
+    scenario, solver = _uncached(trial.scenario), trial.solver
+    options = {"time_limit": _SECONDS, **scenario.solver_options}
+    if isinstance(solver, str):
+        scenario = replace(scenario, solver_options=options)
+    elif isinstance(solver, Embedded):
+        solver = copy.copy(solver)  # without the algebra that it has differentiated before
+    with exclusively(), deadline.within(float(options["time_limit"])):
+        runner, formulation = Runner.of(scenario, solver), str(scenario.formulation)
+        check_fits(scenario, formulation, runner)
+        scenario, guess, _ = first_design(scenario)
+        began, cpu_began = time.perf_counter(), _cpu_clock()
+        problem = build(scenario, formulation, guess, parametric=bool(scenario.design))
+        result = solve_locally(problem, runner, guess)
+        seconds, cpu = time.perf_counter() - began, _cpu_clock() - cpu_began
+
+        solving = sum(outcome.seconds for outcome in result.outcomes)
+        counts_all = os.name != "nt" or runner.embedded(problem.model)
+        trial.runs.append(_Run(seconds - solving, solving, seconds, cpu if counts_all else None))
+        trial.row |= _times(trial.runs)
+        if trial.pattern is None:
+            trial.pattern = pattern = incidence(problem)
+            trial.infeasibility = [v for one in result.outcomes for v in one.infeasibility]
+            sizes = {"variables": pattern.shape[1], "constraints": pattern.shape[0]}
+            trial.row |= sizes | {"nonzeros": len(pattern.rows)} | _work(result.outcomes)
     if not (best := result.best):
         raise PlanningError(result.failure)
-    trial.states = best.path.states
-    cost = result.attempt().cost
-    trial.row |= {"ok": True, "cost": cost, "violation": best.violation}
+    if trial.states is None:
+        trial.states = best.path.states
+        trial.row |= {"ok": True, "cost": result.attempt().cost, "violation": best.violation}
 
 
-def exponent(points: Mapping[int, float]) -> float:
-    """Of the power law through sizes and their times."""
-    return float(np.polyfit(np.log([*points]), np.log([*points.values()]), 1)[0])
+def _times(runs: Sequence[_Run]) -> Row:
+    """The median of each time, and the range of the whole."""
+    columns = dict(zip(_TIMES, zip(*runs)))
+    medians = {k: None if None in v else statistics.median(v) for k, v in columns.items()}
+    ends = {"least_seconds": min(columns["seconds"]), "most_seconds": max(columns["seconds"])}
+    return medians | ends | {"repeats": len(runs)}
 
 
-def growth(rows: Sequence[Mapping[str, Json]], along: str) -> list[dict[str, Json]]:
-    """How the time of one iteration grows with "horizon" or with "states", the other held.
+def _work(outcomes: Sequence[Outcome]) -> Row:
+    """The counts over all rounds. One that the solver did not report for each round is None."""
+    solves = [one for one in outcomes if one.seconds]  # the others never reached the solver
 
-    For each formulation and solver: the `points`, and the `exponent` of a power law through them.
-    """
-    held = "scenario" if along == "horizon" else "horizon"
-    series: dict[tuple[str, str], dict[int, float]] = {}
-    for row in rows:
-        if row["ok"] and row["iterations"] and row[held] == rows[0][held]:
-            points = series.setdefault((row["formulation"], row["solver"]), {})
-            points[row[along]] = row["solve_seconds"] / row["iterations"]
-    return [
-        {
-            "formulation": formulation,
-            "solver": solver,
-            "along": along,
-            "points": sorted(points.items()),
-            "exponent": exponent(points),
-        }
-        for (formulation, solver), points in series.items()
-        if len(points) > 1
-    ]
+    def over_all(name: str, combine: Callable[[list[int]], int]) -> int | None:
+        reported = [one.counts[name] for one in solves if name in one.counts]
+        return combine(reported) if reported and len(reported) == len(solves) else None
+
+    counted = solves and all(one.iterations or one.infeasibility for one in solves)
+    return {
+        "rounds": len(solves),
+        "iterations": sum(one.iterations for one in solves) if counted else None,
+        HESSIAN: over_all(HESSIAN, max),
+        **{name: over_all(name, sum) for name in EVALUATIONS},
+    }

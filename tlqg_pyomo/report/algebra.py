@@ -13,6 +13,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.expressions import Graph
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.report.tex import escaped
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.formula import NAME
 from tlqg_pyomo.system.tape import ARITHMETIC, FUNCTIONS, Maths, Term
@@ -124,14 +125,10 @@ _EQUATIONS = {
     r" + z \sqrt{n^\top \Sigma_s n},\; s = t - 1, t",
     "collision_risk": r"\textstyle\sum Q(z) \le \text{budget}",
 }
-_ESCAPES = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
 
 
 def _words(text: str) -> str:
-    escaped = re.sub(
-        r"[\\^~#$%&_{}]", lambda m: _ESCAPES.get(m[0], "\\" + m[0]), " ".join(text.split())
-    )
-    return rf"\texttt{{{escaped}}}"
+    return rf"\texttt{{{escaped(text)}}}"
 
 
 def _symbol(name: str) -> sympy.Symbol:

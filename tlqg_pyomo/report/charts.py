@@ -1,21 +1,18 @@
-"""The pictures of a Monte Carlo study, of a comparison, and of a model's sparsity."""
+"""The pictures of a Monte Carlo study, and of a model's sparsity."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
-from tlqg_pyomo.evaluation.comparison import Trial
 from tlqg_pyomo.evaluation.tally import Tally
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.inspection import Incidence
 from tlqg_pyomo.report import findings
 from tlqg_pyomo.report.canvas import ESTIMATE, PLAN, TRUE, WALL, Style, legend, new_figure, styled
 from tlqg_pyomo.report.scene import SHOWN, frame, scene, trace
-from tlqg_pyomo.report.words import power
-from tlqg_pyomo.scenario.types import Scenario
 
 _ABREAST = 4  # planners
 _MOST_CONSTRAINTS = 12  # in one picture
@@ -116,61 +113,6 @@ def breaches(planners: Mapping[str, Json]) -> Figure:
     return figure
 
 
-def _label(row: Mapping[str, Json]) -> str:
-    return row.get("name") or f"{row['formulation']}, {row['solver']}"
-
-
-@styled()
-def overlay(scenario: Scenario, trials: Sequence[Trial]) -> Figure:
-    """The paths, which are drawn ever thinner as they usually coincide, and the convergence."""
-    figure = new_figure(11, 5)
-    left, right = figure.subplots(1, 2)
-    scene(left, scenario, frame(scenario, [t.states for t in trials if t.states is not None]))
-    for i, trial in enumerate(trials):
-        if trial.states is not None:
-            width = 1.2 + 5 * (1 - (i + 1) / len(trials))
-            trace(
-                left,
-                scenario,
-                trial.states,
-                color=f"C{i}",
-                linewidth=width,
-                label=_label(trial.row),
-            )
-        right.semilogy(
-            np.maximum(trial.infeasibility, 1e-16), color=f"C{i}", label=_label(trial.row)
-        )
-    right.yaxis.set_major_formatter("{x:g}")  # the default needs mathtext, which is off
-    right.minorticks_off()
-    left.set_title(f"Paths at K = {trials[0].row['horizon']}")
-    right.set(title="Convergence", xlabel="iteration", ylabel="scaled infeasibility")
-    legend(figure, right, 3)
-    return figure
-
-
-@styled()
-def growth(fits: Sequence[Json], work: str = "an iteration") -> Figure:
-    """A panel for each kind of size, from `comparison.growth` or from fits with a `name`."""
-    kinds = {"horizon": "horizon K", "states": "states n"}
-    shown = [kind for kind in kinds if any(fit["along"] == kind for fit in fits)]
-    names = list(dict.fromkeys(map(_label, fits)))
-    figure = new_figure(5.5 * len(shown) + 1, 4.4)
-    for axes, kind in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown):
-        sizes: set[int] = set()
-        for fit in (fit for fit in fits if fit["along"] == kind):
-            name, (x, seconds) = _label(fit), zip(*fit["points"])
-            line: Style = {"color": f"C{names.index(name)}", "label": f"{name}: {power(fit)}"}
-            axes.loglog(x, 1000 * np.array(seconds), "o-", **line)
-            sizes |= set(x)
-        axes.set(xlabel=kinds[kind], ylabel=f"milliseconds {work}")
-        axes.set_xticks(sorted(sizes), map(str, sorted(sizes)))
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.minorticks_off()
-        axes.legend()
-    return figure
-
-
 def _spy(axes: Axes, pattern: Incidence) -> None:
     height, width = (max(side, 1) for side in pattern.shape)
     cells = np.zeros((min(height, 500), min(width, 500)), bool)
@@ -181,10 +123,11 @@ def _spy(axes: Axes, pattern: Incidence) -> None:
         (pattern.column_families, axes.xaxis, axes.axvline),
     ):
         sizes = np.array(list(families.values()))
-        middles, ticks, previous = np.cumsum(sizes) - sizes / 2, {}, -np.inf
-        for name, middle in zip(families, middles):  # a small family's label moves aside
-            previous = ticks[name] = min(max(middle, previous + 0.03 * sizes.sum()), sizes.sum())
-        axis.set_ticks(list(ticks.values()), [name[:24] for name in ticks])
+        gap = min(0.04, 1 / max(len(sizes), 1)) * sizes.sum()  # a small family's label moves aside
+        offsets = gap * np.arange(len(sizes))
+        ticks = np.maximum.accumulate(np.cumsum(sizes) - sizes / 2 - offsets)
+        ticks = np.minimum(ticks, sizes.sum() - offsets.max(initial=0)) + offsets
+        axis.set_ticks(ticks, [name[:24] for name in families])
         for end in np.cumsum(sizes)[:-1]:
             line(end, color=ESTIMATE, linewidth=0.4)
     axes.tick_params(length=0)
@@ -192,13 +135,14 @@ def _spy(axes: Axes, pattern: Incidence) -> None:
 
 
 @styled()
-def sparsity(patterns: Mapping[str, Incidence]) -> Figure:
-    figure = new_figure(min(7, 13 / len(patterns)) * len(patterns), 5)
-    for axes, (name, pattern) in zip(
-        figure.subplots(1, len(patterns), squeeze=False)[0], patterns.items()
-    ):
-        _spy(axes, pattern)
-        axes.set_title(
-            f"{name}\n{pattern.shape[0]} by {pattern.shape[1]}, {len(pattern.rows)} non-zeros"
-        )
+def sparsity(*rows: Mapping[str, Incidence]) -> Figure:
+    """A row of panels for each mapping from a title to the non-zeros of a Jacobian."""
+    columns = max(map(len, rows))
+    figure = new_figure(min(7 * columns, 13), 5 if len(rows) == 1 else 4.6 * len(rows))
+    for i, patterns in enumerate(rows):
+        for place, (name, pattern) in enumerate(patterns.items(), i * columns + 1):
+            _spy(axes := figure.add_subplot(len(rows), columns, place), pattern)
+            axes.set_title(
+                f"{name}\n{pattern.shape[0]} by {pattern.shape[1]}, {len(pattern.rows)} non-zeros"
+            )
     return figure

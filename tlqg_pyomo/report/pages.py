@@ -8,14 +8,13 @@ from pathlib import Path
 import jinja2
 
 from tlqg_pyomo.errors import counted
-from tlqg_pyomo.evaluation.comparison import Trial
 from tlqg_pyomo.evaluation.montecarlo import Study
 from tlqg_pyomo.evaluation.runs import charged_steps
-from tlqg_pyomo.files import Json, write_text
-from tlqg_pyomo.report import findings, words
+from tlqg_pyomo.files import write_text
+from tlqg_pyomo.report import findings
 from tlqg_pyomo.scenario.types import Scenario
 
-_SHADING = "Lighter shading is better sensing."
+SHADING = "Lighter shading is better sensing."
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Section:
     image: str = ""
 
 
-def _write(
+def write_page(
     path: Path, title: str, verdict: list[str], warnings: list[str], sections: list[Section]
 ) -> None:
     source = resources.files("tlqg_pyomo.report").joinpath("page.html").read_text(encoding="utf-8")
@@ -113,7 +112,7 @@ def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> No
 
         paths = charts.true_paths(study.tallies, planners)
         shown = counted(max(len(tally.paths) for tally in study.tallies.values()), "run")
-        note = f"Of the first {shown}. {_SHADING}"
+        note = f"Of the first {shown}. {SHADING}"
         if any(one["constraints"] for one in planners.values()):
             by_step = Section(
                 "Constraints by step",
@@ -132,49 +131,4 @@ def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> No
             )
         )
     verdict = findings.verdict(summary, scenario.goal.radius == 0)
-    _write(path, f"{scenario.name}: Monte Carlo", verdict, findings.warnings(summary), sections)
-
-
-def write_comparison(
-    path: Path, scenario: Scenario, trials: Sequence[Trial], fits: Sequence[Json], plots: bool
-) -> None:
-    rows = [trial.row for trial in trials]
-    sections = [
-        Section(
-            "Results",
-            "All start from the same first guess. Build is all the time outside the solver, "
-            "verification included. Violation is the worst on a NumPy rollout, in scaled units.",
-            list(words.COMPARED.values()),
-            [words.comparison_cells(row) for row in rows],
-        )
-    ]
-    size = words.size_of(rows[0], rows)
-    first = [t for t in trials if words.size_of(t.row, rows) == size and t.pattern]
-    if plots and first:
-        from tlqg_pyomo.report import canvas, charts  # imports Matplotlib
-
-        patterns = {t.row["formulation"]: t.pattern for t in first if t.pattern}
-        sections += [
-            Section(
-                "Paths and convergence",
-                _SHADING,
-                image=canvas.data_uri(charts.overlay(scenario, first)),
-            ),
-            Section(
-                "Sparsity",
-                "The constraints' Jacobian.",
-                image=canvas.data_uri(charts.sparsity(patterns)),
-            ),
-        ]
-    if plots and fits:
-        from tlqg_pyomo.report import canvas, charts
-
-        note = "The time of one iteration, over --horizons and over the scenarios given."
-        sections.append(Section("Growth", note, image=canvas.data_uri(charts.growth(fits))))
-    _write(
-        path,
-        f"{scenario.name}: formulations and solvers",
-        words.comparison_verdict(rows, fits),
-        words.comparison_failures(rows),
-        sections,
-    )
+    write_page(path, f"{scenario.name}: Monte Carlo", verdict, findings.warnings(summary), sections)

@@ -1,8 +1,8 @@
-"""Plans and runs as CSV, one row for each step."""
+"""Plans and runs as tables with a row for each step, and any table as CSV."""
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -26,22 +26,35 @@ def _deviations(covariances: Array) -> Array:
     return np.sqrt(np.abs(covariances.diagonal(axis1=1, axis2=2)))
 
 
-def _write(path: Path, scenario: Scenario, columns: list[_Column]) -> None:
-    """A control stands in the row of the step that it leaves, so the last row has none."""
+def _by_step(scenario: Scenario, columns: list[_Column]) -> list[dict[str, object]]:
+    """A control stands in the row of the step that it leaves, so the last row has None."""
     steps = range(len(columns[0][1]))
-    columns = [("step", steps), ("time", [round(t * scenario.dt, 12) for t in steps]), *columns]
-    header: list[str] = []
-    for name, _ in columns:
-        while name in header:
+    times = [round(t * scenario.dt, 12) for t in steps]
+    named: dict[str, Sequence[object]] = {}
+    for name, values in [("step", steps), ("time", times), *columns]:
+        while name in named:
             name += "_"
-        header.append(name)
-    text = io.StringIO()
-    rows = ([values[t] if t < len(values) else "" for _, values in columns] for t in steps)
-    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+        named[name] = values
+    return [
+        {k: values[t] if t < len(values) else None for k, values in named.items()} for t in steps
+    ]
+
+
+def _as_text(cell: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky else cell
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, object]], header: Sequence[str] = ()) -> None:
+    """The `header` defaults to the first row's keys. None, or a missing key, is an empty cell."""
+    header, text = header or list(rows[0]), io.StringIO()
+    lines = [header, *([row.get(key) for key in header] for row in rows)]
+    csv.writer(text, lineterminator="\n").writerows(map(_as_text, line) for line in lines)
     write_text(path, text.getvalue())
 
 
-def write_plan(path: Path, plan: Plan) -> None:
+def plan_rows(plan: Plan) -> list[dict[str, object]]:
     states = plan.scenario.robot.states
     i, j = np.triu_indices(min(len(states), _PAIRED), 1)
     columns = _columns("", states, plan.states) + _columns(
@@ -54,7 +67,11 @@ def write_plan(path: Path, plan: Plan) -> None:
     columns += _columns("spread_", states, _deviations(plan.prediction.state))
     if (spread := shown_spread(plan)).trial:
         columns += _columns("driven_spread_", states, _deviations(spread.covariances))
-    _write(path, plan.scenario, columns)
+    return _by_step(plan.scenario, columns)
+
+
+def write_plan(path: Path, plan: Plan) -> None:
+    write_csv(path, plan_rows(plan))
 
 
 def write_run(path: Path, run: Run) -> None:
@@ -65,8 +82,5 @@ def write_run(path: Path, run: Run) -> None:
     )
     columns += _columns("std_", robot.states, _deviations(run.covariances))
     columns += _columns("", robot.controls, run.controls)
-    _write(
-        path,
-        run.scenario,
-        [*columns, ("replan", [events.get(t, "") for t in range(len(run.states))])],
-    )
+    columns.append(("replan", [events.get(t, "") for t in range(len(run.states))]))
+    write_csv(path, _by_step(run.scenario, columns))

@@ -1,14 +1,11 @@
 """Short summaries in words, for the terminal and for the pages."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 
 from tlqg_pyomo.errors import counted, ranges
 from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan, Slack
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.files import Json
 from tlqg_pyomo.report.spread import shown_chances, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -135,69 +132,3 @@ def run_lines(run: Run) -> list[str]:
     if run.scenario.execution.gate:
         lines.append(f"  the gate rejected {counted(run.rejected, 'reading')}")
     return lines + ["  the true robot collided with an obstacle"] * run.collided
-
-
-COMPARED = {
-    "formulation": "formulation",
-    "solver": "solver",
-    "states": "n",
-    "horizon": "K",
-    "variables": "variables",
-    "constraints": "constraints",
-    "nonzeros": "non-zeros",
-    "iterations": "iterations",
-    "build_seconds": "build s",
-    "solve_seconds": "solve s",
-    "cost": "cost",
-    "violation": "violation",
-}
-
-
-def comparison_cells(row: Mapping[str, Json]) -> list[str]:
-    formats = {"build_seconds": ".3f", "solve_seconds": ".3f", "cost": ".6g", "violation": ".0e"}
-    cells = {
-        key: "-" if row[key] is None else format(row[key], formats.get(key, "")) for key in COMPARED
-    }
-    return list((cells if row["ok"] else cells | {"cost": "failed"}).values())
-
-
-def size_of(row: Mapping[str, Json], rows: Sequence[Mapping[str, Json]]) -> str:
-    several = any(other["scenario"] != row["scenario"] for other in rows)
-    return f"K = {row['horizon']}" + f" in {row['scenario']}" * several
-
-
-def comparison_verdict(
-    rows: Sequence[Mapping[str, Json]], fits: Sequence[Mapping[str, Json]]
-) -> list[str]:
-    lines = []
-    for size in dict.fromkeys(size_of(row, rows) for row in rows):
-        if not (solved := [row for row in rows if size_of(row, rows) == size and row["ok"]]):
-            lines.append(f"At {size}, none found a plan.")
-            continue
-        fastest = min(solved, key=lambda row: row["build_seconds"] + row["solve_seconds"])
-        low, high = min(row["cost"] for row in solved), max(row["cost"] for row in solved)
-        costs = (
-            "agree within 0.1%"
-            if high <= 1.001 * low
-            else f"run from {low:.5g} to {high:.5g}: local optima"
-        )
-        lines.append(
-            f"At {size}, {fastest['formulation']} with {fastest['solver']} is fastest. "
-            f"The costs {costs}."
-        )
-    return lines + [
-        f"An iteration of {fit['formulation']} with {fit['solver']} grows as {power(fit)}."
-        for fit in fits
-    ]
-
-
-def power(fit: Mapping[str, Json]) -> str:
-    return f"{'K' if fit['along'] == 'horizon' else 'n'}^{fit['exponent']:.2f}"
-
-
-def comparison_failures(rows: Sequence[Mapping[str, Json]]) -> list[str]:
-    return [
-        f"{r['formulation']}, {r['solver']}, {size_of(r, rows)}: {r['reason']}"
-        for r in rows
-        if not r["ok"]
-    ]

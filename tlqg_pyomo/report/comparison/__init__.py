@@ -1,0 +1,1 @@
+"""A comparison of formulations and solvers, as words, tables, pictures and a page."""
