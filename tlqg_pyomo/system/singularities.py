@@ -15,6 +15,7 @@ from tlqg_pyomo.system.tape import ARRAYS, Array, Maths, Tape, Term
 
 _TINY = 1e-60  # under a root: its slope there is beyond STEEPEST, and its curvature still finite
 _NODES = (-2, -1, 1, 2)  # where a gap is bridged from, in widths of the gap
+_BESIDE = 1e-6  # a function that is smooth on a line has about its mean at this far to either side
 _WIDTHS = 10.0 ** np.arange(2, -8, -1)  # to try, since the units are unknown
 _AGREEMENT = 1e-6  # of two bridges of different widths, which shows that there is a limit
 _MOST_GAPS = 2  # each multiplies the size of a formula by four
@@ -179,6 +180,9 @@ def _bridge_width(tape: Tape, line: Array, noises: int) -> float:
         return points + offset * np.eye(len(points))[:, [moved]]
 
     with np.errstate(all="ignore"):
+        beside = (function(near(_BESIDE)) + function(near(-_BESIDE))) / 2
+        if np.isfinite(beside).all() and np.allclose(function(points), beside, 1e-5, 1e-12):
+            return 0.0  # the usual case, which so is spared the trials
         errors = []
         for width in _WIDTHS:
             wide, narrow = (
