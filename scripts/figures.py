@@ -37,9 +37,9 @@ def main(folder: Path) -> None:
     canvas.legend(figure, figure.axes[0], 4)
     canvas.save(figure, folder / "nine-cases.png")
 
-    for name in ("cluttered-room", "narrow-door"):
-        plan = tlqg.plan(tlqg.load_scenario(name))
-        canvas.save(pictures.plan_picture(plan), folder / f"{name}.png")
+    for name in ("cluttered-room", "narrow-door", "dock-tag"):
+        given = tlqg.load_scenario(name)
+        canvas.save(pictures.plan_picture(tlqg.plan(given), given), folder / f"{name}.png")
 
     scenario = tlqg.load_scenario("light-dark")
     run = drive(scenario, tlqg.Controller(scenario, tlqg.plan(scenario)), seed=0)

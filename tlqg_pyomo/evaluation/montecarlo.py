@@ -144,5 +144,6 @@ def study(
         "paired_with": first,
         "planners": {name: one | judge(tallies[name], one) for name, one in figures.items()},
         "no_plan": unplanned,
+        **({"design": dict(entrants["tlqg"].plan.design)} if scenario.design else {}),
     }
     return Study(plain(summary), tallies)

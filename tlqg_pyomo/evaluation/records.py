@@ -1,5 +1,6 @@
 """What a study keeps of each run, which is small enough for a worker to send back."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,9 +18,10 @@ class Ending(NamedTuple):
 
     reached: bool
     reason: str
-    replans: int = 0  # those that gave a plan
-    replan_failures: Sequence[str] = ()  # why each of the others did not
+    replans: int = 0  # those whose plan was taken up
+    replan_failures: Sequence[str] = ()  # why each of those that found no plan did not
     rejected: int = 0  # readings, by the gate
+    declined_replans: int = 0  # those whose plan was no gain on the one in force
 
     @property
     def kind(self) -> str:
@@ -51,6 +53,7 @@ def records_of(runs: Runs, plan: Plan, endings: Sequence[Ending]) -> list[Record
         "steps": np.full(count, runs.steps),
         "replans": [ending.replans for ending in endings],
         "failed_replans": [len(ending.replan_failures) for ending in endings],
+        "declined_replans": [ending.declined_replans for ending in endings],
         "nees_per_state": runs.nees.mean(axis=1) if runs.steps else np.ones(count),
         "rejected": [ending.rejected for ending in endings],
     }
@@ -64,6 +67,8 @@ def records_of(runs: Runs, plan: Plan, endings: Sequence[Ending]) -> list[Record
 
 def record_of(run: Run, plan: Plan) -> Record:
     failures = [replan.failure for replan in run.replans if replan.failure]
-    worked = len(run.replans) - len(failures)
-    ending = Ending(run.reached, run.reason, worked, failures, run.rejected)
+    outcomes = Counter(replan.outcome for replan in run.replans)
+    ending = Ending(
+        run.reached, run.reason, outcomes["taken"], failures, run.rejected, outcomes["declined"]
+    )
     return records_of(run.as_batch, plan, [ending])[0]

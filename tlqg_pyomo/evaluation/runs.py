@@ -62,7 +62,7 @@ class Runs:
         """The scenario's cost over its K steps, on the filter's covariances and the controls sent.
 
         A longer run is cut at step K. A shorter one goes on paying for its last covariance, and for
-        no control.
+        no control and no time.
         """
         rows = np.arange(charged_steps(self.scenario))
         P = self.covariances[:, np.minimum(rows + 1, self.steps)]
@@ -78,7 +78,9 @@ class Runs:
     def _paid(self, rows: Array, P: Array, u: Array) -> Array:
         """The cost under these rows of the scenario's weights. There may be fewer controls."""
         Wx, Wu = self.scenario.uncertainty_weights[rows], self.scenario.control_weights[rows]
-        return np.einsum("tij,rtij->r", Wx, P) + np.einsum("rti,tij,rtj->r", u, Wu[: u.shape[1]], u)
+        effort = np.einsum("rti,tij,rtj->r", u, Wu[: u.shape[1]], u)
+        time = self.scenario.time_price * u.shape[1] * self.scenario.dt
+        return np.einsum("tij,rtij->r", Wx, P) + effort + time
 
     @property
     def nees(self) -> Array:

@@ -16,7 +16,7 @@ from tlqg_pyomo.system.tape import Array
 
 RATES = ("in_goal", "collided", "reached")
 PAIRED = ("final_error", "cost", "whole_cost", "steps")
-MEANS = (*PAIRED, "replans", "failed_replans", "nees_per_state", "rejected")
+MEANS = (*PAIRED, "replans", "failed_replans", "declined_replans", "nees_per_state", "rejected")
 _PATHS = 60  # true paths that are kept for the picture
 
 

@@ -60,6 +60,11 @@ class Replan:
     failure: str  # empty if a plan was found
     declined: str = ""  # why that plan was not taken up; empty if it was
 
+    @property
+    def outcome(self) -> str:
+        """One of "taken", "declined" and "failed"."""
+        return "failed" if self.failure else "declined" if self.declined else "taken"
+
 
 class Replanner(Protocol):
     """Solves the planning problem again, from the belief in a request."""

@@ -172,6 +172,8 @@ def latex(problem: Problem) -> str:
     lines = [
         r"\min \quad & \sum_{t=1}^{K} \operatorname{tr}(W^x_t P_t) + u_{t-1}^\top W^u_t u_{t-1}"
     ]
+    if scenario.time_price:
+        lines.append(rf"& + {_formula(scenario.time_price)} \, K \, dt && \texttt{{cost.time}}")
     lines += [
         rf"& + \textstyle\sum_t {_formula(term.text)} && {_words(term.name)}"
         for term in scenario.cost_terms
@@ -192,6 +194,11 @@ def latex(problem: Problem) -> str:
             lines.append(rf"& {_formula(rule.text, True)} && {_words(name + note)}")
         else:
             lines.append(rf"& {_EQUATIONS.get(name) or _words(family.doc or '')} && {_words(name)}")
+    lines += [
+        rf"& {_formula(low)} \le {_formula(name)} \le {_formula(high)} && \texttt{{design}}"
+        for name, (low, high) in scenario.design.items()
+    ]
+    chosen = ", ".join(f"${_formula(name)}$" for name in scenario.design)
     parts = [
         r"\documentclass{article}\usepackage{amsmath}\usepackage[landscape,margin=2cm]{geometry}",
         r"\begin{document}",
@@ -199,6 +206,7 @@ def latex(problem: Problem) -> str:
         f"With $K = {scenario.horizon}$, $dt = {scenario.dt:g}$ and "
         f"$r_g = {scenario.goal.radius:g}$. $A$ and $G$ are the Jacobians of $f$ at step $t - 1$, "
         "and $H$ and $M$ those of $h$ at step $t$.",
+        f"The solver also chooses {chosen}; a value given here is a first guess." * bool(chosen),
         _aligned(lines),
         _section(content, "parameters"),
         r"\subsection*{Motion $f$}",

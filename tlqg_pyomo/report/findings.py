@@ -26,6 +26,7 @@ MEASURES = {
     "steps": "steps",
     "replans": "replans",
     "failed_replans": "failed replans",
+    "declined_replans": "declined replans",
     "rejected": "readings rejected",
     "nees_per_state": "NEES per state",
     "nis_per_reading": "NIS per reading",
@@ -132,6 +133,9 @@ def verdict(summary: Mapping[str, Json], exact_goal: bool) -> list[str]:
         f"{first} ended {ending} {counted(ours['runs'], 'run')}, "
         f"and collided in {ours['collided']:.0%}."
     )
+    if design := summary.get("design"):
+        values = ", ".join(f"{name} = {value:.5g}" for name, value in design.items())
+        lines.append(f"All runs had the design that tlqg chose: {values}.")
     for name, theirs in others:
         better: list[str] = []
         worse: list[str] = []

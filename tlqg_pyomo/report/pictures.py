@@ -16,7 +16,17 @@ from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import replacing
 from tlqg_pyomo.obstacles.ellipses import inflated_ellipse
-from tlqg_pyomo.report.canvas import ESTIMATE, PLAN, REPLAN, TRUE, Style, legend, new_figure, styled
+from tlqg_pyomo.report.canvas import (
+    ESTIMATE,
+    MAPPED,
+    PLAN,
+    REPLAN,
+    TRUE,
+    Style,
+    legend,
+    new_figure,
+    styled,
+)
 from tlqg_pyomo.report.scene import (
     SHOWN,
     draw_landmarks,
@@ -28,6 +38,7 @@ from tlqg_pyomo.report.scene import (
     trace,
 )
 from tlqg_pyomo.report.spread import shown_chances, shown_spread
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
 
@@ -102,17 +113,40 @@ def _with_panels(robot: Robot, count: int) -> tuple[Figure, list[Axes], list[Axe
     return figure, [figure.add_subplot(views[i]) for i in range(len(shares))], panels
 
 
+def _moved_landmarks(plan: Plan, given: Scenario) -> tuple[Array, Array]:
+    """(count, 2) twice: the places in `given` of the landmarks that the design moved, and now."""
+    first, chosen = given.system.landmarks, plan.scenario.system.landmarks
+    moved = (first != chosen).any(axis=1)
+    return first[moved], chosen[moved]
+
+
+def _draw_moves(axes: Axes, first: Array, chosen: Array) -> None:
+    arrow: Style = {"arrowstyle": "->", "color": MAPPED, "shrinkA": 8, "shrinkB": 8, "lw": 1.5}
+    for here, there in zip(first, chosen):
+        axes.annotate("", tuple(there), tuple(here), arrowprops=arrow, annotation_clip=False)
+    star: Style = {"marker": "*", "linestyle": "", "markersize": 14, "zorder": 7}
+    axes.plot(*first.T, color=MAPPED, fillstyle="none", label="landmark as given", **star)
+    axes.plot(*chosen.T, color=MAPPED, markeredgecolor="black", label="as designed", **star)
+
+
 @styled()
-def plan_picture(plan: Plan) -> Figure:
+def plan_picture(plan: Plan, given: Scenario | None = None) -> Figure:
+    """With the scenario as it was `given`, it also shows where a design has moved landmarks."""
     names, prediction = plan.scenario.robot.own_states[:SHOWN], plan.prediction
     robot, spread = plan.scenario.robot, shown_spread(plan)
     figure, (axes, *side), (*panels, last) = _with_panels(robot, len(names) + 1)
-    draw_plan(axes, plan)
+    first, chosen = _moved_landmarks(plan, given or plan.scenario)
+    if moved := bool(robot.position and len(first)):
+        draw_plan(axes, plan, frame(plan.scenario, [plan.states], first))
+        _draw_moves(axes, first, chosen)
+    else:
+        draw_plan(axes, plan)
     if robot.height is not None:
         _draw_beliefs(side[0], plan, [robot.plane[0], robot.height])
         side_view(side[0], plan.scenario, axes)
+    design = ", ".join(f"{name[:20]} = {value:.4g}" for name, value in [*plan.design.items()][:5])
     shading = " (lighter is better sensing)" * bool(robot.position)
-    axes.set_title(f"{plan.scenario.name[:50]}: cost {plan.cost:.5g}{shading}")
+    axes.set_title(f"{plan.scenario.name[:50]}: cost {plan.cost:.5g}{shading}\n{design}".strip())
     for i, (name, panel) in enumerate(zip(names, panels)):
         for covariances, color in ((spread.covariances, TRUE), (prediction.estimation, ESTIMATE)):
             panel.plot(3 * np.sqrt(np.abs(covariances[:, i, i])), color=color)
@@ -127,7 +161,7 @@ def plan_picture(plan: Plan) -> Figure:
     if spread.trial:
         source = f"Driven {spread.trial.runs:,} times without replanning, as controls saturate"
     panels[0].set_title(f"{source}\n{', '.join(chances)}".strip(), fontsize=9)
-    legend(figure, axes, 5 if robot.mapped else 8)
+    legend(figure, axes, 5 if robot.mapped or moved else 8)
     return figure
 
 
@@ -149,8 +183,9 @@ def _draw_run(axes: Axes, run: Run, plane: list[int]) -> None:
         draw(plan.states, times=plan.path.times, color=REPLAN, label=label, **wide)
     draw(run.means, ".-", color=ESTIMATE, linewidth=1, markersize=3, label="estimate")
     draw(run.states, ".-", color=TRUE, linewidth=1.4, markersize=3, label="true path")
-    for failed, marker, label in ((False, "D", "replan"), (True, "X", "failed replan")):
-        if steps := [r.step for r in run.replans if bool(r.failure) == failed]:
+    for outcome, marker in {"taken": "D", "declined": "o", "failed": "X"}.items():
+        if steps := [r.step for r in run.replans if r.outcome == outcome]:
+            label = f"{outcome} replan".removeprefix("taken ")
             style: Style = {"color": "white", "markeredgecolor": ESTIMATE, "markersize": 5}
             times = run.scenario.dt * np.array(steps)
             draw(run.means[steps], marker, times=times, label=label, zorder=8, **style)
@@ -195,8 +230,8 @@ def run_picture(run: Run) -> Figure:
         panel.fill_between(range(len(band)), -band, band, color=ESTIMATE, alpha=0.25, linewidth=0)
         panel.plot(run.errors[:, i], color=TRUE)
         panel.set_ylabel(name)
-        for replan in run.replans:
-            panel.axvline(replan.step, color="#888", linewidth=0.6, linestyle=":")
+        for step in (replan.step for replan in run.replans if replan.outcome == "taken"):
+            panel.axvline(step, color="#888", linewidth=0.6, linestyle=":")
     panels[0].set_title("Estimation error within its 3σ band; dotted: replans", fontsize=9)
     legend(figure, axes, 5 if robot.mapped else 8)
     return figure

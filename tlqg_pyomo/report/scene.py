@@ -55,8 +55,11 @@ def _timeline(axes: Axes, scenario: Scenario) -> None:
     axes.set(xlabel="time", ylabel="state", facecolor="#8b8d91")
 
 
-def frame(scenario: Scenario, paths: Sequence[Array]) -> Array:
-    """(2, 2): low and high corners that show the paths, the goal and the landmarks near them."""
+def frame(scenario: Scenario, paths: Sequence[Array], more: Array | None = None) -> Array:
+    """(2, 2): low and high corners that show the paths, the goal and the landmarks near them.
+
+    `more` are further positions (count, 2), which count as landmarks.
+    """
     plane = scenario.robot.plane
     start_spread = 3 * np.sqrt(scenario.covariance.diagonal()[plane])
     reach = np.array([start_spread, [scenario.goal.radius] * 2])
@@ -64,6 +67,7 @@ def frame(scenario: Scenario, paths: Sequence[Array]) -> Array:
         [scenario.ends - reach, scenario.ends + reach, *(path[:, plane] for path in paths)]
     )
     span, marks = np.ptp(points, axis=0).max() or 1.0, scenario.system.landmarks
+    marks = marks if more is None else np.vstack([marks, more])
     points = np.vstack([points, marks[np.abs(marks - points.mean(axis=0)).max(axis=1) < 2 * span]])
     for shape in scenario.world.moving if scenario.world else ():
         centres = shape.corners.mean(axis=0) + shape.offset(scenario.times)

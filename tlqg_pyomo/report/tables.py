@@ -76,7 +76,7 @@ def write_plan(path: Path, plan: Plan) -> None:
 
 def write_run(path: Path, run: Run) -> None:
     robot = run.scenario.robot
-    events = {r.step: r.cause + " (failed)" * bool(r.failure) for r in run.replans}
+    events = {r.step: r.cause + f" ({r.outcome})" * (r.outcome != "taken") for r in run.replans}
     columns = _columns("true_", robot.states, run.states) + _columns(
         "estimate_", robot.states, run.means
     )

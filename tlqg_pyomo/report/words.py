@@ -1,5 +1,7 @@
 """Short summaries in words, for the terminal and for the pages."""
 
+from collections import Counter
+
 import numpy as np
 
 from tlqg_pyomo.errors import counted, ranges
@@ -10,6 +12,7 @@ from tlqg_pyomo.report.spread import shown_chances, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
 
 _LISTED = 12  # states in a summary
+_AT_AN_END = 1e-3  # of a range; an interior-point solver stops just short of a bound
 
 
 def choice_lines(scenario: Scenario, formulation: str) -> list[str]:
@@ -85,11 +88,37 @@ def _chance_lines(plan: Plan) -> list[str]:
     return lines + [_rate_line(plan, rate) for rate in plan.driven]
 
 
+def end_of_range(plan: Plan, name: str) -> str:
+    """The end of its range at which a designed value lies, "low" or "high"; else empty."""
+    if name not in plan.scenario.design:  # it was set free in the model
+        return ""
+    low, high = plan.scenario.design[name]
+    share = (plan.design[name] - low) / (high - low)
+    return "low" if share < _AT_AN_END else "high" if share > 1 - _AT_AN_END else ""
+
+
+def _design_lines(plan: Plan) -> list[str]:
+    """The values that the planner chose, and what the time costs."""
+    scenario, lines = plan.scenario, []
+    for name, value in plan.design.items():
+        lines.append(f"  design: {name} = {value:.5g}")
+        if name in scenario.design:
+            end, ends = end_of_range(plan, name), "{:g} to {:g}".format(*scenario.design[name])
+            where = f"at the {end} end of {ends}; a wider range may cost less"
+            lines[-1] += f", {where}" if end else f", within {ends}"
+    if scenario.time_price:
+        seconds = len(plan.controls) * scenario.dt
+        price = scenario.cost_parts(plan.covariances, plan.controls)[-1]
+        lines.append(f"  time: {seconds:.5g} s, which is {price:.5g} of the cost")
+    return lines
+
+
 def plan_lines(plan: Plan) -> list[str]:
     scenario, prediction = plan.scenario, plan.prediction
     lines = [
         f"Verified plan for {scenario.name}: cost {plan.cost:.6g} "
         f"over {counted(len(plan.controls), 'step')} ({plan.formulation}, {plan.solver})",
+        *_design_lines(plan),
         f"  final std: {_final_spread(plan)}",
         *_outlook_lines(plan),
         *_chance_lines(plan),
@@ -120,14 +149,15 @@ def plan_lines(plan: Plan) -> list[str]:
 
 
 def run_lines(run: Run) -> list[str]:
-    failed = sum(bool(replan.failure) for replan in run.replans)
+    outcomes = Counter(replan.outcome for replan in run.replans)
+    declined = f", {outcomes['declined']} declined" * bool(outcomes["declined"])
     ending = "Reached the goal" if run.reached else "Did not reach the goal"
     lines = [
         f"{'Stopped' if 'goal' in run.scenario.disabled else ending} "
         f"after {counted(len(run.controls), 'step')}: {run.reason}",
         f"  true distance from the goal's centre {run.final_error:.3g} "
         f"(radius {run.scenario.goal.radius:g}), "
-        f"{counted(len(run.replans) - failed, 'replan')}, {failed} failed",
+        f"{counted(outcomes['taken'], 'replan')}, {outcomes['failed']} failed{declined}",
     ]
     if run.scenario.execution.gate:
         lines.append(f"  the gate rejected {counted(run.rejected, 'reading')}")
