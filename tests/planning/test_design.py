@@ -231,8 +231,8 @@ def test_a_guess_decides_between_two_routes():
 
 def test_a_series_compiles_once_and_plans_as_well_as_fresh_solves(compilations):
     changes = [{"parameters__along": 2}, {"dt": 0.7}, {"cost__control": 2}, {"start__mean": [0, 1]}]
-    series = Series()
-    costs = [series.plan(scenario(BEACON, **change)).cost for change in changes]
+    series, plan = Series(), None
+    costs = [(plan := series.plan(scenario(BEACON, **change), plan)).cost for change in changes]
     assert len(compilations) == 1
     assert costs == pytest.approx([tlqg.plan(scenario(BEACON, **c)).cost for c in changes], 1e-4)
 

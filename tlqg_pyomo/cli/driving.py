@@ -4,15 +4,16 @@ from pathlib import Path
 
 from tlqg_pyomo.cli.options import Changes, folder_for, scenario_from
 from tlqg_pyomo.cli.output import say
-from tlqg_pyomo.cli.terminal import progress, wrote
+from tlqg_pyomo.cli.terminal import progress, table, wrote
 from tlqg_pyomo.controller import Controller
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import write_text
+from tlqg_pyomo.planning.edits.carrying import built_as_planned
 from tlqg_pyomo.planning.planner import Planner
 from tlqg_pyomo.planning.storage import load_plan
-from tlqg_pyomo.report import tables, words
+from tlqg_pyomo.report import slopes, tables, words
 from tlqg_pyomo.scenario.changes import long_enough_for
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
@@ -24,22 +25,43 @@ def _planned(scenario: Scenario) -> Plan:
         return Planner(scenario, None).plan(report)
 
 
-def _publish(found: Plan, folder: Path, plots: bool, saved: Path | None = None) -> list[Path]:
-    """Write a plan, then print it. One that was read from `saved` is copied as it is."""
+def _publish(
+    found: Plan,
+    given: Scenario,
+    folder: Path,
+    plots: bool,
+    saved: Path | None = None,
+    sensitivities: bool = False,
+) -> list[Path]:
+    """Write a plan for the scenario `given`, then print it. One from `saved` is copied as it is."""
     paths = [folder / "plan.json", folder / "plan.csv", folder / "plan.png"]
-    write_text(paths[0], read_text(saved, 10**9)) if saved else found.save(paths[0])
+    if saved:
+        write_text(paths[0], read_text(saved, 10**9))
+    else:
+        found.save(paths[0], sensitivities=sensitivities)
     tables.write_plan(paths[1], found)
     if plots:
         from tlqg_pyomo.report import canvas, pictures
 
-        canvas.save(pictures.plan_picture(found), paths[2])
+        canvas.save(pictures.plan_picture(found, given), paths[2])
     say(*words.plan_lines(found))
     return paths[: 2 + plots]
 
 
-def plan(source: str, changes: Changes, out: Path | None, plots: bool) -> None:
+def plan(source: str, changes: Changes, out: Path | None, plots: bool, sensitivities: bool) -> None:
     scenario, folder = scenario_from(source, changes), folder_for(source, out)
-    wrote(_publish(_planned(scenario), folder, plots))
+    found = _planned(scenario)
+    try:
+        rows = slopes.rows(found) if sensitivities else []
+    except PlanningError as error:  # the plan itself is good
+        say(error, aside=True)
+        rows, sensitivities = [], False
+    paths = _publish(found, scenario, folder, plots, sensitivities=sensitivities)
+    if rows:
+        table(slopes.HEADER, rows)
+    if sensitivities:
+        say(slopes.advice(found))
+    wrote(paths)
 
 
 def run(
@@ -64,8 +86,8 @@ def run(
         )
     Runner.of(scenario)  # an unusable solver is found now, and not at the first replan
     found = load_plan(saved, scenario) if saved else _planned(scenario)
-    scenario = long_enough_for(scenario, len(found.controls))
-    paths = _publish(found, folder, plots, saved)
+    paths = _publish(found, scenario, folder, plots, saved)
+    scenario = built_as_planned(long_enough_for(scenario, len(found.controls)), found)
     with progress("driving, step") as report:
         robot, K = Controller(scenario, found), scenario.horizon
         driven = drive(scenario, robot, seed, 0, lambda t: report(t, max(t, K)))

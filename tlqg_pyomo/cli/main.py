@@ -51,11 +51,14 @@ def plan(
     formulation: Formulation = None,
     out: Out = None,
     no_plots: NoPlots = False,
+    sensitivities: Annotated[
+        bool, Option("--sensitivities", help="Also give the cost's slope in each parameter.")
+    ] = False,
 ) -> None:
     """Solve the planning problem."""
     from tlqg_pyomo.cli import driving
 
-    driving.plan(source, (sets, solver, formulation), out, not no_plots)
+    driving.plan(source, (sets, solver, formulation), out, not no_plots, sensitivities)
 
 
 @app.command()
@@ -134,6 +137,28 @@ def compare(
 
     changes = sets, solver, formulation
     comparing.compare(sources, changes, out, not no_plots, formulations, solvers, horizons, repeats)
+
+
+@app.command()
+def sweep(
+    source: Source,
+    over: Annotated[
+        list[str],
+        Option(metavar="KEY=A,B,C", help="A dotted key, as for --set, and its values in order."),
+    ],
+    fresh: Annotated[
+        bool, Option("--fresh", help="Plan each value alone, not from its neighbour. Slower.")
+    ] = False,
+    sets: Sets = None,
+    solver: Solver = None,
+    formulation: Formulation = None,
+    out: Out = None,
+    no_plots: NoPlots = False,
+) -> None:
+    """Plan for each value of one key, and show the trade-off."""
+    from tlqg_pyomo.cli.sweep import sweep
+
+    sweep(source, (sets, solver, formulation), out, not no_plots, over, fresh)
 
 
 @app.command()

@@ -14,6 +14,11 @@ Changes = tuple[list[str] | None, str | None, str | None]  # --set, --solver and
 
 
 def scenario_from(source: Source, given: Changes) -> Scenario:
+    return load_changed(source, read_changes(given))
+
+
+def read_changes(given: Changes) -> list[tuple[str, Entry]]:
+    """Each dotted key that the arguments change, with its new value."""
     sets, solver, formulation = given
     changes = []
     for text in sets or ():
@@ -25,7 +30,7 @@ def scenario_from(source: Source, given: Changes) -> Scenario:
         changes.append(("solver.name", Entry(solver, "--solver")))
     if formulation is not None:
         changes.append(("formulation", Entry(formulation, "--formulation")))
-    return load_changed(source, changes)
+    return changes
 
 
 def folder_for(source: str, out: Path | None) -> Path:

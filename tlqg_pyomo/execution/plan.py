@@ -150,8 +150,8 @@ class Plan:
     def prediction(self) -> Prediction:
         return predict(self.scenario, self.path)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the plan, with its scenario, as JSON that `load_plan` reads."""
+    def save(self, path: str | os.PathLike[str], *, sensitivities: bool = False) -> None:
+        """Write the plan as JSON that `load_plan` reads, with its `sensitivities` if asked."""
         scenario, prediction, robot = self.scenario, self.prediction, self.scenario.robot
         if (self.states[0] != scenario.mean).any() or len(self.controls) != scenario.horizon:
             raise ScenarioError(
@@ -183,6 +183,7 @@ class Plan:
                 "probabilities": prediction.probabilities,
             },
             **({"design": dict(self.design)} if self.design else {}),
+            **({"sensitivities": self.sensitivities} if sensitivities else {}),
             "driven": [rate.as_json() for rate in self.driven],
             "binding": [vars(slack) for slack in self.slacks if slack.binding],
             "starts": [{"cost": a.cost, "failure": a.failure} for a in self.attempts],

@@ -8,7 +8,7 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.guesses.horizon import auto_horizon
 from tlqg_pyomo.scenario.changes import Update, read_update, restated_requirements
-from tlqg_pyomo.scenario.load import Source, open_scenario, warn
+from tlqg_pyomo.scenario.load import AlreadyRead, Source, open_scenario, warn
 from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS, YIELDING
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
@@ -32,9 +32,13 @@ def read_overrides(overrides: Mapping[str, Json]) -> list[tuple[str, Entry]]:
     return [(str(k), document.from_python(v, "overrides")) for k, v in overrides.items()]
 
 
-def load_changed(source: Source, changes: Iterable[tuple[str, Entry]]) -> Scenario:
+def load_changed(
+    source: Source, changes: Iterable[tuple[str, Entry]], known: AlreadyRead | None = None
+) -> Scenario:
     """As `load_scenario`, for changes that have been read already, such as those of `--set`."""
-    return with_choices(open_scenario(source, changes, lambda s: auto_horizon(with_choices(s))))
+    return with_choices(
+        open_scenario(source, changes, lambda s: auto_horizon(with_choices(s)), known)
+    )
 
 
 def load_update(

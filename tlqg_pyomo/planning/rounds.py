@@ -138,7 +138,7 @@ def solve_locally(
         result.note_answer(answer, reviews, runner.name)
         if result.best is not before:
             result.ended_in = problem.scenario
-            if not stage.replanning:
+            if settings.sensitivities and not stage.replanning:
                 result.sensitivities = lagrangian_of(problem, answer.path, outcome.on_bounds)
 
         wish = max(review.next for review in reviews)

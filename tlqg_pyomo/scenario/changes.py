@@ -33,6 +33,9 @@ _REFUSED = {
 # Sections that can change without making a valid plan invalid.
 _HARMLESS = {"name", "cost", "execution", "truth", "solver", "formulation", "starts", "waypoints"}
 _HARMLESS |= {"design"}
+# Sections that the robot and the sensors are read with. Of the start and goal, only places count.
+_SHAPE_THE_SYSTEM = {"dt", "parameters", "robot", "sensors", "obstacles", "map", "start", "goal"}
+_SIZES_AT_THE_ENDS = ("goal.radius", "goal.probability", "start.std", "start.covariance")
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +177,18 @@ def _already_read(old: Scenario, top: Fields, touched: frozenset[str]) -> Alread
     return AlreadyRead(
         None if "map" in touched else old.map,
         (old.system, written) if _same_system(content, old.content) else None,
+    )
+
+
+def unaffected_by(scenario: Scenario, key: str) -> AlreadyRead:
+    """The slow parts of `scenario` that stay the same, whatever is put at this dotted key."""
+    key = key.strip().lower()
+    section = re.split(r"[.\[]", key)[0]
+    same_system = section not in _SHAPE_THE_SYSTEM or key.startswith(_SIZES_AT_THE_ENDS)
+    written = {name: scenario.content[name] for name in ("robot", "sensors")}
+    return AlreadyRead(
+        None if section == "map" else scenario.map,
+        (scenario.system, written) if same_system else None,
     )
 
 

@@ -45,7 +45,10 @@ class AlreadyRead(NamedTuple):
 
 
 def open_scenario(
-    source: Source, changes: Iterable[tuple[str, Entry]], horizon_of: Callable[[Scenario], int]
+    source: Source,
+    changes: Iterable[tuple[str, Entry]],
+    horizon_of: Callable[[Scenario], int],
+    known: AlreadyRead | None = None,
 ) -> Scenario:
     """Read a file, an example or a mapping, after putting each of `changes` at its dotted key.
 
@@ -69,13 +72,13 @@ def open_scenario(
 
     def read(horizon: int) -> Scenario:
         chosen = replace(top["horizon"], value=horizon)
-        return read_scenario(document.override(root, "horizon", chosen), folder, name)
+        return read_scenario(document.override(root, "horizon", chosen), folder, name, known)
 
     if str(top["horizon"].value).strip().lower() == "auto":
         least = rules.latest_step(top["constraints"], top["cost"], top["execution"])
         scenario = replace(read(horizon_of(read(min(least, MOST_STEPS)))), chose_horizon=True)
     else:
-        scenario = read_scenario(root, folder, name)
+        scenario = read_scenario(root, folder, name, known)
     check_design(scenario)
     warned_before = any(source is content for content in list(_WARNED.values()))
     for caution in scenario.cautions:

@@ -42,6 +42,9 @@ class SearchSettings:
     dt_reach: float = 0.2
     """Among moving obstacles, the share by which one round may change a designed `dt`."""
 
+    sensitivities: bool = True
+    """Whether a plan keeps what its sensitivities need. A sweep is a little faster without."""
+
     # The rounds from one first guess.
     rounds: int = 20
     settled: float = 2e-3

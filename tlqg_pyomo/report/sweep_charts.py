@@ -1,0 +1,99 @@
+"""The pictures of a sweep: its paths, and the trade-off between uncertainty and effort."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tlqg_pyomo.evaluation.sweep import Point, Sweep
+from tlqg_pyomo.report.canvas import ESTIMATE, MAPPED, TRUE, Style, legend, new_figure, styled
+from tlqg_pyomo.report.scene import frame, scene, trace
+from tlqg_pyomo.system.tape import Array
+
+_NAMED = 12  # values that get a label; of more, only every few do
+
+
+def _colours(sweep: Sweep) -> Array:
+    """(plans, 4): from blue to red, without the dark ends that the scene would hide."""
+    return colormaps["turbo"](np.linspace(0.12, 0.9, len(sweep.planned)))
+
+
+def _labels(sweep: Sweep) -> list[str]:
+    """For each plan, its value in short, or nothing where there are too many."""
+    every = 1 + (len(sweep.planned) - 1) // _NAMED
+    return [
+        (f"{point.value:.4g}" if type(point.value) is float else point.label[:24])
+        * (i % every == 0)
+        for i, (point, _) in enumerate(sweep.planned)
+    ]
+
+
+@styled()
+def paths(sweep: Sweep) -> Figure:
+    """Each plan in the last one's scene. A landmark that lies elsewhere has its plan's colour."""
+    shown, figure = sweep.planned[-1][1].scenario, new_figure(9, 6)
+    axes, plane = figure.add_subplot(), shown.robot.position
+    alike = [
+        (plan, colour, label)
+        for (_, plan), colour, label in zip(sweep.planned, _colours(sweep), _labels(sweep))
+        if len(plan.scenario.robot.position) == len(plane)
+    ]
+    boxes = np.array([frame(plan.scenario, [plan.states]) for plan, _, _ in alike])
+    scene(axes, shown, np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]))
+    for plan, colour, label in alike:
+        trace(axes, plan.scenario, plan.states, ".-", color=colour, markersize=3, label=label)
+        marks = plan.scenario.system.landmarks
+        moved = ~(marks[:, None] == shown.system.landmarks).all(axis=-1).any(axis=-1)
+        if plane and moved.any():
+            axes.plot(*marks[moved].T, "*", color=colour, markersize=12, markeredgecolor="black")
+    axes.set_title(f"The plan for each value of {sweep.key[:60]}")
+    legend(figure, axes, 5)
+    return figure
+
+
+def judge_of(sweep: Sweep) -> Point | None:
+    """If the sweep changes the weights: the point whose weights judge all plans in the trade-off.
+
+    Under its own weights, a plan that cares more about uncertainty would seem to have more of it.
+    """
+    if sweep.key.partition(".")[0].lower() != "cost":
+        return None
+    points = [point for point, _ in sweep.planned]
+    weights = ((p.scenario.uncertainty_weights, p.scenario.control_weights) for p in points)
+    shares = [np.mean(Wx != 0) + np.mean(Wu != 0) for Wx, Wu in weights]
+    fullest = [point for point, share in zip(points, shares) if share == max(shares)]
+    return fullest[len(fullest) // 2]  # a weight of 0 would hide what the others differ in
+
+
+@styled()
+def trade_off(sweep: Sweep) -> Figure:
+    figure, judge, judged = new_figure(11, 4.4), judge_of(sweep), []
+    left, right = figure.subplots(1, 2)
+    for _, plan in sweep.planned:
+        weights = judge.scenario.lasting(len(plan.controls)) if judge else plan.scenario
+        uncertainty, effort, _ = weights.cost_parts(plan.covariances, plan.controls)
+        judged.append((effort, uncertainty))
+    left.plot(*np.transpose(judged), color="#bbb", zorder=1)
+    left.scatter(*np.transpose(judged), c=_colours(sweep), edgecolors="black", linewidths=0.5)
+    for label, place in zip(_labels(sweep), judged):
+        left.annotate(label, place, (5, 4), textcoords="offset points", fontsize=8)
+    left.margins(0.1)
+    left.set(xlabel="effort", ylabel="uncertainty", title="Uncertainty against effort")
+    _parts(right, sweep)
+    return figure
+
+
+def _parts(axes: Axes, sweep: Sweep) -> None:
+    """The cost and its parts, with the values evenly spaced in the order given."""
+    plans, labels = [plan for _, plan in sweep.planned], _labels(sweep)
+    parts = np.array([p.scenario.cost_parts(p.covariances, p.controls) for p in plans]).T
+    line: Style = {"marker": "o", "markersize": 4}
+    axes.plot(parts.sum(axis=0), color="black", label="cost", **line)
+    for part, name, colour in zip(
+        parts, ("uncertainty", "effort", "time"), (ESTIMATE, TRUE, MAPPED)
+    ):
+        if part.any():
+            axes.plot(part, color=colour, label=name, **line)
+    axes.set_xticks(range(len(labels)), labels, rotation=30, ha="right")
+    axes.set(xlabel=sweep.key[:60], ylim=(0, None), title="The cost and its parts")
+    axes.legend()

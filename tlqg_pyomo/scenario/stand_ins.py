@@ -1,0 +1,69 @@
+"""Top-level parameters that stand in for the numbers in which like robots and sensors differ.
+
+A parametric model has variables only for top-level parameters. So two scenarios that differ in a
+sensor's own noise, or in a landmark, would each need a model. With stand-ins, one serves both.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from tlqg_pyomo.files import Json
+from tlqg_pyomo.scenario.load import sections_of
+from tlqg_pyomo.scenario.syntax import document
+from tlqg_pyomo.scenario.types import Scenario
+
+Place = tuple[str | int, ...]  # the keys that lead to a number in a scenario's `content`
+_MOST = 12  # stand-ins; with more, a model is slower than one that has the numbers built in
+
+
+def with_stand_ins(scenarios: Sequence[Scenario]) -> list[Scenario]:
+    """The same problems, with a new parameter for each such number that is not the same in all."""
+    numbers = [dict(_numbers(scenario)) for scenario in scenarios]
+    places = [
+        place
+        for place, value in numbers[0].items()
+        if all(place in others for others in numbers)
+        and any(others[place] != value for others in numbers)
+    ]
+    if not 0 < len(places) <= _MOST:
+        return list(scenarios)
+    prefix = "swept"
+    while any(prefix in str(scenario.content) for scenario in scenarios):
+        prefix += "_"
+    names = {place: f"{prefix}{i}" for i, place in enumerate(places)}
+    return [_replaced(scenario, names) for scenario in scenarios]
+
+
+def _numbers(scenario: Scenario) -> Iterator[tuple[Place, float]]:
+    """The plain numbers among the robot's and the sensors' own parameters and landmarks."""
+
+    def within(place: Place, value: Json) -> Iterator[tuple[Place, float]]:
+        if isinstance(value, dict | list):
+            for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+                yield from within((*place, key), item)
+        elif isinstance(value, int | float):
+            yield place, value
+
+    yield from within(("robot", "parameters"), scenario.content["robot"].get("parameters"))
+    for i, sensor in enumerate(scenario.content["sensors"]):
+        for key in ("parameters", "landmarks"):
+            yield from within(("sensors", i, key), sensor.get(key))
+
+
+def _replaced(scenario: Scenario, names: dict[Place, str]) -> Scenario:
+    """`scenario` with a name at each place. Its tapes stay, since they hold the same values."""
+    content = dict(scenario.content)
+    content |= {key: copy.deepcopy(content[key]) for key in ("robot", "sensors")}
+    root, values = scenario.source.section, {}
+    for (*path, last), name in names.items():
+        holder: Json = content
+        for key in path:
+            holder = holder[key]
+        values[name], holder[last] = float(holder[last]), name
+        given = document.from_python(values[name], root.place)
+        root = document.override(root, f"parameters.{name}", given)
+    source = sections_of(root)
+    content["parameters"] = source["parameters"].plain()
+    parameters = {**scenario.parameters, **values}
+    return replace(scenario, content=content, source=source, parameters=parameters)
