@@ -61,6 +61,7 @@ def page_case(page):
     slow = page in RELEASED or page.name in (
         "README.md",
         "comparing.md",
+        "python.md",
         "robot.md",
         "simulation.md",
         "workbench.md",

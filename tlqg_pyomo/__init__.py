@@ -4,6 +4,7 @@ import importlib
 import os
 from typing import TYPE_CHECKING
 
+from tlqg_pyomo import display
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 
 # Imported from a clone's root, `formulations` and `data` lie beside this package and not in it.
@@ -44,6 +45,15 @@ _HOMES = {
     "solve": "planning.planner",
     "verify": "planning.planner",
 }
+
+
+def _viewer() -> display.Viewer:
+    from tlqg_pyomo.report import notebook
+
+    return notebook
+
+
+display.set_viewer(_viewer)
 
 
 def __getattr__(name: str) -> object:

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from tlqg_pyomo.controller.tasks import TaskReplanner
-from tlqg_pyomo.errors import PlanningError, ScenarioError
+from tlqg_pyomo.display import shortened
+from tlqg_pyomo.errors import PlanningError, ScenarioError, counted
 from tlqg_pyomo.execution.background.executor import BackgroundExecutor
 from tlqg_pyomo.execution.controller import NewTask
 from tlqg_pyomo.execution.loop import check_same_robot
@@ -123,6 +124,11 @@ class Controller(BackgroundExecutor):
             if not request.new_task:
                 raise
             raise PlanningError(str(error)) from None  # the new task is in force by now
+
+    def __repr__(self) -> str:
+        state = shortened(self.reason) if self.done else "driving"
+        replans = counted(len(self.replans), "replan")
+        return f"<Controller for {self._scenario.name!r} at step {self.steps}, {replans}: {state}>"
 
     def __enter__(self) -> "Controller":
         return self

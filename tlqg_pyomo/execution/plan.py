@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-from tlqg_pyomo.errors import PlanningError, ScenarioError
+from tlqg_pyomo.display import Rows, shortened, viewer
+from tlqg_pyomo.errors import PlanningError, ScenarioError, counted
 from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.files import Json, write_json
@@ -27,6 +29,12 @@ class Slack:
     multiplier: float | None  # the cost saved by each unit of loosening; None if not reported
     binding: bool
 
+    def __repr__(self) -> str:
+        where = "" if self.step is None else f" at step {self.step}"
+        price = "" if self.multiplier is None else f", multiplier {self.multiplier:.3g}"
+        state = f"binds{price}" if self.binding else f"{self.slack:.3g} to spare"
+        return f"<Slack of {self.name}{where}: {state}>"
+
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
@@ -38,8 +46,12 @@ class Attempt:
     failure: str
     seconds: float  # inside the solver
 
+    def __repr__(self) -> str:
+        result = shortened(self.failure) if self.cost is None else f"cost {self.cost:.6g}"
+        return f"<Attempt of {self.seconds:.2g} s: {result}>"
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Multipliers:
     """A solve's Lagrange multipliers, in the order in which an embedded solver reads its model."""
 
@@ -55,6 +67,9 @@ class Edits:
     horizon: int  # of that model
     statements: Sequence[Json] = ()  # as `planning.edits.statements` writes them
     unstored: Sequence[str] = ()  # the edits that a file of an earlier version could not hold
+
+    def __repr__(self) -> str:
+        return f"<Edits: {counted(len(self.statements), 'statement')}>"
 
     @property
     def fields(self) -> dict[str, Json]:
@@ -98,6 +113,10 @@ class Plan:
 
     design: Mapping[str, float] = field(default_factory=dict)  # the values that the planner chose
     slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
+
+    def __post_init__(self) -> None:
+        for name in ("slacks", "attempts"):  # of which there may be thousands
+            object.__setattr__(self, name, Rows(getattr(self, name)))
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"planner": None, "slopes": None}
@@ -192,6 +211,20 @@ class Plan:
             "scenario": {**scenario.content, "disable": sorted(scenario.disabled)},
         }
         write_json(Path(path), content)
+
+    def table(self) -> list[dict[str, object]]:
+        """The rows of `plan.csv`, one for each step, in a form that `pandas.DataFrame` takes."""
+        return viewer().plan_rows(self)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the path and its uncertainty on the Matplotlib axes `ax`, and return the axes.
+
+        Without `ax`, this makes a pyplot figure in the current backend, with a title and a legend.
+        """
+        return viewer().plot_plan(self, ax)
+
+    def _repr_html_(self) -> str:
+        return viewer().plan_html(self)
 
     def __repr__(self) -> str:
         return (

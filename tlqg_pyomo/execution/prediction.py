@@ -44,6 +44,9 @@ class Prediction:
     gains: Array
     rate_gains: Array  # (K, nu, nu): on the last control's error; 0 without a rate limit
 
+    def __repr__(self) -> str:
+        return f"<Prediction over {len(self.gains)} steps: expected cost {self.expected_cost:.6g}>"
+
     @cached_property
     def loop(self) -> ClosedLoop:
         """The closed loop's covariances, over the states and then the carried controls."""

@@ -1,7 +1,7 @@
 """How often driven runs failed a requirement, and what that says about its probability."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tlqg_pyomo.files import Json
 
@@ -46,23 +46,19 @@ class Rate:
     runs: int
     step: int | None = None  # a constraint's worst
     is_risk: bool = False
+    # These two are fields, so that they are columns when pandas makes a table of rates.
+    driven: float = field(init=False)
+    interval: tuple[float, float] = field(init=False)
+
+    def __post_init__(self) -> None:
+        count = self.failures if self.is_risk else self.runs - self.failures
+        object.__setattr__(self, "driven", count / self.runs)
+        object.__setattr__(self, "interval", wilson_interval(count, self.runs))
 
     @property
     def allowed(self) -> float:
         """The share of runs that may fail."""
         return self.asked if self.is_risk else 1 - self.asked
-
-    @property
-    def driven(self) -> float:
-        return self._counted / self.runs
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        return wilson_interval(self._counted, self.runs)
-
-    @property
-    def _counted(self) -> int:
-        return self.failures if self.is_risk else self.runs - self.failures
 
     @property
     def confirmed(self) -> bool:
@@ -94,6 +90,9 @@ class Rate:
     def digits(self, chance: float) -> str:
         """A chance in figures, with enough decimals to set it against the one that was asked."""
         return digits(chance, self.allowed)
+
+    def __repr__(self) -> str:
+        return f"<Rate of {self.name}: asked {self.asked:.12g}, driven {self}>"
 
     def __str__(self) -> str:
         driven, low, high = map(self.digits, (self.driven, *self.interval))

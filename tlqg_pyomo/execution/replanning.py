@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from tlqg_pyomo import deadline
+from tlqg_pyomo.display import shortened
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.arrival import asked_of_goal, promises_goal
 from tlqg_pyomo.execution.outlook import Situation, allowed_failures, staying, tracking
@@ -64,6 +65,10 @@ class Replan:
     def outcome(self) -> str:
         """One of "taken", "declined" and "failed"."""
         return "failed" if self.failure else "declined" if self.declined else "taken"
+
+    def __repr__(self) -> str:
+        result = ": ".join(filter(None, (self.outcome, shortened(self.failure or self.declined))))
+        return f"<Replan at step {self.step} for {self.cause}, {result}>"
 
 
 class Replanner(Protocol):

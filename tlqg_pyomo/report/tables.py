@@ -26,10 +26,12 @@ def _deviations(covariances: Array) -> Array:
     return np.sqrt(np.abs(covariances.diagonal(axis1=1, axis2=2)))
 
 
-def _by_step(scenario: Scenario, columns: list[_Column]) -> list[dict[str, object]]:
+def _by_step(
+    scenario: Scenario, columns: list[_Column], began: float = 0.0
+) -> list[dict[str, object]]:
     """A control stands in the row of the step that it leaves, so the last row has None."""
     steps = range(len(columns[0][1]))
-    times = [round(t * scenario.dt, 12) for t in steps]
+    times = [round(began + t * scenario.dt, 12) for t in steps]
     named: dict[str, Sequence[object]] = {}
     for name, values in [("step", steps), ("time", times), *columns]:
         while name in named:
@@ -67,7 +69,7 @@ def plan_rows(plan: Plan) -> list[dict[str, object]]:
     columns += _columns("spread_", states, _deviations(plan.prediction.state))
     if (spread := shown_spread(plan)).trial:
         columns += _columns("driven_spread_", states, _deviations(spread.covariances))
-    return _by_step(plan.scenario, columns)
+    return _by_step(plan.scenario, columns, float(plan.path.times[0]))
 
 
 def write_plan(path: Path, plan: Plan) -> None:

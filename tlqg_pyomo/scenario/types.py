@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
+from tlqg_pyomo.display import shortened, viewer
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.obstacles.world import Shape, World
 from tlqg_pyomo.scenario.search import SearchSettings
@@ -328,7 +329,11 @@ class Scenario:
         )
 
     def __repr__(self) -> str:
-        return f"<Scenario {self.name!r}: {self.horizon} steps of {', '.join(self.robot.states)}>"
+        states = shortened(", ".join(self.robot.states))
+        return f"<Scenario {self.name!r}: {self.horizon} steps of {states}>"
+
+    def _repr_html_(self) -> str:
+        return viewer().scenario_html(self)
 
     def __deepcopy__(self, memo: object) -> "Scenario":
         return self

@@ -24,6 +24,9 @@ class Trajectory:
     B: Array  # (K, nx, nu)
     times: Array  # (K + 1,)
 
+    def __repr__(self) -> str:
+        return f"<Trajectory: {len(self.controls)} steps of {self.states.shape[-1]} states>"
+
     @property
     def finite(self) -> bool:
         """Whether every formula has a value and a derivative along the whole path."""

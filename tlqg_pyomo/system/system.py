@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from tlqg_pyomo.display import shortened
 from tlqg_pyomo.system.algebra import shortest, turns
 from tlqg_pyomo.system.sensor import Reduced, Sensor, symbolic_information
 from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term, altered, shared_property
@@ -33,6 +34,10 @@ class Robot:
     stiffness: Tape | None = None  # x, u -> the Jacobian of dx/dt, for a robot in continuous time
     rates: Tape | None = None  # x, u -> dx/dt without noise, and the values of the `let` formulas
     substeps: int = 1
+
+    def __repr__(self) -> str:
+        states, controls = (shortened(", ".join(names)) for names in (self.states, self.controls))
+        return f"<Robot with states {states} and controls {controls}>"
 
     @property
     def own_states(self) -> tuple[str, ...]:
@@ -100,6 +105,9 @@ class System:
     dt: float
     start: float = 0.0  # the time at which a path begins, which in a replan is not 0
     rounding: float = 0.0  # the width to which kinks are rounded; 0 for the exact functions
+
+    def __repr__(self) -> str:
+        return f"<System of {len(self.robot.states)} states and {len(self.readings)} readings>"
 
     def times(self, steps: int) -> Array:
         """(steps + 1,): the time of each state of a path with so many steps."""
