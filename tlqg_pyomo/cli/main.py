@@ -11,6 +11,7 @@ from typing import Annotated
 from typer import Argument, Option, Typer
 
 from tlqg_pyomo.cli.output import say
+from tlqg_pyomo.cli.solver_options import Solver, Tee
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
 
 _EXIT_CODES = {MachineError: 1, ScenarioError: 2, PlanningError: 3}  # the first that fits
@@ -31,7 +32,6 @@ Sets = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a key, as in goal.radius=0.2. Repeatable."),
 ]
-Solver = Annotated[str | None, Option(metavar="NAME", help="ipopt, ipopt-idaes, knitro or pounce.")]
 Formulation = Annotated[
     str | None,
     Option(metavar="NAME", help="simultaneous, condensed, textbook, single-shooting or a plug-in."),
@@ -48,6 +48,7 @@ def plan(
     source: Source,
     sets: Sets = None,
     solver: Solver = None,
+    tee: Tee = False,
     formulation: Formulation = None,
     out: Out = None,
     no_plots: NoPlots = False,
@@ -74,6 +75,7 @@ def run(
     animate: Annotated[bool, Option("--animate", help="Also write run.gif.")] = False,
     sets: Sets = None,
     solver: Solver = None,
+    tee: Tee = False,
     formulation: Formulation = None,
     out: Out = None,
     no_plots: NoPlots = False,
@@ -104,6 +106,7 @@ def simulate(
     planners: Annotated[str, Option(metavar="A,B", help=_PLANNERS)] = "tlqg",
     sets: Sets = None,
     solver: Solver = None,
+    tee: Tee = False,
     formulation: Formulation = None,
     out: Out = None,
     no_plots: NoPlots = False,
@@ -128,6 +131,7 @@ def compare(
     repeats: Annotated[int, Option(metavar="N", help="Report the median time of N runs.")] = 1,
     sets: Sets = None,
     solver: Solver = None,
+    tee: Tee = False,
     formulation: Formulation = None,
     out: Out = None,
     no_plots: NoPlots = False,
@@ -151,6 +155,7 @@ def sweep(
     ] = False,
     sets: Sets = None,
     solver: Solver = None,
+    tee: Tee = False,
     formulation: Formulation = None,
     out: Out = None,
     no_plots: NoPlots = False,

@@ -53,7 +53,7 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Multipliers:
-    """A solve's Lagrange multipliers, in the order in which an embedded solver reads its model."""
+    """A solve's Lagrange multipliers, in the order in which its solver was given the model."""
 
     on_bounds: Array
     on_rows: Array
@@ -113,6 +113,7 @@ class Plan:
 
     design: Mapping[str, float] = field(default_factory=dict)  # the values that the planner chose
     slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
+    solver_version: str = ""  # the program that ran, as it names itself; empty if not known
 
     def __post_init__(self) -> None:
         for name in ("slacks", "attempts"):  # of which there may be thousands
@@ -184,6 +185,7 @@ class Plan:
             "objective": self.objective,
             "formulation": self.formulation,
             "solver": self.solver,
+            "solver_version": self.solver_version,
             "edited": self.edits is not None,
             "edits": edits
             and {

@@ -41,7 +41,7 @@ _KINDS = {
 _BINARY = frozenset({"mul", "div", "pow"})
 _LEAVES = frozenset({"variable", "parameter", "recurrence"})
 PYOMO_FUNCTIONS = ("log10", "sinh", "cosh", "asinh", "acosh", "atanh", "ceil", "floor")
-_ON_FLOATS: Maths = {
+ON_FLOATS: Maths = {
     **FLOATS,
     **{name: getattr(math, name) for name in PYOMO_FUNCTIONS},
     "sum": lambda *terms: sum(terms),
@@ -221,7 +221,7 @@ class Graph:
 
     def at(self, leaves: Sequence[float]) -> list[float]:
         """The value of each expression, for these values of the leaves."""
-        return self.run(_ON_FLOATS, leaves, self.constants)
+        return self.run(ON_FLOATS, leaves, self.constants)
 
 
 def leaf_values(graph: Graph, given: Mapping[int, float]) -> list[float]:

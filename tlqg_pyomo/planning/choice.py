@@ -9,6 +9,7 @@ from tlqg_pyomo.solvers.runner import Runner
 MANY_STATES = 7  # from here on, `condensed` takes under half the time; see docs/speed.md
 _MOST_BYTES = 8e9
 _SURE_SECONDS = 30  # a problem estimated at less is never refused: machines differ too much
+_WITH_CHANCES = 3  # times as long at least, since the spread joins the model and needs more rounds
 
 
 def formulation_for(scenario: Scenario, runner: Runner | None, edits: Edits | None = None) -> str:
@@ -18,6 +19,16 @@ def formulation_for(scenario: Scenario, runner: Runner | None, edits: Edits | No
     """
     many = len(scenario.mean) >= MANY_STATES and (runner is None or runner.takes_callbacks)
     return scenario.formulation or ("condensed" if many and not edits else "simultaneous")
+
+
+def _takes_minutes(scenario: Scenario, seconds: float, runner: Runner) -> bool:
+    """Whether an executable is left with a far slower formulation than the default, unasked.
+
+    `seconds` is the estimate for the embedded solver, which is several times faster at these sizes.
+    """
+    unasked = scenario.formulation is None and len(scenario.mean) >= MANY_STATES
+    slow = seconds * (_WITH_CHANCES if scenario.has_chances else 1) > _SURE_SECONDS
+    return unasked and slow and isinstance(runner.solver, str) and not runner.takes_callbacks
 
 
 def check_fits(scenario: Scenario, name: str, runner: Runner | None) -> None:
@@ -36,6 +47,12 @@ def check_fits(scenario: Scenario, name: str, runner: Runner | None) -> None:
             f"limit of {runner.seconds:g} s"
         )
         remedy = "raise solver.options.time_limit, or " + remedy
+    elif runner and _takes_minutes(scenario, size.seconds, runner):
+        raise ScenarioError(
+            f"solver: {runner.name} reads only NL files, so it needs the formulation {name}, in "
+            f"which {K} steps of {n} states take it minutes or more; use the solver ipopt or "
+            f"pounce, which can run condensed, or set the formulation to {name} to try anyway"
+        )
     if cause:
         solver = ", with the solver ipopt or pounce" * bool(runner and not runner.takes_callbacks)
         raise ScenarioError(f"formulation: {name} {cause}; {remedy}{solver}")

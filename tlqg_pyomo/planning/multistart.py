@@ -278,6 +278,7 @@ class Multistart:
             live_margins=bool(self.separation and self.separation.live),
             multipliers=self.best.multipliers,
             driven=tuple(verdict.rates.values()),
+            solver_version=self.runner.version,
             design=design_of(problem),
             slopes=self.best.sensitivities,
         )

@@ -154,7 +154,7 @@ class Planner:
         problem = self._as_left()
         if runner.solver == "ipopt" and self._runner and self._runner.solver == "ipopt":
             runner = self._runner  # which still has all that the user has not changed compiled
-        elif isinstance(runner.solver, str) and runner.solver not in ("ipopt", "knitro"):
+        elif runner.solver != "ipopt" and not runner.takes_integers:
             check_continuous(problem.model.component_data_objects(pyo.Var), runner.name)
         self._runner, scenario = runner, problem.scenario
         with exclusively(), deadline.within(runner.seconds):

@@ -65,6 +65,7 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
     objective = stored["objective"] if isinstance(stored.get("objective"), int | float) else None
     edits, live = _edits(stored, scenario, path), stored.get("live_margins") is True
     plan = Plan(scenario, rolled, *made_by, (), (), objective, edits, live, design=design)
+    plan = replace(plan, solver_version=str(stored.get("solver_version") or ""))
     sizes = {
         "states": np.ptp(rolled.states, axis=0).max() + 1e-9 * np.abs(rolled.states).max(),
         "covariances": np.abs(rolled.covariances).max(axis=(1, 2), keepdims=True),

@@ -119,6 +119,7 @@ def plan_lines(plan: Plan) -> list[str]:
         f"Verified plan for {scenario.name}: cost {plan.cost:.6g} "
         f"over {counted(len(plan.controls), 'step')} ({plan.formulation}, {plan.solver})",
         *_design_lines(plan),
+        *[f"  solved by {plan.solver_version}"] * bool(plan.solver_version),
         f"  final std: {_final_spread(plan)}",
         *_outlook_lines(plan),
         *_chance_lines(plan),

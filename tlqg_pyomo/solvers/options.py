@@ -4,23 +4,33 @@ import re
 
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Options
-from tlqg_pyomo.solvers.table import SOLVERS, Solver
+from tlqg_pyomo.solvers.table import COMMON, SOLVERS, Solver
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
+_GROUPED_NAME = re.compile(r"(bonmin\.|couenne\.|([a-z]+/)+)\w+", re.A)  # the last are SCIP's
 _WORD = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]*")
 _REACHES_OUT = re.compile(
     r"lib(name|rary)?$|file|path|dump|json|script|debug|dir$|_out$|^out(name|mode|_csv)|wantsol|_ooc"
     r"|^newpoint$|num_?to_?save$|_outsub$"  # KNITRO's logs of iterates, starts and subproblems
+    r"|(^|[._/])(write|save)|^(specs|visual/)"  # as other AMPL solvers name theirs
 )
 
 
 def read_solver(entry: Entry) -> tuple[str, Options]:
     """The name and the options of a `solver` section. Common options get their common names."""
     if isinstance(entry.value, str):
-        return entry.choice("solver", SOLVERS), {}
+        return _read_name(entry), {}
     section = entry.fields([], ["name", "options"])
-    name = section.otherwise("name", "ipopt").choice("solver", SOLVERS)
+    name = _read_name(section.otherwise("name", "ipopt"))
     return name, _read_options(section["options"], SOLVERS[name])
+
+
+def _read_name(entry: Entry) -> str:
+    if re.search(r"[/\\]", entry.text()):
+        entry.fail(
+            "a scenario may not name a program; give its path on the command line, as --solver"
+        )
+    return entry.choice("solver", SOLVERS)
 
 
 def _read_options(entry: Entry, solver: Solver) -> Options:
@@ -29,9 +39,9 @@ def _read_options(entry: Entry, solver: Solver) -> Options:
         name, value = key.lower(), item.value
         if _REACHES_OUT.search(name):
             item.fail("a scenario may not make a solver load or write files; remove this option")
-        if not _NAME.fullmatch(name):
+        if not (_NAME.fullmatch(name) or solver.options_file and _GROUPED_NAME.fullmatch(name)):
             item.fail("an option's name holds only letters, digits and _")
-        common = next((c for c, own in solver.spelling.items() if name in (c, own)), None)
+        common = next((c for c in COMMON if name in (c, solver.spelling.get(c))), None)
         common = common or solver.synonyms.get(name)
         if common == "max_iterations":
             value = item.integer(0, 1e9)

@@ -2,16 +2,14 @@
 
 import copy
 import logging
-import tempfile
+import os
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
-import casadi
 import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.modeling import unique_component_name
@@ -24,9 +22,10 @@ from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Options, Scenario
 from tlqg_pyomo.solvers.embedded.solver import Embedded
-from tlqg_pyomo.solvers.executables import execute, locate, run
+from tlqg_pyomo.solvers.executables import locate, run
+from tlqg_pyomo.solvers.nl.writer import Writer
 from tlqg_pyomo.solvers.structure import objective_of
-from tlqg_pyomo.solvers.table import COMMON, SOLVERS, TIME_LIMIT, Outcome
+from tlqg_pyomo.solvers.table import COMMON, SOLVERS, TEE, TIME_LIMIT, Outcome
 
 Choice = Any  # a name in the table, or a Pyomo solver object, which has no common base class
 
@@ -45,7 +44,16 @@ class Runner:
         if known and known.places:
             locate(known)
         self.takes_callbacks = bool(known and known.callbacks and find_spec(known.callbacks))
-        self._embedded = Embedded(name=self.name)
+        self.takes_integers = known is None or known.integers
+        self.version = ""
+        """The name and version of the program that made the last solve."""
+        self._embedded, self._writer = Embedded(name=self.name), Writer()
+        lacking = {"tolerance", "max_iterations"} - set(known.spelling if known else COMMON)
+        if unused := ", ".join(sorted(lacking & set(options))):
+            warn(
+                f"solver.options: not passed to {self.name}: {unused}, since its own name for that "
+                "is not known here; use the name in its manual"
+            )
 
     @staticmethod
     def of(scenario: Scenario, solver: Choice = None) -> "Runner":
@@ -71,7 +79,7 @@ class Runner:
     def twin(self) -> "Runner":
         """A runner with the same solver and options, which keeps a compiled model of its own."""
         twin = copy.copy(self)
-        twin._embedded = self._embedded.twin()  # noqa: SLF001
+        twin._embedded, twin._writer = self._embedded.twin(), Writer()  # noqa: SLF001
         return twin
 
     @property
@@ -113,14 +121,19 @@ class Runner:
         solve does not displace the one that is kept.
         """
         options = {"max_iterations": patience, **self.options} if patience else self.options
+        tee = os.environ.get(TEE, "") not in ("", "0")
         if not deadline.left():
             outcome = Outcome("time limit", "")
         elif embedded := self.embedded(model):
-            outcome = embedded.run(model, options, warm, keep)
+            outcome = embedded.run(
+                model, {"print_level": 5, **options} if tee else options, warm, keep
+            )
         elif isinstance(self.solver, str):
-            outcome = run(SOLVERS[self.solver], model, options)
+            outcome = run(SOLVERS[self.solver], model, options, self._writer, warm, tee)
         else:
-            outcome = _solve_with_object(self.solver, model)
+            outcome = _solve_with_object(self.solver, model, tee)
+            self.version = self.version or _version_of_object(self.solver)
+        self.version = outcome.version or self.version
         if outcome.status == "time limit":  # the solver knows only what was left of it
             seconds = min(deadline.allowed(), self.seconds)
             return replace(outcome, message=f"ended at the time limit of {seconds:g} s")
@@ -150,12 +163,12 @@ def _adapted(solver: Choice, model: pyo.ConcreteModel) -> Iterator[None]:
         yield
 
 
-def _solve_with_object(solver: Choice, model: pyo.ConcreteModel) -> Outcome:
+def _solve_with_object(solver: Choice, model: pyo.ConcreteModel, tee: bool) -> Outcome:
     """Solve with the user's own Pyomo solver object, under the options that it holds."""
     began = time.perf_counter()
     try:
         with _adapted(solver, model):
-            results = solver.solve(model)
+            results = solver.solve(model, tee=True) if tee else solver.solve(model)
     except (ApplicationError, PyomoException, RuntimeError, ValueError) as error:
         if not solver.available() if hasattr(solver, "config") else not solver.available(False):
             raise ScenarioError(f"solver: the solver object is not usable ({error})") from None
@@ -164,6 +177,13 @@ def _solve_with_object(solver: Choice, model: pyo.ConcreteModel) -> Outcome:
     words = str(getattr(condition, "name", condition))
     solved = words.lower().endswith(("optimal", "criteriasatisfied"))
     return Outcome("solved" if solved else "failed", words, 0, time.perf_counter() - began)
+
+
+def _version_of_object(solver: Choice) -> str:
+    """A solver object's class, with the version that it reports if it has one."""
+    with suppress(Exception):  # `version` is optional, and may itself start a program
+        return f"{type(solver).__name__} {'.'.join(map(str, solver.version()[:3]))}"
+    return type(solver).__name__
 
 
 def trial(name: str) -> str:
@@ -175,9 +195,6 @@ def trial(name: str) -> str:
     outcome = Runner(name, {"time_limit": 10})(model)
     if outcome.status != "solved" or abs(model.x.value - 3) > 1e-3:
         raise ScenarioError(
-            f"{name} fails on a tiny problem ({outcome.message}); run `{SOLVERS[name].remedy}`"
+            f"{name} fails on a tiny problem ({outcome.message}); {SOLVERS[name].remedy}"
         )
-    if SOLVERS[name].places is None:
-        return f"IPOPT in CasADi {casadi.__version__}"
-    with tempfile.TemporaryDirectory(prefix="tlqg-") as folder:
-        return execute([str(locate(SOLVERS[name])), "-v"], Path(folder), 10)[1].partition("\n")[0]
+    return outcome.version

@@ -1,13 +1,16 @@
-"""The table of solvers. An AMPL solver is added by one entry here."""
+"""The table of solvers. An AMPL solver is added by one entry here, or by an entry point."""
 
 import importlib.util
 import os
+import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from importlib import metadata
 from pathlib import Path
 
 from tlqg_pyomo import deadline
+from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.scenario.types import Options
 
@@ -16,6 +19,24 @@ COMMON = ("tolerance", "max_iterations", "time_limit")  # options that every sol
 # left, so that its options stay the same and it need not be set up again.
 _OVERRUN = 0.05
 TIME_LIMIT = 300.0  # seconds for one plan, unless the scenario sets `time_limit`
+OTHER = "executable"  # the solver that is whichever executable the user's environment names
+TEE = "TLQG_TEE"  # the environment variable that has every solver's log printed
+_GROUP = "tlqg_pyomo.solvers"
+# For an IPOPT that starts from the multipliers of a problem that was much the same.
+WARM: Options = {
+    "warm_start_init_point": "yes",
+    "tol": 1e-5,
+    "constr_viol_tol": 1e-7,
+    "mu_init": 1e-3,
+}
+
+
+def time_limit(options: Options) -> float:
+    """The seconds that a solve may take: the limit in `options`, or what is left of the plan's."""
+    limit = float(options.get("time_limit", TIME_LIMIT))
+    if deadline.left() < (1 - _OVERRUN) * limit:
+        return float(f"{deadline.for_a_solver():.3g}")
+    return limit
 
 
 @dataclass(frozen=True)
@@ -23,25 +44,32 @@ class Solver:
     """Where to find a solver, and how to give it options. `places` is None if it is embedded."""
 
     name: str
-    spelling: Mapping[str, str]  # its own names for the common options
+    spelling: Mapping[str, str]  # its own names for those of the common options that it has
     defaults: Options
     places: Callable[[], Iterable[Path | None]] | None  # where its executable may be, best first
-    remedy: str
+    remedy: str  # how to get it, as in "run `pip install ...`"
     options_file: str | None = None  # what it reads its options from, if not its command line
     synonyms: Mapping[str, str] = field(default_factory=dict)  # other names of common options
     callbacks: str | None = None  # the package through which it can call an external block
+    integers: bool = False  # whether it takes integer variables
+    quick_writer: bool = False  # whether `nl.writer` suits it, and not only Pyomo's writer
+    option_line: str = "{} {}"  # how its options file holds a name and a value
+    stub: str = "model.nl"  # how its command line names the file model.nl
 
     @property
     def variable(self) -> str:
         """The environment variable that gives the executable's path."""
-        return "TLQG_" + self.name.upper().replace("-", "_")
+        return "TLQG_" + re.sub(r"\W", "_", self.name.upper())
 
     def translate(self, options: Options) -> Options:
-        """The defaults, overlaid by `options`, in the solver's spelling and the time left."""
-        chosen = {"time_limit": TIME_LIMIT, "max_iterations": 1000, **self.defaults, **options}
-        if deadline.left() < (1 - _OVERRUN) * float(chosen["time_limit"]):
-            chosen["time_limit"] = float(f"{deadline.for_a_solver():.3g}")
-        return {self.spelling.get(name, name): value for name, value in chosen.items()}
+        """The defaults, overlaid by `options`, in the solver's spelling and the time left.
+
+        A common option that the solver lacks is left out.
+        """
+        chosen = {"max_iterations": 1000, **self.defaults, **options}
+        chosen["time_limit"] = time_limit(options)
+        lacking = set(COMMON) - set(self.spelling)
+        return {self.spelling.get(k, k): value for k, value in chosen.items() if k not in lacking}
 
 
 @dataclass(frozen=True)
@@ -53,9 +81,10 @@ class Outcome:
     iterations: int = 0
     seconds: float = 0.0  # inside the solver, without the translation of the model
     infeasibility: list[float] = field(default_factory=list)  # at each iteration
-    multipliers: Multipliers | None = None  # from an embedded solver, to start its next solve from
+    multipliers: Multipliers | None = None  # to start the next solve from, if the solver can
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # multipliers, by a variable's id
     counts: Mapping[str, int] = field(default_factory=dict)  # see `solvers.counts`
+    version: str = ""  # the name and version of the program that ran, if it gave them
 
 
 def _on_path(name: str, folder: Path | None = None) -> Path | None:
@@ -93,7 +122,41 @@ _IPOPT_DEFAULTS: Options = {
     "expect_infeasible_problem": "yes",  # or an unreachable goal takes every iteration there is
 }
 
-SOLVERS = {
+_AMPL_IPOPT = Solver(
+    "ipopt-ampl",
+    _IPOPT_SPELLING | {"time_limit": "max_cpu_time"},  # IPOPT 3.13 has no max_wall_time
+    _IPOPT_DEFAULTS,
+    lambda: [_on_path("ipopt")],
+    "run `conda install -c conda-forge ipopt`",
+    options_file="ipopt.opt",  # the command line of IPOPT 3.13 takes only some of them
+    quick_writer=True,
+)
+
+
+def _found_on_path(
+    name: str,
+    *,
+    executable: str = "",
+    spelling: Mapping[str, str] | None = None,
+    defaults: Options | None = None,
+    options_file: str | None = None,
+    integers: bool = False,
+) -> Solver:
+    """An AMPL solver whose executable is on PATH. A plug-in gives these keywords as a dict."""
+    executable = executable or name
+    return Solver(
+        name,
+        dict(spelling or {}),
+        dict(defaults or {}),
+        lambda: [_on_path(executable)],
+        f"put `{executable}` on PATH",
+        options_file,
+        integers=integers,
+    )
+
+
+_BONMIN_SPELLING = _IPOPT_SPELLING | {"time_limit": "bonmin.time_limit"}
+_BUILT_IN = {
     solver.name: solver
     for solver in (
         Solver(
@@ -101,33 +164,90 @@ SOLVERS = {
             _IPOPT_SPELLING,
             _IPOPT_DEFAULTS,
             None,
-            "pip install --upgrade casadi",
+            "run `pip install --upgrade casadi`",
             callbacks="casadi",
         ),
-        Solver(
-            "ipopt-idaes",
-            _IPOPT_SPELLING | {"time_limit": "max_cpu_time"},  # IPOPT 3.13 has no max_wall_time
-            _IPOPT_DEFAULTS,
-            lambda: (_on_path("ipopt", idaes_folder()), _on_path("ipopt")),
-            "pip install idaes-pse && idaes get-extensions",
-            options_file="ipopt.opt",  # the command line of IPOPT 3.13 takes only some of them
+        replace(
+            _AMPL_IPOPT,
+            name="ipopt-idaes",
+            places=lambda: (_on_path("ipopt", idaes_folder()), _on_path("ipopt")),
+            remedy="run `pip install idaes-pse && idaes get-extensions`",
         ),
+        _AMPL_IPOPT,
         Solver(
             "knitro",
             # Older versions lack `maxtime`, and newer ones still take `maxtime_real`.
             {"tolerance": "opttol", "max_iterations": "maxit", "time_limit": "maxtime_real"},
             {"feastol": 1e-8},
             _knitro_places,
-            "pip install knitro",
+            "run `pip install knitro`",
             synonyms={"maxtime": "time_limit"},
+            integers=True,
         ),
         Solver(
             "pounce",
             _IPOPT_SPELLING,
             _IPOPT_DEFAULTS,
             lambda: (_in_package("pounce", "bin", "pounce"), _on_path("pounce")),
-            "pip install pounce-solver",
+            "run `pip install pounce-solver`",
             callbacks="pounce",
         ),
+        Solver(
+            "bonmin",
+            _BONMIN_SPELLING,
+            {**_IPOPT_DEFAULTS, "bonmin.nlp_log_at_root": 5},  # so its log has IPOPT's iterations
+            lambda: [_on_path("bonmin")],
+            "run `conda install -c conda-forge coin-or-bonmin`",
+            options_file="bonmin.opt",
+            integers=True,
+            quick_writer=True,
+        ),
+        _found_on_path(
+            "couenne", spelling=_BONMIN_SPELLING, options_file="couenne.opt", integers=True
+        ),
+        Solver(
+            "scip",
+            {"time_limit": "limits/time"},
+            {},
+            lambda: [_on_path("scip")],
+            "run `conda install -c conda-forge scip`",
+            options_file="scip.set",
+            integers=True,
+            option_line="{} = {}",
+            stub="model",
+        ),
+        _found_on_path("conopt", spelling={"max_iterations": "iterlim", "time_limit": "maxftime"}),
+        _found_on_path("loqo", spelling={"max_iterations": "iterlim", "time_limit": "timlim"}),
+        _found_on_path("minos"),
+        _found_on_path("snopt"),
+        Solver(OTHER, {}, {}, lambda: (), "give --solver the path of one", integers=True),
     )
 }
+
+
+class _Solvers(Mapping[str, Solver]):
+    """The built-in solvers, then those of installed packages, which are sought only if need be."""
+
+    def __contains__(self, name: object) -> bool:
+        return name in _BUILT_IN or name in metadata.entry_points(group=_GROUP).names
+
+    def __iter__(self) -> Iterator[str]:
+        plug_ins = metadata.entry_points(group=_GROUP).names - _BUILT_IN.keys()
+        return iter([*_BUILT_IN, *sorted(plug_ins)])
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __getitem__(self, name: str) -> Solver:
+        if name in _BUILT_IN:
+            return _BUILT_IN[name]
+        entry_point = metadata.entry_points(group=_GROUP)[name]
+        try:
+            return _found_on_path(name, **entry_point.load())
+        except Exception as error:
+            raise ScenarioError(
+                f"solver: the plug-in {name!r} fails to load ({error!r}); repair or uninstall it"
+            ) from error
+
+
+SOLVERS = _Solvers()

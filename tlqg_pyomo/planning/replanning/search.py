@@ -95,8 +95,14 @@ def search_again(
 
     result, made_by = found.result, (problem.formulation.name, runner.name)
     assert result.best
-    record = {"attempts": (result.attempt(),), "multipliers": result.multipliers}
-    return Plan(scenario, result.best.path, *made_by, **record)  # type: ignore[arg-type]
+    return Plan(
+        scenario,
+        result.best.path,
+        *made_by,
+        attempts=(result.attempt(),),
+        multipliers=result.multipliers,
+        solver_version=runner.version,
+    )
 
 
 def _shortfalls(problem: Problem) -> tuple[float, float]:

@@ -33,7 +33,7 @@ class Pounce:
         except ImportError:
             raise ScenarioError(
                 "solver: the condensed formulation needs pounce's Python package, and not only "
-                f"its executable; run `{SOLVERS['pounce'].remedy}`"
+                f"its executable; {SOLVERS['pounce'].remedy}"
             ) from None
         (m, n), history = self._program.shape, []
 

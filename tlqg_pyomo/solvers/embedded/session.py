@@ -16,7 +16,7 @@ from tlqg_pyomo.solvers.embedded.ipopt import Ipopt
 from tlqg_pyomo.solvers.embedded.pounce import Pounce
 from tlqg_pyomo.solvers.embedded.program import Bounds, Program, tied_outputs
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
-from tlqg_pyomo.solvers.table import Outcome
+from tlqg_pyomo.solvers.table import WARM, Outcome
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.tape import Array, Term
 
@@ -29,12 +29,6 @@ _STATUS = {
     "Maximum_Iterations_Exceeded": "iteration limit",
     "Maximum_CpuTime_Exceeded": "time limit",
     "Maximum_WallTime_Exceeded": "time limit",
-}
-_WARM: Options = {
-    "warm_start_init_point": "yes",
-    "tol": 1e-5,
-    "constr_viol_tol": 1e-7,
-    "mu_init": 1e-3,
 }
 # With an external block, covariances are always true ones, so steps may leave the constraints far.
 _EXTERNAL: Options = {"constr_viol_tol": 1e-8, "theta_max_fact": 1e4}
@@ -122,7 +116,7 @@ class Session:
         if warm and c.curved and sizes == (len(box), len(bounds)):
             has_bound = np.isfinite(bounds).any(axis=1)
             multipliers = for_bounds * warm.on_bounds, has_bound * for_rows * warm.on_rows
-            options = {**_WARM, **options}
+            options = {**WARM, **options}
             if secant:
                 secant.resume(warm.curvature)
 

@@ -1,5 +1,10 @@
 """The embedded solvers as a Pyomo solver."""
 
+import functools
+import re
+from dataclasses import replace
+from pathlib import Path
+
 import casadi as ca
 import pyomo.environ as pyo
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
@@ -85,7 +90,7 @@ class Embedded:
         if keep:
             self._kept = session
         options = SOLVERS[self.name].translate({**session.defaults, **options})
-        return session.run(model, active, options, warm)
+        return replace(session.run(model, active, options, warm), version=_version(self.name))
 
     def solve(
         self, model: pyo.ConcreteModel, tee: bool = False, options: Options | None = None
@@ -102,6 +107,18 @@ class Embedded:
         )
         results.solver.message = outcome.message
         return results
+
+
+@functools.cache
+def _version(name: str) -> str:
+    """The name and version of an in-process solver. CasADi's headers state that of its IPOPT."""
+    if name == "pounce":
+        import pounce  # an extra
+
+        return f"POUNCE {pounce.__version__}"
+    headers = Path(ca.__file__).parent.glob("include/*/IpoptConfig.h")
+    stated = re.search(r'IPOPT_VERSION "(.+)"', "".join(file.read_text() for file in headers))
+    return f"Ipopt {stated[1] + ' ' if stated else ''}in CasADi {ca.__version__}"
 
 
 def _active(model: pyo.ConcreteModel) -> set[int]:

@@ -1,0 +1,1 @@
+"""NL files, in which an AMPL solver gets its problem."""

@@ -1,0 +1,83 @@
+"""Running a solver's executable for a limited time, and leaving none of its processes behind."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from tlqg_pyomo.errors import ScenarioError
+
+_GLANCE = 0.1  # seconds between looks at the log and the clock
+
+
+@contextlib.contextmanager
+def _signals_as_exits() -> Iterator[None]:
+    """Turn SIGTERM and SIGHUP into SystemExit, so that the solver is killed on the way out.
+
+    It runs in a session of its own, which neither signal would reach.
+    """
+    endings = [signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)]
+    with contextlib.ExitStack() as undo:
+        for ending in endings if threading.current_thread() is threading.main_thread() else ():
+            if signal.getsignal(ending) is signal.SIG_DFL:
+                signal.signal(ending, lambda number, frame: sys.exit(128 + number))
+                undo.callback(signal.signal, ending, signal.SIG_DFL)
+        yield
+
+
+def execute(
+    command: Sequence[str], folder: Path, seconds: float, tee: bool = False
+) -> tuple[int | None, str]:
+    """Run `command` in `folder` for at most `seconds`, and kill whatever it leaves running.
+
+    Returns the exit code, which is None if it ran out of time, and all that it printed. With
+    `tee`, that is also printed as it comes.
+    """
+    environment = {"OPENBLAS_NUM_THREADS": "1", **os.environ}  # more only spin, at these sizes
+    home = Path(command[0]).parent  # IDAES keeps its libraries there, and KNITRO beside it
+    libraries = [home, home.parent / "lib"] if home.name == "knitroampl" else [home]
+    for name in ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):
+        paths = [environment.get(name), *map(str, libraries)]
+        environment[name] = os.pathsep.join(filter(None, paths))
+    path = folder / "log"
+    with _signals_as_exits(), path.open("w") as log, path.open(errors="replace") as shown:
+        try:
+            process = subprocess.Popen(
+                command,
+                cwd=folder,
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise ScenarioError(
+                f"{command[0]}: cannot be run ({error.strerror}); reinstall it"
+            ) from None
+        # A wait with a timeout polls, and would notice the end of a short solve 50 ms late.
+        waiter, end = threading.Thread(target=process.wait, daemon=True), time.monotonic() + seconds
+        try:
+            waiter.start()
+            while waiter.is_alive() and (left := end - time.monotonic()) > 0:
+                waiter.join(min(left, _GLANCE))
+                if tee:
+                    _show(shown.read())
+            code = process.returncode
+        finally:
+            with contextlib.suppress(OSError):
+                process.kill() if os.name == "nt" else os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+        if tee:
+            _show(shown.read())
+        return code, path.read_text(errors="replace")
+
+
+def _show(text: str) -> None:
+    with contextlib.suppress(OSError):  # the reader may have left, as `head` does
+        print(text, end="", flush=True)
