@@ -5,6 +5,8 @@ horizon: 30    # number of steps
 
 parameters:    # numbers that any formula may use
   slip: 0.03
+# design:      # parameters, or dt, that the planner chooses with the path: [low, high]
+#   dt: [0.2, 1]
 
 # Or take a bundled one, as in `robot: {model: car}`. `tlqg examples` lists them.
 robot:
@@ -41,9 +43,10 @@ goal:
   radius: 0.2
   probability: 0.9         # that the true robot ends in it, even without replanning
 
-cost:                      # each a number, a diagonal or a matrix
+cost:                      # a weight is a number, a diagonal or a matrix
   uncertainty: 1000        # weighs the covariance
   control: 0.3
+  # time: 1                # the price of a second, which a designed dt then saves
 
 limits:
   controls: {v: [-1, 1], w: [-1.5, 1.5]}

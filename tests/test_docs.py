@@ -62,6 +62,7 @@ def page_case(page):
         "README.md",
         "comparing.md",
         "python.md",
+        "design.md",
         "robot.md",
         "simulation.md",
         "workbench.md",
