@@ -38,6 +38,7 @@ def batch_size(scenario: Scenario, entrant: Entrant) -> int:
     if not (
         has_tlqg_loop(entrant)
         and rules.replanning == "off"
+        and all(sensor.in_batches for sensor in scenario.system.sensors)
         and (rules.filter != "linearised" or plan.scenario.system is scenario.system)
         and earliest_end(scenario) <= len(plan.controls)
     ):

@@ -110,7 +110,7 @@ def tracking(
     if not path.finite:
         return Outlook({}, 0.0, np.inf, doomed=True)
     gains = plan.gains[progress:], plan.prediction.rate_gains[progress:]
-    _, path, loop = Prediction(scenario, path, *gains).averaged
+    path, loop = Prediction(scenario, path, *gains).averaged
     return _judge(scenario, now, path, loop.gains, np.array(asked), promised_end, samples)
 
 

@@ -6,7 +6,7 @@ where the true robot may be. Those of the goal, of saturation and of nonlinear c
 shares of a fixed set of samples from the Gaussians.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,19 +18,22 @@ from tlqg_pyomo.execution.chances import final_misses, odds
 from tlqg_pyomo.execution.lqr import lqr_gains, rate_limited_gains
 from tlqg_pyomo.obstacles.risk import encounters
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.algebra import one_thread, square_root
+from tlqg_pyomo.system.algebra import (
+    one_thread,
+    predicted_covariance,
+    square_root,
+    updated_covariance,
+)
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
-from tlqg_pyomo.system.rollout import Trajectory, along
+from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
 _RATE_PRICE = 100  # a change at the rate limit costs the tracker this many typical errors
-_AVERAGINGS = 3  # the noise and the spread depend on each other, and agree after so many passes
 
 
 class Averaged(NamedTuple):
     """The closed loop with each sensor's noise averaged over the spread of the true state."""
 
-    fits: Array  # (K, coefficients): that noise, as `System.fit` gives it
     path: Trajectory  # the plan's states and controls, with the covariances that it leads to
     loop: ClosedLoop
 
@@ -60,19 +63,25 @@ class Prediction:
     @cached_property
     def averaged(self) -> Averaged:
         """What the chances rest on. A robot that misses a narrow light learns less than planned."""
-        scenario, planned, nx = self._scenario, self._path, self.gains.shape[-1]
-        system = scenario.system.starting(planned.times[0])
-        sensing, states = system.when(planned.times[:-1]), planned.states
-        found = Averaged(np.zeros((len(planned.controls), system.coefficients)), planned, self.loop)
-        for _ in range(_AVERAGINGS if found.fits.size and scenario.search.averaged_noise else 0):
-            fits = sensing.fit(states[1:], found.loop.spread[1:, :nx, :nx])
-            if not fits.any():
-                break
-            path = along(system, states, planned.controls, planned.covariances[0], fits)
-            if not path.finite:
-                break
-            found = Averaged(fits, path, self._closed(path))
-        return found
+        scenario, planned, loop = self._scenario, self._path, self.loop
+        system, times, states = scenario.system, planned.times[:-1], planned.states[1:]
+        as_planned = Averaged(planned, loop)
+        varying = [sensor.near(states, times) for sensor in system.sensors if sensor.feels_spread]
+        if not (varying and scenario.search.averaged_noise):
+            return as_planned
+        steady = replace(system, sensors=tuple(s for s in system.sensors if not s.feels_spread))
+        J, nx = steady.when(times).information(states), len(scenario.mean)
+        G = system.when(times).robot.expect(planned.states[:-1], planned.controls)[1]
+        priors, P, belief = planned.priors.copy(), planned.covariances.copy(), loop.belief[0]
+        with np.errstate(all="ignore"):
+            for t, (A, F) in enumerate(zip(planned.A, loop.F)):  # each spread follows from the last
+                priors[t], belief = predicted_covariance(A, P[t], G[t]), F @ belief @ F.T
+                if not np.isfinite(spread := belief[:nx, :nx] + priors[t]).all():
+                    return as_planned
+                P[t + 1] = updated_covariance(priors[t], J[t] + sum(f(t, spread) for f in varying))
+                belief[:nx, :nx] += priors[t] - P[t + 1]
+        path = replace(planned, priors=priors, covariances=P)
+        return Averaged(path, self._closed(path)) if path.finite else as_planned
 
     @property
     def true_spread(self) -> Array:

@@ -6,9 +6,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlqg_pyomo.errors import ScenarioError, unknown
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.tape import Array, Term
 
 Report = ArrayLike | Mapping[str, float | None]
+
+
+def _spelt_out(given: Mapping[str, Term], names: Sequence[str], place: str) -> dict[str, Term]:
+    """`given`, with a sequence under a name such as `scan` spread over `scan[0]` and so on."""
+    spelt: dict[str, Term] = {}
+    for key, value in given.items():
+        parts = [] if key in names else [name for name in names if name.startswith(f"{key}[")]
+        if not parts or not hasattr(value, "__len__"):
+            spelt |= {} if parts and value is None else {key: value}
+        elif len(value) == len(parts):
+            spelt |= zip(parts, value)
+        else:
+            raise ScenarioError(
+                f"{place}: {key}: expected {len(parts)} values, found {len(value)}; give one for "
+                "each, with NaN for a gap, or correct the scenario's sensor"
+            )
+    return spelt
 
 
 def _vector(
@@ -19,6 +36,7 @@ def _vector(
     `place`, `kind` and `remedy` go into the ScenarioError for an unknown name or a wrong size.
     """
     if isinstance(given, Mapping):
+        given = _spelt_out(given, names, place)
         if strange := given.keys() - set(names):
             raise ScenarioError(f"{place}: {unknown(kind, min(strange, key=str), names)}")
         given = [given.get(name) for name in names]  # type: ignore[assignment]  # None gives NaN

@@ -44,7 +44,9 @@ class Trial:
     """
 
     def __init__(self, plan: Plan, runs: int) -> None:
-        scenario = replace(plan.scenario, truth=Truth(plan.scenario.system, 1.0, 0.0, {}, 0.0))
+        system = plan.scenario.system
+        system = replace(system, sensors=tuple(sensor.for_batches() for sensor in system.sensors))
+        scenario = replace(plan.scenario, system=system, truth=Truth(system, 1.0, 0.0, {}, 0.0))
         self.plan, self.runs, rng = plan, runs, np.random.default_rng(_SEED)
         # Drawn by the states' names, so that their order in the file does not change the plan.
         noise = rng.normal(size=(runs, len(scenario.mean)))

@@ -219,6 +219,52 @@ class World:
                 blocked |= shapely.dwithin(lines, circle.geometry, circle.radius)
         return blocked
 
+    def ranges(self, origin: Array, directions: Array, reach: float, time: float) -> Array:
+        """(count,): how far beams go from `origin` until they meet a seen obstacle, at this time.
+
+        `directions` (count, 2) have unit length. A range beyond `reach` is infinite.
+        """
+        found = np.full(len(directions), np.inf)
+        for shapes, edges, tree in self.seen._edges:  # noqa: SLF001
+            here = origin - shapes[0].offset(np.array(time))
+            near = edges[tree.query(shapely.box(*(here - reach), *(here + reach)))] - here
+            (x, y), (dx, dy), (ux, uy) = (
+                near[:, 0].T,
+                (near[:, 1] - near[:, 0]).T,
+                directions.T[..., None],
+            )
+            with np.errstate(all="ignore"):
+                slant = ux * dy - uy * dx
+                along, share = (x * dy - y * dx) / slant, (x * uy - y * ux) / slant
+            met = (share >= 0) & (share <= 1) & (along > 0) & (along <= reach)
+            found = np.minimum(found, along.min(axis=1, where=met, initial=np.inf))
+        return found
+
+    @cached_property
+    def _edges(self) -> list[tuple[list[Shape], Array, shapely.STRtree]]:
+        """Each of `_layers`, with the straight pieces (count, 2, 2) of its outlines."""
+        layers = []
+        for shapes, _ in self._layers:
+            rings = shapely.get_parts(shapely.boundary([shape.outline for shape in shapes]))
+            points, ring = shapely.get_coordinates(rings, return_index=True)
+            edges = _at_both_ends(points)[ring[1:] == ring[:-1]]
+            layers.append((shapes, edges, shapely.STRtree(shapely.linestrings(edges))))
+        return layers
+
+    def may_hide(self, origins: Array, directions: Array, ranges: Array, times: Array) -> Array:
+        """(count, beams): which beams pass through the circle round a moving shape.
+
+        Each of the `origins` (count, 2) has its own time, directions (count, beams, 2) and ranges.
+        """
+        hidden = np.zeros(ranges.shape, bool)
+        for shape in self.moving:
+            middle = shape.corners.mean(axis=0)
+            radius = np.hypot(*(shape.corners - middle).T).max() + shape.radius
+            centres = (middle + shape.offset(times) - origins)[:, None]
+            along = np.clip(np.vecdot(centres, directions), 0, ranges)
+            hidden |= np.linalg.norm(centres - along[..., None] * directions, axis=-1) < radius
+        return hidden
+
     def overlaps(self, robot: Robot, states: Array, times: Array | None = None) -> Array:
         """(K,): how deep the body is in an obstacle on each step, the pose moving linearly.
 

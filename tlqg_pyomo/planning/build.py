@@ -18,12 +18,13 @@ from tlqg_pyomo.model.chances.goal import ControlReserve, GoalProbability
 from tlqg_pyomo.model.cost import add_cost, take_weights
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.parameters import StepNearby, TimeCost, declare_parameters, set_parameters
-from tlqg_pyomo.model.problem import Problem, load, pin, set_context
+from tlqg_pyomo.model.problem import Problem, fits_of, load, pin, set_context
 from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.model.requirements.goal import Goal
 from tlqg_pyomo.model.requirements.limits import limits_of
 from tlqg_pyomo.model.requirements.rounding import Rounding, has_kinks
 from tlqg_pyomo.model.requirements.rules import OwnConstraint, OwnCost, collect_costs
+from tlqg_pyomo.model.requirements.sensing import LocalSensing, Sensing
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.model.terms import SharedTerms
 from tlqg_pyomo.scenario.parametric import (
@@ -66,8 +67,8 @@ def build(
         model.states, initialize=floor, mutable=True, doc="keeps a singular covariance factorable"
     )
     model.u = pyo.Var(pyo.RangeSet(0, K - 1), list(robot.controls), doc="control")
-    has_margins = scenario.has_chances or scenario.risk_budget
-    fits = [f"fit {i}" for i in range(scenario.system.coefficients if has_margins else 0)]
+    has_fits = scenario.has_chances or scenario.risk_budget or scenario.system.is_local
+    fits = [f"fit {i}" for i in range(scenario.system.coefficients if has_fits else 0)]
     model.step_context = pyo.Param(
         model.steps, [*CONTEXT, *fits], initialize=0.0, mutable=True,
         doc="when each step begins, how widely its kinks are rounded, and its sensors' fits",
@@ -103,6 +104,10 @@ def _requirements(problem: Problem, guess: Trajectory) -> Iterator[Requirement]:
         yield Barrier(problem, guess) if scenario.avoidance == "barrier" else Separation(problem)
     if problem.parametric and scenario.obstacles and scenario.obstacles.moving:
         yield StepNearby(problem)
+    if scenario.system.is_local:
+        yield LocalSensing(problem)
+    elif fits_of(problem).size and any(sensor.feels_spread for sensor in scenario.system.sensors):
+        yield Sensing(problem)
     if scenario.time_price:
         yield TimeCost(problem)
     if has_kinks(scenario):

@@ -52,7 +52,10 @@ def expand(section: Entry, kind: str, extra: Sequence[str], robot: Robot | None 
     if not chosen:
         return section
     models = files(kind)
-    parts = _load(models[chosen[0].choice("model", models)], section.place)
+    parts = _load(
+        models[chosen[0].choice("model", [*models, *["lidar"] * (kind == "sensors")])],
+        section.place,
+    )
     parameters = dict(parts["parameters"].value)
     given = section.fields(["model"], [*parameters, *extra])
     parameters |= {name: given[name] for name in parameters if name in given}

@@ -222,6 +222,9 @@ def _same_system(a: Content, b: Content) -> bool:
     """Whether the robot and the sensors of scenario `b` serve scenario `a` too."""
     if not _same_formulas(a, b, "robot", "sensors"):
         return False
+    has_lidar = any(sensor.get("model") == "lidar" for sensor in b["sensors"])
+    if has_lidar and not _same(a, b, "obstacles", "map"):
+        return False
     if not any(sensor.get("occluded") for sensor in b["sensors"]):
         return True
     # Shadows are cast by the obstacles, and reach over the map, or else a little beyond the trip.

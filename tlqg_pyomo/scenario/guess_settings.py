@@ -35,6 +35,8 @@ class GuessSettings:
     viewpoints: int = 8
     """Detours are rated by this many landmarks or corners of blind zones, the nearest to the way.
     Without them, plans cost up to 2.5% more."""
+    scouted_places: int = 1500
+    """For a lidar, its viewpoints are chosen from about so many places."""
     tours_in_the_open: int = 2
     """Without obstacles, the best so many of those detours are tried before random ones. Without
     them, `gps-tunnel` costs 5% more."""

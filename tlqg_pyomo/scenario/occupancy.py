@@ -13,6 +13,7 @@ import numpy as np
 from PIL import Image
 
 from tlqg_pyomo.obstacles.cells import cell_shapes, grid_shapes
+from tlqg_pyomo.obstacles.grid import Grid
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.scenario.angles import doubt
 from tlqg_pyomo.scenario.syntax.entry import Entry
@@ -22,6 +23,7 @@ from tlqg_pyomo.system.tape import Array
 
 MOST_CELLS = 100_000_000
 UNKNOWN_GREY = 205  # what map_saver paints the cells that SLAM never saw
+_USUALLY_OCCUPIED = 0.65  # a cell this dark is a wall, even if `occupied_thresh` asks for more
 _NOT_A_NUMBER = re.compile(r"[-+]?(\.?nan(\(\w*\))?|1\.#(ind|qnan)0*)", re.I)  # in C and YAML
 
 
@@ -29,6 +31,7 @@ class _Cells(NamedTuple):
     """What an image says of each cell, as arrays (rows, columns) whose row 0 is the bottom."""
 
     blocked: Array
+    unknown: Array  # blocked, but not occupied
     unexplored: Array | None = None  # free by the threshold, but with the grey of unknown space
     hints: tuple[str, ...] = ()  # as in `Map`
 
@@ -45,13 +48,14 @@ def read_occupancy(
         source.fail(f"the key {missing[0]!r} is missing; add it")
     resolution, origin = keys["resolution"].positive(), _origin(keys["origin"], cautions)
     if "cells" in keys:
-        blocked, grey, hints = _Cells(unpack(keys))
+        blocked, unknown, grey, hints = _Cells(unpack(keys), unpack(keys, "unknown"))
     else:
-        blocked, grey, hints = _cells(keys, _image(keys["image"], folder, cautions))
+        blocked, unknown, grey, hints = _cells(keys, _image(keys["image"], folder, cautions))
     cautions.extend(hints)
-    packed = base64.b64encode(zlib.compress(np.packbits(blocked).tobytes())).decode()
     written = {"resolution": resolution, "origin": origin.tolist(), "size": list(blocked.shape)}
-    found = Map(written=written | {"cells": packed}, is_ros=True, hints=hints)
+    written |= {"cells": _packed(blocked)}
+    written |= {"unknown": _packed(unknown)} if unknown.any() and not is_mask else {}
+    found = Map(written=written, is_ros=True, hints=hints)
     if is_mask:
         shapes, _ = grid_shapes(blocked, resolution, origin)
         return replace(found, shapes=tuple(replace(shape, unseen=True) for shape in shapes))
@@ -61,7 +65,12 @@ def read_occupancy(
         cells = World(tuple(grid_shapes(grey, resolution, origin)[0]), None)
         found = replace(found, unexplored=Unexplored(cells, keys["free_thresh"]))
     shapes, area = cell_shapes(blocked, resolution, origin)
-    return replace(found, shapes=tuple(shapes), area=area)
+    return replace(
+        found,
+        shapes=tuple(shapes),
+        area=area,
+        grid=Grid(blocked, unknown & blocked, resolution, origin),
+    )
 
 
 def _origin(entry: Entry, cautions: list[str]) -> Array:
@@ -96,17 +105,24 @@ def _image(entry: Entry, folder: Path, cautions: list[str]) -> Path:
     return copy
 
 
-def unpack(keys: dict[str, Entry]) -> Array:
-    """The cells as a stored plan holds them: bits, deflated, in base 64."""
+def _packed(cells: Array) -> str:
+    """Cells as a stored plan holds them: bits, deflated, in base 64."""
+    return base64.b64encode(zlib.compress(np.packbits(cells).tobytes())).decode()
+
+
+def unpack(keys: dict[str, Entry], key: str = "cells") -> Array:
+    """The reverse of `_packed`. A key that is left out sets no cell."""
     rows, columns = (side.integer(1, MOST_CELLS) for side in keys["size"].items(2, "rows, columns"))
     if rows * columns > MOST_CELLS:
         keys["size"].fail("the map is over the limit of 100 million cells; use a coarser one")
+    if key not in keys:
+        return np.zeros((rows, columns), bool)
     try:
-        raw = zlib.decompressobj().decompress(base64.b64decode(keys["cells"].text()), MOST_CELLS)
+        raw = zlib.decompressobj().decompress(base64.b64decode(keys[key].text()), MOST_CELLS)
         bits = np.unpackbits(np.frombuffer(raw, np.uint8)[: MOST_CELLS // 8 + 1])
         return bits[: rows * columns].reshape(rows, columns).astype(bool)
     except (ValueError, zlib.error):
-        keys["cells"].fail("the stored map is damaged; plan again from the scenario")
+        keys[key].fail("the stored map is damaged; plan again from the scenario")
 
 
 def _cells(keys: dict[str, Entry], image: Path) -> _Cells:
@@ -134,7 +150,9 @@ def _cells(keys: dict[str, Entry], image: Path) -> _Cells:
             hints.append(
                 _greys_hint(keys["free_thresh"], mode, occupancy[np.unique(levels[between])])
             )
-    return _Cells(blocked[::-1], (is_grey[levels] & ~blocked)[::-1], tuple(hints))
+    is_wall = (occupancy >= min(occupied, _USUALLY_OCCUPIED)) & (occupancy <= 1)
+    unknown = blocked & ~(is_wall[levels] & opaque)
+    return _Cells(blocked[::-1], unknown[::-1], (is_grey[levels] & ~blocked)[::-1], tuple(hints))
 
 
 def _greys_hint(threshold: Entry, mode: str, occupancies: Array) -> str:

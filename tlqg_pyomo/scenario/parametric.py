@@ -22,7 +22,7 @@ from tlqg_pyomo.system.symbols import parameter, parameters_in
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Term
 
-_FITTED_TO_THE_TRIP = ("occluded", "facing", "blind_in")
+_FITTED_TO_THE_TRIP = ("occluded", "facing", "blind_in", "model")  # the last is a lidar's
 # For each system that has been read a second time: which parameters were symbols, and the result.
 _READ: WeakKeyDictionary[System, tuple[list[str], System]] = WeakKeyDictionary()
 

@@ -35,6 +35,12 @@ class SearchSettings:
     patience: int = 250
     """The iterations that a solve gets once there is a plan to fall back on."""
 
+    # A lidar, whose information the model has as a fit about the last path.
+    slight_surprise: float = 1.1
+    """If an answer's true variance is this many times the model's, the next round moves less,"""
+    tolerable_surprise: float = 2.0
+    """and beyond this the round is done again."""
+
     # A design.
     design_starts: int = 2
     """Further first guesses for each designed parameter, spread over the ranges,"""

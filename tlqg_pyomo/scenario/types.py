@@ -10,6 +10,7 @@ import shapely
 
 from tlqg_pyomo.display import shortened, viewer
 from tlqg_pyomo.files import Json
+from tlqg_pyomo.obstacles.grid import Grid
 from tlqg_pyomo.obstacles.world import Shape, World
 from tlqg_pyomo.scenario.search import SearchSettings
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
@@ -184,6 +185,7 @@ class Map:
     area: shapely.Polygon | None = None  # the world's extent, outside which all is blocked
     written: Json = None  # as plain data that needs no other file
     is_ros: bool = False
+    grid: Grid | None = None  # the world's cells, if it is a ROS map
     unexplored: Unexplored | None = None
     hints: tuple[str, ...] = ()  # about cells that are blocked here, but that Nav2 would drive over
 

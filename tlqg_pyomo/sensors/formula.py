@@ -102,7 +102,7 @@ class FormulaSensor(Sensor):
         H, M = map(np.array, zip(*(self.planned(own, landmark) for landmark in landmarks)))
         if self.sight:
             H = H * self.sight(own)[0][:, None, None]
-        R = _noise(M, self.extra_noise if self._noise_varies else None)
+        R = _noise(M, self.extra_noise if self.feels_spread else None)
         return list(zip(self._widened(H, len(x)), R))
 
     def add_information(self, J: Array, x: Array) -> None:
@@ -164,7 +164,8 @@ class FormulaSensor(Sensor):
         return len(self.landmarks) * len(self.readings)
 
     @shared_property
-    def _noise_varies(self) -> bool:
+    def feels_spread(self) -> bool:  # type: ignore[override]
+        """Whether its noise is not the same everywhere."""
         return max(self.expect.varying, default=0) >= len(self.readings)
 
     def fit(self, x: Array, spread: Array) -> Array:
@@ -173,7 +174,7 @@ class FormulaSensor(Sensor):
         The robot is only somewhere near its plan, where a narrow light is dimmer. The growth of the
         std, unlike that of the variance, stays much the same when a solve moves the plan.
         """
-        if not self._noise_varies:
+        if not self.feels_spread:
             return super().fit(x, spread)
         n = x.shape[-1] if self.mapped.size else self.own
         offsets = np.moveaxis(cubature_offsets(spread[..., :n, :n]), -2, 0)

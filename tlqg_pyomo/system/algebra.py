@@ -41,6 +41,13 @@ def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
     return A @ P @ A.mT + G @ G.mT
 
 
+def updated_covariance(prior: Array, J: Array) -> Array:
+    """The Kalman update, (prior^-1 + J)^-1, in a form that needs neither to be invertible."""
+    inner = prior @ J
+    inner.flat[:: len(inner) + 1] += 1
+    return symmetric(solve(inner, prior))
+
+
 def times(A: Array, x: Array) -> Array:
     """Matrices (..., m, n) times vectors (..., n)."""
     return (A @ x[..., None])[..., 0]

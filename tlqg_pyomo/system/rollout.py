@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlqg_pyomo.system.algebra import predicted_covariance, solve, symmetric
+from tlqg_pyomo.system.algebra import predicted_covariance, updated_covariance
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import STEEPEST, Array
 
@@ -45,14 +45,13 @@ def along(
     times = system.times(len(controls))
     system = system.when(times[:-1], None, *(() if fits is None else fits.T))
     _, A, B, G = system.robot.linear(states[:-1], controls)
-    J, identity = system.information(states[1:]), np.eye(len(covariance))
-    priors, covariances = np.empty(A.shape), np.empty((len(states), *identity.shape))
+    J = system.information(states[1:])
+    priors, covariances = np.empty(A.shape), np.empty((len(states), *covariance.shape))
     covariances[0] = covariance
     with np.errstate(all="ignore"):
         for t in range(len(controls)):
             priors[t] = prior = predicted_covariance(A[t], covariances[t], G[t])
-            # (prior^-1 + J)^-1, in a form that needs neither to be invertible
-            covariances[t + 1] = symmetric(solve(identity + prior @ J[t], prior))
+            covariances[t + 1] = updated_covariance(prior, J[t])
     return Trajectory(controls, states, covariances, priors, A, B, times)
 
 

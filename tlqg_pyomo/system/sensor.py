@@ -8,6 +8,7 @@ A sensor is repeated for each of its landmarks, with independent noise, and each
 In shapes, r is the number of readings of one copy, and nv that of its standard normal noises.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
@@ -28,6 +29,9 @@ class Walls(Protocol):
 
     def blocks(self, rays: Array, time: float) -> Array:
         """(count,): whether each of the segments (count, 2, 2) touches an obstacle at this time."""
+
+    def ranges(self, origin: Array, directions: Array, reach: float, time: float) -> Array:
+        """(count,): how far beams along `directions` (count, 2) go; infinite beyond `reach`."""
 
 
 class Conditions(NamedTuple):
@@ -113,7 +117,7 @@ class Sensor(ABC):
     def reduce(self, raw: Array, mean: Array, covariance: Array) -> Reduced:
         """The readings for the flat raw ones, given the belief before any of the step's.
 
-        Like `draw`, it may be given a leading axis of runs.
+        Like `draw`, it may be given a leading axis of runs, unless `in_batches` says otherwise.
         """
         return Reduced(raw)
 
@@ -126,9 +130,18 @@ class Sensor(ABC):
         It takes as many random numbers whatever `x` is, so that planners meet the same noise.
         """
 
+    in_batches = True  # whether `draw` and `reduce` take a leading axis of runs
+
+    def for_batches(self) -> "Sensor":
+        """A sensor that does, and that stands in for this one when a plan is checked by driving."""
+        return self
+
     # For a sensor that differs from step to step.
 
     coefficients = 0  # how many numbers `fit` gives for a state
+
+    is_local = False  # whether a model needs that fit in order to state the information at all
+    fit_reach = math.inf  # then, how far from a fit's position a solve may rely on it
 
     def fit(self, x: Array, spread: Array) -> Array:
         """(..., coefficients): a local model of what a robot senses near the states (..., nx).
@@ -138,6 +151,25 @@ class Sensor(ABC):
         back in the context of `when`, where they may be symbols.
         """
         return np.zeros((*x.shape[:-1], self.coefficients))
+
+    @property
+    def feels_spread(self) -> bool:
+        """Whether a robot that is off its plan senses less, on average, than one that is on it."""
+        return self.coefficients > 0
+
+    def near(self, states: Array, times: Array) -> Callable[[int, Array], Array]:
+        """A function of a step t and a spread, for the information that `fit` gives at that step.
+
+        The steps begin at `times` (K,), and end at `states` (K, nx). They must be asked for in order.
+        """
+
+        def information(t: int, spread: Array) -> Array:
+            J, context = np.zeros(spread.shape), np.array([times[t], 0.0])
+            fit = self.when(context).fit(states[t], spread)
+            self.when(np.r_[context, fit]).add_information(J, states[t])
+            return J
+
+        return information
 
     @property
     def contextual(self) -> bool:

@@ -147,6 +147,11 @@ class System:
         """How many numbers `fit` gives for a state."""
         return sum(sensor.coefficients for sensor in self.sensors)
 
+    @property
+    def is_local(self) -> bool:
+        """Whether a model has some sensor's information only as a fit about a path."""
+        return any(sensor.is_local for sensor in self.sensors)
+
     def fit(self, x: Array, spread: Array) -> Array:
         """(..., coefficients): each sensor's `Sensor.fit`, side by side."""
         fits = [sensor.fit(x, spread) for sensor in self.sensors]

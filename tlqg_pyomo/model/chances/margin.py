@@ -74,7 +74,9 @@ class Margin(Requirement):
         for parameter, value in self._damped(self._weights(path, extra)) + self._held_spread(path):
             parameter.value = value
         # A margin that a trial has widened may be out of reach. The next trial judges what is left.
-        elastic = not self.live or self.name in self._stage.caution
+        # So may any, within the one round's reach of a sensor that is only fitted.
+        fitted = self._stage.searching and self.problem.scenario.system.is_local
+        elastic = not self.live or fitted or self.name in self._stage.caution
         for shortfall, most in () if self._stage.replanning else self.shortfalls():
             shortfall.upper = most if elastic else 0
         settings = self.problem.scenario.search

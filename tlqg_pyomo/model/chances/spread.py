@@ -3,10 +3,6 @@
 With it, the optimiser sees that a detour to a landmark narrows a margin. P alone would not do: a
 reading just before a door lowers P, and raises the spread of the estimate by as much. Only the
 gains are held fixed during a solve.
-
-It must also see that the true robot misses the very centre of a narrow light. So while this spread
-is in use, the model's sensors have the noise averaged over it, and its P is somewhat larger than
-the paper's. A plan's covariances and cost come from the rollout, and so are the paper's.
 """
 
 import numpy as np
@@ -15,8 +11,8 @@ import pyomo.environ as pyo
 from tlqg_pyomo.model.expressions import Recurrence
 from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.families import Family, Step, by_step, set_values, symmetric
-from tlqg_pyomo.model.problem import Problem, fits_of, load, set_fits
-from tlqg_pyomo.model.requirement import Requirement, Stage
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.model.steps import Sides, define, each_step
 from tlqg_pyomo.system.algebra import predicted_covariance
 from tlqg_pyomo.system.feedback import Feedback, padded, transition
@@ -56,32 +52,10 @@ class TrueSpread(Requirement):
         problem.families[SPREAD] = family
         family.load(values)
         family.pin(values[0], 0)
-        self.begin(Stage())
-        self._hold_gains(path)
-
-    def begin(self, stage: Stage) -> None:
-        self._averages, self._fits = stage.averaged_noise, np.zeros(1)
+        self.refit(path)
 
     def refit(self, path: Trajectory) -> None:
-        """Hold the gains and the averaged noise of `path`, which fills the horizon's last steps.
-
-        That noise is low after a visit to a light, which tempts a solve to put the visit off. So
-        from round to round it may rise at once, but falls only half way.
-        """
-        self._hold_gains(path)
-        problem, averaged = self.problem, self.problem.predict(path).averaged
-        if fits_of(problem).size:
-            self._fits = np.maximum(averaged.fits, (averaged.fits + self._fits) / 2)
-            set_fits(problem, self._averages * self._fits)
-            if self._averages and self._fits.any():
-                load(problem, averaged.path, averaged.loop.spread)
-
-    def give_way(self, status: str) -> bool:
-        """A bound on P that the paper's P can meet may be out of reach with the averaged noise."""
-        was_on, self._averages = self._averages and fits_of(self.problem).any(), False
-        return bool(was_on)
-
-    def _hold_gains(self, path: Trajectory) -> None:
+        """Hold the gains that track `path`, which fills the last steps of the horizon."""
         gains, scenario = self.problem.predict(path).loop.gains, self.problem.scenario
         gains = np.concatenate([np.zeros((scenario.horizon - len(gains), *gains.shape[1:])), gains])
         if hold := self.problem.formulation.hold_gains:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from scipy.special import ndtri
 
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.obstacles.world import World
@@ -14,7 +15,7 @@ from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
 from tlqg_pyomo.planning.guesses.room import eased, tightness, wanted_margin
 from tlqg_pyomo.planning.guesses.sketches import beliefs_along
 from tlqg_pyomo.planning.guesses.speed_profile import timed
-from tlqg_pyomo.planning.guesses.step_limits import StepLimits
+from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.sensor import Sensor
@@ -76,7 +77,9 @@ def viewpoints(scenario: Scenario, box: Array) -> Array:
     aside = 0.1 * ((start + end) / 2 - marks) + 1e-3 * np.ptp(box, axis=0)  # not onto a landmark
     aside[len(scenario.system.landmarks) :] = 0
     marks = (marks + aside)[nearest]
-    if any(not sensor.has_landmarks for sensor in scenario.system.sensors):
+    if scenario.system.is_local:
+        marks = np.vstack([marks, _edges_of_sight(scenario, box)])
+    if any(not (s.has_landmarks or s.is_local) for s in scenario.system.sensors):
         grid, quality = _sampled_information(scenario, box)
         good = grid[quality >= np.quantile(quality, 0.95)]
         detour = np.linalg.norm(good - start, axis=1) + np.linalg.norm(good - end, axis=1)
@@ -86,6 +89,53 @@ def viewpoints(scenario: Scenario, box: Array) -> Array:
             grid, quality = _sampled_information(scenario, np.clip(close, *box))
             marks = np.vstack([marks, grid[quality.argmax()]])
     return np.clip(marks, *box)
+
+
+def _edges_of_sight(scenario: Scenario, box: Array) -> Array:
+    """(count, 2): for a lidar, the places nearest to the way at which it sees a wall, or a corner.
+
+    Where nothing is in range, its information has no slope that could lead a solve there. A wall
+    tells the position in one direction, and a corner or a pillar in both.
+    """
+    (start, end), robot, settings = scenario.ends, scenario.robot, scenario.search.guesses
+    reach = min(
+        step_limits(scenario).distance * scenario.horizon, 3 * math.dist(start, end) or math.inf
+    )
+    box = np.clip(box, (start + end - reach) / 2, (start + end + reach) / 2)
+    side = math.sqrt(np.ptp(box, axis=0).prod() / settings.scouted_places)
+    places = np.stack(
+        np.meshgrid(*(np.arange(low, high, side) for low, high in box.T)), -1
+    ).reshape(-1, 2)
+    detour = np.linalg.norm(places - start, axis=1) + np.linalg.norm(places - end, axis=1)
+    order = np.argsort(detour)
+    places = places[order[detour[order] < reach]]
+    if world := scenario.world:
+        room = 2 * np.abs(robot.body).sum(axis=1).max()
+        places = places[world.still.clearance(places, 2 * room + side) > room]
+    states = np.tile(scenario.mean, (len(places), 1))
+    states[:, robot.plane], states[:, robot.heading] = places, np.arctan2(*(end - start)[::-1])
+    J = np.zeros((*states.shape, states.shape[1]))
+    for sensor in (sensor for sensor in scenario.system.sensors if sensor.is_local):
+        sensor.exactly_at(states, None, 0.0).add_information(J, states)
+    told = np.linalg.eigvalsh(J[:, robot.plane][..., robot.plane]).T
+    found, apart = [], max(math.dist(start, end) / settings.viewpoints, 2 * side)
+    for information in told:  # in the worse direction, and then in the better
+        left = places[information > 0.05 * told.max(initial=0)]
+        for _ in range(settings.viewpoints + settings.viewpoints // 2):
+            found += list(left[:1])
+            left = left[np.linalg.norm(left - left[:1], axis=1) > apart] if len(left) else left
+    return np.reshape(found, (-1, 2))
+
+
+def _unsureness(scenario: Scenario, path: Trajectory) -> float:
+    """By what share a sketch ends too unsure for the goal's probability; 0 if it is sure enough."""
+    goal = scenario.goal
+    if not goal.probability or scenario.is_off("goal_probability"):
+        return 0.0
+    widest = np.linalg.eigvalsh(path.covariances[-1][np.ix_(goal.index, goal.index)])[-1]
+    return max(
+        1.2 * ndtri((1 + goal.probability) / 2) * math.sqrt(abs(widest)) / goal.radius - 1, 0
+    )
 
 
 def _sampled_information(scenario: Scenario, box: Array, count: int = 400) -> tuple[Array, Array]:
@@ -105,6 +155,7 @@ def _rated(scenario: Scenario, routes: list[Array], per_step: StepLimits) -> lis
     for i, path in zip(possible, paths):
         if path.finite:
             cost = scenario.cost(path.covariances, path.controls)
+            cost *= 1 + _unsureness(scenario, path)
             if world:
                 cost *= 1 + scenario.search.guesses.tight_gap_price * tightness(
                     scenario, world, path

@@ -12,6 +12,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import bundled
 from tlqg_pyomo.scenario.landmarks.found import Landmarks
 from tlqg_pyomo.scenario.landmarks.reading import read_landmarks
+from tlqg_pyomo.scenario.sections.lidar import is_lidar, read_lidar
 from tlqg_pyomo.scenario.sections.robot import read_robot
 from tlqg_pyomo.scenario.sections.sensors import ON_ANY, Surroundings, read_sensor, with_sight
 from tlqg_pyomo.scenario.syntax import document
@@ -71,7 +72,7 @@ def read_system(
     `cautions`.
     """
     robot_entry, sensors_entry = top["robot"], top["sensors"]
-    in_metres = surroundings.on_ros_map or any(
+    in_metres = surroundings.map.is_ros or any(
         map(bundled.is_named, (robot_entry, *sensors_entry.items()))
     )
     robot_entry = bundled.expand(robot_entry, "robots", ["body"])
@@ -79,6 +80,11 @@ def read_system(
     sensors: list[Sensor] = []
     written = []
     for given in sensors_entry.items():
+        if is_lidar(given):
+            lidar, plain = read_lidar(given, robot, constants, surroundings)
+            sensors.append(lidar)
+            written.append(plain)
+            continue
         entry = bundled.expand(given, "sensors", ON_ANY, robot)
         optional = ["noises", "angles", "parameters", "let", "visible", *ON_ANY]
         section = entry.fields(["measure"], optional)

@@ -40,7 +40,7 @@ class Surroundings(NamedTuple):
     """What reading the sensors needs to know from the scenario's other sections."""
 
     world: World | None
-    on_ros_map: bool
+    map: Map
     ends: Callable[[Robot], Array]  # the positions of the start and of the goal
 
 
@@ -49,7 +49,7 @@ def surroundings_of(top: Fields, world: World | None, found: Map) -> Surrounding
         mean = task.read_start(top["start"], robot)[0]
         return np.array([mean, task.read_goal(top["goal"], robot).nearest(mean)])[:, robot.plane]
 
-    return Surroundings(world, found.is_ros, ends)
+    return Surroundings(world, found, ends)
 
 
 def read_sensor(
