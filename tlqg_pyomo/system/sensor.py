@@ -160,7 +160,7 @@ class Sensor(ABC):
     def near(self, states: Array, times: Array) -> Callable[[int, Array], Array]:
         """A function of a step t and a spread, for the information that `fit` gives at that step.
 
-        The steps begin at `times` (K,), and end at `states` (K, nx). They must be asked for in order.
+        The steps begin at `times` (K,), and end at `states` (K, nx). Ask for them in order.
         """
 
         def information(t: int, spread: Array) -> Array:

@@ -2,7 +2,7 @@
 
 Gauss-Newton steps pull the ends of the beams onto the walls, from several starts if the belief is
 wide. That alone would take a pallet for a wall. So the poses that it finds are then judged by their
-whole beams: one may be shorter than the map says, since something stands in its way, but never longer.
+whole beams. One may be shorter than the map says, if something is in its way, but never longer.
 """
 
 from typing import NamedTuple

@@ -236,7 +236,7 @@ class Lidar(Sensor):
     def sensing(self, x: Array) -> list[tuple[Array, Array]]:
         if x.dtype == object and self.fitted is None:
             raise ScenarioError(
-                "a lidar's information is no formula, but a fit about each step of a path, and this "
+                "a lidar's information is no formula, but a fit about each step of a path. This "
                 "planner or formulation does not pass that on; use one of T-LQG's own"
             )
         H = np.zeros((3, len(x)), x.dtype)
