@@ -94,7 +94,7 @@ class TaskReplanner:
     def _at_first_pace(self, rest: Scenario) -> int:
         """The steps to the goal's centre, at the rate at which the first plan neared its own."""
         first, K = self._first, len(self._first.controls)
-        trip = float(first.scenario.goal.distance(first.states[0]))
-        if trip <= first.scenario.goal.radius:
+        trip = first.scenario.goal.trip(first.states[0])
+        if first.scenario.goal.distance(first.states[0]) <= first.scenario.goal.radius:
             return K
-        return math.ceil(K * min(float(rest.goal.distance(rest.mean)) / trip, _MOST_PACED))
+        return math.ceil(K * min(rest.goal.trip(rest.mean) / trip, _MOST_PACED))

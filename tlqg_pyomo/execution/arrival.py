@@ -73,7 +73,11 @@ def arrived(scenario: Scenario, plan: Plan, step: int, means: Array, covariances
     distances = goal.distance(means)
     with np.errstate(all="ignore"):
         sigmas = np.sqrt(np.einsum("ri,rij,rj->r", errors, spreads, errors)) / distances
-        ruled_out = ndtr((goal.radius - distances) / sigmas) < wanted - _SAMPLING
+        room = (goal.radius - distances) / sigmas
+        if goal.within:  # it lies within each state's half-width too
+            deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))
+            room = ((goal.half_widths - np.abs(errors)) / deviations).min(axis=1)
+        ruled_out = ndtr(room) < wanted - _SAMPLING
     for run in np.flatnonzero(~ruled_out & np.isfinite(distances + spreads.sum(axis=(1, 2)))):
         sure[run] = goal_probability(goal, means[run], covariances[run]) > wanted
     return sure

@@ -32,6 +32,8 @@ def goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
     root = square_root(covariance[np.ix_(goal.index, goal.index)])
     errors = goal.error(mean) + normal_points(len(root)) @ root.T
     errors[:, goal.wraps] = wrap(errors[:, goal.wraps])
+    if goal.within:
+        return float(np.mean(goal.size(errors) <= goal.radius))
     return float(np.mean(np.einsum("ij,ij->i", errors, errors) <= goal.radius**2))
 
 

@@ -45,16 +45,15 @@ def saturated_loop(
         yield errors[:, :nx], before
 
 
-def final_misses(scenario: Scenario, path: Trajectory, loop: ClosedLoop) -> Array:
-    """Samples of the true state's distance from the goal's centre when the plan ends.
+def final_states(scenario: Scenario, path: Trajectory, loop: ClosedLoop) -> Array:
+    """(samples, nx): the true state when the plan ends.
 
     Each sample is driven through the linearised closed loop, with saturation.
     """
     points, controls = normal_points(len(scenario.mean)), path.controls
     steps = saturated_loop(scenario, path, loop.gains, points, controls, controls[0])
     errors, _ = deque(steps, maxlen=1).pop()
-    true = path.states[-1] + errors + points @ smooth_root(path.covariances[-1]).T
-    return scenario.goal.distance(true)
+    return path.states[-1] + errors + points @ smooth_root(path.covariances[-1]).T
 
 
 def places(scenario: Scenario, reads: list[int]) -> list[int]:

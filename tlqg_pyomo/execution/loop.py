@@ -260,7 +260,8 @@ class Loop(ABC):
         ):
             objection += (
                 f"; the belief is too wide for the goal, and would give {best:.2f} at its very "
-                "centre. Widen goal.radius, lower goal_probability, or sense better"
+                f"centre. Widen goal.radius{' or goal.within' * bool(goal.within)}, lower "
+                "goal_probability, or sense better"
             )
         return objection
 

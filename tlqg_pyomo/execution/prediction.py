@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import goal_probability, normal_points
-from tlqg_pyomo.execution.chances import final_misses, odds
+from tlqg_pyomo.execution.chances import final_states, odds
 from tlqg_pyomo.execution.lqr import lqr_gains, rate_limited_gains
 from tlqg_pyomo.obstacles.risk import encounters
 from tlqg_pyomo.scenario.types import Scenario
@@ -130,7 +130,12 @@ class Prediction:
     @cached_property
     def misses(self) -> Array:
         """Samples of the true state's distance from the goal's centre when the plan ends."""
-        return final_misses(self._scenario, self.averaged.path, self.averaged.loop)
+        return self._scenario.goal.distance(self.final_states)
+
+    @cached_property
+    def final_states(self) -> Array:
+        """(samples, nx): the true state when the plan ends."""
+        return final_states(self._scenario, self.averaged.path, self.averaged.loop)
 
     @cached_property
     def probabilities(self) -> dict[str, Array]:

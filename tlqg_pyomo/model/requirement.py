@@ -11,7 +11,7 @@ from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.execution.trial import Trial
 from tlqg_pyomo.model.expressions import Component, Member
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Term
+from tlqg_pyomo.system.tape import Array, Term
 
 
 @dataclass(frozen=True)
@@ -143,6 +143,10 @@ class Requirement:
         if the plan was made without any.
         """
         raise NotImplementedError
+
+    def in_the_way(self, states: Array) -> str:
+        """What most makes runs with these true states (runs, steps, nx) fail it; if it can tell."""
+        return ""
 
     def set_aside(self) -> list[Component]:
         """Its auxiliary constraints, such as a trust region, which a diagnosis switches off."""

@@ -112,5 +112,5 @@ def by_curvature(scenario: Scenario, scales: Scales) -> dict[str, float]:
 def by_goal(scenario: Scenario, scales: Scales) -> float:
     """As `by_curvature`, for the goal's states at the last step, where its rim adds curvature."""
     radius = scenario.goal.radius or scales.length
-    far = max(float(scenario.goal.distance(scenario.mean)), scales.length)
+    far = max(scenario.goal.trip(scenario.mean), scales.length)
     return (_RIM * radius * far / scenario.horizon) ** 0.5

@@ -193,8 +193,8 @@ def _has_the_formulas_of(problem: Problem, scenario: Scenario) -> bool:
 def _sizes_of(scenario: Scenario, length: float) -> list[float]:
     """The scenario's magnitudes that scaling depends on: weights, goal radius and trip length."""
     weights = scenario.uncertainty_weights.max(), scenario.control_weights.max()
-    trip = float(scenario.goal.distance(scenario.mean))
-    return [*weights, scenario.goal.radius, max(length, trip)]
+    trip = scenario.goal.trip(scenario.mean)
+    return [*weights, *scenario.goal.half_widths, max(length, trip)]
 
 
 def _shape_of(scenario: Scenario) -> tuple[object, ...]:
@@ -205,7 +205,7 @@ def _shape_of(scenario: Scenario) -> tuple[object, ...]:
     weighted = (W.any(axis=0) for W in (scenario.uncertainty_weights, scenario.control_weights))
     return (
         (scenario.formulation, scenario.search, scenario.disabled),
-        (goal.index.tolist(), goal.radius > 0, goal.probability),
+        (goal.index.tolist(), goal.radius > 0, goal.probability, sorted(goal.within)),
         (np.isfinite(finite).tolist(), *(entries.tolist() for entries in weighted)),
         [
             (r.name, r.text, r.first, r.last, r.soft, r.chance and r.chance.probability)

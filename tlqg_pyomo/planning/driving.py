@@ -43,7 +43,11 @@ class Verdict:
         }
 
     def __str__(self) -> str:
-        return "; ".join(map(_unmet, self.failed.values()))
+        words = []
+        for requirement, rate in self.failed.items():
+            assert self.trial
+            words += [_unmet(rate), requirement.in_the_way(self.trial.states)]
+        return "; ".join(filter(None, words))
 
 
 def _unmet(rate: Rate) -> str:

@@ -257,9 +257,13 @@ class Multistart:
         # A path that met every requirement without having to relax one is a good guess.
         usable = diagnosis and diagnosis.path.finite
         if not (diagnosis and usable and self._optimise(diagnosis.path, problem.scenario).best):
+            goal = problem.requirement("goal_probability")
+            short = goal.shortcoming(nearest.guess) if goal else ""
             raise Unmet(
                 f"no plan from {len(self.tried)} first guesses: {nearest.failure}. Try other "
                 "`waypoints`, more `starts`, or wider solver limits"
+                + f". On the first guess, {short}"
+                * bool(short)
             )
 
     def _plan(self, verdict: Verdict) -> Plan:

@@ -198,6 +198,11 @@ def latex(problem: Problem) -> str:
         rf"& {_formula(low)} \le {_formula(name)} \le {_formula(high)} && \texttt{{design}}"
         for name, (low, high) in scenario.design.items()
     ]
+    lines += [
+        rf"& |{name}_K - {name}_g| \le {width:g} && \texttt{{goal.within}}"
+        for i, width in scenario.goal.within.items()
+        for name in [f"{{{_formula(scenario.robot.states[i])}}}"]
+    ]
     chosen = ", ".join(f"${_formula(name)}$" for name in scenario.design)
     parts = [
         r"\documentclass{article}\usepackage{amsmath}\usepackage[landscape,margin=2cm]{geometry}",

@@ -111,11 +111,13 @@ def _facts(scenario: Scenario) -> dict[str, str]:
     robot, goal = scenario.robot, scenario.goal
     target = _values({robot.states[i]: value for i, value in zip(goal.index, goal.state)})
     chance = f", with probability {goal.probability:g}" if goal.probability else ""
+    widths = [f"{goal.radius:g}"] * bool(goal.in_ball.any())
+    widths += [f"{width:g} in {robot.states[i]}" for i, width in goal.within.items()]
     risk = f", with a collision risk of {scenario.risk_budget:g}" if scenario.risk_budget else ""
     return {
         "horizon": f"{counted(scenario.horizon, 'step')} of {scenario.dt:g} s",
         "start": _values(dict(zip(robot.own_states, scenario.mean))),
-        "goal": target and f"{target}, within {goal.radius:g}{chance}",
+        "goal": target and f"{target}, within {' and '.join(widths)}{chance}",
         "controls": _listed([*robot.controls]),
         "readings": _listed([*scenario.system.readings]),
         "constraints": _listed([f"{rule.name}: {rule.text}" for rule in scenario.constraints]),

@@ -10,13 +10,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
-from matplotlib.patches import Circle, Ellipse
+from matplotlib.patches import Circle, Ellipse, Patch, Rectangle
 from shapely.affinity import translate
 from shapely.plotting import patch_from_polygon
 
 from tlqg_pyomo.obstacles.world import Shape
 from tlqg_pyomo.report.canvas import GOAL, MAPPED, WALL, Style
-from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.scenario.types import Goal, Scenario
 from tlqg_pyomo.system.tape import Array
 
 SHOWN = 6  # states that get a panel or a line of their own
@@ -51,8 +51,17 @@ def _timeline(axes: Axes, scenario: Scenario) -> None:
         axes.annotate(name, (0, value), (4, 6), textcoords="offset points", zorder=9)
     shown = goal.index[goal.index < SHOWN]
     marks: Style = {"fmt": "+", "color": GOAL, "capsize": 4, "label": "goal", "zorder": 7}
-    axes.errorbar([end] * len(shown), goal.nearest(scenario.mean)[shown], goal.radius, **marks)
+    widths = goal.half_widths[goal.index < SHOWN]
+    axes.errorbar([end] * len(shown), goal.nearest(scenario.mean)[shown], widths, **marks)
     axes.set(xlabel="time", ylabel="state", facecolor="#8b8d91")
+
+
+def outline(goal: Goal, pair: Array | list[int], centre: Array, **style: Any) -> Patch:
+    """The goal as two of its states see it: a circle, or a box if one has its own tolerance."""
+    if not goal.within.keys() & set(pair):
+        return Circle(tuple(centre), goal.radius, fill=False, **style)
+    half = np.array([goal.widest_in([i]) for i in pair])
+    return Rectangle(tuple(centre - half), 2 * half[0], 2 * half[1], fill=False, **style)
 
 
 def frame(scenario: Scenario, paths: Sequence[Array], more: Array | None = None) -> Array:
@@ -62,7 +71,7 @@ def frame(scenario: Scenario, paths: Sequence[Array], more: Array | None = None)
     """
     plane = scenario.robot.plane
     start_spread = 3 * np.sqrt(scenario.covariance.diagonal()[plane])
-    reach = np.array([start_spread, [scenario.goal.radius] * 2])
+    reach = np.array([start_spread, [scenario.goal.widest_in([i]) for i in plane]])
     points = np.vstack(
         [scenario.ends - reach, scenario.ends + reach, *(path[:, plane] for path in paths)]
     )
@@ -146,7 +155,7 @@ def scene(axes: Axes, scenario: Scenario, box: Array, ghosts: bool = True) -> No
     axes.plot(*start, "o", label="start", zorder=7, **white)
     if set(scenario.robot.plane) <= set(scenario.goal.index):
         goal: Style = {"color": GOAL, "linewidth": 1.5, "zorder": 7}
-        axes.add_artist(Circle(tuple(end), scenario.goal.radius, fill=False, **goal))
+        axes.add_artist(outline(scenario.goal, scenario.robot.plane, end, **goal))
         axes.plot(*end, "+", markersize=8, markeredgewidth=1.5, label="goal", **goal)
     across, up = (scenario.robot.states[i] for i in scenario.robot.plane)
     axes.set(xlim=box[:, 0], ylim=box[:, 1], xlabel=across, ylabel=up)
@@ -191,8 +200,8 @@ def side_view(axes: Axes, scenario: Scenario, above: Axes) -> None:
             axes.plot(*sensor.landmarks[:, [0, 2]].T, "*", markersize=12, **white)
     axes.plot(*scenario.mean[[across, up]], "o", zorder=7, **white)
     if {across, up} <= set(scenario.goal.index):
-        end = tuple(scenario.goal.nearest(scenario.mean)[[across, up]])
-        axes.add_patch(Circle(end, scenario.goal.radius, fill=False, color=GOAL, linewidth=1.5))
+        end = scenario.goal.nearest(scenario.mean)[[across, up]]
+        axes.add_patch(outline(scenario.goal, [across, up], end, color=GOAL, linewidth=1.5))
     names = scenario.robot.states
     axes.set(xlim=above.get_xlim(), xlabel=names[across], ylabel=names[up], facecolor="#6d6f73")
     axes.set_title("from the side", fontsize=9)

@@ -152,12 +152,13 @@ def plan_lines(plan: Plan) -> list[str]:
 def run_lines(run: Run) -> list[str]:
     outcomes = Counter(replan.outcome for replan in run.replans)
     declined = f", {outcomes['declined']} declined" * bool(outcomes["declined"])
+    scaled = ", to which `within` is scaled" * bool(run.scenario.goal.within)
     ending = "Reached the goal" if run.reached else "Did not reach the goal"
     lines = [
         f"{'Stopped' if 'goal' in run.scenario.disabled else ending} "
         f"after {counted(len(run.controls), 'step')}: {run.reason}",
         f"  true distance from the goal's centre {run.final_error:.3g} "
-        f"(radius {run.scenario.goal.radius:g}), "
+        f"(radius {run.scenario.goal.radius:g}{scaled}), "
         f"{counted(outcomes['taken'], 'replan')}, {outcomes['failed']} failed{declined}",
     ]
     if run.scenario.execution.gate:

@@ -18,7 +18,7 @@ _REACH = 0.25  # of the problem's length: pieces further off than that are left 
 
 def goal_weight(scenario: Scenario, scales: Scales) -> float:
     """Missing the goal's centre by its radius costs as much as an average step of the guess."""
-    radius = scenario.goal.radius or _EXACT_GOAL * scales.length
+    radius = float(scenario.goal.half_widths.min()) or _EXACT_GOAL * scales.length
     return scales.cost / scenario.horizon / radius**2 * ("goal" not in scenario.disabled)
 
 

@@ -35,7 +35,13 @@ _HARMLESS = {"name", "cost", "execution", "truth", "solver", "formulation", "sta
 _HARMLESS |= {"design"}
 # Sections that the robot and the sensors are read with. Of the start and goal, only places count.
 _SHAPE_THE_SYSTEM = {"dt", "parameters", "robot", "sensors", "obstacles", "map", "start", "goal"}
-_SIZES_AT_THE_ENDS = ("goal.radius", "goal.probability", "start.std", "start.covariance")
+_SIZES_AT_THE_ENDS = (
+    "goal.radius",
+    "goal.within",
+    "goal.probability",
+    "start.std",
+    "start.covariance",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +153,8 @@ def _as_it_stands(scenario: Scenario) -> Entry:
     root, written = scenario.source.section, scenario.source["goal"]
     if (goal := scenario.content["goal"]) == written.plain():
         return root
-    listed = isinstance(written.fields(["state"], ["radius", "probability"])["state"].value, list)
+    given = written.fields(["state"], ["radius", "within", "probability"])
+    listed = isinstance(given["state"].value, list)
     if listed and isinstance(goal["state"], dict):  # so that `goal.state.0` still works
         goal = {**goal, "state": list(goal["state"].values())}
     return document.override(root, "goal", document.from_python(goal, written.place))

@@ -216,7 +216,14 @@ def read_scenario(
         map=found,
         folder=folder.absolute(),
     )
-    return replace(scenario, cautions=tuple(dict.fromkeys([*cautions, *angles.doubts(scenario)])))
+    return replace(
+        scenario,
+        cautions=tuple(
+            dict.fromkeys(
+                [*cautions, *angles.doubts(scenario), *task.goal_doubts(top["goal"], goal, robot)]
+            )
+        ),
+    )
 
 
 def _is_scalar(entry: Entry) -> bool:

@@ -1,6 +1,7 @@
 """A checked scenario, as the rest of the package sees it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,17 +25,71 @@ Options = Mapping[str, float | str]  # of a solver
 
 @dataclass(frozen=True, eq=False)
 class Goal:
+    """A place to reach: a ball in some states, and a tolerance of its own for each of the others.
+
+    A state is in it just when its `distance` is at most `radius`. If all its states have their own
+    tolerance there is no ball, and `radius` is only the unit of `distance`: the widest tolerance.
+    """
+
     index: Array  # which states it speaks of
     state: Array  # their values
     wraps: Array  # which of those are angles
     radius: float
     probability: float | None = None  # with which the true state is to end in it
+    within: Mapping[int, float] = field(default_factory=dict)  # state: its own tolerance
+
+    def __post_init__(self) -> None:
+        if not self.in_ball.any():
+            object.__setattr__(self, "radius", max(self.within.values()))
+
+    @cached_property
+    def in_ball(self) -> Array:
+        """Which of its states count in `radius`."""
+        return ~np.isin(self.index, list(self.within))
+
+    @cached_property
+    def half_widths(self) -> Array:
+        """How far each of its states may be from the centre, if the others are there."""
+        return np.array([self.within.get(i, self.radius) for i in self.index.tolist()])
+
+    def widest_in(self, states: Array | list[int]) -> float:
+        """The furthest that a point in it is from the centre, counting only these states."""
+        own = [self.within[i] for i in states if i in self.within]
+        return math.hypot(self.radius * (len(own) < len(states)), *own)
 
     def error(self, states: Array) -> Array:
         return shortest(states.take(self.index, axis=-1) - self.state, self.wraps / (2 * np.pi))
 
+    def size(self, errors: Array) -> Array:
+        """The `distance` of states that have these errors (..., len(index))."""
+        if not self.within:
+            return np.hypot.reduce(errors, axis=-1, initial=0.0)
+        own, tolerances = np.abs(errors[..., ~self.in_ball]), self.half_widths[~self.in_ball]
+        own = own * (self.radius / tolerances) if self.radius else own - tolerances
+        ball = np.hypot.reduce(errors[..., self.in_ball], axis=-1, initial=0.0)
+        return np.maximum(ball, own.max(axis=-1))
+
     def distance(self, states: Array) -> Array:
-        return np.hypot.reduce(self.error(states), axis=-1, initial=0.0)
+        """From the centre. A state with its own tolerance counts as `radius` at that tolerance."""
+        return self.size(self.error(states))
+
+    def trip(self, state: Array) -> float:
+        """How far `state` has to go to the centre: the 2-norm, whatever the tolerances are."""
+        return float(np.hypot.reduce(self.error(state), initial=0.0))
+
+    def in_the_way(self, samples: Array, names: Sequence[str]) -> str:
+        """In words: the state that does most to keep the `samples` (count, nx) out; if any does."""
+        errors = self.error(samples)
+        outside = errors[self.size(errors) > self.radius]
+        if len(self.index) < 2 or not len(outside):
+            return ""
+        worst = int(np.bincount(np.abs(outside / self.half_widths).argmax(axis=1)).argmax())
+        typical = np.sqrt(np.nanmean(errors[:, worst] ** 2))
+        bound = "the radius" if self.in_ball[worst] else "its tolerance in `within`"
+        return (
+            f"{names[self.index[worst]]} is most in the way: it is typically {typical:.2g} off, "
+            f"and {bound} is {self.half_widths[worst]:g}"
+        )
 
     def nearest(self, state: Array) -> Array:
         """`state` moved to the goal's centre, turning the short way."""

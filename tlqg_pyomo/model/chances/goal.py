@@ -12,10 +12,12 @@ from tlqg_pyomo.model.chances.margin import Margin, passing_quantile
 from tlqg_pyomo.model.expressions import Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement, Stage
+from tlqg_pyomo.scenario.types import Goal
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array, Term
 
 _NORM = "|u|"  # stands among the controls' names for the limit on their norm
+_POWER = 6  # two equal risks together need a margin that is wider by about this root of 2
 
 
 def _quantile_of_distance(error: Array, spread: Array, z: float) -> Term:
@@ -25,6 +27,26 @@ def _quantile_of_distance(error: Array, spread: Array, z: float) -> Term:
     return mean**0.5 * (1 - skew + z * skew**0.5) ** 1.5
 
 
+def quantile_of_miss(goal: Goal, error: Array, spread: Array, stretch: Array, z: float) -> Term:
+    """Roughly, the quantile at `z` of `goal.distance`, for a Gaussian error in the goal's states.
+
+    `stretch` has the radius over the tolerance for each state that has its own, in the order of
+    `goal.index`. The ball and these states each have a quantile, and a high norm of those stands
+    for their greatest. So the solver can trade one's risk against another's.
+    """
+    if not goal.within:
+        return _quantile_of_distance(error, spread, z)
+    groups = [([i], by) for i, by in zip(np.flatnonzero(~goal.in_ball), stretch)]
+    groups += [(list(np.flatnonzero(goal.in_ball)), 1.0)] * bool(goal.in_ball.any())
+    parts = (by * _quantile_of_distance(error[g], spread[np.ix_(g, g)], z) for g, by in groups)
+    return goal.radius * sum((part / goal.radius) ** _POWER for part in parts) ** (1 / _POWER)
+
+
+def stretch_of(goal: Goal) -> Array:
+    """The numbers for the `stretch` of `quantile_of_miss`."""
+    return goal.radius / goal.half_widths[~goal.in_ball]
+
+
 class GoalProbability(Margin):
     """A quantile of the true state's distance from the goal's centre is within the radius.
 
@@ -32,7 +54,12 @@ class GoalProbability(Margin):
     """
 
     name, off_with = "goal_probability", ("goal",)
-    fitted = ("goal_fit", "scenario_data.whole_radius", "scenario_data.shortfall_price")
+    fitted = (
+        "goal_fit",
+        "scenario_data.whole_radius",
+        "scenario_data.goal_stretch",
+        "scenario_data.shortfall_price",
+    )
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem.model)
@@ -48,6 +75,10 @@ class GoalProbability(Margin):
         )
         # Not `model.goal_radius`, which a replan shrinks in order to aim at the centre.
         model.scenario_data.whole_radius = pyo.Param(initialize=goal.radius, mutable=True)
+        if goal.within:
+            model.scenario_data.goal_stretch = pyo.Param(
+                range(len(goal.within)), initialize=dict(enumerate(stretch_of(goal))), mutable=True
+            )
         model.goal_probability = pyo.Constraint(
             expr=self._row(),
             doc=f"the true state ends in the goal with probability {self._asked:g}",
@@ -61,9 +92,14 @@ class GoalProbability(Margin):
         model, K, names = self.model, len(self.model.steps), list(self.model.target)
         error = np.array([model.x[K, name] - model.target[name] for name in names])
         spread = np.array([[self._variance(K, a, b) for b in names] for a in names])
-        distance = model.goal_fit * _quantile_of_distance(error, spread, float(ndtri(self._asked)))
+        goal, z = self.problem.scenario.goal, float(ndtri(self._asked))
+        distance = model.goal_fit * quantile_of_miss(goal, error, spread, self._stretch(), z)
         radius = model.scenario_data.whole_radius
         return distance - radius * model.goal_shortfall <= radius
+
+    def _stretch(self) -> Array:
+        parameter = self.model.scenario_data.component("goal_stretch")
+        return np.array([] if parameter is None else list(parameter.values()), object)
 
     def restate(self) -> None:
         self.model.goal_probability.set_value(self._row())
@@ -72,7 +108,10 @@ class GoalProbability(Margin):
         return len(self.model.steps)
 
     def refit(self, path: Trajectory) -> None:
-        self.model.scenario_data.whole_radius.value = self.problem.scenario.goal.radius
+        goal = self.problem.scenario.goal
+        self.model.scenario_data.whole_radius.value = goal.radius
+        for parameter, value in zip(self._stretch(), stretch_of(goal).tolist()):
+            parameter.value = value
         super().refit(path)
 
     def shortfalls(self) -> list[tuple[Member, float | None]]:
@@ -86,7 +125,8 @@ class GoalProbability(Margin):
         floor = [self.model.floor[name].value for name in self.model.target]
         spread = prediction.true_spread[-1][np.ix_(goal.index, goal.index)] + np.diag(floor)
         asked, misses = self._asked, prediction.misses
-        formula = _quantile_of_distance(goal.error(path.states[-1]), spread, float(ndtri(asked)))
+        error = goal.error(path.states[-1])
+        formula = quantile_of_miss(goal, error, spread, stretch_of(goal), float(ndtri(asked)))
         # Three standard errors of a trial to spare, so that most plans pass their first.
         spare = 3 * math.sqrt(asked * (1 - asked) / full_runs(self.problem.scenario, 1 - asked))
         level = asked + bool(extra) * min(spare, 0.7 * (1 - asked))
@@ -105,6 +145,16 @@ class GoalProbability(Margin):
 
     def _probabilities(self, path: Trajectory) -> tuple[float, float]:
         return self._asked, self.problem.predict(path).goal_probability
+
+    def in_the_way(self, states: Array) -> str:
+        scenario = self.problem.scenario
+        return scenario.goal.in_the_way(states[:, -1], scenario.robot.states)
+
+    def shortcoming(self, path: Trajectory) -> str:
+        if not (words := super().shortcoming(path)):
+            return ""
+        cause = self.in_the_way(self.problem.predict(path).final_states[:, None])
+        return f"{words}; {cause}" if cause else words
 
 
 class ControlReserve(Requirement):

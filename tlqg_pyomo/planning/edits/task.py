@@ -9,6 +9,7 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import SECTIONS
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirements.goal import BALL, goal_widths
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
@@ -52,13 +53,18 @@ def restated(problem: Problem) -> Scenario:
 
     goal, state = scenario.goal, scenario.mean.copy()
     state[goal.index] = target = np.array([member.value for member in model.target.values()])
-    radius = float(pyo.value(model.goal_radius)) if goal.radius else 0.0
-    if radius != goal.radius or goal.distance(state) > 1e-12:
+    own = {key: float(pyo.value(width)) for key, width in goal_widths(model).items()}
+    radius = own.pop(BALL, 0.0)
+    within = {scenario.robot.states.index(name): width for name, width in own.items()}
+    for name in (name for name, width in own.items() if not width > 0):
+        raise ScenarioError(f"goal_within[{name}]: a tolerance must be more than 0; widen it")
+    edited = replace(goal, state=target, radius=radius, within=within)
+    if (edited.radius, within) != (goal.radius, goal.within) or goal.trip(state) > 1e-12:
         written: Json = {"state": dict(zip(model.target, target.tolist())), "radius": radius}
         written |= {"probability": goal.probability} if goal.probability else {}
+        written |= {"within": own} if own else {}
         content = {**scenario.content, "goal": written}
-        goal = replace(goal, state=target, radius=radius)
-        scenario = replace(scenario, goal=goal, content=content)
+        scenario = replace(scenario, goal=edited, content=content)
     return scenario
 
 

@@ -34,7 +34,7 @@ def auto_horizon(scenario: Scenario) -> int:
     with np.errstate(all="ignore"):
         per_step = step_limits(longest)
         shortest, tour_length = _routes(longest, per_step)
-        trip = max(length(shortest) - scenario.goal.radius, 0)
+        trip = max(length(shortest) - scenario.goal.widest_in(scenario.robot.plane), 0)
         fewest = max(2, math.ceil(trip / (per_step.distance or np.inf)))
         for _ in range(_TRIES):
             if fewest > MOST_STEPS or _reaches(scenario.lasting(fewest), shortest, per_step):

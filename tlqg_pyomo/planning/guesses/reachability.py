@@ -53,7 +53,8 @@ def roadmaps_of(
     region = shapely.box(*(box[0] - rim), *(box[1] + rim))
     region = region & world.area if world.area else region
     has_position = set(robot.plane) <= set(goal.index) and "goal" not in scenario.disabled
-    slack = goal.radius + arm + 1e-5 * np.sqrt(region.area) if has_position else math.inf
+    slack = goal.widest_in(robot.plane) if has_position else math.inf
+    slack += arm + 1e-5 * np.sqrt(region.area)
     stops, reach = np.vstack([scenario.ends, stops]), per_step.distance * scenario.horizon
 
     ways = _on_lattice(world, scenario, box, stops, slack - arm)

@@ -132,7 +132,9 @@ def _unsureness(scenario: Scenario, path: Trajectory) -> float:
     goal = scenario.goal
     if not goal.probability or scenario.is_off("goal_probability"):
         return 0.0
-    widest = np.linalg.eigvalsh(path.covariances[-1][np.ix_(goal.index, goal.index)])[-1]
+    stretch = goal.radius / goal.half_widths
+    spread = path.covariances[-1][np.ix_(goal.index, goal.index)] * np.outer(stretch, stretch)
+    widest = np.linalg.eigvalsh(spread)[-1]
     return max(
         1.2 * ndtri((1 + goal.probability) / 2) * math.sqrt(abs(widest)) / goal.radius - 1, 0
     )

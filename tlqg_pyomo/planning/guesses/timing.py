@@ -51,7 +51,7 @@ def dodging(scenario: Scenario, world: World, route: Array, per_step: StepLimits
         came_from.append(origin)
 
     miss = np.linalg.norm(places - route[-1], axis=1)
-    cost[miss > max(scenario.goal.radius, 1e-9 * stride)] = np.inf
+    cost[miss > max(scenario.goal.widest_in(scenario.robot.plane), 1e-9 * stride)] = np.inf
     if not np.isfinite(cost).any():
         return None
     trail = [int(cost.argmin())]

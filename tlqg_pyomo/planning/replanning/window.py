@@ -15,6 +15,7 @@ from tlqg_pyomo.model.chances.goal import GoalProbability
 from tlqg_pyomo.model.expressions import Member, Named, summands
 from tlqg_pyomo.model.families import restorer
 from tlqg_pyomo.model.problem import Problem, aim_at, pin, set_context
+from tlqg_pyomo.model.requirements.goal import goal_widths
 from tlqg_pyomo.model.requirements.rules import OwnRule, collect_costs
 from tlqg_pyomo.model.slacks import scale_added_rows, verified_constraints
 from tlqg_pyomo.planning.replanning.moved_edits import latest_step, move_edits
@@ -134,8 +135,9 @@ def _allow_shortfalls(problem: Problem, firm_goal: bool, undo: ExitStack) -> Non
 def _aim(problem: Problem, guess: Trajectory, share: float, undo: ExitStack) -> None:
     """Shrink the goal to `share` of its radius, until `undo`. At 0, fix the end at its centre."""
     model = problem.model
-    undo.callback(model.goal_radius.set_value, model.goal_radius.value)
-    model.goal_radius.set_value(max(share, 0.01) * model.goal_radius.value)
+    for width in goal_widths(model).values():
+        undo.callback(width.set_value, width.value)
+        width.set_value(max(share, 0.01) * width.value)
     ends = [model.x[len(model.steps), name] for name in model.target]
     free = problem.x.is_variable and not any(e.fixed or e.has_lb() or e.has_ub() for e in ends)
     if share == 0 and free:

@@ -37,7 +37,7 @@ class _Regulated(Feedback):
 def _transcribed(scenario: Scenario) -> Plan:
     """To the goal's centre. If that fails, or a probability is asked for, to anywhere in it."""
     if scenario.goal.radius and not wanted_probability(scenario):
-        centre = replace(scenario.goal, radius=0.0, probability=None)
+        centre = replace(scenario.goal, radius=0.0, probability=None, within={})
         with suppress(PlanningError):
             return replace(planner.plan(replace(scenario, goal=centre)), scenario=scenario)
     return planner.plan(scenario)

@@ -116,11 +116,11 @@ class Objective:
         goal, length = self.scenario.goal, self._cost.scales.length
         miss = nominal.beliefs[-1, goal.index] - self._centre
         missed = float(np.linalg.norm(miss))
-        if not self._on_goal or missed <= (_CENTRE * goal.radius or _MET * length):
+        if not self._on_goal or goal.size(miss) <= (_CENTRE * goal.radius or _MET * length):
             return 0.0
         before, self._missed = self._missed, missed
         stuck = self._on_goal > self._cost.on_goal and abs(missed - before) < _CENTRE * missed
-        if stuck and missed < goal.radius:  # the centre is out of reach, but not the goal
+        if stuck and goal.size(miss) < goal.radius:  # the centre is out of reach, but not the goal
             return 0.0
         stiffer = _STIFFER if missed > before / 2 else 1
         self._target = self._centre + (self._target - miss - self._centre) / stiffer

@@ -53,9 +53,10 @@ def _add_limits(m: pyo.ConcreteModel, limits: Limits, size: Array) -> None:
 def _add_goal(m: pyo.ConcreteModel, scenario: Scenario, scales: Scales, size: Array) -> Term:
     """Within half the radius, a miss has a quadratic cost, which this returns."""
     goal, weight = scenario.goal, _FIRM * goal_weight(scenario, scales) / scales.cost
-    aimed, room = goal.index.tolist() if weight else [], goal.radius / 2 / len(goal.index) ** 0.5
+    aimed = goal.index.tolist() if weight else []
+    room = dict(zip(aimed, (goal.half_widths / 2 / len(goal.index) ** 0.5).tolist()))
     m.target = parameter(m.states, doc="the goal's centre, less the reference's end")
-    m.near = pyo.Var(aimed, bounds=lambda m, i: (-room / size[i], room / size[i]))
+    m.near = pyo.Var(aimed, bounds=lambda m, i: (-room[i] / size[i], room[i] / size[i]))
     m.miss = pyo.Var(aimed, (-1, 1), bounds=(0, None))
 
     @m.Constraint(aimed, doc="x[K] is near the goal's centre, or pays for its miss")

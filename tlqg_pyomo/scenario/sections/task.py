@@ -1,7 +1,7 @@
 """The sections `start`, `goal` and `limits`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def read_start(entry: Entry, robot: Robot) -> tuple[Array, Array]:
 
 
 def read_goal(entry: Entry, robot: Robot) -> Goal:
-    goal = entry.fields(["state", "radius"], ["probability"])
+    goal = entry.fields(["state"], ["radius", "within", "probability"])
     items = goal["state"].some(robot.own_states)
     turns = {i: robot.states[i] in angles.angular(robot) for i in items}
     values = {i: item.number(angle=turns[i]) for i, item in items.items()}
@@ -57,11 +57,41 @@ def read_goal(entry: Entry, robot: Robot) -> Goal:
         goal["state"].fail("names no state; give at least one")
     index = np.array(list(values))
     state = np.array(list(values.values()))
-    radius = goal["radius"].number(0, angle=any(turns.values()))
+    within = _read_within(goal["within"], robot, turns)
+    in_ball = [i for i in values if i not in within]
+    if in_ball and "radius" not in goal:
+        entry.fail("the key 'radius' is missing; add it")
+    radius = 0.0
+    if in_ball or goal.given("radius"):
+        radius = goal["radius"].number(0, angle=any(turns[i] for i in in_ball or values))
     probability = likely(goal["probability"]) if goal.given("probability") else None
-    if probability and not radius:
+    if probability and in_ball and not radius:
         goal["probability"].fail("no noisy robot ends in a goal of radius 0; widen goal.radius")
-    return Goal(index, state, np.isin(index, robot.angles), radius, probability)
+    return Goal(index, state, np.isin(index, robot.angles), radius, probability, within)
+
+
+def _read_within(entry: Entry, robot: Robot, turns: dict[int, bool]) -> dict[int, float]:
+    """State: tolerance. `turns` has the goal's states, and says which may be given in degrees."""
+    within = {}
+    for i, item in entry.named(robot.own_states).items():
+        if i not in turns:
+            item.fail(f"`state` gives no value for {robot.states[i]}; add one, or remove this")
+        if item.value is None:
+            continue
+        within[i] = item.number(angle=turns[i])
+        if within[i] <= 0:
+            item.fail(f"a tolerance must be more than 0, found {within[i]:g}; widen it")
+    return within
+
+
+def goal_doubts(entry: Entry, goal: Goal, robot: Robot) -> Iterator[str]:
+    """A warning for a `radius` with no state left, and for tolerances that look like degrees."""
+    given = entry.fields([], ["state", "radius", "within", "probability"])
+    if not goal.in_ball.any() and given.given("radius") and given["radius"].number(angle=True):
+        yield given["radius"].located("has no effect, as every state is in `within`; remove it")
+    for i, item in given["within"].named(robot.own_states).items():
+        if i in robot.angles and i in goal.within:
+            yield from angles.doubt(item, goal.within[i], angles.FULL_TURN / 2)
 
 
 def read_limits(entry: Entry, robot: Robot, dt: float) -> tuple[dict[str, Json], Limits]:
