@@ -58,7 +58,9 @@ def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis |
         for _ in range(problem.scenario.search.diagnosis_rounds if depends_on_path else 1):
             fit_to(problem, path, averaged_noise=True)
             if not (again := _solve_relaxed(problem, runner)) or not again.path.finite:
-                return found or again
+                if not found:
+                    return again
+                break
             found, path = again, again.path
     if found and found.finding:
         short = filter(None, (one.shortcoming(path) for one in problem.requirements))
