@@ -171,7 +171,8 @@ class Multistart:
         if self.edited or scenario.cost_terms:
             return True  # the cost of a guess, which knows nothing of these, then says too little
         cluttered = len(self.separation.in_use) >= settings.cluttered_lines
-        factor = settings.dearer_route_if_cluttered if cluttered else settings.dearer_route
+        slow = cluttered or scenario.system.is_local
+        factor = settings.dearer_route_if_cluttered if slow else settings.dearer_route
         ours, theirs = (scenario.cost(g.covariances, g.controls) for g in (guess, self.best.guess))
         return ours <= factor * max(theirs, self.incumbent)
 

@@ -37,6 +37,8 @@ class GuessSettings:
     Without them, plans cost up to 2.5% more."""
     scouted_places: int = 1500
     """For a lidar, its viewpoints are chosen from about so many places."""
+    lidar_strictness: float = 5.0
+    """With a lidar, a route that is too unsure for a gap or the goal is this much more put off."""
     tours_in_the_open: int = 2
     """Without obstacles, the best so many of those detours are tried before random ones. Without
     them, `gps-tunnel` costs 5% more."""

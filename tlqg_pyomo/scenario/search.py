@@ -40,6 +40,10 @@ class SearchSettings:
     """If an answer's true variance is this many times the model's, the next round moves less,"""
     tolerable_surprise: float = 2.0
     """and beyond this the round is done again."""
+    least_reach: float = 0.1
+    """The rounds end when a path may move by only this share of what the first could,"""
+    lidar_settled: float = 0.01
+    """or when one changes the objective by less than this share."""
 
     # A design.
     design_starts: int = 2

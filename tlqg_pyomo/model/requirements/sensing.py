@@ -6,6 +6,8 @@ fitted to the spread of the true state. Its P is then somewhat larger than the p
 covariances and cost come from the rollout, and so are the paper's.
 """
 
+import math
+
 import numpy as np
 import pyomo.environ as pyo
 
@@ -60,8 +62,8 @@ class Sensing(Requirement):
 class LocalSensing(Sensing):
     """For a sensor such as a lidar, which the model always has as a fit about the last path.
 
-    It keeps the next path as near as those fits are good. That distance shrinks whenever an answer
-    senses less than the model had it.
+    It keeps the next path as near as those fits are good. That distance shrinks from round to
+    round, and fast when an answer senses less than the model had it.
     """
 
     judges_itself, _is_needed = True, True
@@ -88,8 +90,10 @@ class LocalSensing(Sensing):
 
     def begin(self, stage: Stage) -> None:
         super().begin(stage)
-        self._widened = False
-        self._reach = min(sensor.fit_reach for sensor in self.problem.scenario.system.sensors)
+        self._widened, self._was_valid, self._objective = False, False, math.inf
+        self._violations: list[float] = []  # of each round's answer
+        self._full_reach = min(sensor.fit_reach for sensor in self.problem.scenario.system.sensors)
+        self._reach = self._full_reach / (2 if stage.caution else 1)  # a mend has not far to go
 
     def set_aside(self) -> list[Component]:
         return [self.model.sensing_nearby]
@@ -113,20 +117,26 @@ class LocalSensing(Sensing):
         true, claimed = (p.covariances[1:, plane, plane].sum(axis=1) for p in (actual, modelled))
         surprise = max(true.sum() / claimed.sum(), true[-1] / claimed[-1])
         moved = np.abs(path.states - self._path.states)[:, plane].max()
-        held_back = moved > 0.95 * self._reach
-        if surprise > settings.tolerable_surprise:
+        if (
+            surprise > settings.tolerable_surprise
+            and moved > settings.least_reach * self._full_reach
+        ):
             self._reach = min(self._reach, moved) / 2
-            return Review(
-                Next.BACK if self._reach > 1e-3 * self.problem.scales.length else Next.CONTENT
-            )
-        if surprise > settings.slight_surprise or settled or not held_back:
-            self._reach *= 0.6
-        wanted = (
+            return Review(Next.BACK)
+        self._violations.append(answer.violation if answer.faults else 0.0)
+        if len(self._violations) > 2 and min(self._violations) > 0.6 * self._violations[-3] > 0:
+            return Review(Next.GIVE_UP)  # this route does not lead to what it needs to see
+        gain, self._objective = self._objective - answer.objective, answer.objective
+        if not answer.faults or self._was_valid:  # until then, it may have far to go
+            improved = gain > 0 and surprise < settings.slight_surprise and not answer.faults
+            self._reach, self._was_valid = self._reach * (0.8 if improved else 0.4), True
+        worth_it = abs(gain) > settings.lidar_settled * abs(answer.objective)
+        goes_on = (
             self._stage.thorough
-            and not settled
-            and (held_back or surprise > settings.slight_surprise)
+            and worth_it
+            and self._reach > settings.least_reach * self._full_reach
         )
-        return Review(Next.ONWARD if wanted else Next.CONTENT)
+        return Review(Next.ONWARD if goes_on else Next.CONTENT)
 
     def give_way(self, status: str) -> bool:
         """A first guess may be further from any plan than one round's reach."""

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from scipy.special import ndtri
 
+from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
@@ -152,16 +153,19 @@ def _rated(scenario: Scenario, routes: list[Array], per_step: StepLimits) -> lis
     """Rate each route by the cost of a sketch along it, raised where its gaps are too tight."""
     rated = [_Rated(math.inf, route) for route in routes]
     reach, world = per_step.distance * scenario.horizon, scenario.obstacles
+    settings = scenario.search.guesses
     possible = [i for i, route in enumerate(routes) if length(route) <= reach]
     paths = beliefs_along(scenario, timed(scenario, [routes[i] for i in possible], per_step))
     for i, path in zip(possible, paths):
         if path.finite:
+            if scenario.system.is_local:  # a route that only grazes the edge of sight is of no use
+                path = predict(scenario, path).averaged.path
             cost = scenario.cost(path.covariances, path.controls)
-            cost *= 1 + _unsureness(scenario, path)
+            # Without a slope to follow, a solve cannot make up what such a route lacks.
+            strictness = settings.lidar_strictness if scenario.system.is_local else 1.0
+            cost *= 1 + strictness * _unsureness(scenario, path)
             if world:
-                cost *= 1 + scenario.search.guesses.tight_gap_price * tightness(
-                    scenario, world, path
-                )
+                cost *= 1 + strictness * settings.tight_gap_price * tightness(scenario, world, path)
             rated[i] = _Rated(cost, routes[i], path)
     return rated
 
