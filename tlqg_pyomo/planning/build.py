@@ -12,9 +12,10 @@ import pyomo.environ as pyo
 from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.model.avoidance.barrier import Barrier, ellipse_slots
-from tlqg_pyomo.model.avoidance.separation import Separation
+from tlqg_pyomo.model.avoidance.separation import Separation, make_margins_live
 from tlqg_pyomo.model.chances.constraint import ChanceConstraint
 from tlqg_pyomo.model.chances.goal import ControlReserve, GoalProbability
+from tlqg_pyomo.model.chances.margin import make_chances_live
 from tlqg_pyomo.model.cost import add_cost, take_weights
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.parameters import StepNearby, TimeCost, declare_parameters, set_parameters
@@ -88,6 +89,9 @@ def build(
     load(problem, guess)
     pin(problem, guess, 0)
     _switch_off(problem)
+    if scenario.system.is_local:  # held margins would let a solve leave the walls out of sight
+        make_chances_live(problem, guess)
+        make_margins_live(problem, guess)
     return problem
 
 

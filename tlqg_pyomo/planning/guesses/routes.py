@@ -220,7 +220,10 @@ def routes_among(world: World, scenario: Scenario, per_step: StepLimits) -> Iter
     apart = scenario.search.guesses.distinct_distance * length(ways.shortest)
     others = _distinct(ranked, [*earlier, ranked[0].route], side, apart)
     for one in itertools.chain(ranked[:1], others):
-        yield eased(scenario, world, one.route, wanted_margin(scenario, one.path))
+        route = eased(scenario, world, one.route, wanted_margin(scenario, one.path))
+        # Easing rounds off the tip of a detour, which may be all that a lidar is there for.
+        spoilt = scenario.system.is_local and _rated(scenario, [route], per_step)[0].cost > one.cost
+        yield one.route if spoilt else route
 
 
 def _distinct(
