@@ -56,6 +56,7 @@ class Review:
     fault: str = ""  # what makes the answer invalid, beyond the faults that it already lists
     risk: float | None = None  # its chance of a collision, if that alone is the fault
     slacks: tuple[Slack, ...] = ()  # of the rows that it judges itself
+    enough: bool = False  # if the answer is valid, stop here, whatever others would still refine
     margin_cost: float = 0.0  # what the answer would save, to first order, with no margins
 
 

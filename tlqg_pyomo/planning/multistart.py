@@ -20,6 +20,7 @@ from tlqg_pyomo.planning.diagnosis import Unmet, diagnose
 from tlqg_pyomo.planning.driving import Verdict, drive
 from tlqg_pyomo.planning.guesses.designs import other_designs
 from tlqg_pyomo.planning.guesses.first import curious_guess
+from tlqg_pyomo.planning.guesses.routes import unsureness
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_in
 from tlqg_pyomo.scenario.sections.models import check_stable
@@ -168,6 +169,8 @@ class Multistart:
         scenario, settings = self.scenario, self.settings
         if scenario.starts or self.incumbent == math.inf or not self.separation:
             return True
+        if scenario.system.is_local and unsureness(scenario, guess) > settings.hopelessly_unsure:
+            return False  # no slope leads to a wall that is out of sight
         if self.edited or scenario.cost_terms:
             return True  # the cost of a guess, which knows nothing of these, then says too little
         cluttered = len(self.separation.in_use) >= settings.cluttered_lines

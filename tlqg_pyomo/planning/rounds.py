@@ -141,6 +141,9 @@ def solve_locally(
             if settings.sensitivities and not stage.replanning:
                 result.sensitivities = lagrangian_of(problem, answer.path, outcome.on_bounds)
 
+        valid = not (answer.faults or any(review.fault for review in reviews))
+        if valid and any(review.enough for review in reviews):
+            break
         wish = max(review.next for review in reviews)
         lag = answer.objective - incumbent
         lagging = lag > min(

@@ -40,6 +40,8 @@ class SearchSettings:
     """If an answer's true variance is this many times the model's, the next round moves less,"""
     tolerable_surprise: float = 2.0
     """and beyond this the round is done again."""
+    hopelessly_unsure: float = 0.5
+    """Once there is a plan, a guess that ends too unsure for the goal by this share is skipped."""
     least_reach: float = 0.1
     """The rounds end when a path may move by only this share of what the first could,"""
     lidar_settled: float = 0.01

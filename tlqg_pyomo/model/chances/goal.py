@@ -129,6 +129,8 @@ class GoalProbability(Margin):
         formula = quantile_of_miss(goal, error, spread, stretch_of(goal), float(ndtri(asked)))
         # Three standard errors of a trial to spare, so that most plans pass their first.
         spare = 3 * math.sqrt(asked * (1 - asked) / full_runs(self.problem.scenario, 1 - asked))
+        if self.problem.scenario.system.is_local:  # a few robots miss the wall, and end far off
+            spare = max(spare, (1 - asked) / 2)
         level = asked + bool(extra) * min(spare, 0.7 * (1 - asked))
         sampled = np.quantile(misses, level, method="higher")
         return [(self.model.goal_fit, float(sampled / formula * (1 + extra)))]

@@ -90,7 +90,7 @@ class LocalSensing(Sensing):
 
     def begin(self, stage: Stage) -> None:
         super().begin(stage)
-        self._widened, self._was_valid, self._objective = False, False, math.inf
+        self._widened, self._objective = False, math.inf
         self._violations: list[float] = []  # of each round's answer
         self._full_reach = min(sensor.fit_reach for sensor in self.problem.scenario.system.sensors)
         self._reach = self._full_reach / (2 if stage.caution else 1)  # a mend has not far to go
@@ -117,26 +117,24 @@ class LocalSensing(Sensing):
         true, claimed = (p.covariances[1:, plane, plane].sum(axis=1) for p in (actual, modelled))
         surprise = max(true.sum() / claimed.sum(), true[-1] / claimed[-1])
         moved = np.abs(path.states - self._path.states)[:, plane].max()
-        if (
-            surprise > settings.tolerable_surprise
-            and moved > settings.least_reach * self._full_reach
-        ):
+        least = settings.least_reach * self._full_reach
+        if surprise > settings.tolerable_surprise and moved > least:
             self._reach = min(self._reach, moved) / 2
             return Review(Next.BACK)
         self._violations.append(answer.violation if answer.faults else 0.0)
         if len(self._violations) > 2 and min(self._violations) > 0.6 * self._violations[-3] > 0:
             return Review(Next.GIVE_UP)  # this route does not lead to what it needs to see
+
         gain, self._objective = self._objective - answer.objective, answer.objective
-        if not answer.faults or self._was_valid:  # until then, it may have far to go
-            improved = gain > 0 and surprise < settings.slight_surprise and not answer.faults
-            self._reach, self._was_valid = self._reach * (0.8 if improved else 0.4), True
-        worth_it = abs(gain) > settings.lidar_settled * abs(answer.objective)
-        goes_on = (
-            self._stage.thorough
-            and worth_it
-            and self._reach > settings.least_reach * self._full_reach
+        as_modelled = surprise < settings.slight_surprise
+        if not min(self._violations):  # until an answer has been valid, it may have far to go
+            self._reach *= 0.8 if gain > 0 and as_modelled and not answer.faults else 0.4
+        worth_it = (
+            abs(gain) > settings.lidar_settled * abs(answer.objective) and self._reach > least
         )
-        return Review(Next.ONWARD if goes_on else Next.CONTENT)
+        # A mend is there to be safer, and further rounds would only make it cheaper.
+        enough = as_modelled if self._stage.caution else not (worth_it and self._stage.thorough)
+        return Review(Next.CONTENT if enough else Next.ONWARD, enough=enough)
 
     def give_way(self, status: str) -> bool:
         """A first guess may be further from any plan than one round's reach."""

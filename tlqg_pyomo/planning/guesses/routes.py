@@ -128,7 +128,7 @@ def _edges_of_sight(scenario: Scenario, box: Array) -> Array:
     return np.reshape(found, (-1, 2))
 
 
-def _unsureness(scenario: Scenario, path: Trajectory) -> float:
+def unsureness(scenario: Scenario, path: Trajectory) -> float:
     """By what share a sketch ends too unsure for the goal's probability; 0 if it is sure enough."""
     goal = scenario.goal
     if not goal.probability or scenario.is_off("goal_probability"):
@@ -163,7 +163,7 @@ def _rated(scenario: Scenario, routes: list[Array], per_step: StepLimits) -> lis
             cost = scenario.cost(path.covariances, path.controls)
             # Without a slope to follow, a solve cannot make up what such a route lacks.
             strictness = settings.lidar_strictness if scenario.system.is_local else 1.0
-            cost *= 1 + strictness * _unsureness(scenario, path)
+            cost *= 1 + strictness * unsureness(scenario, path)
             if world:
                 cost *= 1 + strictness * settings.tight_gap_price * tightness(scenario, world, path)
             rated[i] = _Rated(cost, routes[i], path)
