@@ -56,7 +56,7 @@ def _timeline(axes: Axes, scenario: Scenario) -> None:
     axes.set(xlabel="time", ylabel="state", facecolor="#8b8d91")
 
 
-def outline(goal: Goal, pair: Array | list[int], centre: Array, **style: Any) -> Patch:
+def goal_patch(goal: Goal, pair: Array | list[int], centre: Array, **style: Any) -> Patch:
     """The goal as two of its states see it: a circle, or a box if one has its own tolerance."""
     if not goal.within.keys() & set(pair):
         return Circle(tuple(centre), goal.radius, fill=False, **style)
@@ -155,7 +155,7 @@ def scene(axes: Axes, scenario: Scenario, box: Array, ghosts: bool = True) -> No
     axes.plot(*start, "o", label="start", zorder=7, **white)
     if set(scenario.robot.plane) <= set(scenario.goal.index):
         goal: Style = {"color": GOAL, "linewidth": 1.5, "zorder": 7}
-        axes.add_artist(outline(scenario.goal, scenario.robot.plane, end, **goal))
+        axes.add_artist(goal_patch(scenario.goal, scenario.robot.plane, end, **goal))
         axes.plot(*end, "+", markersize=8, markeredgewidth=1.5, label="goal", **goal)
     across, up = (scenario.robot.states[i] for i in scenario.robot.plane)
     axes.set(xlim=box[:, 0], ylim=box[:, 1], xlabel=across, ylabel=up)
@@ -201,7 +201,7 @@ def side_view(axes: Axes, scenario: Scenario, above: Axes) -> None:
     axes.plot(*scenario.mean[[across, up]], "o", zorder=7, **white)
     if {across, up} <= set(scenario.goal.index):
         end = scenario.goal.nearest(scenario.mean)[[across, up]]
-        axes.add_patch(outline(scenario.goal, [across, up], end, color=GOAL, linewidth=1.5))
+        axes.add_patch(goal_patch(scenario.goal, [across, up], end, color=GOAL, linewidth=1.5))
     names = scenario.robot.states
     axes.set(xlim=above.get_xlim(), xlabel=names[across], ylabel=names[up], facecolor="#6d6f73")
     axes.set_title("from the side", fontsize=9)
