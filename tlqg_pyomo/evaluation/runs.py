@@ -48,7 +48,7 @@ class Runs:
     @cached_property
     def collided(self) -> Array:
         """Whether the true body overlapped an obstacle, at the start or on any step."""
-        world, robot, states = self.scenario.world, self.scenario.robot, self.states
+        world, robot, states = self.scenario.true_world, self.scenario.robot, self.states
         if world is None:
             return np.zeros(len(states), bool)
         steps = np.arange(self.steps + 1) if self.steps else np.zeros(2, int)

@@ -30,7 +30,7 @@ def readings_at(scenario: Scenario, step: int, x: Array, rng: np.random.Generato
     """The flat raw readings at a step for true states (..., nx), with NaN where none arrives."""
     truth, dt = scenario.truth, scenario.dt
     faults = truth.noise_scale, truth.dropout, truth.outliers
-    conditions = Conditions(scenario.world, step * dt, *faults)
+    conditions = Conditions(scenario.true_world, step * dt, *faults)
     drawn = (s.draw(x, rng, conditions) for s in truth.system.when((step - 1) * dt).sensors)
     return np.concatenate([np.empty((*x.shape[:-1], 0)), *drawn], axis=-1)
 

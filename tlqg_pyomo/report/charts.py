@@ -12,6 +12,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.inspection import Incidence
 from tlqg_pyomo.report import findings
 from tlqg_pyomo.report.canvas import ESTIMATE, PLAN, TRUE, WALL, Style, legend, new_figure, styled
+from tlqg_pyomo.report.obstacles import draw_clutter
 from tlqg_pyomo.report.scene import SHOWN, frame, scene, trace
 
 _ABREAST = 4  # planners
@@ -40,6 +41,7 @@ def true_paths(tallies: Mapping[str, Tally], figures: Mapping[str, Json]) -> Fig
     for i, (name, tally) in enumerate(tallies.items(), 1):
         axes = figure.add_subplot(rows, columns, i)
         scene(axes, scenario, box)
+        draw_clutter(axes, scenario, box)
         for path, well in tally.paths:
             trace(axes, scenario, path, color=ESTIMATE if well else TRUE, linewidth=0.7, alpha=0.6)
         axes.plot([], [], color=ESTIMATE, label="true path")

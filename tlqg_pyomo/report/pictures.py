@@ -27,16 +27,9 @@ from tlqg_pyomo.report.canvas import (
     new_figure,
     styled,
 )
-from tlqg_pyomo.report.scene import (
-    SHOWN,
-    draw_landmarks,
-    draw_moved,
-    ellipse,
-    frame,
-    scene,
-    side_view,
-    trace,
-)
+from tlqg_pyomo.report.obstacles import draw_clutter, draw_moved
+from tlqg_pyomo.report.scene import SHOWN, draw_landmarks, ellipse, frame, scene, side_view, trace
+from tlqg_pyomo.report.shading import is_shaded
 from tlqg_pyomo.report.spread import shown_chances, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import Robot
@@ -145,7 +138,7 @@ def plan_picture(plan: Plan, given: Scenario | None = None) -> Figure:
         _draw_beliefs(side[0], plan, [robot.plane[0], robot.height])
         side_view(side[0], plan.scenario, axes)
     design = ", ".join(f"{name[:20]} = {value:.4g}" for name, value in [*plan.design.items()][:5])
-    shading = " (lighter is better sensing)" * bool(robot.position)
+    shading = " (lighter is better sensing)" * is_shaded(axes)
     axes.set_title(f"{plan.scenario.name[:50]}: cost {plan.cost:.5g}{shading}\n{design}".strip())
     for i, (name, panel) in enumerate(zip(names, panels)):
         for covariances, color in ((spread.covariances, TRUE), (prediction.estimation, ESTIMATE)):
@@ -207,7 +200,8 @@ def _draw_step(axes: Axes, run: Run, t: int) -> list[Artist]:
         marks.append(axes.add_artist(ellipse(*belief, robot.plane, color=ESTIMATE, **bold)))
         marks += draw_landmarks(axes, scenario, *belief)
         marks += map(axes.add_artist, _bodies(robot, run.states[t], TRUE))
-        marks += [draw_moved(axes, s, now) for s in scenario.world.moving] if scenario.world else []
+        for shape in scenario.true_world.moving if scenario.true_world else ():
+            marks.append(draw_moved(axes, shape, now, is_clutter=shape in scenario.truth.obstacles))
     return marks
 
 
@@ -215,7 +209,8 @@ def _draw_step(axes: Axes, run: Run, t: int) -> list[Artist]:
 def run_picture(run: Run) -> Figure:
     robot, names = run.scenario.robot, run.scenario.robot.own_states[:SHOWN]
     figure, (axes, *side), panels = _with_panels(robot, len(names))
-    scene(axes, run.scenario, _run_frame(run))
+    scene(axes, run.scenario, box := _run_frame(run))
+    draw_clutter(axes, run.scenario, box)
     axes.set_title(
         f"{run.scenario.name[:50]}: {'reached' if run.reached else 'missed'} the goal "
         f"after {counted(len(run.controls), 'step')}"
@@ -246,6 +241,7 @@ def write_animation(path: Path, run: Run) -> None:
     )
     canvas, axes = FigureCanvasAgg(figure), figure.add_subplot()
     scene(axes, run.scenario, box, ghosts=False)
+    draw_clutter(axes, run.scenario, box, ghosts=False)
     if not run.scenario.robot.position:  # so that the axes hold still
         trace(axes, run.scenario, run.states, alpha=0)
     for label, color in {"plan in force": PLAN, "estimate": ESTIMATE, "true path": TRUE}.items():

@@ -1,29 +1,23 @@
 """The scene that a path is drawn in: sensing, obstacles, landmarks and the goal, or else time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import shapely
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Ellipse, Patch, Rectangle
-from shapely.affinity import translate
 from shapely.plotting import patch_from_polygon
 
-from tlqg_pyomo.obstacles.world import Shape
-from tlqg_pyomo.report.canvas import GOAL, MAPPED, WALL, Style
+from tlqg_pyomo.report.canvas import GOAL, MAPPED, Style
+from tlqg_pyomo.report.obstacles import draw_obstacles
+from tlqg_pyomo.report.shading import shade
 from tlqg_pyomo.scenario.types import Goal, Scenario
 from tlqg_pyomo.system.tape import Array
 
 SHOWN = 6  # states that get a panel or a line of their own
 _MAPPED = "3σ of a landmark; dotted: at first"
-_SHADES = LinearSegmentedColormap.from_list("sensing", ["#f4f4f4", "#25272b"])
-_UNSEEN: Style = {"facecolor": "none", "edgecolor": WALL, "hatch": "xx", "linewidth": 1}
-_GHOSTS = 5  # places at which a moving obstacle is shown
 
 
 def trace(
@@ -88,65 +82,14 @@ def frame(scenario: Scenario, paths: Sequence[Array], more: Array | None = None)
     return (points.min(axis=0) + points.max(axis=0)) / 2 + [-half, half]
 
 
-def _sensing(scenario: Scenario, box: Array) -> Array:
-    """A grid of the log of the position's variance after one reading, facing the best way."""
-    n = len(scenario.robot.own_states)  # the landmarks count as known
-    size = 90 if len(scenario.mean) <= 30 else 36
-    states = np.tile(scenario.mean, (size, size, 1))
-    across, up = plane = scenario.robot.plane
-    system = scenario.system.when(-scenario.dt)  # the readings at time 0, when all are due
-    states[..., across], states[..., up] = np.meshgrid(*np.linspace(box[0], box[1], size).T)
-    prior = np.diag(scenario.covariance.diagonal()[:n])
-    prior[plane, plane] = (np.ptp(box, axis=0).max() / 8) ** 2
-    heading, best = scenario.robot.heading, np.full((size, size), np.nan)
-    limited = heading is not None and any(s.get("visible") for s in scenario.content["sensors"])
-    for row, line in zip(best, states):
-        sensors = tuple(sensor.exactly_at(line, scenario.world, 0.0) for sensor in system.sensors)
-        exact = replace(system, sensors=sensors)
-        for turn in np.arange(12 if limited else 1) * np.pi / 6:
-            if limited:
-                line[:, heading] = turn
-            J = exact.information(line)[:, :n, :n]
-            defined = np.isfinite(J).all(axis=(1, 2))
-            P = np.linalg.solve(np.eye(len(prior)) + prior @ J[defined], prior[None])
-            row[defined] = np.fmin(
-                row[defined], np.log(np.abs(P[:, plane, plane].sum(axis=1)) + 1e-300)
-            )
-    return np.where(np.isnan(best), np.nanmax(best, initial=0), best)
-
-
 def scene(axes: Axes, scenario: Scenario, box: Array, ghosts: bool = True) -> None:
     """Lighter shading is better sensing. `ghosts` shows where moving obstacles will be."""
     if not scenario.robot.position:
         return _timeline(axes, scenario)
-    shades = _sensing(scenario, box)
-    low, high = np.quantile(shades, [0.01, 1])
-    axes.imshow(
-        shades, _SHADES, origin="lower", extent=tuple(box.T.ravel()), interpolation="bilinear",
-        vmin=min(low, (low + high) / 2 - 0.3), vmax=max(high, (low + high) / 2 + 0.3),
-    )  # fmt: skip
-    view = shapely.box(*box.ravel())
-    still = scenario.world.still.shapes if scenario.world else ()
-    walls = [shape.outline for shape in still if not shape.unseen]
-    if unseen := [s.outline for s in still if s.unseen and s.outline.intersects(view)]:
-        for outline in unseen:
-            axes.add_artist(patch_from_polygon(outline, **_UNSEEN))
-        axes.fill([], [], label="unseen obstacle", **_UNSEEN)
-    for shape in scenario.world.moving if scenario.world else ():
-        centres = shape.corners.mean(axis=0) + shape.offset(scenario.times)
-        axes.plot(*centres.T, ":", color=WALL, linewidth=1)
-        times = np.linspace(0, scenario.times[-1], _GHOSTS) if ghosts else np.empty(0)
-        for time in times[np.unique(shape.offset(times), axis=0, return_index=True)[1]]:
-            draw_moved(axes, shape, time, 0.25)
-            place = tuple(shape.corners.mean(axis=0) + shape.offset(time))
-            axes.annotate(f"t = {time:.3g}", place, ha="center", va="center", fontsize=7)
+    shade(axes, scenario, box)
+    draw_obstacles(axes, scenario, box, ghosts)
     for zone in (zone for sensor in scenario.system.sensors for zone in sensor.blind):
         axes.add_artist(patch_from_polygon(zone, fill=False, edgecolor="#999", hatch="//"))
-    if scenario.world and scenario.world.area:
-        walls.append(view - scenario.world.area)
-    for wall in walls:
-        if wall.intersects(view):
-            axes.add_artist(patch_from_polygon(wall, facecolor=WALL, edgecolor=WALL, linewidth=0.5))
     white: Style = {"color": "white", "markeredgecolor": "black"}
     if len(marks := scenario.system.landmarks):
         size = 5 if scenario.robot.mapped else 12  # a large star would hide its ellipse
@@ -158,13 +101,7 @@ def scene(axes: Axes, scenario: Scenario, box: Array, ghosts: bool = True) -> No
         axes.add_artist(goal_patch(scenario.goal, scenario.robot.plane, end, **goal))
         axes.plot(*end, "+", markersize=8, markeredgewidth=1.5, label="goal", **goal)
     across, up = (scenario.robot.states[i] for i in scenario.robot.plane)
-    axes.set(xlim=box[:, 0], ylim=box[:, 1], xlabel=across, ylabel=up)
-
-
-def draw_moved(axes: Axes, shape: Shape, time: Array, alpha: float = 1.0) -> Artist:
-    outline = translate(shape.outline, *shape.offset(time))
-    style = _UNSEEN if shape.unseen else {"color": WALL, "linewidth": 0.5}
-    return axes.add_artist(patch_from_polygon(outline, alpha=alpha, **style))
+    axes.set(xlim=box[:, 0], ylim=box[:, 1], xlabel=across, ylabel=up, aspect="equal")
 
 
 def ellipse(mean: Array, covariance: Array, plane: Sequence[int], **style: Any) -> Ellipse:

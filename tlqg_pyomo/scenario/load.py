@@ -15,7 +15,7 @@ from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import angles, bundled, maps
 from tlqg_pyomo.scenario.parametric import check_design, read_design
-from tlqg_pyomo.scenario.sections import models, rules, settings, task
+from tlqg_pyomo.scenario.sections import lidar, models, rules, settings, task
 from tlqg_pyomo.scenario.sections.sensors import surroundings_of
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
@@ -182,6 +182,7 @@ def read_scenario(
     risk = top.get("collision_risk", replace(root, value=0.05))
     sections = [content, written["robot"], *written["sensors"]]
     parameters = [key for section in sections for key in section.get("parameters") or ()]
+    parameters += lidar.FIGURES * any(s.get("model") == "lidar" for s in written["sensors"])
     name = str(top["name"].value) if _is_scalar(top["name"]) else name
     content["name"] = name = "".join(c if c.isprintable() else " " for c in name)
     scenario = Scenario(

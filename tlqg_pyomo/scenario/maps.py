@@ -67,8 +67,12 @@ def _read_one(source: Entry, folder: Path, cautions: list[str], is_mask: bool) -
 
 def read_world(obstacles: Entry, found: Map) -> World | None:
     """All that the robot must not touch: the obstacles, and then the map's shapes."""
-    shapes = (*(read_shape(item, ["track", "unseen"]) for item in obstacles.items()), *found.shapes)
+    shapes = (*read_obstacles(obstacles), *found.shapes)
     return World(shapes, found.area) if shapes else None
+
+
+def read_obstacles(entry: Entry) -> tuple[Shape, ...]:
+    return tuple(read_shape(item, ["track", "unseen"]) for item in entry.items())
 
 
 def _track(entry: Entry) -> Array | None:

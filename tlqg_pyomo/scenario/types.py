@@ -222,6 +222,7 @@ class Truth:
     dropout: float
     pushes: Mapping[int, Array]  # step: change of state
     outliers: float  # the share of readings that are far off
+    obstacles: tuple[Shape, ...] = ()  # clutter, which the planner and the filter do not know of
 
 
 @dataclass(frozen=True, eq=False)
@@ -365,6 +366,14 @@ class Scenario:
     def obstacles(self) -> World | None:
         """The world, unless avoiding it is switched off."""
         return None if "obstacles" in self.disabled else self.world
+
+    @cached_property
+    def true_world(self) -> World | None:
+        """What a simulated robot meets: the world, and the clutter of `truth.obstacles`."""
+        if not self.truth.obstacles:
+            return self.world
+        known = self.world or World((), None)
+        return World((*known.shapes, *self.truth.obstacles), known.area)
 
     @property
     def risk_budget(self) -> float | None:

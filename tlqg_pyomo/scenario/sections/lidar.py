@@ -18,6 +18,7 @@ from tlqg_pyomo.system.symbols import nominal
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Term
 
+FIGURES = ["max_range", "noise", "angle_min", "angle_max"]  # that `truth.parameters` may name
 _MOST_BEAMS = 20_000
 _MOST_CELLS = 30_000_000  # of a map that it is matched against; each takes about 40 bytes
 _FLOOR_IN_CELLS, _FLOOR_IN_RADIANS = 0.6, 0.01  # beams share the map's error
@@ -31,13 +32,22 @@ def is_lidar(entry: Entry) -> bool:
 
 
 def read_lidar(
-    entry: Entry, robot: Robot, constants: Mapping[str, Term], surroundings: Surroundings
+    entry: Entry,
+    robot: Robot,
+    constants: Mapping[str, Term],
+    changed: Mapping[str, float],
+    surroundings: Surroundings,
 ) -> tuple[Lidar, dict[str, Json]]:
-    """The sensor, and its section as plain data. Its figures may be formulas of parameters."""
+    """The sensor, and its section as plain data. Its figures may be formulas of parameters.
+
+    `changed` overrides figures, for the true system of a simulation.
+    """
     if isinstance(entry.value, str):
         entry = replace(entry, value={"model": entry})
     optional = ["angle_min", "angle_max", "at", "every", "floor"]
     section = entry.fields(["model", "beams", "max_range", "noise"], optional)
+    for name in (changed.keys() & FIGURES) - constants.keys():
+        section[name] = Entry(changed[name], f"truth.parameters.{name}")
     if robot.heading is None or not robot.position:
         entry.fail(
             "a lidar needs a robot with a position and a heading, since its beams turn with the "

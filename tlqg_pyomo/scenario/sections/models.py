@@ -81,7 +81,7 @@ def read_system(
     written = []
     for given in sensors_entry.items():
         if is_lidar(given):
-            lidar, plain = read_lidar(given, robot, constants, surroundings)
+            lidar, plain = read_lidar(given, robot, constants, changed, surroundings)
             sensors.append(lidar)
             written.append(plain)
             continue

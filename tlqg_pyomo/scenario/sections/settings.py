@@ -7,6 +7,7 @@ from scipy.linalg import null_space
 
 from tlqg_pyomo.errors import unknown
 from tlqg_pyomo.scenario.angles import angular
+from tlqg_pyomo.scenario.maps import read_obstacles
 from tlqg_pyomo.scenario.sections.rules import likely, read_weights, with_landmarks
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.types import FILTERS, Barrier, Execution, Goal, Truth
@@ -71,7 +72,10 @@ def read_truth(
     rebuild: Callable[[Mapping[str, float]], System],
 ) -> Truth:
     """`rebuild` gives the system with some of its `parameters` changed."""
-    section = entry.fields([], ["noise_scale", "parameters", "dropout", "outliers", "push"])
+    keys = ["noise_scale", "parameters", "dropout", "outliers", "push", "obstacles"]
+    section = entry.fields([], keys)
+    if section["obstacles"].value and not system.robot.position:
+        section["obstacles"].fail("the robot has no position; name robot.position, or remove this")
     changed = {}
     for name, item in section["parameters"].mapping().items():
         if name not in parameters:
@@ -89,6 +93,7 @@ def read_truth(
         section.otherwise("dropout", 0).number(0, 1),
         pushes,
         section.otherwise("outliers", 0).number(0, 1),
+        read_obstacles(section["obstacles"]),
     )
 
 

@@ -54,6 +54,7 @@ class Lidar(Sensor):
     dt: float
     moving: World | None  # what may hide the walls
     scouting: bool = False  # whether to do without the table, for a few poses that lie far apart
+    scouted_range: float = _SCOUTED_RANGE  # the share of its range that then counts
     time: Array | None = None  # (...): when the step begins, if that matters and is known
     fitted: Array | None = field(default=None, repr=False)  # (..., coefficients), from `fit`
 
@@ -106,7 +107,7 @@ class Lidar(Sensor):
         flat, table = np.nan_to_num(poses).reshape(-1, 3), self.table
         begins = 0.0 if self.time is None else self.time
         times, J = np.broadcast_to(begins, poses.shape[:-1]).ravel(), np.zeros((len(flat), 3, 3))
-        reach = _SCOUTED_RANGE * self.beams.max_range if self.scouting else None
+        reach = self.scouted_range * self.beams.max_range if self.scouting else None
         due = np.flatnonzero(self.is_due(poses.shape[:-1]))
         for first in range(0, len(due), _AT_ONCE):
             some = due[first : first + _AT_ONCE]
