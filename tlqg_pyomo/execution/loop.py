@@ -10,10 +10,11 @@ import numpy as np
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.arrival import has_goal_ball, last_due, return_step
 from tlqg_pyomo.execution.beliefs import best_goal_probability, goal_probability
-from tlqg_pyomo.execution.estimation.history import History
+from tlqg_pyomo.execution.estimation.given import GivenBelief, belief_from, has_jumped
+from tlqg_pyomo.execution.estimation.history import History, Outcome
 from tlqg_pyomo.execution.estimation.step import Step
 from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER
-from tlqg_pyomo.execution.filters import FILTERS
+from tlqg_pyomo.execution.filters import FILTERS, Estimate
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.readings import Report, control_from, readings_from
 from tlqg_pyomo.execution.replanning import Replan
@@ -76,7 +77,7 @@ class Loop(ABC):
         """Called at the end of `observe`, with the new belief in place."""
 
     def _after_recovery(self) -> None:  # noqa: B027
-        """Called when the belief has jumped to agree with readings that the gate had rejected."""
+        """Called when the belief has jumped: to readings that were rejected, or to a given one."""
 
     @property
     def rejected(self) -> Counter[str]:
@@ -95,9 +96,11 @@ class Loop(ABC):
 
     def observe(
         self,
-        readings: Report,
+        readings: Report | None = None,
         applied: Report | None = None,
         late: Mapping[int, Report] | None = None,
+        *,
+        belief: GivenBelief | None = None,
     ) -> None:
         """Take in the readings after a step: by name, or as a flat vector with NaN for a gap.
 
@@ -105,22 +108,42 @@ class Loop(ABC):
         `late[n]` holds readings that were taken n steps before these, so that `late[1]` belongs to
         the previous call. The belief is then the same as if they had come on time.
 
+        In place of any readings, `belief` is the (mean, covariance) after the step, from an
+        estimator of your own. It replaces the filter's.
+
         Raises ScenarioError for bad input, and then changes nothing.
         """
+        if not (late is None or isinstance(late, Mapping)):
+            raise ScenarioError("observe: late: expected steps ago: readings, as in {2: readings}")
+        if belief is None and readings is None:
+            raise ScenarioError(
+                "observe: give the readings, or {} if none arrived, or belief=(mean, covariance)"
+            )
+        if belief is not None and (readings is not None or late):
+            raise ScenarioError(
+                f"observe: `belief` replaces the filter's, so `{'late' if late else 'readings'}` "
+                "would go unused; give one or the other"
+            )
         scenario, system = self._scenario, self._system_now()
-        z = readings_from(readings, system.labels)
+        if readings is None:
+            z = np.full(len(system.labels), np.nan)
+        else:
+            z = readings_from(readings, system.labels)
         u = self._control if applied is None else control_from(applied, scenario.robot.controls)
         if u is None:
             raise ScenarioError(
                 "observe: no control has been applied; call act() before each observe()"
             )
-        if not (late is None or isinstance(late, Mapping)):
-            raise ScenarioError("observe: late: expected steps ago: readings, as in {2: readings}")
         rules, recoveries = scenario.execution, self._history.gate.recoveries
         with np.errstate(all="ignore"), one_thread(max(len(z), len(self.mean))):
             nominal = self._linearisation_point(u)
             step = Step(self.steps + 1, system, u, nominal, z, FILTERS[rules.filter], rules.gate)
-            estimate, impossible = self._history.take(step, self.mean, self.covariance, late or {})
+            before = self.mean, self.covariance
+            estimate, impossible = (
+                self._history.take(step, *before, late or {})
+                if belief is None
+                else self._take_belief(step, belief)
+            )
             if not estimate.is_finite:
                 self._end_for_undefined(u)
                 return
@@ -136,6 +159,16 @@ class Loop(ABC):
         if not self.done:
             self._check_end()
         self._after_step()
+
+    def _take_belief(self, step: Step, belief: GivenBelief) -> Outcome:
+        """The user's own belief as the outcome of a step that has no readings."""
+        robot = self._scenario.robot
+        mean, covariance = belief_from(belief, robot, self.mean, self.covariance)
+        self._history.restart()
+        if has_jumped(robot, step.predict(self.mean, self.covariance), mean, covariance):
+            self._after_recovery()
+        nothing = np.zeros(len(step.readings), bool)
+        return Outcome(Estimate(mean, covariance, 0.0, nothing, nothing), {})
 
     def _end_for_undefined(self, u: Array) -> None:
         control = ", ".join(f"{name} = {v:g}" for name, v in zip(self._scenario.robot.controls, u))

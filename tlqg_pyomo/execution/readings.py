@@ -1,4 +1,4 @@
-"""Checking what is passed to `observe`: the readings, and the control that was applied."""
+"""Checking what is passed to `observe`: readings, the control that was applied, or a state."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,19 +12,27 @@ Report = ArrayLike | Mapping[str, float | None]
 
 
 def _spelt_out(given: Mapping[str, Term], names: Sequence[str], place: str) -> dict[str, Term]:
-    """`given`, with a sequence under a name such as `scan` spread over `scan[0]` and so on."""
+    """`given`, with a sequence under a name such as `scan` spread over `scan[0]` and so on.
+
+    Where sensors share a name, `scan[1]` stands for `scan[1.0]` and so on: all of sensor 1's.
+    """
     spelt: dict[str, Term] = {}
+    known = set(names)
     for key, value in given.items():
-        parts = [] if key in names else [name for name in names if name.startswith(f"{key}[")]
-        if not parts or not hasattr(value, "__len__"):
-            spelt |= {} if parts and value is None else {key: value}
-        elif len(value) == len(parts):
-            spelt |= zip(parts, value)
+        prefix = f"{key[:-1]}." if str(key).endswith("]") else f"{key}["
+        parts = [] if key in known else [name for name in names if name.startswith(prefix)]
+        if not parts or not np.iterable(value):
+            new = {} if parts and value is None else {key: value}
+        elif len(values := list(value)) == len(parts):
+            new = dict(zip(parts, values))
         else:
             raise ScenarioError(
-                f"{place}: {key}: expected {len(parts)} values, found {len(value)}; give one for "
+                f"{place}: {key}: expected {len(parts)} values, found {len(values)}; give one for "
                 "each, with NaN for a gap, or correct the scenario's sensor"
             )
+        if twice := new.keys() & spelt.keys():
+            raise ScenarioError(f"{place}: {min(twice)} is given twice; give it under one name")
+        spelt |= new
     return spelt
 
 
@@ -68,6 +76,19 @@ def merged_readings(had: Array, given: Report, names: Sequence[str], argument: s
             "give only the readings that were missing"
         )
     return np.where(np.isnan(new), had, new)
+
+
+def state_from(given: Report, names: Sequence[str]) -> Array:
+    """The mean of a belief, in the order of `names`. Every entry must be given, and be finite."""
+    remedy, place = "give one for each row of the covariance", "observe: belief"
+    state = _vector(given, names, "state", remedy, place)
+    if not np.isfinite(state).all():
+        name = names[int(np.argmin(np.isfinite(state)))]
+        raise ScenarioError(
+            f"{place}: the mean has no finite value for {name}; give every state, or call "
+            "observe({}) for a step on which the estimator has none"
+        )
+    return state
 
 
 def control_from(given: Report, names: Sequence[str]) -> Array:

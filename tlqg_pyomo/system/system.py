@@ -181,10 +181,12 @@ class System:
 
         They are as short as will tell them apart, and use the landmarks' own ids.
         """
-        uses = Counter(name for sensor in self.sensors for name in sensor.raw_readings)
+        stems = ({name.partition("[")[0] for name in s.raw_readings} for s in self.sensors)
+        uses = Counter(stem for own in stems for stem in own)
 
         def label(i: int, sensor: Sensor, j: int, name: str) -> str:
-            parts = [str(i)] * (uses[name] > 1)
+            name, *beam = name.removesuffix("]").split("[")  # as in a lidar's `scan[17]`
+            parts = [str(i)] * (uses[name] > 1) + beam
             parts += [sensor.ids[j] if sensor.ids else str(j)] * sensor.has_landmarks
             return f"{name}[{'.'.join(parts)}]" if parts else name
 

@@ -41,10 +41,16 @@ class History:
     def __init__(self) -> None:
         self._steps: list[Filtered] = []
         self._records: list[GateRecord] = []  # after each of those steps
+        self._at_restart: GateRecord | None = None
 
     @property
     def gate(self) -> GateRecord:
-        return self._records[-1] if self._records else GateRecord()
+        return self._records[-1] if self._records else self._at_restart or GateRecord()
+
+    def restart(self) -> None:
+        """Forget the steps so far, as the belief has been replaced. The gate keeps its totals."""
+        self._at_restart = self.gate._replace(streaks=Streaks())
+        self._steps, self._records = [], []
 
     def streaks_under(self, system: System, gate: float | None) -> Streaks:
         """The streaks that are under way. None outlasts a change of sensors, or the gate's end."""
@@ -87,6 +93,8 @@ class History:
                 )
             if delay > most:
                 why = "is no longer kept" if most == MOST_DELAY else "is before the run's first"
+                if self._at_restart and most < MOST_DELAY:
+                    why = "has been overruled by a `belief`"
                 raise ScenarioError(
                     f"observe: late[{delay}]: that step {why}; leave out readings that are more "
                     f"than {most} steps old"
