@@ -244,6 +244,7 @@ def new(
 def main(arguments: list[str] | None = None) -> None:
     """Exits with one of `_EXIT_CODES`, or with 130 after Ctrl-C."""
     logging.basicConfig(format="%(message)s")
+    logging.getLogger("tlqg_pyomo").setLevel(logging.INFO)  # for the progress of long work
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -91,8 +91,7 @@ def solvers() -> None:
 
 def examples() -> None:
     for title, kind in (("example", "scenarios"), ("robot", "robots"), ("sensor", "sensors")):
-        table(
-            [title, ""],
-            ([name, bundled.description(path)] for name, path in bundled.files(kind).items()),
-        )
+        rows = [[name, bundled.description(path)] for name, path in bundled.files(kind).items()]
+        rows += [["lidar", "A planar lidar, matched against the map."]] * (kind == "sensors")
+        table([title, ""], sorted(rows, key=lambda row: row[0]))
         say("")

@@ -14,6 +14,8 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import replacing_folder
 from tlqg_pyomo.report.grids import Grid, grids_of
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.sensors.lidar.scans import unit
+from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.tape import Array
 
 Message = Any  # rosbags makes its classes at run time
@@ -69,16 +71,46 @@ def _occupancy(grid: Grid, header: Message) -> Message:
     return _message("nav_msgs/OccupancyGrid", header, info, cells)
 
 
+def _transform(header: Message, child: str, six: Array) -> Message:
+    """A message that puts the frame `child` at this pose in the header's frame."""
+    shift = _message("geometry_msgs/Vector3", *six[:3].tolist())
+    move = _message("geometry_msgs/Transform", shift, _pose(six).orientation)
+    return _message("geometry_msgs/TransformStamped", header, child, move)
+
+
 def _static_transform(header: Message) -> Message:
     """An identity transform from the header's frame, without which RViz says that it is unknown.
 
     The child has a name of its own, so that it takes no frame from a robot that is running.
     """
-    origin = _pose(np.zeros(6))
-    shift = _message("geometry_msgs/Vector3", 0.0, 0.0, 0.0)
-    identity = _message("geometry_msgs/Transform", shift, origin.orientation)
-    link = _message("geometry_msgs/TransformStamped", header, f"{header.frame_id}_plan", identity)
+    link = _transform(header, f"{header.frame_id}_plan", np.zeros(6))
     return _message("tf2_msgs/TFMessage", [link])
+
+
+def _scans(plan: Plan, headers: list[Message]) -> dict[str, list[Message]]:
+    """For each lidar, the noise-free scan at each planned pose, and the frames of those on /tf."""
+    scenario, topics, links = plan.scenario, dict[str, list[Message]](), list[list[Message]]()
+    lidars = {i: s for i, s in enumerate(scenario.system.sensors) if isinstance(s, Lidar)}
+    for i, lidar in lidars.items():
+        assert scenario.world
+        name, beams = "scan" + f"_{i}" * (len(lidars) > 1), lidar.beams
+        child, poses = (
+            f"{headers[0].frame_id}_plan_{name}",
+            lidar.mounted(plan.states[:, lidar.pose])[0],
+        )
+        fan = beams.first, beams.last, (beams.last - beams.first) / (beams.count - 1)
+        figures = *fan, 0.0, lidar.period * scenario.dt, 0.0, beams.max_range
+        scans = topics[f"/plan/{name}"] = []
+        links.append([])
+        for header, (x, y, yaw), time in zip(headers, poses, plan.path.times):
+            directions = unit(yaw + beams.angles)
+            ranges = scenario.world.ranges(np.array([x, y]), directions, beams.max_range, time)
+            own = _message("std_msgs/Header", header.stamp, child)
+            values = ranges.astype(np.float32), np.empty(0, np.float32)
+            scans.append(_message("sensor_msgs/LaserScan", own, *figures, *values))
+            links[-1].append(_transform(header, child, np.array([x, y, 0, 0, 0, yaw])))
+    frames = [_message("tf2_msgs/TFMessage", list(step)) for step in zip(*links)]
+    return {"/tf": frames, **topics} if topics else {}
 
 
 def write_bag(folder: Path, plan: Plan, frame: str, start: float) -> list[str]:
@@ -100,21 +132,21 @@ def write_bag(folder: Path, plan: Plan, frame: str, start: float) -> list[str]:
         for header, pose, P in zip(headers, poses, plan.covariances)
     ]
     grids = zip(("/map", "/keepout_filter_mask"), grids_of(plan))
-    topics = {
+    latched = {
         "/tf_static": [_static_transform(headers[0])],
         **{topic: [_occupancy(grid, headers[0])] for topic, grid in grids if grid},
         "/plan": [_message("nav_msgs/Path", headers[0], stamped)],
-        "/plan/belief": beliefs,
     }
+    topics = {**latched, "/plan/belief": beliefs, **_scans(plan, headers)}
 
     with (
         replacing_folder(folder) as scratch,
         Writer(scratch, version=8, storage_plugin=StoragePlugin.MCAP) as bag,
     ):
         for topic, messages in topics.items():
-            kind, latched = messages[0].__msgtype__, [_LATCHED] * (messages is not beliefs)
+            kind, profiles = messages[0].__msgtype__, [_LATCHED] * (topic in latched)
             connection = bag.add_connection(
-                topic, kind, typestore=_STORE, offered_qos_profiles=latched
+                topic, kind, typestore=_STORE, offered_qos_profiles=profiles
             )
             for stamp, message in zip(stamps, messages):
                 bag.write(connection, stamp, _STORE.serialize_cdr(message, kind))

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from tlqg_pyomo import deadline
+from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.scenario.types import Scenario
@@ -14,6 +15,16 @@ from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.rollout import Trajectory
 
 _STARTS = 3
+
+
+def refuse_lidar(scenario: Scenario) -> None:
+    """Raises PlanningError for a lidar, on behalf of a rival that differentiates the sensors."""
+    for i, sensor in enumerate(scenario.system.sensors):
+        if sensor.is_local:
+            raise PlanningError(
+                f"it does not apply with the lidar sensors[{i}]: it differentiates a sensor's "
+                "formula, and a lidar has only a table over the map"
+            )
 
 
 @contextmanager

@@ -4,6 +4,7 @@ A scenario's own tapes have the parameters' values folded in, which makes them q
 which parameters are variables, the formulas are read a second time.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from weakref import WeakKeyDictionary
@@ -11,6 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tlqg_pyomo.errors import unknown
+from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.sections import models, rules
 from tlqg_pyomo.scenario.sections.sensors import surroundings_of
 from tlqg_pyomo.scenario.syntax import document
@@ -115,6 +117,15 @@ def same_but_for_parameters(a: Scenario, b: Scenario) -> bool:
     return symbolic(a) == symbolic(b)
 
 
+def _named_in(scenario: Scenario, section: Mapping[str, Json]) -> set[str]:
+    """The parameters that a section's values depend on, directly or through other parameters."""
+    names = set(re.findall(r"\w+", str([*section.values()]))) & scenario.parameters.keys()
+    for name in reversed([*scenario.parameters]):  # a formula may use those before it
+        if name in names:
+            names.update(follows(scenario, name))
+    return names
+
+
 def why_constant(symbolic: Scenario, name: str) -> str:
     """Why a model of the scenario `symbolic` cannot follow a change in a parameter; else empty."""
     if others := follows(symbolic, name):
@@ -122,6 +133,11 @@ def why_constant(symbolic: Scenario, name: str) -> str:
     seen = symbolic.world.seen if symbolic.world else None
     for i, sensor in enumerate(symbolic.system.sensors):
         if not isinstance(sensor, FormulaSensor):
+            if name in _named_in(symbolic, symbolic.content["sensors"][i]):
+                return (
+                    f"it sets a figure of the lidar sensors[{i}], whose view of the map is worked "
+                    "out before the solve; try values with `tlqg sweep`"
+                )
             continue
         places = sensor.placing and name in sensor.placing.parameters
         if places and sensor.mapped.size:
@@ -153,7 +169,7 @@ def check_design(scenario: Scenario) -> None:
     """Refuse a `design` that names a parameter which cannot be a variable."""
     symbolic = with_symbols(scenario) if scenario.design else scenario
     for name, item in scenario.source["design"].mapping().items():
-        if not is_read(symbolic, name):
-            item.fail(f"{name} cannot be designed: {UNREAD}, or remove it from `design`")
         if reason := why_constant(symbolic, name):
             item.fail(f"{name} cannot be designed: {reason}")
+        if not is_read(symbolic, name):
+            item.fail(f"{name} cannot be designed: {UNREAD}, or remove it from `design`")

@@ -17,6 +17,7 @@ from tlqg_pyomo.formulations.riccati import factor, predicted, updated_factor
 from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.planning.build import FLOOR
+from tlqg_pyomo.rivals.conditions import refuse_lidar
 from tlqg_pyomo.rivals.requirements import contexts
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import cholesky, convex_part, solve_lower
@@ -42,6 +43,7 @@ class Linear(NamedTuple):
 
 
 def check_applies(scenario: Scenario) -> None:
+    refuse_lidar(scenario)
     if (n := len(scenario.mean)) > MOST_ALGEBRAIC:
         raise PlanningError(
             f"it does not apply to {n} states, whose belief has {n * (n + 3) // 2} entries; "

@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.rivals.conditions import refuse_lidar
 from tlqg_pyomo.rivals.particles.noise import Bounds, RelativeNoise
 from tlqg_pyomo.rivals.particles.program import ConvexProgram
 from tlqg_pyomo.rivals.particles.receding import Receding
@@ -25,6 +26,7 @@ _NEAREST = 0.05  # towards the plan, by shares down to this
 
 
 def _check_linear(scenario: Scenario) -> None:
+    refuse_lidar(scenario)
     robot = scenario.robot
     x, u = unknowns(len(robot.states)), unknowns(len(robot.controls))
     _, A, B, _ = robot.when(unknowns(len(CONTEXT))).linear(x, u)

@@ -18,7 +18,7 @@ from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning.guesses.first import first_guesses
 from tlqg_pyomo.planning.guesses.ilqr import drive
-from tlqg_pyomo.rivals.conditions import guesses_of, planning, starts_of
+from tlqg_pyomo.rivals.conditions import guesses_of, planning, refuse_lidar, starts_of
 from tlqg_pyomo.rivals.horizons import further_steps, rest_of
 from tlqg_pyomo.rivals.particles.filter import ParticleFilter
 from tlqg_pyomo.rivals.particles.program import PENALTY, ConvexProgram
@@ -42,6 +42,7 @@ class Uncertainty(Protocol):
 
 
 def _check_applies(scenario: Scenario) -> None:
+    refuse_lidar(scenario)
     if (n := len(scenario.mean)) > MOST_ALGEBRAIC:
         raise PlanningError(f"it does not apply to {n} states, which no particles can cover")
     for rule in (*scenario.constraints, *scenario.cost_terms):
