@@ -7,7 +7,7 @@ import pytest
 import yaml
 from mcap.reader import make_reader
 from mcap_ros2.decoder import DecoderFactory
-from support import POINT, scenario
+from support import POINT, ROOT, scenario
 
 import tlqg_pyomo as tlqg
 
@@ -91,3 +91,16 @@ def test_unseen_obstacles_are_a_mask_and_not_part_of_the_map(cli, tmp_path):
     topics = exported(cli, tmp_path, s)[1]
     (walls,), (mask,) = topics["/map"], topics["/keepout_filter_mask"]
     assert [value_at(grid, (2, y)) for grid in (walls, mask) for y in (1, -1)] == [100, 0, 0, 100]
+
+
+@pytest.mark.slow
+def test_a_lidars_expected_scans_come_with_their_frames(cli, tmp_path):
+    s = scenario(ROOT / "tests" / "stored" / "plans-with-a-lidar" / "pit.yaml")
+    _, topics = exported(cli, tmp_path, s)
+    scans, frames = topics["/plan/scan"], topics["/tf"]
+    assert len(scans) == len(frames) == 15
+    link = frames[0].transforms[0]
+    assert link.child_frame_id == scans[0].header.frame_id == "map_plan_scan"
+    assert link.transform.translation.x == pytest.approx(1.1)
+    assert scans[0].angle_min + 45 * scans[0].angle_increment == pytest.approx(0, abs=1e-6)
+    assert scans[0].ranges[45] == pytest.approx(4.7)  # over the pit, to the far wall

@@ -94,10 +94,8 @@ def _scans(plan: Plan, headers: list[Message]) -> dict[str, list[Message]]:
     for i, lidar in lidars.items():
         assert scenario.world
         name, beams = "scan" + f"_{i}" * (len(lidars) > 1), lidar.beams
-        child, poses = (
-            f"{headers[0].frame_id}_plan_{name}",
-            lidar.mounted(plan.states[:, lidar.pose])[0],
-        )
+        child = f"{headers[0].frame_id}_plan_{name}"
+        poses, _ = lidar.mounted(plan.states[:, lidar.pose])
         fan = beams.first, beams.last, (beams.last - beams.first) / (beams.count - 1)
         figures = *fan, 0.0, lidar.period * scenario.dt, 0.0, beams.max_range
         scans = topics[f"/plan/{name}"] = []
