@@ -22,6 +22,7 @@ robot:
     theta: theta + dt*(w + 0.03*nw)
   body:                  # balls that cover the robot: [forward, left] of its position
   - {at: [0, 0], radius: 0.2}
+  # footprint: [[0.3, 0.2], [0.3, -0.2], [-0.3, -0.2], [-0.3, 0.2]]  # a polygon, in place of body
 
 sensors:
 - landmarks: [[2, 2.5], [5.5, 0.5]]  # or the path of a CSV file or tag layout; each sets lx and ly
@@ -41,6 +42,7 @@ start:
 goal:
   state: {x: 5, y: 0}      # some states by name, or all of them as a list
   radius: 0.2
+  # within: {y: 0.1}       # states with a tolerance of their own, such as {theta: 10 deg}
   probability: 0.9         # that the true robot ends in it, even without replanning
 
 cost:                      # a weight is a number, a diagonal or a matrix

@@ -26,10 +26,10 @@ def _room(scenario: Scenario, plan: Plan) -> Array:
     if not (world := scenario.obstacles):
         return np.full(len(plan.states), np.inf)
     robot = scenario.robot
-    enough = float(robot.strides(plan.states).sum() + robot.body[:, 2].max())
+    enough = float(robot.strides(plan.states).sum() + robot.cover[:, 2].max())
     gaps = [
-        (world.clearance(centres, enough, time) - robot.body[:, 2]).min()
-        for centres, time in zip(robot.centres(plan.states), plan.path.times)
+        (world.clearance(centres, enough, time) - robot.cover[:, 2]).min()
+        for centres, time in zip(robot.placed(robot.cover, plan.states), plan.path.times)
     ]
     return np.array([min(gaps[t : t + _CATCHING_UP + 1]) for t in range(len(gaps))])
 

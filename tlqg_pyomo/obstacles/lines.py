@@ -1,4 +1,4 @@
-"""The few lines that keep each ball of a path clear of all the obstacles near it.
+"""The few lines that keep each part of the body clear of all the obstacles near it.
 
 Each line touches a convex piece at a corner, its pivot. An optimiser may turn the line about that
 corner for as long as the piece, and all that the line hides, stays behind it.
@@ -20,7 +20,7 @@ class Lines:
     """One row for each line."""
 
     encounter: Array  # its row in the encounters
-    slot: Array  # 0 for the nearest line of its step and ball, 1 for the next, and so on
+    slot: Array  # 0 for the nearest line of its step and part, 1 for the next, and so on
     pivot: Array  # (rows, 2, 2): where the corner is at both ends of the step
     angle: Array  # of its normal now
     turns: Array  # (rows, 2): the least and the most that this angle may become
@@ -28,15 +28,15 @@ class Lines:
 
 
 def nearest_lines(met: Encounters, centres: Array, count: int) -> Lines:
-    """Lines for the `count` nearest pieces of each step and ball, leaving out hidden pieces.
+    """Lines for the `count` nearest pieces of each step and part, leaving out hidden pieces.
 
-    `centres` (K + 1, balls, 2) are those of the balls along the path that gave `met`.
+    `centres` (K + 1, parts, 2) are those of the parts along the path that gave `met`.
     """
     visible = np.flatnonzero(~met.hidden)
-    chord = (met.step * centres.shape[1] + met.ball)[visible]
+    chord = (met.step * centres.shape[1] + met.part)[visible]
     slot = np.arange(len(visible)) - np.searchsorted(chord, chord)
-    rows, step, ball = (a[slot < count] for a in (visible, met.step[visible], met.ball[visible]))
-    ends = np.stack([centres[step - 1, ball], centres[step, ball]], axis=1) - met.offsets[rows]
+    rows, step, part = (a[slot < count] for a in (visible, met.step[visible], met.part[visible]))
+    ends = np.stack([centres[step - 1, part], centres[step, part]], axis=1) - met.offsets[rows]
     pivot, angle = _pivots(met.corners[rows], met.angle[rows], ends.mean(axis=1))
     turns = angle[:, None] + _free_turns(met, rows, pivot, angle)
     moved = pivot[:, None] + met.offsets[rows]

@@ -1,10 +1,11 @@
 """How near the robot comes to each obstacle on each step, in standard deviations of its state.
 
-The body is a set of discs (balls), and obstacles are split into convex pieces. A chord is the
-straight move of one ball's centre during one step. Between a chord and a piece there is a line that
-the true robot is least likely to cross, and the chance of crossing it bounds the chance of touching
-the piece. A piece that lies wholly behind the line of a nearer one is hidden, and adds no risk of
-its own.
+The body is a set of convex parts: discs (balls), or polygons. Obstacles are split into convex
+pieces. A chord is the straight move of one ball's centre during one step, or for a polygon the hull
+of its corners' moves. Between a chord and a piece there is a line that the true robot is least
+likely to cross, and the chance of crossing it bounds the chance of touching the piece. A polygon
+counts once, at its worst corner. A piece that lies wholly behind the line of a nearer one is
+hidden, and adds no risk of its own.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import numpy as np
 import shapely
 from scipy.special import ndtr
 
+from tlqg_pyomo.obstacles.sweeps import hulls
 from tlqg_pyomo.obstacles.world import Shape, World
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.system import Robot
@@ -26,10 +28,10 @@ _TURNS = np.arange(24) * np.pi / 12, *(np.arange(-2, 3) * 0.13 / 2.5**i for i in
 
 @dataclass(frozen=True, eq=False)
 class Encounters:
-    """One row for each step, ball and nearby piece, the nearest first within a step and ball."""
+    """One row for each step, part and nearby piece, the nearest first within a step and part."""
 
     step: Array  # 1 to K: the move from step - 1 to step
-    ball: Array
+    part: Array  # its row in `robot.parts`
     pieces: list[Shape]
     corners: Array  # (rows, corners, 2): of the piece before it has moved; some may be repeated
     thickness: Array  # the piece's radius about its corners
@@ -75,15 +77,16 @@ def ball_spreads(robot: Robot, states: Array, spreads: Array) -> Array:
 def encounters(
     world: World, robot: Robot, path: Trajectory, spreads: Array, reach: float = 0
 ) -> Encounters:
-    """Each ball's encounters with the pieces within `reach`, or `FAR` standard deviations, of it.
+    """Each part's encounters with the pieces within `reach`, or `FAR` standard deviations, of it.
 
     `spreads` (K + 1, nx, nx) are the covariances of the true state about `path`.
     """
-    balls = len(robot.body)
-    ends = _at_both_ends(robot.centres(path.states))
-    spread = _at_both_ends(ball_spreads(robot, path.states, spreads))
-    times = _at_both_ends(path.times[:, None].repeat(balls, axis=1))
-    radii = np.tile(robot.body[:, 2], len(path.controls))
+    parts, points = robot.parts.shape
+    ends = _at_both_ends(robot.centres(path.states)[:, robot.parts])
+    spread = _at_both_ends(ball_spreads(robot, path.states, spreads)[:, robot.parts])
+    spread = spread.reshape(-1, 2 * points, 2, 2)
+    times = _at_both_ends(path.times[:, None].repeat(parts, axis=1))
+    radii = np.tile(robot.part_radii, len(path.controls))
     risky_within = FAR * np.sqrt(np.trace(spread, axis1=2, axis2=3).max(axis=1))
     chord, pieces, gap = world.pieces_near(ends, times, radii + np.maximum(reach, risky_within))
     order = np.lexsort((gap, chord))
@@ -91,7 +94,7 @@ def encounters(
     gap = gap[order] - radii[chord]
 
     corners, thickness, offsets, moving = _as_arrays(pieces, times[chord])
-    ends = ends[chord] - offsets  # as seen from the piece
+    ends = (ends[chord] - offsets[:, :, None]).reshape(-1, 2 * points, 2)  # as seen from the piece
     near_corners, near_ends = corners - ends[:, :1], ends - ends[:, :1]  # keeps UTM's digits
 
     def sigmas_at(rows: Array, angles: Array) -> Array:
@@ -122,13 +125,13 @@ def encounters(
         behind = (front <= line + 1e-9 * abs(line)) & ~moving[screens]
         screen[undecided[behind]], undecided = screens[behind], undecided[~behind]
 
-    step, ball = np.divmod(chord, balls)
+    step, part = np.divmod(chord, parts)
     shapes = pieces, corners, thickness, offsets
-    return Encounters(step + 1, ball, *shapes, gap, angle, sigmas, screen)
+    return Encounters(step + 1, part, *shapes, gap, angle, sigmas, screen)
 
 
 def _at_both_ends(values: Array) -> Array:
-    """(chords, 2, ...) from (K + 1, balls, ...). Chords are ordered by step, and then by ball."""
+    """(chords, 2, ...) from (K + 1, parts, ...). Chords are ordered by step, and then by part."""
     return np.stack([values[:-1], values[1:]], axis=2).reshape(-1, 2, *values.shape[2:])
 
 
@@ -148,8 +151,8 @@ def _as_arrays(pieces: list[Shape], times: Array) -> tuple[Array, Array, Array, 
 
 
 def _away_from(pieces: list[Shape], ends: Array) -> Array:
-    """(rows,): the angle of the shortest segment from each piece to its chord (rows, 2, 2)."""
+    """(rows,): the angle of the shortest segment from each piece to a chord (rows, points, 2)."""
     with np.errstate(invalid="ignore"):
-        links = shapely.shortest_line([p.geometry for p in pieces], shapely.linestrings(ends))
+        links = shapely.shortest_line([p.geometry for p in pieces], hulls(ends))
     away = np.diff(shapely.get_coordinates(links).reshape(-1, 2, 2), axis=1)[:, 0]
     return np.arctan2(away[:, 1], away[:, 0])

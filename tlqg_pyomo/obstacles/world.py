@@ -1,14 +1,15 @@
 """The true shapes of the obstacles, and the convex pieces of their outlines."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import chain
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import chain, pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 import shapely
 
+from tlqg_pyomo.obstacles.sweeps import hulls, outlines, thickness, touches
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
 
@@ -96,19 +97,19 @@ class Shape:
         shapely.prepare(room)
         if room.covers(polygon.convex_hull):
             return (Shape(polygon.convex_hull, self.radius, track=self.track),)
-        hulls = []
+        found = []
         for ring in map(shapely.get_coordinates, (polygon.exterior, *polygon.interiors)):
             first, hull = 0, shapely.LineString(ring[:2])
             for last in range(2, len(ring)):
                 longer = shapely.LineString(ring[first : last + 1]).convex_hull
                 if not room.covers(longer):
-                    hulls.append(hull)
+                    found.append(hull)
                     first, longer = last - 1, shapely.LineString(ring[last - 1 : last + 1])
                 hull = longer
-            hulls.append(hull)
-        inner, outer = shapely.STRtree(hulls).query(hulls, "covered_by")
-        spare = {i for i, o in zip(inner, outer) if i > o or not hulls[i].covers(hulls[o])}
-        kept = (hull for i, hull in enumerate(hulls) if i not in spare)
+            found.append(hull)
+        inner, outer = shapely.STRtree(found).query(found, "covered_by")
+        spare = {i for i, o in zip(inner, outer) if i > o or not found[i].covers(found[o])}
+        kept = (hull for i, hull in enumerate(found) if i not in spare)
         return tuple(Shape(hull, self.radius, track=self.track) for hull in kept)
 
 
@@ -120,12 +121,32 @@ def _within(
     `tree` indexes `shapes`. Returns three arrays: the place's index, the shape's, and their gap.
     """
     radii = np.array([shape.radius for shape in shapes])
-    grown = (reach + radii.max(initial=0))[:, None] * [-1, -1, 1, 1]
-    place, shape = tree.query(shapely.box(*(shapely.bounds(places) + grown).T))
+    place, shape = _candidates(tree, places, reach + radii.max(initial=0))
     with np.errstate(invalid="ignore"):
         gap = shapely.distance(places[place], tree.geometries[shape]) - radii[shape]
     near = gap <= reach[place]
     return place[near], shape[near], gap[near]
+
+
+def _any_within(shapes: list[Shape], tree: shapely.STRtree, places: Array, reach: Array) -> Array:
+    """(places,): whether `_within` would find a shape for each, which is quicker to tell."""
+    radii, found = np.array([shape.radius for shape in shapes]), np.zeros(len(places), bool)
+    place, shape = _candidates(tree, places, reach + radii.max(initial=0))
+    shapely.prepare(geometries := tree.geometries[shape])
+    found[place[shapely.dwithin(geometries, places[place], reach[place] + radii[shape])]] = True
+    return found
+
+
+def _candidates(tree: shapely.STRtree, places: Array, reach: Array) -> Array:
+    """(2, count): the pairs of a place and a geometry whose bounding boxes are within `reach`."""
+    return tree.query(shapely.box(*(shapely.bounds(places) + reach[:, None] * [-1, -1, 1, 1]).T))
+
+
+def _seen_from(shape: Shape, robot: Robot, states: Array, times: Array) -> Array:
+    """`states` (..., nx) at these times, relative to a shape that may move."""
+    relative = states.copy()
+    relative[..., robot.plane] -= shape.offset(times)
+    return relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,18 +199,19 @@ class World:
     ) -> tuple[Array, list[Shape], Array]:
         """For each convex piece within `reach` of a chord: which chord, the piece, and the gap.
 
-        The chords have `ends` (count, 2, 2), which are passed at `times` (count, 2). A piece that
-        turns during a chord is given as the shape that it sweeps, so each moves steadily.
+        A chord is the hull of some points at both `ends` (count, 2, points, 2) of a move, which are
+        passed at `times` (count, 2). A piece that turns during a chord is given as the shape that
+        it sweeps, so each moves steadily.
         """
-        still, chords = list(self.still.shapes), shapely.linestrings(ends)
+        still, chords = list(self.still.shapes), hulls(ends)
         _, near, _ = _within(still, self._still_tree, chords, reach)
         pieces = [piece for i in np.unique(near) for piece in still[i].pieces]
         tree = shapely.STRtree([piece.geometry for piece in pieces])
         chord, which, gap = _within(pieces, tree, chords, reach)
         found = [(chord, [pieces[i] for i in which], gap)]
         for shape in self.moving:
-            if len(chord := shape.may_meet(ends, times, reach)):
-                seen_from_it = shapely.linestrings(ends[chord] - shape.offset(times[chord]))
+            if len(chord := shape.may_meet(ends.reshape(len(ends), -1, 2), times, reach)):
+                seen_from_it = hulls(ends[chord] - shape.offset(times[chord])[:, :, None])
                 for piece in shape.pieces:
                     swept = np.array([piece.swept(*span) for span in times[chord].tolist()])
                     gap = shapely.distance(seen_from_it, [s.geometry for s in swept]) - piece.radius
@@ -277,6 +299,8 @@ class World:
 
     def depths(self, robot: Robot, moves: Array, spans: Array) -> Array:
         """As `overlaps`, for moves (count, 2, nx) between two poses, at the times (count, 2)."""
+        if robot.footprint:
+            return self._footprint_depths(robot, moves, spans)
         turns = robot.heading is not None and robot.body[:, :2].any()
         shares, radii = np.linspace(0, 1, _ARC_POINTS if turns else 2), robot.body[:, 2]
         tracks = _ball_tracks(robot, moves, shares)
@@ -301,6 +325,57 @@ class World:
                 depth[then] = np.maximum(depth[then], _depth(gap, radii).max(axis=1))
         return depth
 
+    def _footprint_depths(self, robot: Robot, moves: Array, spans: Array) -> Array:
+        """Whether a depth is 0 is exact. Its size is an estimate, from three poses and the core."""
+        depth = 1e-9 * self._footprint_touches(robot, moves, spans)
+        if not len(hit := np.flatnonzero(depth)):
+            return depth
+        core = replace(robot, body=robot.core[None], footprint=None)
+        depth[hit] = np.maximum(depth[hit], self.depths(core, moves[hit], spans[hit]))
+        for share in (0, 0.5, 1):
+            poses, times = (a[hit, 0] + share * (a[hit, 1] - a[hit, 0]) for a in (moves, spans))
+            for shapes, tree in self._layers:
+                bodies = outlines(robot, _seen_from(shapes[0], robot, poses, times))
+                pose, shape, _ = _within(shapes, tree, bodies, np.zeros(len(hit)))
+                solid = np.array([shapes[i].outline for i in shape], object)
+                np.maximum.at(
+                    depth, hit[pose], thickness(shapely.intersection(bodies[pose], solid))
+                )
+        return depth
+
+    def _footprint_touches(self, robot: Robot, moves: Array, spans: Array) -> Array:
+        """(count,): on which of the moves of `depths` the robot's polygon touches an obstacle."""
+        hit, finite = np.zeros(len(moves), bool), np.isfinite(moves).all(axis=(1, 2))
+        if self.area is not None:
+            hit = ~shapely.intersects_xy(self.area, *robot.placed(robot.core[None], moves[:, 1]).T)[
+                0
+            ]
+        for shapes, tree in self._layers:
+            near = partial(_any_within, shapes, tree)
+            if shapes[0].track is None:
+                hit[finite] |= touches(robot, moves[finite], near)
+                continue
+            for begin, end in dict.fromkeys(map(tuple, spans.tolist())):
+                then = finite & (spans == (begin, end)).all(axis=1)
+                knots = (shapes[0].knots(begin, end) - begin) / (end - begin or 1)
+                for shares in map(np.array, pairwise([0, *knots, 1])):
+                    poses = moves[then, :1] + shares[:, None] * np.diff(moves[then], axis=1)
+                    relative = _seen_from(shapes[0], robot, poses, begin + shares * (end - begin))
+                    hit[then] |= touches(robot, relative, near)
+        return hit
+
+    def gaps(self, robot: Robot, states: Array, times: Array, reach: Array) -> Array:
+        """(K,): from the body on each step's chords to the nearest piece.
+
+        It is infinite where none is within that step's `reach` (K,).
+        """
+        found, centres = np.full(len(reach), np.inf), _at_both_ends(robot.centres(states))
+        for part, radius in zip(robot.parts, robot.part_radii):
+            chords = centres[:, :, part]
+            step, _, gap = self.pieces_near(chords, _at_both_ends(times), reach + radius)
+            np.minimum.at(found, step, gap - radius)
+        return found
+
     def touched(self, robot: Robot, runs: Array, path: Array, times: Array) -> Array:
         """(runs, K): on which steps each of many runs (runs, K + 1, nx) overlaps an obstacle.
 
@@ -312,17 +387,14 @@ class World:
         strays = np.hypot(*apart.T[robot.plane]).T + arm * np.abs(apart[..., robot.heading or 0])
         strays = np.nan_to_num(np.maximum(strays[:, :-1], strays[:, 1:]), nan=-np.inf)
         strays += arm * turns**2 / 8  # the path's own arcs, beyond its chords
-        reach, spare = strays.max(axis=0, initial=0), np.full(len(turns), np.inf)
-        for ball, radius in enumerate(robot.body[:, 2]):
-            chords = _at_both_ends(robot.centres(path)[:, ball])
-            step, _, gap = self.pieces_near(chords, _at_both_ends(times), reach + radius)
-            np.minimum.at(spare, step, gap - radius)
+        spare = self.gaps(robot, path, times, strays.max(axis=0, initial=0))
         spare[self.overlaps(robot, path, times) > 0] = 0
         hit = (strays >= spare) & np.isfinite(runs[:, 1:]).all(axis=-1)
         if hit.any():
             run, t = np.nonzero(hit)
             ends = np.c_[t, t + 1]
-            hit[run, t] = self.depths(robot, runs[run[:, None], ends], times[ends]) > 0
+            exact = self._footprint_touches if robot.footprint else self.depths
+            hit[run, t] = exact(robot, runs[run[:, None], ends], times[ends]) > 0
         return hit
 
 

@@ -8,7 +8,6 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 from PIL import Image
 
 from tlqg_pyomo.errors import counted
@@ -16,6 +15,7 @@ from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import replacing
 from tlqg_pyomo.obstacles.ellipses import inflated_ellipse
+from tlqg_pyomo.report.bodies import body_patches, heading_patches
 from tlqg_pyomo.report.canvas import (
     ESTIMATE,
     MAPPED,
@@ -34,14 +34,6 @@ from tlqg_pyomo.report.spread import shown_chances, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
-
-
-def _bodies(robot: Robot, state: Array, color: str) -> list[Circle]:
-    balls = zip(robot.centres(state), robot.body[:, 2])
-    return [
-        Circle(tuple(centre), radius, color=color, alpha=0.15, linewidth=0)
-        for centre, radius in balls
-    ]
 
 
 def _sampled(plan: Plan) -> range:
@@ -74,9 +66,11 @@ def draw_plan(axes: Axes, plan: Plan, box: Array | None = None) -> None:
             axes, scenario, path, color="#c9a7ff", linewidth=1, label=None if i else "other optima"
         )
     _draw_beliefs(axes, plan, scenario.robot.position)
-    for state in plan.states[_sampled(plan)] if scenario.world else ():
-        for body in _bodies(scenario.robot, state, PLAN):
-            axes.add_artist(body)
+    robot, width = scenario.robot, float(np.ptp(axes.get_xlim()))
+    for state in plan.states[_sampled(plan)]:
+        body = body_patches(robot, state, PLAN) if scenario.world or robot.footprint else []
+        for patch in body + heading_patches(robot, state, PLAN, width):
+            axes.add_artist(patch)
     draw_landmarks(axes, scenario, plan.states[-1], plan.covariances[-1])
     axes.plot([], [], color=ESTIMATE, label="3σ of the estimate's error")
     driven = ", as driven" * bool(shown_spread(plan).trial)
@@ -86,7 +80,7 @@ def draw_plan(axes: Axes, plan: Plan, box: Array | None = None) -> None:
 def _barrier_ellipses(axes: Axes, plan: Plan) -> None:
     for shape in plan.scenario.world.shapes if plan.scenario.world else ():
         if not shape.slack and shape.track is None:
-            e = inflated_ellipse(shape, plan.scenario.robot.body[:, 2].max())
+            e = inflated_ellipse(shape, plan.scenario.robot.cover[:, 2].max())
             spread = e.axes.T @ e.axes / 9  # the covariance whose 3-sigma ellipse it is
             axes.add_artist(ellipse(e.centre, spread, [0, 1], color="#ff8a80", linestyle=":"))
 
@@ -199,7 +193,9 @@ def _draw_step(axes: Axes, run: Run, t: int) -> list[Artist]:
         bold: Style = {"linewidth": 1.5, "zorder": 8}
         marks.append(axes.add_artist(ellipse(*belief, robot.plane, color=ESTIMATE, **bold)))
         marks += draw_landmarks(axes, scenario, *belief)
-        marks += map(axes.add_artist, _bodies(robot, run.states[t], TRUE))
+        marks += map(axes.add_artist, body_patches(robot, run.states[t], TRUE))
+        width = float(np.ptp(axes.get_xlim()))
+        marks += map(axes.add_artist, heading_patches(robot, run.states[t], TRUE, width))
         for shape in scenario.true_world.moving if scenario.true_world else ():
             marks.append(draw_moved(axes, shape, now, is_clutter=shape in scenario.truth.obstacles))
     return marks

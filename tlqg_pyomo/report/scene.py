@@ -78,7 +78,7 @@ def frame(scenario: Scenario, paths: Sequence[Array], more: Array | None = None)
             [points, centres[np.abs(centres - points.mean(axis=0)).max(axis=1) < span / 2]]
         )
     half = np.ptp(points, axis=0) / 2
-    half = np.maximum(half, 0.45 * half.max()) + 0.1 * span + scenario.robot.body[:, 2].max()
+    half = np.maximum(half, 0.45 * half.max()) + 0.1 * span + scenario.robot.cover[:, 2].max()
     return (points.min(axis=0) + points.max(axis=0)) / 2 + [-half, half]
 
 

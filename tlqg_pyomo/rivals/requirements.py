@@ -1,5 +1,7 @@
 """A scenario's goal, state limits, own constraints and obstacles, as the rivals take them."""
 
+from itertools import product
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -65,11 +67,11 @@ def excesses(
 
 def line_shape(scenario: Scenario) -> tuple[int, int, int]:
     """Of one step's `lines`."""
-    return len(scenario.robot.body), 2 * _NEAREST * bool(scenario.obstacles), 3
+    return len(scenario.robot.parts), 2 * _NEAREST * bool(scenario.obstacles), 3
 
 
 def lines(scenario: Scenario, path: Trajectory, length: float) -> Array:
-    """(K, balls, lines, 3): a normal n and an offset d, for n . centre >= d at steps 1 to K.
+    """(K, parts, lines, 3): a normal n and an offset d, for n . centre >= d at steps 1 to K.
 
     A line parts a move from a piece, so both ends of the move keep to it. Spare ones are all 0.
     """
@@ -78,23 +80,23 @@ def lines(scenario: Scenario, path: Trajectory, length: float) -> Array:
         met = encounters(world, scenario.robot, path, path.covariances, _REACH * length)
         taken = np.zeros(found.shape[:2], int)
         for i in np.flatnonzero(~met.hidden):
-            t, ball, piece = met.step[i], met.ball[i], met.pieces[i]
-            if (slot := taken[t, ball]) == _NEAREST:
+            t, part, piece = met.step[i], met.part[i], met.pieces[i]
+            if (slot := taken[t, part]) == _NEAREST:
                 continue
-            taken[t, ball] += 1
+            taken[t, part] += 1
             n = np.array([np.cos(met.angle[i]), np.sin(met.angle[i])])
             times = path.times[t - 1 : t + 1]
-            d = (piece.corners @ n).max() + piece.radius + scenario.robot.body[ball, 2]
+            d = (piece.corners @ n).max() + piece.radius + scenario.robot.part_radii[part]
             before, after = d + piece.swerve(*times) + piece.offset(times) @ n
-            found[t - 1, ball, _NEAREST + slot], found[t, ball, slot] = (*n, before), (*n, after)
+            found[t - 1, part, _NEAREST + slot], found[t, part, slot] = (*n, before), (*n, after)
     return found[1:]
 
 
 def clearances(scenario: Scenario, x: Array, P: Array, step: Array) -> list[tuple[Term, ...]]:
-    """For each line of a `step`: 1 unless it is spare, the gap to it, and the gap's variance."""
+    """For each line of a `step` and its balls: 1 unless it is spare, the gap, and its variance."""
     robot, found = scenario.robot, []
-    for ball, own in zip(robot.body, step):
-        for *normal, d in own:
+    for part, own in zip(robot.parts, step):
+        for ball, (*normal, d) in product(robot.body[np.unique(part)], own):
             centre, n, slope = ball_centre(robot, x, ball, np.zeros(2)), np.array(normal), 0 * x
             slope[robot.plane] = n
             if robot.heading is not None and ball[:2].any():

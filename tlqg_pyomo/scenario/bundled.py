@@ -60,6 +60,8 @@ def expand(section: Entry, kind: str, extra: Sequence[str], robot: Robot | None 
     given = section.fields(["model"], [*parameters, *extra])
     parameters |= {name: given[name] for name in parameters if name in given}
     parts |= {key: given[key] for key in extra if key in given}
+    if given.given("footprint") and "body" not in given and not _is_empty(given["footprint"]):
+        parts.pop("body", None)  # the model's own
     if given.given("mount_height"):
         if given.given("height"):
             given["mount_height"].fail(
@@ -85,6 +87,10 @@ def expand(section: Entry, kind: str, extra: Sequence[str], robot: Robot | None 
             given["max_range"].positive()
         parts = _fit(parts, robot, unset)
     return replace(section, value=parts)
+
+
+def _is_empty(footprint: Entry) -> bool:
+    return "".join(str(footprint.value).split()) == "[]"
 
 
 def check_sensor(

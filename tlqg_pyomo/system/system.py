@@ -9,6 +9,7 @@ import numpy as np
 
 from tlqg_pyomo.display import shortened
 from tlqg_pyomo.system.algebra import shortest, turns
+from tlqg_pyomo.system.footprint import Footprint
 from tlqg_pyomo.system.sensor import Reduced, Sensor, symbolic_information
 from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term, altered, shared_property
 
@@ -26,7 +27,7 @@ class Robot:
     angles: Array  # indices of the states that wrap
     position: list[int]  # two states, or none
     heading: int | None
-    body: Array  # (balls, 3): forward, left, radius
+    body: Array  # (balls, 3): forward, left, radius; or the corners of a footprint's parts
     move: Tape  # x, u, noise -> next x
     linear: Tape  # x, u -> next x, A, B, G
     expect: Tape  # x, u -> next x, G
@@ -34,6 +35,7 @@ class Robot:
     stiffness: Tape | None = None  # x, u -> the Jacobian of dx/dt, for a robot in continuous time
     rates: Tape | None = None  # x, u -> dx/dt without noise, and the values of the `let` formulas
     substeps: int = 1
+    footprint: Footprint | None = None
 
     def __repr__(self) -> str:
         states, controls = (shortened(", ".join(names)) for names in (self.states, self.controls))
@@ -83,11 +85,47 @@ class Robot:
         """(K,): how far the position moves in each step."""
         return np.linalg.norm(np.diff(states[:, self.plane], axis=0), axis=1)
 
+    @shared_property
+    def parts(self) -> Array:
+        """(parts, most): the rows of `body` that span each convex part of it.
+
+        Each ball is a part of its own. A part of a footprint is the hull of its corners, which are
+        balls of no radius. One with fewer corners than another repeats its last.
+        """
+        if not self.footprint:
+            return np.arange(len(self.body))[:, None]
+        sizes = np.array([[len(part)] for part in self.footprint.parts])
+        return sizes.cumsum(axis=0) - sizes + np.minimum(np.arange(sizes.max()), sizes - 1)
+
+    @property
+    def part_radii(self) -> Array:
+        """(parts,): how far each part reaches beyond the hull of its balls' centres."""
+        return self.body[self.parts[:, 0], 2]
+
+    @property
+    def core(self) -> Array:
+        """(3,): the largest ball in the body. The body fits through no gap that this does not."""
+        return self.footprint.core if self.footprint else self.body[self.body[:, 2].argmax()]
+
+    @property
+    def graze(self) -> float:
+        """The depth up to which the body has only grazed an obstacle, and not gone through it."""
+        return float(self.core[2] if self.footprint else self.body[:, 2].min())
+
+    @property
+    def cover(self) -> Array:
+        """(balls, 3): balls whose union contains the body."""
+        return self.footprint.cover if self.footprint else self.body
+
     def centres(self, states: Array) -> Array:
         """(..., balls, 2): the centres of the body's balls at states (..., nx)."""
+        return self.placed(self.body, states)
+
+    def placed(self, points: Array, states: Array) -> Array:
+        """(..., count, 2): where `points` (count, 2), forward and left of the robot, are."""
         turn = np.zeros(states.shape[:-1]) if self.heading is None else states[..., self.heading]
         cos, sin = np.cos(turn)[..., None], np.sin(turn)[..., None]
-        forward, left = self.body[:, 0], self.body[:, 1]
+        forward, left = points[:, 0], points[:, 1]
         offsets = np.stack([cos * forward - sin * left, sin * forward + cos * left], axis=-1)
         return states[..., None, self.plane] + offsets
 

@@ -108,8 +108,12 @@ def _excesses(scenario: Scenario, path: Trajectory, spreads: Array, elapsed: int
             sigma += np.hypot(*robot.body[:, :2].T).max() * np.sqrt(variances[:, robot.heading])
         margins = _SIGMAS * np.maximum(sigma[:-1], sigma[1:])
         # One query, with the body grown by the widest margin, gives the gap on every step.
-        grown = replace(robot, body=robot.body + [0, 0, margins.max()])
-        depths = world.overlaps(grown, path.states, path.times)
+        if robot.footprint:
+            reach = np.full(len(margins), margins.max())
+            depths = np.maximum(reach - world.gaps(robot, path.states, path.times, reach), 0)
+        else:
+            grown = replace(robot, body=robot.body + [0, 0, margins.max()])
+            depths = world.overlaps(grown, path.states, path.times)
         excesses["obstacles"] = depths - (margins.max() - margins)
         excesses["collision"] = world.overlaps(robot, path.states, path.times)
     return excesses

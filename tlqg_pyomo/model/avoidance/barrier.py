@@ -71,7 +71,7 @@ class Barrier(Avoidance):
     def __init__(self, problem: Problem, path: Trajectory) -> None:
         super().__init__(problem)
         self.begin(Stage())
-        model, balls, slots = self.model, self.robot.body, ellipse_slots(problem.scenario)
+        model, balls, slots = self.model, self.robot.cover, ellipse_slots(problem.scenario)
         self._shape = len(model.steps), len(balls), slots, _PER_ELLIPSE
         model.barrier = block = pyo.Block(doc="the line integral of the barrier, by a Riemann sum")
         block.term = SharedTerms(pyo.Any)
@@ -102,8 +102,8 @@ class Barrier(Avoidance):
         A shape whose track turns during a step is there as all that it sweeps in that step.
         """
         ends = np.c_[: len(path.controls), 1 : len(path.states)]
-        chords, times = path.states[:, self.robot.plane][ends], path.times[ends]
-        reach = np.abs(self.robot.body).sum(axis=1).max() + self._travel(path) / 4
+        chords, times = path.states[:, None, self.robot.plane][ends], path.times[ends]
+        reach = np.abs(self.robot.cover).sum(axis=1).max() + self._travel(path) / 4
         world = self.world.remembered("with hulls", lambda: _with_hulls(self.world))
         steps, pieces, gaps = world.pieces_near(chords, times, np.full(len(chords), reach))
         near: list[dict[Shape, None]] = [{} for _ in chords]
@@ -111,7 +111,7 @@ class Barrier(Avoidance):
             if len(near[steps[i]]) < self._shape[2]:
                 near[steps[i]][pieces[i]] = None
         ellipses = {
-            shape: [inflated_ellipse(shape, r + self._margin) for r in self.robot.body[:, 2]]
+            shape: [inflated_ellipse(shape, r + self._margin) for r in self.robot.cover[:, 2]]
             for shape in {shape: None for shapes in near for shape in shapes}
         }
         return [[(shape, ellipses[shape]) for shape in shapes] for shapes in near]

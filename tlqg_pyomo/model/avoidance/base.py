@@ -1,7 +1,8 @@
 """What separating lines and the barrier share: checking a path against the true obstacles.
 
 The robot's body is a set of discs, called balls. Each is a row (forward, left, radius) of
-`robot.body`, placed relative to the robot's pose.
+`robot.body`, placed relative to the robot's pose. A footprint's corners are balls of no radius,
+which `robot.parts` groups into convex polygons.
 """
 
 from typing import NamedTuple

@@ -4,9 +4,12 @@ Each step and ball has the same few slots for lines. A line touches an obstacle 
 its `angle` is that of its normal. The ball must be beyond the line at both ends of the step, by its
 radius and by `sigmas` standard deviations. A slot that is not in use has a `clearance` of minus
 infinity, which leaves its rows without a bound.
+
+The corners of a footprint's convex part share their lines and margins, and each has its own rows.
 """
 
 import math
+from itertools import cycle
 
 import numpy as np
 import pyomo.environ as pyo
@@ -44,10 +47,10 @@ def declare_lines(problem: Problem, with_risk: bool) -> None:
     risks.
     """
     model, robot = problem.model, problem.scenario.robot
-    balls, slots = range(len(robot.body)), range(problem.scenario.search.lines)
+    parts, slots = range(len(robot.parts)), range(problem.scenario.search.lines)
     position = [robot.states[i] for i in dict.fromkeys(robot.plane)]
     model.separation = block = pyo.Block(doc="the lines between each ball and the obstacles")
-    block.lines = pyo.Set(initialize=[(t, b, s) for t in model.steps for b in balls for s in slots])
+    block.lines = pyo.Set(initialize=[(t, p, s) for t in model.steps for p in parts for s in slots])
     block.angle = pyo.Var(block.lines, initialize=0.0, doc="direction of a line's normal")
     block.turn = _numbers(block.lines, _SIDES, doc="the angles between which a line may turn")
     block.pivot = _numbers(block.lines, ENDS, ("x", "y"), doc="where a line touches its obstacle")
@@ -57,8 +60,9 @@ def declare_lines(problem: Problem, with_risk: bool) -> None:
     if with_risk:
         _declare_risk(problem)
 
+    names = [row_names(robot, part) for part in parts]
     model.obstacles = pyo.Constraint(
-        block.lines, ENDS,
+        [(*line, name) for line in block.lines for name in names[line[1]]],
         doc="a ball is beyond the line at both ends of a step, by its radius, arc and margin",
     )  # fmt: skip
     state_clearances(problem, live=False)
@@ -77,6 +81,13 @@ def declare_lines(problem: Problem, with_risk: bool) -> None:
     )
     for rows in (model.obstacles, model.nearby):
         model.scaling_factor.update((row, 2 / problem.scales.length) for row in rows.values())
+
+
+def row_names(robot: Robot, part: int) -> list[str]:
+    """The last index of a line's rows: each end of the step, for each corner if it has those."""
+    if not robot.footprint:
+        return list(ENDS)
+    return [f"{end} {corner}" for corner in np.unique(robot.parts[part]) for end in ENDS]
 
 
 def _grouped(component: pyo.Param, size: int) -> list[tuple[Member, ...]]:
@@ -130,15 +141,20 @@ def state_clearances(problem: Problem, live: bool) -> None:
         places = ((t, ball) for t in model.all_steps for ball in robot.body)
         spreads = [_live_spread(problem, *place, held) for place, held in zip(places, spreads)]
     numbers = zip(block.angle.items(), _grouped(block.pivot, 4), _grouped(block.clearance, 2))
+    members = [np.unique(part).tolist() for part in robot.parts]
+    names = [row_names(robot, part) for part in range(len(members))]
     for (line, angle), pivot, clearances in numbers:
         deadline.check("building the model")
-        t, ball, _ = line
-        inputs = [*problem.x.members(t - 1), *problem.x.members(t), angle, *pivot]
-        if with_risk:
-            before, after = spreads[(t - 1) * balls + ball], spreads[t * balls + ball]
-            inputs += [block.sigmas[line], *before, *after]
-        for end, gap, clearance in zip(ENDS, writers[ball](inputs, *line, live), clearances):
-            model.obstacles[*line, end] = InequalityExpression((clearance, gap), False)
+        t, part, slot = line
+        gaps: list[Term] = []
+        for ball in members[part]:
+            inputs = [*problem.x.members(t - 1), *problem.x.members(t), angle, *pivot]
+            if with_risk:
+                before, after = spreads[(t - 1) * balls + ball], spreads[t * balls + ball]
+                inputs += [block.sigmas[line], *before, *after]
+            gaps += writers[ball](inputs, t, ball, slot, live)
+        for name, gap, clearance in zip(names[part], gaps, cycle(clearances)):
+            model.obstacles[*line, name] = InequalityExpression((clearance, gap), False)
 
 
 def _live_spread(

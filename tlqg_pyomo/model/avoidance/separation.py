@@ -1,4 +1,4 @@
-"""Obstacles as hard constraints: a few separating lines for each step and ball.
+"""Obstacles as hard constraints: a few separating lines for each step and part of the body.
 
 Each round fits the lines about the last path, and holds the next path in a trust region in which
 those lines are enough. Only numbers change from round to round; `rows` has the algebra.
@@ -16,11 +16,11 @@ from scipy.special import ndtri
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.avoidance.base import Avoidance, avoidance_of
 from tlqg_pyomo.model.avoidance.rows import (
-    ENDS,
     TAIL_A,
     TAIL_B,
     bulge,
     declare_lines,
+    row_names,
     state_clearances,
 )
 from tlqg_pyomo.model.chances.spread import add_spread
@@ -103,9 +103,10 @@ class Separation(Avoidance):
     def refit(self, path: Trajectory) -> None:
         """Set the lines, the trust region and the margins for a solve that starts from `path`."""
         met, slots = self.encounters(path), self.settings.lines
-        lines = nearest_lines(met, self.robot.centres(path.states), slots)
-        step, ball = met.step[lines.encounter] + self.stage.first, met.ball[lines.encounter]
-        self.in_use = ((step - 1) * len(self.robot.body) + ball) * slots + lines.slot
+        middles = self.robot.centres(path.states)[:, self.robot.parts].mean(axis=2)
+        lines = nearest_lines(met, middles, slots)
+        step, part = met.step[lines.encounter] + self.stage.first, met.part[lines.encounter]
+        self.in_use = ((step - 1) * len(self.robot.parts) + part) * slots + lines.slot
         free = self._are_free(path, met, lines)
         self._fences = self.in_use[~free]
         self._place_lines(path, met, lines, free)
@@ -138,15 +139,17 @@ class Separation(Avoidance):
 
     def _place_lines(self, path: Trajectory, met: Encounters, lines: Lines, free: Array) -> None:
         """Set each line's pivot, angle, range of turning and required clearance."""
-        block, ball = self.block, met.ball[lines.encounter]
+        block, balls = self.block, self.robot.parts[met.part[lines.encounter]]
         tolerance = self.settings.clearance * self.scales.length
-        needed = met.thickness[lines.encounter] + self.robot.body[ball, 2] + tolerance
+        needed = met.thickness[lines.encounter] + self.robot.body[balls[:, 0], 2] + tolerance
         clearance = np.c_[needed, needed]
         # The start cannot move, so it is asked only for the clearance that it has.
         normals = np.c_[np.cos(lines.angle), np.sin(lines.angle)]
-        has = np.vecdot(self.robot.centres(path.states[0])[ball] - lines.pivot[:, 0], normals)
+        beyond = self.robot.centres(path.states[0])[balls] - lines.pivot[:, :1]
+        has = np.vecdot(beyond, normals[:, None]).min(axis=1)
         for i in np.flatnonzero((met.step[lines.encounter] == 1) & (has - tolerance < needed)):
-            clearance[i, 0] = has[i] - tolerance - bulge(self.robot.body[ball[i]], np.pi / 2)
+            arc = max(bulge(ball, np.pi / 2) for ball in self.robot.body[balls[i]])
+            clearance[i, 0] = has[i] - tolerance - arc
 
         turns = np.where(free[:, None], lines.turns, lines.angle[:, None])
         set_values(block.clearance.values(), self._for_all_slots(clearance, -np.inf))
@@ -225,7 +228,7 @@ class Separation(Avoidance):
             return Review()
         if (depths := self.depths(answer.path)).any():  # it met a piece that no line guarded
             self._region_scale /= 2
-            grazed = depths.max() < self.robot.body[:, 2].min()
+            grazed = depths.max() < self.robot.graze
             return Review(Next.ONWARD if grazed else Next.BACK, self.collision(depths))
         risk, over_budget = self.risk(answer.path)
         if not self.stage.thorough:
@@ -269,7 +272,9 @@ class Separation(Avoidance):
             return 0.0
         rows, duals, plane = self.model.obstacles, self.model.dual, self.robot.plane
         lines = list(self.block.lines)
-        pull = sum(abs(duals.get(rows[*lines[i], end], 0.0)) for i in self._fences for end in ENDS)
+        ends = [row_names(self.robot, part) for part in range(len(self.robot.parts))]
+        fenced = (rows[*lines[i], end] for i in self._fences for end in ends[lines[i][1]])
+        pull = sum(abs(duals.get(row, 0.0)) for row in fenced)
         deviation = np.sqrt(self.spreads(path)[:, plane, plane].mean())
         return float(pull * self._fence_sigmas() * deviation)
 

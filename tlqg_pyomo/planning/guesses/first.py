@@ -35,7 +35,7 @@ def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
     world = scenario.obstacles
     if path.finite and world:
         depth = world.overlaps(scenario.robot, path.states, path.times).max()
-        if depth < max(0.9 * scenario.robot.body[:, 2].min(), 1e-10):
+        if depth < max(0.9 * scenario.robot.graze, 1e-10):
             return path
     elif path.finite:
         return path

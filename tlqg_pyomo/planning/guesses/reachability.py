@@ -48,7 +48,7 @@ def roadmaps_of(
     _check_start(world, scenario)
     world, robot, goal = world.still, scenario.robot, scenario.goal
     # The roadmaps are for the largest ball, whose centre is this far from the robot's position.
-    arm = float(np.hypot(*robot.body[robot.body[:, 2].argmax(), :2]))
+    arm = float(np.hypot(*robot.core[:2]))
     rim = arm + 1e-6 * np.ptp(box, axis=0).max()
     region = shapely.box(*(box[0] - rim), *(box[1] + rim))
     region = region & world.area if world.area else region

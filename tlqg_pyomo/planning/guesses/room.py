@@ -25,7 +25,7 @@ _MOST_POINTS = 1000  # along a route that is being eased
 
 def inner_radius(robot: Robot) -> float:
     """The radius of the largest ball. The body fits through no gap that this ball does not."""
-    return float(robot.body[:, 2].max())
+    return float(robot.core[2])
 
 
 def outer_radius(robot: Robot) -> float:

@@ -31,7 +31,7 @@ def dodging(scenario: Scenario, world: World, route: Array, per_step: StepLimits
     resting = np.repeat(np.arange(len(places)), 2).reshape(-1, 2)
     moves = np.vstack([resting, pairs, pairs[:, ::-1]])
     inner = np.full(len(moves), 0.98 * inner_radius(robot))
-    blocked = world.still.pieces_near(places[moves], np.zeros(moves.shape), inner)[0]
+    blocked = world.still.pieces_near(places[moves, None], np.zeros(moves.shape), inner)[0]
     a, b = np.delete(moves, blocked, axis=0).T
     effort = ((places[a] - places[b]) ** 2).sum(axis=1)
 

@@ -13,7 +13,7 @@ from tlqg_pyomo.scenario import bundled
 from tlqg_pyomo.scenario.landmarks.found import Landmarks
 from tlqg_pyomo.scenario.landmarks.reading import read_landmarks
 from tlqg_pyomo.scenario.sections.lidar import is_lidar, read_lidar
-from tlqg_pyomo.scenario.sections.robot import read_robot
+from tlqg_pyomo.scenario.sections.robot import SHAPES, read_robot
 from tlqg_pyomo.scenario.sections.sensors import ON_ANY, Surroundings, read_sensor, with_sight
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
@@ -75,7 +75,7 @@ def read_system(
     in_metres = surroundings.map.is_ros or any(
         map(bundled.is_named, (robot_entry, *sensors_entry.items()))
     )
-    robot_entry = bundled.expand(robot_entry, "robots", ["body"])
+    robot_entry = bundled.expand(robot_entry, "robots", SHAPES)
     robot = read_robot(robot_entry, constants, changed)
     sensors: list[Sensor] = []
     written = []
@@ -172,7 +172,7 @@ def _check_regular(robot: Robot, entry: Entry, x: Array, u: Array) -> None:
     """Refuse a place at which a formula of the robot is singular, since no shorter step helps."""
     names = robot.own_states
     if found := singularity(robot, x[: len(names)], u):
-        section = bundled.expand(entry, "robots", ["body"]).mapping()
+        section = bundled.expand(entry, "robots", SHAPES).mapping()
         section = {key.lower(): item for key, item in section.items()}
         lets = section["let"].mapping().values() if "let" in section else ()
         rates = section["rates"].named(names)

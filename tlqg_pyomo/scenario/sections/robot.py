@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from tlqg_pyomo.scenario.sections.footprint import read_footprint
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_names, read_parameters, true_time, with_lets
 from tlqg_pyomo.system.integration import MOST_SUBSTEPS, runge_kutta
@@ -14,12 +15,13 @@ from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import CONTEXT, Array, Term
 
 MOST_STATES = 200  # with the landmarks' coordinates
+SHAPES = ("body", "footprint")  # the two ways to give the shape, for a bundled robot too
 _OPTIONAL = ("next", "rates", "substeps", "noises", "angles", "position", "heading")
 
 
 def read_robot(entry: Entry, constants: Mapping[str, Term], changed: Mapping[str, float]) -> Robot:
     """The robot of this section. `changed` overrides parameters, for a simulation's true one."""
-    section = entry.fields(["states", "controls"], [*_OPTIONAL, "parameters", "let", "body"])
+    section = entry.fields(["states", "controls"], [*_OPTIONAL, "parameters", "let", *SHAPES])
     constants = read_parameters(section["parameters"], constants, changed)
     states = read_names(section["states"], list(constants))
     controls = read_names(section["controls"], [*constants, *states])
@@ -67,18 +69,24 @@ def read_robot(entry: Entry, constants: Mapping[str, Term], changed: Mapping[str
         stiffness = record_in(context, [x, u], [jacobian])
         rates = record_in(context, [x, u], [quiet, linearise(lets, [], w)[0]])
     position = _position(section, states)
+    heading = _heading(section, states, angles, position)
+    footprint = read_footprint(section, heading is not None)
+    body = _body(section["body"], position)
+    if footprint:
+        body = np.pad(np.vstack(footprint.parts), ((0, 0), (0, 1)))
     return Robot(
         states,
         controls,
         len(noises),
         np.array(list(dict.fromkeys(angles)), int),
         position,
-        _heading(section, states, angles, position),
-        _body(section["body"], position),
+        heading,
+        body,
         *robot_tapes(f, *sizes),
         stiffness=stiffness,
         rates=rates,
         substeps=substeps,
+        footprint=footprint,
     )
 
 
