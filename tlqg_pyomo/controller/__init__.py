@@ -58,8 +58,9 @@ class Controller(BackgroundExecutor):
     `mean` and `covariance` are the belief, `plan` is the plan in force, `steps` counts the steps
     driven, and `replans` lists each replan with its step, cause and failure. Once `done`, `reached`
     says whether the goal was reached, `reason` says why the run ended, and `act` holds the robot
-    still. `readings` names what `observe` takes, `rejected` counts the readings that the gate kept
-    out, and `lost` says that it has kept rejecting one sensor.
+    still. `stops_passed` counts the stops that it has been sure of. `readings` names what `observe`
+    takes, `rejected` counts the readings that the gate kept out, and `lost` says that it has kept
+    rejecting one sensor.
 
     If the plan was made for another scenario and breaks this one, it is never driven: the
     Controller logs why, and plans again first.
@@ -101,19 +102,26 @@ class Controller(BackgroundExecutor):
         is safe in the new scenario, and then stops. While the filter is `lost`, the change is kept
         but no plan is made; call `replan` once its readings pass the gate again.
 
+        A whole new list of `stops` is passed from its first. After any other change, the stops that
+        have been passed stay so.
+
         Raises ScenarioError for a bad change, and then changes nothing.
         """
         belief = self.mean, self.covariance
         update = load_update(self._scenario, overrides, *belief, self._applied)
         scenario, horizon = update.scenario, update.horizon
         if self._new_task and self._new_task.cause == "update":  # which still has no plan
-            horizon = horizon if {"horizon", "goal"} & update.sections else self._new_task.horizon
+            horizon = (
+                horizon
+                if {"horizon", "goal", "stops"} & update.sections
+                else self._new_task.horizon
+            )
         steps = 0
         if self._tracking:
             steps = safe_steps(
                 scenario, self.plan, self._progress, self.steps, belief, self._applied
             )
-        self._change_task(scenario, NewTask("update", horizon), steps)
+        self._change_task(scenario, NewTask("update", horizon, update.new_stops), steps)
         self._replanner.change_task(scenario)
         return not self.lost and self._replan("update")
 

@@ -13,6 +13,7 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.replanning import Declined, Request
 from tlqg_pyomo.execution.stopping.stop import plan_stop
+from tlqg_pyomo.execution.stops import next_stop
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.scenario.changes import sharing_parts
 from tlqg_pyomo.scenario.types import Scenario
@@ -55,13 +56,21 @@ def _foreseen(scenario: Scenario, question: Question) -> Request:
         plan, ahead = request.plan, slice(request.progress, request.progress + lead)
         gains = plan.gains[ahead], plan.prediction.rate_gains[ahead]
         scatter = Prediction(scenario, path, *gains).belief[-1]
+    behind = request.stops_behind
+    for t in range(1, lead + 1) if scenario.stops and not request.back_to_stop else ():
+        due = request.plan.is_due(request.progress + t)
+        due = [False] * len(scenario.stops) if request.new_task else due
+        behind = next_stop(scenario, behind, path.states[t], path.covariances[t], due)
+    # The way back to a stop grows by as many steps as the robot drives on.
+    steps = request.steps + lead if request.back_to_stop else request.steps - lead
     return replace(
         request,
+        stops_behind=behind,
         mean=path.states[-1],
         covariance=path.covariances[-1],
         control=path.controls[-1],
         elapsed=request.elapsed + lead,
-        steps=request.steps - lead,
+        steps=steps,
         progress=request.progress + lead,
         uncounted=request.uncounted + max(lead - question.tracked, 0),
         scatter=scatter,

@@ -10,6 +10,7 @@ from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.arrival import earliest_end
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Request, lengthened, replan
+from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.planning.guesses.horizon import auto_horizon
 from tlqg_pyomo.scenario.load import MOST_STEPS
 from tlqg_pyomo.scenario.types import Scenario
@@ -81,7 +82,8 @@ class TaskReplanner:
     def _estimates(self, request: Request, fewest: int) -> list[int]:
         """How many steps the trip may need from the request's belief, the likeliest first."""
         belief = request.mean, request.covariance, request.control
-        rest, usual = self.scenario.resumed(request.elapsed, fewest, *belief), self.scenario.horizon
+        rest = self.scenario.resumed(request.elapsed, fewest, *belief, request.stops_behind)
+        usual = self.scenario.horizon
         try:
             estimate = auto_horizon(rest)
         except ScenarioError:  # the controls have no limits, so any number of steps would do
@@ -95,6 +97,10 @@ class TaskReplanner:
         """The steps to the goal's centre, at the rate at which the first plan neared its own."""
         first, K = self._first, len(self._first.controls)
         trip = first.scenario.goal.trip(first.states[0])
+        if first.scenario.stops or rest.stops:
+            return math.ceil(
+                K * min(length(rest.course) / (length(first.scenario.course) or 1), _MOST_PACED)
+            )
         if first.scenario.goal.distance(first.states[0]) <= first.scenario.goal.radius:
             return K
         return math.ceil(K * min(rest.goal.trip(rest.mean) / trip, _MOST_PACED))

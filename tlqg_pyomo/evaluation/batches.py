@@ -15,6 +15,7 @@ from tlqg_pyomo.execution.arrival import arrived, earliest_end, has_goal_ball
 from tlqg_pyomo.execution.batch import drive_batch, true_starts
 from tlqg_pyomo.execution.filters import IMPOSSIBLE
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.stops import next_stop
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.tape import Array
@@ -93,8 +94,12 @@ def _ends(scenario: Scenario, plan: Plan, means: Array, covariances: Array) -> t
     """Each run's last step, and whether it has arrived then, from its beliefs at all steps."""
     count, steps = means.shape[:2]
     ends, reached = np.full(count, steps - 1), np.zeros(count, bool)
+    behind = np.zeros(count, int)
     for t in range(steps):
-        going = np.flatnonzero(~reached)
+        due = plan.is_due(t)
+        for run in np.flatnonzero(behind < len(scenario.stops)):
+            behind[run] = next_stop(scenario, behind[run], means[run, t], covariances[run, t], due)
+        going = np.flatnonzero(~reached & (behind == len(scenario.stops)))
         there = going[arrived(scenario, plan, t, means[going, t], covariances[going, t])]
         ends[there], reached[there] = t, True
     return ends, reached

@@ -45,6 +45,7 @@ def records_of(runs: Runs, plan: Plan, endings: Sequence[Ending]) -> list[Record
     robot, count = runs.scenario.robot, len(endings)
     columns = {
         "in_goal": runs.in_goal,
+        "stops_passed": runs.stops_passed,
         "collided": runs.collided,
         "reached": [ending.reached for ending in endings],
         "final_error": runs.final_error,

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tlqg_pyomo.execution.stops import count_passed
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
@@ -44,6 +45,12 @@ class Runs:
     @property
     def in_goal(self) -> Array:
         return self.final_error <= self.scenario.goal.radius
+
+    @property
+    def stops_passed(self) -> Array:
+        """The share of the stops that the true state passed, in order; 1 if there are none."""
+        stops = self.scenario.stops
+        return count_passed(stops, self.states) / len(stops) if stops else np.ones(len(self.states))
 
     @cached_property
     def collided(self) -> Array:

@@ -58,6 +58,8 @@ class Tally:
         self._replan_failure = ""
         self.innovations = np.zeros(2)
         self._sums, self._means = dict.fromkeys(RATES, 0.0), {name: _Mean() for name in MEANS}
+        if scenario.stops:
+            self._means["stops_passed"] = _Mean()
         self._differences: defaultdict[str, _Mean] = defaultdict(_Mean)
         self._errors, self._counts = np.zeros((2, *plan.states.shape)), np.zeros(len(plan.states))
 

@@ -5,10 +5,10 @@ from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import goal_probability
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.stops import RIM
 from tlqg_pyomo.scenario.types import Goal, Scenario
 from tlqg_pyomo.system.tape import Array
 
-_RIM = 1.001  # times the radius: a plan ends on the goal's rim only as exactly as its solver did
 _SAMPLING = 0.03  # more than `goal_probability` is ever off by
 
 
@@ -60,7 +60,7 @@ def arrived(scenario: Scenario, plan: Plan, step: int, means: Array, covariances
 
     Their beliefs are `means` (runs, nx) and `covariances` (runs, nx, nx). This is the Controller's
     rule, but for its doubts about a gate's rejections. A run ends at the first step at which this
-    holds, and else with the plan or at `max_steps`.
+    holds and no stop is left, and else with the plan or at `max_steps`.
     """
     goal, wanted, K = scenario.goal, scenario.execution.goal_probability, len(plan.controls)
     if not has_goal_ball(scenario):
@@ -85,6 +85,6 @@ def arrived(scenario: Scenario, plan: Plan, step: int, means: Array, covariances
 
 def return_step(goal: Goal, plan: Plan) -> int:
     """The step at which a plan that leaves the goal last comes back to it, or 0 if it has none."""
-    inside = goal.distance(plan.states) <= _RIM * goal.radius
+    inside = goal.distance(plan.states) <= RIM * goal.radius
     entries = np.flatnonzero(inside[1:] & ~inside[:-1]) + 1
     return int(entries[-1]) if len(entries) and inside[: entries[-1]].any() else 0

@@ -1,7 +1,7 @@
 """The chances that the true state meets a constraint or ends in the goal, under feedback."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -45,15 +45,19 @@ def saturated_loop(
         yield errors[:, :nx], before
 
 
-def final_states(scenario: Scenario, path: Trajectory, loop: ClosedLoop) -> Array:
-    """(samples, nx): the true state when the plan ends.
+def true_states(
+    scenario: Scenario, path: Trajectory, loop: ClosedLoop, steps: Collection[int]
+) -> Iterator[tuple[int, Array]]:
+    """Each of these steps in rising order, with samples (samples, nx) of the true state then.
 
     Each sample is driven through the linearised closed loop, with saturation.
     """
     points, controls = normal_points(len(scenario.mean)), path.controls
-    steps = saturated_loop(scenario, path, loop.gains, points, controls, controls[0])
-    errors, _ = deque(steps, maxlen=1).pop()
-    return path.states[-1] + errors + points @ smooth_root(path.covariances[-1]).T
+    driven = saturated_loop(scenario, path, loop.gains, points, controls, controls[0])
+    all_errors = chain([np.zeros(points.shape)], (errors for errors, _ in driven))
+    for t, errors in zip(range(max(steps, default=-1) + 1), all_errors):
+        if t in steps:
+            yield t, path.states[t] + errors + points @ smooth_root(path.covariances[t]).T
 
 
 def places(scenario: Scenario, reads: list[int]) -> list[int]:

@@ -3,6 +3,7 @@
 Beyond the paper, the task may change during the run, and a robot with no plan to track stops.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ from tlqg_pyomo.execution.replanning import (
     replan,
 )
 from tlqg_pyomo.execution.stopping.stop import Stop, plan_stop
+from tlqg_pyomo.execution.stops import is_sure_of
 from tlqg_pyomo.execution.tracking import control_for
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
@@ -30,6 +32,7 @@ _MOST_WATCHED = 6  # a robot with up to this many states has all of them watched
 _DRIFT_PER_STATE = 10  # the default `replan_distance`, for each state that is watched
 _COSTLY_GAP = 0.01  # of the task's first plan's cost: a gap that weighs this much is worth a replan
 _AT_LIMIT = 1.001  # a control that cannot grow by this factor is at its limit
+_MOST_RETURNS = 3  # replans that go back to one stop, before it is given up
 _MOST_DOUBLINGS = 12  # of the pause after a failed or declined replan
 
 
@@ -39,6 +42,7 @@ class NewTask:
 
     cause: str  # as in `Replan`
     horizon: int | None  # None: as many steps as it needs
+    new_stops: bool = False  # whether all its stops are still to be passed
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,7 @@ class Executor(Loop):
         self._declined: _Pause | None = None  # since the plan in force was last preferred
         self._task_began = 0  # the step at which this task's first plan began
         self._costly_gap = _COSTLY_GAP * plan.cost
+        self._returns: Counter[int] = Counter()  # replans that went back to a stop, by its index
 
     def replan(self) -> bool:
         """Plan again from the belief now. If that fails, keep `plan`, log why and return False."""
@@ -90,11 +95,22 @@ class Executor(Loop):
 
     def _change_task(self, scenario: Scenario, task: NewTask, safe_steps: int) -> None:
         """Work on `scenario` from now on, and track the old plan for at most `safe_steps` more."""
+        self._carry_stops_over(scenario, task)
         self._use(scenario)
         self._new_task, self._stop, self._track_until = task, None, self._progress + safe_steps
         self._reopen()
         self._failures = self._retry_step = 0
         self._warned_of_no_rest = False
+        self._pass_stops()
+
+    def _carry_stops_over(self, scenario: Scenario, task: NewTask) -> None:
+        """Keep the stops that lie behind, unless the task has a new list of them."""
+        behind = 0 if task.new_stops else self._next_stop
+        last = self._scenario.stops[behind - 1].number if behind else 0
+        self._next_stop = sum(stop.number <= last for stop in scenario.stops)
+        names = {stop.name for stop in scenario.stops[: self._next_stop]}
+        self._missed = [name for name in self._missed if name in names]
+        self._returns.clear()
 
     # Steering
 
@@ -133,6 +149,9 @@ class Executor(Loop):
         if not self._new_task:  # the old plan's end is no arrival, and waiting uses up no steps
             super()._check_end()
 
+    def _stops_due(self) -> list[bool]:
+        return [False] * len(self._scenario.stops) if self._new_task else super()._stops_due()
+
     def _after_step(self) -> None:
         # An old plan was judged safe along its path, and not wherever a push has taken the robot.
         if self._new_task and self._tracking and self._has_drifted():
@@ -148,12 +167,51 @@ class Executor(Loop):
                 self._replan(self._new_task.cause)
         elif self._scenario.execution.replanning == "off":
             return
+        elif self._has_gone_by_stop():
+            self._return_to_stop()
         elif self._progress >= len(self.plan.controls) or (may_retry and self._end_is_near()):
             self._replan("horizon")
         elif may_retry and self._drift_is_due():
             self._replan("drift")
-        elif self._should_aim():
+        elif self._should_aim() or self._should_aim_at_stop():
             self._replan("aim")
+
+    def _has_gone_by_stop(self) -> bool:
+        """Whether the plan has left the next stop behind, and the robot was never sure of it."""
+        scenario, plan, t = self._scenario, self.plan, self._progress + 1
+        if self._next_stop == len(scenario.stops) or not self._stops_due()[self._next_stop]:
+            return False
+        stop = scenario.stops[self._next_stop]
+        return t >= len(plan.states) or not is_sure_of(
+            scenario, stop, plan.states[t], plan.covariances[t]
+        )
+
+    def _return_to_stop(self) -> None:
+        """Replan to go back to the next stop, or give it up if that has been tried often enough."""
+        if self._returns[self._next_stop] < _MOST_RETURNS:
+            self._replan("stop")
+            return
+        self._missed.append(name := self._scenario.stops[self._next_stop].name)
+        self._next_stop += 1
+        self._warn(
+            f"{name} is given up, as {_MOST_RETURNS} replans did not make the robot sure of being "
+            "in it. Widen it, ask for less, or sense better"
+        )
+        self._pass_stops()
+        self._check_end()
+        self._replan_if_due()
+
+    def _should_aim_at_stop(self) -> bool:
+        """Whether to replan for the next stop's centre now, as the plan only touches its rim."""
+        scenario, plan, i = self._scenario, self.plan, self._next_stop
+        if not plan.stops_behind <= i < len(scenario.stops) or not scenario.stops[i].radius:
+            return False
+        if any(one.outcome == "taken" for one in self.replans) or self._stops_due()[i]:
+            return False  # every replan aims at the centres
+        step = plan.stop_steps[i - plan.stops_behind]
+        return self._progress == max(step - final_approach(scenario), 1) and not is_sure_of(
+            scenario, scenario.stops[i], plan.states[step], plan.covariances[step]
+        )
 
     def _drift_is_due(self) -> bool:
         if (pause := self._declined) and self.steps < pause.until:
@@ -227,6 +285,10 @@ class Executor(Loop):
         ours, planned = self._scenario.goal, self.plan.scenario.goal
         if task and not np.array_equal((ours.index, ours.state), (planned.index, planned.state)):
             left = 0  # the steps left say nothing about the way to another goal
+        if task and self._scenario.content.get("stops") != self.plan.scenario.content.get("stops"):
+            left = 0
+        if back := not task and self._has_gone_by_stop():  # the way back takes a few more steps
+            left = max(left, 0) + max(final_approach(self._scenario) // 2, 3)
         return Request(
             self.mean,
             self.covariance,
@@ -239,6 +301,8 @@ class Executor(Loop):
             horizon=task.horizon if task else None,
             uncounted=self._uncounted,
             optional=self._is_optional(cause),
+            stops_behind=self._next_stop,
+            back_to_stop=back,
         )
 
     def _find_plan(self, request: Request) -> Plan:
@@ -267,6 +331,7 @@ class Executor(Loop):
         self.plan, self._progress = plan, progress
         self._track_until, self._stop = len(plan.controls), None
         self._declined = None
+        self._returns[self._next_stop] += cause == "stop"
         self.replans.append(Replan(self.steps, cause, ""))
         if self._new_task:
             self._scenario = lengthened(self._scenario, len(plan.controls))
@@ -283,13 +348,15 @@ class Executor(Loop):
         K, count = len(self.plan.controls), self._declined.count + 1 if self._declined else 1
         until = self.steps + 2 ** min(count, _MOST_DOUBLINGS)
         self._declined = _Pause(count, until, self._drift(self.plan, min(self._progress, K)))
-        if self._progress - (self.steps - asked) >= K and not self.done:
+        stops_left = self._next_stop < len(self._scenario.stops)
+        if self._progress - (self.steps - asked) >= K and not (self.done or stops_left):
             self._judge_arrival(f"the plan's end, as {why},")
 
     def _fail(self, cause: str, failure: str, begins: int) -> None:
         """Record that no plan was found from step `begins`, and end the run if none can be."""
         self.replans.append(Replan(self.steps, cause, failure))
         self._failures += 1
+        self._returns[self._next_stop] += cause == "stop"
         self._retry_step = self.steps + 2 ** min(self._failures, _MOST_DOUBLINGS)
         if self._new_task:
             meanwhile = "keeps to the old one while that is safe" if self._tracking else "stops"

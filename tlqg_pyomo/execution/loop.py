@@ -18,6 +18,7 @@ from tlqg_pyomo.execution.filters import FILTERS, Estimate
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.readings import Report, control_from, readings_from
 from tlqg_pyomo.execution.replanning import Replan
+from tlqg_pyomo.execution.stops import next_stop
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.system import System
@@ -61,6 +62,9 @@ class Loop(ABC):
         self.lost = False
         self._return_step = return_step(scenario.goal, plan)  # no arrival before this step of it
         self._uncounted = 0  # steps that `max_steps` leaves out: of earlier tasks, or spent waiting
+        self._next_stop = 0  # the index of the first stop that is neither passed nor given up
+        self._missed: list[str] = []  # the names of those that were given up
+        self._pass_stops()
         self._check_end()
 
     def _use(self, scenario: Scenario) -> None:
@@ -83,6 +87,11 @@ class Loop(ABC):
     def rejected(self) -> Counter[str]:
         """How often the gate has kept out each reading, by its name."""
         return self._history.gate.rejected.copy()
+
+    @property
+    def stops_passed(self) -> int:
+        """How many of the stops the robot has been sure enough of being in, in their order."""
+        return self._next_stop - len(self._missed)
 
     @property
     def done(self) -> bool:
@@ -157,6 +166,7 @@ class Loop(ABC):
         if rules.gate:
             self._check_gate(recoveries)
         if not self.done:
+            self._pass_stops()
             self._check_end()
         self._after_step()
 
@@ -242,14 +252,34 @@ class Loop(ABC):
         x, u = (plan.states[t], plan.controls[t]) if self._tracking else (self.mean, u)
         return x, u, self._system_now().f(x, u)
 
+    def _stops_due(self) -> list[bool]:
+        """For each stop, whether the step that the plan has for it has come."""
+        due, count = self.plan.is_due(self._progress), len(self._scenario.stops)
+        return due if len(due) == count else [False] * count
+
+    def _pass_stops(self) -> None:
+        """Count the stops that the belief is now sure enough of."""
+        if self._next_stop < len(self._scenario.stops) and not self._doubt():
+            belief, due = (self.mean, self.covariance), self._stops_due()
+            self._next_stop = next_stop(self._scenario, self._next_stop, *belief, due)
+
+    def _unpassed(self) -> str:
+        """The names of the stops that were given up or are still left; empty if there are none."""
+        left = self._scenario.stops[self._next_stop :]
+        return ", ".join([*self._missed, *(stop.name for stop in left)])
+
     def _check_end(self) -> None:
         """Set `reason`, and perhaps `reached`, if the run is over."""
         goal, rules = self._scenario.goal, self._scenario.execution
         plan_ended = self._progress >= len(self.plan.controls)
         out_of_steps = self.steps - self._uncounted >= rules.max_steps
         must_end = out_of_steps or (plan_ended and rules.replanning == "off")
+        if self._next_stop < len(self._scenario.stops) and not must_end:
+            return
         if not self._goal_is_ball:
-            if plan_ended and (doubt := self._doubt()):
+            if plan_ended and (unpassed := self._unpassed()):
+                self.reason = f"the plan has ended with stops not passed: {unpassed}"
+            elif plan_ended and (doubt := self._doubt()):
                 self.reason = f"the plan has ended, but the belief is in doubt: {doubt}"
             elif plan_ended:
                 self.reached, self.reason = True, "the plan has ended"
@@ -268,7 +298,11 @@ class Loop(ABC):
     def _judge_arrival(self, where: str) -> None:
         """End the run if it has arrived. If `where` names a place, it ends there in any case."""
         chance = goal_probability(self._scenario.goal, self.mean, self.covariance)
-        if not (objection := self._objection_to_arrival(chance, with_advice=bool(where))):
+        objection = self._objection_to_arrival(chance, with_advice=bool(where))
+        if unpassed := self._unpassed():
+            if where or not objection:
+                self.reason = f"stopped at {where or 'the goal'} with stops not passed: {unpassed}"
+        elif not objection:
             self.reached, self.reason = True, f"in the goal with probability {chance:.3f}"
         elif where:
             self.reason = f"stopped at {where} {objection}"

@@ -16,6 +16,7 @@ from tlqg_pyomo.execution.beliefs import normal_points
 from tlqg_pyomo.execution.chances import saturated_loop
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import Prediction
+from tlqg_pyomo.execution.stops import best_steps, remoteness, sureness
 from tlqg_pyomo.execution.tracking import control_for, feedback_control, rehearse
 from tlqg_pyomo.obstacles.risk import encounters
 from tlqg_pyomo.scenario.types import Rule, Scenario
@@ -41,6 +42,7 @@ class Situation(NamedTuple):
     covariance: Array  # (nx, nx)
     control: Array  # (nu,): the last one applied
     scatter: Array  # (nx, nx): of the estimate about `mean`; 0 unless the belief is only foreseen
+    stops_behind: int = 0
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Outlook:
     """The chances of one course of action."""
 
     # By requirement and step of the run: the chance of failing, over the chance that is allowed.
-    # The goal and collisions have the step 0.
+    # The goal, the stops and collisions have the step 0.
     risks: dict[tuple[str, int], float]
     in_goal: float  # the chance that the true state ends there
     miss: float  # its root mean square distance from the goal's centre
@@ -86,6 +88,7 @@ def allowed_failures(scenario: Scenario) -> dict[str, float]:
     allowed = {r.name: 1 - r.chance.probability for r in _binding_rules(scenario) if r.chance}
     if asked := asked_of_goal(scenario):
         allowed["goal.probability"] = 1 - asked
+    allowed |= {stop.name: 1 - sureness(scenario, stop) for stop in scenario.stops if stop.radius}
     if scenario.risk_budget:
         allowed["collision_risk"] = scenario.risk_budget
     return allowed
@@ -145,6 +148,8 @@ def _judge(
     rules, roots = _binding_rules(scenario), smooth_root(path.covariances)
     low, high = scenario.limits.states
     risks, doomed = {}, False
+    stops = scenario.stops[now.stops_behind :]
+    passing = best_steps(stops, remoteness(stops, path.states), False) if stops else []
     centres, spreads = [now.mean], [now.covariance + now.scatter]
     for t, (errors, controls) in enumerate(offsets, 1):
         step, time, P = now.step + t, path.times[t - 1], path.covariances[t]
@@ -153,6 +158,9 @@ def _judge(
         spreads.append(P + (errors - shift).T @ (errors - shift) / len(errors))
         beyond = np.maximum(low - path.states[t], path.states[t] - high)
         doomed |= bool((beyond > _SURELY * np.sqrt(np.abs(spreads[-1].diagonal()))).any())
+        for stop in (stop for stop, at in zip(stops, passing) if at == t and stop.radius):
+            missed = _chance_above_zero(stop.distance(true) - stop.radius)
+            risks[stop.name, 0] = missed / allowed[stop.name]
         for rule in rules:
             if any(step in rule.steps_after(now.step, last) for last in (end, promised_end)):
                 excess = rule.excess(time, true, controls, P)

@@ -114,6 +114,7 @@ class Plan:
     design: Mapping[str, float] = field(default_factory=dict)  # the values that the planner chose
     slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
     solver_version: str = ""  # the program that ran, as it names itself; empty if not known
+    stops_behind: int = 0  # how many of the scenario's stops a replan leaves out, from the first
 
     def __post_init__(self) -> None:
         for name in ("slacks", "attempts"):  # of which there may be thousands
@@ -166,6 +167,17 @@ class Plan:
         """
         return self.prediction.gains
 
+    @property
+    def stop_steps(self) -> list[int]:
+        """The step at which it passes each stop. A replan has only the stops that were left."""
+        return (
+            [*self.prediction.stop_steps(self.stops_behind).values()] if self.scenario.stops else []
+        )
+
+    def is_due(self, progress: int) -> list[bool]:
+        """For each of the scenario's stops, whether it has no step later than `progress` for it."""
+        return [True] * self.stops_behind + [step <= progress for step in self.stop_steps]
+
     @cached_property
     def prediction(self) -> Prediction:
         return predict(self.scenario, self.path)
@@ -203,6 +215,7 @@ class Plan:
                 "collision_risk": prediction.collision_risk,
                 "probabilities": prediction.probabilities,
             },
+            **({"stop_steps": self.stop_steps} if scenario.stops else {}),
             **({"design": dict(self.design)} if self.design else {}),
             **({"sensitivities": self.sensitivities} if sensitivities else {}),
             "driven": [rate.as_json() for rate in self.driven],

@@ -6,7 +6,8 @@ where the true robot may be. Those of the goal, of saturation and of nonlinear c
 shares of a fixed set of samples from the Gaussians.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,10 +15,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import goal_probability, normal_points
-from tlqg_pyomo.execution.chances import final_states, odds
+from tlqg_pyomo.execution.chances import odds, true_states
 from tlqg_pyomo.execution.lqr import lqr_gains, rate_limited_gains
+from tlqg_pyomo.execution.stops import RIM, best_steps, remoteness
 from tlqg_pyomo.obstacles.risk import encounters
-from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.scenario.types import Goal, Scenario
 from tlqg_pyomo.system.algebra import (
     one_thread,
     predicted_covariance,
@@ -28,6 +30,7 @@ from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.tape import Array
 
+_MOST_KEPT = 100  # steps whose samples are kept for later questions
 _RATE_PRICE = 100  # a change at the rate limit costs the tracker this many typical errors
 
 
@@ -46,6 +49,8 @@ class Prediction:
     _path: Trajectory
     gains: Array
     rate_gains: Array  # (K, nu, nu): on the last control's error; 0 without a rate limit
+    _sampled: dict[int, Array] = field(default_factory=dict)  # `true_states`, by step
+    _stop_steps: dict[int, dict[str, int]] = field(default_factory=dict)  # by the stops behind
 
     def __repr__(self) -> str:
         return f"<Prediction over {len(self.gains)} steps: expected cost {self.expected_cost:.6g}>"
@@ -132,10 +137,53 @@ class Prediction:
         """Samples of the true state's distance from the goal's centre when the plan ends."""
         return self._scenario.goal.distance(self.final_states)
 
-    @cached_property
+    @property
     def final_states(self) -> Array:
         """(samples, nx): the true state when the plan ends."""
-        return final_states(self._scenario, self.averaged.path, self.averaged.loop)
+        return self.true_states(len(self.gains))
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_sampled": {}}
+
+    def true_states(self, step: int) -> Array:
+        """(samples, nx): the true state at a step, allowing for saturation of the controls."""
+        if step not in self._sampled:
+            self._sampled.update(true_states(self._scenario, *self.averaged, {step}))
+        return self._sampled[step]
+
+    def chance_in(self, place: Goal, step: int) -> float:
+        """The chance that the true state is in a place at a step."""
+        return float(np.mean(place.distance(self.true_states(step)) <= place.radius))
+
+    def stop_steps(self, behind: int = 0) -> dict[str, int]:
+        """By name, the step at which the path best passes each stop but the first `behind`.
+
+        That is where it is nearest to the centre. For a stop with a probability, it is where that
+        quantile of the true state's distance from the centre is least.
+        """
+        if behind not in self._stop_steps:
+            stops, at_start = (
+                self._scenario.stops[behind:],
+                self._path.times[0] < self._scenario.dt / 2,
+            )
+            steps = best_steps(stops, self._stop_scores(stops), at_start) if stops else []
+            self._stop_steps[behind] = {stop.name: t for stop, t in zip(stops, steps)}
+        return self._stop_steps[behind]
+
+    def _stop_scores(self, stops: Sequence[Goal]) -> Array:
+        """(stops, K + 1): the distance or quantile that `stop_steps` goes by, over the radius."""
+        scores = remoteness(stops, self._path.states)
+        sampled = (scores <= RIM) & [[bool(stop.probability)] for stop in stops]
+        if not (steps := set(np.flatnonzero(sampled.any(axis=0)).tolist())):
+            return scores
+        quantiles = np.zeros(scores.shape)
+        for t, true in true_states(self._scenario, *self.averaged, steps):
+            if len(steps) <= _MOST_KEPT:
+                self._sampled[t] = true
+            for i in np.flatnonzero(sampled[:, t]):
+                distances, level = stops[i].distance(true), stops[i].probability or 0
+                quantiles[i, t] = np.quantile(distances, level, method="higher") / stops[i].radius
+        return np.where(sampled, quantiles, scores + quantiles.max(axis=1, keepdims=True))
 
     @cached_property
     def probabilities(self) -> dict[str, Array]:

@@ -45,11 +45,15 @@ class Request:
     uncounted: int = 0  # how many of the elapsed steps do not count towards `max_steps`
     optional: bool = False  # whether the robot is to do without a plan that is no gain
     scatter: Array | None = None  # (nx, nx): of the estimate about a `mean` that is only foreseen
+    stops_behind: int = 0  # how many of the scenario's stops the new plan is to leave out
+    back_to_stop: bool = False  # whether `plan` has gone by the next stop, which was not passed
 
     @property
     def situation(self) -> Situation:
         scatter = np.zeros(self.covariance.shape) if self.scatter is None else self.scatter
-        return Situation(self.elapsed, self.mean, self.covariance, self.control, scatter)
+        return Situation(
+            self.elapsed, self.mean, self.covariance, self.control, scatter, self.stops_behind
+        )
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Replan:
     """One entry of a Controller's `replans`."""
 
     step: int
-    cause: str  # "drift", "aim", "horizon", "asked", "update" or "scenario"
+    cause: str  # "drift", "aim", "stop", "horizon", "asked", "update" or "scenario"
     failure: str  # empty if a plan was found
     declined: str = ""  # why that plan was not taken up; empty if it was
 

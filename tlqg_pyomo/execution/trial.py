@@ -10,7 +10,7 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.execution.batch import drive_batch
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.scenario.types import Rule, Scenario, Truth
+from tlqg_pyomo.scenario.types import Goal, Rule, Scenario, Truth
 from tlqg_pyomo.system.algebra import one_thread, smooth_root
 from tlqg_pyomo.system.tape import Array
 
@@ -67,13 +67,17 @@ class Trial:
     @cached_property
     def misses(self) -> Array:
         """(runs,): the true state's distance from the goal's centre at the plan's end."""
-        return _worst_if_nan(self.plan.scenario.goal.distance(self.states[:, -1]))
+        return self.distances(self.plan.scenario.goal, -1)
 
-    def goal_rate(self) -> Rate:
-        goal = self.plan.scenario.goal
-        assert goal.probability
-        outside = np.count_nonzero(self.misses > goal.radius)
-        return Rate("goal_probability", goal.probability, int(outside), self.runs)
+    def distances(self, place: Goal, step: int) -> Array:
+        """(runs,): the true state's distance from the centre of a goal or a stop, at a step."""
+        return _worst_if_nan(place.distance(self.states[:, step]))
+
+    def place_rate(self, name: str, place: Goal, step: int) -> Rate:
+        """How often the true state is in a place with a probability, at a step."""
+        assert place.probability
+        outside = np.count_nonzero(self.distances(place, step) > place.radius)
+        return Rate(name, place.probability, int(outside), self.runs)
 
     def constraint_rate(self, rule: Rule, steps: Sequence[int]) -> Rate:
         """Its rate at the worst of these steps."""

@@ -36,6 +36,7 @@ class Problem:
     units: dict[str, tuple[int, int]] = field(default_factory=dict)  # see `Scales.of`
     requirements: list[Requirement] = field(default_factory=list)  # the user's own come last
     takes_windows: bool = False  # whether it has been made ready for replans
+    stops_behind: int = 0  # how many of the stops a replan that is under way leaves out
     _predicted: tuple[Scenario, Trajectory, Prediction] | None = None
 
     def __post_init__(self) -> None:

@@ -129,6 +129,10 @@ class Requirement:
         """Its fitted parameters, each with the value that makes its rows exact on `path`."""
         return []
 
+    def implied_values(self, path: Trajectory) -> list[tuple[Member, float]]:
+        """Its own variables that follow from the states, each with its value on `path`."""
+        return []
+
     def allowed_failures(self, path: Trajectory) -> float | None:
         """The share of driven runs that may fail it. None if `path` need not be driven for it."""
         return None

@@ -16,6 +16,7 @@ from tlqg_pyomo.model.avoidance.separation import Separation, make_margins_live
 from tlqg_pyomo.model.chances.constraint import ChanceConstraint
 from tlqg_pyomo.model.chances.goal import ControlReserve, GoalProbability
 from tlqg_pyomo.model.chances.margin import make_chances_live
+from tlqg_pyomo.model.chances.stops import StopProbability
 from tlqg_pyomo.model.cost import add_cost, take_weights
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.parameters import StepNearby, TimeCost, declare_parameters, set_parameters
@@ -26,6 +27,7 @@ from tlqg_pyomo.model.requirements.limits import limits_of
 from tlqg_pyomo.model.requirements.rounding import Rounding, has_kinks
 from tlqg_pyomo.model.requirements.rules import OwnConstraint, OwnCost, collect_costs
 from tlqg_pyomo.model.requirements.sensing import LocalSensing, Sensing
+from tlqg_pyomo.model.requirements.stops import PassesStop
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.model.terms import SharedTerms
 from tlqg_pyomo.scenario.parametric import (
@@ -99,6 +101,10 @@ def _requirements(problem: Problem, guess: Trajectory) -> Iterator[Requirement]:
     """Add each of the scenario's requirements to the model."""
     scenario = problem.scenario
     yield Goal(problem)
+    for stop in scenario.declared_stops:
+        yield (passing := PassesStop(problem, stop, guess))
+        if stop.probability:
+            yield StopProbability(passing)
     yield from limits_of(problem)
     if scenario.goal.probability:
         yield GoalProbability(problem)
@@ -127,7 +133,7 @@ def _switch_off(problem: Problem) -> None:
     """Deactivate what the scenario's `disable` names, and what makes no sense without that."""
     scenario = problem.scenario
     own = [rule.name for rule in scenario.constraints]
-    known = [*REQUIREMENTS, *YIELDING, *own, *problem.equations]
+    known = [*REQUIREMENTS, *YIELDING, *scenario.stop_names, *own, *problem.equations]
     for name in sorted(scenario.disabled):
         if name not in known:
             scenario.source["disable"].fail(unknown("constraint", name, known))
@@ -136,7 +142,8 @@ def _switch_off(problem: Problem) -> None:
         elif name in problem.equations:
             problem.model.component(name).deactivate()
     for requirement in problem.requirements:
-        if any(map(scenario.is_off, requirement.off_with)):
+        of_a_stop = requirement.name in scenario.stop_names
+        if any(map(scenario.is_off, (*requirement.off_with, *["stops"] * of_a_stop))):
             requirement.switch_off()
 
 
@@ -198,18 +205,21 @@ def _sizes_of(scenario: Scenario, length: float) -> list[float]:
     """The scenario's magnitudes that scaling depends on: weights, goal radius and trip length."""
     weights = scenario.uncertainty_weights.max(), scenario.control_weights.max()
     trip = scenario.goal.trip(scenario.mean)
-    return [*weights, *scenario.goal.half_widths, max(length, trip)]
+    widths = [
+        width for one in (scenario.goal, *scenario.declared_stops) for width in one.half_widths
+    ]
+    return [*weights, *widths, max(length, trip)]
 
 
 def _shape_of(scenario: Scenario) -> tuple[object, ...]:
     """A key that is equal for scenarios whose models differ only in horizon and in numbers."""
-    goal, limits = scenario.goal, scenario.declared_limits
+    places, limits = (scenario.goal, *scenario.declared_stops), scenario.declared_limits
     rules = (*scenario.constraints, *scenario.cost_terms)
     finite = np.r_[limits.control_norm, np.c_[limits.controls, limits.states, limits.changes].flat]
     weighted = (W.any(axis=0) for W in (scenario.uncertainty_weights, scenario.control_weights))
     return (
         (scenario.formulation, scenario.search, scenario.disabled),
-        (goal.index.tolist(), goal.radius > 0, goal.probability, sorted(goal.within)),
+        [(p.index.tolist(), p.radius > 0, p.probability, sorted(p.within)) for p in places],
         (np.isfinite(finite).tolist(), *(entries.tolist() for entries in weighted)),
         [
             (r.name, r.text, r.first, r.last, r.soft, r.chance and r.chance.probability)

@@ -50,7 +50,9 @@ def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis |
     Returns None if the solver fails on that too. The model's constraints are left as they were.
     """
     found, path = None, guess
-    depends_on_path = problem.scenario.has_chances or avoidance_of(problem)
+    depends_on_path = (
+        problem.scenario.has_chances or problem.scenario.stops or avoidance_of(problem)
+    )
     with ExitStack() as undo:
         for constraint in (c for one in problem.requirements for c in one.set_aside()):
             constraint.deactivate()
@@ -115,10 +117,11 @@ def _relax(problem: Problem, rows: list[Member], undo: ExitStack) -> list[tuple[
     block.give = pyo.Var(range(len(rows)), bounds=(0, None), initialize=1.0)
     block.rows = pyo.ConstraintList()
     relaxed, price = [], 0.0
+    places = {"goal", *(stop.name for stop in problem.scenario.stops)}
     for row, give in zip(rows, block.give.values()):
         low, body, high = row.to_bounded_expression(True)
         factor, owner = model.scaling_factor.get(row, 1.0), problem.owner(row)
-        if problem.label(row) == "goal" and low is None:  # give in distance, not in its square
+        if problem.label(row) in places and low is None:  # give in distance, not in its square
             loose, factor = [body - (high**0.5 + scales.length * give) ** 2 <= 0], scales.length**-2
         else:
             loose = [body + give / factor >= low] if low is not None else []

@@ -77,7 +77,7 @@ def with_choices(scenario: Scenario) -> Scenario:
     items = [disable] if isinstance(disable.value, str) else disable.items()
     if (equations := formulations.EQUATIONS.get(formulation or "simultaneous")) is not None:
         own = [rule.name for rule in scenario.constraints]
-        known = [*REQUIREMENTS, *YIELDING, *own, *equations]
+        known = [*REQUIREMENTS, *YIELDING, *scenario.stop_names, *own, *equations]
         off = frozenset(item.choice("constraint", known) for item in items)
     else:  # a plug-in's names are known only once its model is built
         off = frozenset(item.text() for item in items)

@@ -20,6 +20,7 @@ from tlqg_pyomo.planning.diagnosis import Unmet, diagnose
 from tlqg_pyomo.planning.driving import Verdict, drive
 from tlqg_pyomo.planning.guesses.designs import other_designs
 from tlqg_pyomo.planning.guesses.first import curious_guess
+from tlqg_pyomo.planning.guesses.retiming import retimed
 from tlqg_pyomo.planning.guesses.routes import unsureness
 from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_in
@@ -88,6 +89,7 @@ class Multistart:
                 make_margins_live(self.problem, guess)
                 if self._optimise(guess, scenario).solver_failed:
                     break
+            self._retime_stops()
         except deadline.OutOfTime:
             if self.incumbent == math.inf:
                 raise
@@ -118,6 +120,23 @@ class Multistart:
             if self.tried[-1].solver_failed:
                 break
             self._optimise(guess, scenario)
+
+    def _retime_stops(self) -> None:
+        """Optimise the best plan again with other steps for its stops, while that promises a gain.
+
+        A solve cannot do this itself, since it holds each stop at one step.
+        """
+        boldness = 1.0
+        for _ in range(self.settings.retimings if self.scenario.stops else 0):
+            best = self.best
+            if not (best.best and best.ended_in) or self.tried[-1].solver_failed:
+                return
+            set_parameters(self.problem, best.ended_in)
+            steps = [*self.problem.predict(best.best.path).stop_steps().values()]
+            if not (guess := retimed(best.ended_in, best.best.path, steps, boldness)):
+                return
+            if self._optimise(guess, best.ended_in) is not self.best:
+                boldness /= 2
 
     def _optimise(
         self,

@@ -30,6 +30,7 @@ def verify(problem: Problem, stage: Stage = Stage()) -> Answer:  # noqa: B008 (i
         return Answer(path, [undefined_on(problem.scenario, path)])
     given, rows = given_values(problem, path.states, path.covariances), requirement_rows(problem)
     given |= {id(model.step_context[t, "rounding"]): 0.0 for t in model.steps}
+    given |= {id(v): value for one in problem.requirements for v, value in one.implied_values(path)}
     # Slacks are reported with the margins that the solver saw, since those are what binds. The
     # verdict uses the exact margins, which are a little smaller.
     as_solved = None

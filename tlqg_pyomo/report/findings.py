@@ -13,11 +13,12 @@ _SLIGHT = 1e-3  # of a mean: on the same noise, even a smaller difference can be
 def figure(value: float | None, name: str) -> str:
     if value is None:
         return "-"
-    return f"{value:.1%}" if name in (*RATES, "saturation") else f"{value:.4g}"
+    return f"{value:.1%}" if name in (*RATES, "saturation", "stops_passed") else f"{value:.4g}"
 
 
 MEASURES = {
     "in_goal": "ended in the goal",
+    "stops_passed": "stops passed",
     "collided": "collided",
     "reached": "believed it had arrived",
     "final_error": "final error",
@@ -45,6 +46,7 @@ def measure_rows(planners: Mapping[str, Json]) -> list[list[str]]:
     return [
         [label, *(_with_interval(figures, name) for figures in planners.values())]
         for name, label in MEASURES.items()
+        if all(name in figures for figures in planners.values())
     ]
 
 
@@ -81,7 +83,9 @@ def _paired_cost(figures: Mapping[str, Json]) -> str:
 def side_by_side(summary: Mapping[str, Json]) -> tuple[list[str], list[list[str]]]:
     """A header, and a row for each planner."""
     header = ["planner", "cost paid", f"minus {summary['paired_with']}'s", "in goal", "collided"]
-    plain = ("in_goal", "collided", "steps", "plan_cost")
+    stops = ["stops_passed"] * any("stops_passed" in one for one in summary["planners"].values())
+    header += [MEASURES[key] for key in stops]
+    plain = ("in_goal", "collided", *stops, "steps", "plan_cost")
     rows = [
         [
             name,

@@ -61,6 +61,9 @@ def _gaussian_figure(plan: Plan, rate: Rate) -> float:
     """What the prediction gives for the requirement that a rate is of."""
     if rate.step is not None:
         return float(plan.prediction.probabilities[rate.name].min())
+    for stop, step in zip(plan.scenario.stops, plan.stop_steps):
+        if rate.name == f"{stop.name}_probability":
+            return plan.prediction.chance_in(stop, step)
     return plan.prediction.collision_risk if rate.is_risk else plan.prediction.goal_probability
 
 
@@ -113,12 +116,20 @@ def _design_lines(plan: Plan) -> list[str]:
     return lines
 
 
+def _stop_lines(plan: Plan) -> list[str]:
+    """When the plan passes its stops."""
+    if not (steps := plan.stop_steps):
+        return []
+    return [f"  passes {counted(len(steps), 'stop')}, at step {', '.join(map(str, steps))}"]
+
+
 def plan_lines(plan: Plan) -> list[str]:
     scenario, prediction = plan.scenario, plan.prediction
     lines = [
         f"Verified plan for {scenario.name}: cost {plan.cost:.6g} "
         f"over {counted(len(plan.controls), 'step')} ({plan.formulation}, {plan.solver})",
         *_design_lines(plan),
+        *_stop_lines(plan),
         *[f"  solved by {plan.solver_version}"] * bool(plan.solver_version),
         f"  final std: {_final_spread(plan)}",
         *_outlook_lines(plan),
@@ -161,6 +172,9 @@ def run_lines(run: Run) -> list[str]:
         f"(radius {run.scenario.goal.radius:g}{scaled}), "
         f"{counted(outcomes['taken'], 'replan')}, {outcomes['failed']} failed{declined}",
     ]
+    if stops := len(run.scenario.stops):
+        passed = round(float(run.as_batch.stops_passed[0]) * stops)
+        lines.append(f"  the true robot passed {passed} of {counted(stops, 'stop')}")
     if run.scenario.execution.gate:
         lines.append(f"  the gate rejected {counted(run.rejected, 'reading')}")
     return lines + ["  the true robot collided with an obstacle"] * run.collided

@@ -30,9 +30,19 @@ def refuse_lidar(scenario: Scenario) -> None:
 @contextmanager
 def planning(scenario: Scenario) -> Iterator[None]:
     """One planner at a time, on one thread, and within the scenario's time limit."""
+    check_no_stops(scenario)
     seconds, entries = Runner.of(scenario).seconds, len(scenario.mean) ** 2
     with exclusively(), deadline.within(seconds), one_thread(entries), np.errstate(all="ignore"):
         yield
+
+
+def check_no_stops(scenario: Scenario) -> None:
+    """Raises PlanningError if the scenario has stops, which no rival's method provides for."""
+    if scenario.stops:
+        raise PlanningError(
+            "stops: its method plans from a start to one goal, and cannot choose when to pass a "
+            "stop; compare the planners on one leg at a time, or add `stops` to `disable`"
+        )
 
 
 def starts_of(scenario: Scenario) -> int:

@@ -25,6 +25,7 @@ from tlqg_pyomo.planning.guesses.sketches import beliefs_along
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
 from tlqg_pyomo.planning.rounds import solve_locally
+from tlqg_pyomo.rivals.conditions import check_no_stops
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import Trajectory
@@ -140,6 +141,7 @@ class _Rejoiner(planner.Planner):
 
 class LQGMP(TLQG):
     def __init__(self, scenario: Scenario) -> None:
+        check_no_stops(scenario)
         super().__init__(scenario, _best_sampled(scenario))
 
     def replanner(self, plan: Plan) -> replanning.Replanner:

@@ -26,7 +26,7 @@ Content = Mapping[str, Json]
 _BELIEF = "the belief"  # the place of the `start` that an update writes for itself
 _REFUSED = {
     "start": "the new plan starts from the belief now; make a new Controller to start elsewhere",
-    "waypoints": "they only shape a first plan's guess; give them as goals, one after another",
+    "waypoints": "they only shape a first plan's guess; give them as `stops`",
     "design": "the robot has been built with the plan's values, and replans hold those",
     "truth": "it describes a simulated world, which a Controller never reads; remove it",
 }
@@ -35,6 +35,7 @@ _HARMLESS = {"name", "cost", "execution", "truth", "solver", "formulation", "sta
 _HARMLESS |= {"design"}
 # Sections that the robot and the sensors are read with. Of the start and goal, only places count.
 _SHAPE_THE_SYSTEM = {"dt", "parameters", "robot", "sensors", "obstacles", "map", "start", "goal"}
+_SHAPE_THE_SYSTEM |= {"stops"}
 _SIZES_AT_THE_ENDS = (
     "goal.radius",
     "goal.within",
@@ -51,6 +52,7 @@ class Update:
     scenario: Scenario  # it starts at the belief, and still counts steps and time from step 0
     sections: frozenset[str]  # the top-level keys that were overridden
     horizon: int | None  # the number of steps to plan, if the overrides give one
+    new_stops: bool  # whether they give the whole list of stops, and not just a change to one
 
 
 def read_update(
@@ -101,7 +103,8 @@ def read_update(
         waypoints=np.empty((0, 2)),
         search=new.search if "search" in touched else old.search,
     )
-    return Update(sharing_parts(new, old), touched, horizon)
+    new_stops = any(key.strip().lower() == "stops" for key, _ in changes)
+    return Update(sharing_parts(new, old), touched, horizon, new_stops)
 
 
 def long_enough_for(scenario: Scenario, steps: int) -> Scenario:
@@ -236,7 +239,7 @@ def _same_system(a: Content, b: Content) -> bool:
         return True
     # Shadows are cast by the obstacles, and reach over the map, or else a little beyond the trip.
     bounded = bool(world_of(b.get("map")))
-    return _same(a, b, "obstacles", "map") and (bounded or _same(a, b, "goal"))
+    return _same(a, b, "obstacles", "map") and (bounded or _same(a, b, "goal", "stops"))
 
 
 def sharing_parts(new: Scenario, old: Scenario) -> Scenario:
@@ -270,6 +273,8 @@ def restated_requirements(old: Scenario, new: Scenario) -> frozenset[str]:
         content, limits = scenario.content, scenario.content["limits"]
         return {
             **dict.fromkeys(("goal", "goal_probability", "control_reserve"), content["goal"]),
+            "stops": (stops := content.get("stops") or []),
+            **{name: stops[i // 2] for i, name in enumerate(scenario.stop_names)},
             "control_norm": limits.get("control_norm"),
             "control_limits": limits.get("controls"),
             "control_rates": limits.get("control_rates"),

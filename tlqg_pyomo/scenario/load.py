@@ -30,7 +30,7 @@ _REQUIRED = ("dt", "horizon", "robot", "sensors", "start", "goal", "cost")
 _OPTIONAL = (
     *("name", "parameters", "limits", "constraints", "disable", "obstacles", "map", "avoidance"),
     *("barrier", "collision_risk", "starts", "waypoints", "formulation", "solver", "execution"),
-    *("truth", "design"),
+    *("truth", "design", "stops"),
 )
 # The `content` of each scenario that has given warnings. Loading that content again, as `compare`
 # does for each horizon, does not repeat them.
@@ -150,6 +150,9 @@ def read_scenario(
     places, variances = models.landmark_belief(system, written["sensors"])
     mean, covariance = np.r_[mean, places], rules.with_landmarks(covariance, robot, variances)
     goal = task.read_goal(top["goal"], robot)
+    stops = task.read_stops(top["stops"], robot, horizon)
+    for stop, item in zip(stops, top["stops"].items()):
+        cautions += task.goal_doubts(item, stop, robot)
     models.check_defined(system, top, mean, goal.nearest(mean))
 
     cost = top["cost"].fields(
@@ -196,6 +199,7 @@ def read_scenario(
         covariance=covariance,
         control=control,
         goal=goal,
+        declared_stops=stops,
         uncertainty_weights=Wx,
         control_weights=Wu,
         cost_terms=rules.read_rules(cost["terms"], "formula", robot, own, horizon, design),
@@ -217,6 +221,8 @@ def read_scenario(
         map=found,
         folder=folder.absolute(),
     )
+    for name in sorted(top["constraints"].mapping().keys() & scenario.stop_names):
+        top["constraints"].mapping()[name].fail(f"the name {name!r} is a stop's; choose another")
     return replace(
         scenario,
         cautions=tuple(

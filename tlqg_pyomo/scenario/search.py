@@ -148,6 +148,14 @@ class SearchSettings:
     stiffest_barrier: float = 300.0
     """Beyond this many times its first weight the barrier swamps the cost, and cannot help."""
 
+    # Stops.
+    retimings: int = 3
+    """Solves in which the best plan is tried with other steps for its stops."""
+    worth_retiming: float = 0.003
+    """The share of the cost that such a solve must be expected to save."""
+    stop_pull: float = 8.0
+    """Draws a replan to a stop's centre: the cost on its rim, over the trip's cost per radius."""
+
     # Replans.
     aims: tuple[float, ...] = (0.0, 0.5, 1.0)
     """Shares of the goal's radius to try in turn. From the rim, half of all runs end outside."""

@@ -91,11 +91,29 @@ class Goal:
             f"and {bound} is {self.half_widths[worst]:g}"
         )
 
+    def overlaps(self, other: "Goal") -> bool:
+        """Whether one state may lie in both places. It errs towards yes."""
+        _, ours, theirs = np.intersect1d(self.index, other.index, return_indices=True)
+        gaps = shortest(self.state[ours] - other.state[theirs], self.wraps[ours] / (2 * np.pi))
+        return bool((np.abs(gaps) <= self.half_widths[ours] + other.half_widths[theirs]).all())
+
     def nearest(self, state: Array) -> Array:
         """`state` moved to the goal's centre, turning the short way."""
         moved = state.copy()
         moved[self.index] -= self.error(state)
         return moved
+
+
+@dataclass(frozen=True, eq=False)
+class Stopover(Goal):
+    """One of a scenario's `stops`: a place to pass on the way to the goal."""
+
+    number: int = 1  # in their order, from 1
+
+    @property
+    def name(self) -> str:
+        """As in the model, in messages and in `disable`."""
+        return f"stop_{self.number}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -278,6 +296,8 @@ class Scenario:
     parameters: Mapping[str, float]  # the top-level ones, and `dt`
     design: Mapping[str, tuple[float, float]]  # those that the planner chooses, with their ranges
     time_price: float  # what a second costs
+    declared_stops: tuple[Stopover, ...] = ()
+    leg: int = 0  # above 0, it stands only for the part of a trip that begins at this many stops
     map: Map = Map()
     folder: Path = Path()  # which the paths in `source` are relative to
     chose_horizon: bool = False  # whether it was given as `auto`
@@ -297,6 +317,34 @@ class Scenario:
     def ends(self) -> Array:
         """(2, 2): the positions of the start and of the goal."""
         return np.array([self.mean, self.goal.nearest(self.mean)])[:, self.robot.plane]
+
+    @cached_property
+    def stops(self) -> tuple[Stopover, ...]:
+        """The stops that are switched on, each with its probability if that is switched on."""
+        return tuple(
+            replace(stop, probability=None) if self.is_off(f"{stop.name}_probability") else stop
+            for stop in self.declared_stops
+            if not (self.is_off("stops") or self.is_off(stop.name))
+        )
+
+    @property
+    def stop_names(self) -> list[str]:
+        """The names of the stops' requirements, which `disable` takes."""
+        ends = ("", "_probability")
+        return [stop.name + end for stop in self.declared_stops for end in ends]
+
+    @property
+    def places(self) -> tuple[Goal, ...]:
+        """The stops, and then the goal."""
+        return (*self.stops, self.goal)
+
+    @property
+    def course(self) -> Array:
+        """(stops + 2, 2): the positions of the start, of each stop and of the goal."""
+        states = [self.mean]
+        for place in self.places:
+            states.append(place.nearest(states[-1]))
+        return np.array(states)[:, self.robot.plane]
 
     @property
     def times(self) -> Array:
@@ -318,8 +366,9 @@ class Scenario:
 
     @property
     def has_chances(self) -> bool:
-        """Whether the goal or a constraint is to hold with a probability."""
-        return bool(self.goal.probability) or any(rule.chance for rule in self.constraints)
+        """Whether the goal, a stop or a constraint is to hold with a probability."""
+        places = (self.goal, *self.declared_stops)
+        return any(p.probability for p in places) or any(r.chance for r in self.constraints)
 
     @cached_property
     def carried(self) -> list[int]:
@@ -344,12 +393,20 @@ class Scenario:
         )
 
     def resumed(
-        self, elapsed: int, steps: int, mean: Array, covariance: Array, control: Array
+        self,
+        elapsed: int,
+        steps: int,
+        mean: Array,
+        covariance: Array,
+        control: Array,
+        behind: int = 0,
     ) -> "Scenario":
-        """Likewise, from the belief and the last control of a run that is under way."""
+        """Likewise, from the belief and last control of a run that has so many stops `behind`."""
         rest = replace(self.lasting(steps), mean=mean, covariance=covariance, control=control)
         system = self.system.starting(elapsed * self.dt)
-        return replace(rest, system=system, waypoints=np.empty((0, 2)))
+        return replace(
+            rest, system=system, waypoints=np.empty((0, 2)), declared_stops=self.stops[behind:]
+        )
 
     @cached_property
     def limits(self) -> Limits:

@@ -47,116 +47,150 @@ def stretch_of(goal: Goal) -> Array:
     return goal.radius / goal.half_widths[~goal.in_ball]
 
 
-class GoalProbability(Margin):
-    """A quantile of the true state's distance from the goal's centre is within the radius.
+class PlaceProbability(Margin):
+    """A quantile of the true state's distance from a place's centre is within the radius.
 
     The quantile is a formula, times a factor that makes it agree with samples of the closed loop.
+    A subclass says which place that is, and at which step.
     """
 
-    name, off_with = "goal_probability", ("goal",)
-    fitted = (
-        "goal_fit",
-        "scenario_data.whole_radius",
-        "scenario_data.goal_stretch",
-        "scenario_data.shortfall_price",
-    )
-
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, key: str, radius_name: str, verb: str) -> None:
+        """Its components' names begin with `key`, but for the parameter `radius_name`."""
         super().__init__(problem.model)
-        self.problem, model, goal = problem, problem.model, problem.scenario.goal
-        assert goal.probability
-        self._asked = goal.probability
-        model.goal_fit = pyo.Param(
+        self.problem, self.name = problem, f"{key}_probability"
+        model, data, place = problem.model, problem.model.scenario_data, self.place
+        assert place.probability
+        self._asked = place.probability
+        self._fit = pyo.Param(
             initialize=1.0, mutable=True,
             doc="the sampled quantile over its formula's, on the last path",
         )  # fmt: skip
-        model.goal_shortfall = pyo.Var(
+        self._shortfall = pyo.Var(
             bounds=(0, 0), initialize=0.0, doc="share of the radius by which a replan may miss"
         )
         # Not `model.goal_radius`, which a replan shrinks in order to aim at the centre.
-        model.scenario_data.whole_radius = pyo.Param(initialize=goal.radius, mutable=True)
-        if goal.within:
-            model.scenario_data.goal_stretch = pyo.Param(
-                range(len(goal.within)), initialize=dict(enumerate(stretch_of(goal))), mutable=True
-            )
-        model.goal_probability = pyo.Constraint(
-            expr=self._row(),
-            doc=f"the true state ends in the goal with probability {self._asked:g}",
-        )
-        model.scaling_factor[model.goal_probability] = 1 / goal.radius
+        self._radius = pyo.Param(initialize=place.radius, mutable=True)
+        model.add_component(f"{key}_fit", self._fit)
+        model.add_component(f"{key}_shortfall", self._shortfall)
+        data.add_component(radius_name, self._radius)
+        self._stretch = np.array([], object)
+        if stretch := dict(enumerate(stretch_of(place))):
+            parameter = pyo.Param(list(stretch), initialize=stretch, mutable=True)
+            data.add_component(f"{key}_stretch", parameter)
+            self._stretch = np.array(list(parameter.values()), object)
+        in_data = (radius_name, f"{key}_stretch", "shortfall_price")
+        self.fitted = (f"{key}_fit", *(f"scenario_data.{name}" for name in in_data))
+        doc = f"the true state {verb} with probability {self._asked:g}"
+        model.add_component(self.name, row := pyo.Constraint(expr=self._row(), doc=doc))
+        model.scaling_factor[row] = 1 / place.radius
+
+    @property
+    def place(self) -> Goal:
+        """The goal or stop, as `problem.scenario` has it now."""
+        raise NotImplementedError
+
+    def _errors(self) -> dict[str, Term]:
+        """By name, how far each of the place's states is from its centre, in the model."""
+        raise NotImplementedError
+
+    def _spread(self, row: str, column: str) -> Term:
+        """An entry of the true spread at the place, in the model."""
+        raise NotImplementedError
+
+    def _step_on(self, path: Trajectory) -> int:
+        """The step of `path` at which it is to be in the place."""
+        return len(path.controls)
+
+    def _stated_step(self, path: Trajectory) -> int:
+        """The step of `path` that the model's row is about now."""
+        return len(path.controls)
 
     def cost(self) -> list[Term]:
-        return [self._shortfall_price() * self.model.goal_shortfall]
+        return [self._shortfall_price() * self._shortfall]
 
     def _row(self) -> Term:
-        model, K, names = self.model, len(self.model.steps), list(self.model.target)
-        error = np.array([model.x[K, name] - model.target[name] for name in names])
-        spread = np.array([[self._variance(K, a, b) for b in names] for a in names])
-        goal, z = self.problem.scenario.goal, float(ndtri(self._asked))
-        distance = model.goal_fit * quantile_of_miss(goal, error, spread, self._stretch(), z)
-        radius = model.scenario_data.whole_radius
-        return distance - radius * model.goal_shortfall <= radius
-
-    def _stretch(self) -> Array:
-        parameter = self.model.scenario_data.component("goal_stretch")
-        return np.array([] if parameter is None else list(parameter.values()), object)
+        errors, z = self._errors(), float(ndtri(self._asked))
+        spread = np.array([[self._spread(a, b) for b in errors] for a in errors])
+        quantile = quantile_of_miss(
+            self.place, np.array([*errors.values()]), spread, self._stretch, z
+        )
+        return self._fit * quantile - self._radius * self._shortfall <= self._radius
 
     def restate(self) -> None:
-        self.model.goal_probability.set_value(self._row())
-
-    def step_of(self, row: Member) -> int:
-        return len(self.model.steps)
+        self.model.component(self.name).set_value(self._row())
 
     def refit(self, path: Trajectory) -> None:
-        goal = self.problem.scenario.goal
-        self.model.scenario_data.whole_radius.value = goal.radius
-        for parameter, value in zip(self._stretch(), stretch_of(goal).tolist()):
+        self._radius.value = self.place.radius
+        for parameter, value in zip(self._stretch, stretch_of(self.place).tolist()):
             parameter.value = value
         super().refit(path)
 
     def shortfalls(self) -> list[tuple[Member, float | None]]:
-        return [(self.model.goal_shortfall, None)]
+        return [(self._shortfall, None)]
 
     def _weights(self, path: Trajectory, extra: Term) -> list[tuple[Member, float]]:
         on_a_guess = not (self._rounds or self._stage.caution)
         if extra and on_a_guess:  # which saturates unlike an optimum, so take no samples
-            return [(self.model.goal_fit, 1 + extra)]
-        goal, prediction = self.problem.scenario.goal, self.problem.predict(path)
-        floor = [self.model.floor[name].value for name in self.model.target]
-        spread = prediction.true_spread[-1][np.ix_(goal.index, goal.index)] + np.diag(floor)
-        asked, misses = self._asked, prediction.misses
-        error = goal.error(path.states[-1])
-        formula = quantile_of_miss(goal, error, spread, stretch_of(goal), float(ndtri(asked)))
+            return [(self._fit, 1 + extra)]
+        place, prediction, step = self.place, self.problem.predict(path), self._stated_step(path)
+        floor = [self.model.floor[self.problem.scenario.robot.states[i]].value for i in place.index]
+        spread = prediction.true_spread[step][np.ix_(place.index, place.index)] + np.diag(floor)
+        asked, misses = self._asked, place.distance(prediction.true_states(step))
+        error = place.error(path.states[step])
+        formula = quantile_of_miss(place, error, spread, stretch_of(place), float(ndtri(asked)))
         # Three standard errors of a trial to spare, so that most plans pass their first.
         spare = 3 * math.sqrt(asked * (1 - asked) / full_runs(self.problem.scenario, 1 - asked))
-        if self.problem.scenario.system.is_local:  # a few robots miss the wall, and end far off
-            spare = max(spare, (1 - asked) / 2)
         level = asked + bool(extra) * min(spare, 0.7 * (1 - asked))
         sampled = np.quantile(misses, level, method="higher")
-        return [(self.model.goal_fit, float(sampled / formula * (1 + extra)))]
+        return [(self._fit, float(sampled / formula * (1 + extra)))]
 
     def rate(self, trial: Trial) -> Rate:
-        return trial.goal_rate()
+        return trial.place_rate(self.name, self.place, self._step_on(trial.plan.path))
 
     def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
-        """The factor by which the runs' distance from the goal's centre exceeds the predicted."""
-        sampled = self.problem.predict(trial.plan.path).misses
-        driven, predicted = (passing_quantile(m, 1 - self._asked) for m in (trial.misses, sampled))
-        lacking = (driven - self.problem.scenario.goal.radius) / predicted
+        """The factor by which the runs' distance from the place's centre exceeds the predicted."""
+        place, step = self.place, self._step_on(path := trial.plan.path)
+        sampled = place.distance(self.problem.predict(path).true_states(step))
+        misses = trial.distances(place, step), sampled
+        driven, predicted = (passing_quantile(one, 1 - self._asked) for one in misses)
+        lacking = (driven - place.radius) / predicted
         return float(self._widened(caution, driven / predicted, lacking, overshoot))
 
     def _probabilities(self, path: Trajectory) -> tuple[float, float]:
-        return self._asked, self.problem.predict(path).goal_probability
-
-    def in_the_way(self, states: Array) -> str:
-        scenario = self.problem.scenario
-        return scenario.goal.in_the_way(states[:, -1], scenario.robot.states)
+        return self._asked, self.problem.predict(path).chance_in(self.place, self._step_on(path))
 
     def shortcoming(self, path: Trajectory) -> str:
         if not (words := super().shortcoming(path)):
             return ""
-        cause = self.in_the_way(self.problem.predict(path).final_states[:, None])
+        samples = self.problem.predict(path).true_states(self._step_on(path))
+        cause = self.place.in_the_way(samples, self.problem.scenario.robot.states)
         return f"{words}; {cause}" if cause else words
+
+
+class GoalProbability(PlaceProbability):
+    """The true state is in the goal at the last step."""
+
+    off_with = ("goal",)
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, "goal", "whole_radius", "ends in the goal")
+
+    @property
+    def place(self) -> Goal:
+        return self.problem.scenario.goal
+
+    def _errors(self) -> dict[str, Term]:
+        model, K = self.model, len(self.model.steps)
+        return {name: model.x[K, name] - model.target[name] for name in model.target}
+
+    def _spread(self, row: str, column: str) -> Term:
+        return self._variance(len(self.model.steps), row, column)
+
+    def step_of(self, row: Member) -> int:
+        return len(self.model.steps)
+
+    def in_the_way(self, states: Array) -> str:
+        return self.place.in_the_way(states[:, -1], self.problem.scenario.robot.states)
 
 
 class ControlReserve(Requirement):

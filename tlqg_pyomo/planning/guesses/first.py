@@ -10,11 +10,11 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.planning.guesses.cross_entropy import cross_entropy
 from tlqg_pyomo.planning.guesses.ilqr import follow
+from tlqg_pyomo.planning.guesses.legs import by_legs, direct_route, dodging_by_legs
 from tlqg_pyomo.planning.guesses.routes import detours, routes_among
 from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, sketch
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
-from tlqg_pyomo.planning.guesses.timing import dodging
 from tlqg_pyomo.planning.undefined import REMEDY, undefined_on
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
@@ -76,9 +76,10 @@ def _among_obstacles(scenario: Scenario, world: World) -> Iterator[Trajectory]:
     routes timed for good sensing, and then the same again and again at random speeds.
     """
     per_step, rng = step_limits(scenario), np.random.default_rng(0)
-    to_dodge, to_drive, to_vary = itertools.tee(routes_among(world, scenario, per_step), 3)
+    routes = by_legs(scenario, per_step, lambda leg: routes_among(world, leg, per_step))
+    to_dodge, to_drive, to_vary = itertools.tee(routes, 3)
     if world.moving:
-        timings = (dodging(scenario, world, route, per_step) for route in to_dodge)
+        timings = (dodging_by_legs(scenario, world, route, per_step) for route in to_dodge)
         yield from (guess_along(scenario, states) for states in timings if states is not None)
     yield from (_driven(scenario, route, per_step) for route in to_drive)
     for route in itertools.cycle(to_vary):
@@ -91,17 +92,18 @@ def _in_the_open(scenario: Scenario) -> Iterator[Trajectory]:
     If the robot cannot simply move along that line, as a car cannot move sideways, two guesses come
     before it: one that steers along the line, and the best of many random controls.
     """
-    direct = np.insert(scenario.ends, 1, scenario.waypoints, axis=0)
+    direct = direct_route(scenario)
     line = sketch(scenario, direct)
     controls = controls_for(scenario, line)
     if not obeys_dynamics(scenario, line, controls):
         yield _driven(scenario, direct, step_limits(scenario))
-        if (sampled := cross_entropy(scenario)) is not None:
+        if not scenario.stops and (sampled := cross_entropy(scenario)) is not None:
             yield rollout(scenario.system, scenario.mean, scenario.covariance, sampled)
     yield along(scenario.system, line, controls, scenario.covariance)
 
     per_step = step_limits(scenario)
-    yield from (_driven(scenario, route, per_step) for route in detours(scenario, per_step))
+    routes = by_legs(scenario, per_step, lambda leg: detours(leg, per_step))
+    yield from (_driven(scenario, route, per_step) for route in routes)
 
 
 def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:

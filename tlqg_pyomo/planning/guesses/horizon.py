@@ -7,11 +7,11 @@ import numpy as np
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.planning.guesses.ilqr import follow
+from tlqg_pyomo.planning.guesses.legs import dodging_by_legs, joined, legs_of
 from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
 from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
 from tlqg_pyomo.planning.guesses.sketches import sketch
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
-from tlqg_pyomo.planning.guesses.timing import dodging
 from tlqg_pyomo.scenario.load import MOST_STEPS
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import rollout
@@ -33,7 +33,9 @@ def auto_horizon(scenario: Scenario) -> int:
     longest = scenario.lasting(MOST_STEPS if len(scenario.mean) < 10 else 300)
     with np.errstate(all="ignore"):
         per_step = step_limits(longest)
-        shortest, tour_length = _routes(longest, per_step)
+        legs = [leg.lasting(longest.horizon) for leg in legs_of(longest, per_step)]
+        routes, tours = zip(*(_routes(leg, per_step) for leg in legs))
+        shortest, tour_length = joined(routes), sum(map(max, tours, map(length, routes)))
         trip = max(length(shortest) - scenario.goal.widest_in(scenario.robot.plane), 0)
         fewest = max(2, math.ceil(trip / (per_step.distance or np.inf)))
         for _ in range(_TRIES):
@@ -65,14 +67,20 @@ def _routes(scenario: Scenario, per_step: StepLimits) -> tuple[Array, float]:
 
 
 def _reaches(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
-    """Whether controls within the limits follow the route to the goal."""
+    """Whether controls within the limits follow the route, past any stops, to the goal."""
     states: Array | None = sketch(scenario, route, per_step)
     if scenario.obstacles and scenario.obstacles.moving:
-        states = dodging(scenario, scenario.obstacles, route, per_step)
+        states = dodging_by_legs(scenario, scenario.obstacles, route, per_step)
     if states is None:
         return False
     path = rollout(scenario.system, scenario.mean, scenario.covariance, follow(scenario, states))
     goal = scenario.goal
+    if scenario.stops:
+        allowed = _ALLOWED_MISS * length(route) / len(scenario.places)
+        misses = [stop.distance(path.states).min() - stop.radius for stop in scenario.stops]
+        stride = scenario.robot.strides(path.states).max()  # a stop may lie between two steps
+        arrives = goal.distance(path.states[-1]) <= goal.radius + allowed
+        return bool(arrives and max(misses) <= allowed + stride / 2)
     return bool(
         goal.distance(path.states[-1]) <= goal.radius + _ALLOWED_MISS * goal.distance(scenario.mean)
     )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 import shapely
@@ -13,7 +14,7 @@ from tlqg_pyomo.obstacles.roadmap import Roadmap, VisibilityGraph, free_space, l
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.planning.guesses.room import inner_radius, outer_radius, wanted_margin
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
-from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.scenario.types import Scenario, Stopover
 from tlqg_pyomo.system.tape import Array
 
 
@@ -45,7 +46,8 @@ def roadmaps_of(
     Raises PlanningError if the start or the goal is blocked, if no route is wide enough, or if the
     shortest is too long for the horizon.
     """
-    _check_start(world, scenario)
+    if not scenario.leg:  # a later leg begins at a free point, with no heading to speak of
+        _check_start(world, scenario)
     world, robot, goal = world.still, scenario.robot, scenario.goal
     # The roadmaps are for the largest ball, whose centre is this far from the robot's position.
     arm = float(np.hypot(*robot.core[:2]))
@@ -140,6 +142,8 @@ def _on_visibility_graphs(
     start, target = shapely.points(stops[:2])
     parts = free_space(world, region, inner) if region.area else []
     if not any(part.distance(target) <= slack for part in parts):
+        if isinstance(scenario.goal, Stopover):
+            _refuse_stop(world, scenario, scenario.goal)
         raise PlanningError(
             f"goal: the goal {_point(stops[1])} is inside an obstacle, too near one for the body, "
             "or outside the state limits; move or widen it"
@@ -149,7 +153,7 @@ def _on_visibility_graphs(
     if free.distance(target) > slack or (shortest := narrow.through([0, 1])) is None:
         raise PlanningError(
             scenario.map.explained(
-                "obstacles: no route from the start to the goal is wide enough for the body, whose "
+                f"obstacles: no route {_trip(scenario)} is wide enough for the body, whose "
                 f"largest ball has radius {inner:g}; open a way, or widen the state limits"
             )
         )
@@ -162,6 +166,27 @@ def _on_visibility_graphs(
                 ends, shortest, [VisibilityGraph(part, stops), narrow], settings.ways_round
             )
     return Roadmaps(ends, shortest, [narrow], settings.ways_round)
+
+
+def _refuse_stop(world: World, scenario: Scenario, stop: Stopover) -> NoReturn:
+    """Raises ScenarioError for a stop that has no room for the body."""
+    entry, centre = scenario.source["stops"].items()[stop.number - 1], scenario.ends[1]
+    if world.area and not world.area.covers(shapely.Point(centre)):
+        low, high = map(_point, np.reshape(world.area.bounds, (2, 2)))
+        entry.fail(
+            f"{stop.name} at {_point(centre)} is outside the map, which spans {low} to {high}; "
+            "check the units, and the map's origin"
+        )
+    entry.fail(
+        f"{stop.name} at {_point(centre)} is inside an obstacle, too near one for the body, or "
+        "outside the state limits; move or widen it"
+    )
+
+
+def _trip(scenario: Scenario) -> str:
+    """Where a trip, or a leg of one, leads from and to."""
+    end = scenario.goal.name if isinstance(scenario.goal, Stopover) else "the goal"
+    return f"from {'the last stop before' if scenario.leg else 'the start'} to {end}"
 
 
 def _point(point: Array) -> str:

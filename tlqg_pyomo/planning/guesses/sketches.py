@@ -1,16 +1,22 @@
 """Sketches: states drawn along a route, which need not obey the dynamics but are quick to rate."""
 
+import itertools
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tlqg_pyomo import deadline
+from tlqg_pyomo.execution.stops import in_order
+from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import predicted_covariance, symmetric, wrap
 from tlqg_pyomo.system.rollout import Trajectory, along
 from tlqg_pyomo.system.tape import Array
 
+_STILL_LEG = 0.5  # of the mean leg's time: the least for one that changes more than the position
 _BATCH = 200_000  # entries of covariances to work on at once, which bounds the memory
 
 
@@ -21,14 +27,57 @@ def sketch(
     backwards: bool = False,
     share: Array | None = None,
 ) -> Array:
-    """(K + 1, nx): states along `route`, from the start to the goal.
+    """(K + 1, nx): states along `route`, from the start by way of any stops to the goal.
 
     `share` (K + 1,) is the fraction of the way that is done at each step; by default it is even.
     If `per_step` says that the robot must point where it goes, its heading follows the route. All
     other states go straight from their values at the start to those at the goal.
     """
-    start, heading = scenario.mean, scenario.robot.heading
     share = np.linspace(0, 1, scenario.horizon + 1) if share is None else share
+    if not scenario.stops:
+        return _one_leg(scenario, route, per_step, backwards, share)[0]
+    legs, durations, state = [], [], scenario.mean
+    for number, part in enumerate(split_at_stops(scenario, route)):
+        steps = math.ceil(scenario.horizon * length(part) / (length(route) or 1))
+        leg = leg_of(scenario, number, state).lasting(max(steps, 1))
+        states, duration = _one_leg(leg, part, per_step, backwards, np.linspace(0, 1, len(share)))
+        legs.append(states)
+        durations.append(duration)
+        state = states[-1]
+    # A leg that changes other states than the position needs time too, however short its route is.
+    robot, least = scenario.robot, _STILL_LEG * np.mean(durations) or 1.0
+    steered = [robot.heading] if per_step and per_step.nonholonomic else []
+    for number, states in enumerate(legs):
+        changed = set(np.flatnonzero(states[0] != states[-1]).tolist()) - set(robot.plane)
+        if changed - set(steered if durations[number] else ()):
+            durations[number] = max(durations[number], least)
+    ends = np.cumsum([0, *durations])
+    times = np.concatenate([np.linspace(a, b, len(share)) for a, b in itertools.pairwise(ends)])
+    states = np.column_stack([np.interp(share * ends[-1], times, x) for x in np.vstack(legs).T])
+    states[0] = scenario.mean
+    return states
+
+
+def leg_of(scenario: Scenario, number: int, start: Array) -> Scenario:
+    """The part of a trip from the state `start` to its place of this number, counted from 0."""
+    disabled = scenario.disabled - ({"goal"} if number < len(scenario.stops) else set())
+    goal = scenario.places[number]
+    return replace(
+        scenario, mean=start, goal=goal, declared_stops=(), leg=number, disabled=disabled
+    )
+
+
+def split_at_stops(scenario: Scenario, route: Array) -> list[Array]:
+    """The route of each leg. They meet at the corners of `route` that are nearest to the stops."""
+    corners = in_order(np.linalg.norm(scenario.course[1:-1, None] - route, axis=2))
+    return [route[a : b + 1] for a, b in itertools.pairwise([0, *corners, len(route) - 1])]
+
+
+def _one_leg(
+    scenario: Scenario, route: Array, per_step: StepLimits | None, backwards: bool, share: Array
+) -> tuple[Array, float]:
+    """`sketch` for a trip with no stops, and how long that takes, measured as a distance."""
+    start, heading = scenario.mean, scenario.robot.heading
     states = start + share[:, None] * (scenario.goal.nearest(start) - start)
     route = route[np.r_[True, np.diff(route, axis=0).any(axis=1)]]
     knots, columns = route, scenario.robot.plane
@@ -41,7 +90,7 @@ def sketch(
     for column, values in zip(columns, knots.T):
         states[:, column] = np.interp(share * times[-1], times, values)
     states[0] = start
-    return states
+    return states, float(times[-1])
 
 
 def _steered(
@@ -92,7 +141,8 @@ def tracking_weights(scenario: Scenario, reference: Array) -> Array:
     size = np.where(size > 0, size, size[robot.plane[0]] / (scenario.dt * scenario.horizon))
     weights = np.zeros((scenario.horizon, len(size)))
     weights[:, robot.plane + ([] if robot.heading is None else [robot.heading])] = 1
-    weights[:, index] = np.where(np.ptp(reference, axis=0)[index] > 0, 1, weights[:, index])
+    named = np.concatenate([place.index for place in scenario.places])
+    weights[:, named] = np.where(np.ptp(reference, axis=0)[named] > 0, 1, weights[:, named])
     weights[-1, index] = 20
     return weights / size**2
 

@@ -12,6 +12,7 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.beliefs import best_goal_probability
 from tlqg_pyomo.execution.plan import Edits, Plan
 from tlqg_pyomo.execution.replanning import Request
+from tlqg_pyomo.execution.stops import RIM, in_order, remoteness
 from tlqg_pyomo.model.avoidance.base import avoidance_of
 from tlqg_pyomo.model.avoidance.separation import Separation
 from tlqg_pyomo.model.chances.goal import GoalProbability
@@ -60,7 +61,7 @@ def search_again(
     carries_on = len(request.plan.controls) - request.progress == request.steps
     warm = request.plan.multipliers if carries_on and not request.new_task else None
     belief = request.mean, request.covariance, request.control
-    rest = scenario.resumed(request.elapsed, request.steps, *belief)
+    rest = scenario.resumed(request.elapsed, request.steps, *belief, request.stops_behind)
 
     def attempt(guess: Trajectory, aim: float, firm_goal: bool = False) -> _Try:
         thorough = request.new_task or firm_goal  # a new route's margins take rounds to settle
@@ -102,6 +103,7 @@ def search_again(
         attempts=(result.attempt(),),
         multipliers=result.multipliers,
         solver_version=runner.version,
+        stops_behind=request.stops_behind,
     )
 
 
@@ -154,18 +156,28 @@ def _aims(problem: Problem) -> tuple[float, ...]:
 
 def _guesses(problem: Problem, rest: Scenario, request: Request) -> Iterator[Trajectory]:
     """First guesses for a replan: the rest of the current plan if it is of use, then new ones."""
-    if request.progress < len(request.plan.controls):
+    if request.progress < len(request.plan.controls) and _leads_past_stops(rest, request):
         if not request.new_task:
             yield _along_the_plan(rest, request)
         elif _old_route_serves(rest, guess := _along_the_plan(rest, request), request.plan):
             yield guess
-    elif rest.obstacles and not request.new_task:
+    elif rest.obstacles and not (request.new_task or rest.stops):
         yield next(first_guesses(replace(rest, world=None)))  # the goal is usually in plain sight
     guesses = first_guesses(rest)
     yield next(guesses)
     if request.new_task and isinstance(lines := avoidance_of(problem), Separation) and lines.live:
         yield curious_guess(rest)
     yield from guesses
+
+
+def _leads_past_stops(rest: Scenario, request: Request) -> bool:
+    """Whether what is left of the plan in force passes all the stops that are left, in order."""
+    if not rest.stops:
+        return True
+    if request.back_to_stop:
+        return False
+    outside = remoteness(rest.stops, request.plan.states[request.progress + 1 :]) > RIM
+    return not outside[range(len(outside)), in_order(outside * 1.0)].any()
 
 
 def _along_the_plan(rest: Scenario, request: Request) -> Trajectory:

@@ -17,6 +17,7 @@ from tlqg_pyomo.model.families import restorer
 from tlqg_pyomo.model.problem import Problem, aim_at, pin, set_context
 from tlqg_pyomo.model.requirements.goal import goal_widths
 from tlqg_pyomo.model.requirements.rules import OwnRule, collect_costs
+from tlqg_pyomo.model.requirements.stops import PassesStop
 from tlqg_pyomo.model.slacks import scale_added_rows, verified_constraints
 from tlqg_pyomo.planning.replanning.moved_edits import latest_step, move_edits
 from tlqg_pyomo.planning.replanning.recovery import beyond_reach
@@ -65,7 +66,11 @@ def window(
     shift, end = first - request.elapsed, request.elapsed + request.steps
     with ExitStack() as undo:
         _remember(problem, first, undo)
+        problem.stops_behind = request.stops_behind
+        undo.callback(setattr, problem, "stops_behind", 0)
         for rule in problem.requirements:
+            if isinstance(rule, PassesStop):
+                rule.refit(guess)  # one that lies behind gets the step `first`, and so is dropped
             if isinstance(rule, OwnRule):
                 steps = set(rule.rule.steps_after(request.elapsed, end)) - rule.dropped
                 rule.apply_at({t + shift for t in steps})

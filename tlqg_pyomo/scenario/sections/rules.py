@@ -16,7 +16,8 @@ from tlqg_pyomo.system.tape import CONTEXT, Array, Maths, Term
 
 AVOIDING = ("obstacles", "collision_risk")
 REQUIREMENTS = ("goal", "control_norm", "control_limits", "state_limits", *AVOIDING)
-YIELDING = ("control_rates", "goal_probability", "control_reserve")  # a user's own may be so named
+# A user's own constraint may have one of these names.
+YIELDING = ("control_rates", "goal_probability", "control_reserve", "stops")
 
 
 def _steps(entry: Entry, horizon: int) -> tuple[int, int]:

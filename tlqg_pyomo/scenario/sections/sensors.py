@@ -41,13 +41,14 @@ class Surroundings(NamedTuple):
 
     world: World | None
     map: Map
-    ends: Callable[[Robot], Array]  # the positions of the start and of the goal
+    ends: Callable[[Robot], Array]  # the positions of the start, of any stops and of the goal
 
 
 def surroundings_of(top: Fields, world: World | None, found: Map) -> Surroundings:
     def ends(robot: Robot) -> Array:
         mean = task.read_start(top["start"], robot)[0]
-        return np.array([mean, task.read_goal(top["goal"], robot).nearest(mean)])[:, robot.plane]
+        places = (task.read_goal(entry, robot) for entry in (*top["stops"].items(), top["goal"]))
+        return np.array([mean, *(place.nearest(mean) for place in places)])[:, robot.plane]
 
     return Surroundings(world, found, ends)
 

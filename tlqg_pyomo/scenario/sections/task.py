@@ -1,7 +1,8 @@
-"""The sections `start`, `goal` and `limits`."""
+"""The sections `start`, `stops`, `goal` and `limits`."""
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import fields
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.scenario import angles
 from tlqg_pyomo.scenario.sections.rules import likely
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
-from tlqg_pyomo.scenario.types import Goal, Limits
+from tlqg_pyomo.scenario.types import Goal, Limits, Stopover
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
+
+_MOST_STOP_STEPS = 100_000  # stops times steps
 
 
 def _start_fields(entry: Entry) -> Fields:
@@ -66,8 +69,24 @@ def read_goal(entry: Entry, robot: Robot) -> Goal:
         radius = goal["radius"].number(0, angle=any(turns[i] for i in in_ball or values))
     probability = likely(goal["probability"]) if goal.given("probability") else None
     if probability and in_ball and not radius:
-        goal["probability"].fail("no noisy robot ends in a goal of radius 0; widen goal.radius")
+        goal["probability"].fail(
+            f"no noisy robot ends in a goal of radius 0; widen {entry.path}.radius"
+        )
     return Goal(index, state, np.isin(index, robot.angles), radius, probability, within)
+
+
+def read_stops(entry: Entry, robot: Robot, horizon: int) -> tuple[Stopover, ...]:
+    """The places to pass in order, each written like `goal`."""
+    if len(items := entry.items()) * horizon > _MOST_STOP_STEPS:
+        entry.fail(
+            f"{len(items):,} stops, each with {horizon:,} steps to choose from, make too large a "
+            "model; plan a few at a time, and give the Controller the next ones with `update`"
+        )
+    places = (read_goal(item, robot) for item in items)
+    return tuple(
+        Stopover(*(getattr(place, field.name) for field in fields(place)), number=number)
+        for number, place in enumerate(places, 1)
+    )
 
 
 def _read_within(entry: Entry, robot: Robot, turns: dict[int, bool]) -> dict[int, float]:
