@@ -121,7 +121,7 @@ def test_a_saved_plan_has_the_same_steps_and_is_refused_for_other_stops(tmp_path
     plan = tlqg.plan(tour(stop(2, 2, probability=0.9), stop(2, -2), obstacles=[BOX]))
     plan.save(path := tmp_path / "plan.json")
     assert tlqg.load_plan(path).stop_steps == json.loads(path.read_text())["stop_steps"]
-    with pytest.raises(tlqg.ScenarioError, match="stop_1: broken"):
+    with pytest.raises(tlqg.ScenarioError, match="stop_2: broken"):
         tlqg.load_plan(path, tour(stop(2, -2), stop(0, 3), obstacles=[BOX]))
 
 

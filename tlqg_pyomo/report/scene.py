@@ -13,7 +13,7 @@ from shapely.plotting import patch_from_polygon
 from tlqg_pyomo.report.canvas import GOAL, MAPPED, Style
 from tlqg_pyomo.report.obstacles import draw_obstacles
 from tlqg_pyomo.report.shading import shade
-from tlqg_pyomo.scenario.types import Goal, Scenario
+from tlqg_pyomo.scenario.types import Goal, Scenario, Stopover
 from tlqg_pyomo.system.tape import Array
 
 SHOWN = 6  # states that get a panel or a line of their own
@@ -47,7 +47,31 @@ def _timeline(axes: Axes, scenario: Scenario) -> None:
     marks: Style = {"fmt": "+", "color": GOAL, "capsize": 4, "label": "goal", "zorder": 7}
     widths = goal.half_widths[goal.index < SHOWN]
     axes.errorbar([end] * len(shown), goal.nearest(scenario.mean)[shown], widths, **marks)
+    for stop in scenario.stops:  # at levels, since each plan has its own times for them
+        for value in stop.state[stop.index < SHOWN]:
+            axes.axhline(value, color=GOAL, linestyle=":", linewidth=1)
+            axes.annotate(f"stop {stop.number}", (end / 2, value), color=GOAL, va="bottom")
     axes.set(xlabel="time", ylabel="state", facecolor="#8b8d91")
+
+
+def _placed_stops(scenario: Scenario) -> list[tuple[Stopover, Array]]:
+    """The stops that name a whole position, each with that position."""
+    plane, pairs = set(scenario.robot.plane), zip(scenario.stops, scenario.course[1:])
+    return [(stop, at) for stop, at in pairs if plane <= set(stop.index)]
+
+
+def _draw_stops(axes: Axes, scenario: Scenario) -> None:
+    """Each stop's outline and number. Stops at one place share a label."""
+    numbers: dict[tuple[float, float], list[str]] = {}
+    for stop, at in _placed_stops(scenario):
+        style: Style = {"color": GOAL, "linewidth": 1.5, "linestyle": "--", "zorder": 7}
+        axes.add_artist(goal_patch(stop, scenario.robot.plane, at, **style))
+        numbers.setdefault((at[0], at[1]), []).append(str(stop.number))
+    box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": GOAL}
+    for centre, labels in numbers.items():
+        axes.annotate(
+            ", ".join(labels), centre, (9, 9), textcoords="offset points", bbox=box, zorder=9
+        )
 
 
 def goal_patch(goal: Goal, pair: Array | list[int], centre: Array, **style: Any) -> Patch:
@@ -65,9 +89,19 @@ def frame(scenario: Scenario, paths: Sequence[Array], more: Array | None = None)
     """
     plane = scenario.robot.plane
     start_spread = 3 * np.sqrt(scenario.covariance.diagonal()[plane])
+    around_stops = [
+        at + side * stop.widest_in(plane)
+        for stop, at in _placed_stops(scenario)
+        for side in (-1, 1)
+    ]
     reach = np.array([start_spread, [scenario.goal.widest_in([i]) for i in plane]])
     points = np.vstack(
-        [scenario.ends - reach, scenario.ends + reach, *(path[:, plane] for path in paths)]
+        [
+            scenario.ends - reach,
+            scenario.ends + reach,
+            *around_stops,
+            *(path[:, plane] for path in paths),
+        ]
     )
     span, marks = np.ptp(points, axis=0).max() or 1.0, scenario.system.landmarks
     marks = marks if more is None else np.vstack([marks, more])
@@ -94,6 +128,7 @@ def scene(axes: Axes, scenario: Scenario, box: Array, ghosts: bool = True) -> No
     if len(marks := scenario.system.landmarks):
         size = 5 if scenario.robot.mapped else 12  # a large star would hide its ellipse
         axes.plot(*marks.T, "*", markersize=size, label="landmark", zorder=6, **white)
+    _draw_stops(axes, scenario)
     start, end = scenario.ends
     axes.plot(*start, "o", label="start", zorder=7, **white)
     if set(scenario.robot.plane) <= set(scenario.goal.index):

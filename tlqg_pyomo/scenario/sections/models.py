@@ -1,6 +1,5 @@
 """The `robot` and `sensors` sections, turned into a System."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -100,7 +99,7 @@ def read_system(
                 section["landmark_std"], value=section["landmark_std"].number(0)
             )
         taken = len(robot.states) + sum(sensor.mapped.size for sensor in sensors)
-        trip = math.dist(*surroundings.ends(robot))
+        trip = surroundings.trip(robot)
         sensor = read_sensor(section, robot, constants, changed, taken, trip)
         sensors.append(with_sight(sensor, section, robot, surroundings, values, cautions))
         written.append({key: item.plain() for key, item in section.items()})

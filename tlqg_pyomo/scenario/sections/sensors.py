@@ -43,6 +43,11 @@ class Surroundings(NamedTuple):
     map: Map
     ends: Callable[[Robot], Array]  # the positions of the start, of any stops and of the goal
 
+    def trip(self, robot: Robot) -> float:
+        """How far it is from the start to the goal, or to a stop that is further."""
+        start, *places = self.ends(robot)
+        return max(math.dist(start, place) for place in places)
+
 
 def surroundings_of(top: Fields, world: World | None, found: Map) -> Surroundings:
     def ends(robot: Robot) -> Array:
@@ -182,7 +187,7 @@ def with_sight(
     reach = 1.5 * math.hypot(*np.ptp(np.vstack([ends, sensor.landmarks[:, :2], *corners]), axis=0))
     if "max_range" in constants and "(max_range - d)" in str(section["visible"].plain()):
         reach = min(reach, 1.2 * nominal(constants["max_range"]))
-    places, trip = sensor.landmarks[:, :2], math.dist(*ends)
+    places, trip = sensor.landmarks[:, :2], surroundings.trip(robot)
     if sensor.placing and not world:  # with no shadows to cast, the fronts follow the parameters
         places = sensor.placing(unknowns(sensor.own))[0][:, :2]
     dt = nominal(constants["dt"])
