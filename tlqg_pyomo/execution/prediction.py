@@ -180,7 +180,7 @@ class Prediction:
         for t, true in true_states(self._scenario, *self.averaged, steps):
             if len(steps) <= _MOST_KEPT:
                 self._sampled[t] = true
-            for i in np.flatnonzero(sampled[:, t]):
+            for i in np.flatnonzero(sampled[:, t]).tolist():
                 distances, level = stops[i].distance(true), stops[i].probability or 0
                 quantiles[i, t] = np.quantile(distances, level, method="higher") / stops[i].radius
         return np.where(sampled, quantiles, scores + quantiles.max(axis=1, keepdims=True))

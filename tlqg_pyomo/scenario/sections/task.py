@@ -84,7 +84,9 @@ def read_stops(entry: Entry, robot: Robot, horizon: int) -> tuple[Stopover, ...]
         )
     places = (read_goal(item, robot) for item in items)
     return tuple(
-        Stopover(*(getattr(place, field.name) for field in fields(place)), number=number)
+        Stopover(
+            **{field.name: getattr(place, field.name) for field in fields(place)}, number=number
+        )
         for number, place in enumerate(places, 1)
     )
 
