@@ -45,6 +45,9 @@ goal:
   # within: {y: 0.1}       # states with a tolerance of their own, such as {theta: 10 deg}
   probability: 0.9         # that the true robot ends in it, even without replanning
 
+# stops:                   # places to pass in order before the goal, each written like it
+# - {state: {x: 2, y: 1}, radius: 0.3, probability: 0.9}
+
 cost:                      # a weight is a number, a diagonal or a matrix
   uncertainty: 1000        # weighs the covariance
   control: 0.3

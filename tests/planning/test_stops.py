@@ -1,11 +1,12 @@
 """Stops: places to pass in order, at steps that the planner chooses."""
 
 import json
+import shutil
 import time
 
 import numpy as np
 import pytest
-from support import POINT, quiet_steps, scenario
+from support import POINT, ROOT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation import planners
@@ -189,3 +190,25 @@ def test_a_study_counts_the_stops_that_were_truly_passed_in_batches_as_one_by_on
         assert record.ending.reached == run.reached
     share = tlqg.simulate(s, runs=200)["planners"]["tlqg"]["stops_passed"]
     assert share == pytest.approx((0.5 + 1) / 2, abs=0.07)  # the first is touched on its rim
+
+
+@slow
+def test_a_stored_round_opens_without_its_map_and_replans(tmp_path):
+    stored = ROOT / "tests" / "stored" / "plans-with-stops" / "round.plan.json"
+    plan = tlqg.load_plan(shutil.copy(stored, tmp_path))
+    assert plan.stop_steps == json.loads(stored.read_text())["stop_steps"]
+    controller = tlqg.Controller(plan.scenario, plan)
+    quiet_steps(plan.scenario, controller, plan.stop_steps[0] + 1)
+    assert controller.replan() and len(controller.plan.stop_steps) == 1
+
+
+def test_a_stop_outside_the_map_is_refused():
+    path = ROOT / "tests" / "stored" / "plans-with-stops" / "round.yaml"
+    with pytest.raises(tlqg.ScenarioError, match=r"stops\[0\].*outside the map"):
+        tlqg.plan(tlqg.load_scenario(path, {"stops.0.state": [30, 1]}))
+
+
+@slow
+def test_a_round_waits_for_a_moving_obstacle():
+    crossing = {"circle": {"center": [1, 1], "radius": 0.4}, "track": [[0, -1, 1], [8, 1, -1]]}
+    assert_passes(tlqg.plan(tour(stop(2, 2), obstacles=[crossing], limits={"control_norm": 1})))

@@ -56,8 +56,9 @@ def _timeline(axes: Axes, scenario: Scenario) -> None:
 
 def _placed_stops(scenario: Scenario) -> list[tuple[Stopover, Array]]:
     """The stops that name a whole position, each with that position."""
-    plane, pairs = set(scenario.robot.plane), zip(scenario.stops, scenario.course[1:])
-    return [(stop, at) for stop, at in pairs if plane <= set(stop.index)]
+    plane, origin = scenario.robot.plane, np.zeros(len(scenario.mean))
+    placed = (stop for stop in scenario.stops if set(plane) <= set(stop.index))
+    return [(stop, stop.nearest(origin)[plane]) for stop in placed]
 
 
 def _draw_stops(axes: Axes, scenario: Scenario) -> None:
