@@ -199,3 +199,10 @@ def test_the_shading_tells_corners_from_walls_from_the_open_and_marks_the_weak_d
     dashes = np.array(axes.collections[0].get_segments())
     along_wall = dashes[(np.abs(dashes.mean(axis=1) - [2.5, 3.3]) < [0.8, 0.4]).all(axis=1)]
     assert len(along_wall) and np.abs(np.diff(along_wall[..., 1])).max() < 0.02
+
+
+@pytest.mark.slow
+def test_a_lidars_figure_has_no_sensitivity(cli):
+    words = "--set", "parameters={r: 5}", "--set", "sensors.0.max_range=r", "--no-plots"
+    ran = cli("plan", PIT, "--sensitivities", "--out", "out", *words)
+    assert ran.code == 0 and "unknown, since it sets a figure of a lidar" in ran.out

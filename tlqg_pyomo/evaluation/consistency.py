@@ -45,11 +45,13 @@ def judge(tally: Tally, figures: dict[str, Json]) -> dict[str, Json]:
                 f"its squared {what} are {value:.3g} times what it expects ({name})"
                 for name, what, value, _ in found
             )
-            warnings.append(
-                f"The filter is {fault}: {evidence}. The Gaussian prediction does not hold here. "
-                "The true noise differs from the model's, or the belief is too wide for the "
-                "sensors' curvature."
+            why = (
+                "The Gaussian prediction does not hold here. The true noise differs from the "
+                "model's, or the belief is too wide for the sensors' curvature."
             )
+            if found is low and any(sensor.is_local for sensor in scenario.system.sensors):
+                why = "A lidar's `floor` allows for errors in the map, which a simulated one lacks."
+            warnings.append(f"The filter is {fault}: {evidence}. {why}")
     predicted, observed = (
         figures["spread"]["estimation"][key][1:] for key in ("predicted", "observed")
     )

@@ -22,6 +22,7 @@ from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.obstacles.risk import ball_spreads
 from tlqg_pyomo.scenario.changes import with_parameters
+from tlqg_pyomo.scenario.parametric import sets_a_lidar
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
@@ -52,6 +53,8 @@ class Lagrangian:
         return {name: self._slope(name) for name in _wanted(self.scenario)}
 
     def _slope(self, name: str) -> float:
+        if sets_a_lidar(self.scenario, name):  # a difference would only show its table's rounding
+            return float("nan")
         value = self.scenario.parameters[name]
         step = min(_STEP * abs(value), 1e-4 * self.length) or 0.1 * _STEP
         sides: dict[float, float] = {}

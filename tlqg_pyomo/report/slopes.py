@@ -4,6 +4,7 @@ import math
 
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.report.words import end_of_range
+from tlqg_pyomo.scenario.parametric import sets_a_lidar
 
 _CHANGE = 0.1  # of a parameter's value
 _NEGLIGIBLE = 1e-5  # of the objective; a smaller saving may be the solver's tolerance
@@ -24,6 +25,8 @@ def _way(plan: Plan, name: str) -> str:
 
 def _effect(plan: Plan, name: str) -> str:
     slope = plan.sensitivities[name]
+    if sets_a_lidar(plan.scenario, name):
+        return "unknown, since it sets a figure of a lidar; use `tlqg sweep`"
     if not math.isfinite(slope):
         return "unknown, since the formulas are undefined on both sides"
     if name in plan.design and not end_of_range(plan, name):
@@ -54,7 +57,9 @@ def advice(plan: Plan) -> str:
         )
     name = max(plan.sensitivities, key=lambda name: _saving(plan, name))
     if not (saving := _saving(plan, name)):
-        return "To first order, no parameter's 10% change would save anything."
+        unknown = not all(map(math.isfinite, plan.sensitivities.values()))
+        known = ", among those whose slope is known" * unknown
+        return f"To first order, no parameter's 10% change would save anything{known}."
     value, objective = plan.scenario.parameters[name], plan.objective or plan.cost
     better = value - math.copysign(_CHANGE * value, plan.sensitivities[name])
     return (

@@ -12,7 +12,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tlqg_pyomo.errors import unknown
-from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.sections import models, rules
 from tlqg_pyomo.scenario.sections.sensors import surroundings_of
 from tlqg_pyomo.scenario.syntax import document
@@ -117,27 +116,28 @@ def same_but_for_parameters(a: Scenario, b: Scenario) -> bool:
     return symbolic(a) == symbolic(b)
 
 
-def _named_in(scenario: Scenario, section: Mapping[str, Json]) -> set[str]:
-    """The parameters that a section's values depend on, directly or through other parameters."""
-    names = set(re.findall(r"\w+", str([*section.values()]))) & scenario.parameters.keys()
-    for name in reversed([*scenario.parameters]):  # a formula may use those before it
-        if name in names:
-            names.update(follows(scenario, name))
-    return names
+def sets_a_lidar(scenario: Scenario, name: str) -> bool:
+    """Whether a lidar's figure depends on this parameter, directly or through other parameters."""
+    figures = [[*s.values()] for s in scenario.content["sensors"] if s.get("model") == "lidar"]
+    names = set(re.findall(r"\w+", str(figures)))
+    for other in reversed([*scenario.parameters]):  # a formula may use those before it
+        if other in names:
+            names.update(follows(scenario, other))
+    return name in names
 
 
 def why_constant(symbolic: Scenario, name: str) -> str:
     """Why a model of the scenario `symbolic` cannot follow a change in a parameter; else empty."""
     if others := follows(symbolic, name):
         return f"it is a formula of {', '.join(others)}; change that, or give {name} as a number"
+    if sets_a_lidar(symbolic, name):
+        return (
+            "it sets a figure of a lidar, whose view of the map is worked out before the solve; "
+            "try values with `tlqg sweep`"
+        )
     seen = symbolic.world.seen if symbolic.world else None
     for i, sensor in enumerate(symbolic.system.sensors):
         if not isinstance(sensor, FormulaSensor):
-            if name in _named_in(symbolic, symbolic.content["sensors"][i]):
-                return (
-                    f"it sets a figure of the lidar sensors[{i}], whose view of the map is worked "
-                    "out before the solve; try values with `tlqg sweep`"
-                )
             continue
         places = sensor.placing and name in sensor.placing.parameters
         if places and sensor.mapped.size:
