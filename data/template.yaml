@@ -34,6 +34,7 @@ sensors:
     range: d + (0.01 + 0.05*d)*nr
     bearing: atan2(ly - y, lx - x) - theta + (0.02 + 0.03*d + 0.04/((lx - x)**2 + (ly - y)**2))*nb
 # - {model: position, noise: 0.5}    # a bundled sensor
+# - {model: lidar, beams: 360, max_range: 4, noise: 0.02}  # sees the `obstacles`, or a `map`
 
 start:
   mean: [0, 0, 0]
@@ -66,6 +67,7 @@ limits:
 # - polygon: [[2.5, -0.5], [3.5, -0.5], [3.5, 0.8], [2.5, 0.8]]
 # - circle: {center: [1, 1], radius: 0.3}
 #   track: [[0, 0, 0], [10, 2, 0]]  # it moves: time, dx, dy
+# map: floor.yaml  # of a ROS map_server
 # collision_risk: 0.05
 # formulation: simultaneous
 # solver: {name: ipopt, options: {time_limit: 60}}

@@ -5,7 +5,7 @@ import argparse
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks import designs, maps, scaling, youbot
+from benchmarks import designs, lidar, maps, scaling, youbot
 from problems.trips import DEFAULT_MAP
 
 import tlqg_pyomo as tlqg
@@ -18,6 +18,7 @@ def main(words: Sequence[str] | None = None) -> None:
         "step": youbot.step,
         "background": youbot.background,
         "maps": lambda: maps.maps(options.map or [DEFAULT_MAP], options.trips),
+        "lidar": lidar.lidar,
         "sweep": designs.sweep,
         "design": designs.design,
         "crowd": scaling.crowd,

@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.evaluation import planners
 from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.report import canvas, pictures
+from tlqg_pyomo.report import canvas, pictures, scene
 
+HANGAR_RUNS = 50
 NINE = [
     *(
         f"youbot-{sensor}-{count}"
@@ -20,6 +22,28 @@ NINE = [
     "youbot-light-dark-quadratic",
     "youbot-light-dark-hyperbolic",
 ]
+
+
+def hangar(folder: Path) -> None:
+    """T-LQG's runs beside those of the straight path, with the share of each that arrives."""
+    scenario = tlqg.load_scenario("hangar")
+    figure = canvas.new_figure(12, 4.2)
+    titles = {"blind": "The straight path", "tlqg": "T-LQG"}
+    for (name, title), axes in zip(titles.items(), figure.subplots(1, 2)):
+        entrant = planners.enter(name, scenario)
+        scene.scene(axes, scenario, np.array([[-0.7, -0.7], [20.7, 10.7]]))
+        loops = (entrant.loop(np.random.default_rng(0)) for _ in range(HANGAR_RUNS))
+        runs = [drive(scenario, loop, 0, number) for number, loop in enumerate(loops)]
+        for run in runs[:30]:
+            color = canvas.ESTIMATE if run.in_goal else canvas.TRUE
+            scene.trace(axes, scenario, run.states, color=color, linewidth=0.6, alpha=0.8)
+        axes.plot([], [], color=canvas.ESTIMATE, label="true path")
+        axes.plot([], [], color=canvas.TRUE, label="missed the goal")
+        scene.trace(axes, scenario, entrant.plan.states, color=canvas.PLAN, label="plan")
+        arrived = sum(run.in_goal for run in runs)
+        axes.set_title(f"{title}: {arrived} of {HANGAR_RUNS} runs end in the goal")
+    canvas.legend(figure, axes, 8)
+    canvas.save(figure, folder / "hangar.png")
 
 
 @canvas.styled()
@@ -40,6 +64,8 @@ def main(folder: Path) -> None:
     for name in ("cluttered-room", "narrow-door", "dock-tag"):
         given = tlqg.load_scenario(name)
         canvas.save(pictures.plan_picture(tlqg.plan(given), given), folder / f"{name}.png")
+
+    hangar(folder)
 
     scenario = tlqg.load_scenario("light-dark")
     run = drive(scenario, tlqg.Controller(scenario, tlqg.plan(scenario)), seed=0)

@@ -61,6 +61,7 @@ def page_case(page):
     slow = page in RELEASED or page.name in (
         "README.md",
         "comparing.md",
+        "lidar.md",
         "python.md",
         "design.md",
         "robot.md",
@@ -184,6 +185,7 @@ def one_start(source, overrides=None, load=tlqg.load_scenario):
 def test_the_scripts_draw_the_pictures_in_the_docs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(figures, "NINE", figures.NINE[3:4])
     monkeypatch.setattr(tlqg, "load_scenario", one_start, raising=False)
+    monkeypatch.setattr(figures, "HANGAR_RUNS", 1)
     figures.main(tmp_path)
     monkeypatch.setattr(growth, "STATES", (2, 3))
     monkeypatch.setattr(growth, "HORIZONS", (10, 15))

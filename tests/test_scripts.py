@@ -141,3 +141,11 @@ def test_a_wrong_option_is_refused_by_name(script, words, message, capsys):
     with pytest.raises(SystemExit, match="2"):
         script.main(words)
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_lidars_benchmark_has_both_measures(monkeypatch, capsys):
+    monkeypatch.setattr(benchmark.lidar, "_CELLS", 200)
+    benchmark.main(["lidar"])
+    shown = capsys.readouterr().out
+    assert "matching 360 beams" in shown and "200 by 200 cells" in shown
