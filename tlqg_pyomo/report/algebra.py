@@ -23,6 +23,10 @@ _RECURSION = """\
   P[t] = (I + prior H' (M M')^-1 H)^-1 prior
   uncertainty[t] = tr(Wx P[t])"""
 _LONGEST = 14  # operations in a line, beyond which a part gets a name of its own
+_LIDAR = (
+    r"A lidar, whose scan is matched against the map to give the pose. Its $H^\top (M M^\top)^{-1} "
+    r"H$ is no formula: it is tabulated over the map, and fitted about each step of the last path."
+)
 
 
 def _exact(value: Term) -> Term:
@@ -221,6 +225,8 @@ def latex(problem: Problem) -> str:
     for i, sensor in enumerate(content["sensors"]):
         parts += [
             rf"\subsection*{{Sensor {i} of $h$}}",
-            _section(sensor, "parameters", "let", "measure"),
+            _LIDAR
+            if sensor.get("model") == "lidar"
+            else _section(sensor, "parameters", "let", "measure"),
         ]
     return "\n".join([*filter(None, parts), r"\end{document}"]) + "\n"
