@@ -21,7 +21,7 @@ from tlqg_pyomo.system.tape import Term
 FIGURES = ["max_range", "noise", "angle_min", "angle_max"]  # that `truth.parameters` may name
 _MOST_BEAMS = 20_000
 _MOST_CELLS = 30_000_000  # of a map that it is matched against; each takes about 40 bytes
-_FLOOR_IN_CELLS, _FLOOR_IN_RADIANS = 0.6, 0.01  # beams share the map's error
+_FLOOR_IN_CELLS, _FLOOR_IN_RADIANS = 0.6, 0.007  # beams share the map's error
 
 
 def is_lidar(entry: Entry) -> bool:

@@ -20,6 +20,7 @@ _FINALISTS = 4
 _FEWEST_RETURNS = 4
 # What one beam costs a pose, as a negative log likelihood, if it does not end on a wall.
 _SHORT, _LONG = 2.0, 6.0
+_MOST_PASSING = 0.35  # beams through a wall, for each that ends on one
 _INDEPENDENT_BEAMS = 60  # as how many a whole scan counts, when it is weighed against the belief
 _CLOSE_RIVAL = 3.0  # another pose that costs at most this much more may be the true one
 # Starts about the belief's mean, in standard deviations. The first is the mean itself.
@@ -73,9 +74,9 @@ class Matcher:
             return None
         found = self._local_fits(returns.thinned(_ROUGH_BEAMS))
         # The belief's own mean competes too. If it wins, the returns are better taken as clutter.
-        costs = self._costs(whole.thinned(_JUDGED_BEAMS), np.vstack([found, self.mean]))
+        costs, refuted = self._costs(whole.thinned(_JUDGED_BEAMS), np.vstack([found, self.mean]))
         best, unmoved = int(costs[:-1].argmin()), costs[-1]
-        if costs[best] > unmoved + _CLOSE_RIVAL:
+        if refuted[best] or costs[best] > unmoved + _CLOSE_RIVAL:
             return None
 
         fine = returns.thinned(_FINE_BEAMS)
@@ -127,8 +128,11 @@ class Matcher:
         gaps = poses - self.mean
         return np.vecdot(gaps @ self.precision, gaps) / 2
 
-    def _costs(self, scan: _Scan, poses: Array) -> Array:
-        """(count,): the negative log likelihood of each pose, under the belief and the scan."""
+    def _costs(self, scan: _Scan, poses: Array) -> tuple[Array, Array]:
+        """Each pose's negative log likelihood, under the belief and the scan; and if it is refuted.
+
+        It is refuted if many beams pass through walls, for the few that end on one.
+        """
         directions, most = unit(poses[:, 2:] + scan.angles), self.beams.max_range
         expected, on_wall = self.field.cast(poses[:, None, :2], directions, most)
         returned, measured = np.isfinite(scan.ranges), np.minimum(scan.ranges, most)
@@ -137,7 +141,8 @@ class Matcher:
         # A beam that only grazes a wall may miss it by far, so its end must be off the wall too.
         passed = on_wall & (measured > expected + 4 * self.sigma) & (np.abs(gaps) > 2 * self.sigma)
         share = min(scan.weight, _INDEPENDENT_BEAMS / max(int(returned.sum()), 1))
-        return share * np.where(passed, _LONG, costs).sum(axis=1) + self._surprise(poses)
+        refuted = passed.sum(axis=1) > _MOST_PASSING * (returned & (costs < _SHORT)).sum(axis=1)
+        return share * np.where(passed, _LONG, costs).sum(axis=1) + self._surprise(poses), refuted
 
     def _with_information(self, scan: _Scan, pose: Array, rivals: Array) -> Match | None:
         """The match at `pose`. It tells nothing that would choose between that and its `rivals`."""
