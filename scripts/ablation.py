@@ -58,7 +58,6 @@ SEARCH_RULES: dict[str, Any] = {
     "hopeless_lag": 1e9,
     "costly_chances": math.inf,
     "reserve_sigmas": 0.0,
-    "close_steps": 0.0,
     "further_turn": 0.0,
     "costly_margins": math.inf,
 }

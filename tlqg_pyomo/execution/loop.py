@@ -126,7 +126,8 @@ class Loop(ABC):
             raise ScenarioError("observe: late: expected steps ago: readings, as in {2: readings}")
         if belief is None and readings is None:
             raise ScenarioError(
-                "observe: give the readings, or {} if none arrived, or belief=(mean, covariance)"
+                "observe: expected readings, but got none; give the readings, or {} if none "
+                "arrived, or belief=(mean, covariance)"
             )
         if belief is not None and (readings is not None or late):
             raise ScenarioError(

@@ -114,9 +114,7 @@ class SearchSettings:
     lines: int = 4
     """The model has this many for each step and ball."""
     turning_lines: int = 1
-    """The nearest this many may always turn. Others may if they are close, or add risk."""
-    close_steps: float = 0.6
-    """A piece within this many mean steps is close."""
+    """The nearest this many may always turn. Others may if the path crosses them, or they add risk."""
     reach_steps: float = 6.0
     """One round may move a position by this many mean steps,"""
     reach_of_path: float = 0.2

@@ -107,7 +107,7 @@ class Separation(Avoidance):
         lines = nearest_lines(met, middles, slots)
         step, part = met.step[lines.encounter] + self.stage.first, met.part[lines.encounter]
         self.in_use = ((step - 1) * len(self.robot.parts) + part) * slots + lines.slot
-        free = self._are_free(path, met, lines)
+        free = self._are_free(met, lines)
         self._fences = self.in_use[~free]
         self._place_lines(path, met, lines, free)
         self._place_region(path, met, lines.unguarded)
@@ -125,10 +125,9 @@ class Separation(Avoidance):
             FAR,
         )
 
-    def _are_free(self, path: Trajectory, met: Encounters, lines: Lines) -> Array:
+    def _are_free(self, met: Encounters, lines: Lines) -> Array:
         """(lines,): True where the solver may turn a line and choose its margin; else a fence."""
-        close = self.settings.close_steps * self.robot.strides(path.states).mean()
-        pressing = (met.gap < close) | (met.sigmas < self._fence_sigmas())
+        pressing = (met.gap < 0) | (met.sigmas < self._fence_sigmas())
         return pressing[lines.encounter] | (lines.slot < self.settings.turning_lines)
 
     def _for_all_slots(self, values: Array, unused: float) -> Array:
