@@ -60,9 +60,12 @@ def page_case(page):
     """The page as a test case. It is slow if it is a past release's, or runs long studies."""
     slow = page in RELEASED or page.name in (
         "README.md",
+        "commands.md",
         "comparing.md",
         "lidar.md",
+        "obstacles.md",
         "python.md",
+        "scenarios.md",
         "design.md",
         "robot.md",
         "simulation.md",

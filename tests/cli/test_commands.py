@@ -213,6 +213,7 @@ def test_running_a_saved_plan_leaves_its_neighbours_alone(cli, robot, tmp_path):
         (["simulate", "--runs", "1"], 0, "report.html"),
     ],
 )
+@pytest.mark.slow
 def test_a_reader_that_leaves_changes_nothing(robot, tmp_path, words, code, file):
     reader, writer = os.pipe()
     os.close(reader)

@@ -91,6 +91,7 @@ pool.submit(exec, f"print({worker}, flush=True); import time; time.sleep(600)").
             raise
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_guard_and_its_own_classes_reach_the_workers(tmp_path):
     (tmp_path / "script.py").write_text(f"""
 import tlqg_pyomo as tlqg

@@ -75,6 +75,7 @@ def varied():
     )
 
 
+@pytest.mark.slow
 def test_figures_do_not_depend_on_the_workers():
     alone = untimed(tlqg.simulate(varied(), 6, seed=3))
     assert untimed(tlqg.simulate(varied(), 6, seed=3, jobs=2)) == alone

@@ -318,6 +318,7 @@ def until_planned(controller, x):
     return np.array(path)
 
 
+@pytest.mark.slow
 def test_in_the_background_only_the_last_of_two_updates_is_driven(slow_plan):
     controller, x = under_way(slow_plan, background=True)
     with controller:

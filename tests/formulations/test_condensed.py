@@ -54,6 +54,7 @@ def test_uncertain_landmarks_are_states_written_out():
     assert ours.cost == pytest.approx(theirs.cost, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_default_follows_the_size_and_a_name_is_never_changed(cli):
     assert tlqg.plan(scenario(POINT)).formulation == "simultaneous"
     eight = scenario(MAPPING, sensors__0__landmarks=ring(3), horizon=2).content
@@ -127,6 +128,7 @@ def test_a_plan_of_many_states_is_stored_drawn_and_replanned(cli, tmp_path):
     assert controller.replan() and controller.plan.states.shape == (7, 42)
 
 
+@pytest.mark.slow
 def test_inspect_and_compare_know_the_block(cli, tmp_path):
     words = ["drone", "--formulation", "condensed", "--set", "constraints.sure=std(x) <= 2"]
     listed = json.loads(

@@ -72,6 +72,7 @@ def test_a_margin_counts_that_saturated_controls_cannot_correct(formulation):
     assert rate.driven == pytest.approx(held, abs=0.012)
 
 
+@pytest.mark.slow
 def test_an_edited_model_is_driven_too_and_solves_alike_twice():
     model = tlqg.build_model(scenario(HURRIED))
     first, second = tlqg.solve(model), tlqg.solve(model)

@@ -312,6 +312,7 @@ def test_ones_own_solver_object(pounce):
     ).cost == pytest.approx(YOUBOT_COST)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_ipopt(tmp_path):
     endless = (
         "{print_level: 5, tol: 1e-300, acceptable_iter: 0, tiny_step_tol: 0, max_iter: 1000000}"
