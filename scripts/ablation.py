@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 import stress
-from benchmarks.measuring import print_header, print_row
+from benchmarks.measuring import import_planner, print_header, print_row
 from problems.trips import DEFAULT_MAP
 
 import tlqg_pyomo as tlqg
@@ -111,7 +111,7 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
 
 def main(words: Sequence[str] | None = None) -> None:
     options = parse(words)
-    tlqg.plan(tlqg.load_scenario("office", {"starts": 1}))  # keeps imports out of the CPU times
+    import_planner()
     pairs: dict[str, list[tuple[stress.Outcome, stress.Outcome]]] = {r: [] for r in options.rules}
     for scenario in options.problems:
         states = guessed_states(scenario)

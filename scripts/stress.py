@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import yaml
-from benchmarks.measuring import print_header, print_row
+from benchmarks.measuring import import_planner, print_header, print_row
 from problems.mixes import random_mix
 from problems.simple import random_scenario
 from problems.trips import DEFAULT_MAP, TripMaker
@@ -92,7 +92,7 @@ def attempt_each(
 
 def warm_up() -> None:
     """Keep imports, and BLAS threads that only wait, out of a worker's CPU times."""
-    tlqg.plan(tlqg.load_scenario("office", {"starts": 1}))
+    import_planner()
     threadpool_limits(1)
 
 

@@ -13,7 +13,7 @@ from problems.trips import Trip, TripMaker
 
 import tlqg_pyomo as tlqg
 from benchmarks import map_baseline
-from benchmarks.measuring import cpu_timed, print_header, print_row
+from benchmarks.measuring import cpu_timed, import_planner, print_header, print_row
 from tlqg_pyomo.execution.batch import readings_at
 from tlqg_pyomo.system.rollout import rollout
 
@@ -109,7 +109,7 @@ def summary(pairs: list[tuple[Result, Result]]) -> list[str]:
 
 def maps(paths: Sequence[Path], count: int) -> None:
     """Geometric means of CPU time over `count` trips on each map. Each trip is logged to stderr."""
-    first_plan(tlqg.load_scenario("office", {"starts": 1}))  # the imports are not timed
+    import_planner()
     results = defaultdict(list)
     for maker in map(TripMaker, paths):
         for seed in range(count):

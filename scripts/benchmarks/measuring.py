@@ -7,6 +7,13 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import tlqg_pyomo as tlqg
+
+
+def import_planner() -> None:
+    """Plan once on a map, so that the planner's imports stay out of the times that follow."""
+    tlqg.plan(tlqg.load_scenario("office", {"starts": 1}))
+
 
 def timed(
     work: Callable[[], Any], clock: Callable[[], float] = time.perf_counter
