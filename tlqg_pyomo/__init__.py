@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from tlqg_pyomo.controller import Controller
     from tlqg_pyomo.evaluation.comparison import compare
     from tlqg_pyomo.evaluation.montecarlo import simulate
+    from tlqg_pyomo.identification.fit import fit
+    from tlqg_pyomo.identification.replay import replay
     from tlqg_pyomo.planning.loading import load_scenario
     from tlqg_pyomo.planning.planner import build_model, plan, solve, verify
     from tlqg_pyomo.planning.storage import load_plan
@@ -25,9 +27,11 @@ __all__ = [
     "ScenarioError",
     "build_model",
     "compare",
+    "fit",
     "load_plan",
     "load_scenario",
     "plan",
+    "replay",
     "simulate",
     "solve",
     "verify",
@@ -38,9 +42,11 @@ _HOMES = {
     "Controller": "controller",
     "build_model": "planning.planner",
     "compare": "evaluation.comparison",
+    "fit": "identification.fit",
     "load_plan": "planning.storage",
     "load_scenario": "planning.loading",
     "plan": "planning.planner",
+    "replay": "identification.replay",
     "simulate": "evaluation.montecarlo",
     "solve": "planning.planner",
     "verify": "planning.planner",

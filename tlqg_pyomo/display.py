@@ -6,6 +6,7 @@ so a robot that draws nothing never imports Matplotlib.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 _Row = TypeVar("_Row")
@@ -19,6 +20,8 @@ class Viewer(Protocol):
     def plan_rows(self, plan: Any) -> list[dict[str, object]]: ...
     def plan_html(self, plan: Any) -> str: ...
     def scenario_html(self, scenario: Any) -> str: ...
+    def save_replay(self, replay: Any, folder: Path, plots: bool) -> list[Path]: ...
+    def save_fit(self, fit: Any, folder: Path, plots: bool) -> list[Path]: ...
 
 
 _load: Callable[[], Viewer]

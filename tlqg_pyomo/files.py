@@ -80,6 +80,19 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
+def create(path: Path, text: str) -> None:
+    """Write a new file. One that exists is left as it is, and raises ScenarioError."""
+    if os.path.lexists(path):
+        raise ScenarioError(f"{path}: already exists, and is left as it is; choose another name")
+    write_text(path, text)
+
+
+def as_text(cell: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky else cell
+
+
 def plain(value: object) -> Json:
     """`value` in JSON's own types, with null for a number that is not finite."""
     if isinstance(value, np.ndarray | np.generic):

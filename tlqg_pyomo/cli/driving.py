@@ -1,5 +1,6 @@
 """`tlqg plan`, `run` and `export`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 from tlqg_pyomo.cli.options import Changes, folder_for, scenario_from
@@ -9,7 +10,7 @@ from tlqg_pyomo.controller import Controller
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.files import write_text
+from tlqg_pyomo.files import replacing, write_text
 from tlqg_pyomo.planning.edits.carrying import built_as_planned
 from tlqg_pyomo.planning.planner import Planner
 from tlqg_pyomo.planning.storage import load_plan
@@ -72,6 +73,7 @@ def run(
     seed: int,
     saved: Path | None,
     animate: bool,
+    record: bool,
 ) -> None:
     if source:
         scenario, folder = scenario_from(source, changes), folder_for(source, out)
@@ -88,10 +90,11 @@ def run(
     found = load_plan(saved, scenario) if saved else _planned(scenario)
     paths = _publish(found, scenario, folder, plots, saved)
     scenario = built_as_planned(long_enough_for(scenario, len(found.controls)), found)
-    with progress("driving, step") as report:
+    recording = replacing(folder / "log.csv") if record else nullcontext()
+    with progress("driving, step") as report, recording as log:
         robot, K = Controller(scenario, found), scenario.horizon
-        driven = drive(scenario, robot, seed, 0, lambda t: report(t, max(t, K)))
-    paths.append(folder / "run.csv")
+        driven = drive(scenario, robot, seed, 0, lambda t: report(t, max(t, K)), log)
+    paths += [folder / "log.csv"] * record + [folder / "run.csv"]
     tables.write_run(paths[-1], driven)
     if animate or plots:
         from tlqg_pyomo.report import canvas, pictures

@@ -2,7 +2,6 @@
 
 import io
 import logging
-import os
 import sys
 from importlib import resources
 from pathlib import Path
@@ -73,6 +72,9 @@ def run(
         Path | None, Option("--plan", metavar="FILE", help="Drive this plan.json.")
     ] = None,
     animate: Annotated[bool, Option("--animate", help="Also write run.gif.")] = False,
+    record: Annotated[
+        bool, Option("--record", help="Also write log.csv, for `replay` and `fit`.")
+    ] = False,
     sets: Sets = None,
     solver: Solver = None,
     tee: Tee = False,
@@ -83,7 +85,9 @@ def run(
     """Plan, then drive one simulated robot to the goal."""
     from tlqg_pyomo.cli import driving
 
-    driving.run(source, (sets, solver, formulation), out, not no_plots, seed, saved, animate)
+    driving.run(
+        source, (sets, solver, formulation), out, not no_plots, seed, saved, animate, record
+    )
 
 
 _PLANNERS = (
@@ -166,6 +170,66 @@ def sweep(
     sweep(source, (sets, solver, formulation), out, not no_plots, over, fresh)
 
 
+_LOG = "A CSV file or a ROS 2 bag."
+Topics = Annotated[
+    list[str] | None,
+    Option(
+        "--topic",
+        metavar="NAME=TOPIC",
+        help="Where a bag has controls, scan, truth or one column, as in truth=/mocap or "
+        "steer=/cmd:angular.z. Repeatable.",
+    ),
+]
+Ignore = Annotated[
+    list[str] | None,
+    Option(metavar="A,B", help="Columns to leave out, such as battery or 'true_*'. Repeatable."),
+]
+
+
+@app.command()
+def replay(
+    source: Source,
+    log: Annotated[Path, Argument(metavar="LOG", help=_LOG)],
+    topics: Topics = None,
+    ignore: Ignore = None,
+    sets: Sets = None,
+    solver: Solver = None,
+    formulation: Formulation = None,
+    out: Out = None,
+    no_plots: NoPlots = False,
+) -> None:
+    """Run the filter over a recorded drive, and say which figure looks wrong."""
+    from tlqg_pyomo.cli import logs
+
+    logs.replay(source, (sets, solver, formulation), out, not no_plots, log, topics, ignore)
+
+
+@app.command()
+def fit(
+    source: Source,
+    given: Annotated[list[Path], Argument(metavar="LOG...", help=f"{_LOG} One or more.")],
+    parameters: Annotated[
+        list[str], Option(metavar="A,B", help="Their names, of formulas or of bundled models.")
+    ],
+    starts: Annotated[
+        list[str] | None,
+        Option("--start", metavar="X,Y,...", help="The state at which a log begins. One for each."),
+    ] = None,
+    topics: Topics = None,
+    ignore: Ignore = None,
+    sets: Sets = None,
+    solver: Solver = None,
+    formulation: Formulation = None,
+    out: Out = None,
+    no_plots: NoPlots = False,
+) -> None:
+    """Fit parameters, such as noises, to recorded drives."""
+    from tlqg_pyomo.cli import logs
+
+    changes = sets, solver, formulation
+    logs.fit(source, changes, out, not no_plots, given, parameters, starts, topics, ignore)
+
+
 @app.command()
 def inspect(
     source: Source,
@@ -230,14 +294,10 @@ def new(
     file: Annotated[Path, Argument(metavar="FILE", help="The scenario file to create.")],
 ) -> None:
     """Write a commented scenario to edit."""
-    from tlqg_pyomo.files import write_text  # imports NumPy
+    from tlqg_pyomo.files import create  # imports NumPy
 
-    if os.path.lexists(file):
-        raise ScenarioError(f"{file}: already exists, and is left as it is; choose another name")
-    write_text(
-        file,
-        resources.files("tlqg_pyomo.data").joinpath("template.yaml").read_text(encoding="utf-8"),
-    )
+    template = resources.files("tlqg_pyomo.data").joinpath("template.yaml")
+    create(file, template.read_text(encoding="utf-8"))
     say(f"Wrote {file}. Edit it, then: tlqg run {file}")
 
 

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import check_folder
-from tlqg_pyomo.planning.loading import load_changed
 from tlqg_pyomo.scenario.load import Source
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
@@ -14,6 +13,8 @@ Changes = tuple[list[str] | None, str | None, str | None]  # --set, --solver and
 
 
 def scenario_from(source: Source, given: Changes) -> Scenario:
+    from tlqg_pyomo.planning.loading import load_changed  # a replay does without the planner
+
     return load_changed(source, read_changes(given))
 
 

@@ -12,7 +12,8 @@ from tlqg_pyomo.errors import MachineError, ScenarioError
 from tlqg_pyomo.evaluation.clusters import cluster
 from tlqg_pyomo.evaluation.montecarlo import INTERRUPTED, check_request, study
 from tlqg_pyomo.files import write_json
-from tlqg_pyomo.report import findings, pages, words
+from tlqg_pyomo.report import findings, words
+from tlqg_pyomo.report.study import write_study
 from tlqg_pyomo.scenario.changes import long_enough_for
 
 _ABREAST = 3  # planners whose every figure fits across a terminal
@@ -44,7 +45,7 @@ def simulate(
     write_json(paths[0], summary)
     first = result.tallies[summary["paired_with"]].plan
     scenario = long_enough_for(scenario, len(first.controls))
-    pages.write_study(paths[1], scenario, result, plots)
+    write_study(paths[1], scenario, result, plots)
     say(*words.choice_lines(scenario, first.formulation))
     say(*findings.verdict(summary, scenario.goal.radius == 0))
     if len(summary["planners"]) <= _ABREAST:

@@ -1,25 +1,31 @@
 """The public Controller: the executor, joined to the planner that it replans with."""
 
 import logging
+import os
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.display import shortened
-from tlqg_pyomo.errors import PlanningError, ScenarioError, counted
+from tlqg_pyomo.errors import PlanningError, ScenarioError, counted, in_brief
 from tlqg_pyomo.execution.background.executor import BackgroundExecutor
 from tlqg_pyomo.execution.controller import NewTask
+from tlqg_pyomo.execution.estimation.step import Step
 from tlqg_pyomo.execution.loop import check_same_robot
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.readings import Report
 from tlqg_pyomo.execution.replanning import Request
 from tlqg_pyomo.execution.stopping.safety import safe_steps
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.files import Json
+from tlqg_pyomo.logs.recording import Recorder
 from tlqg_pyomo.planning.edits.carrying import built_as_planned, edited_scenario
 from tlqg_pyomo.planning.loading import load_update
 from tlqg_pyomo.scenario.changes import same_requirements, sharing_parts
+from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
@@ -66,17 +72,27 @@ class Controller(BackgroundExecutor):
     Controller logs why, and plans again first.
 
     With `background`, another process replans. `close`, or the end of a `with` block, ends it.
+    With `record`, the path of a new file, it writes a log of its controls and readings as it goes.
     """
 
     _replanner: TaskReplanner
 
-    def __init__(self, scenario: Scenario, plan: Plan, background: bool = False) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        plan: Plan,
+        background: bool = False,
+        record: str | os.PathLike[str] | None = None,
+    ) -> None:
         if not (isinstance(scenario, Scenario) and isinstance(plan, Plan)):
             raise ScenarioError("expected a scenario from load_scenario, and then its plan")
-        scenario = built_as_planned(scenario, plan)  # which may change its `dt`
+        scenario = built_as_planned(checked(scenario), plan)  # which may change its `dt`
         check_same_robot(scenario, plan)
         scenario = _scenario_to_drive(scenario, plan)
         super().__init__(scenario, plan, TaskReplanner(scenario, plan))
+        if not isinstance(record, str | os.PathLike | None):
+            raise ScenarioError("record: expected the path of a new CSV file, as in 'drive.csv'")
+        self._recorder = None if record is None else Recorder(Path(record), scenario.system)
         if lost_edits := plan.edits.lost if plan.edits else "":
             logging.getLogger("tlqg_pyomo").warning(lost_edits)
         if faults := _faults_in(scenario, plan):
@@ -124,6 +140,14 @@ class Controller(BackgroundExecutor):
         self._change_task(scenario, NewTask("update", horizon, update.new_stops), steps)
         self._replanner.change_task(scenario)
         return not self.lost and self._replan("update")
+
+    def _record(self, step: Step, late: Mapping[int, Report]) -> None:
+        try:
+            if self._recorder:
+                self._recorder.add(step.system, step.control, step.readings, late)
+        except (OSError, ScenarioError) as error:  # a full disk must not stop a moving robot
+            self._recorder = None
+            self._warn(f"the recording has ended, and the drive goes on: {in_brief(error)}")
 
     def _find_plan(self, request: Request) -> Plan:
         try:

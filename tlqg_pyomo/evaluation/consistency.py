@@ -1,24 +1,13 @@
 """Warnings for a study in which the runs disagree with the filter or the plan's prediction."""
 
 import numpy as np
-from scipy.special import chdtri
 
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.evaluation.planners import GAVE_UP
 from tlqg_pyomo.evaluation.promises import broken_promises
 from tlqg_pyomo.evaluation.tally import Tally
+from tlqg_pyomo.execution.estimation.consistency import HARMLESS, bounds
 from tlqg_pyomo.files import Json
-
-_HARMLESS = (0.7, 1.3)  # with enough runs, any nonlinear filter fails a bare chi-square test
-
-
-def bounds(freedom: float) -> list[float]:
-    """The 99% bounds on a chi-square variable divided by its degrees of freedom."""
-    return (
-        [float(chdtri(freedom, tail) / freedom) for tail in (0.995, 0.005)]
-        if freedom
-        else [0.0, np.inf]
-    )
 
 
 def judge(tally: Tally, figures: dict[str, Json]) -> dict[str, Json]:
@@ -37,8 +26,8 @@ def judge(tally: Tally, figures: dict[str, Json]) -> dict[str, Json]:
         ("NEES", "estimation errors", figures["nees_per_state"], nees),
         ("NIS", "innovations", figures["nis_per_reading"], nis),
     ]
-    high = [test for test in tests if test[2] > max(test[3][1], _HARMLESS[1])]
-    low = [test for test in tests if test[2] < min(test[3][0], _HARMLESS[0])]
+    high = [test for test in tests if test[2] > max(test[3][1], HARMLESS[1])]
+    low = [test for test in tests if test[2] < min(test[3][0], HARMLESS[0])]
     for found, fault in ((high, "overconfident"), (low, "too cautious")):
         if found:
             evidence = " and ".join(

@@ -5,11 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from tlqg_pyomo.execution.estimation.consistency import nees_per_state
 from tlqg_pyomo.execution.stops import count_passed
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
-
-_CERTAIN = 1e-9  # an eigenvalue of a correlation matrix below this claims that there is no error
 
 
 def charged_steps(scenario: Scenario) -> int:
@@ -92,11 +91,4 @@ class Runs:
     @property
     def nees(self) -> Array:
         """(runs, T): the squared estimation error over the claimed one, per uncertain state."""
-        P = self.covariances[:, 1:]
-        size = np.sqrt(np.abs(P.diagonal(axis1=-2, axis2=-1))) + 1e-150
-        values, vectors = np.linalg.eigh(P / size[..., None] / size[..., None, :])
-        rounding = 1e-12 * np.abs(self.means[:, 1:]).max(axis=(1, 2), initial=0, keepdims=True)
-        claimed = (values > _CERTAIN) & (size > rounding).any(axis=-1, keepdims=True)
-        along = np.einsum("rtij,rti->rtj", vectors, self.errors[:, 1:] / size)
-        squares, count = along**2 / np.maximum(values, _CERTAIN), claimed.sum(axis=-1)
-        return np.where(count, (squares * claimed).sum(axis=-1) / np.maximum(count, 1), 1.0)
+        return nees_per_state(self.errors[:, 1:], self.means[:, 1:], self.covariances[:, 1:])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from tlqg_pyomo.execution.batch import moved, readings_at, true_starts
 from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.replanning import Replan
+from tlqg_pyomo.logs.recording import Recorder
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
@@ -72,16 +74,19 @@ def drive(
     seed: int,
     number: int = 0,
     progress: Callable[[int], None] = lambda step: None,
+    record: Path | None = None,
 ) -> Run:
     """Drive a simulated robot with `controller` until that is done.
 
     `seed` and the run's `number` fix the true start and all noise, whatever the controller does, so
     that planners can be compared run by run. `progress` is called with the count of each step.
+    `record` is a new file, for a log with the true states.
     """
     rng = stream(seed, number)
     x = true_starts(scenario, rng)
     rows = [(x, controller.mean, controller.covariance, controller.plan)]
     controls: list[Array] = []
+    recorder = Recorder(record, scenario.system, x) if record else None
     innovations, reason = [], ""
     while not controller.done:
         u = controller.act()
@@ -91,7 +96,9 @@ def drive(
         if not np.isfinite(x).all():
             reason = "the true robot has left the region where its formulas are defined"
             break
-        controller.observe(readings_at(scenario, len(rows), x, rng))
+        controller.observe(readings := readings_at(scenario, len(rows), x, rng))
+        if recorder:
+            recorder.add(scenario.system, u, readings, {}, x)
         rows.append((x, controller.mean, controller.covariance, controller.plan))
         controls.append(u)
         innovations.append(controller.innovation)

@@ -6,7 +6,7 @@ and the control may have a leading axis of runs, and then all that is returned h
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,7 @@ class Estimate(NamedTuple):
     nis: Term  # the normalised innovation squared
     used: Array  # a mask of the readings that were taken in, which the NIS is over
     rejected: Array  # a mask of the raw readings that the gate kept out
+    parts: Sequence[Reduced] = ()  # each sensor's readings, such as the pose of a matched scan
 
     @property
     def is_finite(self) -> bool:
@@ -63,23 +64,25 @@ def update(system: System, prior: Prior, raw: Array, gate: float | None = None) 
     With a `gate`, a landmark's readings are left out if their innovation is beyond that chi-square
     probability. A gate of 1 leaves out only those that are `IMPOSSIBLE`.
     """
-    innovation, S, C = _innovation(system, prior, raw)
+    parts = system.reduce(raw, prior.mean, prior.covariance)
+    innovation, S, C = innovation_of(system, prior, parts)
     used = np.isfinite(innovation + S.diagonal(0, -2, -1) + np.vecdot(C, C))
     rejected = np.zeros(raw.shape, bool)
     for source in np.unique(system.sources[used.nonzero()[-1]]) if gate else ():
         own = used & (system.sources == source)
-        distance = _weigh(own, innovation, S, C[..., :0])[1]
+        distance = weigh(own, innovation, S, C[..., :0])[1]
         far = (
             ~np.less_equal(distance, _gate_thresholds(own, gate))[..., None]
             & own.any(-1)[..., None]
         )
         used &= ~(own & far)
         rejected |= far & (system.raw_sources == source) & np.isfinite(raw)
-    shift, nis, learnt = _weigh(used, innovation, S, C)
-    return Estimate(prior.mean + shift, symmetric(prior.covariance - learnt), nis, used, rejected)
+    shift, nis, learnt = weigh(used, innovation, S, C)
+    covariance = symmetric(prior.covariance - learnt)
+    return Estimate(prior.mean + shift, covariance, nis, used, rejected, parts)
 
 
-def _weigh(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]:
+def weigh(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]:
     """C' S^-1 innovation, the NIS and C' S^-1 C, over the readings that the mask `used` selects."""
     if np.count_nonzero(used) < used.size:
         some = np.flatnonzero(used if used.ndim == 1 else used.any(axis=0))
@@ -98,24 +101,21 @@ def _gate_thresholds(used: Array, probability: Term) -> Array:
     return np.array([gate_threshold(n, probability) for n in range(counts.max() + 1)])[counts]
 
 
-def residuals(system: System, prior: Prior, raw: Array) -> Array:
+def residuals(system: System, prior: Prior, parts: Sequence[Reduced]) -> Array:
     """(nz,): the readings less the expected ones, in their own units, with NaN for a gap."""
-    return _residuals(system, prior, system.reduce(raw, prior.mean, prior.covariance))
-
-
-def _residuals(system: System, prior: Prior, parts: list[Reduced]) -> Array:
     z = np.concatenate([part.values for part in parts], axis=-1) if parts else prior.expected
     return shortest(z - prior.expected, system.reading_turns)
 
 
-def _innovation(system: System, prior: Prior, raw: Array) -> tuple[Array, Array, Array]:
+def innovation_of(
+    system: System, prior: Prior, parts: Sequence[Reduced]
+) -> tuple[Array, Array, Array]:
     """The readings less the expected ones, with NaN for those that are missing, and its S and C.
 
     Readings that come from a fit are multiplied by its weights W. The fit's error then has the
     identity as its covariance, even where W is singular and that of the readings would be infinite.
     """
-    parts, S, C = system.reduce(raw, prior.mean, prior.covariance), prior.S, prior.C
-    innovation = _residuals(system, prior, parts)
+    innovation, S, C = residuals(system, prior, parts), prior.S, prior.C
     for (_, W), rows in zip(parts, system.spans):
         if W is not None:
             weighed = times(W, innovation[..., rows])

@@ -80,6 +80,9 @@ class Loop(ABC):
     def _after_step(self) -> None:  # noqa: B027 (most have nothing to do here)
         """Called at the end of `observe`, with the new belief in place."""
 
+    def _record(self, step: Step, late: Mapping[int, Report]) -> None:  # noqa: B027
+        """Called with all that `observe` was given, once the filter has taken it."""
+
     def _after_recovery(self) -> None:  # noqa: B027
         """Called when the belief has jumped: to readings that were rejected, or to a given one."""
 
@@ -149,7 +152,7 @@ class Loop(ABC):
             nominal = self._linearisation_point(u)
             step = Step(self.steps + 1, system, u, nominal, z, FILTERS[rules.filter], rules.gate)
             before = self.mean, self.covariance
-            estimate, impossible = (
+            _, estimate, impossible = (
                 self._history.take(step, *before, late or {})
                 if belief is None
                 else self._take_belief(step, belief)
@@ -157,6 +160,7 @@ class Loop(ABC):
             if not estimate.is_finite:
                 self._end_for_undefined(u)
                 return
+        self._record(step, late or {})
         self.mean, self.covariance = estimate.mean, estimate.covariance
         self.innovation = estimate.nis, int(np.count_nonzero(estimate.used))
         self._applied, self._control, self._taken = u, None, (z, estimate.rejected)
@@ -176,10 +180,11 @@ class Loop(ABC):
         robot = self._scenario.robot
         mean, covariance = belief_from(belief, robot, self.mean, self.covariance)
         self._history.restart()
-        if has_jumped(robot, step.predict(self.mean, self.covariance), mean, covariance):
+        prior = step.predict(self.mean, self.covariance)
+        if has_jumped(robot, prior, mean, covariance):
             self._after_recovery()
         nothing = np.zeros(len(step.readings), bool)
-        return Outcome(Estimate(mean, covariance, 0.0, nothing, nothing), {})
+        return Outcome(prior, Estimate(mean, covariance, 0.0, nothing, nothing), {})
 
     def _end_for_undefined(self, u: Array) -> None:
         control = ", ".join(f"{name} = {v:g}" for name, v in zip(self._scenario.robot.controls, u))

@@ -8,7 +8,16 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.guesses.horizon import auto_horizon
 from tlqg_pyomo.scenario.changes import Update, read_update, restated_requirements
-from tlqg_pyomo.scenario.load import AlreadyRead, Source, open_scenario, warn
+from tlqg_pyomo.scenario.load import (
+    TASK,
+    AlreadyRead,
+    Source,
+    Written,
+    open_entries,
+    open_for_filtering,
+    open_scenario,
+    warn,
+)
 from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS, YIELDING
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
@@ -20,9 +29,17 @@ from tlqg_pyomo.system.tape import Array
 def load_scenario(source: Source, overrides: Mapping[str, Json] | None = None) -> Scenario:
     """Read and check a scenario: a YAML or JSON file, a bundled example's name, or a mapping.
 
-    `overrides` maps dotted keys to new values, as `--set` does. Raises ScenarioError.
+    `overrides` maps dotted keys to new values, as `--set` does. A scenario that has none of
+    `horizon`, `goal` and `cost` serves only for `replay` and `fit`. Raises ScenarioError.
     """
-    return load_changed(source, read_overrides({} if overrides is None else overrides))
+    return load_written(
+        open_entries(source, read_overrides({} if overrides is None else overrides))
+    )
+
+
+def load_written(written: Written) -> Scenario:
+    """As `load_scenario`, for entries that have been parsed already."""
+    return open_for_filtering(written) if written.lacks == TASK else _open_for_planning(written)
 
 
 def read_overrides(overrides: Mapping[str, Json]) -> list[tuple[str, Entry]]:
@@ -35,10 +52,12 @@ def read_overrides(overrides: Mapping[str, Json]) -> list[tuple[str, Entry]]:
 def load_changed(
     source: Source, changes: Iterable[tuple[str, Entry]], known: AlreadyRead | None = None
 ) -> Scenario:
-    """As `load_scenario`, for changes that have been read already, such as those of `--set`."""
-    return with_choices(
-        open_scenario(source, changes, lambda s: auto_horizon(with_choices(s)), known)
-    )
+    """A scenario to plan, with changes that have been read already, such as those of `--set`."""
+    return _open_for_planning(open_entries(source, changes), known)
+
+
+def _open_for_planning(written: Written, known: AlreadyRead | None = None) -> Scenario:
+    return with_choices(open_scenario(written, lambda s: auto_horizon(with_choices(s)), known))
 
 
 def load_update(

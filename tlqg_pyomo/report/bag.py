@@ -53,11 +53,8 @@ def _to_pose(scenario: Scenario) -> Array:
     robot = scenario.robot
     if not robot.position:
         raise ScenarioError("export: this robot has no position, so it has no poses; use plan.csv")
-    tilts = [
-        robot.states.index(name) if name in robot.states else None for name in ("roll", "pitch")
-    ]
     picks = np.zeros((6, len(robot.states)))
-    for row, state in enumerate([*robot.position, robot.height, *tilts, robot.heading]):
+    for row, state in enumerate(robot.pose_states):
         if state is not None:
             picks[row, state] = 1
     return picks

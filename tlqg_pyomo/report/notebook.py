@@ -12,6 +12,8 @@ import numpy as np
 from tlqg_pyomo.errors import ScenarioError, counted
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.report import words
+from tlqg_pyomo.report.logs.files import save_fit as save_fit
+from tlqg_pyomo.report.logs.files import save_replay as save_replay
 from tlqg_pyomo.report.tables import plan_rows as plan_rows
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -114,7 +116,7 @@ def _facts(scenario: Scenario) -> dict[str, str]:
     widths = [f"{goal.radius:g}"] * bool(goal.in_ball.any())
     widths += [f"{width:g} in {robot.states[i]}" for i, width in goal.within.items()]
     risk = f", with a collision risk of {scenario.risk_budget:g}" if scenario.risk_budget else ""
-    return {
+    facts = {
         "horizon": f"{counted(scenario.horizon, 'step')} of {scenario.dt:g} s",
         "start": _values(dict(zip(robot.own_states, scenario.mean))),
         "goal": target and f"{target}, within {' and '.join(widths)}{chance}",
@@ -126,3 +128,4 @@ def _facts(scenario: Scenario) -> dict[str, str]:
         "design": _listed([f"{k} from {a:g} to {b:g}" for k, (a, b) in scenario.design.items()]),
         "switched off": _listed(sorted(scenario.disabled)),
     }
+    return {label: text for label, text in facts.items() if label not in scenario.lacks}

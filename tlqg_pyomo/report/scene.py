@@ -132,7 +132,7 @@ def scene(axes: Axes, scenario: Scenario, box: Array, ghosts: bool = True) -> No
     _draw_stops(axes, scenario)
     start, end = scenario.ends
     axes.plot(*start, "o", label="start", zorder=7, **white)
-    if set(scenario.robot.plane) <= set(scenario.goal.index):
+    if "goal" not in scenario.lacks and set(scenario.robot.plane) <= set(scenario.goal.index):
         goal: Style = {"color": GOAL, "linewidth": 1.5, "zorder": 7}
         axes.add_artist(goal_patch(scenario.goal, scenario.robot.plane, end, **goal))
         axes.plot(*end, "+", markersize=8, markeredgewidth=1.5, label="goal", **goal)

@@ -5,7 +5,7 @@ from pathlib import Path
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.evaluation.sweep import Point, Sweep
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.report.pages import SHADING, Section, write_page
+from tlqg_pyomo.report.page import SHADING, Section, write_page
 from tlqg_pyomo.report.tables import write_csv
 
 _PARTS = ("uncertainty", "effort", "time")

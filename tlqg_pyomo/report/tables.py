@@ -9,7 +9,7 @@ import numpy as np
 
 from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.files import write_text
+from tlqg_pyomo.files import as_text, write_text
 from tlqg_pyomo.report.spread import shown_spread
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
@@ -42,17 +42,11 @@ def _by_step(
     ]
 
 
-def _as_text(cell: object) -> object:
-    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
-    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky else cell
-
-
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]], header: Sequence[str] = ()) -> None:
     """The `header` defaults to the first row's keys. None, or a missing key, is an empty cell."""
     header, text = header or list(rows[0]), io.StringIO()
     lines = [header, *([row.get(key) for key in header] for row in rows)]
-    csv.writer(text, lineterminator="\n").writerows(map(_as_text, line) for line in lines)
+    csv.writer(text, lineterminator="\n").writerows(map(as_text, line) for line in lines)
     write_text(path, text.getvalue())
 
 

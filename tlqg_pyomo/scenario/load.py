@@ -27,6 +27,7 @@ Source = str | os.PathLike[str] | Mapping[str, Json]
 MOST_STEPS = 5000
 MOST_ENTRIES = 30_000_000  # of all covariances together; planning holds about twenty such arrays
 _REQUIRED = ("dt", "horizon", "robot", "sensors", "start", "goal", "cost")
+TASK = ("horizon", "goal", "cost")  # the required keys that only a planner needs
 _OPTIONAL = (
     *("name", "parameters", "limits", "constraints", "disable", "obstacles", "map", "avoidance"),
     *("barrier", "collision_risk", "starts", "waypoints", "formulation", "solver", "execution"),
@@ -44,22 +45,30 @@ class AlreadyRead(NamedTuple):
     system: tuple[System, dict[str, Json]] | None = None  # with `robot` and `sensors` as plain data
 
 
-def open_scenario(
-    source: Source,
-    changes: Iterable[tuple[str, Entry]],
-    horizon_of: Callable[[Scenario], int],
-    known: AlreadyRead | None = None,
-) -> Scenario:
-    """Read a file, an example or a mapping, after putting each of `changes` at its dotted key.
+class Written(NamedTuple):
+    """A scenario's entries, before they are checked."""
 
-    With `horizon: auto`, the scenario is first read with the shortest horizon that covers every
-    step that it names. `horizon_of` gets that scenario, and returns the horizon to use.
-    """
+    root: Entry
+    folder: Path  # which its paths are relative to
+    name: str
+    source: Source  # as it was given
+    file: Path | None = None  # from which it was read
+
+    @property
+    def lacks(self) -> tuple[str, ...]:
+        """The keys of `TASK` that it leaves out."""
+        given = self.root.fields([], [*_REQUIRED, *_OPTIONAL])
+        return tuple(key for key in TASK if key not in given)
+
+
+def open_entries(source: Source, changes: Iterable[tuple[str, Entry]]) -> Written:
+    """Parse a file, an example or a mapping, and put each of `changes` at its dotted key."""
     if isinstance(source, Mapping):
         root, folder, name = document.from_python(source, "scenario"), Path(), "scenario"
+        file = None
     elif isinstance(source, str | os.PathLike):
         path = _find(Path(source))
-        root, folder, name = document.read(path), path.parent, path.stem
+        root, folder, name, file = document.read(path), path.parent, path.stem, path.absolute()
     else:
         raise ScenarioError("a scenario is a path, the name of an example or a mapping")
     if not isinstance(root.value, dict):
@@ -68,6 +77,23 @@ def open_scenario(
         root.fail("this is a plan, not a scenario; drive it with `tlqg run --plan FILE`")
     for key, entry in changes:
         root = document.override(root, key, entry)
+    return Written(root, folder, name, source, file)
+
+
+def open_scenario(
+    written: Written,
+    horizon_of: Callable[[Scenario], int],
+    known: AlreadyRead | None = None,
+    needs_task: bool = True,
+) -> Scenario:
+    """Check a scenario's entries, and give its warnings.
+
+    With `horizon: auto`, the scenario is first read with the shortest horizon that covers every
+    step that it names. `horizon_of` gets that scenario, and returns the horizon to use.
+    """
+    root, folder, name, source, file = written
+    if lacks := () if needs_task else written.lacks:
+        root = _with_placeholders(root, lacks)
     top = sections_of(root)
 
     def read(horizon: int) -> Scenario:
@@ -80,12 +106,49 @@ def open_scenario(
     else:
         scenario = read_scenario(root, folder, name, known)
     check_design(scenario)
+    content = {key: value for key, value in scenario.content.items() if key not in lacks}
+    scenario = replace(scenario, content=content, lacks=lacks, file=file)
     warned_before = any(source is content for content in list(_WARNED.values()))
     for caution in scenario.cautions:
         _WARNED[scenario.system] = scenario.content
         if not (warned_before and caution.startswith(f"{root.place}:")):
             warn(caution)
     return scenario
+
+
+def open_for_filtering(written: Written) -> Scenario:
+    """As `open_scenario`, for a scenario that is only replayed or fitted, and needs no task.
+
+    Placeholders stand for the keys that it lacks. They are not in its `content`, and `checked`
+    keeps it from the planner.
+    """
+    return open_scenario(written, lambda least: least.horizon, needs_task=False)
+
+
+def for_filtering(scenario: Scenario | Source) -> Scenario:
+    """An argument that is a scenario already, or else one to open for filtering."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    return open_for_filtering(open_entries(scenario, ()))
+
+
+def read_again(scenario: Scenario, root: Entry) -> Scenario:
+    """For filtering: other entries for the same place and map as `scenario`, with no warnings."""
+    root = _with_placeholders(root, scenario.lacks)
+    root = document.override(root, "horizon", Entry(scenario.horizon, root.place))
+    return read_scenario(root, scenario.folder, scenario.name, AlreadyRead(scenario.map))
+
+
+def _with_placeholders(root: Entry, lacks: Iterable[str]) -> Entry:
+    top = root.fields([key for key in _REQUIRED if key not in TASK], [*TASK, *_OPTIONAL])
+    placeholders = {
+        "horizon": "auto",
+        "goal": {"state": task.start_fields(top["start"])["mean"].plain(), "radius": 1},
+        "cost": {"uncertainty": 1, "control": 1},
+    }
+    for key in lacks:
+        root = document.override(root, key, document.from_python(placeholders[key], root.place))
+    return root
 
 
 def sections_of(root: Entry) -> Fields:
@@ -99,10 +162,15 @@ def warn(caution: str) -> None:
 
 
 def checked(scenario: object) -> Scenario:
-    """Return an argument that should be a scenario, or raise ScenarioError if it is not one."""
+    """Return an argument that should be a scenario with a task, or else raise ScenarioError."""
     if not isinstance(scenario, Scenario):
         raise ScenarioError(
             f"expected a scenario, found {type(scenario).__name__}; call load_scenario first"
+        )
+    if scenario.lacks:
+        scenario.source.section.fail(
+            f"the key {scenario.lacks[0]!r} is missing; add it. A scenario without "
+            f"{', '.join(scenario.lacks)} can be replayed and fitted, but not planned"
         )
     return scenario
 

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tlqg_pyomo.errors import unknown
+from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.sections import models, rules
 from tlqg_pyomo.scenario.sections.sensors import surroundings_of
 from tlqg_pyomo.scenario.syntax import document
@@ -66,17 +67,30 @@ def written_out(scenario: Scenario) -> Entry:
     return root
 
 
+def constants_with(scenario: Scenario, changed: Mapping[str, Term]) -> dict[str, Term]:
+    """The names that a formula can read, with other values or symbols for some parameters."""
+    outer = {"dt": changed.get("dt", scenario.dt), "pi": np.pi}
+    return read_parameters(scenario.source["parameters"], outer, changed)
+
+
+def system_with(scenario: Scenario, changed: Mapping[str, Term]) -> System:
+    """The robot and sensors read again, with other values or symbols for some parameters."""
+    top = written_out(scenario).fields([], [*scenario.source])
+    constants = constants_with(scenario, changed)
+    around = surroundings_of(top, scenario.world, scenario.map)
+    return models.read_system(top, constants, scenario.folder, {}, around, [])[0]
+
+
 def _symbols(scenario: Scenario) -> dict[str, Term]:
-    """The names that a formula can read, with a symbol for each parameter that follows no other."""
-    free = {n: parameter(n, v) for n, v in scenario.parameters.items() if not follows(scenario, n)}
-    return read_parameters(scenario.source["parameters"], {"dt": free["dt"], "pi": np.pi}, free)
+    """A symbol for each parameter that follows no other."""
+    return {n: parameter(n, v) for n, v in scenario.parameters.items() if not follows(scenario, n)}
 
 
 def with_symbolic_rules(scenario: Scenario) -> Scenario:
     """`scenario`, with the parameters as symbols in its own constraints and cost terms."""
     if not (scenario.constraints or scenario.cost_terms):
         return scenario
-    top, symbols = scenario.source, _symbols(scenario)
+    top, symbols = scenario.source, constants_with(scenario, _symbols(scenario))
     terms = {key.strip().lower(): item for key, item in top["cost"].mapping().items()}.get("terms")
 
     def again(entry: Entry | None, key: str) -> tuple[Rule, ...]:
@@ -95,9 +109,7 @@ def with_symbols(scenario: Scenario) -> Scenario:
     """`scenario`, with the parameters as symbols in every formula: the robot's and sensors' too."""
     designed, system = _READ.get(scenario.system, (None, None))
     if system is None or designed != [*scenario.design]:
-        top, symbols = written_out(scenario).fields([], [*scenario.source]), _symbols(scenario)
-        around = surroundings_of(top, scenario.world, scenario.map)
-        system = models.read_system(top, symbols, scenario.folder, {}, around, [])[0]
+        system = system_with(scenario, _symbols(scenario))
         _READ[scenario.system] = [*scenario.design], system
     return replace(with_symbolic_rules(scenario), system=system)
 
@@ -116,14 +128,19 @@ def same_but_for_parameters(a: Scenario, b: Scenario) -> bool:
     return symbolic(a) == symbolic(b)
 
 
-def sets_a_lidar(scenario: Scenario, name: str) -> bool:
-    """Whether a lidar's figure depends on this parameter, directly or through other parameters."""
-    figures = [[*s.values()] for s in scenario.content["sensors"] if s.get("model") == "lidar"]
-    names = set(re.findall(r"\w+", str(figures)))
+def parameters_named_in(scenario: Scenario, formulas: Json) -> frozenset[str]:
+    """The top-level parameters that some formulas read, directly or through other parameters."""
+    names = set(re.findall(r"\w+", str(formulas))) & scenario.parameters.keys()
     for other in reversed([*scenario.parameters]):  # a formula may use those before it
         if other in names:
             names.update(follows(scenario, other))
-    return name in names
+    return frozenset(names)
+
+
+def sets_a_lidar(scenario: Scenario, name: str) -> bool:
+    """Whether a lidar's figure depends on this parameter."""
+    figures = [[*s.values()] for s in scenario.content["sensors"] if s.get("model") == "lidar"]
+    return name in parameters_named_in(scenario, figures)
 
 
 def why_constant(symbolic: Scenario, name: str) -> str:

@@ -5,7 +5,7 @@ sensor's own noise, or in a landmark, would each need a model. With stand-ins, o
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from tlqg_pyomo.files import Json
@@ -28,11 +28,19 @@ def with_stand_ins(scenarios: Sequence[Scenario]) -> list[Scenario]:
     ]
     if not 0 < len(places) <= _MOST:
         return list(scenarios)
+    names = new_names(scenarios, places)
+    return [
+        with_names(scenario, names, {place: own[place] for place in places})
+        for scenario, own in zip(scenarios, numbers)
+    ]
+
+
+def new_names(scenarios: Sequence[Scenario], places: Sequence[Place]) -> dict[Place, str]:
+    """For each place, a name that none of the scenarios uses."""
     prefix = "swept"
     while any(prefix in str(scenario.content) for scenario in scenarios):
         prefix += "_"
-    names = {place: f"{prefix}{i}" for i, place in enumerate(places)}
-    return [_replaced(scenario, names) for scenario in scenarios]
+    return {place: f"{prefix}{i}" for i, place in enumerate(places)}
 
 
 def _numbers(scenario: Scenario) -> Iterator[tuple[Place, float]]:
@@ -51,8 +59,13 @@ def _numbers(scenario: Scenario) -> Iterator[tuple[Place, float]]:
             yield from within(("sensors", i, key), sensor.get(key))
 
 
-def _replaced(scenario: Scenario, names: dict[Place, str]) -> Scenario:
-    """`scenario` with a name at each place. Its tapes stay, since they hold the same values."""
+def with_names(
+    scenario: Scenario, names: Mapping[Place, str], numbers: Mapping[Place, float]
+) -> Scenario:
+    """`scenario` with a new top-level parameter for the number at each place.
+
+    Its tapes stay, since they hold the same values.
+    """
     content = dict(scenario.content)
     content |= {key: copy.deepcopy(content[key]) for key in ("robot", "sensors")}
     root, values = scenario.source.section, {}
@@ -60,7 +73,7 @@ def _replaced(scenario: Scenario, names: dict[Place, str]) -> Scenario:
         holder: Json = content
         for key in path:
             holder = holder[key]
-        values[name], holder[last] = float(holder[last]), name
+        values[name], holder[last] = float(numbers[(*path, last)]), name
         given = document.from_python(values[name], root.place)
         root = document.override(root, f"parameters.{name}", given)
     source = sections_of(root)

@@ -300,7 +300,9 @@ class Scenario:
     leg: int = 0  # above 0, it stands only for the part of a trip that begins at this many stops
     map: Map = Map()
     folder: Path = Path()  # which the paths in `source` are relative to
+    file: Path | None = None  # from which it was read, before any overrides
     chose_horizon: bool = False  # whether it was given as `auto`
+    lacks: tuple[str, ...] = ()  # those of `horizon`, `goal` and `cost` that are only placeholders
     cautions: tuple[str, ...] = ()  # what was read, but may not be what was meant
     search: SearchSettings = SearchSettings()
     # Names from the layers above, which `planning.loading` checks and fills in.

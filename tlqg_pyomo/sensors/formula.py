@@ -15,7 +15,16 @@ from tlqg_pyomo.system.jacobians import DifferentiatedTape
 from tlqg_pyomo.system.sensor import Conditions, PullBack, Sensor, Walls
 from tlqg_pyomo.system.singularities import bridged
 from tlqg_pyomo.system.symbols import column, linearise, parameters_in, record_in, unknowns
-from tlqg_pyomo.system.tape import CONTEXT, STEEPEST, Array, Tape, Term, altered, shared_property
+from tlqg_pyomo.system.tape import (
+    CONTEXT,
+    STEEPEST,
+    Array,
+    Tape,
+    Term,
+    altered,
+    shared_property,
+    tapes_of,
+)
 
 _OUTLIER_SIGMAS = 30  # how far off a simulated outlier is, in standard deviations
 
@@ -152,8 +161,7 @@ class FormulaSensor(Sensor):
 
     @shared_property
     def _contextual_tapes(self) -> dict[str, Tape]:
-        tapes = {name: value for name, value in vars(self).items() if isinstance(value, Tape)}
-        return {name: tape for name, tape in tapes.items() if tape.contextual}
+        return {name: tape for name, tape in tapes_of(self).items() if tape.contextual}
 
     @property
     def contextual(self) -> bool:

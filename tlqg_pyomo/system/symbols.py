@@ -9,7 +9,17 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.system.tape import ARITHMETIC, FLOATS, FUNCTIONS, Array, Maths, Tape, Term, maths_of
+from tlqg_pyomo.system.tape import (
+    ARITHMETIC,
+    FLOATS,
+    FUNCTIONS,
+    Array,
+    Maths,
+    Tape,
+    Term,
+    maths_of,
+    tapes_of,
+)
 
 
 def _binary(
@@ -175,7 +185,7 @@ def record(inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
 
 def parameters_in(*holders: object) -> dict[str, float]:
     """The parameters that the tapes among these objects' attributes read, with their values."""
-    tapes = (t for holder in holders for t in vars(holder).values() if isinstance(t, Tape))
+    tapes = (tape for holder in holders for tape in tapes_of(holder).values())
     return {name: value for t in tapes for name, value in zip(t.parameters, t.constants)}
 
 

@@ -11,7 +11,7 @@ from tlqg_pyomo.display import shortened
 from tlqg_pyomo.system.algebra import shortest, turns
 from tlqg_pyomo.system.footprint import Footprint
 from tlqg_pyomo.system.sensor import Reduced, Sensor, symbolic_information
-from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term, altered, shared_property
+from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term, altered, shared_property, tapes_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +57,12 @@ class Robot:
         named = (i for i, name in enumerate(self.states) if name in ("z", "Z"))
         return next((i for i in named if self.position and i not in self.position), None)
 
+    @property
+    def pose_states(self) -> list[int | None]:
+        """The states that are x, y, z, roll, pitch and yaw, or None for one that it lacks."""
+        tilts = (self.states.index(n) if n in self.states else None for n in ("roll", "pitch"))
+        return [*(self.position or (None, None)), self.height, *tilts, self.heading]
+
     @shared_property
     def is_linear(self) -> bool:
         """Whether A, B and G are constants."""
@@ -65,8 +71,7 @@ class Robot:
     @shared_property
     def contextual_tapes(self) -> dict[str, Tape]:
         """The tapes that read the time or have kinks, by their names here."""
-        tapes = {name: value for name, value in vars(self).items() if isinstance(value, Tape)}
-        return {name: tape for name, tape in tapes.items() if tape.contextual}
+        return {name: tape for name, tape in tapes_of(self).items() if tape.contextual}
 
     def when(self, context: Array) -> "Robot":
         """This robot in a context (..., 2): a time, and the width to which kinks are rounded."""
@@ -253,7 +258,8 @@ class System:
         return _spans([len(s.landmarks) * len(s.readings) for s in self.sensors])
 
     @shared_property
-    def _raw_spans(self) -> list[slice]:
+    def raw_spans(self) -> list[slice]:
+        """Where each sensor's raw readings lie in the flat vector of those."""
         return _spans([len(s.landmarks) * len(s.raw_readings) for s in self.sensors])
 
     @shared_property
@@ -287,7 +293,7 @@ class System:
 
     def reduce(self, raw: Array, mean: Array, covariance: Array) -> list[Reduced]:
         """Each sensor's readings for the filter, from the flat raw ones and the belief so far."""
-        spans = zip(self.sensors, self._raw_spans)
+        spans = zip(self.sensors, self.raw_spans)
         return [sensor.reduce(raw[..., span], mean, covariance) for sensor, span in spans]
 
     def stacked(self, blocks: Sequence[Array], batch: tuple[int, ...] = ()) -> Array:

@@ -7,7 +7,7 @@ NumPy batches, CasADi symbols or Pyomo expressions, so that all of them use the 
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, singledispatch
 from typing import Any, TypeVar
 
@@ -50,6 +50,11 @@ ARRAYS: Maths = {
     "le": lambda a, b: 1.0 * (a <= b),
 }
 STEEPEST = 1e20  # a derivative beyond this stands for an infinite one; see `singularities`
+
+
+def tapes_of(holder: object) -> dict[str, "Tape"]:
+    """The tapes among an object's attributes, by their names there."""
+    return {name: value for name, value in vars(holder).items() if isinstance(value, Tape)}
 
 
 def altered(frozen: _Frozen, **changes: object) -> _Frozen:
@@ -98,6 +103,20 @@ class Tape:
     # The names of the first constants, if those are parameters. On numbers they keep their values.
     # A `Maths` with the operation "parameter" puts terms of its own in their place.
     parameters: tuple[str, ...] = ()
+    by_run: Mapping[str, Array] | None = None  # (runs,) for each parameter; see `for_runs`
+
+    def for_runs(self, values: Mapping[str, Array]) -> "Tape":
+        """This function for batches whose first axis is of runs, each with its own parameters."""
+        return replace(self, by_run=values) if self.parameters else self
+
+    def parameters_behind(self, output: int) -> list[frozenset[str]]:
+        """For each flat entry of one output array, the parameters that it depends on."""
+        nothing = frozenset[str]()
+        slots = [nothing] * self.inputs + [frozenset([name]) for name in self.parameters]
+        slots += [nothing] * (len(self.constants) - len(self.parameters))
+        for _, a, b in self.steps:
+            slots.append(slots[a] if b < 0 else slots[a] | slots[b])
+        return [slots[slot] for slot in self.outputs[self._spans[output]]]
 
     def when(self, context: Array) -> "Tape":
         """This function in a context (..., 2): a time, and the width to which kinks are rounded."""
@@ -136,7 +155,8 @@ class Tape:
     @shared_property
     def varying(self) -> list[int]:
         """The indices of the flat outputs that are not constants. A large Jacobian has few."""
-        constant = range(self.inputs, self.inputs + len(self.constants))
+        first = self.inputs + (len(self.parameters) if self.by_run else 0)
+        constant = range(first, self.inputs + len(self.constants))
         return [i for i, slot in enumerate(self.outputs) if slot not in constant]
 
     @shared_property
@@ -212,8 +232,11 @@ class Tape:
         flat = np.empty((*batch, len(self.outputs)))
         if len(self.varying) < len(self.outputs):
             flat[...] = self.fixed
+        maths, by_run, along_runs = ARRAYS, self.by_run, (-1, *[1] * (len(batch) - 1))
+        if by_run:
+            maths = {**ARRAYS, "parameter": lambda name, _: by_run[name].reshape(along_runs)}
         with np.errstate(all="ignore"):
-            slots = self._slots(ARRAYS, columns)
+            slots = self._slots(maths, columns)
         for i in self.varying:
             flat[..., i] = slots[self.outputs[i]]
         return flat

@@ -11,7 +11,7 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.estimation.recovery import Filtered, recovered
 from tlqg_pyomo.execution.estimation.step import Step
 from tlqg_pyomo.execution.estimation.streaks import Streaks
-from tlqg_pyomo.execution.filters import IMPOSSIBLE, Estimate, update
+from tlqg_pyomo.execution.filters import IMPOSSIBLE, Estimate, Prior, update
 from tlqg_pyomo.execution.readings import Report, merged_readings
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
@@ -31,6 +31,7 @@ class GateRecord(NamedTuple):
 class Outcome(NamedTuple):
     """What came of taking in one step."""
 
+    prior: Prior
     estimate: Estimate
     impossible: dict[str, float]  # readings that no gate kept out, but that are too far off to use
 
@@ -74,14 +75,15 @@ class History:
             del self._steps[kept:], self._records[kept:]
         impossible: dict[str, float] = {}
         for one in pending:
-            estimate = self._append(one, mean, covariance, impossible)
+            prior = one.predict(mean, covariance)
+            estimate = self._append(one, mean, covariance, prior, impossible)
             if not estimate.is_finite:
                 self._steps[kept:], self._records[kept:] = replaced
                 break
             mean, covariance = estimate.mean, estimate.covariance
         if len(self._steps) > MOST_DELAY + _LOOKBACK:
             del self._steps[0], self._records[0]
-        return Outcome(estimate, impossible)
+        return Outcome(prior, estimate, impossible)
 
     def _steps_with(self, step: Step, late: Mapping[int, Report]) -> list[Step]:
         """The steps from the earliest that `late` names up to `step`, with its readings added."""
@@ -107,11 +109,10 @@ class History:
         return steps
 
     def _append(
-        self, step: Step, mean: Array, covariance: Array, impossible: dict[str, float]
+        self, step: Step, mean: Array, covariance: Array, prior: Prior, impossible: dict[str, float]
     ) -> Estimate:
         """Filter one step and keep it. Readings that are too far off go into `impossible`."""
-        prior, record = step.predict(mean, covariance), self.gate
-        estimate = step.correct(prior)
+        estimate, record = step.correct(prior), self.gate
         if not (step.gate or estimate.nis < IMPOSSIBLE):
             estimate = update(step.system, prior, step.readings, gate=1.0)
             impossible.update(compress(zip(step.system.labels, step.readings), estimate.rejected))

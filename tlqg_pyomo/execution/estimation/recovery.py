@@ -72,9 +72,8 @@ def _widened(first: Filtered, source: int, all_states: bool) -> tuple[Array, Arr
     spread[len(robot.own_states) :] = 0  # a push moves the robot, and not the landmarks
     rows = system.sources == source
     H = system.linear_readings(prior.mean)[1][rows]
-    sigmas = np.abs(residuals(system, prior, step.readings)[rows]) / np.linalg.norm(
-        H * spread, axis=1
-    )
+    gaps = residuals(system, prior, system.reduce(step.readings, prior.mean, prior.covariance))
+    sigmas = np.abs(gaps[rows]) / np.linalg.norm(H * spread, axis=1)
     factor = sigmas[np.isfinite(sigmas)].max(initial=0)
     if not 0 < factor <= _MOST_WIDENING:
         return None

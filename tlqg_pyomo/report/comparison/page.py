@@ -6,7 +6,7 @@ from pathlib import Path
 from tlqg_pyomo.evaluation.comparison import Trial
 from tlqg_pyomo.evaluation.trends import Rows
 from tlqg_pyomo.report.comparison import words
-from tlqg_pyomo.report.pages import SHADING, Section, write_page
+from tlqg_pyomo.report.page import SHADING, Section, write_page
 from tlqg_pyomo.solvers.counts import EVALUATIONS, HESSIAN
 
 _IN_ONE_PICTURE = 20  # scenarios; Matplotlib limits the height of an image

@@ -17,13 +17,13 @@ from tlqg_pyomo.system.tape import Array
 _MOST_STOP_STEPS = 100_000  # stops times steps
 
 
-def _start_fields(entry: Entry) -> Fields:
+def start_fields(entry: Entry) -> Fields:
     return entry.fields(["mean"], ["std", "covariance", "control"])
 
 
 def read_control(entry: Entry, robot: Robot, limits: Limits) -> Array:
     """`start.control`, from which the first control must be within reach."""
-    given, control = _start_fields(entry)["control"], np.zeros(len(robot.controls))
+    given, control = start_fields(entry)["control"], np.zeros(len(robot.controls))
     for i, item in given.some(robot.controls).items() if given.value is not None else ():
         control[i] = item.number(angle=True)
     if given.value is not None and not limits.rated:
@@ -40,7 +40,7 @@ def read_control(entry: Entry, robot: Robot, limits: Limits) -> Array:
 
 
 def read_start(entry: Entry, robot: Robot) -> tuple[Array, Array]:
-    start = _start_fields(entry)
+    start = start_fields(entry)
     if start.given("std") == start.given("covariance"):
         entry.fail("give exactly one of `std` and `covariance`")
     mean = start["mean"].vector(robot.own_states, angles=angles.angular(robot))

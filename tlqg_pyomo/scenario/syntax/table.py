@@ -19,7 +19,7 @@ from tlqg_pyomo.scenario.syntax.header import (
 )
 from tlqg_pyomo.scenario.syntax.text import parse_number, tidy
 
-_SEPARATORS = ";\t|, "
+SEPARATORS = ";\t|, "
 _SPACED_NAME = re.compile(r"[^\W\d].* (\d+|\S*[^\W\d]\S*)")  # "Tag 1" or "north door"
 
 
@@ -69,8 +69,8 @@ def read_table(text: str, path: Path) -> Table:
     """The table in `text`. Raises ScenarioError unless header and rows match for certain."""
     text = re.sub(r'(?i)\A"?sep=.*', "", text)
     lines = dict(enumerate(text.split("\n"), 1))
-    splits = {separator: _split(text, separator, path) for separator in _SEPARATORS}
-    headers = [(row, s) for s in _SEPARATORS[:-1] for row in splits[s] if columns_in(row.cells)]
+    splits = {separator: _split(text, separator, path) for separator in SEPARATORS}
+    headers = [(row, s) for s in SEPARATORS[:-1] for row in splits[s] if columns_in(row.cells)]
     headers += [
         (Row(number, cells), " ")
         for number, line in lines.items()
@@ -121,7 +121,7 @@ def _readings(
     """The rows under `header`, split in each way that may have been meant."""
     columns, width, own = columns_in(header.cells), len(header.cells), lines[header.line]
     # numpy.savetxt writes the header as it was typed, whatever separates the numbers.
-    for between in dict.fromkeys(separator + _SEPARATORS * is_comment(own)):
+    for between in dict.fromkeys(separator + SEPARATORS * is_comment(own)):
         rows = [r for r in splits[between] if r.line > header.line]
         rows = [r for r in rows if lines[r.line].split() != own.split()]
         if between == " ":

@@ -1,41 +1,13 @@
-"""The self-contained HTML reports."""
+"""The page of a Monte Carlo study."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from importlib import resources
 from pathlib import Path
-
-import jinja2
 
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.evaluation.montecarlo import Study
 from tlqg_pyomo.evaluation.runs import charged_steps
-from tlqg_pyomo.files import write_text
 from tlqg_pyomo.report import findings
+from tlqg_pyomo.report.page import SHADING, Section, write_page
 from tlqg_pyomo.scenario.types import Scenario
-
-SHADING = "Lighter shading is better sensing."
-
-
-@dataclass(frozen=True)
-class Section:
-    """A table or a picture."""
-
-    heading: str
-    note: str
-    header: Sequence[str] = ()
-    rows: Sequence[Sequence[str]] = ()
-    image: str = ""
-
-
-def write_page(
-    path: Path, title: str, verdict: list[str], warnings: list[str], sections: list[Section]
-) -> None:
-    source = resources.files("tlqg_pyomo.report").joinpath("page.html").read_text(encoding="utf-8")
-    template = jinja2.Template(source, autoescape=True)
-    write_text(
-        path, template.render(title=title, verdict=verdict, warnings=warnings, sections=sections)
-    )
 
 
 def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> None:

@@ -1,0 +1,1 @@
+"""Checking a scenario against a recorded drive, and fitting its parameters to one."""

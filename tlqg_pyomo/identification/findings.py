@@ -1,0 +1,178 @@
+"""A replay in plain words: how good the filter is, and which figure looks wrong."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from tlqg_pyomo.errors import counted
+from tlqg_pyomo.execution.estimation.consistency import HARMLESS, bounds
+from tlqg_pyomo.execution.filters import gate_threshold
+from tlqg_pyomo.identification.correlation import correlation_time
+from tlqg_pyomo.identification.figures import Reading, nees_of
+from tlqg_pyomo.identification.likelihood.residuals import GATE
+from tlqg_pyomo.identification.suspects import Suspect
+from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.logs.drive import Drive
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.sensors.lidar.sensor import Lidar
+from tlqg_pyomo.system.tape import Array
+
+_LEAST_CORRELATION, _LEAST_BIAS = 0.12, 0.2  # below these, neither is worth a word
+_MANY_OUTLIERS = 0.002  # the share of readings from which a filter needs a gate
+
+
+def joined(words: Sequence[str], last: str = "and") -> str:
+    """A list in words: "a, b and c"."""
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _side(ratio: float, freedom: float) -> int:
+    """1 if a mean of squares that should be 1 is clearly above that, -1 if below, and else 0."""
+    low, high = bounds(freedom)
+    return int(ratio > max(high, HARMLESS[1])) - int(ratio < min(low, HARMLESS[0]))
+
+
+def lasts(reading: Reading) -> bool:
+    """Whether its innovations are clearly correlated: with the next one, or with the next ten."""
+    return any(
+        reading.autocorrelation[:lags].mean() * lags**0.5
+        > max(reading.by_chance, _LEAST_CORRELATION)
+        for lags in (1, 10)
+    )
+
+
+def headline(track: Track, figures: Mapping[str, float | None]) -> str:
+    """How far off the filter is, and whether it knows."""
+    if (nees := figures.get("nees_per_state")) is not None:
+        known = (by_step := nees_of(track))[~np.isnan(by_step)]
+        side = _side(nees, len(known) / correlation_time(known - np.median(known)))
+        rmse = figures.get("position_rmse")
+        off = f"{rmse:.3g} off (root mean square), and " if rmse is not None else ""
+        sure = ("about as sure as it is right", "overconfident", "too cautious")[side]
+        return f"The filter is {off}{sure}: its NEES per state is {nees:.3g}, where 1 is right."
+    if (nis := figures["nis_per_reading"]) is None:
+        return "The filter took in no reading, and there are no true states to judge it by."
+    size = ("as large as", "larger than", "smaller than")[_side(nis, track.nis[:, 1].sum())]
+    return (
+        f"The innovations are {size} the filter expects: its NIS per reading is {nis:.3g}, where 1 "
+        "is right. Without true states, the log cannot show how far off it is."
+    )
+
+
+def of_reading(reading: Reading) -> str:
+    """What is wrong with one reading's innovations; empty if nothing is."""
+    faults = []
+    if abs(reading.relative_bias) > max(reading.by_chance * reading.size, _LEAST_BIAS):
+        faults.append(
+            f"reads {abs(reading.bias):.2g} {'high' if reading.bias > 0 else 'low'} on average"
+        )
+    if _side(reading.size**2, reading.count):
+        faults.append(f"has innovations {reading.size:.2g} times as large as expected")
+    if lasts(reading):
+        faults.append(
+            f"has innovations that last (autocorrelation {reading.autocorrelation[0]:.2f})"
+        )
+    if reading.rejected > 0.02 * reading.count:
+        faults.append(f"is rejected by the gate {reading.rejected / reading.count:.0%} of the time")
+    return f"{reading.name} {joined(faults)}." if faults else ""
+
+
+def _of_suspect(suspect: Suspect, after_a_bias: bool) -> str:
+    parameters = suspect.parameters
+    names = joined([f"{one.name} = {one.value:g}" for one in parameters])
+    shifts, spreads = (
+        joined(list(dict.fromkeys(word for one in parameters for word in getattr(one, kind))))
+        for kind in ("shifts", "spreads")
+    )
+    looks = "looks" if len(parameters) == 1 else "together look"
+    role = f"the formula of {shifts}" if shifts else f"the noise of {spreads}"
+    opening = "With all that set right, in" if after_a_bias and not shifts else "In"
+    return f"{opening} {role}, {names} {looks} too {'small' if suspect.too_small else 'large'}."
+
+
+def conclusion(
+    suspects: Sequence[Suspect], readings: Sequence[Reading], track: Track
+) -> Iterator[str]:
+    """Which figure looks wrong, and which way."""
+    for before, suspect in zip([None, *suspects], suspects):
+        yield _of_suspect(suspect, bool(before and before.parameters[0].shifts))
+    if suspects:
+        lowered = any(one.parameters[0].is_noise and not one.too_small for one in suspects)
+        if lowered and not track.drive.has_truth and any(map(lasts, readings)):
+            yield "If a sensor's errors last, though, a lower noise makes the filter overconfident."
+        names = [p.name for one in suspects for p in one.parameters]
+        yield f"To find better values, use `tlqg fit` with --parameters {','.join(names)}."
+    elif guesses := [line for one in readings if (line := _guess(one, track))]:
+        yield from guesses
+        yield "No named parameter explains that. Name those noises under `parameters` to fit them."
+    else:
+        yield "No figure of the scenario looks wrong."
+
+
+def _guess(reading: Reading, track: Track) -> str:
+    """The noise that the innovations' size and correlation point to, with no parameter to test.
+
+    A filter that follows its readings too little has correlated innovations.
+    """
+    side = _side(reading.size**2, reading.count)
+    if side > 0 and lasts(reading):
+        return f"The motion's noise looks too small, or else the errors of {reading.name} last."
+    if side > 0:
+        return f"The noise of {reading.name} looks too small."
+    if side < 0 and reading.autocorrelation[0] < -max(reading.by_chance, _LEAST_CORRELATION):
+        return "The motion's noise looks too large."
+    # With true states, a noise that is larger than the innovations may allow for errors that last.
+    if side < 0 and not (track.drive.has_truth and lasts(reading)):
+        return f"The noise of {reading.name} looks too large."
+    return ""
+
+
+def true_start(scenario: Scenario, drive: Drive) -> Array | None:
+    """The start that the first true state gives, if that is far from the one in use."""
+    own, robot = drive.truth.shape[1], scenario.robot
+    start = np.r_[
+        np.where(np.isnan(drive.truth[0]), drive.start[:own], drive.truth[0]), drive.start[own:]
+    ]
+    gaps = robot.difference(start, drive.start)
+    variances = scenario.covariance.diagonal() + (1e-3 * (1 + 1e-6 * np.abs(start))) ** 2
+    return start if (gaps**2 / variances).max() > 2 * gate_threshold(1, GATE) else None
+
+
+def warnings_of(track: Track, readings: Sequence[Reading]) -> Iterator[str]:
+    """What went wrong in the course of a replay."""
+    scenario, drive = track.scenario, track.drive
+    if (start := true_start(scenario, drive)) is not None:
+        listed = ", ".join(f"{value:.10g}" for value in start[: drive.truth.shape[1]])
+        yield (
+            f"{drive.name} begins far from the scenario's start, and a replay only judges by true "
+            f'states. To begin where the robot did, add --set "start.mean=[{listed}]".'
+        )
+    if track.lost.any():
+        yield (
+            f"In {drive.name}, the filter was lost for {counted(int(track.lost.sum()), 'step')}, "
+            f"first at time {drive.times[track.lost.argmax()]:.15g}: the gate kept rejecting a "
+            "sensor. A Controller would have stopped the robot there."
+        )
+    if track.recoveries:
+        yield (
+            f"In {drive.name}, the belief had to be widened to agree with its readings "
+            f"{counted(len(track.recoveries), 'time')}, first at time "
+            f"{drive.times[track.recoveries[0]]:.15g}."
+        )
+    for i, sensor in enumerate(scenario.system.sensors):
+        scans = int((~np.isnan(drive.readings[:, scenario.system.raw_spans[i]])).any(axis=1).sum())
+        if (
+            isinstance(sensor, Lidar)
+            and (missed := scans - len(track.matches.get(i, {}))) > 0.1 * scans
+        ):
+            yield (
+                f"In {drive.name}, {missed:,} of {scans:,} scans matched the map nowhere near the "
+                "belief. Either nothing was in range, or the filter was lost: check the start, "
+                "the lidar's angles and the motion's noise."
+            )
+    outliers = sum(reading.outliers for reading in readings)
+    if not scenario.execution.gate and outliers > _MANY_OUTLIERS * sum(r.count for r in readings):
+        yield (
+            f"In {drive.name}, {counted(outliers, 'reading')} lay far beyond the others, and the "
+            f"filter believes them. Set `execution: {{gate: {GATE}}}` to reject such outliers."
+        )

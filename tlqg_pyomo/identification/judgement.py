@@ -1,0 +1,116 @@
+"""A fit in plain words: how it does on the part that was held out, and what to doubt."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from tlqg_pyomo.errors import counted
+from tlqg_pyomo.identification.figures import Reading, readings_of
+from tlqg_pyomo.identification.findings import joined, lasts, warnings_of
+from tlqg_pyomo.identification.parameters import Parameter
+from tlqg_pyomo.identification.scoring import Maximum
+from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.identification.uncertainty import Uncertainty
+from tlqg_pyomo.logs.drive import Drive
+
+Figures = Mapping[str, float | None]  # from `figures.overall`
+LABELS = {
+    "position_rmse": "position error (root mean square)",
+    "nees_per_state": "NEES per state",
+    "nis_per_reading": "NIS per reading",
+}
+_FAR_FROM_ONE = 2.0  # the factor by which NEES or NIS may miss 1 before a fit is doubted
+_SHORT = 200  # steps
+
+
+def method(drive: Drive) -> str:
+    return "true states" if drive.has_truth else "innovations"
+
+
+def _test_of(figures: Figures) -> str:
+    """The figure that should be 1 after a fit: NEES if there are true states, and else NIS."""
+    return "nees_per_state" if "nees_per_state" in figures else "nis_per_reading"
+
+
+def verdict(
+    parameters: Sequence[Parameter], tracks: Sequence[Track], held_out: Mapping[str, Figures]
+) -> list[str]:
+    by = joined(list(dict.fromkeys(method(one.drive) for one in tracks)))
+    logs = counted(len(tracks), "log")
+    lines = [f"Fitted {counted(len(parameters), 'parameter')} to the {by} of {logs}."]
+    before, after = held_out["before"], held_out["after"]
+    changes = [
+        f"the {LABELS[key]} goes from {before[key]:.3g} to {after[key]:.3g}"
+        for key in ("position_rmse", _test_of(after))
+        if before.get(key) is not None and after.get(key) is not None
+    ]
+    if not changes:
+        return [*lines, "The fifth that was held out has nothing to judge the fit by."]
+    return [*lines, f"On the fifth that was held out, {joined(changes)}, where 1 is right."]
+
+
+def doubts_of_values(
+    parameters: Sequence[Parameter], maximum: Maximum, known: Uncertainty
+) -> Iterator[str]:
+    if not maximum.converged:
+        yield (
+            "The search had not settled, so the values and their intervals may be off. Fit again "
+            "from fitted.yaml, or fit fewer parameters."
+        )
+    for tie in known.ties:
+        yield (
+            f"The log cannot tell {joined([parameters[i].name for i in tie])} apart: a change in "
+            "one is undone by a change in another. Leave one out of --parameters, or record a "
+            "drive that varies more."
+        )
+    tied = {i for tie in known.ties for i in tie}
+    for i, (parameter, (low, high)) in enumerate(zip(parameters, known.intervals)):
+        if i in tied:
+            continue
+        if np.isinf(high):
+            yield (
+                f"The log says nothing of {parameter.name}, which stays as it was given. Record a "
+                "drive on which it matters."
+            )
+        elif parameter.is_noise and low == 0:
+            yield (
+                f"The log says little of {parameter.name}, which may be anything from 0 to "
+                f"{high:.2g}. A plan would count on the fitted value, so prefer a larger one."
+            )
+
+
+def doubts_of_filter(
+    tracks: Sequence[Track], parts: Mapping[str, Mapping[str, Figures]]
+) -> Iterator[str]:
+    """`tracks` are the replays with the fitted values, and `parts` has their figures."""
+    for key, words, remedy in (
+        ("fitted_to", "that was fitted to", "Fit more parameters, or check the formulas and `dt`"),
+        ("held_out", "that was held out", "Record a longer drive, or fit fewer parameters"),
+    ):
+        figures = parts[key]["after"]
+        value = figures[test := _test_of(figures)]
+        if value and not 1 / _FAR_FROM_ONE < value < _FAR_FROM_ONE:
+            yield (
+                f"On the part {words}, the {LABELS[test]} is {value:.3g}, so the fitted filter is "
+                f"{'overconfident' if value > 1 else 'too cautious'} there. {remedy}."
+            )
+            break
+    if (steps := sum(len(one.drive.controls) for one in tracks)) < _SHORT:
+        yield f"With only {steps} steps, the intervals are rough. Give a longer log, or several."
+    blind = [one for one in tracks if not one.drive.has_truth]
+    if lasting := [one for one in readings_of(blind) if lasts(one)] if blind else []:
+        listed = joined([f"{one.name} ({one.autocorrelation[0]:.2f})" for one in lasting])
+        yield (
+            f"The innovations of {listed} are correlated from one reading to the next. The filter "
+            "takes such errors for independent ones, so it is overconfident even where its NIS is "
+            "right. Fit to a log with true states or, failing that, multiply those noises by "
+            f"{max(map(_widening, lasting)):.2g} or more."
+        )
+    for one in tracks:
+        yield from warnings_of(one, readings_of([one]))
+
+
+def _widening(reading: Reading) -> float:
+    """By how much the mean of many innovations is further off than that of independent ones."""
+    positive = np.minimum.accumulate(reading.autocorrelation).clip(0)
+    return float(np.sqrt(1 + 2 * positive.sum()))

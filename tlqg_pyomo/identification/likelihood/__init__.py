@@ -1,0 +1,48 @@
+"""The likelihood of a drive, for many values of the parameters in one pass over it.
+
+Without true states, it is the likelihood of the filter's innovations. With them, it has two parts.
+One is that of the true states under the filter's beliefs, which asks the filter to be as sure as it
+is right. The other is that of the readings at the true states, which tells the sensors apart.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from tlqg_pyomo.identification.likelihood.bank import FilterBank
+from tlqg_pyomo.identification.likelihood.filtering import FilterErrors
+from tlqg_pyomo.identification.likelihood.residuals import Residuals, joined
+from tlqg_pyomo.identification.likelihood.sensing import RangeErrors, ReadingErrors
+from tlqg_pyomo.identification.parameters import Unknowns
+from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.sensors.lidar.sensor import Lidar
+from tlqg_pyomo.system.algebra import one_thread
+from tlqg_pyomo.system.tape import Array
+
+
+class Likelihood:
+    """Of the steps of a drive that the mask `counted` (T + 1,) selects.
+
+    It is set up about `track`, a replay at some values of the parameters. That fixes the matches
+    of a lidar's scans and how long errors last, so it is right only near those values.
+    """
+
+    def __init__(self, unknowns: Unknowns, track: Track, counted: Array) -> None:
+        self._unknowns, self._track, self._counted = unknowns, track, counted
+        self.steps = int(np.flatnonzero(counted).max(initial=0)) + 1  # the rest is not filtered
+        self._parts: list[Callable[[FilterBank], Iterator[Residuals]]] = [
+            FilterErrors(track, self.steps)
+        ]
+        for i, sensor in enumerate(track.scenario.system.sensors):
+            if isinstance(sensor, Lidar):
+                self._parts.append(RangeErrors(track, counted, i))
+            elif track.drive.has_truth and not sensor.mapped.size:
+                readings = range(len(sensor.readings))
+                self._parts += [ReadingErrors(track, counted, i, j) for j in readings]
+
+    def __call__(self, values: Array) -> Residuals:
+        """For `values` (runs, parameters). A run is NaN where its formulas are undefined."""
+        bank = FilterBank(self._unknowns, values, self._track.scenario.system)
+        with np.errstate(all="ignore"), one_thread(len(self._track.scenario.mean)):
+            found = joined([one for part in self._parts for one in part(bank)], len(values))
+        return found.only(self._counted[found.steps])

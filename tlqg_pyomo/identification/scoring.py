@@ -1,0 +1,184 @@
+"""Fisher scoring: the likelihood's slope and expected curvature, and its maximum from those."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from tlqg_pyomo.identification.likelihood import Likelihood
+from tlqg_pyomo.identification.parameters import MOTION, Parameter
+from tlqg_pyomo.system.tape import Array
+
+STRETCHES = 20  # into which each drive is cut
+_DIFFERENCE = 1e-5  # the step of a finite difference, in `Coordinates`
+_START_FACTORS = (0.01, 0.1, 1, 10, 100)  # on the motion's noises, and on the sensors'
+_NO_NOISE = 0.01  # where a noise that is given as 0 starts
+# A faint pull towards the given values, as the std of a prior in `Coordinates`. It holds those that
+# the log says nothing of, and brings back a noise that has shrunk until it has no slope.
+_NOISE_PRIOR, _OTHER_PRIOR = 5.0, 100.0
+
+
+class Effort(NamedTuple):
+    """When a search ends."""
+
+    passes: int = 40  # at most
+    left_to_gain: float = 0.005  # of log likelihood. This much is a tenth of a standard error
+
+
+def stretch_of(steps: Array, count: int) -> Array:
+    """The stretch in which each of these steps lies, in a drive of `count` steps."""
+    return steps * STRETCHES // count
+
+
+class Coordinates(NamedTuple):
+    """Coordinates in which a step of 1 is large for every parameter, and 0 is its given value.
+
+    A noise's coordinate is its logarithm.
+    """
+
+    origin: Array
+    units: Array  # of those that are no noise
+    is_noise: Array
+
+    def values(self, z: Array) -> Array:
+        growth = np.exp(np.clip(z, -40, 40))
+        return np.where(self.is_noise, self.origin * growth, self.origin + self.units * z)
+
+    def of(self, values: Array) -> Array:
+        ratios = np.where(self.is_noise, values, 1) / np.where(self.is_noise, self.origin, 1)
+        return np.where(self.is_noise, np.log(ratios), (values - self.origin) / self.units)
+
+    def slopes(self, z: Array) -> Array:
+        """Of each value in its own coordinate."""
+        return np.where(self.is_noise, self.values(z), self.units)
+
+
+class Score(NamedTuple):
+    """The negative log likelihood at one point, with its derivatives in `Coordinates`."""
+
+    loss: float
+    gradients: Array  # (stretches, parameters): the share of each stretch that counts
+    information: Array  # (parameters, parameters): Fisher's
+    errors: float  # their number, weighted
+
+    @property
+    def gradient(self) -> Array:
+        return self.gradients.sum(axis=0)
+
+
+def coordinates_of(parameters: Sequence[Parameter]) -> Coordinates:
+    """With rough units, which `rescaled` improves."""
+    is_noise = np.array([one.is_noise for one in parameters])
+    origin = np.array([one.value or _NO_NOISE * one.is_noise for one in parameters], float)
+    return Coordinates(origin, np.clip(np.abs(origin), 1, 100), is_noise)
+
+
+def rescaled(coordinates: Coordinates, score: Score) -> Coordinates:
+    """With units that move the errors by about their standard deviation, if those are smaller."""
+    per_error = score.information.diagonal() / max(score.errors, 1)
+    return coordinates._replace(units=coordinates.units / np.maximum(per_error, 1) ** 0.5)
+
+
+def score_at(likelihoods: Sequence[Likelihood], coordinates: Coordinates, z: Array) -> Score:
+    """One pass over each drive, with a run for the point and one for each finite difference."""
+    values = coordinates.values(z + _DIFFERENCE * np.eye(len(z) + 1, len(z), -1))
+    loss, count, gradients, information = 0.0, 0.0, [], np.zeros((len(z), len(z)))
+    for likelihood in likelihoods:
+        errors = likelihood(values)
+        if not np.isfinite(errors.loss).all():
+            return Score(np.inf, np.zeros((1, len(z))), np.eye(len(z)), 0.0)
+        normal, weights = errors.whitened[0], errors.weights
+        by_normal, by_log_std = ((a[1:] - a[0]) / _DIFFERENCE for a in errors[:2])
+        by_mean = by_normal + normal * by_log_std  # of the error's mean, over its std
+        information += by_mean * weights @ by_mean.T
+        # Fisher has 2 for 1 + normal**2, which is its mean. This gets a wrong noise right sooner.
+        information += by_log_std * (weights * (1 + normal**2)) @ by_log_std.T
+        slopes = (normal * by_normal + by_log_std) * weights
+        stretches = stretch_of(errors.steps, likelihood.steps)
+        gradients += [slopes[:, stretches == one].sum(axis=1) for one in np.unique(stretches)]
+        loss, count = loss + errors.loss[0], count + weights.sum()
+    return Score(loss, np.reshape(gradients, (-1, len(z))), information, count)
+
+
+def best_start(likelihoods: Sequence[Likelihood], parameters: Sequence[Parameter]) -> Array:
+    """The likeliest of the given values with their noises made smaller and larger.
+
+    From noises that are far too small, nearly every reading would be taken for an outlier.
+    """
+    origin, _, is_noise = coordinates_of(parameters)
+    of_motion = np.array([MOTION in one.spreads for one in parameters])
+    factors = [np.where(of_motion, *pair) for pair in product(_START_FACTORS, repeat=2)]
+    starts = np.unique(origin * np.where(is_noise, factors, 1), axis=0)
+    losses = sum(likelihood(starts).loss for likelihood in likelihoods)
+    prior = np.log(np.where(is_noise, starts, 1) / np.where(is_noise, origin, 1)) / _NOISE_PRIOR
+    return starts[np.argmin(losses + (prior**2).sum(axis=1) / 2)]
+
+
+class Maximum(NamedTuple):
+    coordinates: Coordinates
+    z: Array
+    score: Score
+    gain: float  # of log likelihood, over the start
+    converged: bool
+
+    @property
+    def values(self) -> Array:
+        return self.coordinates.values(self.z)
+
+
+def maximise(
+    likelihoods: Sequence[Likelihood],
+    parameters: Sequence[Parameter],
+    start: Array,
+    effort: Effort,
+    after_pass: Callable[[Array], None] = lambda values: None,
+) -> Maximum:
+    """The nearest maximum from the values `start`, by a trust region method.
+
+    `after_pass` is given each set of values that has been tried.
+    """
+    rough = coordinates_of(parameters)
+    first = score_at(likelihoods, rough, rough.of(start))
+    coordinates = rescaled(rough, first)
+    shrunk = np.where(rough.is_noise, 1, coordinates.units / rough.units)
+    first = first._replace(
+        gradients=first.gradients * shrunk, information=first.information * np.outer(shrunk, shrunk)
+    )
+    z = coordinates.of(start)
+    prior = np.where(coordinates.is_noise, _NOISE_PRIOR, _OTHER_PRIOR) ** -2
+    scores = {z.tobytes(): first}
+
+    def score(z: Array) -> Score:
+        if z.tobytes() not in scores:
+            scores[z.tobytes()] = score_at(likelihoods, coordinates, z)
+            after_pass(coordinates.values(z))
+        return scores[z.tobytes()]
+
+    def loss(z: Array) -> tuple[float, Array]:
+        return score(z).loss + prior @ z**2 / 2, score(z).gradient + prior * z
+
+    def curvature(z: Array) -> Array:
+        return score(z).information + np.diag(prior)
+
+    def left_to_gain(z: Array) -> float:
+        return float(loss(z)[1] @ np.linalg.solve(curvature(z), loss(z)[1]) / 2)
+
+    def stop_if_settled(intermediate_result: OptimizeResult) -> None:
+        if left_to_gain(intermediate_result.x) < effort.left_to_gain:
+            raise StopIteration
+
+    after_pass(start)
+    if np.isfinite(first.loss) and left_to_gain(z) >= effort.left_to_gain:
+        options = {"maxiter": effort.passes, "max_trust_radius": 16.0}
+        z = minimize(
+            loss,
+            z,
+            jac=True,
+            hess=curvature,
+            method="trust-exact",
+            callback=stop_if_settled,
+            options=options,
+        ).x
+    return Maximum(coordinates, z, score(z), first.loss - score(z).loss, left_to_gain(z) < 0.5)

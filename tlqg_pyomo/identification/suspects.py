@@ -1,0 +1,82 @@
+"""Which of a scenario's parameters a drive speaks against, and which way.
+
+One wrong figure makes others look wrong too, as a bias does a noise. So all parameters are fitted
+together, roughly and on the first part of the drive. A suspect is one that this moves clearly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tlqg_pyomo.identification.likelihood import Likelihood
+from tlqg_pyomo.identification.parameters import Parameter, all_that_matter
+from tlqg_pyomo.identification.scoring import Effort, Maximum, best_start, maximise
+from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.identification.uncertainty import covariance_of, quantile_of, uncertainty_of
+from tlqg_pyomo.logs.drive import Drive
+from tlqg_pyomo.system.tape import Array
+
+_TELLING_UPDATES, _MOST_UPDATES = 600, 2000  # of the part that is fitted
+_ROUGHLY = Effort(passes=8, left_to_gain=1.0)
+_MOST_PARAMETERS = 30  # each takes a run of the filter
+_FALSE_ALARMS = 0.01  # the chance that a right scenario has a suspect
+_LEAST_FACTOR = 1.2  # by which a noise must be off, to be worth naming
+_LEAST_SHIFT = 0.1  # likewise for another parameter: in standard deviations, over all errors
+
+
+class Suspect(NamedTuple):
+    parameters: list[Parameter]  # several, if the log tells only of their joint effect
+    too_small: bool
+
+
+def _first_part(drive: Drive) -> Array:
+    """(T + 1,): a mask of the first steps, with enough in which the robot is driven and watched."""
+    driven = drive.controls.any(axis=1)[np.maximum(drive.steps - 1, 0)]
+    watched = np.logical_or(drive.has_truth, np.isfinite(drive.readings).any(axis=1))
+    enough = int(np.searchsorted(np.cumsum(driven & watched), _TELLING_UPDATES))
+    return np.arange(len(drive.times)) <= drive.steps[min(enough, _MOST_UPDATES, len(watched) - 1)]
+
+
+def suspects_of(track: Track) -> list[Suspect]:
+    """Those that shift a mean come before the noises, and within each kind the clearest first."""
+    unknowns = all_that_matter(track.scenario)
+    parameters = [one for one in unknowns.parameters if one.value or not one.is_noise]
+    if not (parameters := parameters[:_MOST_PARAMETERS]):
+        return []
+    unknowns = unknowns._replace(parameters=parameters)
+    likelihoods = [Likelihood(unknowns, track, _first_part(track.drive))]
+    maximum = maximise(likelihoods, parameters, best_start(likelihoods, parameters), _ROUGHLY)
+    if not np.isfinite(maximum.score.loss) or len(maximum.score.gradients) < 2:
+        return []
+    confidence = 1 - _FALSE_ALARMS / len(parameters)
+    known, given = uncertainty_of(maximum, confidence), np.array([p.value for p in parameters])
+    moved = (maximum.values - given) / maximum.coordinates.slopes(maximum.z)
+    outside = (given < known.intervals[:, 0]) | (given > known.intervals[:, 1])
+    groups = [[i] for i in np.flatnonzero(outside).tolist()]
+    groups += [
+        tie
+        for tie in known.ties
+        if maximum.coordinates.is_noise[tie].all() and not outside[tie].any()
+    ]
+    tested = [(_evidence(maximum, moved, group), group) for group in groups]
+    found = [
+        Suspect([parameters[i] for i in group], too_small=evidence > 0)
+        for evidence, group in sorted(tested, key=lambda pair: -abs(pair[0]))
+        if abs(evidence) > quantile_of(maximum.score, confidence)
+    ]
+    return sorted(found, key=lambda one: not one.parameters[0].shifts)
+
+
+def _evidence(maximum: Maximum, moved: Array, group: list[int]) -> float:
+    """By how many standard errors a group's joint effect has grown; 0 if by too little to matter.
+
+    `moved` is each value's change, in its coordinate and to first order.
+    """
+    block, score = np.ix_(group, group), maximum.score
+    shares = score.information[block].sum(axis=0) / score.information[block].sum()
+    change = float(shares @ moved[group])
+    if maximum.coordinates.is_noise[group[0]]:
+        matters = not 1 / _LEAST_FACTOR < 1 - change < _LEAST_FACTOR
+    else:
+        matters = change**2 * score.information[block].sum() > _LEAST_SHIFT**2 * score.errors
+    return matters * change / float(shares @ covariance_of(score)[block] @ shares) ** 0.5

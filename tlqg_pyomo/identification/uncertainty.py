@@ -1,0 +1,82 @@
+"""How well a log determines the fitted values, and which of them it cannot tell apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from tlqg_pyomo.identification.scoring import Maximum, Score
+from tlqg_pyomo.system.tape import Array
+
+CONFIDENCE = 0.95
+_NO_INFORMATION = 1e-12  # on one coordinate
+# Eigenvalues of the information, scaled to a unit diagonal. For a pair, 1 less their correlation.
+_EXACT_TIE, _CLOSE_TIE, _LOOSE_TIE = 1e-7, 0.002, 0.1
+_VAGUE = 0.5  # a noise whose interval reaches this share of it to either side is poorly known
+
+
+class Uncertainty(NamedTuple):
+    stds: Array  # (parameters,): the standard errors, which are infinite where nothing is known
+    intervals: Array  # (parameters, 2)
+    correlations: Array  # (parameters, parameters)
+    ties: list[list[int]]  # groups of parameters that the log cannot tell apart
+
+
+def covariance_of(score: Score) -> Array:
+    """Of the estimates, in their coordinates. It is huge along a tie.
+
+    Fisher's information is right only if the model is. So each variance is raised to what the
+    differences between the log's stretches show, if that is more: the sandwich estimate.
+    """
+    size = np.sqrt(np.maximum(score.information.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(score.information / size / size[:, None])
+    covariance = (
+        vectors
+        / np.maximum(values, 1e-12)
+        @ vectors.T
+        / size.clip(1e-20)
+        / size.clip(1e-20)[:, None]
+    )
+    count = len(score.gradients)
+    shifts = (score.gradients - score.gradient / count) @ covariance
+    sandwich = (shifts**2).sum(axis=0) * count / max(count - 1, 1)
+    growth = np.sqrt(np.maximum(sandwich / covariance.diagonal(), 1))
+    return covariance * np.outer(growth, growth)
+
+
+def quantile_of(score: Score, confidence: float) -> float:
+    """How many standard errors an interval reaches to either side. It allows for few stretches."""
+    return float(stdtrit(max(len(score.gradients) - 1, 1), (1 + confidence) / 2))
+
+
+def uncertainty_of(maximum: Maximum, confidence: float = CONFIDENCE) -> Uncertainty:
+    score, is_noise, values = maximum.score, maximum.coordinates.is_noise, maximum.values
+    covariance = covariance_of(score)
+    spreads = np.sqrt(covariance.diagonal())
+    quantile = quantile_of(score, confidence)
+    vague = is_noise & (quantile * spreads > _VAGUE)
+    unknown, ties = _ties(score.information, vague)
+    stds = np.where(unknown, np.inf, spreads * maximum.coordinates.slopes(maximum.z))
+    low, high = values - quantile * stds, values + quantile * stds
+    # A noise is likelier to be found too small than too large.
+    high = np.where(
+        is_noise, values + quantile * stds * (1 + np.minimum(quantile * spreads, 1)), high
+    )
+    intervals = np.c_[np.where(is_noise, np.maximum(low, 0), low), high]
+    return Uncertainty(stds, intervals, covariance / np.outer(spreads, spreads), ties)
+
+
+def _ties(information: Array, vague: Array) -> tuple[Array, list[list[int]]]:
+    """A mask of the parameters that are not determined at all, and the groups that are tied."""
+    unknown = information.diagonal() < _NO_INFORMATION
+    felt = np.flatnonzero(~unknown)
+    size = np.sqrt(information.diagonal()[felt])
+    values, vectors = np.linalg.eigh(information[np.ix_(felt, felt)] / size / size[:, None])
+    ties = []
+    for value, vector in zip(values, np.abs(vectors.T)):
+        members = felt[vector > 0.2 * vector.max()]
+        if value < (_LOOSE_TIE if vague[members].any() else _CLOSE_TIE) and len(members) > 1:
+            ties.append(members.tolist())
+        if value < _EXACT_TIE:
+            unknown[felt[vector > 0.01]] = True
+    return unknown, ties

@@ -1,0 +1,63 @@
+"""A log as it was recorded, whatever file it came from: values at times of their own."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.system.tape import Array
+
+DIGITS = 6  # of a second. Seconds since 1970 hold no more, and so all kinds of file agree
+
+
+class Series(NamedTuple):
+    """Columns that share their times: all those of a table, or those of one topic in a bag."""
+
+    names: Sequence[str]
+    times: Array  # (rows,): seconds since the log's first row
+    values: Array  # (rows, names), with NaN for an empty cell
+    place: Callable[[int], str]  # where a row is, such as a file and a line
+
+    def fail(self, row: int, message: str) -> NoReturn:
+        raise ScenarioError(f"{self.place(row)}: {message}")
+
+
+class Log(NamedTuple):
+    name: str  # its path, for messages
+    origin: float  # the time of its first row
+    series: Sequence[Series]
+    cautions: Sequence[str] = ()  # what was read, but may not be what was meant
+    notes: Sequence[str] = ()  # what was chosen in reading it
+
+    def column(self, name: str) -> tuple[Array, Array]:
+        """The times and the values of the cells in one column that are not empty."""
+        for series in self.series:
+            if name in series.names:
+                values = series.values[:, series.names.index(name)]
+                return series.times[given := ~np.isnan(values)], values[given]
+        return np.empty(0), np.empty(0)
+
+
+def table_log(
+    name: str,
+    names: Sequence[str],
+    times: Array,
+    values: Array,
+    place: Callable[[int], str],
+    cautions: Sequence[str] = (),
+) -> Log:
+    """The log of one table, whose `times` are seconds from any origin."""
+    if not len(times):
+        raise ScenarioError(f"{name}: there are no rows under the header; record the drive again")
+    if not (finite := np.isfinite(times)).all():
+        raise ScenarioError(f"{place(int(finite.argmin()))}: this row has no time; give it one")
+    series = Series(list(names), np.round(times - times[0], DIGITS), values, place)
+    if (backwards := np.diff(series.times) < 0).any():
+        row = int(backwards.argmax()) + 1
+        series.fail(
+            row,
+            f"time runs backwards, from {times[row - 1]:.15g} to {times[row]:.15g}; sort the rows "
+            "by time or, if the clock was set back or another drive begins, split the log here",
+        )
+    return Log(name, float(times[0]), [series], cautions)

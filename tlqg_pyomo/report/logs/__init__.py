@@ -1,0 +1,1 @@
+"""Replays and fits as tables, pictures and pages."""

@@ -1,0 +1,126 @@
+"""The pictures of a replay: its path, its innovations and its errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from tlqg_pyomo.identification.figures import LAGS, Reading, nees_of
+from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.report import canvas
+from tlqg_pyomo.report.canvas import ESTIMATE, TRUE, WALL, Style
+from tlqg_pyomo.report.obstacles import draw_obstacles
+from tlqg_pyomo.report.scene import SHOWN
+from tlqg_pyomo.system.tape import Array
+
+_BAND: Style = {"color": "#d9dbde", "linewidth": 0, "zorder": 0}
+_BEFORE, _HELD_OUT = "#9aa0a8", "#fff3c4"
+_MOST_READINGS = 12
+_SINCE = "seconds since the log's first row"
+
+
+def _seconds(track: Track) -> Array:
+    return track.drive.times - track.drive.times[0]
+
+
+def _stacked(rows: int, height: float, columns: int = 1, **layout: object) -> tuple[Figure, Array]:
+    """A figure with rows of panels over one time axis. Fixed margins are far quicker to draw."""
+    figure = Figure(figsize=(10, total := rows * height + 0.7), dpi=100)
+    margins = {"left": 0.08, "right": 0.985, "bottom": 0.5 / total, "top": 1 - 0.2 / total}
+    grid = {**margins, "hspace": 0.12, "wspace": 0.13, **layout}
+    return figure, figure.subplots(rows, columns, sharex="col", squeeze=False, gridspec_kw=grid)
+
+
+@canvas.styled()
+def path(track: Track, before: Track | None = None) -> Figure:
+    """The estimate and the true path on the map, or each state against time without a position."""
+    scenario, truth = track.scenario, track.drive.truth
+    lines = [(truth, TRUE, "true"), (track.means, ESTIMATE, "estimate")]
+    lines = [(before.means, _BEFORE, "estimate before the fit"), *lines] if before else lines
+    if not (position := scenario.robot.position):
+        figure, panels = _stacked(min(truth.shape[1], SHOWN), 1.6)
+        for i, (axes,) in enumerate(panels):
+            for states, colour, label in lines:
+                axes.plot(_seconds(track), states[:, i], color=colour, linewidth=1, label=label)
+            axes.set(ylabel=scenario.robot.states[i], xlabel=_SINCE)
+        panels[0, 0].legend()
+        return figure
+
+    marks = scenario.system.landmarks
+    points = np.vstack([track.means[:, position], truth[:, position]])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    near = marks[np.abs(marks - (low + high) / 2).max(axis=1) < 3 * (high - low).max()]
+    low, high = np.vstack([low, near]).min(axis=0), np.vstack([high, near]).max(axis=0)
+    half = np.maximum(high - low, 0.6 * (high - low).max()) * 0.58 + 1e-9
+    box = (low + high) / 2 + [-half, half]
+    axes = (figure := canvas.new_figure(8, 6.4)).add_subplot()
+    draw_obstacles(axes, scenario, box, ghosts=False)
+    for states, colour, label in lines:
+        if np.isfinite(states[:, position]).any():
+            axes.plot(*states[:, position].T, color=colour, linewidth=1, label=label)
+    white: Style = {"color": "white", "markeredgecolor": "black", "linestyle": ""}
+    if len(marks):
+        axes.plot(*marks.T, marker="*", markersize=11, label="landmark", **white)
+    axes.plot(*track.means[0, position], marker="o", label="start", **white)
+    if track.lost.any():
+        axes.plot(*track.means[track.lost][:, position].T, ".", color=WALL, label="lost")
+    across, up = (scenario.robot.states[i] for i in position)
+    axes.set(xlim=box[:, 0], ylim=box[:, 1], xlabel=across, ylabel=up, aspect="equal")
+    canvas.legend(figure, axes, 4)
+    return figure
+
+
+@canvas.styled()
+def innovations(track: Track, readings: Sequence[Reading]) -> Figure:
+    """A row for each reading: its innovations over time, and their autocorrelation."""
+    shown = readings[:_MOST_READINGS]
+    figure, panels = _stacked(len(shown), 1.7, 2, width_ratios=[3.5, 1])
+    seconds = _seconds(track)[track.drive.steps]
+    for reading, (over_time, by_lag) in zip(shown, panels):
+        relative = (track.innovations / track.expected_stds)[:, reading.columns]
+        edge, rejected = max(4.0, 4 * reading.size), track.rejected[:, reading.columns]
+        for kept, style in (
+            (~rejected, {"marker": ".", "markersize": 2.5, "color": ESTIMATE}),
+            (rejected, {"marker": "x", "markersize": 4, "color": WALL}),
+        ):
+            updates, copies = np.nonzero(kept & np.isfinite(relative))
+            values = relative[updates, copies].clip(-edge, edge)
+            over_time.plot(seconds[updates], values, linestyle="", **style)
+        over_time.axhspan(-2, 2, **_BAND)
+        over_time.set(ylabel=reading.name, ylim=(-1.08 * edge, 1.08 * edge))
+        by_lag.axhspan(-reading.by_chance, reading.by_chance, **_BAND)
+        by_lag.vlines(np.arange(1, LAGS + 1), 0, reading.autocorrelation, ESTIMATE, linewidth=3)
+        by_lag.set(ylim=(-0.5, 1), xticks=[1, 5, 10, 15, 20])
+    panels[-1, 0].set_xlabel(_SINCE)
+    panels[-1, 1].set_xlabel("autocorrelation, by lag")
+    return figure
+
+
+@canvas.styled()
+def errors(track: Track, held_out: Array | None = None) -> Figure:
+    """Each true state's error within the filter's own three standard deviations, and the NEES."""
+    known = np.flatnonzero(np.isfinite(track.errors).any(axis=0))[:SHOWN]
+    (figure, panels), seconds = _stacked(len(known) + 1, 1.4), _seconds(track)
+    for i, (axes,) in zip(known, panels):
+        axes.fill_between(seconds, -3 * track.stds[:, i], 3 * track.stds[:, i], **_BAND)
+        axes.plot(seconds, track.errors[:, i], color=ESTIMATE, linewidth=0.8)
+        axes.set_ylabel(f"error in {track.scenario.robot.states[i]}")
+    last = panels[-1, 0]
+    last.plot(seconds, np.log10(nees_of(track).clip(0.01)), color=ESTIMATE, linewidth=0.6)
+    last.axhline(0, color="black", linewidth=0.8)
+    last.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    last.yaxis.set_major_formatter(lambda power, _: f"{10**power:g}")
+    last.set(ylabel="NEES per state", xlabel=_SINCE)
+    if held_out is not None:
+        for (axes,) in panels:
+            _shade(axes, seconds, held_out)
+    return figure
+
+
+def _shade(axes: Axes, seconds: Array, steps: Array) -> None:
+    """Mark the times of the steps that a mask selects."""
+    edges = np.flatnonzero(np.diff(np.r_[False, steps, False])).reshape(-1, 2)
+    for first, end in edges:
+        axes.axvspan(seconds[first], seconds[end - 1], color=_HELD_OUT, linewidth=0, zorder=-1)
