@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from tlqg_pyomo.execution.estimation.consistency import nees_per_state
-from tlqg_pyomo.identification.correlation import autocorrelation
+from tlqg_pyomo.identification.correlation import autocorrelation, by_chance, clear_sign, inliers
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array
 
 LAGS = 20  # of the autocorrelation
-_FAR = 5  # robust standard deviations, beyond which an innovation is an outlier
+_NEAR = 4  # expected standard deviations, within which no innovation is an outlier
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,12 @@ class Reading:
     @property
     def by_chance(self) -> float:
         """The autocorrelation or relative bias that independent innovations rarely exceed."""
-        return 3.3 / max(self.count - self.outliers, 1) ** 0.5
+        return by_chance(self.count - self.outliers)
+
+    @property
+    def correlation_sign(self) -> int:
+        """1 if they clearly last, -1 if they clearly alternate, and else 0."""
+        return clear_sign(self.autocorrelation, self.count - self.outliers)
 
 
 def reading_names(system: System) -> dict[tuple[int, str], str]:
@@ -53,8 +58,7 @@ def readings_of(tracks: Sequence[Track]) -> list[Reading]:
         relative = innovations / np.vstack([track.expected_stds[:, columns] for track in tracks])
         if not (given := np.isfinite(relative)).any():
             continue
-        usual = max(1.4826 * float(np.median(np.abs(relative[given]))), 1.0)
-        kept = given & (np.abs(relative) <= _FAR * usual)
+        kept = inliers(relative) | (np.abs(relative) < _NEAR)
         found.append(
             Reading(
                 name,

@@ -14,10 +14,11 @@ from tlqg_pyomo.identification.suspects import Suspect
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.tape import Array
 
-_LEAST_CORRELATION, _LEAST_BIAS = 0.12, 0.2  # below these, neither is worth a word
+_LEAST_BIAS = 0.2  # standard deviations; a smaller one is not worth a word
+_AT_FIRST = 50  # steps, within which trouble may come from a wrong start
+MANY_UNMATCHED = 0.1  # the share of scans from which a filter may be lost
 _MANY_OUTLIERS = 0.002  # the share of readings from which a filter needs a gate
 
 
@@ -33,12 +34,7 @@ def _side(ratio: float, freedom: float) -> int:
 
 
 def lasts(reading: Reading) -> bool:
-    """Whether its innovations are clearly correlated: with the next one, or with the next ten."""
-    return any(
-        reading.autocorrelation[:lags].mean() * lags**0.5
-        > max(reading.by_chance, _LEAST_CORRELATION)
-        for lags in (1, 10)
-    )
+    return reading.correlation_sign > 0
 
 
 def headline(track: Track, figures: Mapping[str, float | None]) -> str:
@@ -104,7 +100,7 @@ def conclusion(
         yield f"To find better values, use `tlqg fit` with --parameters {','.join(names)}."
     elif guesses := [line for one in readings if (line := _guess(one, track))]:
         yield from guesses
-        yield "No named parameter explains that. Name those noises under `parameters` to fit them."
+        yield "The log singles out no parameter for that. A noise needs a name to be fitted."
     else:
         yield "No figure of the scenario looks wrong."
 
@@ -119,7 +115,7 @@ def _guess(reading: Reading, track: Track) -> str:
         return f"The motion's noise looks too small, or else the errors of {reading.name} last."
     if side > 0:
         return f"The noise of {reading.name} looks too small."
-    if side < 0 and reading.autocorrelation[0] < -max(reading.by_chance, _LEAST_CORRELATION):
+    if side < 0 and reading.correlation_sign < 0:
         return "The motion's noise looks too large."
     # With true states, a noise that is larger than the innovations may allow for errors that last.
     if side < 0 and not (track.drive.has_truth and lasts(reading)):
@@ -153,23 +149,23 @@ def warnings_of(track: Track, readings: Sequence[Reading]) -> Iterator[str]:
             f"first at time {drive.times[track.lost.argmax()]:.15g}: the gate kept rejecting a "
             "sensor. A Controller would have stopped the robot there."
         )
-    if track.recoveries:
+    if count := len(track.recoveries):
         yield (
             f"In {drive.name}, the belief had to be widened to agree with its readings "
-            f"{counted(len(track.recoveries), 'time')}, first at time "
+            f"{f'{count} times, first' if count > 1 else 'once,'} at time "
             f"{drive.times[track.recoveries[0]]:.15g}."
         )
-    for i, sensor in enumerate(scenario.system.sensors):
-        scans = int((~np.isnan(drive.readings[:, scenario.system.raw_spans[i]])).any(axis=1).sum())
-        if (
-            isinstance(sensor, Lidar)
-            and (missed := scans - len(track.matches.get(i, {}))) > 0.1 * scans
-        ):
-            yield (
-                f"In {drive.name}, {missed:,} of {scans:,} scans matched the map nowhere near the "
-                "belief. Either nothing was in range, or the filter was lost: check the start, "
-                "the lidar's angles and the motion's noise."
-            )
+    if (share := track.unmatched_share) > MANY_UNMATCHED:
+        yield (
+            f"In {drive.name}, {share:.0%} of the scans matched the map nowhere near the belief, "
+            "so the filter may be lost. Check the start, the lidar's angles and the motion's noise."
+        )
+    troubles = [*track.recoveries, *np.flatnonzero(track.lost)]
+    if troubles and min(troubles) < _AT_FIRST and not drive.has_truth:
+        yield (
+            f"{drive.name} may not begin at the scenario's start. Give its own with --set "
+            "start.mean=[...], or to `fit` with --start."
+        )
     outliers = sum(reading.outliers for reading in readings)
     if not scenario.execution.gate and outliers > _MANY_OUTLIERS * sum(r.count for r in readings):
         yield (

@@ -17,9 +17,9 @@ from tlqg_pyomo.identification import findings, judgement
 from tlqg_pyomo.identification.figures import overall, readings_of
 from tlqg_pyomo.identification.fitted import entries_with
 from tlqg_pyomo.identification.likelihood import Likelihood
-from tlqg_pyomo.identification.parameters import Parameter, Unknowns, to_fit
+from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns, to_fit
 from tlqg_pyomo.identification.replay import summary_of
-from tlqg_pyomo.identification.scoring import Effort, Maximum, best_start, maximise, stretch_of
+from tlqg_pyomo.identification.scoring import Effort, Maximum, first_values, maximise, stretch_of
 from tlqg_pyomo.identification.tracking import Track, track
 from tlqg_pyomo.identification.uncertainty import CONFIDENCE, uncertainty_of
 from tlqg_pyomo.logs.drive import Drive
@@ -33,7 +33,7 @@ from tlqg_pyomo.system.tape import Array
 Report = Callable[[str], None]  # is given a line of progress
 _HELD_OUT_EVERY = 5  # stretches
 _FEWEST_STEPS = 20
-_MOST_ROUNDS = 4
+_MOST_ROUNDS, _MOST_WIDENINGS = 5, 3
 _SETTLED = 1.0  # a round that gains less log likelihood is the last
 
 
@@ -174,29 +174,57 @@ def _rounds(
 
     A likelihood is set up about a replay, so each round replays with its result, for the next.
     """
-    parameters, scenario, passes = unknowns.parameters, before[0].scenario, count(1)
+    parameters, passes = unknowns.parameters, count(1)
 
     def after_pass(values: Array) -> None:
         listed = ", ".join(f"{one.name} = {value:.4g}" for one, value in zip(parameters, values))
         progress(f"fitting, pass {next(passes)}: {listed}")
 
-    tracks, values = before, None
-    for _ in range(_MOST_ROUNDS):
-        likelihoods = [Likelihood(unknowns, one, ~held_out(one.drive)) for one in tracks]
-        start = best_start(likelihoods, parameters) if values is None else values
-        maximum = maximise(likelihoods, parameters, start, Effort(), after_pass)
+    counted = [~held_out(one.drive) for one in before]
+    tracks, values = _starting_point(unknowns, before, counted)
+    for number in range(_MOST_ROUNDS):
+        likelihoods = [Likelihood(unknowns, *pair) for pair in zip(tracks, counted)]
+        effort = Effort(scans=0) if number else Effort()
+        maximum = maximise(likelihoods, parameters, values, effort, after_pass)
         if not np.isfinite(maximum.score.loss):
             raise ScenarioError(
                 f"{tracks[0].drive.name}: the scenario's formulas are undefined somewhere along "
                 "the log, or a reading has no noise there; check them with `tlqg replay`"
             )
-        is_settled, values = values is not None and maximum.gain < _SETTLED, maximum.values
+        is_settled, values = number > 0 and maximum.gain < _SETTLED, maximum.values
         if maximum.gain or not is_settled:
-            fitted = read_again(scenario, entries_with(scenario, parameters, _rounded(maximum)))
-            tracks = [track(fitted, one.drive) for one in before]
+            tracks = _replayed(before, parameters, _rounded(maximum))
         if is_settled:
             break
     return maximum, before, tracks
+
+
+def _replayed(
+    given: list[Track], parameters: list[Parameter], values: Sequence[float]
+) -> list[Track]:
+    scenario = given[0].scenario
+    changed = read_again(scenario, entries_with(scenario, parameters, values))
+    return [track(changed, one.drive) for one in given]
+
+
+def _starting_point(
+    unknowns: Unknowns, given: list[Track], counted: Sequence[Array]
+) -> tuple[list[Track], Array]:
+    """Values to start from, and their replays.
+
+    A scan is matched only near the belief. So while many match nowhere, the motion's noise grows.
+    """
+    parameters, tracks, values = unknowns.parameters, given, first_values(unknowns, given, counted)
+    if (values != [one.value for one in parameters]).any():
+        tracks = _replayed(given, parameters, values.tolist())
+    growth = np.array(
+        [4.0 if one.is_noise and MOTION in one.spreads else 1.0 for one in parameters]
+    )
+    for _ in range(_MOST_WIDENINGS if (growth > 1).any() else 0):
+        if all(one.unmatched_share <= findings.MANY_UNMATCHED for one in tracks):
+            break
+        tracks = _replayed(given, parameters, (values := values * growth).tolist())
+    return tracks, values
 
 
 def _rounded(maximum: Maximum) -> list[float]:

@@ -20,6 +20,7 @@ LABELS = {
     "nis_per_reading": "NIS per reading",
 }
 _FAR_FROM_ONE = 2.0  # the factor by which NEES or NIS may miss 1 before a fit is doubted
+_WORSE = 1.5  # the factor by which the position error may grow before it is
 _SHORT = 200  # steps
 
 
@@ -93,6 +94,15 @@ def doubts_of_filter(
             yield (
                 f"On the part {words}, the {LABELS[test]} is {value:.3g}, so the fitted filter is "
                 f"{'overconfident' if value > 1 else 'too cautious'} there. {remedy}."
+            )
+            break
+    for words, both in (("fitted to", parts["fitted_to"]), ("held out", parts["held_out"])):
+        before, after = (both[when].get("position_rmse") for when in ("before", "after"))
+        if before and after and after > _WORSE * before:
+            yield (
+                f"On the part that was {words}, the position error has grown from {before:.3g} to "
+                f"{after:.3g}. The formulas may lack a bias, such as a scale on a range, which "
+                "noise alone makes up for badly."
             )
             break
     if (steps := sum(len(one.drive.controls) for one in tracks)) < _SHORT:

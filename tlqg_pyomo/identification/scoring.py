@@ -1,19 +1,20 @@
 """Fisher scoring: the likelihood's slope and expected curvature, and its maximum from those."""
 
 from collections.abc import Callable, Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
 from tlqg_pyomo.identification.likelihood import Likelihood
-from tlqg_pyomo.identification.parameters import MOTION, Parameter
+from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns
+from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.system.tape import Array
 
 STRETCHES = 20  # into which each drive is cut
 _DIFFERENCE = 1e-5  # the step of a finite difference, in `Coordinates`
-_START_FACTORS = (0.01, 0.1, 1, 10, 100)  # on the motion's noises, and on the sensors'
+_FACTORS = (0.01, 0.1, 0.3, 3, 10, 100)  # that are tried on each group of noises
+_CLEARLY_LIKELIER = 5.0  # in log likelihood
 _NO_NOISE = 0.01  # where a noise that is given as 0 starts
 # A faint pull towards the given values, as the std of a prior in `Coordinates`. It holds those that
 # the log says nothing of, and brings back a noise that has shrunk until it has no slope.
@@ -23,6 +24,7 @@ _NOISE_PRIOR, _OTHER_PRIOR = 5.0, 100.0
 class Effort(NamedTuple):
     """When a search ends."""
 
+    scans: int = 4  # of `_scanned`, at most
     passes: int = 40  # at most
     left_to_gain: float = 0.005  # of log likelihood. This much is a tenth of a standard error
 
@@ -102,25 +104,33 @@ def score_at(likelihoods: Sequence[Likelihood], coordinates: Coordinates, z: Arr
     return Score(loss, np.reshape(gradients, (-1, len(z))), information, count)
 
 
-def best_start(likelihoods: Sequence[Likelihood], parameters: Sequence[Parameter]) -> Array:
-    """The likeliest of the given values with their noises made smaller and larger.
+def _scanned(
+    likelihoods: Sequence[Likelihood], parameters: Sequence[Parameter], values: Array, scans: int
+) -> Array:
+    """`values`, with whole groups of noises made much smaller or larger while that is likelier.
 
-    From noises that are far too small, nearly every reading would be taken for an outlier.
+    Scoring finds only the nearest maximum. With a noise that is far too small, it may take nearly
+    all readings for outliers; with one that is too large, it may take the outliers for noise.
     """
-    origin, _, is_noise = coordinates_of(parameters)
-    of_motion = np.array([MOTION in one.spreads for one in parameters])
-    factors = [np.where(of_motion, *pair) for pair in product(_START_FACTORS, repeat=2)]
-    starts = np.unique(origin * np.where(is_noise, factors, 1), axis=0)
-    losses = sum(likelihood(starts).loss for likelihood in likelihoods)
-    prior = np.log(np.where(is_noise, starts, 1) / np.where(is_noise, origin, 1)) / _NOISE_PRIOR
-    return starts[np.argmin(losses + (prior**2).sum(axis=1) / 2)]
+    spreads = [one.spreads if one.is_noise else () for one in parameters]
+    groups = [[own == kind for own in spreads] for kind in set(spreads) if kind]
+    groups += [[bool(own) and MOTION not in own for own in spreads], list(map(bool, spreads))]
+    factors = [np.where(group, factor, 1.0) for group in groups for factor in _FACTORS]
+    others = np.unique([one for one in factors if (one != 1).any()], axis=0)
+    for _ in range(scans if len(others) else 0):
+        candidates = np.vstack([values, values * others])
+        losses = sum(likelihood(candidates).loss for likelihood in likelihoods)
+        if not np.min(losses) < np.ravel(losses)[0] - _CLEARLY_LIKELIER:
+            break
+        values = candidates[np.argmin(losses)]
+    return values
 
 
 class Maximum(NamedTuple):
     coordinates: Coordinates
     z: Array
     score: Score
-    gain: float  # of log likelihood, over the start
+    gain: float  # of log likelihood, by scoring
     converged: bool
 
     @property
@@ -135,11 +145,12 @@ def maximise(
     effort: Effort,
     after_pass: Callable[[Array], None] = lambda values: None,
 ) -> Maximum:
-    """The nearest maximum from the values `start`, by a trust region method.
+    """A maximum from the values `start`: by scans over the noises, then a trust region method.
 
     `after_pass` is given each set of values that has been tried.
     """
     rough = coordinates_of(parameters)
+    start = _scanned(likelihoods, parameters, start, effort.scans)
     first = score_at(likelihoods, rough, rough.of(start))
     coordinates = rescaled(rough, first)
     shrunk = np.where(rough.is_noise, 1, coordinates.units / rough.units)
@@ -181,4 +192,17 @@ def maximise(
             callback=stop_if_settled,
             options=options,
         ).x
-    return Maximum(coordinates, z, score(z), first.loss - score(z).loss, left_to_gain(z) < 0.5)
+    gain = first.loss - score(z).loss
+    return Maximum(coordinates, z, score(z), gain, left_to_gain(z) < 0.5)
+
+
+def first_values(unknowns: Unknowns, tracks: Sequence[Track], counted: Sequence[Array]) -> Array:
+    """The given values, improved by what the true states tell without a filter.
+
+    That is quick, and sure to work even where the given values make a filter lose its way.
+    """
+    given = coordinates_of(unknowns.parameters).origin
+    pairs = [(track, mask) for track, mask in zip(tracks, counted) if track.drive.has_truth]
+    direct = [Likelihood(unknowns, *pair, filtered=0) for pair in pairs]
+    effort = Effort(scans=0, left_to_gain=0.5)
+    return maximise(direct, unknowns.parameters, given, effort).values if direct else given

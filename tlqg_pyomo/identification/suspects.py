@@ -1,7 +1,8 @@
 """Which of a scenario's parameters a drive speaks against, and which way.
 
 One wrong figure makes others look wrong too, as a bias does a noise. So all parameters are fitted
-together, roughly and on the first part of the drive. A suspect is one that this moves clearly.
+together, roughly and with a filter over only the first part of the drive. A suspect is one that
+this moves clearly.
 """
 
 from typing import NamedTuple
@@ -10,14 +11,14 @@ import numpy as np
 
 from tlqg_pyomo.identification.likelihood import Likelihood
 from tlqg_pyomo.identification.parameters import Parameter, all_that_matter
-from tlqg_pyomo.identification.scoring import Effort, Maximum, best_start, maximise
+from tlqg_pyomo.identification.scoring import Effort, Maximum, first_values, maximise
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.identification.uncertainty import covariance_of, quantile_of, uncertainty_of
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.system.tape import Array
 
-_TELLING_UPDATES, _MOST_UPDATES = 600, 2000  # of the part that is fitted
-_ROUGHLY = Effort(passes=8, left_to_gain=1.0)
+_TELLING_UPDATES, _MOST_UPDATES = 600, 2000  # of the part that is filtered
+_ROUGHLY = Effort(scans=1, passes=8, left_to_gain=1.0)
 _MOST_PARAMETERS = 30  # each takes a run of the filter
 _FALSE_ALARMS = 0.01  # the chance that a right scenario has a suspect
 _LEAST_FACTOR = 1.2  # by which a noise must be off, to be worth naming
@@ -29,12 +30,12 @@ class Suspect(NamedTuple):
     too_small: bool
 
 
-def _first_part(drive: Drive) -> Array:
-    """(T + 1,): a mask of the first steps, with enough in which the robot is driven and watched."""
-    driven = drive.controls.any(axis=1)[np.maximum(drive.steps - 1, 0)]
+def _first_steps(drive: Drive) -> int:
+    """How many steps to filter, so as to have enough in which the robot is driven and watched."""
+    driven = drive.controls[np.maximum(drive.steps - 1, 0)].any(axis=1)
     watched = np.logical_or(drive.has_truth, np.isfinite(drive.readings).any(axis=1))
     enough = int(np.searchsorted(np.cumsum(driven & watched), _TELLING_UPDATES))
-    return np.arange(len(drive.times)) <= drive.steps[min(enough, _MOST_UPDATES, len(watched) - 1)]
+    return 1 + int(drive.steps[min(enough, _MOST_UPDATES, len(watched) - 1)])
 
 
 def suspects_of(track: Track) -> list[Suspect]:
@@ -44,8 +45,11 @@ def suspects_of(track: Track) -> list[Suspect]:
     if not (parameters := parameters[:_MOST_PARAMETERS]):
         return []
     unknowns = unknowns._replace(parameters=parameters)
-    likelihoods = [Likelihood(unknowns, track, _first_part(track.drive))]
-    maximum = maximise(likelihoods, parameters, best_start(likelihoods, parameters), _ROUGHLY)
+    filtered = _first_steps(track.drive)
+    counted = (np.arange(len(track.means)) < filtered) | track.drive.has_truth
+    likelihoods = [Likelihood(unknowns, track, counted, filtered)]
+    start = first_values(unknowns, [track], [counted])
+    maximum = maximise(likelihoods, parameters, start, _ROUGHLY)
     if not np.isfinite(maximum.score.loss) or len(maximum.score.gradients) < 2:
         return []
     confidence = 1 - _FALSE_ALARMS / len(parameters)

@@ -13,6 +13,7 @@ from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER
 from tlqg_pyomo.execution.filters import FILTERS, Filter, Prior, residuals
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.jacobians import robot_tapes
 from tlqg_pyomo.system.sensor import Reduced
@@ -46,6 +47,17 @@ class Track:
         truth, robot = self.drive.truth, self.scenario.robot
         errors = robot.difference(self.means, np.pad(truth, ((0, 0), (0, robot.mapped))))
         return errors[:, : truth.shape[1]]
+
+    @property
+    def unmatched_share(self) -> float:
+        """The share of the lidars' scans that matched the map nowhere, of those that see much."""
+        system, missed = self.scenario.system, list[bool]()
+        for i, (sensor, span) in enumerate(zip(system.sensors, system.raw_spans)):
+            if isinstance(sensor, Lidar):
+                ranges = self.drive.readings[:, span]
+                full = ((ranges > 0) & (ranges < sensor.beams.max_range)).mean(axis=1) > 0.2
+                missed += [update not in self.matches.get(i, {}) for update in np.flatnonzero(full)]
+        return sum(missed) / max(len(missed), 1)
 
 
 def filter_for(scenario: Scenario) -> Filter:

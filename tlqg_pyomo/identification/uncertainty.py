@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
 from tlqg_pyomo.identification.scoring import Maximum, Score
@@ -28,15 +29,9 @@ def covariance_of(score: Score) -> Array:
     Fisher's information is right only if the model is. So each variance is raised to what the
     differences between the log's stretches show, if that is more: the sandwich estimate.
     """
-    size = np.sqrt(np.maximum(score.information.diagonal(), 1e-300))
-    values, vectors = np.linalg.eigh(score.information / size / size[:, None])
-    covariance = (
-        vectors
-        / np.maximum(values, 1e-12)
-        @ vectors.T
-        / size.clip(1e-20)
-        / size.clip(1e-20)[:, None]
-    )
+    size = np.sqrt(np.maximum(score.information.diagonal(), 1e-40))
+    values, vectors = np.linalg.eigh(score.information / np.outer(size, size))
+    covariance = vectors / np.maximum(values, 1e-12) @ vectors.T / np.outer(size, size)
     count = len(score.gradients)
     shifts = (score.gradients - score.gradient / count) @ covariance
     sandwich = (shifts**2).sum(axis=0) * count / max(count - 1, 1)
@@ -72,11 +67,10 @@ def _ties(information: Array, vague: Array) -> tuple[Array, list[list[int]]]:
     felt = np.flatnonzero(~unknown)
     size = np.sqrt(information.diagonal()[felt])
     values, vectors = np.linalg.eigh(information[np.ix_(felt, felt)] / size / size[:, None])
-    ties = []
-    for value, vector in zip(values, np.abs(vectors.T)):
-        members = felt[vector > 0.2 * vector.max()]
-        if value < (_LOOSE_TIE if vague[members].any() else _CLOSE_TIE) and len(members) > 1:
-            ties.append(members.tolist())
-        if value < _EXACT_TIE:
-            unknown[felt[vector > 0.01]] = True
-    return unknown, ties
+    unknown[felt[np.linalg.norm(vectors[:, values < _EXACT_TIE], axis=1) > 0.01]] = True
+    has_vague = (vectors[vague[felt]] ** 2).sum(axis=0) > 0.1
+    flat = vectors[:, values < np.where(has_vague, _LOOSE_TIE, _CLOSE_TIE)]
+    # Two are tied if they move together along the directions in which the likelihood is flat.
+    _, labels = connected_components(np.abs(flat @ flat.T) > 0.1)
+    groups = [felt[labels == label].tolist() for label in np.unique(labels)]
+    return unknown, [group for group in groups if len(group) > 1]

@@ -2,7 +2,8 @@
 
 Without true states, it is the likelihood of the filter's innovations. With them, it has two parts.
 One is that of the true states under the filter's beliefs, which asks the filter to be as sure as it
-is right. The other is that of the readings at the true states, which tells the sensors apart.
+is right. The other is that of the moves and readings at the true states, which tells one noise
+from another.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,14 +11,27 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from tlqg_pyomo.identification.likelihood.bank import FilterBank
+from tlqg_pyomo.identification.likelihood.direct import MotionErrors, RangeErrors, ReadingErrors
 from tlqg_pyomo.identification.likelihood.filtering import FilterErrors
 from tlqg_pyomo.identification.likelihood.residuals import Residuals, joined
-from tlqg_pyomo.identification.likelihood.sensing import RangeErrors, ReadingErrors
 from tlqg_pyomo.identification.parameters import Unknowns
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.tape import Array
+
+_Part = Callable[[FilterBank], Iterator[Residuals]]
+
+
+def _direct_parts(track: Track, counted: Array) -> Iterator[_Part]:
+    has_truth = track.drive.has_truth
+    if has_truth:
+        yield MotionErrors(track, counted)
+    for i, sensor in enumerate(track.scenario.system.sensors):
+        if isinstance(sensor, Lidar):
+            yield RangeErrors(track, counted, i)
+        elif has_truth and not sensor.mapped.size:  # a log has no true places of landmarks
+            yield from (ReadingErrors(track, counted, i, j) for j in range(len(sensor.readings)))
 
 
 class Likelihood:
@@ -25,20 +39,18 @@ class Likelihood:
 
     It is set up about `track`, a replay at some values of the parameters. That fixes the matches
     of a lidar's scans and how long errors last, so it is right only near those values.
+    To save time, the filter may stop after `filtered` steps; the direct errors of all still count.
     """
 
-    def __init__(self, unknowns: Unknowns, track: Track, counted: Array) -> None:
+    def __init__(
+        self, unknowns: Unknowns, track: Track, counted: Array, filtered: int | None = None
+    ) -> None:
         self._unknowns, self._track, self._counted = unknowns, track, counted
-        self.steps = int(np.flatnonzero(counted).max(initial=0)) + 1  # the rest is not filtered
-        self._parts: list[Callable[[FilterBank], Iterator[Residuals]]] = [
-            FilterErrors(track, self.steps)
-        ]
-        for i, sensor in enumerate(track.scenario.system.sensors):
-            if isinstance(sensor, Lidar):
-                self._parts.append(RangeErrors(track, counted, i))
-            elif track.drive.has_truth and not sensor.mapped.size:
-                readings = range(len(sensor.readings))
-                self._parts += [ReadingErrors(track, counted, i, j) for j in readings]
+        self.steps = int(np.flatnonzero(counted).max(initial=0)) + 1  # up to the last that counts
+        with np.errstate(all="ignore"):
+            self._parts = list(_direct_parts(track, counted))
+        if filtered := self.steps if filtered is None else filtered:
+            self._parts.append(FilterErrors(track, filtered))
 
     def __call__(self, values: Array) -> Residuals:
         """For `values` (runs, parameters). A run is NaN where its formulas are undefined."""

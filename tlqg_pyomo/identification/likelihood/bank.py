@@ -66,7 +66,8 @@ class FilterBank:
         by_run = {name: np.full(len(values), v) for name, v in scenario.parameters.items()}
         by_run |= dict(zip(symbols, values.T))
         robot = self._system.robot
-        self._robots = standing_still(robot), replace(robot, **_tapes_for(robot, by_run))
+        self.robot = replace(robot, **_tapes_for(robot, by_run))
+        self._robots = standing_still(robot), self.robot
         self.sensors: list[Sensor] = []
         for sensor, content in zip(self._system.sensors, scenario.content["sensors"]):
             if isinstance(sensor, Lidar):

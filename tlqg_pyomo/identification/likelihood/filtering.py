@@ -17,8 +17,8 @@ from tlqg_pyomo.system.algebra import symmetric
 from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.tape import Array
 
-# A large error of the filter is to be explained, so only a glitch in the true state is an outlier.
-_TRUTH_GATE = 1 - 1e-12
+# A large error of the belief is to be explained, so only a glitch in the true state is an outlier.
+_GLITCH = 1 - 1e-12
 _AT_ONCE = 500  # errors that are whitened together, which is quicker than one by one
 _Keyed = tuple[Hashable, Any, Array, Array]  # a key, one or more steps, and vectors and matrices
 
@@ -68,7 +68,7 @@ class FilterErrors:
         P = (
             P[..., states[:, None], states] * (1 + 1e-6 * identity) + 1e-20 * identity
         )  # if singular
-        P = widened(errors, P, (0,) * len(states), _TRUTH_GATE)
+        P = widened(errors, P, (0,) * len(states), _GLITCH)
         return whitened(errors, P, steps)._replace(
             weights=np.tile(self._weights[states], len(steps))
         )
@@ -120,7 +120,7 @@ def _updates(track: Track) -> Iterator[_Update]:
             raw = drive.readings[number, span].reshape(len(sensor.landmarks), -1)
             given = np.zeros((1, 0), bool) if isinstance(sensor, Lidar) else np.isfinite(raw)
             if match and match.weights is not None:
-                given = match.weights.any(axis=1)[None]
+                given = np.atleast_2d(match.weights.any(axis=1))
             heard.append(tuple((copies := np.flatnonzero(given.any(axis=1))).tolist()))
             if len(copies):
                 parts[i] = match or Reduced(raw[copies].ravel())

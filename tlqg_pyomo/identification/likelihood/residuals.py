@@ -41,13 +41,11 @@ def joined(parts: Sequence[Residuals], runs: int) -> Residuals:
     return Residuals(*(np.concatenate(arrays, axis=-1) for arrays in zip(nothing, *parts)))
 
 
-def widened_variances(errors: Array, variances: Array) -> Array:
-    """The variances of single errors, grown so that none lies beyond the gate."""
-    return np.maximum(variances, errors**2 / gate_threshold(1, GATE))
-
-
 def widened(errors: Array, S: Array, sources: tuple[int, ...], gate: float = GATE) -> Array:
-    """Likewise for the covariances S (..., m, m) of errors that come from these m `sources`."""
+    """The covariances S (..., m, m), grown so that no source's errors lie beyond the gate.
+
+    `sources` says where each of the m errors comes from.
+    """
     same, thresholds = _gate_of(sources, gate)
     own = S * same
     distances = (errors * solve_psd(own, errors[..., None])[..., 0]) @ same
