@@ -59,18 +59,23 @@ def of_reading(reading: Reading) -> str:
     """What is wrong with one reading's innovations; empty if nothing is."""
     faults = []
     if abs(reading.relative_bias) > max(reading.by_chance * reading.size, _LEAST_BIAS):
-        faults.append(
-            f"reads {abs(reading.bias):.2g} {'high' if reading.bias > 0 else 'low'} on average"
-        )
+        faults.append(f"have a bias of {reading.bias:+.2g}")
     if _side(reading.size**2, reading.count):
-        faults.append(f"has innovations {reading.size:.2g} times as large as expected")
+        faults.append(f"are {reading.size:.2g} times as large as expected")
     if lasts(reading):
-        faults.append(
-            f"has innovations that last (autocorrelation {reading.autocorrelation[0]:.2f})"
-        )
+        faults.append(f"last (autocorrelation {reading.autocorrelation[0]:.2f})")
     if reading.rejected > 0.02 * reading.count:
-        faults.append(f"is rejected by the gate {reading.rejected / reading.count:.0%} of the time")
-    return f"{reading.name} {joined(faults)}." if faults else ""
+        faults.append(f"are rejected {reading.rejected / reading.count:.0%} of the time")
+    return f"The innovations of {reading.name} {joined(faults)}." if faults else ""
+
+
+def allowance(readings: Sequence[Reading]) -> Iterator[str]:
+    """For a filter that true states have shown to be right: why its innovations may be small."""
+    if names := [one.name for one in readings if lasts(one) and _side(one.size**2, one.count) < 0]:
+        yield (
+            f"The noise of {joined(names)} is larger than single innovations show. That is as it "
+            "should be where errors last, since many readings then tell little more than one."
+        )
 
 
 def _of_suspect(suspect: Suspect, after_a_bias: bool) -> str:
@@ -102,6 +107,7 @@ def conclusion(
         yield from guesses
         yield "The log singles out no parameter for that. A noise needs a name to be fitted."
     else:
+        yield from allowance(readings)
         yield "No figure of the scenario looks wrong."
 
 
@@ -146,14 +152,14 @@ def warnings_of(track: Track, readings: Sequence[Reading]) -> Iterator[str]:
     if track.lost.any():
         yield (
             f"In {drive.name}, the filter was lost for {counted(int(track.lost.sum()), 'step')}, "
-            f"first at time {drive.times[track.lost.argmax()]:.15g}: the gate kept rejecting a "
+            f"first {drive.moment(int(track.lost.argmax()))}: the gate kept rejecting a "
             "sensor. A Controller would have stopped the robot there."
         )
     if count := len(track.recoveries):
         yield (
             f"In {drive.name}, the belief had to be widened to agree with its readings "
-            f"{f'{count} times, first' if count > 1 else 'once,'} at time "
-            f"{drive.times[track.recoveries[0]]:.15g}."
+            f"{f'{count} times, first' if count > 1 else 'once,'} "
+            f"{drive.moment(track.recoveries[0])}."
         )
     if (share := track.unmatched_share) > MANY_UNMATCHED:
         yield (

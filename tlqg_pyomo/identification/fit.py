@@ -19,7 +19,7 @@ from tlqg_pyomo.identification.fitted import entries_with
 from tlqg_pyomo.identification.likelihood import Likelihood
 from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns, to_fit
 from tlqg_pyomo.identification.replay import summary_of
-from tlqg_pyomo.identification.scoring import Effort, Maximum, first_values, maximise, stretch_of
+from tlqg_pyomo.identification.scoring import Effort, Maximum, direct_maximum, maximise, stretch_of
 from tlqg_pyomo.identification.tracking import Track, track
 from tlqg_pyomo.identification.uncertainty import CONFIDENCE, uncertainty_of
 from tlqg_pyomo.logs.drive import Drive
@@ -214,7 +214,8 @@ def _starting_point(
 
     A scan is matched only near the belief. So while many match nowhere, the motion's noise grows.
     """
-    parameters, tracks, values = unknowns.parameters, given, first_values(unknowns, given, counted)
+    parameters, tracks = unknowns.parameters, given
+    values = direct_maximum(unknowns, given, counted).values
     if (values != [one.value for one in parameters]).any():
         tracks = _replayed(given, parameters, values.tolist())
     growth = np.array(

@@ -6,7 +6,7 @@ import numpy as np
 
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.identification.figures import Reading, readings_of
-from tlqg_pyomo.identification.findings import joined, lasts, warnings_of
+from tlqg_pyomo.identification.findings import allowance, joined, lasts, warnings_of
 from tlqg_pyomo.identification.parameters import Parameter
 from tlqg_pyomo.identification.scoring import Maximum
 from tlqg_pyomo.identification.tracking import Track
@@ -47,7 +47,10 @@ def verdict(
     ]
     if not changes:
         return [*lines, "The fifth that was held out has nothing to judge the fit by."]
-    return [*lines, f"On the fifth that was held out, {joined(changes)}, where 1 is right."]
+    lines.append(f"On the fifth that was held out, {joined(changes)}, where 1 is right.")
+    if judged := [one for one in tracks if one.drive.has_truth]:
+        lines += allowance(readings_of(judged))
+    return lines
 
 
 def doubts_of_values(

@@ -196,13 +196,13 @@ def maximise(
     return Maximum(coordinates, z, score(z), gain, left_to_gain(z) < 0.5)
 
 
-def first_values(unknowns: Unknowns, tracks: Sequence[Track], counted: Sequence[Array]) -> Array:
-    """The given values, improved by what the true states tell without a filter.
+def direct_maximum(
+    unknowns: Unknowns, tracks: Sequence[Track], counted: Sequence[Array]
+) -> Maximum:
+    """Of the errors that can be seen without a filter. Parameters that those miss stay as given.
 
-    That is quick, and sure to work even where the given values make a filter lose its way.
+    It is quick to find, even where the given values make a filter lose its way.
     """
+    direct = [Likelihood(unknowns, *pair, filtered=0) for pair in zip(tracks, counted)]
     given = coordinates_of(unknowns.parameters).origin
-    pairs = [(track, mask) for track, mask in zip(tracks, counted) if track.drive.has_truth]
-    direct = [Likelihood(unknowns, *pair, filtered=0) for pair in pairs]
-    effort = Effort(scans=0, left_to_gain=0.5)
-    return maximise(direct, unknowns.parameters, given, effort).values if direct else given
+    return maximise(direct, unknowns.parameters, given, Effort(scans=0, left_to_gain=0.3))

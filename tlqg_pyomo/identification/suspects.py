@@ -1,8 +1,7 @@
 """Which of a scenario's parameters a drive speaks against, and which way.
 
 One wrong figure makes others look wrong too, as a bias does a noise. So all parameters are fitted
-together, roughly and with a filter over only the first part of the drive. A suspect is one that
-this moves clearly.
+together, roughly. A suspect is one that this moves clearly.
 """
 
 from typing import NamedTuple
@@ -10,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.identification.likelihood import Likelihood
-from tlqg_pyomo.identification.parameters import Parameter, all_that_matter
-from tlqg_pyomo.identification.scoring import Effort, Maximum, first_values, maximise
+from tlqg_pyomo.identification.parameters import Parameter, Unknowns, all_that_matter
+from tlqg_pyomo.identification.scoring import Effort, Maximum, direct_maximum, maximise
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.identification.uncertainty import covariance_of, quantile_of, uncertainty_of
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.system.tape import Array
 
-_TELLING_UPDATES, _MOST_UPDATES = 600, 2000  # of the part that is filtered
-_ROUGHLY = Effort(scans=1, passes=8, left_to_gain=1.0)
+_TELLING_UPDATES, _MOST_UPDATES = 500, 2000  # of the part that is filtered
 _MOST_PARAMETERS = 30  # each takes a run of the filter
 _FALSE_ALARMS = 0.01  # the chance that a right scenario has a suspect
 _LEAST_FACTOR = 1.2  # by which a noise must be off, to be worth naming
@@ -38,18 +36,25 @@ def _first_steps(drive: Drive) -> int:
     return 1 + int(drive.steps[min(enough, _MOST_UPDATES, len(watched) - 1)])
 
 
+def _rough_fit(unknowns: Unknowns, track: Track) -> Maximum:
+    """It uses a filter only if it has to, and then over the first part of the drive."""
+    filtered, has_truth = _first_steps(track.drive), track.drive.has_truth
+    counted = (np.arange(len(track.means)) < filtered) | has_truth
+    direct = direct_maximum(unknowns, [track], [counted])
+    if direct.score.information.diagonal().all():
+        return direct
+    effort = Effort(scans=0 if has_truth else 1, passes=8, left_to_gain=1.0)
+    likelihood = Likelihood(unknowns, track, counted, filtered)
+    return maximise([likelihood], unknowns.parameters, direct.values, effort)
+
+
 def suspects_of(track: Track) -> list[Suspect]:
     """Those that shift a mean come before the noises, and within each kind the clearest first."""
     unknowns = all_that_matter(track.scenario)
     parameters = [one for one in unknowns.parameters if one.value or not one.is_noise]
     if not (parameters := parameters[:_MOST_PARAMETERS]):
         return []
-    unknowns = unknowns._replace(parameters=parameters)
-    filtered = _first_steps(track.drive)
-    counted = (np.arange(len(track.means)) < filtered) | track.drive.has_truth
-    likelihoods = [Likelihood(unknowns, track, counted, filtered)]
-    start = first_values(unknowns, [track], [counted])
-    maximum = maximise(likelihoods, parameters, start, _ROUGHLY)
+    maximum = _rough_fit(unknowns._replace(parameters=parameters), track)
     if not np.isfinite(maximum.score.loss) or len(maximum.score.gradients) < 2:
         return []
     confidence = 1 - _FALSE_ALARMS / len(parameters)

@@ -10,11 +10,11 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.estimation.history import History
 from tlqg_pyomo.execution.estimation.step import Step
 from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER
-from tlqg_pyomo.execution.filters import FILTERS, Filter, Prior, residuals
+from tlqg_pyomo.execution.filters import FILTERS, Estimate, Filter, Prior, residuals
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.sensors.lidar.sensor import Lidar
-from tlqg_pyomo.system.algebra import one_thread
+from tlqg_pyomo.system.algebra import one_thread, symmetric
 from tlqg_pyomo.system.jacobians import robot_tapes
 from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import Robot, System
@@ -77,6 +77,18 @@ def _still_tapes(states: int, controls: int) -> tuple[Tape, Tape, Tape]:
     return robot_tapes(lambda x, u, w, context: list(x), states, controls, 0)
 
 
+class _SilentStep(Step):
+    """A step without readings, which most steps of a log are. It spares the sensors' formulas."""
+
+    def predict(self, mean: Array, covariance: Array) -> Prior:
+        deaf = System(self.system.robot, (), self.system.dt)
+        return self.kind(deaf, mean, covariance, self.control, self.nominal)
+
+    def correct(self, prior: Prior) -> Estimate:
+        used, rejected = (np.zeros(len(a), bool) for a in (self.system.readings, self.readings))
+        return Estimate(prior.mean, symmetric(prior.covariance), 0.0, used, rejected)
+
+
 def track(scenario: Scenario, drive: Drive, progress: Progress = lambda done, total: None) -> Track:
     """Filter a drive, without a look at its true states.
 
@@ -101,11 +113,12 @@ def track(scenario: Scenario, drive: Drive, progress: Progress = lambda done, to
         recoveries=[],
     )
     kind, gate = filter_for(scenario), scenario.execution.gate
+    step_types = [_SilentStep if silent else Step for silent in np.isnan(drive.readings).all(1)]
     updates = zip(drive.steps.tolist(), drive.moves.tolist(), drive.readings)
     with np.errstate(all="ignore"), one_thread(max(len(system.readings), len(mean))):
         for i, (t, moves, readings) in enumerate(updates):
             now, u = systems[moves].when((t - 1) * system.dt), drive.controls[max(t - 1, 0)]
-            step = Step(i + 1, now, u, (mean, u, mean), readings, kind, gate)
+            step = step_types[i](i + 1, now, u, (mean, u, mean), readings, kind, gate)
             prior, estimate, _ = history.take(step, mean, covariance, {})
             if not estimate.is_finite:
                 raise _undefined(scenario, drive, t)
@@ -113,7 +126,8 @@ def track(scenario: Scenario, drive: Drive, progress: Progress = lambda done, to
             result.means[t], result.covariances[t] = mean, covariance[:own, :own]
             result.stds[t] = np.abs(covariance.diagonal()) ** 0.5
             result.nis[i] = estimate.nis, np.count_nonzero(estimate.used)
-            _keep_innovations(result, i, now, prior, estimate.parts)
+            if estimate.parts:
+                _keep_innovations(result, i, now, prior, estimate.parts)
             if estimate.rejected.any():
                 result.rejected[i] = np.isin(now.sources, now.raw_sources[estimate.rejected])
             streaks, _, recoveries = history.gate
@@ -142,7 +156,7 @@ def _keep_innovations(
 def _undefined(scenario: Scenario, drive: Drive, step: int) -> ScenarioError:
     pairs = zip(scenario.robot.controls, drive.controls[max(step - 1, 0)])
     return ScenarioError(
-        f"{drive.name}: at time {drive.times[step]:.15g}, the robot's formulas overflow or give "
+        f"{drive.name}: {drive.moment(step)}, the robot's formulas overflow or give "
         f"NaN for the control {', '.join(f'{name} = {value:g}' for name, value in pairs)}; "
         "check the units of the controls, and the formulas at that state"
     )

@@ -43,6 +43,11 @@ class Drive(NamedTuple):
     def has_truth(self) -> bool:
         return bool(np.isfinite(self.truth[1:]).any())
 
+    def moment(self, step: int) -> str:
+        """In words: when a step is, by the log's own clock and since its first row."""
+        since = f" ({self.times[step] - self.times[0]:.1f} s in)" if self.times[0] else ""
+        return f"at time {self.times[step]:.15g}{since}"
+
 
 def on_steps(log: Log, scenario: Scenario) -> Drive:
     """Raises ScenarioError for a log that this scenario's filter cannot run over."""
