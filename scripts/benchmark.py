@@ -5,7 +5,7 @@ import argparse
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from benchmarks import designs, lidar, maps, scaling, youbot
+from benchmarks import designs, lidar, logs, maps, scaling, youbot
 from problems.trips import DEFAULT_MAP
 
 import tlqg_pyomo as tlqg
@@ -19,6 +19,8 @@ def main(words: Sequence[str] | None = None) -> None:
         "background": youbot.background,
         "maps": lambda: maps.maps(options.map or [DEFAULT_MAP], options.trips),
         "lidar": lidar.lidar,
+        "logs": lambda: logs.logs(options.logs),
+        "intervals": logs.intervals,
         "sweep": designs.sweep,
         "design": designs.design,
         "crowd": scaling.crowd,
@@ -34,12 +36,14 @@ def main(words: Sequence[str] | None = None) -> None:
     add("sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)}; default: all")
     add("--map", type=Path, action="append", help="a ROS map for `maps`; may be repeated")
     add("--trips", type=int, default=8, help="how many across each map (default: 8)")
+    add("--logs", type=Path, metavar="DIR", help="a folder with the real logs, for `logs`")
     options = parser.parse_intermixed_args(words)
     chosen = options.sections or list(sections)
     if unknown := [name for name in chosen if name not in sections]:
         parser.error(f"there is no section {unknown[0]!r}; choose from {', '.join(sections)}")
-    if options.map and "maps" not in chosen:
-        parser.error("only the section `maps` reads --map; name it too")
+    for section, flag, given in (("maps", "--map", options.map), ("logs", "--logs", options.logs)):
+        if given and section not in chosen:
+            parser.error(f"only the section `{section}` reads {flag}; name it too")
     for name in chosen:
         print(f"\n## {name}")
         try:

@@ -63,6 +63,7 @@ def page_case(page):
         "commands.md",
         "comparing.md",
         "lidar.md",
+        "logs.md",
         "obstacles.md",
         "python.md",
         "scenarios.md",

@@ -1,5 +1,6 @@
 """The benchmark and the soak script measure what they say."""
 
+import re
 from itertools import islice
 
 import ablation
@@ -149,3 +150,11 @@ def test_the_lidars_benchmark_has_both_measures(monkeypatch, capsys):
     benchmark.main(["lidar"])
     shown = capsys.readouterr().out
     assert "matching 360 beams" in shown and "200 by 200 cells" in shown
+
+
+@pytest.mark.slow
+def test_the_logs_benchmark_compares_a_long_log_with_a_short_one(monkeypatch, capsys):
+    monkeypatch.setattr(benchmark.logs, "_STEPS", 40)
+    benchmark.main(["logs"])
+    ratios = re.findall(r"ten times as long \|.*\| ([\d.]+) \|", capsys.readouterr().out)
+    assert len(ratios) == 3 and all(float(ratio) > 0 for ratio in ratios)

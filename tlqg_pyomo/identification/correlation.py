@@ -6,7 +6,7 @@ import numpy as np
 
 from tlqg_pyomo.system.tape import Array
 
-_LEAST = 0.12  # a weaker correlation changes too little to matter, however sure it is
+_LEAST = 0.08  # a weaker correlation changes too little to matter, however sure it is
 _FAR = 7  # median absolute deviations, which for normal errors is 4.7 standard deviations
 
 

@@ -78,6 +78,7 @@ def _edited(text: str, wanted: Json) -> str:
     """The YAML `text`, changed only where it differs from the plain data `wanted`."""
     editor = YAML()
     editor.preserve_quotes, editor.width = True, 10**6
+    editor.brace_single_entry_mapping_in_flow_sequence = True
     editor.dump(_merged(editor.load(text), wanted), written := io.StringIO())
     return written.getvalue()
 

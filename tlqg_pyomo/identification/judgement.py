@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from tlqg_pyomo.errors import counted
+from tlqg_pyomo.identification.correlation import clear_sign
 from tlqg_pyomo.identification.figures import Reading, readings_of
 from tlqg_pyomo.identification.findings import allowance, joined, lasts, warnings_of
 from tlqg_pyomo.identification.parameters import Parameter
@@ -50,6 +51,8 @@ def verdict(
     lines.append(f"On the fifth that was held out, {joined(changes)}, where 1 is right.")
     if judged := [one for one in tracks if one.drive.has_truth]:
         lines += allowance(readings_of(judged))
+    else:
+        lines.append("Without true states, a sensor's slow drift cannot be told from the robot's.")
     return lines
 
 
@@ -110,17 +113,35 @@ def doubts_of_filter(
             break
     if (steps := sum(len(one.drive.controls) for one in tracks)) < _SHORT:
         yield f"With only {steps} steps, the intervals are rough. Give a longer log, or several."
-    blind = [one for one in tracks if not one.drive.has_truth]
-    if lasting := [one for one in readings_of(blind) if lasts(one)] if blind else []:
-        listed = joined([f"{one.name} ({one.autocorrelation[0]:.2f})" for one in lasting])
-        yield (
-            f"The innovations of {listed} are correlated from one reading to the next. The filter "
-            "takes such errors for independent ones, so it is overconfident even where its NIS is "
-            "right. Fit to a log with true states or, failing that, multiply those noises by "
-            f"{max(map(_widening, lasting)):.2g} or more."
-        )
+    if blind := [one for one in tracks if not one.drive.has_truth]:
+        yield from _doubts_of_correlation(readings_of(blind))
     for one in tracks:
         yield from warnings_of(one, readings_of([one]))
+
+
+def _doubts_of_correlation(readings: Sequence[Reading]) -> Iterator[str]:
+    """After a fit to the innovations, those are white if the sensors' errors are independent."""
+    risk = (
+        "so the filter is overconfident even where its NIS is right. Fit to a log with true states"
+    )
+    if lasting := [one for one in readings if lasts(one)]:
+        listed = joined([f"{one.name} ({one.autocorrelation[0]:.2f})" for one in lasting])
+        yield (
+            f"The innovations of {listed} are correlated from one reading to the next. Such errors "
+            f"are taken for independent ones, {risk} or, failing that, multiply those noises by "
+            f"{max(map(_widening, lasting)):.2g} or more."
+        )
+        return
+    for sensor in sorted({one.sensor for one in readings}):
+        own = [one for one in readings if one.sensor == sensor]
+        counts = [one.count for one in own]
+        pooled = np.average([one.autocorrelation for one in own], axis=0, weights=counts)
+        if clear_sign(pooled, sum(counts)) or any(one.correlation_sign for one in own):
+            yield (
+                f"The innovations of {joined([one.name for one in own])} are correlated over "
+                f"several readings. Errors that last have probably been taken for motion, {risk}, "
+                "or leave the motion's noise out of --parameters."
+            )
 
 
 def _widening(reading: Reading) -> float:

@@ -23,7 +23,7 @@ def decimal_marks(text: str) -> str:
 
 
 def number_in(cell: str, marks: str) -> float:
-    """The value of a cell, or NaN for an empty one, in a file with these `decimal_marks`.
+    """The value of a cell, or NaN for an empty one, in a column with these `decimal_marks`.
 
     Raises ValueError with the cause and the remedy.
     """

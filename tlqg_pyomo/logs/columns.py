@@ -14,7 +14,7 @@ _OTHER_TIMES = ("t", "timestamp", "stamp")
 _UNIT = re.compile(r"(?P<name>.+?)\s*(?:\((?P<round>[^()]*)\)|\[(?P<square>[^\[\]]*)\])")
 _SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 _DEGREES = re.compile(r"(deg|degrees?|°)(/s(ec)?)?")
-_AS_IT_IS = re.compile(r"(m|met(er|re)s?|rad|radians?|1|-|)(/s(ec)?(\^?2|²|\*\*2)?)?")
+_AS_IT_IS = re.compile(r"(m|met(er|re)s?|rad|radians?|1|)(/s(ec)?(\^?2|²|\*\*2)?)?")
 
 
 class Column(NamedTuple):
@@ -30,7 +30,7 @@ class Column(NamedTuple):
             return _SECONDS[unit]
         if self.name != TIME and _DEGREES.fullmatch(unit):
             return math.pi / 180
-        if not unit or self.name != TIME and _AS_IT_IS.fullmatch(unit):
+        if unit in ("", "-") or self.name != TIME and _AS_IT_IS.fullmatch(unit):
             return 1.0
         wanted = "seconds" if self.name == TIME else "the scenario's units"
         raise ScenarioError(

@@ -14,6 +14,7 @@ from tlqg_pyomo.system.tape import Array
 _MOST_STEPS = 2_000_000
 _MOST_GAP_STEPS = 100_000  # a longer gap is a clock that has jumped
 _LONG_GAP = 10  # times both `dt` and the usual time between rows
+_LATEST = 1e11  # seconds, which is over 3,000 years
 _SPARSE = 100  # steps between rows, from which the times may not be in seconds
 
 
@@ -69,6 +70,9 @@ def on_steps(log: Log, scenario: Scenario) -> Drive:
         _true_state(log, name, grid, i in scenario.robot.angles, notes)
         for i, name in enumerate(columns.truth)
     ]
+    unknown = [name for name, state in zip(columns.truth, truth) if np.isnan(state).all()]
+    if 0 < len(unknown) < len(truth):
+        notes.append(f"The log has no {', '.join(unknown)}, so only the other states are judged.")
     steps, readings = _updates(log, scenario, last, notes)
     times = np.round(log.origin + grid, DIGITS)
     arrays = np.transpose(controls), np.transpose(truth), steps, readings
@@ -119,6 +123,8 @@ def _check_times(log: Log, dt: float) -> Iterator[str]:
             f"{place(longest)}: a gap of {gaps[longest]:.6g} s comes before this row, so the clock "
             "has jumped; correct the time, or split the log here"
         )
+    if abs(log.origin) > _LATEST:
+        raise ScenarioError(f"{place(-1)}: {log.origin:.15g} cannot be seconds; {in_seconds}")
     if times[-1] > _MOST_STEPS * dt:
         raise ScenarioError(
             f"{log.name}: its {times[-1]:.6g} s are over {_MOST_STEPS:,} steps of {dt:g} s; "

@@ -117,18 +117,24 @@ def _is_cut_off(body: Sequence[tuple[int, str]], header: _Header, ends_file: boo
 
 
 def _rows(body: Sequence[tuple[int, str]], header: _Header, path: Path) -> Iterator[Row]:
-    """The cells of each line. A row may lack its last, empty cells only if others do too."""
+    """The cells of each line, with one for each heading.
+
+    A row of another width may have shifted its cells. So it may lack empty ones at its end only if
+    other rows do too, and have further empty ones only if all do.
+    """
     width = max(i for i, heading in enumerate(header.headings) if heading) + 1
-    spaced, short = header.separator == " ", list[Row]()
+    short, long = list[Row](), list[Row]()
     for number, line in body:
         row = Row(number, _split(line, header.separator))
-        if len(row.cells) < width:
-            short.append(row)
-        if "".join(row.cells[width:]).strip() or spaced and short:
+        if not width <= len(row.cells) <= len(header.headings):
+            (short if len(row.cells) < width else long).append(row)
+        if "".join(row.cells[width:]).strip() or short and header.separator == " ":
             _refuse_width(row, width, header, path)
-        yield row
+        yield Row(number, row.cells + [""] * (len(header.headings) - len(row.cells)))
     if len(short) == 1 and len(body) > 2:
         _refuse_width(short[0], width, header, path)
+    if long and (len(long) < len(body) or len({len(row.cells) for row in long}) > 1):
+        _refuse_width(max(long, key=lambda row: len(row.cells)), width, header, path)
 
 
 def _refuse_width(row: Row, width: int, header: _Header, path: Path) -> None:
@@ -152,7 +158,6 @@ def _numbers(
     unnamed = [i for i, heading in enumerate(header.headings) if i and not heading]
     marks, values = _marks(body, header, [i for i, _ in used]), array("d")
     for line, cells in _rows(body, header, path):
-        cells += [""] * (len(found) - len(cells))
         if filled := [i for i in unnamed if cells[i].strip()]:
             raise ScenarioError(
                 f"{path}:{line}: column {filled[0] + 1} has a value but no heading; name it on "
@@ -160,7 +165,7 @@ def _numbers(
             )
         for i, name in used:
             try:
-                values.append(_value(cells[i], name, marks) if cells[i] else math.nan)
+                values.append(_value(cells[i], name, marks[i]) if cells[i] else math.nan)
             except ValueError as error:
                 raise ScenarioError(f"{path}:{line}: {name}: {error}") from None
     return np.array(values).reshape(-1, len(used))
@@ -175,7 +180,9 @@ def _value(cell: str, name: str, marks: str) -> float:
     return (seconds_in if name == TIME else number_in)(cell, marks)
 
 
-def _marks(body: Sequence[tuple[int, str]], header: _Header, used: Sequence[int]) -> str:
-    """The `decimal_marks` of the cells in the `used` columns, from rows all through the file."""
-    rows = (_split(line, header.separator) for _, line in body[:: len(body) // 2000 + 1])
-    return decimal_marks(" ".join(row[i] for row in rows for i in used if i < len(row) and row[i]))
+def _marks(body: Sequence[tuple[int, str]], header: _Header, used: Sequence[int]) -> dict[int, str]:
+    """For each of the `used` columns, its own `decimal_marks` or else those of them all."""
+    rows = [_split(line, header.separator) for _, line in body[:: len(body) // 2000 + 1]]
+    own = {i: decimal_marks(" ".join(row[i] for row in rows if i < len(row))) for i in used}
+    shared = "".join(mark for mark in ".," if any(mark in marks for marks in own.values()))
+    return {i: marks or shared for i, marks in own.items()}

@@ -91,7 +91,7 @@ class FilterBank:
         own, matcher = self.sensors[sensor], self._matched_with.sensors[sensor]
         if isinstance(own, LidarByRun) and isinstance(matcher, Lidar):
             return own.remounted(reading, matcher)
-        return Reduced(reading.values[None])
+        return Reduced(reading.values[None].repeat(self.count, axis=0))
 
 
 def _tapes_for(holder: object, by_run: Mapping[str, Array]) -> dict[str, Any]:

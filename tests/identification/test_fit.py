@@ -1,0 +1,240 @@
+"""`tlqg fit`: its values, their intervals, its warnings and its files."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import yaml
+from problems.drives import GUESSED, TRUE, YARD, wander, without_truth, write_log
+from scipy.optimize import minimize
+from scipy.signal import lfilter
+from support import POINT, ROOT
+
+import tlqg_pyomo as tlqg
+
+GUESS = YARD | {"parameters": GUESSED}
+WALK = {key: POINT[key] for key in ("dt", "robot", "sensors", "start")}
+
+
+def walk(steps, seed=0, lasting=0.0):
+    """A log of `WALK` with a drift of 0.03, whose readings are 0.1 off with this correlation."""
+    rng = np.random.default_rng(seed)
+    x = np.cumsum(np.r_[[[0, 0]], 0.03 * rng.normal(size=(steps, 2))], axis=0)
+    errors = lfilter([(1 - lasting**2) ** 0.5], [1, -lasting], rng.normal(size=x.shape), axis=0)
+    names = "time", "vx", "vy", "zx", "zy", "true_x", "true_y"
+    return dict(zip(names, np.c_[np.arange(steps + 1), 0 * x, x + 0.1 * errors, x].T))
+
+
+def missed(fit, truth):
+    return [name for name, (low, high) in fit.intervals.items() if not low <= truth[name] <= high]
+
+
+def test_known_parameters_are_recovered_within_their_intervals():
+    lines = []
+    fit = tlqg.fit(GUESS, wander(600, seed=1), list(TRUE), progress=lines.append)
+    assert missed(fit, TRUE) == [] and fit.summary["warnings"] == []
+    assert all(high - low < 0.3 * abs(TRUE[k]) for k, (low, high) in fit.intervals.items())
+    held_out = fit.summary["held_out"]
+    assert held_out["before"]["nis_per_reading"] < 0.5 < held_out["after"]["nis_per_reading"] < 1.5
+    assert lines[0].startswith("fitting, pass 1: qv = ")
+    assert fit.scenario.parameters["sr"] == fit.values["sr"]
+
+
+@pytest.mark.slow
+def test_they_are_recovered_without_true_states_too():
+    fits = [tlqg.fit(GUESS, without_truth(wander(600, seed)), list(TRUE)) for seed in range(4)]
+    assert sum(len(missed(fit, TRUE)) for fit in fits) <= 4  # of 28; more have a chance of 1%
+    for fit in fits:
+        assert all(high - low < 1.2 * abs(TRUE[k]) for k, (low, high) in fit.intervals.items())
+        assert fit.summary["warnings"] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("truth", [True, False])
+def test_the_intervals_hold_as_often_as_they_say(truth):
+    known, misses, widths = {"robot.noise": 0.03, "sensors.0.noise": 0.1}, 0, []
+    for seed in range(40):
+        log = walk(150, seed)
+        fit = tlqg.fit(WALK, log if truth else without_truth(log), list(known))
+        misses += len(missed(fit, known))
+        widths.append(np.diff(fit.intervals["sensors.0.noise"]) / 0.1)
+    assert misses <= 9  # of 80, where 4 are expected and 10 have a chance below 1%
+    assert np.median(widths) < 0.35
+
+
+def test_without_true_states_it_is_the_maximum_of_the_innovations_likelihood():
+    log = without_truth(walk(199))
+    counted = np.arange(200) // 10 % 5 != 2  # every fifth of 20 stretches is held out
+
+    def loss(noises):
+        (q, r), mean, p, total = noises**2, np.zeros(2), 0.02**2, 0.0
+        for t, z in enumerate(np.c_[log["zx"], log["zy"]]):
+            p += q * (t > 0)
+            total += counted[t] * (((z - mean) ** 2).sum() / (p + r) / 2 + np.log(p + r))
+            mean, p = mean + p / (p + r) * (z - mean), p * r / (p + r)
+        return total
+
+    best = minimize(loss, np.array([0.03, 0.1]), method="Nelder-Mead", tol=1e-8).x
+    fit = tlqg.fit(WALK, log, "robot.noise,sensors.0.noise")
+    assert list(fit.values.values()) == pytest.approx(best, rel=0.01)
+
+
+def test_the_part_that_is_held_out_is_not_fitted_to():
+    log, spoilt = walk(199), walk(199)
+    spoilt["zx"][np.arange(200) // 10 % 5 == 2] += 0.3 * np.tile([1, -1], 20)
+    clean, fit = (tlqg.fit(WALK, one, "robot.noise,sensors.0.noise") for one in (log, spoilt))
+    assert fit.values == pytest.approx(clean.values, rel=0.03)
+    assert fit.summary["held_out"]["after"]["nis_per_reading"] > 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("truth", [True, False])
+@pytest.mark.parametrize("factor", [0.003, 30])
+def test_neither_outliers_nor_a_wild_guess_mislead_it(truth, factor):
+    log = wander(600, seed=1, overrides={"truth.outliers": 0.05})
+    wild = GUESSED | {name: factor * TRUE[name] for name in ("qv", "qw", "sr", "sb")}
+    ungated = YARD | {"parameters": wild, "execution": {}}
+    fit = tlqg.fit(ungated, log if truth else without_truth(log), list(TRUE))
+    assert fit.values == pytest.approx(TRUE, rel=0.15 if truth else 0.3)
+    assert "execution: {gate:" in " ".join(fit.summary["warnings"])
+
+
+@pytest.mark.slow
+def test_errors_that_last_are_warned_of_without_true_states_and_allowed_for_with_them():
+    log, other = walk(1500, 0, lasting=0.8), walk(1500, 1, lasting=0.8)
+    blind, told = (
+        tlqg.fit(WALK, one, "robot.noise,sensors.0.noise") for one in (without_truth(log), log)
+    )
+    assert "overconfident even where its NIS is right" in " ".join(blind.summary["warnings"])
+    assert tlqg.replay(blind.scenario, other).summary["nees_per_state"] > 3
+    assert 0.7 < tlqg.replay(told.scenario, other).summary["nees_per_state"] < 1.4
+    # The mean of many such readings is as far off as that of independent ones with this noise.
+    assert told.values["sensors.0.noise"] == pytest.approx(0.1 * (1.8 / 0.2) ** 0.5, rel=0.25)
+
+
+def test_it_says_what_the_log_cannot_tell():
+    sensor = {"noises": ["m", "n"], "measure": {"zx": "x + a*b*m", "zy": "y + c*n"}}
+    robot = {"states": ["x", "y"], "controls": ["vx", "vy"], "noises": ["p", "q"]}
+    robot["next"] = {"x": "x + gain*vx + 0.03*p", "y": "y + vy + 0.03*q"}
+    parameters = {"a": 0.5, "b": 0.5, "c": 0.2, "gain": 0.9}
+    scenario = WALK | {"robot": robot, "sensors": [sensor], "parameters": parameters}
+    fit = tlqg.fit(scenario, walk(250), list(parameters))
+    assert fit.summary["cannot_tell_apart"] == [["a", "b"]]
+    assert fit.values["a"] * fit.values["b"] == pytest.approx(0.1, rel=0.15)
+    assert [k for k, (_, high) in fit.intervals.items() if high == np.inf] == ["a", "b", "gain"]
+    tie, idle = fit.summary["warnings"]
+    assert "cannot tell a and b apart" in tie and "nothing of gain" in idle
+    assert fit.values["gain"] == 0.9
+
+
+@pytest.mark.slow
+def test_several_logs_each_begin_at_their_own_start():
+    starts = [[0, 0, 0], [1, -2, 2]]
+    logs = [wander(200, seed, overrides={"start.mean": at}) for seed, at in enumerate(starts)]
+    one, both = (tlqg.fit(GUESS, some, list(TRUE)) for some in (logs[:1], logs))
+    assert missed(both, TRUE) == [] and np.diff(both.intervals["sr"]) < np.diff(one.intervals["sr"])
+    blind = tlqg.fit(YARD, list(map(without_truth, logs)), ["sr", "sb"], starts=starts)
+    assert missed(blind, TRUE) == [] and blind.summary["warnings"] == []
+
+
+def test_the_place_of_a_landmark_can_be_fitted():
+    placed = {"sensors.0.landmarks.0": ["east", 0], "parameters.east": 4.5}
+    fit = tlqg.fit(tlqg.load_scenario(YARD, placed), wander(150), ["east"])
+    assert missed(fit, {"east": 5}) == [] and fit.values["east"] == pytest.approx(5, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_lidar_s_noise_and_mount_are_recovered(tmp_path):
+    lidar = {"model": "lidar", "beams": 90, "max_range": 12, "noise": 0.02}
+    corners = [[-5, -4], [5, -4], [5, 4], [-5, 4]]
+    walls = [
+        [a, b, np.multiply(b, 1.1).tolist(), np.multiply(a, 1.1).tolist()]
+        for a, b in zip(corners, np.roll(corners, 1, 0).tolist())
+    ]
+    room = {"dt": 0.25, "robot": "unicycle", "sensors": [lidar], "start": YARD["start"]}
+    room["obstacles"] = [{"polygon": wall} for wall in walls]
+    log = wander(150, 0, room, {"sensors.0.noise": 0.06, "sensors.0.at": [0.15, 0]})
+    fit = tlqg.fit(room, log, ["noise", "at.0"])
+    assert fit.values == pytest.approx({"noise": 0.06, "at.0": 0.15}, abs=0.015)
+    written = yaml.safe_load(fit.save(tmp_path, plots=False)[0].read_text())
+    assert written["sensors"][0]["at"] == [fit.values["at.0"], 0]
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [
+        (["unused"], "unused cannot be fitted, since nothing that the filter uses reads it"),
+        (["max_range"], "max_range cannot be fitted"),
+        (["range_nosie"], "unknown parameter 'range_nosie'; did you mean 'range_noise'"),
+        (["noise"], "'noise' may be robot.noise or sensors.0.noise"),
+        ([], "none is named"),
+    ],
+)
+def test_a_parameter_that_cannot_be_fitted_is_refused_by_name(names, message):
+    beacon = {"model": "range", "landmarks": [[1, 1]], "max_range": 5}
+    scenario = WALK | {"parameters": {"unused": 1}, "sensors": [*WALK["sensors"], beacon]}
+    with pytest.raises(tlqg.ScenarioError, match=message):
+        tlqg.fit(scenario, walk(50), names)
+
+
+@pytest.mark.parametrize(
+    ("log", "message"),
+    [
+        (walk(5), "5 steps are too few"),
+        ({"time": [0, 50], "vx": [0, 0], "vy": [0, 0]}, "nothing to fit to"),
+    ],
+)
+def test_a_log_with_too_little_in_it_is_refused(log, message):
+    with pytest.raises(tlqg.ScenarioError, match=message):
+        tlqg.fit(WALK, log, "robot.noise")
+
+
+@pytest.mark.slow
+def test_the_fitted_file_keeps_its_comments_and_files_and_is_ready_to_plan(cli, tmp_path):
+    for folder in ("scenarios", "maps"):
+        shutil.copytree(ROOT / "data" / folder, tmp_path / folder)
+    own = tmp_path / "scenarios" / "office.yaml"
+    own.write_text(text := own.read_text().replace("horizon: 40", "horizon: auto  # not 40"))
+    write_log(tmp_path / "log.csv", wander(300, 0, "office", {"robot.turn_noise": 0.06}))
+    words = ["log.csv", "--parameters", "turn_noise", "--out", "deep/er"]
+    ran = cli("fit", own, *words)
+    assert ran.code == 0 and "fitting, pass 1" in ran.err and own.read_text() == text
+    value = json.loads((tmp_path / "deep/er/fit.json").read_text())["parameters"]["turn_noise"][
+        "value"
+    ]
+    assert value == pytest.approx(0.06, rel=0.15)
+    wanted = text.replace("0.18}]}", f"0.18}}], turn_noise: {value}}}").replace("../", "../../")
+    assert (tmp_path / "deep/er/fitted.yaml").read_text() == wanted
+    assert (tmp_path / "deep/er/report.html").read_text().count("<img") == 3
+    assert cli("plan", "deep/er/fitted.yaml", "--set", "starts=1", "--no-plots").code == 0
+
+    again = cli("fit", "deep/er/fitted.yaml", *words)
+    assert again.code == 2 and "never written over" in again.err
+    assert (tmp_path / "deep/er/fitted.yaml").read_text() == wanted
+
+
+def test_a_yaml_anchor_does_not_carry_a_fitted_value_to_another_sensor(tmp_path):
+    text = yaml.safe_dump(WALK | {"sensors": WALK["sensors"] * 2})
+    assert "*id001" in text
+    (tmp_path / "twins.yaml").write_text(text)
+    log = {{"zx": "zx[1]", "zy": "zy[1]"}.get(k, k): v for k, v in walk(60).items()}
+    fit = tlqg.fit(tmp_path / "twins.yaml", log, "sensors[1].noise")
+    sensors = yaml.safe_load(fit.save(tmp_path, plots=False)[0].read_text())["sensors"]
+    assert [sensor["noise"] for sensor in sensors] == [0.05, fit.values["sensors.1.noise"]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("truth", [True, False])
+def test_a_fit_to_one_real_robot_serves_another(reference, truth):
+    own, other = (reference / f"logs/utias-6-{robot}" for robot in (3, 2))
+    fit = tlqg.fit(f"{own}.yaml", f"{own}.csv", list(TRUE), ignore=[] if truth else ["true_*"])
+    fitted = (tlqg.load_scenario(f"{one}.yaml", {"parameters": fit.values}) for one in (own, other))
+    here, there = (tlqg.replay(s, f"{one}.csv").summary for s, one in zip(fitted, (own, other)))
+    if truth:
+        assert here["position_rmse"] <= 0.15 and 0.7 <= here["nees_per_state"] <= 1.5
+        assert there["position_rmse"] <= 0.2 and there["nees_per_state"] <= 3
+        assert here["suspects"] == {}
+    else:
+        assert max(here["position_rmse"], there["position_rmse"]) <= 0.35
+        assert "overconfident" in fit.summary["warnings"][0]

@@ -1,0 +1,206 @@
+"""Logs as ROS 2 bags, written here with the `rosbags` library."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import yaml
+from problems.drives import wander, write_log
+from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
+
+import tlqg_pyomo as tlqg
+from tlqg_pyomo.logs.reading import read_drives
+
+STORE = get_typestore(Stores.ROS2_HUMBLE)
+EPOCH = 1_700_000_000
+WALLS = [[[-4, -4], [4, -4], [4, -3.8], [-4, -3.8]], [[3.8, -4], [4, -4], [4, 4], [3.8, 4]]]
+ROOM = {
+    "dt": 0.25,
+    "robot": "unicycle",
+    "sensors": [
+        {"model": "lidar", "beams": 60, "max_range": 8, "noise": 0.02},
+        {"model": "position", "noise": 0.2, "every": 4},
+    ],
+    "obstacles": [{"polygon": corners} for corners in WALLS],
+    "start": {"mean": [0, 0, 0], "std": 0.03},
+}
+SCAN = [f"scan[{i}]" for i in range(60)]
+
+
+def message(kind, *fields):
+    return STORE.types[kind.replace("/", "/msg/")](*fields)
+
+
+def header(seconds):
+    stamp = message("builtin_interfaces/Time", *divmod(EPOCH * 10**9 + round(seconds * 1e9), 10**9))
+    return message("std_msgs/Header", stamp, "map")
+
+
+def twist(v, w):
+    vectors = (message("geometry_msgs/Vector3", *xyz) for xyz in ((v, 0, 0), (0, 0, w)))
+    return message("geometry_msgs/Twist", *vectors)
+
+
+def pose(x, y, yaw):
+    turn = message("geometry_msgs/Quaternion", 0, 0, math.sin(yaw / 2), math.cos(yaw / 2))
+    return message("geometry_msgs/Pose", message("geometry_msgs/Point", x, y, 0), turn)
+
+
+def stamped_pose(t, *state):
+    return message("geometry_msgs/PoseStamped", header(t), pose(*state))
+
+
+def with_covariance(kind, inner):
+    return message(f"geometry_msgs/{kind}WithCovariance", inner, np.zeros(36))
+
+
+def odometry(t, v, w, state=(0, 0, 0)):
+    parts = with_covariance("Pose", pose(*state)), with_covariance("Twist", twist(v, w))
+    return message("nav_msgs/Odometry", header(t), "base_link", *parts)
+
+
+def scan(t, ranges, first=-math.pi):
+    step = 2 * math.pi / len(ranges)
+    fan = first, first + 2 * math.pi - step, step, 0, 0, 0.05, 8
+    return message("sensor_msgs/LaserScan", header(t), *fan, np.float32(ranges), np.float32([]))
+
+
+COMMANDS = {
+    "Twist": lambda t, v, w: twist(v, w),
+    "TwistStamped": lambda t, v, w: message("geometry_msgs/TwistStamped", header(t), twist(v, w)),
+    "Odometry": odometry,
+}
+
+
+def write_bag(path, topics, storage=StoragePlugin.MCAP, delay=0.03):
+    """`topics` has (seconds, message) pairs. Those with a stamp are recorded `delay` later."""
+    with Writer(path, version=8, storage_plugin=storage) as bag:
+        for topic, pairs in topics.items():
+            kind = pairs[0][1].__msgtype__
+            connection = bag.add_connection(topic, kind, typestore=STORE)
+            for t, one in pairs:
+                recorded = EPOCH * 10**9 + round((t + delay * hasattr(one, "header")) * 1e9)
+                bag.write(connection, recorded, STORE.serialize_cdr(one, kind))
+    return path
+
+
+@pytest.fixture(scope="module")
+def room():
+    return tlqg.load_scenario(ROOM)
+
+
+@pytest.fixture(scope="module")
+def log():
+    drive = wander(24, source=ROOM)
+    return drive | {name: np.float32(drive[name]).astype(float) for name in SCAN}
+
+
+def topics_of(log, command="Twist"):
+    def rows(*names):
+        table = np.transpose([log[name] for name in ("time", *names)])
+        return [row for row in table.tolist() if not math.isnan(row[1])]
+
+    def fix(t, x, y):
+        inner = with_covariance("Pose", pose(x, y, 0))
+        return message("geometry_msgs/PoseWithCovarianceStamped", header(t), inner)
+
+    return {
+        "/drive": [(row[0], COMMANDS[command](*row)) for row in rows("v", "w")],
+        "/front/scan": [(row[0], scan(row[0], row[1:])) for row in rows(*SCAN)],
+        "/gps": [(row[0], fix(*row)) for row in rows("zx", "zy")],
+        "/reference": [(r[0], stamped_pose(*r)) for r in rows("true_x", "true_y", "true_theta")],
+    }
+
+
+@pytest.mark.parametrize(
+    ("command", "storage"), [("Twist", "MCAP"), ("TwistStamped", "SQLITE3"), ("Odometry", "MCAP")]
+)
+def test_the_same_drive_as_a_bag_and_as_a_table_gives_the_same_replay(
+    cli, tmp_path, log, command, storage
+):
+    (tmp_path / "room.yaml").write_text(yaml.safe_dump(ROOM))
+    write_bag(tmp_path / "bag", topics_of(log, command), StoragePlugin[storage])
+    write_log(tmp_path / "log.csv", log | {"time": EPOCH + log["time"]})
+    chosen = ["--topic", "truth=/reference", "--topic", "zx,zy=/gps"]
+    ran = cli("replay", "room.yaml", "bag", *chosen, "--out", "a", "--no-plots")
+    assert ran.code == cli("replay", "room.yaml", "log.csv", "--out", "b", "--no-plots").code == 0
+    assert "On /drive, v is linear.x, w is angular.z." in ran.out
+    a, b = (np.loadtxt(f"{out}/replay.csv", delimiter=",", skiprows=1) for out in "ab")
+    np.testing.assert_allclose(a, b, rtol=0, atol=1e-9)
+    a, b = (json.loads((tmp_path / out / "replay.json").read_text()) for out in "ab")
+    assert a["readings"].keys() == {"scan_x", "scan_y", "scan_heading", "zx", "zy"}
+    for key in ("position_rmse", "nees_per_state", "nis_per_reading"):
+        assert a[key] == pytest.approx(b[key])
+
+
+def test_only_plain_topics_are_read_unasked_and_the_rest_are_named(tmp_path, room, log):
+    topics = topics_of(log)
+    (drive,) = read_drives([write_bag(tmp_path / "a", topics)], room)
+    assert not drive.has_truth and "Not read: /gps, /reference" in " ".join(drive.notes)
+    topics["/ground_truth"] = topics.pop("/reference")
+    (file,) = write_bag(tmp_path / "b", topics).glob("*.mcap")
+    assert read_drives([file], room)[0].has_truth
+
+
+def test_any_field_can_be_a_column(tmp_path, room):
+    wheels = np.array([0.5, -0.25]), np.empty(0)
+    state = [message("sensor_msgs/JointState", header(t), [], np.empty(0), *wheels) for t in (0, 1)]
+    bag = write_bag(tmp_path / "bag", {"/joints": list(enumerate(state))})
+    (drive,) = read_drives([bag], room, {"v,w": "/joints:velocity[0],velocity[1]"})
+    assert drive.controls.tolist() == [[0.5, -0.25]] * 4
+
+
+def test_odometry_without_a_twist_gives_speeds_from_its_poses(tmp_path, room, caplog):
+    arc = [(t, 2 * math.sin(t / 4), 2 - 2 * math.cos(t / 4), t / 4) for t in np.arange(21) / 10]
+    bag = write_bag(tmp_path / "bag", {"/odom": [(t, odometry(t, 0, 0, at)) for t, *at in arc]})
+    np.testing.assert_allclose(read_drives([bag], room)[0].controls, [[0.5, 0.25]] * 8, rtol=1e-4)
+    assert "its twist is always 0" in caplog.text
+
+
+def test_topics_on_different_clocks_go_by_the_time_of_recording(tmp_path, room, log, caplog):
+    topics = topics_of(log)
+    topics["/drive"] = [(t + 500, one) for t, one in topics["/drive"]]
+    (drive,) = read_drives([write_bag(tmp_path / "bag", topics, delay=500)], room)
+    assert len(drive.controls) == 24 and "are 500 s apart" in caplog.text
+
+
+def test_of_several_scans_in_a_step_the_nearest_counts(tmp_path, room):
+    scans = [(t, scan(t, np.full(60, 1 + t))) for t in (0.15, 0.27, 0.35, 0.5)]
+    bag = write_bag(tmp_path / "bag", {"/cmd_vel": [(0, twist(0, 0))], "/scan": scans})
+    (drive,) = read_drives([bag], room)
+    assert drive.readings[:, 0] == pytest.approx([1.27, 1.5]) and "2 of 4" in " ".join(drive.notes)
+
+
+STILL = [(t, twist(0, 0)) for t in (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("topics", "chosen", "error"),
+    [
+        ({"/a": STILL, "/b": STILL}, {}, r"controls may be on /a or /b; .* --topic controls=/a"),
+        ({"/a": STILL}, {"controls": "/c"}, r"no messages on /c.* has /a \(Twist\)"),
+        ({"/a": STILL}, {"vee": "/a"}, r"--topic: unknown name 'vee'"),
+        ({"/a": STILL}, {"v": "/a:linear.q"}, r"/a: linear.q: unknown field 'q'"),
+        ({"/a": STILL}, {"truth": "/a"}, r"that needs poses"),
+        ({"/p": [(0, stamped_pose(0, 0, 0, 0))]}, {}, r"the control 'v' never appears"),
+        ({"/a": STILL, "/s": [(0, scan(0, np.ones(90), 0))]}, {}, r"`beams: 90, angle_min: 0,"),
+        (
+            {"/a": [(t, odometry(stamp, 1, 0)) for t, stamp in ((0, 0), (1, 1), (2, -7))]},
+            {},
+            r"/a, message 3: time runs backwards",
+        ),
+    ],
+)
+def test_a_bag_that_does_not_suit_is_refused_by_topic(tmp_path, room, topics, chosen, error):
+    with pytest.raises(tlqg.ScenarioError, match=error):
+        read_drives([write_bag(tmp_path / "bag", topics)], room, chosen)
+
+
+def test_a_damaged_bag_is_refused_with_a_remedy(tmp_path, room, log):
+    (file,) = write_bag(tmp_path / "bag", topics_of(log)).glob("*.mcap")
+    file.write_bytes(file.read_bytes()[:3000])
+    for path in (file.parent, tmp_path):
+        with pytest.raises(tlqg.ScenarioError, match="cannot be read as a ROS 2 bag.* reindex"):
+            read_drives([path], room)
