@@ -37,7 +37,7 @@ def test_known_parameters_are_recovered_within_their_intervals():
     assert all(high - low < 0.3 * abs(TRUE[k]) for k, (low, high) in fit.intervals.items())
     held_out = fit.summary["held_out"]
     assert held_out["before"]["nis_per_reading"] < 0.5 < held_out["after"]["nis_per_reading"] < 1.5
-    assert lines[0].startswith("fitting, pass 1: qv = ")
+    assert lines[1].startswith("fitting, pass 1: qv = ")
     assert fit.scenario.parameters["sr"] == fit.values["sr"]
 
 

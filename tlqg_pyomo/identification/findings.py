@@ -11,14 +11,13 @@ from tlqg_pyomo.identification.correlation import correlation_time
 from tlqg_pyomo.identification.figures import Reading, nees_of
 from tlqg_pyomo.identification.likelihood.residuals import GATE
 from tlqg_pyomo.identification.suspects import Suspect
-from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
 _LEAST_BIAS = 0.2  # standard deviations; a smaller one is not worth a word
 _AT_FIRST = 50  # steps, within which trouble may come from a wrong start
-MANY_UNMATCHED = 0.1  # the share of scans from which a filter may be lost
 _MANY_OUTLIERS = 0.002  # the share of readings from which a filter needs a gate
 
 
@@ -37,14 +36,24 @@ def lasts(reading: Reading) -> bool:
     return reading.correlation_sign > 0
 
 
+def _nees_side(track: Track) -> int:
+    """As `_side`, for the NEES; 0 without true states."""
+    known = (by_step := nees_of(track))[~np.isnan(by_step)]
+    if not len(known):
+        return 0
+    return _side(known.mean(), len(known) / correlation_time(known - np.median(known)))
+
+
+def _is_biased(reading: Reading) -> bool:
+    return abs(reading.relative_bias) > max(reading.by_chance * reading.size, _LEAST_BIAS)
+
+
 def headline(track: Track, figures: Mapping[str, float | None]) -> str:
     """How far off the filter is, and whether it knows."""
     if (nees := figures.get("nees_per_state")) is not None:
-        known = (by_step := nees_of(track))[~np.isnan(by_step)]
-        side = _side(nees, len(known) / correlation_time(known - np.median(known)))
         rmse = figures.get("position_rmse")
         off = f"{rmse:.3g} off (root mean square), and " if rmse is not None else ""
-        sure = ("about as sure as it is right", "overconfident", "too cautious")[side]
+        sure = ("about as sure as it is right", "overconfident", "too cautious")[_nees_side(track)]
         return f"The filter is {off}{sure}: its NEES per state is {nees:.3g}, where 1 is right."
     if (nis := figures["nis_per_reading"]) is None:
         return "The filter took in no reading, and there are no true states to judge it by."
@@ -58,7 +67,7 @@ def headline(track: Track, figures: Mapping[str, float | None]) -> str:
 def of_reading(reading: Reading) -> str:
     """What is wrong with one reading's innovations; empty if nothing is."""
     faults = []
-    if abs(reading.relative_bias) > max(reading.by_chance * reading.size, _LEAST_BIAS):
+    if _is_biased(reading):
         faults.append(f"have a bias of {reading.bias:+.2g}")
     if _side(reading.size**2, reading.count):
         faults.append(f"are {reading.size:.2g} times as large as expected")
@@ -104,19 +113,29 @@ def conclusion(
         names = [p.name for one in suspects for p in one.parameters]
         yield f"To find better values, use `tlqg fit` with --parameters {','.join(names)}."
     elif guesses := [line for one in readings if (line := _guess(one, track))]:
-        yield from guesses
-        yield "The log singles out no parameter for that. A noise needs a name to be fitted."
+        yield from dict.fromkeys(guesses)
+        yield "The log singles out no parameter for that. A figure needs a name to be fitted."
+    elif side := _nees_side(track):
+        yield (
+            f"The noises as a whole look too {'small' if side > 0 else 'large'}, though the log "
+            "singles out no parameter."
+        )
     else:
         yield from allowance(readings)
         yield "No figure of the scenario looks wrong."
 
 
 def _guess(reading: Reading, track: Track) -> str:
-    """The noise that the innovations' size and correlation point to, with no parameter to test.
+    """The figure that one reading's innovations point to, where no parameter is a suspect.
 
     A filter that follows its readings too little has correlated innovations.
     """
     side = _side(reading.size**2, reading.count)
+    if _is_biased(reading):
+        return (
+            f"The formula of {reading.name} looks too {'low' if reading.bias > 0 else 'high'}, or "
+            "else the motion lacks a drift."
+        )
     if side > 0 and lasts(reading):
         return f"The motion's noise looks too small, or else the errors of {reading.name} last."
     if side > 0:

@@ -1,10 +1,8 @@
 """Fitting a scenario's parameters to recorded drives, by maximum likelihood."""
 
-import math
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -16,25 +14,22 @@ from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.identification import findings, judgement
 from tlqg_pyomo.identification.figures import overall, readings_of
 from tlqg_pyomo.identification.fitted import entries_with
-from tlqg_pyomo.identification.likelihood import Likelihood
-from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns, to_fit
+from tlqg_pyomo.identification.parameters import Parameter, to_fit
 from tlqg_pyomo.identification.replay import summary_of
-from tlqg_pyomo.identification.scoring import Effort, Maximum, direct_maximum, maximise, stretch_of
+from tlqg_pyomo.identification.search.rounds import Found, Report, search
+from tlqg_pyomo.identification.search.scoring import stretch_of
+from tlqg_pyomo.identification.search.uncertainty import CONFIDENCE, uncertainty_of
 from tlqg_pyomo.identification.tracking import Track, track
-from tlqg_pyomo.identification.uncertainty import CONFIDENCE, uncertainty_of
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.logs.reading import LogSource, read_drives
 from tlqg_pyomo.scenario.angles import angular
-from tlqg_pyomo.scenario.load import Source, Written, for_filtering, read_again
+from tlqg_pyomo.scenario.load import Source, Written, for_filtering
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
-Report = Callable[[str], None]  # is given a line of progress
 _HELD_OUT_EVERY = 5  # stretches
 _FEWEST_STEPS = 20
-_MOST_ROUNDS, _MOST_WIDENINGS = 5, 3
-_SETTLED = 1.0  # a round that gains less log likelihood is the last
 
 
 def held_out(drive: Drive) -> Array:
@@ -50,14 +45,13 @@ class Fit:
     `fit.json` holds, and `verdict` says it in words.
     """
 
-    def __init__(
-        self, parameters: list[Parameter], maximum: Maximum, before: list[Track], after: list[Track]
-    ) -> None:
-        self.parameters, self.before, self.after = parameters, before, after
+    def __init__(self, parameters: list[Parameter], before: list[Track], found: Found) -> None:
+        maximum, values, after = found
+        self.before, self.after = before, after
         known, names = uncertainty_of(maximum), [one.name for one in parameters]
-        self.values = dict(zip(names, _rounded(maximum)))
+        self.values = dict(zip(names, values))
         self.intervals = dict(zip(names, map(tuple, known.intervals.tolist())))
-        self.entries = entries_with(before[0].scenario, parameters, list(self.values.values()))
+        self.entries = entries_with(before[0].scenario, parameters, values)
         masks = [held_out(one.drive) for one in before]
         parts = {
             part: {"before": overall(before, own), "after": overall(after, own)}
@@ -127,8 +121,9 @@ def fit(
     sources = logs if isinstance(logs, list | tuple) else [logs]
     drives = list(_started(scenario, read_drives(sources, scenario, topics, ignore), starts))
     _check_enough(drives)
-    before = [track(scenario, drive) for drive in drives]
-    return Fit(unknowns.parameters, *_rounds(unknowns, before, progress))
+    progress(f"replaying {sum(len(one.controls) for one in drives):,} steps with the given values")
+    before, fitted_to = [track(scenario, one) for one in drives], [~held_out(one) for one in drives]
+    return Fit(unknowns.parameters, before, search(unknowns, before, fitted_to, progress))
 
 
 def _started(
@@ -165,73 +160,3 @@ def _check_enough(drives: Sequence[Drive]) -> None:
             f"{drives[0].name}: {counted(steps, 'step')} are too few to fit to and to judge on; "
             f"record at least {_FEWEST_STEPS}, and better some hundreds, or give more logs"
         )
-
-
-def _rounds(
-    unknowns: Unknowns, before: list[Track], progress: Report
-) -> tuple[Maximum, list[Track], list[Track]]:
-    """The maximum, and the replays with the given and with the fitted values.
-
-    A likelihood is set up about a replay, so each round replays with its result, for the next.
-    """
-    parameters, passes = unknowns.parameters, count(1)
-
-    def after_pass(values: Array) -> None:
-        listed = ", ".join(f"{one.name} = {value:.4g}" for one, value in zip(parameters, values))
-        progress(f"fitting, pass {next(passes)}: {listed}")
-
-    counted = [~held_out(one.drive) for one in before]
-    tracks, values = _starting_point(unknowns, before, counted)
-    for number in range(_MOST_ROUNDS):
-        likelihoods = [Likelihood(unknowns, *pair) for pair in zip(tracks, counted)]
-        effort = Effort(scans=0) if number else Effort()
-        maximum = maximise(likelihoods, parameters, values, effort, after_pass)
-        if not np.isfinite(maximum.score.loss):
-            raise ScenarioError(
-                f"{tracks[0].drive.name}: the scenario's formulas are undefined somewhere along "
-                "the log, or a reading has no noise there; check them with `tlqg replay`"
-            )
-        is_settled, values = number > 0 and maximum.gain < _SETTLED, maximum.values
-        if maximum.gain or not is_settled:
-            tracks = _replayed(before, parameters, _rounded(maximum))
-        if is_settled:
-            break
-    return maximum, before, tracks
-
-
-def _replayed(
-    given: list[Track], parameters: list[Parameter], values: Sequence[float]
-) -> list[Track]:
-    scenario = given[0].scenario
-    changed = read_again(scenario, entries_with(scenario, parameters, values))
-    return [track(changed, one.drive) for one in given]
-
-
-def _starting_point(
-    unknowns: Unknowns, given: list[Track], counted: Sequence[Array]
-) -> tuple[list[Track], Array]:
-    """Values to start from, and their replays.
-
-    A scan is matched only near the belief. So while many match nowhere, the motion's noise grows.
-    """
-    parameters, tracks = unknowns.parameters, given
-    values = direct_maximum(unknowns, given, counted).values
-    if (values != [one.value for one in parameters]).any():
-        tracks = _replayed(given, parameters, values.tolist())
-    growth = np.array(
-        [4.0 if one.is_noise and MOTION in one.spreads else 1.0 for one in parameters]
-    )
-    for _ in range(_MOST_WIDENINGS if (growth > 1).any() else 0):
-        if all(one.unmatched_share <= findings.MANY_UNMATCHED for one in tracks):
-            break
-        tracks = _replayed(given, parameters, (values := values * growth).tolist())
-    return tracks, values
-
-
-def _rounded(maximum: Maximum) -> list[float]:
-    """The values, with four digits and more where their standard errors are smaller than that."""
-    rounded = []
-    for value, std in zip(maximum.values.tolist(), uncertainty_of(maximum).stds):
-        finest = min(abs(value) / 1000, std / 10)
-        rounded.append(round(value, -math.floor(math.log10(finest))) if finest > 0 else value)
-    return rounded

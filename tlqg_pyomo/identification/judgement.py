@@ -9,9 +9,9 @@ from tlqg_pyomo.identification.correlation import clear_sign
 from tlqg_pyomo.identification.figures import Reading, readings_of
 from tlqg_pyomo.identification.findings import allowance, joined, lasts, warnings_of
 from tlqg_pyomo.identification.parameters import Parameter
-from tlqg_pyomo.identification.scoring import Maximum
+from tlqg_pyomo.identification.search.scoring import Maximum
+from tlqg_pyomo.identification.search.uncertainty import Uncertainty
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.identification.uncertainty import Uncertainty
 from tlqg_pyomo.logs.drive import Drive
 
 Figures = Mapping[str, float | None]  # from `figures.overall`

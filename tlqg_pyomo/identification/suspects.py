@@ -10,9 +10,9 @@ import numpy as np
 
 from tlqg_pyomo.identification.likelihood import Likelihood
 from tlqg_pyomo.identification.parameters import Parameter, Unknowns, all_that_matter
-from tlqg_pyomo.identification.scoring import Effort, Maximum, direct_maximum, maximise
+from tlqg_pyomo.identification.search.scoring import Effort, Maximum, direct_maximum, maximise
+from tlqg_pyomo.identification.search.uncertainty import covariance_of, quantile_of, uncertainty_of
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.identification.uncertainty import covariance_of, quantile_of, uncertainty_of
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.system.tape import Array
 
@@ -41,7 +41,7 @@ def _rough_fit(unknowns: Unknowns, track: Track) -> Maximum:
     filtered, has_truth = _first_steps(track.drive), track.drive.has_truth
     counted = (np.arange(len(track.means)) < filtered) | has_truth
     direct = direct_maximum(unknowns, [track], [counted])
-    if direct.score.information.diagonal().all():
+    if direct.score.felt.all():
         return direct
     effort = Effort(scans=0 if has_truth else 1, passes=8, left_to_gain=1.0)
     likelihood = Likelihood(unknowns, track, counted, filtered)

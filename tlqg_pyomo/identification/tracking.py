@@ -21,6 +21,7 @@ from tlqg_pyomo.system.system import Robot, System
 from tlqg_pyomo.system.tape import Array, Tape
 
 Progress = Callable[[int, int], None]  # is told how much is done, and of how much
+MANY_UNMATCHED = 0.1  # the share of scans from which a filter may be lost
 _UNMEASURED = 100  # times the belief's variance, from which a matched scan says nothing of a state
 
 

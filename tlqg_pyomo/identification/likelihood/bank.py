@@ -63,6 +63,7 @@ class FilterBank:
         self.count, self._matched_with = len(values), matched_with
         self._system, self._systems = unknowns.system, dict[tuple[bool, Heard], System]()
         scenario, symbols = unknowns.scenario, [one.symbol for one in unknowns.parameters]
+        # The tapes may have further parameters, which keep the scenario's values.
         by_run = {name: np.full(len(values), v) for name, v in scenario.parameters.items()}
         by_run |= dict(zip(symbols, values.T))
         robot = self._system.robot

@@ -65,13 +65,10 @@ class FilterErrors:
         robot, states = self._track.scenario.robot, np.flatnonzero(np.array(known))
         truth = np.pad(self._track.drive.truth[steps], ((0, 0), (0, robot.mapped)))
         errors, identity = robot.difference(truth, means)[..., states], np.eye(len(states))
-        P = (
-            P[..., states[:, None], states] * (1 + 1e-6 * identity) + 1e-20 * identity
-        )  # if singular
-        P = widened(errors, P, (0,) * len(states), _GLITCH)
-        return whitened(errors, P, steps)._replace(
-            weights=np.tile(self._weights[states], len(steps))
-        )
+        # A belief may be singular, so its variances grow by a trifle.
+        P = P[..., states[:, None], states] * (1 + 1e-6 * identity) + 1e-20 * identity
+        found = whitened(errors, widened(errors, P, (0,) * len(states), _GLITCH), steps)
+        return found._replace(weights=np.tile(self._weights[states], len(steps)))
 
     def _filtered(self, bank: FilterBank) -> Iterator[tuple[int, Array, Array, Array, Array]]:
         """Each update's step and belief, and its innovations with their covariance S."""

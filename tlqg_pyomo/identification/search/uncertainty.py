@@ -6,11 +6,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
-from tlqg_pyomo.identification.scoring import Maximum, Score
+from tlqg_pyomo.identification.search.scoring import Maximum, Score
 from tlqg_pyomo.system.tape import Array
 
 CONFIDENCE = 0.95
-_NO_INFORMATION = 1e-12  # on one coordinate
 # Eigenvalues of the information, scaled to a unit diagonal. For a pair, 1 less their correlation.
 _EXACT_TIE, _CLOSE_TIE, _LOOSE_TIE = 1e-7, 0.002, 0.1
 _VAGUE = 0.5  # a noise whose interval reaches this share of it to either side is poorly known
@@ -50,7 +49,7 @@ def uncertainty_of(maximum: Maximum, confidence: float = CONFIDENCE) -> Uncertai
     spreads = np.sqrt(covariance.diagonal())
     quantile = quantile_of(score, confidence)
     vague = is_noise & (quantile * spreads > _VAGUE)
-    unknown, ties = _ties(score.information, vague)
+    unknown, ties = _ties(score, vague)
     stds = np.where(unknown, np.inf, spreads * maximum.coordinates.slopes(maximum.z))
     low, high = values - quantile * stds, values + quantile * stds
     # A noise is likelier to be found too small than too large.
@@ -61,10 +60,9 @@ def uncertainty_of(maximum: Maximum, confidence: float = CONFIDENCE) -> Uncertai
     return Uncertainty(stds, intervals, covariance / np.outer(spreads, spreads), ties)
 
 
-def _ties(information: Array, vague: Array) -> tuple[Array, list[list[int]]]:
+def _ties(score: Score, vague: Array) -> tuple[Array, list[list[int]]]:
     """A mask of the parameters that are not determined at all, and the groups that are tied."""
-    unknown = information.diagonal() < _NO_INFORMATION
-    felt = np.flatnonzero(~unknown)
+    information, unknown, felt = score.information, ~score.felt, np.flatnonzero(score.felt)
     size = np.sqrt(information.diagonal()[felt])
     values, vectors = np.linalg.eigh(information[np.ix_(felt, felt)] / size / size[:, None])
     unknown[felt[np.linalg.norm(vectors[:, values < _EXACT_TIE], axis=1) > 0.01]] = True

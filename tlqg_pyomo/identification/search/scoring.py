@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult, minimize
 
 from tlqg_pyomo.identification.likelihood import Likelihood
 from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns
+from tlqg_pyomo.identification.search.coordinates import Coordinates, coordinates_of
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.system.tape import Array
 
@@ -15,7 +16,7 @@ STRETCHES = 20  # into which each drive is cut
 _DIFFERENCE = 1e-5  # the step of a finite difference, in `Coordinates`
 _FACTORS = (0.01, 0.1, 0.3, 3, 10, 100)  # that are tried on each group of noises
 _CLEARLY_LIKELIER = 5.0  # in log likelihood
-_NO_NOISE = 0.01  # where a noise that is given as 0 starts
+_NO_INFORMATION = 1e-12  # on one coordinate
 # A faint pull towards the given values, as the std of a prior in `Coordinates`. It holds those that
 # the log says nothing of, and brings back a noise that has shrunk until it has no slope.
 _NOISE_PRIOR, _OTHER_PRIOR = 5.0, 100.0
@@ -34,29 +35,6 @@ def stretch_of(steps: Array, count: int) -> Array:
     return steps * STRETCHES // count
 
 
-class Coordinates(NamedTuple):
-    """Coordinates in which a step of 1 is large for every parameter, and 0 is its given value.
-
-    A noise's coordinate is its logarithm.
-    """
-
-    origin: Array
-    units: Array  # of those that are no noise
-    is_noise: Array
-
-    def values(self, z: Array) -> Array:
-        growth = np.exp(np.clip(z, -40, 40))
-        return np.where(self.is_noise, self.origin * growth, self.origin + self.units * z)
-
-    def of(self, values: Array) -> Array:
-        ratios = np.where(self.is_noise, values, 1) / np.where(self.is_noise, self.origin, 1)
-        return np.where(self.is_noise, np.log(ratios), (values - self.origin) / self.units)
-
-    def slopes(self, z: Array) -> Array:
-        """Of each value in its own coordinate."""
-        return np.where(self.is_noise, self.values(z), self.units)
-
-
 class Score(NamedTuple):
     """The negative log likelihood at one point, with its derivatives in `Coordinates`."""
 
@@ -69,18 +47,19 @@ class Score(NamedTuple):
     def gradient(self) -> Array:
         return self.gradients.sum(axis=0)
 
-
-def coordinates_of(parameters: Sequence[Parameter]) -> Coordinates:
-    """With rough units, which `rescaled` improves."""
-    is_noise = np.array([one.is_noise for one in parameters])
-    origin = np.array([one.value or _NO_NOISE * one.is_noise for one in parameters], float)
-    return Coordinates(origin, np.clip(np.abs(origin), 1, 100), is_noise)
+    @property
+    def felt(self) -> Array:
+        """A mask of the parameters on which the likelihood depends at all."""
+        return self.information.diagonal() > _NO_INFORMATION
 
 
-def rescaled(coordinates: Coordinates, score: Score) -> Coordinates:
-    """With units that move the errors by about their standard deviation, if those are smaller."""
+def _rescaled(coordinates: Coordinates, score: Score) -> tuple[Coordinates, Score]:
+    """Both in smaller units where need be, that move the errors by a standard deviation."""
     per_error = score.information.diagonal() / max(score.errors, 1)
-    return coordinates._replace(units=coordinates.units / np.maximum(per_error, 1) ** 0.5)
+    shrunk = np.where(coordinates.is_noise, 1, np.maximum(per_error, 1) ** -0.5)
+    gradients, information = score.gradients * shrunk, score.information * np.outer(shrunk, shrunk)
+    score = score._replace(gradients=gradients, information=information)
+    return coordinates._replace(units=coordinates.units * shrunk), score
 
 
 def score_at(likelihoods: Sequence[Likelihood], coordinates: Coordinates, z: Array) -> Score:
@@ -151,12 +130,7 @@ def maximise(
     """
     rough = coordinates_of(parameters)
     start = _scanned(likelihoods, parameters, start, effort.scans)
-    first = score_at(likelihoods, rough, rough.of(start))
-    coordinates = rescaled(rough, first)
-    shrunk = np.where(rough.is_noise, 1, coordinates.units / rough.units)
-    first = first._replace(
-        gradients=first.gradients * shrunk, information=first.information * np.outer(shrunk, shrunk)
-    )
+    coordinates, first = _rescaled(rough, score_at(likelihoods, rough, rough.of(start)))
     z = coordinates.of(start)
     prior = np.where(coordinates.is_noise, _NOISE_PRIOR, _OTHER_PRIOR) ** -2
     scores = {z.tobytes(): first}

@@ -1,0 +1,1 @@
+"""The search for the likeliest values of the parameters, and how well it determines them."""
