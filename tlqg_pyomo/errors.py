@@ -1,7 +1,7 @@
 """The errors that users see, and words that their messages share."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 
@@ -33,6 +33,11 @@ def in_brief(error: BaseException) -> str:
 def counted(count: int, noun: str) -> str:
     """A count in words: "1 replan", "2 replans"."""
     return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def joined(words: Sequence[str]) -> str:
+    """A list in words: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> str:

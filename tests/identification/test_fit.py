@@ -138,6 +138,30 @@ def test_several_logs_each_begin_at_their_own_start():
     assert missed(blind, TRUE) == [] and blind.summary["warnings"] == []
 
 
+@pytest.mark.parametrize("flaw", ["jitter", "every second row", "parked"])
+def test_the_motion_s_noise_is_found_in_a_log_as_real_ones_are(flaw):
+    scenario = {"dt": 0.2, "robot": {"model": "unicycle", "speed_noise": 0.05, "slip": 0}}
+    scenario |= {"sensors": ["position"], "start": YARD["start"]}
+    log, rng = wander(400, source=scenario), np.random.default_rng(0)
+    for name in ("true_x", "true_y", "true_theta"):
+        if flaw == "jitter":  # which sideways is more than any noise of this robot allows
+            log[name] = log[name] + 0.001 * rng.normal(size=401)
+        elif flaw == "every second row":
+            log[name][1::2] = np.nan
+    if flaw == "parked":
+        log = {k: np.r_[np.full(1200, v[0] if "true" in k else np.nan), v] for k, v in log.items()}
+        log["time"], log["v"][0], log["w"][0] = 0.2 * np.arange(1601), 0, 0
+    fit = tlqg.fit(scenario, log, "speed_noise")
+    assert missed(fit, {"speed_noise": 0.05}) == []
+    assert np.diff(fit.intervals["speed_noise"]) < (0.1 if flaw == "every second row" else 0.02)
+
+
+def test_a_key_keeps_the_letter_case_that_the_file_gives_it(tmp_path):
+    fit = tlqg.fit(WALK | {"robot": {"model": "point", "Noise": 0.1}}, walk(60), "robot.noise")
+    robot = yaml.safe_load(fit.save(tmp_path, plots=False)[0].read_text())["robot"]
+    assert robot == {"model": "point", "Noise": fit.values["robot.noise"]}
+
+
 def test_the_place_of_a_landmark_can_be_fitted():
     placed = {"sensors.0.landmarks.0": ["east", 0], "parameters.east": 4.5}
     fit = tlqg.fit(tlqg.load_scenario(YARD, placed), wander(150), ["east"])
@@ -181,7 +205,7 @@ def test_a_parameter_that_cannot_be_fitted_is_refused_by_name(names, message):
 @pytest.mark.parametrize(
     ("log", "message"),
     [
-        (walk(5), "5 steps are too few"),
+        (walk(5), "with 5 steps, it is too short"),
         ({"time": [0, 50], "vx": [0, 0], "vy": [0, 0]}, "nothing to fit to"),
     ],
 )

@@ -12,6 +12,7 @@ from support import POINT
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.scenario import bundled
+from tlqg_pyomo.system.algebra import wrap
 
 WALK = {key: POINT[key] for key in ("dt", "robot", "sensors", "start")}
 
@@ -90,6 +91,36 @@ def test_a_lost_filter_is_reported_with_its_time(log):
     assert summary["lost"] and re.search(
         r"lost for \d+ steps, first at time 32", summary["warnings"][0]
     )
+
+
+def test_between_sparse_true_states_the_verdict_does_not_judge(log):
+    sparse = log | {
+        k: np.where(log["time"] % 5 == 0, v, np.nan) for k, v in log.items() if "true" in k
+    }
+    summary = tlqg.replay(YARD, sparse).summary
+    assert summary["near_true_rows"]["position_rmse"] < 0.06 < summary["position_rmse"]
+    assert summary["verdict"][-1] == "No figure of the scenario looks wrong."
+
+
+def test_a_noise_that_is_given_as_zero_can_be_a_suspect(log):
+    replay = tlqg.replay(tlqg.load_scenario(YARD, {"parameters.qw": 0}), log)
+    assert replay.summary["suspects"] == {"qw": "too small"}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "spoilt", "words"),
+    [
+        ({"sensors.0.landmarks.0": [6, 0]}, dict, "range[0] is typically"),
+        ({"start.mean": [1, 1, 0]}, without_truth, "may not begin at the scenario's start"),
+        ({}, lambda log: log | {"true_theta": np.degrees(wrap(log["true_theta"]))}, "in degrees"),
+        ({}, lambda log: log | {"true_x": log["true_x"] + 3 * (log["time"] == 40)}, "at time 40,"),
+        ({}, lambda log: {name: log[name] for name in ("time", "v", "w")}, "too little in it"),
+        ({"robot": "unicycle"}, dict, "none of the robot's noises covers"),
+    ],
+)
+def test_a_fault_that_no_parameter_mends_is_named(log, overrides, spoilt, words):
+    summary = tlqg.replay(tlqg.load_scenario(YARD, overrides), spoilt(log)).summary
+    assert words in " ".join(summary["warnings"] + summary["verdict"])
 
 
 def test_the_command_writes_its_files_and_keeps_text_as_text(cli, tmp_path, log):

@@ -166,6 +166,12 @@ def test_topics_on_different_clocks_go_by_the_time_of_recording(tmp_path, room, 
     assert len(drive.controls) == 24 and "are 500 s apart" in caplog.text
 
 
+def test_a_message_without_its_stamp_counts_when_the_others_would(tmp_path, room):
+    poses = [(t, stamped_pose(t if t != 1 else -EPOCH, t**2, 0, 0)) for t in (0, 1, 2)]
+    bag = write_bag(tmp_path / "bag", {"/cmd_vel": [(0, twist(0, 0))], "/mocap": poses})
+    assert read_drives([bag], room)[0].truth[::4, 0].tolist() == [0, 1, 4]
+
+
 def test_of_several_scans_in_a_step_the_nearest_counts(tmp_path, room):
     scans = [(t, scan(t, np.full(60, 1 + t))) for t in (0.15, 0.27, 0.35, 0.5)]
     bag = write_bag(tmp_path / "bag", {"/cmd_vel": [(0, twist(0, 0))], "/scan": scans})

@@ -71,10 +71,12 @@ def test_a_true_heading_turns_the_short_way(read):
     assert "true_x, true_y" in " ".join(drive.notes)
 
 
-def test_steps_in_a_dropout_of_the_true_state_are_not_judged(read):
+def test_only_steps_near_a_true_row_count_as_measured(read):
     rows = [f"{t},0,0,{'' if 10 < t < 40 else t}" for t in range(50)]
-    truth = read("\n".join(["time,vx,vy,true_x", *rows])).truth[:, 0]
-    assert np.flatnonzero(np.isnan(truth)).tolist() == list(range(11, 40))
+    drive = read("\n".join(["time,vx,vy,true_x", *rows]))
+    assert drive.truth[:, 0].tolist() == list(range(50))
+    assert np.flatnonzero(~drive.measured[:, 0]).tolist() == list(range(11, 40))
+    assert read("time,vx,vy,true_x\n0,0,0,0\n0.3,,,1\n1.7,,,2\n2,,,3\n").measured[:, 0].all()
 
 
 SAVED = {
@@ -112,7 +114,9 @@ def test_a_log_as_people_save_it_is_the_clean_one(read, how):
 
 def test_columns_in_memory_are_the_same_log(read, point, tmp_path):
     clean, frame = read(CLEAN), pd.read_csv(tmp_path / "drive.csv")
-    for table in (frame, frame.to_dict("list")):
+    dated = frame.assign(time=pd.to_datetime(frame.time, unit="s", utc=True))
+    indexed = frame.assign(time=pd.to_timedelta(frame.time, "s"), **{"Unnamed: 0": range(5)})
+    for table in (frame, frame.to_dict("list"), dated, indexed):
         assert_same(read_drives([table], point)[0], clean)
 
 
@@ -139,6 +143,7 @@ def test_a_number_is_read_in_any_country(value, digits, marks):
         (CLEAN.replace("zy", "ZX"), r"csv:1: two columns stand for 'zx'"),
         (CLEAN.replace("time", "when"), r"csv:1: the column 'when'"),
         (CLEAN.replace("zx", "zx (mm)"), r"csv:1: zx is in 'mm'"),
+        (CLEAN.replace("true_x", "true_x (deg)"), r"csv:1: true_x is no angle"),
         (CLEAN.replace("2.75", "#DIV/0!"), r"csv:5: zx: '#DIV/0!' is not a number"),
         (CLEAN.replace("1203.4", ""), r"csv:5: this row has no time"),
         (CLEAN.replace("-1.25", "inf"), r"csv:4: vy is infinite"),

@@ -68,7 +68,7 @@ def replay(
         (drive,) = read_drives([log], scenario, _topics(topics), _names(ignore))
         result = Replay(track(scenario, drive, report))
     paths = files.save_replay(result, folder, plots)
-    say(*drive.notes)
+    say(*result.summary["notes"])
     if result.readings:
         table(*tables.innovations(result.summary))
     _conclude(result.summary, drive.cautions, paths)

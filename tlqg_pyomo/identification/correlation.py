@@ -49,6 +49,11 @@ def _tamed(errors: Array) -> Array:
     return np.tanh(errors / (3 * np.median(np.abs(errors)) + 1e-300)) if len(errors) else errors
 
 
+def stretches_of(counted: Array, count: int) -> Array:
+    """For each step, in which of `count` equal stretches of the `counted` steps it lies."""
+    return (np.cumsum(counted) - 1).clip(0) * count // max(int(counted.sum()), 1)
+
+
 def batch_length(errors: Array) -> int:
     """How many of these errors to take together, so that such batches are about independent.
 

@@ -4,26 +4,16 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from tlqg_pyomo.errors import counted
+from tlqg_pyomo.errors import joined
 from tlqg_pyomo.execution.estimation.consistency import HARMLESS, bounds
-from tlqg_pyomo.execution.filters import gate_threshold
 from tlqg_pyomo.identification.correlation import correlation_time
 from tlqg_pyomo.identification.figures import Reading, nees_of
-from tlqg_pyomo.identification.likelihood.residuals import GATE
 from tlqg_pyomo.identification.suspects import Suspect
-from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track
-from tlqg_pyomo.logs.drive import Drive
-from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.identification.troubles import needs_gate
 
 _LEAST_BIAS = 0.2  # standard deviations; a smaller one is not worth a word
-_AT_FIRST = 50  # steps, within which trouble may come from a wrong start
-_MANY_OUTLIERS = 0.002  # the share of readings from which a filter needs a gate
-
-
-def joined(words: Sequence[str], last: str = "and") -> str:
-    """A list in words: "a, b and c"."""
-    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+_FEWEST_STEPS = 20  # to judge a scenario's figures by
 
 
 def _side(ratio: float, freedom: float) -> int:
@@ -36,9 +26,10 @@ def lasts(reading: Reading) -> bool:
     return reading.correlation_sign > 0
 
 
-def _nees_side(track: Track) -> int:
-    """As `_side`, for the NEES; 0 without true states."""
+def _nees_side(track: Track, share: float = 1.0) -> int:
+    """As `_side`, for the NEES of the best `share` of the steps; 0 without true states."""
     known = (by_step := nees_of(track))[~np.isnan(by_step)]
+    known = known[known <= np.quantile(known, share)] if len(known) else known
     if not len(known):
         return 0
     return _side(known.mean(), len(known) / correlation_time(known - np.median(known)))
@@ -72,7 +63,7 @@ def of_reading(reading: Reading) -> str:
     if _side(reading.size**2, reading.count):
         faults.append(f"are {reading.size:.2g} times as large as expected")
     if lasts(reading):
-        faults.append(f"last (autocorrelation {reading.autocorrelation[0]:.2f})")
+        faults.append(f"are correlated ({reading.autocorrelation[0]:.2f} from one to the next)")
     if reading.rejected > 0.02 * reading.count:
         faults.append(f"are rejected {reading.rejected / reading.count:.0%} of the time")
     return f"The innovations of {reading.name} {joined(faults)}." if faults else ""
@@ -82,8 +73,8 @@ def allowance(readings: Sequence[Reading]) -> Iterator[str]:
     """For a filter that true states have shown to be right: why its innovations may be small."""
     if names := [one.name for one in readings if lasts(one) and _side(one.size**2, one.count) < 0]:
         yield (
-            f"The noise of {joined(names)} is larger than single innovations show. That is as it "
-            "should be where errors last, since many readings then tell little more than one."
+            f"The noise of {joined(names)} is larger than single innovations show, which allows "
+            "for errors that last. If those come from a bias, a formula with it would do better."
         )
 
 
@@ -101,7 +92,7 @@ def _of_suspect(suspect: Suspect, after_a_bias: bool) -> str:
 
 
 def conclusion(
-    suspects: Sequence[Suspect], readings: Sequence[Reading], track: Track
+    suspects: Sequence[Suspect], readings: Sequence[Reading], track: Track, has_parameters: bool
 ) -> Iterator[str]:
     """Which figure looks wrong, and which way."""
     for before, suspect in zip([None, *suspects], suspects):
@@ -112,9 +103,20 @@ def conclusion(
             yield "If a sensor's errors last, though, a lower noise makes the filter overconfident."
         names = [p.name for one in suspects for p in one.parameters]
         yield f"To find better values, use `tlqg fit` with --parameters {','.join(names)}."
+    elif needs_gate(track.scenario, readings):
+        yield "Apart from the outliers, which need a gate, no parameter looks wrong."
     elif guesses := [line for one in readings if (line := _guess(one, track))]:
         yield from dict.fromkeys(guesses)
-        yield "The log singles out no parameter for that. A figure needs a name to be fitted."
+        yield (
+            "The log does not single out one parameter for that. A longer one may."
+            if has_parameters
+            else "To fit such a figure, give it a name under `parameters`."
+        )
+    elif len(track.drive.controls) < _FEWEST_STEPS or not (readings or track.drive.has_truth):
+        yield "The log has too little in it to judge the scenario's figures by."
+    elif _nees_side(track) > 0 and _nees_side(track, share=0.95) <= 0:
+        worst = track.drive.moment(int(np.nanargmax(nees_of(track))))
+        yield f"A few steps account for that NEES. Check the log {worst}, where it is worst."
     elif side := _nees_side(track):
         yield (
             f"The noises as a whole look too {'small' if side > 0 else 'large'}, though the log "
@@ -146,54 +148,3 @@ def _guess(reading: Reading, track: Track) -> str:
     if side < 0 and not (track.drive.has_truth and lasts(reading)):
         return f"The noise of {reading.name} looks too large."
     return ""
-
-
-def true_start(scenario: Scenario, drive: Drive) -> Array | None:
-    """The start that the first true state gives, if that is far from the one in use."""
-    own, robot = drive.truth.shape[1], scenario.robot
-    start = np.r_[
-        np.where(np.isnan(drive.truth[0]), drive.start[:own], drive.truth[0]), drive.start[own:]
-    ]
-    gaps = robot.difference(start, drive.start)
-    variances = scenario.covariance.diagonal() + (1e-3 * (1 + 1e-6 * np.abs(start))) ** 2
-    return start if (gaps**2 / variances).max() > 2 * gate_threshold(1, GATE) else None
-
-
-def warnings_of(track: Track, readings: Sequence[Reading]) -> Iterator[str]:
-    """What went wrong in the course of a replay."""
-    scenario, drive = track.scenario, track.drive
-    if (start := true_start(scenario, drive)) is not None:
-        listed = ", ".join(f"{value:.10g}" for value in start[: drive.truth.shape[1]])
-        yield (
-            f"{drive.name} begins far from the scenario's start, and a replay only judges by true "
-            f'states. To begin where the robot did, add --set "start.mean=[{listed}]".'
-        )
-    if track.lost.any():
-        yield (
-            f"In {drive.name}, the filter was lost for {counted(int(track.lost.sum()), 'step')}, "
-            f"first {drive.moment(int(track.lost.argmax()))}: the gate kept rejecting a "
-            "sensor. A Controller would have stopped the robot there."
-        )
-    if count := len(track.recoveries):
-        yield (
-            f"In {drive.name}, the belief had to be widened to agree with its readings "
-            f"{f'{count} times, first' if count > 1 else 'once,'} "
-            f"{drive.moment(track.recoveries[0])}."
-        )
-    if (share := track.unmatched_share) > MANY_UNMATCHED:
-        yield (
-            f"In {drive.name}, {share:.0%} of the scans matched the map nowhere near the belief, "
-            "so the filter may be lost. Check the start, the lidar's angles and the motion's noise."
-        )
-    troubles = [*track.recoveries, *np.flatnonzero(track.lost)]
-    if troubles and min(troubles) < _AT_FIRST and not drive.has_truth:
-        yield (
-            f"{drive.name} may not begin at the scenario's start. Give its own with --set "
-            "start.mean=[...], or to `fit` with --start."
-        )
-    outliers = sum(reading.outliers for reading in readings)
-    if not scenario.execution.gate and outliers > _MANY_OUTLIERS * sum(r.count for r in readings):
-        yield (
-            f"In {drive.name}, {counted(outliers, 'reading')} lay far beyond the others, and the "
-            f"filter believes them. Set `execution: {{gate: {GATE}}}` to reject such outliers."
-        )

@@ -11,15 +11,16 @@ from numpy.typing import ArrayLike
 from tlqg_pyomo.display import viewer
 from tlqg_pyomo.errors import ScenarioError, counted
 from tlqg_pyomo.files import Json, plain
-from tlqg_pyomo.identification import findings, judgement
+from tlqg_pyomo.identification import judgement
+from tlqg_pyomo.identification.correlation import stretches_of
 from tlqg_pyomo.identification.figures import overall, readings_of
 from tlqg_pyomo.identification.fitted import entries_with
 from tlqg_pyomo.identification.parameters import Parameter, to_fit
 from tlqg_pyomo.identification.replay import summary_of
 from tlqg_pyomo.identification.search.rounds import Found, Report, search
-from tlqg_pyomo.identification.search.scoring import stretch_of
 from tlqg_pyomo.identification.search.uncertainty import CONFIDENCE, uncertainty_of
 from tlqg_pyomo.identification.tracking import Track, track
+from tlqg_pyomo.identification.troubles import true_start
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.logs.reading import LogSource, read_drives
 from tlqg_pyomo.scenario.angles import angular
@@ -28,14 +29,19 @@ from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.tape import Array
 
-_HELD_OUT_EVERY = 5  # stretches
+_STRETCHES, _HELD_OUT_EVERY = 20, 5
 _FEWEST_STEPS = 20
 
 
 def held_out(drive: Drive) -> Array:
     """(T + 1,): a mask of the steps that a fit is judged on, and not fitted to."""
-    steps = len(drive.times)
-    return stretch_of(np.arange(steps), steps) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
+    stretches = stretches_of(drive.driven, _STRETCHES)
+    return drive.driven & (stretches % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2)
+
+
+def fitted_to(drive: Drive) -> Array:
+    """Likewise, those that it is fitted to. A parked robot has less noise than a plan will meet."""
+    return drive.driven & ~held_out(drive)
 
 
 class Fit:
@@ -49,13 +55,18 @@ class Fit:
         maximum, values, after = found
         self.before, self.after = before, after
         known, names = uncertainty_of(maximum), [one.name for one in parameters]
+        if not maximum.converged:  # the curvature away from a maximum says nothing
+            known = known.of_nothing()
         self.values = dict(zip(names, values))
         self.intervals = dict(zip(names, map(tuple, known.intervals.tolist())))
         self.entries = entries_with(before[0].scenario, parameters, values)
-        masks = [held_out(one.drive) for one in before]
+        masks = {
+            "held_out": [held_out(one.drive) for one in before],
+            "fitted_to": [fitted_to(one.drive) for one in before],
+        }
         parts = {
             part: {"before": overall(before, own), "after": overall(after, own)}
-            for part, own in (("held_out", masks), ("fitted_to", [~mask for mask in masks]))
+            for part, own in masks.items()
         }
         self.verdict = judgement.verdict(parameters, after, parts["held_out"])
         warnings = [caution for one in after for caution in one.drive.cautions]
@@ -79,7 +90,7 @@ class Fit:
                 "readings": {one.name: summary_of(one) for one in readings_of(after)},
                 "verdict": self.verdict,
                 "warnings": warnings,
-                "notes": list(dict.fromkeys(note for one in after for note in one.drive.notes)),
+                "notes": list(dict.fromkeys(note for one in after for note in _notes(one.drive))),
             }
         )
 
@@ -97,6 +108,13 @@ class Fit:
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {value:g}" for name, value in self.values.items())
         return "\n".join([f"<Fit: {values}>", *self.verdict, *self.summary["warnings"]])
+
+
+def _notes(drive: Drive) -> list[str]:
+    parked = (
+        f"In {drive.name}, {(~drive.driven).sum():,} steps with all controls at 0 do not count."
+    )
+    return drive.notes + [parked] * bool(drive.driven.mean() < 0.9)
 
 
 def fit(
@@ -122,8 +140,8 @@ def fit(
     drives = list(_started(scenario, read_drives(sources, scenario, topics, ignore), starts))
     _check_enough(drives)
     progress(f"replaying {sum(len(one.controls) for one in drives):,} steps with the given values")
-    before, fitted_to = [track(scenario, one) for one in drives], [~held_out(one) for one in drives]
-    return Fit(unknowns.parameters, before, search(unknowns, before, fitted_to, progress))
+    before, masks = [track(scenario, one) for one in drives], [fitted_to(one) for one in drives]
+    return Fit(unknowns.parameters, before, search(unknowns, before, masks, progress))
 
 
 def _started(
@@ -140,7 +158,7 @@ def _started(
         own = document.from_python(given, "--start").vector(robot.own_states, angles=angular(robot))
         yield drive._replace(start=np.r_[own, drive.start[len(own) :]])
     for drive in () if len(starts) else drives:
-        if (start := findings.true_start(scenario, drive)) is not None:
+        if (start := true_start(scenario, drive)) is not None:
             note = f"{drive.name} is filtered from its first true state, which is not the start."
             drive = drive._replace(start=start, notes=[*drive.notes, note])
         yield drive
@@ -157,6 +175,6 @@ def _check_enough(drives: Sequence[Drive]) -> None:
             )
     if (steps := sum(len(drive.controls) for drive in drives)) < _FEWEST_STEPS:
         raise ScenarioError(
-            f"{drives[0].name}: {counted(steps, 'step')} are too few to fit to and to judge on; "
+            f"{drives[0].name}: with {counted(steps, 'step')}, it is too short to fit to; "
             f"record at least {_FEWEST_STEPS}, and better some hundreds, or give more logs"
         )

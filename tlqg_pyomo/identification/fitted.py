@@ -13,6 +13,7 @@ from ruamel.yaml import YAML, YAMLError
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.identification.names import Named, lidar_pairs
+from tlqg_pyomo.scenario.load import read_again
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import read_text
@@ -31,12 +32,21 @@ def entries_with(scenario: Scenario, parameters: Sequence[Named], values: Sequen
         root = put("horizon", "auto")
     for i, sensor in enumerate(scenario.system.sensors):
         for name, pair in lidar_pairs(sensor).items() if isinstance(sensor, Lidar) else ():
-            is_fitted = any(one.place[:3] == ("sensors", i, name) for one in parameters)
-            if is_fitted and not scenario.content["sensors"][i].get(name):
-                root = put(f"sensors.{i}.{name}", pair)  # its default, to put one number in
+            keys = [one.key for one in parameters if one.place[:3] == ("sensors", i, name)]
+            if keys and not scenario.content["sensors"][i].get(name):
+                root = put(keys[0].rpartition(".")[0], pair)  # its default, to put one number in
     for one, value in zip(parameters, values):
         root = put(one.key, value)
     return replace(root, value={k: e for k, e in root.value.items() if k not in scenario.lacks})
+
+
+def scenario_with(
+    scenario: Scenario, parameters: Sequence[Named], values: Sequence[float]
+) -> Scenario:
+    """For filtering: the scenario with these values. It is the very same if they are its own."""
+    if list(values) == [one.value for one in parameters]:
+        return scenario
+    return read_again(scenario, entries_with(scenario, parameters, values))
 
 
 def text_of(entries: Entry, scenario: Scenario, folder: Path) -> str:

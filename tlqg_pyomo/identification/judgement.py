@@ -1,17 +1,20 @@
 """A fit in plain words: how it does on the part that was held out, and what to doubt."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from tlqg_pyomo.errors import counted
+from tlqg_pyomo.errors import counted, joined
 from tlqg_pyomo.identification.correlation import clear_sign
 from tlqg_pyomo.identification.figures import Reading, readings_of
-from tlqg_pyomo.identification.findings import allowance, joined, lasts, warnings_of
+from tlqg_pyomo.identification.findings import allowance, lasts
+from tlqg_pyomo.identification.likelihood.residuals import GATE
 from tlqg_pyomo.identification.parameters import Parameter
 from tlqg_pyomo.identification.search.scoring import Maximum
 from tlqg_pyomo.identification.search.uncertainty import Uncertainty
-from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.identification.tracking import Track, track
+from tlqg_pyomo.identification.troubles import needs_gate, troubles_of
 from tlqg_pyomo.logs.drive import Drive
 
 Figures = Mapping[str, float | None]  # from `figures.overall`
@@ -61,9 +64,10 @@ def doubts_of_values(
 ) -> Iterator[str]:
     if not maximum.converged:
         yield (
-            "The search had not settled, so the values and their intervals may be off. Fit again "
-            "from fitted.yaml, or fit fewer parameters."
+            "The search had not settled, so the values may be off and have no intervals. Check the "
+            "log with `tlqg replay`, and then fit again from fitted.yaml or with fewer parameters."
         )
+        return
     for tie in known.ties:
         yield (
             f"The log cannot tell {joined([parameters[i].name for i in tie])} apart: a change in "
@@ -90,6 +94,11 @@ def doubts_of_filter(
     tracks: Sequence[Track], parts: Mapping[str, Mapping[str, Figures]]
 ) -> Iterator[str]:
     """`tracks` are the replays with the fitted values, and `parts` has their figures."""
+    if blind := [_gated(one) for one in tracks if not one.drive.has_truth]:
+        yield from _doubts_of_correlation(readings_of(blind))
+    yield from (
+        troubles := [line for one in tracks for line in troubles_of(one, readings_of([one]))]
+    )
     for key, words, remedy in (
         ("fitted_to", "that was fitted to", "Fit more parameters, or check the formulas and `dt`"),
         ("held_out", "that was held out", "Record a longer drive, or fit fewer parameters"),
@@ -99,7 +108,8 @@ def doubts_of_filter(
         if value and not 1 / _FAR_FROM_ONE < value < _FAR_FROM_ONE:
             yield (
                 f"On the part {words}, the {LABELS[test]} is {value:.3g}, so the fitted filter is "
-                f"{'overconfident' if value > 1 else 'too cautious'} there. {remedy}."
+                f"{'overconfident' if value > 1 else 'too cautious'} there. "
+                f"{'See the warnings above' if troubles else remedy}."
             )
             break
     for words, both in (("fitted to", parts["fitted_to"]), ("held out", parts["held_out"])):
@@ -113,10 +123,14 @@ def doubts_of_filter(
             break
     if (steps := sum(len(one.drive.controls) for one in tracks)) < _SHORT:
         yield f"With only {steps} steps, the intervals are rough. Give a longer log, or several."
-    if blind := [one for one in tracks if not one.drive.has_truth]:
-        yield from _doubts_of_correlation(readings_of(blind))
-    for one in tracks:
-        yield from warnings_of(one, readings_of([one]))
+
+
+def _gated(replay: Track) -> Track:
+    """The replay with a gate. An outlier that is believed makes the next innovations correlated."""
+    scenario = replay.scenario
+    if not needs_gate(scenario, readings_of([replay])):
+        return replay
+    return track(replace(scenario, execution=replace(scenario.execution, gate=GATE)), replay.drive)
 
 
 def _doubts_of_correlation(readings: Sequence[Reading]) -> Iterator[str]:

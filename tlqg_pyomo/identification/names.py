@@ -31,9 +31,9 @@ class Named:
     @property
     def spellings(self) -> list[str]:
         """Its names, from `floor.1` to `sensors.0.floor.1`. The first may be another's too."""
-        *path, last = self.key.split(".")
-        word = f"{path[-1]}.{last}" if last.isdigit() else last
-        return [word, self.key.replace(".parameters.", "."), self.key]
+        path = [str(key) for key in self.place]
+        word = ".".join(path[-2:]) if path[-1].isdigit() else path[-1]
+        return [word, ".".join(path).replace(".parameters.", "."), ".".join(path), self.key]
 
 
 def lidar_pairs(lidar: Lidar) -> dict[str, list[float]]:
@@ -51,7 +51,7 @@ def all_named(scenario: Scenario) -> list[Named]:
     found += _of_section(scenario, ("robot",), scenario.source["robot"], scenario.content["robot"])
     for i, written in enumerate(scenario.source["sensors"].items()):
         if isinstance(sensor := scenario.system.sensors[i], Lidar):
-            found += _of_lidar(i, sensor)
+            found += _of_lidar(i, written, sensor)
         else:
             found += _of_section(scenario, ("sensors", i), written, scenario.content["sensors"][i])
     words = [one.spellings[0] for one in found]
@@ -61,21 +61,33 @@ def all_named(scenario: Scenario) -> list[Named]:
     ]
 
 
+def _as_written(section: Entry, key: str) -> str:
+    """A key in the letter case that the section has it in, if it has it."""
+    keys = section.value if isinstance(section.value, dict) else ()
+    return next((own for own in keys if own.strip().lower() == key.lower()), key)
+
+
 def _of_section(scenario: Scenario, place: Place, written: Entry, content: Json) -> Iterator[Named]:
     own, section = content.get("parameters") or {}, ".".join(map(str, place))
     entry = document.from_python(own, written.place)
     values = read_parameters(entry, constants_with(scenario, {}), {})
     for name in own:
         # A bundled model takes its parameters beside `model`, and renames one that is a state too.
-        key = name.rstrip("_") if bundled.is_named(written) else f"parameters.{name}"
+        key = _as_written(written, name.rstrip("_"))
+        if not bundled.is_named(written):
+            key = f"{_as_written(written, 'parameters')}.{name}"
         yield Named(f"{section}.{key}", (*place, "parameters", name), values[name])
 
 
-def _of_lidar(i: int, lidar: Lidar) -> Iterator[Named]:
-    yield Named(f"sensors.{i}.noise", ("sensors", i, "noise"), lidar.beams.noise)
+def _of_lidar(i: int, written: Entry, lidar: Lidar) -> Iterator[Named]:
+    yield Named(
+        f"sensors.{i}.{_as_written(written, 'noise')}", ("sensors", i, "noise"), lidar.beams.noise
+    )
     for key, pair in lidar_pairs(lidar).items():
         for j, value in enumerate(pair):
-            yield Named(f"sensors.{i}.{key}.{j}", ("sensors", i, key, j), value)
+            yield Named(
+                f"sensors.{i}.{_as_written(written, key)}.{j}", ("sensors", i, key, j), value
+            )
 
 
 def chosen(scenario: Scenario, names: Sequence[str]) -> list[Named]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,10 @@ from tlqg_pyomo.display import viewer
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.identification import findings
 from tlqg_pyomo.identification.figures import Reading, overall, readings_of
+from tlqg_pyomo.identification.parameters import all_that_matter
 from tlqg_pyomo.identification.suspects import suspects_of
 from tlqg_pyomo.identification.tracking import Track, track
+from tlqg_pyomo.identification.troubles import troubles_of
 from tlqg_pyomo.logs.reading import LogSource, read_drives
 from tlqg_pyomo.scenario.load import Source, for_filtering
 from tlqg_pyomo.scenario.types import Scenario
@@ -28,19 +31,27 @@ class Replay:
         self.track, self.readings = filtered, readings_of([filtered])
         drive = filtered.drive
         self.times, self.means, self.covariances = drive.times, filtered.means, filtered.covariances
-        figures = overall([filtered], [np.ones(len(drive.times), bool)])
-        suspects = suspects_of(filtered)
+        every_step, unknowns = [np.ones(len(drive.times), bool)], all_that_matter(filtered.scenario)
+        figures, suspects = overall([filtered], every_step), suspects_of(unknowns, filtered)
+        notes, along_lines = list(drive.notes), {}
+        if (drive.measured != np.isfinite(drive.truth)).any():
+            lines = replace(filtered, drive=drive._replace(measured=np.isfinite(drive.truth)))
+            along_lines = overall([lines], every_step) | {"near_true_rows": figures}
+            notes.append(
+                "Some true states are several steps apart. The verdict judges only the steps near "
+                "one; replay.json also judges those between, by a straight line."
+            )
         self.verdict = [
             findings.headline(filtered, figures),
             *filter(None, map(findings.of_reading, self.readings)),
-            *findings.conclusion(suspects, self.readings, filtered),
+            *findings.conclusion(suspects, self.readings, filtered, bool(unknowns.parameters)),
         ]
         self.summary: dict[str, Json] = plain(
             {
                 "scenario": filtered.scenario.name,
                 "log": drive.name,
                 "steps": len(drive.controls),
-                **figures,
+                **(along_lines or figures),
                 "lost": bool(filtered.lost.any()),
                 "recoveries": len(filtered.recoveries),
                 "readings": {one.name: summary_of(one) for one in self.readings},
@@ -50,8 +61,8 @@ class Replay:
                     for parameter in one.parameters
                 },
                 "verdict": self.verdict,
-                "warnings": [*drive.cautions, *findings.warnings_of(filtered, self.readings)],
-                "notes": drive.notes,
+                "warnings": [*drive.cautions, *troubles_of(filtered, self.readings)],
+                "notes": notes,
             }
         )
 

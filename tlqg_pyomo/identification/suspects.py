@@ -4,12 +4,15 @@ One wrong figure makes others look wrong too, as a bias does a noise. So all par
 together, roughly. A suspect is one that this moves clearly.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.identification.fitted import scenario_with
 from tlqg_pyomo.identification.likelihood import Likelihood
-from tlqg_pyomo.identification.parameters import Parameter, Unknowns, all_that_matter
+from tlqg_pyomo.identification.parameters import Parameter, Unknowns
+from tlqg_pyomo.identification.search.coordinates import coordinates_of
 from tlqg_pyomo.identification.search.scoring import Effort, Maximum, direct_maximum, maximise
 from tlqg_pyomo.identification.search.uncertainty import covariance_of, quantile_of, uncertainty_of
 from tlqg_pyomo.identification.tracking import Track
@@ -30,16 +33,17 @@ class Suspect(NamedTuple):
 
 def _first_steps(drive: Drive) -> int:
     """How many steps to filter, so as to have enough in which the robot is driven and watched."""
-    driven = drive.controls[np.maximum(drive.steps - 1, 0)].any(axis=1)
     watched = np.logical_or(drive.has_truth, np.isfinite(drive.readings).any(axis=1))
-    enough = int(np.searchsorted(np.cumsum(driven & watched), _TELLING_UPDATES))
+    enough = int(np.searchsorted(np.cumsum(drive.driven[drive.steps] & watched), _TELLING_UPDATES))
     return 1 + int(drive.steps[min(enough, _MOST_UPDATES, len(watched) - 1)])
 
 
 def _rough_fit(unknowns: Unknowns, track: Track) -> Maximum:
     """It uses a filter only if it has to, and then over the first part of the drive."""
     filtered, has_truth = _first_steps(track.drive), track.drive.has_truth
-    counted = (np.arange(len(track.means)) < filtered) | has_truth
+    counted = track.drive.driven & ((np.arange(len(track.means)) < filtered) | has_truth)
+    start = coordinates_of(unknowns.parameters).origin.tolist()  # which has no noise of 0
+    track = replace(track, scenario=scenario_with(track.scenario, unknowns.parameters, start))
     direct = direct_maximum(unknowns, [track], [counted])
     if direct.score.felt.all():
         return direct
@@ -48,11 +52,9 @@ def _rough_fit(unknowns: Unknowns, track: Track) -> Maximum:
     return maximise([likelihood], unknowns.parameters, direct.values, effort)
 
 
-def suspects_of(track: Track) -> list[Suspect]:
+def suspects_of(unknowns: Unknowns, track: Track) -> list[Suspect]:
     """Those that shift a mean come before the noises, and within each kind the clearest first."""
-    unknowns = all_that_matter(track.scenario)
-    parameters = [one for one in unknowns.parameters if one.value or not one.is_noise]
-    if not (parameters := parameters[:_MOST_PARAMETERS]):
+    if not (parameters := unknowns.parameters[:_MOST_PARAMETERS]):
         return []
     maximum = _rough_fit(unknowns._replace(parameters=parameters), track)
     if not np.isfinite(maximum.score.loss) or len(maximum.score.gradients) < 2:
@@ -69,11 +71,16 @@ def suspects_of(track: Track) -> list[Suspect]:
     ]
     tested = [(_evidence(maximum, moved, group), group) for group in groups]
     found = [
-        Suspect([parameters[i] for i in group], too_small=evidence > 0)
+        Suspect(_in_use([parameters[i] for i in group]), too_small=evidence > 0)
         for evidence, group in sorted(tested, key=lambda pair: -abs(pair[0]))
         if abs(evidence) > quantile_of(maximum.score, confidence)
     ]
     return sorted(found, key=lambda one: not one.parameters[0].shifts)
+
+
+def _in_use(group: list[Parameter]) -> list[Parameter]:
+    """A group without the noises that the user has switched off, if another can stand in."""
+    return [one for one in group if one.value] or group
 
 
 def _evidence(maximum: Maximum, moved: Array, group: list[int]) -> float:

@@ -44,8 +44,8 @@ class Track:
 
     @functools.cached_property
     def errors(self) -> Array:
-        """(T + 1, n): the estimates less the true states, with NaN where those are not known."""
-        truth, robot = self.drive.truth, self.scenario.robot
+        """(T + 1, n): the estimates less the true states; NaN where those were not measured."""
+        truth, robot = self.drive.measured_truth, self.scenario.robot
         errors = robot.difference(self.means, np.pad(truth, ((0, 0), (0, robot.mapped))))
         return errors[:, : truth.shape[1]]
 

@@ -47,6 +47,7 @@ class Columns:
         self.truth = tuple(f"true_{state}" for state in system.robot.own_states)
         self.all = (TIME, *self.controls, *self.readings, *self.truth)
         self._ignored = [pattern.replace("[", "[[]").lower() for pattern in ignored]
+        self._lengths = [self.truth[i] for i in system.robot.position]
         self._exact = set(self.all)
         self._by_spelling = dict.fromkeys(_OTHER_TIMES, TIME)
         self._by_spelling |= {_spelling(name): name for name in self.all}
@@ -77,7 +78,7 @@ class Columns:
         used = [heading and not self.is_ignored(heading) for heading in headings]
         found = [self.find(heading) if use else None for heading, use in zip(headings, used)]
         if strange := [h for h, use, column in zip(headings, used, found) if use and not column]:
-            more = f" (nor do {', '.join(strange[1:8])}{', ...' * (len(strange) > 8)})"
+            more = f" (likewise {', '.join(strange[1:8])}{', ...' * (len(strange) > 8)})"
             raise ScenarioError(
                 f"{place}: the column {strange[0]!r} matches nothing in the scenario"
                 f"{more * (len(strange) > 1)}; rename it, or leave it out with --ignore. "
@@ -86,6 +87,9 @@ class Columns:
         names = [column.name for column in found if column]
         if twice := _repeated(names):
             raise ScenarioError(f"{place}: two columns stand for {twice!r}; keep one")
+        for column in filter(None, found):
+            if column.name in self._lengths and _DEGREES.fullmatch(column.unit.lower()):
+                raise ScenarioError(f"{place}: {column.name} is no angle; correct its unit")
         if TIME not in names:
             raise ScenarioError(f"{place}: there is no column `time`; add one, in seconds")
         return found

@@ -1,6 +1,7 @@
 """A log laid on a scenario's steps: the control of each, its readings, and the true state."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from tlqg_pyomo.errors import ScenarioError, counted
 from tlqg_pyomo.logs.columns import TIME, Columns
 from tlqg_pyomo.logs.log import DIGITS, Log
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.algebra import wrap
 from tlqg_pyomo.system.tape import Array
 
 _MOST_STEPS = 2_000_000
 _MOST_GAP_STEPS = 100_000  # a longer gap is a clock that has jumped
 _LONG_GAP = 10  # times both `dt` and the usual time between rows
 _LATEST = 1e11  # seconds, which is over 3,000 years
+_NEAR_ROWS = 1.5  # steps between true states, up to which the line between them is trusted
+_FEWEST_DRIVEN = 20  # steps
 _SPARSE = 100  # steps between rows, from which the times may not be in seconds
 
 
@@ -30,6 +34,7 @@ class Drive(NamedTuple):
     start: Array  # (nx,): the mean at step 0
     controls: Array  # (T, nu): row t leads from step t to step t + 1
     truth: Array  # (T + 1, the robot's own states), with NaN where the log does not say
+    measured: Array  # likewise a mask: of the true states that lie near a row of the log
     steps: Array  # (updates,): the step of each, in order
     readings: Array  # (updates, raw readings), with NaN for none
     cautions: list[str]  # what was read, but may not be what was meant
@@ -42,7 +47,20 @@ class Drive(NamedTuple):
 
     @property
     def has_truth(self) -> bool:
-        return bool(np.isfinite(self.truth[1:]).any())
+        return bool(self.measured[1:].any())
+
+    @property
+    def measured_truth(self) -> Array:
+        return np.where(self.measured, self.truth, np.nan)
+
+    @property
+    def driven(self) -> Array:
+        """(T + 1,): a mask of the steps at which the robot is not parked, with all controls at 0.
+
+        A robot that has hardly any other steps is taken to drift, and then all count.
+        """
+        driven = np.r_[True, self.controls.any(axis=1)]
+        return driven | (driven.sum() <= _FEWEST_DRIVEN)
 
     def moment(self, step: int) -> str:
         """In words: when a step is, by the log's own clock and since its first row."""
@@ -66,16 +84,19 @@ def on_steps(log: Log, scenario: Scenario) -> Drive:
         _mean_control(log, name, grid, before, notes)
         for name, before in zip(columns.controls, scenario.control)
     ]
-    truth = [
-        _true_state(log, name, grid, i in scenario.robot.angles, notes)
-        for i, name in enumerate(columns.truth)
-    ]
+    truth, measured = zip(
+        *(
+            _true_state(*log.column(name), grid, i in scenario.robot.angles)
+            for i, name in enumerate(columns.truth)
+        )
+    )
+    cautions += _doubts_of_angles(log, scenario, columns)
     unknown = [name for name, state in zip(columns.truth, truth) if np.isnan(state).all()]
     if 0 < len(unknown) < len(truth):
         notes.append(f"The log has no {', '.join(unknown)}, so only the other states are judged.")
     steps, readings = _updates(log, scenario, last, notes)
     times = np.round(log.origin + grid, DIGITS)
-    arrays = np.transpose(controls), np.transpose(truth), steps, readings
+    arrays = np.transpose(controls), np.transpose(truth), np.transpose(measured), steps, readings
     return Drive(log.name, times, scenario.mean, *arrays, cautions, list(dict.fromkeys(notes)))
 
 
@@ -153,21 +174,35 @@ def _mean_control(log: Log, name: str, grid: Array, before: float, notes: list[s
     return np.where(times[first + 1] >= grid[1:], values[first], means)  # exact where it is held
 
 
-def _true_state(log: Log, name: str, grid: Array, is_angle: bool, notes: list[str]) -> Array:
-    """(T + 1,): linear between rows, and NaN outside them and where they have dropped out."""
-    times, values = log.column(name)
-    if len(times) < 2:
-        return np.where(np.isin(grid, times), values.sum(), np.nan)
+def _true_state(times: Array, values: Array, grid: Array, is_angle: bool) -> tuple[Array, Array]:
+    """One column of `Drive.truth`, which is linear between rows, and of `Drive.measured`."""
+    if not len(times):
+        return np.full(len(grid), np.nan), np.zeros(len(grid), bool)
     state = np.interp(grid, times, np.unwrap(values) if is_angle else values, np.nan, np.nan)
-    gaps = np.diff(times)
-    for gap in np.flatnonzero(gaps > _LONG_GAP * max(grid[1], np.median(gaps))):
-        first, end = (
-            np.searchsorted(grid, times[gap], "right"),
-            np.searchsorted(grid, times[gap + 1]),
+    before = times[(np.searchsorted(times, grid, "right") - 1).clip(0)]
+    after, dt = times[np.searchsorted(times, grid).clip(max=len(times) - 1)], grid[1]
+    near = (after - before <= _NEAR_ROWS * dt) | (np.minimum(grid - before, after - grid) <= dt / 2)
+    return state, near & ~np.isnan(state)
+
+
+def _doubts_of_angles(log: Log, scenario: Scenario, columns: Columns) -> Iterator[str]:
+    """A warning for angles that look like degrees: as radians, they would jump all about."""
+    system, names = scenario.system, [columns.truth[i] for i in scenario.robot.angles]
+    for sensor, span in zip(system.sensors, system.raw_spans):
+        if sensor.raw_readings == sensor.readings:
+            names += compress(system.labels[span], sensor.angles * len(sensor.landmarks))
+    doubted = [
+        name
+        for name, (_, values) in zip(names, map(log.column, names))
+        if len(values) > 10
+        and 7 < np.abs(values).max() <= 360
+        and np.mean(np.abs(wrap(np.diff(values))) > 1) > 0.25
+    ]
+    if doubted:
+        yield (
+            f"{log.name}: {', '.join(doubted[:6])} may be in degrees, but angles are read as "
+            f"radians; if so, say it in the header, as in `{doubted[0]} (deg)`"
         )
-        state[first:end] = np.nan
-        notes.append("The true state has long gaps, and the steps within them are not judged.")
-    return state
 
 
 def _updates(log: Log, scenario: Scenario, last: int, notes: list[str]) -> tuple[Array, Array]:

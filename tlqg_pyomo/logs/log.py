@@ -58,6 +58,7 @@ def table_log(
         series.fail(
             row,
             f"time runs backwards, from {times[row - 1]:.15g} to {times[row]:.15g}; sort the rows "
-            "by time or, if the clock was set back or another drive begins, split the log here",
+            "by time if they are mixed up. If the clock was set back or has passed midnight, or "
+            "another drive begins, split the log here",
         )
     return Log(name, float(times[0]), [series], cautions)

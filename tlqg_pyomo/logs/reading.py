@@ -16,6 +16,7 @@ from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Scenario
 
 LogSource = Any  # a path, or a mapping or a DataFrame of columns
+_INDEX = "Unnamed: 0"  # the index that pandas wrote to a file, when it has read that again
 _BAG_FILES = (".mcap", ".db3", ".bag")
 
 
@@ -67,15 +68,24 @@ def _read(
     )
 
 
+def _numbers(column: Any) -> np.ndarray:
+    """A column as floats. NumPy's and pandas's dates and durations become seconds."""
+    kind = getattr(getattr(column, "dtype", None), "kind", "")
+    if kind not in ("M", "m"):
+        return np.array(column, float)
+    moments = np.array(column, f"{kind}8[us]")
+    return np.where(np.isnat(moments), np.nan, moments.astype(float) / 1e6)
+
+
 def _from_columns(table: Mapping[str, Any], columns: Columns) -> Log:
     keys = list(table.keys())
-    found = columns.read_header([str(key) for key in keys], "log")
+    found = columns.read_header(["" if key == _INDEX else str(key) for key in keys], "log")
     values = {}
     for key, column in zip(keys, found):
         if column:
             factor = column.factor("log")
             try:
-                values[column.name] = factor * np.array(table[key], float)
+                values[column.name] = factor * _numbers(table[key])
             except (TypeError, ValueError):
                 raise ScenarioError(f"log: {key}: expected numbers, with NaN for a gap") from None
     for name, numbers in values.items():

@@ -10,16 +10,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from tlqg_pyomo.identification.correlation import stretches_of
 from tlqg_pyomo.identification.likelihood.bank import FilterBank
 from tlqg_pyomo.identification.likelihood.direct import MotionErrors, RangeErrors, ReadingErrors
 from tlqg_pyomo.identification.likelihood.filtering import FilterErrors
-from tlqg_pyomo.identification.likelihood.residuals import Residuals, joined
+from tlqg_pyomo.identification.likelihood.residuals import Residuals, concatenated
 from tlqg_pyomo.identification.parameters import Unknowns
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.tape import Array
 
+_STRETCHES = 16
 _Part = Callable[[FilterBank], Iterator[Residuals]]
 
 
@@ -46,15 +48,15 @@ class Likelihood:
         self, unknowns: Unknowns, track: Track, counted: Array, filtered: int | None = None
     ) -> None:
         self._unknowns, self._track, self._counted = unknowns, track, counted
-        self.steps = int(np.flatnonzero(counted).max(initial=0)) + 1  # up to the last that counts
+        self.stretches = stretches_of(counted, _STRETCHES)  # whose errors are about independent
         with np.errstate(all="ignore"):
             self._parts = list(_direct_parts(track, counted))
-        if filtered := self.steps if filtered is None else filtered:
+        if filtered := len(counted) if filtered is None else filtered:
             self._parts.append(FilterErrors(track, filtered))
 
     def __call__(self, values: Array) -> Residuals:
         """For `values` (runs, parameters). A run is NaN where its formulas are undefined."""
         bank = FilterBank(self._unknowns, values, self._track.scenario.system)
         with np.errstate(all="ignore"), one_thread(len(self._track.scenario.mean)):
-            found = joined([one for part in self._parts for one in part(bank)], len(values))
+            found = concatenated([one for part in self._parts for one in part(bank)], len(values))
         return found.only(self._counted[found.steps])

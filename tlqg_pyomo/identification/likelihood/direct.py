@@ -20,7 +20,7 @@ from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.sensors.formula import FormulaSensor
 from tlqg_pyomo.sensors.lidar.scans import unit
 from tlqg_pyomo.sensors.lidar.sensor import Lidar
-from tlqg_pyomo.system.algebra import wrap
+from tlqg_pyomo.system.algebra import times, wrap
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
 
@@ -34,16 +34,16 @@ class _Batches:
     """Every run of so many errors in a row as they last, for errors at these `steps`."""
 
     def __init__(self, steps: Array, whitened: Array) -> None:
-        self._length = batch_length(whitened)
-        self._steps = steps[self._length // 2 :][: len(steps) - self._length + 1]
+        self.length = batch_length(whitened)
+        self._steps = steps[self.length // 2 :][: len(steps) - self.length + 1]
 
     def sums(self, terms: Array) -> Array:
         """(..., batches), from the terms (..., steps)."""
-        return sliding_window_view(terms, self._length, axis=-1).sum(axis=-1)
+        return sliding_window_view(terms, self.length, axis=-1).sum(axis=-1)
 
     def residuals(self, errors: Array, variances: Array) -> Residuals:
         """For each batch's error and variance. The batches overlap, so each counts for less."""
-        weights = np.full(len(self._steps), 1 / self._length)
+        weights = np.full(len(self._steps), 1 / self.length)
         return Residuals(errors / variances**0.5, np.log(variances) / 2, self._steps, weights)
 
 
@@ -53,33 +53,64 @@ def _context(steps: Array, dt: float) -> Array:
 
 
 class MotionErrors:
-    """Each true state, less where the motion should have led from the one before."""
+    """Each true state, less where the motion should have led from the one before.
+
+    A robot with fewer noises than states should never err in some directions, such as sideways. A
+    real one does, and so does motion capture. Such errors get a variance of their own, which no
+    parameter has to explain.
+    """
 
     def __init__(self, track: Track, counted: Array) -> None:
         self._track, self._steps = track, np.flatnonzero(counted[1:]) + 1
-        errors, variances = (array[:, 0] for array in self._errors(track.scenario.robot, 1))
-        self._states = []  # each with a mask of the steps that count, and their batches
-        for i, relative in enumerate(errors / variances**0.5):
-            if (known := np.isfinite(relative)).any():
-                kept = np.abs(relative) <= _GLITCH * max(
-                    np.quantile(np.abs(relative[known]), 0.98), 1
-                )
-                self._states.append((i, kept, _Batches(self._steps[kept], relative[kept])))
+        (errors,), (G,) = self._errors(track.scenario.robot, 1)
+        variances = (G**2).sum(axis=-1)
+        usual = np.nanmean(np.r_[variances, np.zeros((1, G.shape[1]))], axis=0) ** 0.5
+        kept = np.transpose([_without_glitches(state) for state in (errors / usual).T])
+        uncovered = _uncovered(np.where(kept, errors / usual, np.nan), G / usual[:, None])
+        self.uncovered = uncovered.max(axis=0, initial=0)  # (nx,), over the noises' usual variance
+        self._floors = np.nan_to_num(uncovered * usual**2)
+        relative = errors / (variances + self._floors) ** 0.5
+        self._states = [  # each with a mask of the steps that count, and their batches
+            (i, own, _Batches(self._steps[own], relative[own, i]))
+            for i, own in enumerate((kept & np.isfinite(relative)).T)
+            if own.any()
+        ]
 
     def _errors(self, robot: Robot, runs: int) -> tuple[Array, Array]:
-        """(nx, runs, steps): the errors, and the variances that the motion gives them."""
+        """(runs, steps, nx): the errors, and with a further axis their Jacobian in the noises."""
         drive, steps = self._track.drive, self._steps
-        truth = np.pad(drive.truth, ((0, 0), (0, robot.mapped)))
+        truth = np.pad(drive.measured_truth, ((0, 0), (0, robot.mapped)))
         before = np.broadcast_to(truth[steps - 1], (runs, len(steps), truth.shape[1]))
         expect = robot.expect.when(_context(steps, self._track.scenario.dt))
         moved, G = expect(before, drive.controls[steps - 1])
-        errors, variances = robot.difference(truth[steps], moved), (G**2).sum(axis=-1)
-        return np.moveaxis(errors, -1, 0), np.moveaxis(variances, -1, 0)
+        return robot.difference(truth[steps], moved), G
 
     def __call__(self, bank: FilterBank) -> Iterator[Residuals]:
-        errors, variances = self._errors(bank.robot, bank.count)
-        for i, kept, batches in self._states:  # these errors add up
-            yield batches.residuals(*batches.sums(np.array([errors[i], variances[i]])[..., kept]))
+        errors, G = self._errors(bank.robot, bank.count)
+        variances = (G**2).sum(axis=-1)
+        for i, own, batches in self._states:  # errors add up, but a jitter of the truth does not
+            floors = self._floors[own, i] / batches.length
+            terms = np.array([errors[:, own, i], variances[:, own, i] + floors])
+            yield batches.residuals(*batches.sums(terms))
+
+
+def _without_glitches(errors: Array) -> Array:
+    """A mask of one state's errors, which are in units of its usual noise."""
+    sizes = np.abs(errors[np.isfinite(errors)])
+    return np.abs(errors) <= _GLITCH * max(np.quantile(sizes, 0.98) if len(sizes) else 0, 1)
+
+
+def _uncovered(errors: Array, G: Array) -> Array:
+    """(steps, nx): the variance of what least squares on G (steps, nx, nw) leaves of `errors`."""
+    variances, states = np.zeros(errors.shape), np.isfinite(errors).any(axis=0)
+    errors, G = errors[:, states], G[:, states]
+    steps = np.isfinite(errors.sum(axis=1) + G.sum(axis=(1, 2)))
+    if states.any() and steps.any():
+        left = np.eye(states.sum()) - G[steps] @ np.linalg.pinv(G[steps])
+        shares = left.diagonal(axis1=1, axis2=2).clip(0)  # of each state, that no noise reaches
+        whole = np.mean(times(left, errors[steps]) ** 2, axis=0) / shares.mean(axis=0).clip(0.1)
+        variances[np.ix_(steps, states)] = whole * shares
+    return variances
 
 
 class ReadingErrors:
@@ -95,7 +126,7 @@ class ReadingErrors:
         steps = drive.steps[updates]
         self._given = [
             values[updates, copies],
-            drive.truth[steps],
+            drive.measured_truth[steps],
             copies,
             _context(steps, system.dt),
         ]

@@ -56,7 +56,7 @@ class FilterErrors:
     def _beliefs(self, bank: FilterBank) -> Iterator[_Keyed]:
         """Each step's last belief, keyed by which of the true states are known."""
         drive, own = self._track.drive, self._track.errors.shape[1]
-        ends_step, known = np.diff(drive.steps, append=-1) != 0, (~np.isnan(drive.truth)).tolist()
+        ends_step, known = np.diff(drive.steps, append=-1) != 0, drive.measured.tolist()
         for (step, mean, P, _, _), is_last in zip(self._filtered(bank), ends_step.tolist()):
             if step and is_last and any(known[step]):
                 yield tuple(known[step]), step, mean, P[:, :own, :own]

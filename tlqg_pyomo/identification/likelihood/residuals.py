@@ -36,7 +36,7 @@ class Residuals(NamedTuple):
         return Residuals(*(array[..., kept] for array in self))
 
 
-def joined(parts: Sequence[Residuals], runs: int) -> Residuals:
+def concatenated(parts: Sequence[Residuals], runs: int) -> Residuals:
     nothing = Residuals(np.empty((runs, 0)), np.empty((runs, 0)), np.empty(0, int), np.empty(0))
     return Residuals(*(np.concatenate(arrays, axis=-1) for arrays in zip(nothing, *parts)))
 

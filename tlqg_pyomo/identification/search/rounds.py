@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.identification.fitted import entries_with
+from tlqg_pyomo.identification.fitted import scenario_with
 from tlqg_pyomo.identification.likelihood import Likelihood
 from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns
 from tlqg_pyomo.identification.search.scoring import Effort, Maximum, direct_maximum, maximise
 from tlqg_pyomo.identification.search.uncertainty import uncertainty_of
 from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track, track
-from tlqg_pyomo.scenario.load import read_again
 from tlqg_pyomo.system.tape import Array
 
 Report = Callable[[str], None]  # is given a line of progress
@@ -63,11 +62,8 @@ def search(
 
 
 def _replayed(parameters: list[Parameter], values: list[float], given: list[Track]) -> list[Track]:
-    if values == [one.value for one in parameters]:
-        return given
-    scenario = given[0].scenario
-    changed = read_again(scenario, entries_with(scenario, parameters, values))
-    return [track(changed, one.drive) for one in given]
+    changed = scenario_with(given[0].scenario, parameters, values)
+    return given if changed is given[0].scenario else [track(changed, one.drive) for one in given]
 
 
 def _with_scans_matched(

@@ -12,7 +12,6 @@ from tlqg_pyomo.identification.search.coordinates import Coordinates, coordinate
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.system.tape import Array
 
-STRETCHES = 20  # into which each drive is cut
 _DIFFERENCE = 1e-5  # the step of a finite difference, in `Coordinates`
 _FACTORS = (0.01, 0.1, 0.3, 3, 10, 100)  # that are tried on each group of noises
 _CLEARLY_LIKELIER = 5.0  # in log likelihood
@@ -28,11 +27,6 @@ class Effort(NamedTuple):
     scans: int = 4  # of `_scanned`, at most
     passes: int = 40  # at most
     left_to_gain: float = 0.005  # of log likelihood. This much is a tenth of a standard error
-
-
-def stretch_of(steps: Array, count: int) -> Array:
-    """The stretch in which each of these steps lies, in a drive of `count` steps."""
-    return steps * STRETCHES // count
 
 
 class Score(NamedTuple):
@@ -77,7 +71,7 @@ def score_at(likelihoods: Sequence[Likelihood], coordinates: Coordinates, z: Arr
         # Fisher has 2 for 1 + normal**2, which is its mean. This gets a wrong noise right sooner.
         information += by_log_std * (weights * (1 + normal**2)) @ by_log_std.T
         slopes = (normal * by_normal + by_log_std) * weights
-        stretches = stretch_of(errors.steps, likelihood.steps)
+        stretches = likelihood.stretches[errors.steps]
         gradients += [slopes[:, stretches == one].sum(axis=1) for one in np.unique(stretches)]
         loss, count = loss + errors.loss[0], count + weights.sum()
     return Score(loss, np.reshape(gradients, (-1, len(z))), information, count)

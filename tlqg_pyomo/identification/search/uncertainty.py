@@ -21,6 +21,11 @@ class Uncertainty(NamedTuple):
     correlations: Array  # (parameters, parameters)
     ties: list[list[int]]  # groups of parameters that the log cannot tell apart
 
+    def of_nothing(self) -> "Uncertainty":
+        """For as many parameters, of which nothing is known."""
+        stds = np.full(len(self.stds), np.inf)
+        return Uncertainty(stds, np.c_[-stds, stds], self.correlations * np.nan, [])
+
 
 def covariance_of(score: Score) -> Array:
     """Of the estimates, in their coordinates. It is huge along a tie.

@@ -77,7 +77,8 @@ def _one_clock(
     stamps = {}
     for topic, own in messages.items():
         stamped = np.array([stamp_of(message) for message in own])
-        stamps[topic] = stamped if stamped[1:].all() and stamped.any() else recorded[topic]
+        delay = int(np.median((recorded[topic] - stamped)[stamped > 0])) if stamped.any() else 0
+        stamps[topic] = np.where(stamped > 0, stamped, recorded[topic] - delay)
     delays = {topic: float(np.median(recorded[topic] - stamps[topic])) for topic in stamps}
     earliest, latest = (pick(delays, key=delays.__getitem__) for pick in (max, min))
     if (apart := delays[earliest] - delays[latest]) <= _SECOND:

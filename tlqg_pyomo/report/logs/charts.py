@@ -103,12 +103,14 @@ def errors(track: Track, held_out: Array | None = None) -> Figure:
     """Each true state's error within the filter's own three standard deviations, and the NEES."""
     known = np.flatnonzero(np.isfinite(track.errors).any(axis=0))[:SHOWN]
     (figure, panels), seconds = _stacked(len(known) + 1, 1.4), _seconds(track)
+    is_sparse = not track.drive.measured[:, known].mean() > 0.9
+    line: Style = {"color": ESTIMATE, "linewidth": 0.7, "marker": "." * is_sparse, "markersize": 3}
     for i, (axes,) in zip(known, panels):
         axes.fill_between(seconds, -3 * track.stds[:, i], 3 * track.stds[:, i], **_BAND)
-        axes.plot(seconds, track.errors[:, i], color=ESTIMATE, linewidth=0.8)
+        axes.plot(seconds, track.errors[:, i], **line)
         axes.set_ylabel(f"error in {track.scenario.robot.states[i]}")
     last = panels[-1, 0]
-    last.plot(seconds, np.log10(nees_of(track).clip(0.01)), color=ESTIMATE, linewidth=0.6)
+    last.plot(seconds, np.log10(nees_of(track).clip(0.01)), **line)
     last.axhline(0, color="black", linewidth=0.8)
     last.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     last.yaxis.set_major_formatter(lambda power, _: f"{10**power:g}")
