@@ -24,7 +24,7 @@ LABELS = {
     "nis_per_reading": "NIS per reading",
 }
 _FAR_FROM_ONE = 2.0  # the factor by which NEES or NIS may miss 1 before a fit is doubted
-_WORSE = 1.5  # the factor by which the position error may grow before it is
+_WORSE = 1.5  # the factor by which the position error may grow without a warning
 _SHORT = 200  # steps
 
 
@@ -96,9 +96,8 @@ def doubts_of_filter(
     """`tracks` are the replays with the fitted values, and `parts` has their figures."""
     if blind := [_gated(one) for one in tracks if not one.drive.has_truth]:
         yield from _doubts_of_correlation(readings_of(blind))
-    yield from (
-        troubles := [line for one in tracks for line in troubles_of(one, readings_of([one]))]
-    )
+    troubles = [line for one in tracks for line in troubles_of(one, readings_of([one]))]
+    yield from troubles
     for key, words, remedy in (
         ("fitted_to", "that was fitted to", "Fit more parameters, or check the formulas and `dt`"),
         ("held_out", "that was held out", "Record a longer drive, or fit fewer parameters"),
@@ -143,7 +142,7 @@ def _doubts_of_correlation(readings: Sequence[Reading]) -> Iterator[str]:
         yield (
             f"The innovations of {listed} are correlated from one reading to the next. Such errors "
             f"are taken for independent ones, {risk} or, failing that, multiply those noises by "
-            f"{max(map(_widening, lasting)):.2g} or more."
+            f"{max(map(_widening, lasting)):.2g} at the very least."
         )
         return
     for sensor in sorted({one.sensor for one in readings}):

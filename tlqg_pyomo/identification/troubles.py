@@ -100,19 +100,25 @@ def _misplaced_landmarks(track: Track) -> Iterator[str]:
         updates = np.flatnonzero(np.isfinite(drive.readings[:, span]).any(axis=1))
         updates = updates[:: len(updates) // _MOST_COMPARED + 1]
         steps = drive.steps[updates]
-        z, _ = system.when((steps - 1) * system.dt).sensors[i].expected(states[steps])
+        z, M = system.when((steps - 1) * system.dt).sensors[i].expected(states[steps])
         errors = drive.readings[updates, span].reshape(z.shape) - z
         errors = np.abs(np.where(system.sensors[i].angles, wrap(errors), errors))
-        for j, by_landmark in enumerate(errors.T):
-            heard = [k for k, own in enumerate(by_landmark) if np.isfinite(own).sum() >= 10]
-            typical = np.array([np.nanmedian(by_landmark[k]) for k in heard])
-            if len(heard) >= 3 and typical.max() > _MISPLACED * np.sort(typical)[-2]:
-                name = system.labels[span][heard[typical.argmax()] * len(errors.T) + j]
-                yield (
-                    f"In {drive.name}, {name} is typically {typical.max():.2g} off, and that of no "
-                    f"other landmark over {np.sort(typical)[-2]:.2g}. Check its place and its id."
-                )
-                break
+        if (odd := _odd_one(errors / np.linalg.norm(M, axis=-1))) is not None:
+            typical = np.nanmedian(errors.reshape(len(steps), -1)[:, odd])
+            yield (
+                f"In {drive.name}, {system.labels[span][odd]} is typically {typical:.2g} off, "
+                "which is far worse than for the other landmarks. Check its place and its id."
+            )
+
+
+def _odd_one(sizes: Array) -> int | None:
+    """The flat index of a landmark's reading that stands out in `sizes` (steps, copies, r)."""
+    for reading, by_landmark in enumerate(sizes.T):
+        heard = [k for k, own in enumerate(by_landmark) if np.isfinite(own).sum() >= 10]
+        typical = np.array([np.nanmedian(by_landmark[k]) for k in heard])
+        if len(heard) >= 3 and typical.max() > _MISPLACED * np.sort(typical)[-2]:
+            return heard[typical.argmax()] * sizes.shape[-1] + reading
+    return None
 
 
 def _uncovered_motion(track: Track) -> Iterator[str]:
