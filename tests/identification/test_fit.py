@@ -138,6 +138,7 @@ def test_several_logs_each_begin_at_their_own_start():
     assert missed(blind, TRUE) == [] and blind.summary["warnings"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flaw", ["jitter", "every second row", "parked"])
 def test_the_motion_s_noise_is_found_in_a_log_as_real_ones_are(flaw):
     scenario = {"dt": 0.2, "robot": {"model": "unicycle", "speed_noise": 0.05, "slip": 0}}

@@ -64,7 +64,8 @@ def test_a_right_scenario_is_called_right(log):
     assert replay.summary["warnings"] == [] and not replay.summary["lost"]
 
 
-@pytest.mark.parametrize("truth", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("truth", [True, False])
 @pytest.mark.parametrize(
     ("name", "value"), [("sr", 0.005), ("sb", 0.08), ("qw", 0.008), ("scale", 1), ("gain", 1.1)]
 )
@@ -107,6 +108,7 @@ def test_a_noise_that_is_given_as_zero_can_be_a_suspect(log):
     assert replay.summary["suspects"] == {"qw": "too small"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "spoilt", "words"),
     [

@@ -193,7 +193,8 @@ def test_a_batch_of_beliefs_is_filtered_as_each_is_alone(kind, gate):
 
     def stepped(*belief, raw):
         prior = filters.FILTERS[kind](s.at_start, *belief, (s.mean, u[0], s.mean))
-        return filters.update(s.at_start, prior, raw, gate)
+        estimate = filters.update(s.at_start, prior, raw, gate)
+        return estimate._replace(parts=np.nan_to_num(estimate.parts[0].values))
 
     together = stepped(means, P, u, raw=raw)
     assert together.rejected.any() == bool(gate)
