@@ -81,6 +81,7 @@ def test_the_crowd_has_as_many_moving_obstacles_as_asked():
     assert len(tlqg.load_scenario(crowded_square(200)).world.moving) == 200
 
 
+@pytest.mark.slow
 def test_the_first_mixes_have_every_robot_and_feature():
     names = [tlqg.load_scenario(mixes.random_mix(seed)).name for seed in range(30)]
     assert set(", ".join(names).split(", ")) == {*mixes.VEHICLES, *mixes.CHANCES}

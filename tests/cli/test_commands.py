@@ -146,6 +146,7 @@ def test_inspect_lists_shows_and_exports(cli, robot, tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_compare_makes_a_row_of_each_failure(cli, robot, tmp_path, monkeypatch):
     monkeypatch.setenv("TLQG_KNITRO", "nowhere")
     words = ["--solvers", "knitro,ipopt", "--horizons", "4,8", "--out", "."]
@@ -158,6 +159,7 @@ def test_compare_makes_a_row_of_each_failure(cli, robot, tmp_path, monkeypatch):
     assert (tmp_path / "report.html").read_text().count('src="data:image/png') == 4
 
 
+@pytest.mark.slow
 def test_the_report_opens_offline_with_names_as_text(cli, robot, tmp_path):
     changes = ["--set", f"name={json.dumps(HOSTILE)}", "--set", "truth.noise_scale=5"]
     assert cli("simulate", robot, "--runs", 3, *changes, "--out", ".").code == 0

@@ -24,6 +24,7 @@ def exported(cli, tmp_path, s, *words):
     return plan, topics
 
 
+@pytest.mark.slow
 def test_the_bag_holds_the_plans_poses_covariances_and_map(cli, tmp_path):
     plan, topics = exported(cli, tmp_path, scenario("office", starts=1), "--start", 100.25)
     (path,), beliefs, (grid,) = (topics[name] for name in ("/plan", "/plan/belief", "/map"))

@@ -84,6 +84,7 @@ def test_figures_do_not_depend_on_the_workers():
     assert untimed(tlqg.simulate(varied(), 6, seed=4)) != alone
 
 
+@pytest.mark.slow
 def test_an_edited_model_reaches_the_workers():
     model = tlqg.build_model(s := scenario(POINT, execution__max_steps=10))
     model.aside = pyo.Constraint(expr=model.x[8, "y"] >= 0.12)

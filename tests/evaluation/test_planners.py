@@ -155,6 +155,7 @@ def test_a_broken_planner_is_named(study, changes, message):
         study(**changes)
 
 
+@pytest.mark.slow
 def test_the_report_has_every_planner_or_the_reason_why_not(cli, tmp_path):
     names = ["tlqg", "blind", "mlo", "ilqg", "observation-covariance", "particle-rhc"]
     (tmp_path / "s.json").write_text(json.dumps(POINT))
@@ -169,6 +170,7 @@ def test_the_report_has_every_planner_or_the_reason_why_not(cli, tmp_path):
         assert f"<td>{name}</td><td>{figures['cost']:.4g}</td>" in page
 
 
+@pytest.mark.slow
 def test_the_core_loads_no_rival_and_a_bare_clone_finds_them():
     program = """
 import sys

@@ -95,6 +95,7 @@ def test_a_worker_that_dies_or_hangs_costs_one_replan(mishap):
     assert controller.plan is not plan and workers() == []
 
 
+@pytest.mark.slow
 def test_a_late_plan_is_joined_at_the_step_reached_or_else_dropped():
     s = scenario(CLUTTERED)
 

@@ -149,6 +149,7 @@ def test_with_no_new_plan_the_robot_stops_short_of_the_obstacle_and_can_go_on(sl
     assert controller.reached and distances(path, ON_THE_GOAL).min() > 0.6
 
 
+@pytest.mark.slow
 def test_the_old_goal_is_no_success_once_the_task_has_changed(slow_plan):
     controller, x = under_way(slow_plan, 15)
     assert not controller.update({"constraints.sure": {"require": "std(x) <= 1e-4", "steps": -1}})

@@ -180,6 +180,7 @@ def test_the_cluttered_room_takes_the_cheaper_of_two_routes():
     assert plan.cost < min(left)
 
 
+@pytest.mark.slow
 def test_routes_that_are_far_dearer_are_not_solved():
     plan = tlqg.plan(scenario("office"))
     assert [attempt.failure for attempt in plan.attempts] == ["", ""]

@@ -46,6 +46,7 @@ def test_a_linear_constraint_keeps_the_normal_quantile_clear(formulation):
     assert 0.95 <= plan.prediction.probabilities["lane"].min() < 0.95 + doubt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("require", "excess"),
     [
@@ -66,11 +67,13 @@ def test_the_goals_probability_is_the_noncentral_chi_squares():
     assert 0.9 <= ncx2.cdf(0.2**2 / variance, 2, miss**2 / variance) < 0.925
 
 
+@pytest.mark.slow
 def test_the_goal_is_met_as_often_where_controls_saturate():
     s = scenario(goal__probability=0.9, execution__replanning="off", limits__control_norm=12)
     assert np.mean([run.in_goal for run in runs(s, tlqg.plan(s), 200)]) > 0.85
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["simultaneous", "condensed"])
 @pytest.mark.parametrize(
     "need",
@@ -101,6 +104,7 @@ def test_what_cannot_be_met_is_named_with_what_can(cli, tmp_path, formulation):
     assert had == pytest.approx(1 - np.exp(-((0.2 / 0.15) ** 2) / 2), abs=0.02)
 
 
+@pytest.mark.slow
 def test_chances_are_listed_and_can_be_switched_off(cli):
     listed = json.loads(cli("inspect", "car-in-lane", "--json").out)["constraints"]
     assert {"in_the_lane", "goal_probability", "control_rates"} <= {c["name"] for c in listed}

@@ -97,6 +97,7 @@ def test_a_design_may_have_a_price_and_a_constraint_of_its_own():
     assert 0.002 < plan.design["blur"] < 0.09
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", [BEACON | {"design": {"along": [0, 5]}}, HURRY])
 def test_a_design_is_stored_driven_and_held_by_replans(given, tmp_path):
     (plan := tlqg.plan(s := scenario(given))).save(tmp_path / "plan.json")

@@ -63,6 +63,7 @@ def final_states(s, plan, runs=4000):
     return [*drive_batch(s, plan, true_starts(s, rng, runs), rng)][-1].states
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", ["simultaneous", "condensed"])
 def test_a_margin_counts_that_saturated_controls_cannot_correct(formulation):
     plan = tlqg.plan(scenario(HURRIED, formulation=formulation))
@@ -90,6 +91,7 @@ def test_what_no_driven_plan_can_meet_exits_3_with_what_can_be_had(cli, tmp_path
     assert 0.5 < had < norm.cdf(0.2 / (0.05**2 + 20 * 0.07**2) ** 0.5)  # full speed throughout
 
 
+@pytest.mark.slow
 def test_plans_are_repeatable_and_do_not_know_the_truth():
     plain, windy = (tlqg.plan(scenario(HURRIED, truth=t)) for t in ({}, {"noise_scale": 3}))
     assert np.array_equal(plain.controls, windy.controls) and plain.driven == windy.driven
@@ -153,6 +155,7 @@ def test_a_solved_model_is_left_with_the_papers_covariances():
     assert max(abs(row.body()) for row in model.closed_loop.values()) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("avoidance", ["constraints", "barrier"])
 def test_the_collision_budget_holds_where_a_hurried_robot_lags(avoidance):
     """The robot passes just ahead of a crossing obstacle, where one that is late is hit."""

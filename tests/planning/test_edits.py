@@ -8,6 +8,7 @@ from support import FORMULATIONS, POINT, YOUBOT_COST, quiet_steps, scenario
 import tlqg_pyomo as tlqg
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["ipopt", "pounce"])
 def test_each_kind_of_edit_takes_effect_on_a_solved_model(solver, request):
     if solver == "pounce":

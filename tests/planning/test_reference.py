@@ -60,6 +60,7 @@ def test_a_case_passes_the_checker_at_its_known_cost(reference, name, allowed):
         assert cost <= allowed * json.loads(path.with_name("costs.json").read_text())[path.stem]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", ["kink", "field"])
 def test_real_files_are_planned_and_driven(reference, place):
     maps = reference / "maps"

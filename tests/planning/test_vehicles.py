@@ -79,6 +79,7 @@ def test_a_car_with_slow_steering_keeps_to_its_plan_without_replans():
     assert np.mean([drive(s, tlqg.Controller(s, plan), 0, i).in_goal for i in range(40)]) > 0.8
 
 
+@pytest.mark.slow
 def test_the_order_of_states_changes_nothing():
     base = scenario(
         "youbot-range-bearing-3",
@@ -95,6 +96,7 @@ def test_the_order_of_states_changes_nothing():
     assert tlqg.plan(shuffled).states[:, ::-1] == pytest.approx(tlqg.plan(base).states, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_robot_without_a_position_is_drawn_against_time(cli, tmp_path):
     lift = {"states": ["h"], "position": [], "controls": ["u"], "next": {"h": "h + u"}}
     gauge = {"noises": ["n"], "measure": {"z": "h + 0.1*n"}}

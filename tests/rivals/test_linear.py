@@ -86,6 +86,7 @@ def kalman_step(x, P, u, z):
     return x + gain @ (z - H @ x)[seen], P - gain @ H[seen] @ P
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("std", [0.5, 30])  # the wider is far too wide for one plain reweighting
 def test_the_particle_filter_agrees_with_the_kalman_filter(std):
     s, rng = scenario(LINEAR, start__std=std), np.random.default_rng(1)

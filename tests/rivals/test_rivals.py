@@ -19,6 +19,7 @@ def berkeley(**more):
     return scenario(BERKELEY, goal__radius=0.3, execution__max_steps=14, starts=1, **more)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RIVALS)
 def test_a_rival_goes_to_the_light_and_beats_blind(name):
     entrant = enter(name, s := berkeley())
@@ -107,6 +108,7 @@ def test_a_rival_that_does_not_apply_says_why(name, changes, reason):
         tlqg.simulate(scenario(**changes), 1, planners=[name])
 
 
+@pytest.mark.slow
 def test_their_figures_do_not_depend_on_the_workers():
     s = scenario(POINT, start__std=0.3, horizon=4, starts=1)
     alone = tlqg.simulate(s, 3, planners=RIVALS)

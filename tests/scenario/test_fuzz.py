@@ -122,6 +122,7 @@ def test_formulas(text):
     assert survives(lambda: scenario(yaml.safe_load(TEXT), robot__next__x=text))
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.integers(0, 10_000), VALUES)
 def test_any_value_in_any_place(where, value):

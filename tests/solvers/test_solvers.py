@@ -238,6 +238,7 @@ def test_the_common_options_are_translated(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_solver_that_hangs_is_ended_and_leaves_nothing(tmp_path, monkeypatch, killed):
     import psutil

@@ -11,6 +11,7 @@ from tlqg_pyomo.system.rollout import along
 CAMERA = {"model": "range-bearing", "landmarks": [[4, 3], [-3, 4]], "max_range": 5.5}
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.sampled_from([None, 0, 0.2]))
 def test_the_backward_pass_gives_the_finite_differences(seed, landmark_std):
