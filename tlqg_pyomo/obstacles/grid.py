@@ -1,6 +1,7 @@
 """An occupancy grid: which cells are blocked, and which of those nobody has seen."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +17,7 @@ class Grid:
     cell: float  # the side of one
     origin: Array  # x, y and yaw of the bottom left corner
 
-    @property
+    @cached_property
     def axes(self) -> Array:
         """(2, 2): its rows are the directions in which the column and the row grow."""
         cos, sin = np.cos(self.origin[2]), np.sin(self.origin[2])

@@ -140,16 +140,19 @@ class Field:
         size = np.hypot(slope[..., 0], slope[..., 1])[..., None]
         return slope / np.maximum(size, 0.2) * (size > 0.2)
 
-    def cast(self, origins: Array, directions: Array, reach: float) -> Hits:
+    def cast(self, origins: Array, directions: Array, reach: float | Array) -> Hits:
         """Follow beams from `origins` (..., 2) along unit `directions` (..., 2), which broadcast.
 
+        `reach` is how far to follow them: one length for all, or (...) one for each.
         Each step is as long as the room that the beam has, so ranges are right to about a cell.
         """
         starts, steps = np.broadcast_arrays(
             self.grid.to_cells(origins), directions @ self.grid.axes.T
         )
-        shape, distance, most = starts.shape[:-1], self._distance.ravel(), reach / self.cell
-        beams = np.concatenate([starts.reshape(-1, 2).T, steps.reshape(-1, 2).T]).astype(np.float32)
+        shape, distance = starts.shape[:-1], self._distance.ravel()
+        most = np.broadcast_to(reach / self.cell, shape).ravel()
+        # A column for each beam that still flies: its start, its direction and its reach, in cells.
+        beams = np.vstack([starts.reshape(-1, 2).T, steps.reshape(-1, 2).T, most], dtype=np.float32)
         ranges, on_wall = np.full(beams.shape[1], np.inf), np.zeros(beams.shape[1], bool)
         flying, gone = np.arange(len(ranges)), np.zeros(len(ranges), np.float32)
         while len(flying):
@@ -159,6 +162,6 @@ class Field:
                 ranges[flying[ended]] = self.cell * (gone[ended] - 0.3)
                 on_wall[flying[ended]] = self._near_wall[at[ended]] & (gone[ended] > 0)
             gone += np.maximum(room - 0.5, 0.7)
-            if not (goes_on := ~ended & (gone <= most)).all():
+            if not (goes_on := ~ended & (gone <= beams[4])).all():
                 flying, gone, beams = flying[goes_on], gone[goes_on], beams[:, goes_on]
         return Hits(ranges.reshape(shape), on_wall.reshape(shape))

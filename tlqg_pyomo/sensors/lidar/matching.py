@@ -134,12 +134,16 @@ class Matcher:
         It is refuted if many beams pass through walls, for the few that end on one.
         """
         directions, most = unit(poses[:, 2:] + scan.angles), self.beams.max_range
-        expected, on_wall = self.field.cast(poses[:, None, :2], directions, most)
         returned, measured = np.isfinite(scan.ranges), np.minimum(scan.ranges, most)
         gaps = self.field.distance(poses[:, None, :2] + measured[:, None] * directions)[0]
         costs = returned * np.minimum((gaps / self.sigma) ** 2 / 2, _SHORT)
-        # A beam that only grazes a wall may miss it by far, so its end must be off the wall too.
-        passed = on_wall & (measured > expected + 4 * self.sigma) & (np.abs(gaps) > 2 * self.sigma)
+        # A beam has passed through a wall if the map stops it well short of its measured range. One
+        # that only grazes a wall may miss it by far, so its end must be off the walls too.
+        passed = np.abs(gaps) > 2 * self.sigma
+        pose, beam = np.nonzero(passed)
+        reach = measured[beam] - 4 * self.sigma
+        hits = self.field.cast(poses[pose, :2], directions[pose, beam], reach + self.field.cell)
+        passed[pose, beam] = hits.on_wall & (hits.ranges < reach)
         share = min(scan.weight, _INDEPENDENT_BEAMS / max(int(returned.sum()), 1))
         refuted = passed.sum(axis=1) > _MOST_PASSING * (returned & (costs < _SHORT)).sum(axis=1)
         return share * np.where(passed, _LONG, costs).sum(axis=1) + self._surprise(poses), refuted

@@ -49,7 +49,9 @@ class Beams:
 
 def unit(angles: Array) -> Array:
     """(..., 2): the direction of each angle."""
-    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    directions = np.empty((*np.shape(angles), 2))
+    directions[..., 0], directions[..., 1] = np.cos(angles), np.sin(angles)
+    return directions
 
 
 def beam_products(beams: Beams, arms: Array, normals: Array) -> Array:
