@@ -204,6 +204,21 @@ def test_a_bag_that_does_not_suit_is_refused_by_topic(tmp_path, room, topics, ch
         read_drives([write_bag(tmp_path / "bag", topics)], room, chosen)
 
 
+def test_a_lidar_that_is_mounted_backwards_is_read_in_the_order_of_its_ranges(tmp_path, room, log):
+    topics = topics_of(log)
+    straight = write_bag(tmp_path / "straight", topics)
+    topics["/front/scan"] = [(t, scan(t, one.ranges, first=0)) for t, one in topics["/front/scan"]]
+    turned = write_bag(tmp_path / "turned", topics)
+    with pytest.raises(tlqg.ScenarioError, match="mounted turned.* scan=/scan:ranges"):
+        read_drives([turned], room)
+    with pytest.raises(tlqg.ScenarioError, match="reads only `ranges`"):
+        read_drives([turned], room, {"scan": "/front/scan:intensities"})
+    (wanted,) = read_drives([straight], room)
+    (found,) = read_drives([turned], room, {"scan": "/front/scan:ranges"})
+    assert np.isfinite(found.readings).any()
+    np.testing.assert_array_equal(found.readings, wanted.readings)
+
+
 def test_a_damaged_bag_is_refused_with_a_remedy(tmp_path, room, log):
     (file,) = write_bag(tmp_path / "bag", topics_of(log)).glob("*.mcap")
     file.write_bytes(file.read_bytes()[:3000])

@@ -115,13 +115,20 @@ def _at_path(place: str, message: Message, path: str) -> float:
 
 
 def read_scans(
-    beams: Beams, place: str, messages: Sequence[Message], times: Array, cautions: list[str]
+    beams: Beams,
+    place: str,
+    messages: Sequence[Message],
+    times: Array,
+    cautions: list[str],
+    by_angle: bool,
 ) -> Array:
     """(messages, beams): the ranges, with NaN for a gap and infinity for no return.
 
     Some lidars' scans vary a little in length, so each beam takes the range nearest to its angle.
+    A scan's angles are in the lidar's own frame, and the scenario's are from the robot's heading.
+    For a lidar that is mounted turned they differ, so without `by_angle` only the order counts.
     """
-    _check_fan(place, beams, messages)
+    _check_fan(place, beams, messages, by_angle)
     if (reach := messages[0].range_max) < 0.99 * beams.max_range:
         cautions.append(
             f"{place}: its range_max is {reach:g}, and the scenario's lidar would expect walls "
@@ -131,22 +138,30 @@ def read_scans(
     for row, scan in zip(scans, messages):
         ranges = np.where(scan.ranges >= scan.range_max, np.inf, scan.ranges)
         ranges = np.where(ranges >= scan.range_min, ranges, np.nan)
-        nearest = np.rint((beams.angles - scan.angle_min) / (scan.angle_increment or np.nan))
-        nearest = np.arange(beams.count) if len(ranges) == beams.count else nearest
+        if by_angle and len(ranges) != beams.count:
+            nearest = np.rint((beams.angles - scan.angle_min) / (scan.angle_increment or np.nan))
+        else:
+            nearest = np.rint(np.linspace(0, len(ranges) - 1, beams.count))
         within = (nearest >= 0) & (nearest < len(ranges))
         row[within] = ranges[nearest[within].astype(int)]
     return scans
 
 
-def _check_fan(place: str, beams: Beams, messages: Sequence[Message]) -> None:
+def _check_fan(place: str, beams: Beams, messages: Sequence[Message], by_angle: bool) -> None:
     """Refuse scans whose beams are not those of the scenario's lidar."""
     scan = sorted(messages, key=lambda one: len(one.ranges))[len(messages) // 2]
     count, varies = len(scan.ranges), len({len(one.ranges) for one in messages}) > 1
     first, last = scan.angle_min, scan.angle_min + (count - 1) * scan.angle_increment
     off = max(abs(first - beams.first), abs(last - beams.last)) / beams.spacing
-    if abs(count - beams.count) > 0.1 * count * varies or off > (2 if varies else 0.5):
+    has_other_count = abs(count - beams.count) > 0.1 * count * varies
+    if has_other_count or by_angle and off > (2 if varies else 0.5):
+        turned = (
+            ". If the lidar is mounted turned, and the scenario's angles allow for that, add "
+            "`:ranges` to its topic, as in --topic scan=/scan:ranges"
+        )
         raise ScenarioError(
             f"{place}: its scans are not those of the scenario's lidar, which has {beams.count} "
             f"beams from {beams.first:.6g} to {beams.last:.6g}; give that `beams: {count}, "
             f"angle_min: {first:.6g}, angle_max: {last:.6g}`, or choose another topic"
+            + ("" if has_other_count else turned)
         )

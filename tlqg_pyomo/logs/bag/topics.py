@@ -91,7 +91,7 @@ class _Chooser:
         if topic not in self._kinds:
             self._fail(f"--topic {name}={source}: there are no messages on {topic}; choose another")
         if name in self._lidars:
-            return self._add_scans(name, topic)
+            return self._add_scans(name, topic, fields.strip())
         names, usual = self._names_for(name, topic)
         chosen = [field.strip() for field in fields.split(",")] if fields else usual
         if len(chosen) != len(names) or not all(chosen):
@@ -131,12 +131,16 @@ class _Chooser:
             raise ScenarioError(f"--topic: {unknown('name', name, choices)}")
         return column.name
 
-    def _add_scans(self, name: str, topic: str) -> None:
+    def _add_scans(self, name: str, topic: str, field: str = "") -> None:
+        """With the field `ranges`, the scenario's angles count and the scans' own do not."""
         lidar, names = self._lidars[name]
         if self._kinds[topic] not in _SCANS:
             self._fail(f"--topic {name}={topic}: that is no LaserScan; choose another")
-        words = f"On {topic}, the ranges are {name}."
-        self.feeds.append(Feed(names, topic, partial(read_scans, lidar.beams), words))
+        if field not in ("", "ranges"):
+            self._fail(f"--topic {name}={topic}:{field}: a lidar reads only `ranges`; remove it")
+        words = f"On {topic}, the ranges are {name}" + (", in their order." if field else ".")
+        read = partial(read_scans, lidar.beams, by_angle=not field)
+        self.feeds.append(Feed(names, topic, read, words))
 
     def _only(self, topics: Sequence[str], name: str) -> str:
         """The one topic among these; empty if there is none."""
