@@ -1,6 +1,7 @@
 """`tlqg fit`: its values, their intervals, its warnings and its files."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -167,6 +168,25 @@ def test_the_place_of_a_landmark_can_be_fitted():
     placed = {"sensors.0.landmarks.0": ["east", 0], "parameters.east": 4.5}
     fit = tlqg.fit(tlqg.load_scenario(YARD, placed), wander(150), ["east"])
     assert missed(fit, {"east": 5}) == [] and fit.values["east"] == pytest.approx(5, abs=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("guess", [(-3, 1.5), (0, 0.5), (9, -4)])
+def test_a_landmark_is_found_from_afar_though_its_noise_grows_with_the_range(guess):
+    sensor = {"model": "range-bearing", "landmarks": [[0, -1.2], [-2, 2], ["east", "north"]]}
+    scenario = {"dt": 0.5, "robot": "unicycle", "sensors": [sensor], "start": YARD["start"]}
+    true = {"east": 4, "north": 1.5}
+    log = wander(100, 1, scenario | {"parameters": true})
+    fit = tlqg.fit(scenario | {"parameters": dict(zip(true, guess))}, log, list(true))
+    assert fit.values == pytest.approx(true, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_bias_that_the_fitted_noise_has_to_cover_is_warned_of():
+    log = walk(200)
+    fit = tlqg.fit(WALK, log | {"zy": log["zy"] - 0.2}, "sensors.0.noise")
+    (warning,) = (one for one in fit.summary["warnings"] if "a bias is left" in one)
+    assert re.search(r"zy reads 0\.(19|2|21) less", warning)
 
 
 @pytest.mark.slow

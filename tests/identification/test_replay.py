@@ -125,6 +125,54 @@ def test_a_fault_that_no_parameter_mends_is_named(log, overrides, spoilt, words)
     assert words in " ".join(summary["warnings"] + summary["verdict"])
 
 
+@pytest.mark.parametrize(
+    ("columns", "offset", "words"),
+    [
+        ("bearing", 0.06, r"bearing reads 0\.0(59|6|61) more than its formula says"),
+        ("w", 0.1, r"The true theta moves 0\.0(19|2|21) less in each step"),
+    ],
+)
+def test_a_bias_without_a_parameter_is_named_before_the_noise_that_it_inflates(
+    log, columns, offset, words
+):
+    askew = {name: values + offset * name.startswith(columns) for name, values in log.items()}
+    *_, bias, noise, _ = tlqg.replay(YARD, askew).verdict
+    assert re.search(words, bias) and noise.endswith("though that bias may be the cause.")
+
+
+@pytest.mark.slow
+def test_the_advice_for_a_lidar_that_is_mounted_askew_mends_it():
+    def room(turn):
+        fan = {"angle_min": turn - 2, "angle_max": turn + 2}
+        walls = [[[-4, -4], [4, -4], [4, -3.8], [-4, -3.8]], [[3.8, -4], [4, -4], [4, 4], [3.8, 4]]]
+        return {
+            "dt": 0.25,
+            "robot": "unicycle",
+            "sensors": [{"model": "lidar", "beams": 90, "max_range": 10, "noise": 0.02, **fan}],
+            "obstacles": [{"polygon": wall} for wall in walls],
+            "start": YARD["start"],
+        }
+
+    log = wander(120, source=room(0.04))
+    advice = re.search(r"Add (\S+) to both its `angle_min`", str(tlqg.replay(room(0), log)))
+    assert float(advice[1]) == pytest.approx(0.04, abs=0.005)
+    assert "askew" not in str(tlqg.replay(room(float(advice[1])), log))
+
+
+def test_a_parameter_that_the_planner_would_choose_is_warned_of():
+    summary = tlqg.replay("dock-tag", {"time": [0, 1], "v": [1, 1], "w": [0, 0]}).summary
+    assert "--set parameters.along=VALUE" in summary["warnings"][0]
+
+
+@pytest.mark.slow
+def test_parameters_beyond_those_that_the_verdict_judges_are_named():
+    parameters = {f"p{i}": 0 for i in range(32)}
+    sensor = {"noises": ["n"], "measure": {"zx": f"x + 0.1*n + {'+'.join(parameters)}"}}
+    log = {"time": [0, 1], "vx": [0, 0], "vy": [0, 0], "zx": [0, 0]}
+    summary = tlqg.replay(WALK | {"sensors": [sensor], "parameters": parameters}, log).summary
+    assert "To judge p30, p31 and noise, give them to `tlqg fit`" in summary["notes"][-1]
+
+
 def test_the_command_writes_its_files_and_keeps_text_as_text(cli, tmp_path, log):
     (tmp_path / "yard.yaml").write_text(yaml.safe_dump(YARD | {"name": "<b>$yard$</b>"}))
     write_log(tmp_path / "<i>.csv", log | {"time": log["time"] + 1248444188.949})

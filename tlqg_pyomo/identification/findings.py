@@ -1,6 +1,6 @@
 """A replay in plain words: how good the filter is, and which figure looks wrong."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from tlqg_pyomo.errors import joined
 from tlqg_pyomo.execution.estimation.consistency import HARMLESS, bounds
 from tlqg_pyomo.identification.correlation import correlation_time
 from tlqg_pyomo.identification.figures import Reading, nees_of
-from tlqg_pyomo.identification.suspects import Suspect
+from tlqg_pyomo.identification.suspects import Diagnosis, Suspect
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.identification.troubles import needs_gate
 
@@ -26,6 +26,14 @@ def lasts(reading: Reading) -> bool:
     return reading.correlation_sign > 0
 
 
+def correlation_in_words(reading: Reading) -> str:
+    """The figure that shows errors to last: that of the next one, or else of the next ten."""
+    next_one, next_ten = reading.autocorrelation[0], reading.autocorrelation[:10].mean()
+    if next_one > reading.by_chance or next_one > next_ten * 10**0.5:
+        return f"{next_one:.2f} from one to the next"
+    return f"{next_ten:.2f} on average with the next ten"
+
+
 def _nees_side(track: Track, share: float = 1.0) -> int:
     """As `_side`, for the NEES of the best `share` of the steps; 0 without true states."""
     known = (by_step := nees_of(track))[~np.isnan(by_step)]
@@ -35,7 +43,7 @@ def _nees_side(track: Track, share: float = 1.0) -> int:
     return _side(known.mean(), len(known) / correlation_time(known - np.median(known)))
 
 
-def _is_biased(reading: Reading) -> bool:
+def is_biased(reading: Reading) -> bool:
     return abs(reading.relative_bias) > max(reading.by_chance * reading.size, _LEAST_BIAS)
 
 
@@ -58,12 +66,12 @@ def headline(track: Track, figures: Mapping[str, float | None]) -> str:
 def of_reading(reading: Reading) -> str:
     """What is wrong with one reading's innovations; empty if nothing is."""
     faults = []
-    if _is_biased(reading):
+    if is_biased(reading):
         faults.append(f"have a bias of {reading.bias:+.2g}")
     if _side(reading.size**2, reading.count):
         faults.append(f"are {reading.size:.2g} times as large as expected")
     if lasts(reading):
-        faults.append(f"are correlated ({reading.autocorrelation[0]:.2f} from one to the next)")
+        faults.append(f"are correlated ({correlation_in_words(reading)})")
     if reading.rejected > 0.02 * reading.count:
         faults.append(f"are rejected {reading.rejected / reading.count:.0%} of the time")
     return f"The innovations of {reading.name} {joined(faults)}." if faults else ""
@@ -78,31 +86,45 @@ def allowance(readings: Sequence[Reading]) -> Iterator[str]:
         )
 
 
-def _of_suspect(suspect: Suspect, after_a_bias: bool) -> str:
+def _of_suspect(suspect: Suspect, after_a_shift: bool, biased: Collection[str]) -> str:
+    """`biased` has the readings, and perhaps the motion, with a bias that no parameter removes."""
     parameters = suspect.parameters
     names = joined([f"{one.name} = {one.value:g}" for one in parameters])
-    shifts, spreads = (
-        joined(list(dict.fromkeys(word for one in parameters for word in getattr(one, kind))))
-        for kind in ("shifts", "spreads")
-    )
+    shifts = list(dict.fromkeys(word for one in parameters for word in one.shifts))
+    spreads = list(dict.fromkeys(word for one in parameters for word in one.spreads))
+    opening = "With all that set right, in" if after_a_shift and not shifts else "In"
+    role = f"the formula of {joined(shifts)}" if shifts else f"the noise of {joined(spreads)}"
     looks = "looks" if len(parameters) == 1 else "together look"
-    role = f"the formula of {shifts}" if shifts else f"the noise of {spreads}"
-    opening = "With all that set right, in" if after_a_bias and not shifts else "In"
-    return f"{opening} {role}, {names} {looks} too {'small' if suspect.too_small else 'large'}."
+    way = "small" if suspect.too_small else "large"
+    hides_a_bias = suspect.too_small and not shifts and any(word in biased for word in spreads)
+    doubt = ", though that bias may be the cause" if hides_a_bias else ""
+    return f"{opening} {role}, {names} {looks} too {way}{doubt}."
+
+
+def _of_diagnosis(diagnosis: Diagnosis, readings: Sequence[Reading], track: Track) -> Iterator[str]:
+    """The biases come first, since they make other figures look wrong."""
+    suspects, biases = diagnosis
+    yield from (bias.finding for bias in biases)
+    parameters = [parameter for one in suspects for parameter in one.parameters]
+    if not (track.drive.has_truth or any(one.shifts for one in parameters)):
+        yield from (guess_at_bias(one) for one in readings if is_biased(one))
+    for before, suspect in zip([None, *suspects], suspects):
+        after_a_shift = bool(before and before.parameters[0].shifts)
+        yield _of_suspect(suspect, after_a_shift, [bias.of for bias in biases])
+    lowered = any(one.parameters[0].is_noise and not one.too_small for one in suspects)
+    if lowered and not track.drive.has_truth and any(map(lasts, readings)):
+        yield "If a sensor's errors last, though, a lower noise makes the filter overconfident."
+    if parameters:
+        names = ",".join(one.name for one in parameters)
+        yield f"To find better values, use `tlqg fit` with --parameters {names}."
 
 
 def conclusion(
-    suspects: Sequence[Suspect], readings: Sequence[Reading], track: Track, has_parameters: bool
+    diagnosis: Diagnosis, readings: Sequence[Reading], track: Track, has_parameters: bool
 ) -> Iterator[str]:
     """Which figure looks wrong, and which way."""
-    for before, suspect in zip([None, *suspects], suspects):
-        yield _of_suspect(suspect, bool(before and before.parameters[0].shifts))
-    if suspects:
-        lowered = any(one.parameters[0].is_noise and not one.too_small for one in suspects)
-        if lowered and not track.drive.has_truth and any(map(lasts, readings)):
-            yield "If a sensor's errors last, though, a lower noise makes the filter overconfident."
-        names = [p.name for one in suspects for p in one.parameters]
-        yield f"To find better values, use `tlqg fit` with --parameters {','.join(names)}."
+    if diagnosis.suspects or diagnosis.biases:
+        yield from _of_diagnosis(diagnosis, readings, track)
     elif needs_gate(track.scenario, readings):
         yield "Apart from the outliers, which need a gate, no parameter looks wrong."
     elif guesses := [line for one in readings if (line := _guess(one, track))]:
@@ -127,17 +149,20 @@ def conclusion(
         yield "No figure of the scenario looks wrong."
 
 
+def guess_at_bias(reading: Reading) -> str:
+    """Where a bias of the innovations comes from. They cannot tell the sensor from the motion."""
+    way = "low" if reading.bias > 0 else "high"
+    return f"The formula of {reading.name} looks too {way}, or else the motion lacks a drift."
+
+
 def _guess(reading: Reading, track: Track) -> str:
     """The figure that one reading's innovations point to, where no parameter is a suspect.
 
     A filter that follows its readings too little has correlated innovations.
     """
     side = _side(reading.size**2, reading.count)
-    if _is_biased(reading):
-        return (
-            f"The formula of {reading.name} looks too {'low' if reading.bias > 0 else 'high'}, or "
-            "else the motion lacks a drift."
-        )
+    if is_biased(reading):
+        return guess_at_bias(reading)
     if side > 0 and lasts(reading):
         return f"The motion's noise looks too small, or else the errors of {reading.name} last."
     if side > 0:

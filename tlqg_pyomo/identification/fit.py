@@ -20,7 +20,7 @@ from tlqg_pyomo.identification.replay import summary_of
 from tlqg_pyomo.identification.search.rounds import Found, Report, search
 from tlqg_pyomo.identification.search.uncertainty import CONFIDENCE, uncertainty_of
 from tlqg_pyomo.identification.tracking import Track, track
-from tlqg_pyomo.identification.troubles import true_start
+from tlqg_pyomo.identification.troubles import true_start, undecided_design
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.logs.reading import LogSource, read_drives
 from tlqg_pyomo.scenario.angles import angular
@@ -70,6 +70,7 @@ class Fit:
         }
         self.verdict = judgement.verdict(parameters, after, parts["held_out"])
         warnings = [caution for one in after for caution in one.drive.cautions]
+        warnings += undecided_design(before[0].scenario, fitted=names)
         warnings += judgement.doubts_of_values(parameters, maximum, known)
         warnings += judgement.doubts_of_filter(after, parts)
         self.summary: dict[str, Json] = plain(

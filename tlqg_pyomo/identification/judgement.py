@@ -6,9 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from tlqg_pyomo.errors import counted, joined
+from tlqg_pyomo.identification.biases import biases_of
 from tlqg_pyomo.identification.correlation import clear_sign
 from tlqg_pyomo.identification.figures import Reading, readings_of
-from tlqg_pyomo.identification.findings import allowance, lasts
+from tlqg_pyomo.identification.findings import (
+    allowance,
+    correlation_in_words,
+    guess_at_bias,
+    is_biased,
+    lasts,
+)
 from tlqg_pyomo.identification.likelihood.residuals import GATE
 from tlqg_pyomo.identification.parameters import Parameter
 from tlqg_pyomo.identification.search.scoring import Maximum
@@ -95,8 +102,16 @@ def doubts_of_filter(
 ) -> Iterator[str]:
     """`tracks` are the replays with the fitted values, and `parts` has their figures."""
     if blind := [_gated(one) for one in tracks if not one.drive.has_truth]:
-        yield from _doubts_of_correlation(readings_of(blind))
+        readings = readings_of(blind)
+        yield from _doubts_of_correlation(readings)
+        yield from (guess_at_bias(one) for one in readings if is_biased(one))
     troubles = [line for one in tracks for line in troubles_of(one, readings_of([one]))]
+    troubles += [
+        f"In {one.drive.name}, a bias is left, which a fitted noise may have grown to cover. "
+        + bias.finding
+        for one in tracks
+        for bias in biases_of(one)
+    ]
     yield from troubles
     for key, words, remedy in (
         ("fitted_to", "that was fitted to", "Fit more parameters, or check the formulas and `dt`"),
@@ -138,9 +153,9 @@ def _doubts_of_correlation(readings: Sequence[Reading]) -> Iterator[str]:
         "so the filter is overconfident even where its NIS is right. Fit to a log with true states"
     )
     if lasting := [one for one in readings if lasts(one)]:
-        listed = joined([f"{one.name} ({one.autocorrelation[0]:.2f})" for one in lasting])
+        listed = joined([f"{one.name} ({correlation_in_words(one)})" for one in lasting])
         yield (
-            f"The innovations of {listed} are correlated from one reading to the next. Such errors "
+            f"The innovations of {listed} are correlated. Such errors "
             f"are taken for independent ones, {risk} or, failing that, multiply those noises by "
             f"{max(map(_widening, lasting)):.2g} at the very least."
         )

@@ -39,6 +39,15 @@ class Unknowns(NamedTuple):
     scenario: Scenario  # in which each is a top-level parameter, under its `symbol`
     system: System  # whose tapes keep them as parameters
 
+    def movable_landmarks(self, sensor: int) -> list[int]:
+        """The indices of a sensor's landmarks whose places depend on these parameters."""
+        own = self.system.sensors[sensor]
+        if not (isinstance(own, FormulaSensor) and own.placing):
+            return []
+        behind = own.placing.parameters_behind(0)  # for x, y and z of each landmark in turn
+        symbols = {one.symbol for one in self.parameters}
+        return sorted({entry // 3 for entry, names in enumerate(behind) if names & symbols})
+
 
 class _Effect(NamedTuple):
     on: str  # a reading, or `MOTION`
@@ -120,7 +129,8 @@ def _effects(scenario: Scenario, system: System) -> Iterator[_Effect]:
             yield from _of_tape(sensor.expect, sensor.readings)
             if sensor.placing and not sensor.mapped.size:
                 placing = frozenset(sensor.placing.parameters)
-                yield from (_Effect(name, False, placing) for name in sensor.readings)
+                for name in sensor.readings:  # whose noise may depend on the landmark's place too
+                    yield from (_Effect(name, False, placing), _Effect(name, True, placing))
         else:
             noises = [content["noise"], content["floor"]]
             yield _Effect("scan", False, parameters_named_in(scenario, content["at"]))

@@ -1,20 +1,22 @@
 """Checking a scenario against a recorded drive."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tlqg_pyomo.display import viewer
+from tlqg_pyomo.errors import joined
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.identification import findings
 from tlqg_pyomo.identification.figures import Reading, overall, readings_of
-from tlqg_pyomo.identification.parameters import all_that_matter
-from tlqg_pyomo.identification.suspects import suspects_of
+from tlqg_pyomo.identification.parameters import Unknowns, all_that_matter
+from tlqg_pyomo.identification.suspects import MOST_PARAMETERS, diagnosis_of
 from tlqg_pyomo.identification.tracking import Track, track
-from tlqg_pyomo.identification.troubles import troubles_of
+from tlqg_pyomo.identification.troubles import troubles_of, undecided_design
+from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.logs.reading import LogSource, read_drives
 from tlqg_pyomo.scenario.load import Source, for_filtering
 from tlqg_pyomo.scenario.types import Scenario
@@ -31,38 +33,34 @@ class Replay:
         self.track, self.readings = filtered, readings_of([filtered])
         drive = filtered.drive
         self.times, self.means, self.covariances = drive.times, filtered.means, filtered.covariances
-        every_step, unknowns = [np.ones(len(drive.times), bool)], all_that_matter(filtered.scenario)
-        figures, suspects = overall([filtered], every_step), suspects_of(unknowns, filtered)
-        notes, along_lines = list(drive.notes), {}
-        if (drive.measured != np.isfinite(drive.truth)).any():
-            lines = replace(filtered, drive=drive._replace(measured=np.isfinite(drive.truth)))
-            along_lines = overall([lines], every_step) | {"near_true_rows": figures}
-            notes.append(
-                "Some true states are several steps apart. The verdict judges only the steps near "
-                "one; replay.json also judges those between, by a straight line."
-            )
+        unknowns = all_that_matter(filtered.scenario)
+        diagnosis = diagnosis_of(unknowns, filtered)
         self.verdict = [
-            findings.headline(filtered, figures),
+            findings.headline(filtered, _figures(filtered)),
             *filter(None, map(findings.of_reading, self.readings)),
-            *findings.conclusion(suspects, self.readings, filtered, bool(unknowns.parameters)),
+            *findings.conclusion(diagnosis, self.readings, filtered, bool(unknowns.parameters)),
         ]
         self.summary: dict[str, Json] = plain(
             {
                 "scenario": filtered.scenario.name,
                 "log": drive.name,
                 "steps": len(drive.controls),
-                **(along_lines or figures),
+                **_reported_figures(filtered),
                 "lost": bool(filtered.lost.any()),
                 "recoveries": len(filtered.recoveries),
                 "readings": {one.name: summary_of(one) for one in self.readings},
                 "suspects": {
                     parameter.name: "too small" if one.too_small else "too large"
-                    for one in suspects
+                    for one in diagnosis.suspects
                     for parameter in one.parameters
                 },
                 "verdict": self.verdict,
-                "warnings": [*drive.cautions, *troubles_of(filtered, self.readings)],
-                "notes": notes,
+                "warnings": [
+                    *drive.cautions,
+                    *undecided_design(filtered.scenario),
+                    *troubles_of(filtered, self.readings),
+                ],
+                "notes": [*drive.notes, *_notes(filtered, unknowns)],
             }
         )
 
@@ -72,6 +70,38 @@ class Replay:
 
     def __repr__(self) -> str:
         return "\n".join([f"<Replay of {self.track.drive.name!r}>", *self.verdict])
+
+
+def _has_sparse_truth(drive: Drive) -> bool:
+    """Whether some true states are only points on a line between rows that lie far apart."""
+    return bool((drive.measured != np.isfinite(drive.truth)).any())
+
+
+def _figures(filtered: Track) -> dict[str, float | None]:
+    return overall([filtered], [np.ones(len(filtered.means), bool)])
+
+
+def _reported_figures(filtered: Track) -> dict[str, Json]:
+    """Over all steps. Where true states are sparse, also over the steps near one of their rows."""
+    drive = filtered.drive
+    if not _has_sparse_truth(drive):
+        return _figures(filtered)
+    along_lines = replace(filtered, drive=drive._replace(measured=np.isfinite(drive.truth)))
+    return {**_figures(along_lines), "near_true_rows": _figures(filtered)}
+
+
+def _notes(filtered: Track, unknowns: Unknowns) -> Iterator[str]:
+    """What the verdict has left out."""
+    if _has_sparse_truth(filtered.drive):
+        yield (
+            "Some true states are several steps apart. The verdict judges only the steps near "
+            "one; replay.json also judges those between, by a straight line."
+        )
+    if unjudged := [one.name for one in unknowns.parameters[MOST_PARAMETERS:]]:
+        yield (
+            f"The verdict judges only the first {MOST_PARAMETERS} parameters. To judge "
+            f"{joined(unjudged)}, give them to `tlqg fit`."
+        )
 
 
 def summary_of(reading: Reading) -> dict[str, Json]:

@@ -1,7 +1,8 @@
 """Which of a scenario's parameters a drive speaks against, and which way.
 
 One wrong figure makes others look wrong too, as a bias does a noise. So all parameters are fitted
-together, roughly. A suspect is one that this moves clearly.
+together, roughly. A suspect is one that this moves clearly. A bias that is still there after this
+fit is one that the scenario has no parameter for.
 """
 
 from dataclasses import replace
@@ -9,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.identification.biases import Bias, biases_of
 from tlqg_pyomo.identification.fitted import scenario_with
 from tlqg_pyomo.identification.likelihood import Likelihood
+from tlqg_pyomo.identification.likelihood.bank import FilterBank
 from tlqg_pyomo.identification.parameters import Parameter, Unknowns
 from tlqg_pyomo.identification.search.coordinates import coordinates_of
 from tlqg_pyomo.identification.search.scoring import Effort, Maximum, direct_maximum, maximise
@@ -20,7 +23,7 @@ from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.system.tape import Array
 
 _TELLING_UPDATES, _MOST_UPDATES = 500, 2000  # of the part that is filtered
-_MOST_PARAMETERS = 30  # each takes a run of the filter
+MOST_PARAMETERS = 30  # each takes a run of the filter
 _FALSE_ALARMS = 0.01  # the chance that a right scenario has a suspect
 _LEAST_FACTOR = 1.2  # by which a noise must be off, to be worth naming
 _LEAST_SHIFT = 0.1  # likewise for another parameter: in standard deviations, over all errors
@@ -29,6 +32,23 @@ _LEAST_SHIFT = 0.1  # likewise for another parameter: in standard deviations, ov
 class Suspect(NamedTuple):
     parameters: list[Parameter]  # several, if the log tells only of their joint effect
     too_small: bool
+
+
+class Diagnosis(NamedTuple):
+    suspects: list[Suspect]
+    biases: list[Bias]  # that no value of the parameters removes
+
+
+def diagnosis_of(unknowns: Unknowns, track: Track) -> Diagnosis:
+    """Only the first `MOST_PARAMETERS` of the unknowns can be suspects."""
+    unknowns = unknowns._replace(parameters=unknowns.parameters[:MOST_PARAMETERS])
+    maximum = _rough_fit(unknowns, track) if unknowns.parameters else None
+    if not (maximum and np.isfinite(maximum.score.loss) and len(maximum.score.gradients) > 1):
+        return Diagnosis([], biases_of(track))
+    best = FilterBank(unknowns, maximum.values[None], track.scenario.system)
+    return Diagnosis(
+        _suspects(unknowns.parameters, maximum), biases_of(track, best.robot, best.sensors)
+    )
 
 
 def _first_steps(drive: Drive) -> int:
@@ -52,13 +72,8 @@ def _rough_fit(unknowns: Unknowns, track: Track) -> Maximum:
     return maximise([likelihood], unknowns.parameters, direct.values, effort)
 
 
-def suspects_of(unknowns: Unknowns, track: Track) -> list[Suspect]:
+def _suspects(parameters: list[Parameter], maximum: Maximum) -> list[Suspect]:
     """Those that shift a mean come before the noises, and within each kind the clearest first."""
-    if not (parameters := unknowns.parameters[:_MOST_PARAMETERS]):
-        return []
-    maximum = _rough_fit(unknowns._replace(parameters=parameters), track)
-    if not np.isfinite(maximum.score.loss) or len(maximum.score.gradients) < 2:
-        return []
     confidence = 1 - _FALSE_ALARMS / len(parameters)
     known, given = uncertainty_of(maximum, confidence), np.array([p.value for p in parameters])
     moved = (maximum.values - given) / maximum.coordinates.slopes(maximum.z)

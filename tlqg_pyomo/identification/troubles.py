@@ -1,6 +1,6 @@
 """Warnings of what went wrong in a replay, and of faults that no value of a parameter mends."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import compress
 
 import numpy as np
@@ -72,6 +72,17 @@ def troubles_of(track: Track, readings: Sequence[Reading]) -> Iterator[str]:
             f"In {drive.name}, {counted(sum(one.outliers for one in readings), 'reading')} lay far "
             f"beyond the others, and the filter believes them. Set `execution: {{gate: {GATE}}}` "
             "to reject such outliers."
+        )
+
+
+def undecided_design(scenario: Scenario, fitted: Collection[str] = ()) -> Iterator[str]:
+    """A warning for each parameter whose given value is only the planner's first guess."""
+    for name in (name for name in scenario.design if name not in fitted):
+        key = name if name == "dt" else f"parameters.{name}"
+        yield (
+            f"The scenario's `design` lets the planner choose {name}, but the log is filtered with "
+            f"the given {scenario.parameters[name]:g}. If the robot was built as a plan chose, "
+            f"give that plan's value with --set {key}=VALUE."
         )
 
 

@@ -25,7 +25,7 @@ _STRETCHES = 16
 _Part = Callable[[FilterBank], Iterator[Residuals]]
 
 
-def _direct_parts(track: Track, counted: Array) -> Iterator[_Part]:
+def _direct_parts(unknowns: Unknowns, track: Track, counted: Array) -> Iterator[_Part]:
     has_truth = track.drive.has_truth
     if has_truth:
         yield MotionErrors(track, counted)
@@ -33,7 +33,9 @@ def _direct_parts(track: Track, counted: Array) -> Iterator[_Part]:
         if isinstance(sensor, Lidar):
             yield RangeErrors(track, counted, i)
         elif has_truth and not sensor.mapped.size:  # a log has no true places of landmarks
-            yield from (ReadingErrors(track, counted, i, j) for j in range(len(sensor.readings)))
+            movable = unknowns.movable_landmarks(i)
+            for reading in range(len(sensor.readings)):
+                yield ReadingErrors(track, counted, i, reading, movable)
 
 
 class Likelihood:
@@ -50,7 +52,7 @@ class Likelihood:
         self._unknowns, self._track, self._counted = unknowns, track, counted
         self.stretches = stretches_of(counted, _STRETCHES)  # whose errors are about independent
         with np.errstate(all="ignore"):
-            self._parts = list(_direct_parts(track, counted))
+            self._parts = list(_direct_parts(unknowns, track, counted))
         if filtered := len(counted) if filtered is None else filtered:
             self._parts.append(FilterErrors(track, filtered))
 
@@ -60,3 +62,11 @@ class Likelihood:
         with np.errstate(all="ignore"), one_thread(len(self._track.scenario.mean)):
             found = concatenated([one for part in self._parts for one in part(bank)], len(values))
         return found.only(self._counted[found.steps])
+
+
+class LeastSquares(Likelihood):
+    """Of the readings at the true states alone, with the noises held as they are in `track`."""
+
+    def __init__(self, unknowns: Unknowns, track: Track, counted: Array) -> None:
+        super().__init__(unknowns, track, counted, filtered=0)
+        self._parts = [one.with_noise_held for one in self._parts if isinstance(one, ReadingErrors)]

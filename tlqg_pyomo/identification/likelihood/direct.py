@@ -8,7 +8,7 @@ each batch as a whole. Independent ones are left as they are.
 Outliers are found once, by the size of the other errors, and left out.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -62,7 +62,7 @@ class MotionErrors:
 
     def __init__(self, track: Track, counted: Array) -> None:
         self._track, self._steps = track, np.flatnonzero(counted[1:]) + 1
-        (errors,), (G,) = self._errors(track.scenario.robot, 1)
+        (errors,), (G,) = self.errors(track.scenario.robot, 1)
         variances = (G**2).sum(axis=-1)
         usual = np.nanmean(np.r_[variances, np.zeros((1, G.shape[1]))], axis=0) ** 0.5
         kept = np.transpose([_without_glitches(state) for state in (errors / usual).T])
@@ -76,7 +76,7 @@ class MotionErrors:
             if own.any()
         ]
 
-    def _errors(self, robot: Robot, runs: int) -> tuple[Array, Array]:
+    def errors(self, robot: Robot, runs: int) -> tuple[Array, Array]:
         """(runs, steps, nx): the errors, and with a further axis their Jacobian in the noises."""
         drive, steps = self._track.drive, self._steps
         truth = np.pad(drive.measured_truth, ((0, 0), (0, robot.mapped)))
@@ -86,7 +86,7 @@ class MotionErrors:
         return robot.difference(truth[steps], moved), G
 
     def __call__(self, bank: FilterBank) -> Iterator[Residuals]:
-        errors, G = self._errors(bank.robot, bank.count)
+        errors, G = self.errors(bank.robot, bank.count)
         variances = (G**2).sum(axis=-1)
         for i, own, batches in self._states:  # errors add up, but a jitter of the truth does not
             floors = self._floors[own, i] / batches.length
@@ -114,9 +114,15 @@ def _uncovered(errors: Array, G: Array) -> Array:
 
 
 class ReadingErrors:
-    """One reading of one sensor, less what the sensor should read at the true state."""
+    """One reading of one sensor, less what the sensor should read at the true state.
 
-    def __init__(self, track: Track, counted: Array, sensor: int, reading: int) -> None:
+    `movable` has the landmarks whose places are being fitted. All readings of such a one may be far
+    off at first, so its outliers are only those that are far from its own other readings.
+    """
+
+    def __init__(
+        self, track: Track, counted: Array, sensor: int, reading: int, movable: Sequence[int] = ()
+    ) -> None:
         drive, system = track.drive, track.scenario.system
         own = system.sensors[sensor]
         assert isinstance(own, FormulaSensor)
@@ -130,14 +136,18 @@ class ReadingErrors:
             copies,
             _context(steps, system.dt),
         ]
-        (errors,), (variances,) = self._errors(own, 1)
-        usable = inliers(errors / variances**0.5)  # NaN where it reads a state that is not known
+        (errors,), (variances,) = self.errors(own, 1)
+        relative = errors / variances**0.5  # NaN where it reads a state that is not known
+        usable = inliers(relative)
+        for copy in movable:
+            usable[copies == copy] = inliers(relative[copies == copy])
         self._given = [array[usable] for array in self._given]
-        steps, self._firsts = np.unique(steps[usable], return_index=True)
+        self._steps, self._stds = steps[usable], variances[usable] ** 0.5
+        steps, self._firsts = np.unique(self._steps, return_index=True)
         (sums,), (precisions,) = self._by_step(own, 1) if len(steps) else np.empty((2, 1, 0))
         self._batches = _Batches(steps, sums / precisions**0.5)
 
-    def _errors(self, sensor: FormulaSensor, runs: int) -> tuple[Array, Array]:
+    def errors(self, sensor: FormulaSensor, runs: int) -> tuple[Array, Array]:
         """(runs, readings): the errors, and the variances that the sensor gives them."""
         values, states, copies, context = self._given
         landmarks = sensor.landmarks[None]
@@ -150,7 +160,7 @@ class ReadingErrors:
 
     def _by_step(self, sensor: FormulaSensor, runs: int) -> Array:
         """(2, runs, steps): each step's sums of error over variance, and of 1 over variance."""
-        errors, variances = self._errors(sensor, runs)
+        errors, variances = self.errors(sensor, runs)
         return np.add.reduceat([errors / variances, 1 / variances], self._firsts, axis=-1)
 
     def __call__(self, bank: FilterBank) -> Iterator[Residuals]:
@@ -159,6 +169,14 @@ class ReadingErrors:
         if len(self._firsts):  # these errors are averaged, each by its precision
             sums, precisions = self._batches.sums(self._by_step(sensor, bank.count))
             yield self._batches.residuals(sums / precisions, 1 / precisions)
+
+    def with_noise_held(self, bank: FilterBank) -> Iterator[Residuals]:
+        """Each error by itself, over the standard deviation that it had in the replay."""
+        sensor = bank.sensors[self._sensor]
+        assert isinstance(sensor, FormulaSensor)
+        if len(self._steps):
+            relative = self.errors(sensor, bank.count)[0] / self._stds
+            yield Residuals(relative, 0 * relative, self._steps, np.ones(len(self._steps)))
 
 
 class RangeErrors:

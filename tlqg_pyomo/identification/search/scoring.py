@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from tlqg_pyomo.identification.likelihood import Likelihood
+from tlqg_pyomo.identification.likelihood import LeastSquares, Likelihood
 from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns
 from tlqg_pyomo.identification.search.coordinates import Coordinates, coordinates_of
 from tlqg_pyomo.identification.tracking import Track
@@ -170,7 +170,16 @@ def direct_maximum(
     """Of the errors that can be seen without a filter. Parameters that those miss stay as given.
 
     It is quick to find, even where the given values make a filter lose its way.
+
+    A parameter may change both a reading and its noise, as a landmark's place does where the noise
+    grows with the range. From a poor guess, the likelihood then rises as that landmark moves ever
+    further off, until its noise covers any error. Least squares has no such way out, so it is
+    tried first.
     """
+    parameters, rough = unknowns.parameters, Effort(scans=0, left_to_gain=0.3)
+    start = coordinates_of(parameters).origin
+    if any(one.shifts and one.spreads for one in parameters):
+        squares = [LeastSquares(unknowns, *pair) for pair in zip(tracks, counted)]
+        start = maximise(squares, parameters, start, rough).values
     direct = [Likelihood(unknowns, *pair, filtered=0) for pair in zip(tracks, counted)]
-    given = coordinates_of(unknowns.parameters).origin
-    return maximise(direct, unknowns.parameters, given, Effort(scans=0, left_to_gain=0.3))
+    return maximise(direct, parameters, start, rough)

@@ -73,7 +73,8 @@ def save_fit(fit: Fit, folder: Path, plots: bool) -> list[Path]:
         Section(
             "Before and after",
             "Each log is cut into 20 stretches, and every fifth is held out: the filter runs "
-            "through it, but the fit does not count it. NEES and NIS should be 1.",
+            "through it, but the fit does not count it. NEES should be near 1. So should NIS, "
+            "unless a fit to true states has made a noise larger to allow for errors that last.",
             *tables.judged(summary),
         ),
         Section("Innovations, after the fit", _INNOVATIONS, *tables.innovations(summary)),
