@@ -59,6 +59,7 @@ def test_run_writes_its_files_and_a_saved_plan_runs_the_same(cli, tmp_path):
     assert (tmp_path / "b/run.csv").read_text() == (tmp_path / "c/run.csv").read_text()
 
 
+@pytest.mark.slow
 def test_no_plan_leaves_earlier_results_alone(cli, tmp_path):
     cli("plan", YOUBOT, "--out", "out", "--no-plots")
     before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}

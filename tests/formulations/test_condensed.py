@@ -118,6 +118,7 @@ def test_entries_of_the_covariance_follow_each_solve():
         tlqg.solve(model)
 
 
+@pytest.mark.slow
 def test_a_plan_of_many_states_is_stored_drawn_and_replanned(cli, tmp_path):
     s = scenario(MAPPING, sensors__0__landmarks=ring(20))
     (tmp_path / "map.json").write_text(json.dumps(s.content))

@@ -62,6 +62,7 @@ def test_single_shooting_refuses_a_horizon_that_it_could_never_finish():
         tlqg.plan(scenario(POINT, horizon=1100, formulation="single-shooting"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 def test_one_constraint_in_python_works_in_each(formulation):
     model = tlqg.build_model(scenario(formulation=formulation))

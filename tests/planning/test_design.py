@@ -76,6 +76,7 @@ def test_a_dt_that_is_too_short_for_the_way_is_only_a_guess():
     assert tlqg.plan(s).design["dt"] > 0.95
 
 
+@pytest.mark.slow
 def test_a_designed_dt_meets_moving_obstacles_at_its_own_times():
     crossing = POST[0] | {"track": [[0, 0, -2], [5, 0, 2]]}
     plan = tlqg.plan(scenario(HURRY, obstacles=[crossing]))

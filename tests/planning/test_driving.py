@@ -97,6 +97,7 @@ def test_plans_are_repeatable_and_do_not_know_the_truth():
     assert np.array_equal(plain.controls, windy.controls) and plain.driven == windy.driven
 
 
+@pytest.mark.slow
 def test_the_driven_rates_are_stored_and_found_again(tmp_path):
     (plan := tlqg.plan(scenario(HURRIED))).save(tmp_path / "plan.json")
     (stored,) = json.loads((tmp_path / "plan.json").read_text())["driven"]
@@ -113,6 +114,7 @@ def test_a_rate_too_small_to_sample_rests_on_the_gaussian_figure():
     assert sigmas == pytest.approx(norm.ppf(0.99999), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_small_rate_that_the_runs_refute_is_no_plan():
     with pytest.raises(tlqg.PlanningError, match="past: a probability of 0.9999 cannot be met"):
         tlqg.plan(scenario(HURRIED, constraints__past__probability=0.9999))

@@ -24,6 +24,7 @@ def test_without_a_gain_from_sensing_the_plan_is_a_straight_line():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("unit", "origin"), [(1000.0, (0.0, 0.0)), (0.001, (0.0, 0.0)), (1.0, (500_000.0, 5_400_000.0))]
 )
@@ -169,6 +170,7 @@ def test_a_slice_of_the_random_scenarios(seed):
     assert stress.attempt(seed)[::2] == ("verified", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "best_known"), [("youbot-bearing-3", 292.688), ("gps-tunnel", 97.0997)]
 )

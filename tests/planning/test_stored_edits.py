@@ -22,6 +22,7 @@ def replanned(s, plan):
     return controller.plan
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formulation", FORMULATIONS)
 def test_an_added_constraint_is_saved_loaded_and_replanned(formulation, tmp_path):
     model = tlqg.build_model(s := scenario(formulation=formulation, horizon=14, dt=1))
