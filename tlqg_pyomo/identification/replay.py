@@ -34,9 +34,9 @@ class Replay:
         drive = filtered.drive
         self.times, self.means, self.covariances = drive.times, filtered.means, filtered.covariances
         unknowns = all_that_matter(filtered.scenario)
-        diagnosis = diagnosis_of(unknowns, filtered)
+        figures, diagnosis = _figures(filtered), diagnosis_of(unknowns, filtered)
         self.verdict = [
-            findings.headline(filtered, _figures(filtered)),
+            findings.headline(filtered, figures),
             *filter(None, map(findings.of_reading, self.readings)),
             *findings.conclusion(diagnosis, self.readings, filtered, bool(unknowns.parameters)),
         ]
@@ -45,7 +45,7 @@ class Replay:
                 "scenario": filtered.scenario.name,
                 "log": drive.name,
                 "steps": len(drive.controls),
-                **_reported_figures(filtered),
+                **_reported_figures(filtered, figures),
                 "lost": bool(filtered.lost.any()),
                 "recoveries": len(filtered.recoveries),
                 "readings": {one.name: summary_of(one) for one in self.readings},
@@ -81,13 +81,13 @@ def _figures(filtered: Track) -> dict[str, float | None]:
     return overall([filtered], [np.ones(len(filtered.means), bool)])
 
 
-def _reported_figures(filtered: Track) -> dict[str, Json]:
+def _reported_figures(filtered: Track, figures: dict[str, float | None]) -> dict[str, Json]:
     """Over all steps. Where true states are sparse, also over the steps near one of their rows."""
     drive = filtered.drive
     if not _has_sparse_truth(drive):
-        return _figures(filtered)
+        return figures
     along_lines = replace(filtered, drive=drive._replace(measured=np.isfinite(drive.truth)))
-    return {**_figures(along_lines), "near_true_rows": _figures(filtered)}
+    return {**_figures(along_lines), "near_true_rows": figures}
 
 
 def _notes(filtered: Track, unknowns: Unknowns) -> Iterator[str]:

@@ -12,6 +12,7 @@ from tlqg_pyomo.identification.likelihood.direct import MotionErrors
 from tlqg_pyomo.identification.likelihood.residuals import GATE
 from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track
 from tlqg_pyomo.logs.drive import Drive
+from tlqg_pyomo.scenario.parametric import key_of
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import wrap
 from tlqg_pyomo.system.tape import Array
@@ -78,11 +79,10 @@ def troubles_of(track: Track, readings: Sequence[Reading]) -> Iterator[str]:
 def undecided_design(scenario: Scenario, fitted: Collection[str] = ()) -> Iterator[str]:
     """A warning for each parameter whose given value is only the planner's first guess."""
     for name in (name for name in scenario.design if name not in fitted):
-        key = name if name == "dt" else f"parameters.{name}"
         yield (
             f"The scenario's `design` lets the planner choose {name}, but the log is filtered with "
             f"the given {scenario.parameters[name]:g}. If the robot was built as a plan chose, "
-            f"give that plan's value with --set {key}=VALUE."
+            f"give that plan's value with --set {key_of(name)}=VALUE."
         )
 
 

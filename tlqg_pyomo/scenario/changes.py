@@ -15,7 +15,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.scenario.load import MOST_STEPS, AlreadyRead, read_scenario, sections_of, warn
 from tlqg_pyomo.scenario.maps import world_of
-from tlqg_pyomo.scenario.parametric import written_out
+from tlqg_pyomo.scenario.parametric import key_of, written_out
 from tlqg_pyomo.scenario.sections import models, rules
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
@@ -134,8 +134,7 @@ def with_parameters(scenario: Scenario, values: Mapping[str, float]) -> Scenario
 
     def changed(root: Entry) -> Entry:
         for name, value in values.items():
-            key = "dt" if name == "dt" else f"parameters.{name}"
-            root = document.override(root, key, document.from_python(value, root.place))
+            root = document.override(root, key_of(name), document.from_python(value, root.place))
         return root
 
     known = AlreadyRead(scenario.map)

@@ -50,6 +50,11 @@ def read_design(entry: Entry, parameters: Mapping[str, float]) -> dict[str, tupl
     return ranges
 
 
+def key_of(name: str) -> str:
+    """Where a top-level parameter, or `dt`, stands in a scenario, as `--set` takes it."""
+    return name if name == "dt" else f"parameters.{name}"
+
+
 def follows(scenario: Scenario, name: str) -> list[str]:
     """The other parameters of which this one is a formula. A designed one follows none."""
     if name == "dt" or name in scenario.design:

@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.system.algebra import unit
 from tlqg_pyomo.system.tape import Array
 
 _BINS = 720  # directions, in each of which the nearest wall counts
@@ -21,15 +22,9 @@ class Wedge(NamedTuple):
     offsets: Array
 
 
-def _direction(angles: Array) -> Array:
-    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
-
-
 def viewpoint(world: World, landmark: Array, reach: float) -> Array | None:
     """The landmark, moved just off any wall that it is on. None if it is inside one."""
-    places = landmark + _ON_A_FACE * reach * np.vstack(
-        [[0, 0], _direction(np.arange(16) * np.pi / 8)]
-    )
+    places = landmark + _ON_A_FACE * reach * np.vstack([[0, 0], unit(np.arange(16) * np.pi / 8)])
     clearance = world.clearance(places, 2 * _ON_A_FACE * reach)
     if clearance[0] > _ON_A_FACE * reach:
         return landmark
@@ -77,7 +72,7 @@ def _front(depths: Array, first: int, last: int, reach: float) -> tuple[float, A
     own, angles = depths[first:last], np.arange(first, last + 1) * _STEP
     if own.min() >= reach:
         return 0.0, None, 0.0
-    rays = _direction(angles)
+    rays = unit(angles)
     chord = own[-1] * rays[-1] - own[0] * rays[0]
     found = []
     for normal in (np.array([chord[1], -chord[0]]), rays[0] + rays[-1]):
@@ -113,9 +108,7 @@ def shadows(world: World, eye: Array, reach: float, grain: float) -> list[Wedge]
         fronts |= min(halves, key=lambda pair: sum(front[0] for front in pair.values()))
     sides = np.array([np.pi / 2, -np.pi / 2])
     return [
-        Wedge(
-            np.vstack([_direction(np.multiply(span, _STEP) + sides), normal]), np.r_[0, 0, distance]
-        )
+        Wedge(np.vstack([unit(np.multiply(span, _STEP) + sides), normal]), np.r_[0, 0, distance])
         for span, (_, normal, distance) in fronts.items()
         if normal is not None
     ]

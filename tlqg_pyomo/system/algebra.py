@@ -17,6 +17,13 @@ def wrap(angle: Array) -> Array:
     return (angle + np.pi) % (2 * np.pi) - np.pi
 
 
+def unit(angles: Array) -> Array:
+    """(..., 2): the direction of each angle."""
+    directions = np.empty((*np.shape(angles), 2))
+    directions[..., 0], directions[..., 1] = np.cos(angles), np.sin(angles)
+    return directions
+
+
 def turns(size: int, angles: Array) -> Array:
     """(size,): the mask that `shortest` takes, with 1 / (2 pi) at the indices `angles`, else 0."""
     return np.isin(np.arange(size), angles) / (2 * np.pi)

@@ -12,8 +12,8 @@ from tlqg_pyomo.scenario.parametric import constants_with
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.names import value_of
 from tlqg_pyomo.sensors.formula import FormulaSensor
-from tlqg_pyomo.sensors.lidar.scans import unit
 from tlqg_pyomo.sensors.lidar.sensor import Lidar
+from tlqg_pyomo.system.algebra import unit
 from tlqg_pyomo.system.sensor import Reduced, Sensor
 from tlqg_pyomo.system.system import System
 from tlqg_pyomo.system.tape import Array, tapes_of

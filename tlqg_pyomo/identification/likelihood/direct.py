@@ -18,9 +18,8 @@ from tlqg_pyomo.identification.likelihood.bank import FilterBank, LidarByRun
 from tlqg_pyomo.identification.likelihood.residuals import Residuals
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.sensors.formula import FormulaSensor
-from tlqg_pyomo.sensors.lidar.scans import unit
 from tlqg_pyomo.sensors.lidar.sensor import Lidar
-from tlqg_pyomo.system.algebra import times, wrap
+from tlqg_pyomo.system.algebra import times, unit, wrap
 from tlqg_pyomo.system.system import Robot
 from tlqg_pyomo.system.tape import Array
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from tlqg_pyomo.sensors.lidar import scans
 from tlqg_pyomo.sensors.lidar.field import Field
-from tlqg_pyomo.sensors.lidar.scans import Beams, unit
-from tlqg_pyomo.system.algebra import smooth_root
+from tlqg_pyomo.sensors.lidar.scans import Beams
+from tlqg_pyomo.system.algebra import smooth_root, unit
 from tlqg_pyomo.system.tape import Array
 
 _ROUGH_BEAMS, _JUDGED_BEAMS, _FINE_BEAMS = 60, 120, 400  # the most that each stage uses

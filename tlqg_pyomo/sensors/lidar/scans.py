@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tlqg_pyomo.sensors.lidar.field import Field
+from tlqg_pyomo.system.algebra import unit
 from tlqg_pyomo.system.tape import Array
 
 # Returns beyond this share of the range tell nothing. So near the limit, a pallet that hides a wall
@@ -45,13 +46,6 @@ class Beams:
     def thinned(self, most: int) -> slice:
         """Every so many of the beams, so that at most `most` are left."""
         return slice(None, None, -(-self.count // most))
-
-
-def unit(angles: Array) -> Array:
-    """(..., 2): the direction of each angle."""
-    directions = np.empty((*np.shape(angles), 2))
-    directions[..., 0], directions[..., 1] = np.cos(angles), np.sin(angles)
-    return directions
 
 
 def beam_products(beams: Beams, arms: Array, normals: Array) -> Array:

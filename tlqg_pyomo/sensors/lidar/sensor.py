@@ -13,9 +13,9 @@ from tlqg_pyomo.obstacles.world import World
 from tlqg_pyomo.sensors.lidar import scans
 from tlqg_pyomo.sensors.lidar.field import Field
 from tlqg_pyomo.sensors.lidar.matching import Matcher
-from tlqg_pyomo.sensors.lidar.scans import Beams, unit
+from tlqg_pyomo.sensors.lidar.scans import Beams
 from tlqg_pyomo.sensors.lidar.table import Table, table_of
-from tlqg_pyomo.system.algebra import convex_part
+from tlqg_pyomo.system.algebra import convex_part, unit
 from tlqg_pyomo.system.sensor import Conditions, Reduced, Sensor, Walls
 from tlqg_pyomo.system.symbols import SYMBOLS
 from tlqg_pyomo.system.tape import CONTEXT, Array, altered, maths_of, shared_property
