@@ -3,7 +3,8 @@
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
-from tlqg_pyomo.model.expressions import Component
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.model.algebra.expressions import Component
 from tlqg_pyomo.model.external import SPREAD, Outputs, Recursion
 from tlqg_pyomo.model.families import Family, Layout, Step, by_step, symmetric
 from tlqg_pyomo.model.formulation import Size
@@ -11,7 +12,6 @@ from tlqg_pyomo.model.scales import Scales, by_curvature, by_goal
 from tlqg_pyomo.model.steps import Sides, each_step
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.feedback import Feedback
-from tlqg_pyomo.system.tape import Array
 
 EXTERNAL = True
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import pyomo.environ as pyo
 
-from tlqg_pyomo.model.expressions import Component
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.model.algebra.expressions import Component
 from tlqg_pyomo.model.families import Family, Step, by_step, lower, symmetric
 from tlqg_pyomo.model.problem import problem_of
 from tlqg_pyomo.model.steps import Sides, each_step
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Term
 
 At = tuple[Component, int]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import cholesky, predicted_covariance, solve_lower, square_root
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
 
 
 def predicted(system: System, P: Array, x: Array, u: Array, floor: Array) -> Array:

@@ -3,12 +3,12 @@
 import numpy as np
 import pyomo.environ as pyo
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.formulations.riccati import factor, predicted, updated_factor
 from tlqg_pyomo.model.families import Step, by_step, lower, symmetric
 from tlqg_pyomo.model.steps import Sides, each_step
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array
 
 UNITS = {"L": (1, 0), "riccati": (1, 0)}  # a row of the factor is as large as its state's spread
 

@@ -2,12 +2,12 @@
 
 import pyomo.environ as pyo
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.formulations.riccati import predicted, updated_factor
-from tlqg_pyomo.model.expressions import Recurrence
+from tlqg_pyomo.model.algebra.expressions import Recurrence
 from tlqg_pyomo.model.families import Step, by_step, symmetric
 from tlqg_pyomo.model.steps import define
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 
 def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.formulations.riccati import predicted
 from tlqg_pyomo.model.families import Step, by_step, symmetric
 from tlqg_pyomo.model.formulation import FEW_ITERATIONS, Size, algebraic_size
@@ -13,7 +14,6 @@ from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import solve_psd
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
 
 UNITS = {"K": (1, -1)}  # a gain turns readings into states
 

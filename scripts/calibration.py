@@ -12,8 +12,8 @@ from benchmarks.measuring import print_header, print_row
 from problems.mixes import random_mix
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo import canvas
 from tlqg_pyomo.execution.rates import Rate, wilson_interval
-from tlqg_pyomo.report import canvas
 
 KINDS = ("constraints", "goals", "collisions")
 ALLOWED = (0.2, 0.1, 0.05, 0.02, 0.01)  # the shares of runs that may fail, which are asked in turn

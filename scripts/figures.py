@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo import canvas
 from tlqg_pyomo.evaluation import planners
 from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.report import canvas, pictures, scene
+from tlqg_pyomo.report import pictures, scene
 
 HANGAR_RUNS = 50
 NINE = [

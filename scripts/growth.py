@@ -14,9 +14,9 @@ from benchmarks.measuring import megabytes
 from benchmarks.youbot import LANDMARKS, youbot
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo import canvas
 from tlqg_pyomo.evaluation.trends import growth
 from tlqg_pyomo.formulations import BUILT_IN
-from tlqg_pyomo.report import canvas
 from tlqg_pyomo.report.comparison import charts
 
 STATES, HORIZONS = (4, 6, 8, 12, 25, 50, 100), (25, 100, 250, 1000, 2500)

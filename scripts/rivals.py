@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo import canvas
 from tlqg_pyomo.evaluation.planners import enter
 from tlqg_pyomo.evaluation.trends import exponent
-from tlqg_pyomo.report import canvas
 from tlqg_pyomo.report.comparison import charts
 
 STATES, HORIZONS = (2, 4, 8, 12, 16, 24, 50, 100), (20, 40, 80, 160, 320)

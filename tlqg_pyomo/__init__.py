@@ -12,7 +12,7 @@ if not os.path.isdir(os.path.join(__path__[0], "formulations")):
     __path__.append(os.path.dirname(__path__[0]))
 
 if TYPE_CHECKING:
-    from tlqg_pyomo.controller import Controller
+    from tlqg_pyomo.controller.controller import Controller
     from tlqg_pyomo.evaluation.comparison import compare
     from tlqg_pyomo.evaluation.montecarlo import simulate
     from tlqg_pyomo.identification.fit import fit
@@ -39,7 +39,7 @@ __all__ = [
 
 # Imported on first use, so that `tlqg --help` and the executor do not wait for Pyomo.
 _HOMES = {
-    "Controller": "controller",
+    "Controller": "controller.controller",
     "build_model": "planning.planner",
     "compare": "evaluation.comparison",
     "fit": "identification.fit",

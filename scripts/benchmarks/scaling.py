@@ -83,7 +83,7 @@ def batch() -> None:
         return cpu_timed(lambda: tlqg.simulate(scenario, 1000, plan=found))
 
     def one_by_one() -> tuple[float, Any]:
-        with mock.patch("tlqg_pyomo.evaluation.workers.batch_size", return_value=1):
+        with mock.patch("tlqg_pyomo.evaluation.parallel.workers.batch_size", return_value=1):
             return together()
 
     seconds, summaries = alternate(3, together, one_by_one)

@@ -7,11 +7,11 @@ import numpy as np
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.execution.batch import moved, readings_at, true_starts
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.logs.columns import Columns
 from tlqg_pyomo.report.tables import write_csv
 from tlqg_pyomo.system.algebra import wrap
-from tlqg_pyomo.system.tape import Array
 
 _CORNERS = np.arange(8) * np.pi / 4
 TRUE = {"qv": 0.02, "qw": 0.04, "gain": 0.9, "sr": 0.02, "sb": 0.02, "scale": 1.03, "warp": -0.2}

@@ -6,7 +6,8 @@ import pytest
 from support import POINT, scenario, untimed
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation import batches, montecarlo, planners, workers
+from tlqg_pyomo.evaluation import batches, montecarlo, planners
+from tlqg_pyomo.evaluation.parallel import workers
 
 ROOT_OF_Y = {
     "states": ["x", "y"],

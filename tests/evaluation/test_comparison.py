@@ -168,7 +168,7 @@ def test_every_row_and_picture_names_its_scenario(cli, tmp_path, monkeypatch):
         titles.append(" ".join(axes.get_title() for axes in figure.axes))
         return "data:,"
 
-    monkeypatch.setattr("tlqg_pyomo.report.canvas.data_uri", note)
+    monkeypatch.setattr("tlqg_pyomo.canvas.data_uri", note)
     options = ["--formulations", "simultaneous,condensed", "--horizons", "4,6", "--repeats", 2]
     ran = cli("compare", "a.json", "b.json", *options, "--out", ".")
     expected = [name for name in names for _ in range(4)]

@@ -5,9 +5,9 @@ from dataclasses import replace
 from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.records import record_of
+from tlqg_pyomo.controller.replanning import Replan
 from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.execution.replanning import Replan
+from tlqg_pyomo.evaluation.statistics.records import record_of
 from tlqg_pyomo.report import pictures, tables, words
 
 

@@ -13,8 +13,9 @@ from support import POINT, scenario, untimed
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.errors import MachineError
-from tlqg_pyomo.evaluation import clusters, montecarlo, workers
-from tlqg_pyomo.evaluation.pool import Pool
+from tlqg_pyomo.evaluation import montecarlo
+from tlqg_pyomo.evaluation.parallel import clusters, workers
+from tlqg_pyomo.evaluation.parallel.pool import Pool
 
 
 def disturbed(s, runs, act, jobs=1, pool=None):
@@ -76,7 +77,7 @@ def test_more_workers_than_one_windows_pool_holds(monkeypatch):
 def test_a_busy_worker_ends_with_its_parent(ending):
     program = """
 import os, time
-from tlqg_pyomo.evaluation.pool import Pool
+from tlqg_pyomo.evaluation.parallel.pool import Pool
 pool = Pool(1)
 worker = pool.submit(os.getpid).result()
 pool.submit(exec, f"print({worker}, flush=True); import time; time.sleep(600)").result()

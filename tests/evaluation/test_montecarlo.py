@@ -10,7 +10,7 @@ from scipy.stats import binomtest
 from support import BERKELEY, POINT, YOUBOT, scenario, untimed
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation import workers
+from tlqg_pyomo.evaluation.parallel import workers
 
 ALL = ["tlqg", "blind", "lqg-mp"]
 

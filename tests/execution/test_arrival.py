@@ -3,8 +3,8 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.arrival import arrived, last_due
 from tlqg_pyomo.execution.beliefs import goal_probability
+from tlqg_pyomo.features.goal.arrival import arrived, last_due
 
 
 def test_a_run_must_be_as_sure_as_its_goal_asks_unless_told_otherwise():

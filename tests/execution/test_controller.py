@@ -10,8 +10,8 @@ from support import BERKELEY, POINT, quiet_steps, scenario
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.execution.beliefs import goal_probability, kl_distance
-from tlqg_pyomo.execution.filters import FILTERS, update
-from tlqg_pyomo.execution.lqr import lqr_gains
+from tlqg_pyomo.execution.estimation.filters import FILTERS, update
+from tlqg_pyomo.system.lqr import lqr_gains
 
 
 def test_execution_imports_no_pyomo_and_no_solver():
@@ -24,7 +24,7 @@ def test_execution_imports_no_pyomo_and_no_solver():
     modules = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     ).stdout.split()
-    assert "tlqg_pyomo.execution.controller" in modules
+    assert "tlqg_pyomo.controller.executor" in modules
     assert not {"pyomo", "casadi"} & set(modules)
 
 

@@ -8,7 +8,7 @@ from scipy.stats import norm
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.outlook import Outlook, Situation, staying, tracking
+from tlqg_pyomo.controller.outlook import Outlook, Situation, staying, tracking
 
 # The plan has to get ahead early, since it has next to no speed to spare.
 HURRY = {

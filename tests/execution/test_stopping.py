@@ -8,8 +8,8 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.controller.stopping.stop import plan_stop
 from tlqg_pyomo.execution.batch import readings_at
-from tlqg_pyomo.execution.stopping.stop import plan_stop
 from tlqg_pyomo.execution.tracking import rehearse
 
 

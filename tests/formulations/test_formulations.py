@@ -13,8 +13,8 @@ from support import (
 )
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.model.inspection import describe
 from tlqg_pyomo.model.problem import problem_of
+from tlqg_pyomo.report.inspection import describe
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)

@@ -8,7 +8,7 @@ from shapely import affinity
 from support import ROOT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.obstacles.risk import encounters
+from tlqg_pyomo.features.obstacles.risk import encounters
 from tlqg_pyomo.system.footprint import Footprint
 from tlqg_pyomo.system.rollout import rollout
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from support import POINT, scenario
 
-from tlqg_pyomo.obstacles.lines import nearest_lines
-from tlqg_pyomo.obstacles.risk import encounters
+from tlqg_pyomo.features.obstacles.lines import nearest_lines
+from tlqg_pyomo.features.obstacles.risk import encounters
 from tlqg_pyomo.system.rollout import along
 
 TRIANGLE = {"polygon": [[0, 0], [-2, -1], [1, -2]]}  # its tip, at the origin, points up

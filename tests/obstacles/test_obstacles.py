@@ -4,10 +4,10 @@ import shapely
 from support import FORMULATIONS, POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.model.avoidance.barrier import barrier
-from tlqg_pyomo.model.inspection import describe
+from tlqg_pyomo.features.obstacles.ellipses import enclosing_ellipse
+from tlqg_pyomo.features.obstacles.model.barrier import barrier
 from tlqg_pyomo.model.problem import problem_of
-from tlqg_pyomo.obstacles.ellipses import enclosing_ellipse
+from tlqg_pyomo.report.inspection import describe
 
 
 def box(x0, y0, x1, y1):

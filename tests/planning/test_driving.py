@@ -8,8 +8,8 @@ from scipy.stats import binomtest, norm
 from support import POINT, ROOT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution import filters
 from tlqg_pyomo.execution.batch import drive_batch, readings_at, true_starts
+from tlqg_pyomo.execution.estimation import filters
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.execution.trial import Trial
 

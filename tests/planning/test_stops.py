@@ -12,7 +12,7 @@ import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation import planners
 from tlqg_pyomo.evaluation.batches import batch_records
 from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.execution.stops import count_passed, in_order
+from tlqg_pyomo.features.stops.check import count_passed, in_order
 
 slow = pytest.mark.slow
 BOX = {"polygon": [[1.5, -1], [2.5, -1], [2.5, 1], [1.5, 1]]}

@@ -7,8 +7,8 @@ from PIL import Image
 from support import scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution import filters
 from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.execution.estimation import filters
 
 SLANT = 0.5  # radians, so that the corridor's walls are staircases on the grid
 ALONG, ACROSS = np.array([[np.cos(SLANT), np.sin(SLANT)], [-np.sin(SLANT), np.cos(SLANT)]])

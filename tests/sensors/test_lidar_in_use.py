@@ -9,10 +9,11 @@ import pytest
 from support import POINT, ROOT, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo import canvas
 from tlqg_pyomo.evaluation import planners
 from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.execution.batch import readings_at
-from tlqg_pyomo.report import canvas, pictures
+from tlqg_pyomo.report import pictures
 from tlqg_pyomo.report.scene import scene
 from tlqg_pyomo.report.shading import is_shaded
 
@@ -212,7 +213,7 @@ def test_a_lidars_figure_has_no_sensitivity(cli):
 def test_the_latex_describes_the_lidar_and_its_table_shows_progress(
     cli, tmp_path, monkeypatch, caplog
 ):
-    monkeypatch.setattr("tlqg_pyomo.sensors.lidar.table._QUIET_SECONDS", -1)
+    monkeypatch.setattr("tlqg_pyomo.features.sensors.lidar.table._QUIET_SECONDS", -1)
     unused = "--set", "sensors.0.max_range=4.321"  # so that no table is at hand
     assert cli("inspect", PIT, "--latex", "model.tex", *unused).code == 0
     assert "A lidar, whose scan" in (tmp_path / "model.tex").read_text()

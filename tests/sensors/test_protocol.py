@@ -7,12 +7,12 @@ import pytest
 from support import FORMULATIONS, POINT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.filters import FILTERS, update
+from tlqg_pyomo.execution.estimation.filters import FILTERS, update
+from tlqg_pyomo.expressions.symbols import record, unknowns
 from tlqg_pyomo.rivals.particles.filter import ParticleFilter
 from tlqg_pyomo.system.adjoint import Riccati
 from tlqg_pyomo.system.rollout import along
 from tlqg_pyomo.system.sensor import Reduced, Sensor
-from tlqg_pyomo.system.symbols import record, unknowns
 
 WALL, BEAMS, NOISE, FLOOR = 3.0, 40, 0.1, 0.01
 SLANTS = np.cos(np.linspace(-1, 1, BEAMS))

@@ -6,7 +6,7 @@ from pathlib import Path
 from tlqg_pyomo.cli.options import Changes, folder_for, scenario_from
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import progress, table, wrote
-from tlqg_pyomo.controller import Controller
+from tlqg_pyomo.controller.controller import Controller
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.evaluation.simulation import drive
 from tlqg_pyomo.execution.plan import Plan
@@ -42,7 +42,8 @@ def _publish(
         found.save(paths[0], sensitivities=sensitivities)
     tables.write_plan(paths[1], found)
     if plots:
-        from tlqg_pyomo.report import canvas, pictures
+        from tlqg_pyomo import canvas
+        from tlqg_pyomo.report import pictures
 
         canvas.save(pictures.plan_picture(found, given), paths[2])
     say(*words.plan_lines(found))
@@ -97,7 +98,8 @@ def run(
     paths += [folder / "log.csv"] * record + [folder / "run.csv"]
     tables.write_run(paths[-1], driven)
     if animate or plots:
-        from tlqg_pyomo.report import canvas, pictures
+        from tlqg_pyomo import canvas
+        from tlqg_pyomo.report import pictures
     if plots:
         paths.append(folder / "run.png")
         canvas.save(pictures.run_picture(driven), paths[-1])

@@ -9,8 +9,8 @@ from tlqg_pyomo.cli.options import Changes, folder_for, listed, scenario_from
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import progress, table, wrote
 from tlqg_pyomo.errors import MachineError, ScenarioError
-from tlqg_pyomo.evaluation.clusters import cluster
 from tlqg_pyomo.evaluation.montecarlo import INTERRUPTED, check_request, study
+from tlqg_pyomo.evaluation.parallel.clusters import cluster
 from tlqg_pyomo.files import write_json
 from tlqg_pyomo.report import findings, words
 from tlqg_pyomo.report.study import write_study

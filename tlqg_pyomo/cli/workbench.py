@@ -8,10 +8,9 @@ from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import table
 from tlqg_pyomo.errors import ScenarioError, counted
 from tlqg_pyomo.files import write_text
-from tlqg_pyomo.model import inspection
-from tlqg_pyomo.planning.choice import formulation_for
 from tlqg_pyomo.planning.planner import Planner
-from tlqg_pyomo.report import words
+from tlqg_pyomo.planning.search.choice import formulation_for
+from tlqg_pyomo.report import inspection, words
 from tlqg_pyomo.scenario import bundled
 from tlqg_pyomo.solvers.runner import trial
 from tlqg_pyomo.solvers.table import SOLVERS
@@ -45,7 +44,8 @@ def inspect(
     if latex:
         write_text(latex, algebra.latex(problem))
     if sparsity:
-        from tlqg_pyomo.report import canvas, charts
+        from tlqg_pyomo import canvas
+        from tlqg_pyomo.report import charts
 
         canvas.save(
             charts.sparsity({found["formulation"]: inspection.incidence(problem)}), sparsity

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from tlqg_pyomo.controller.background.worker import Answer, Codec, Question, Task
+from tlqg_pyomo.controller.replanning import Declined, Request
+from tlqg_pyomo.controller.stopping.stop import plan_stop
 from tlqg_pyomo.controller.tasks import TaskReplanner
 from tlqg_pyomo.errors import PlanningError, ScenarioError
-from tlqg_pyomo.execution.background.worker import Answer, Codec, Question, Task
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import Prediction
-from tlqg_pyomo.execution.replanning import Declined, Request
-from tlqg_pyomo.execution.stopping.stop import plan_stop
-from tlqg_pyomo.execution.stops import next_stop
 from tlqg_pyomo.execution.tracking import control_for, rehearse
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.stops.check import next_stop
 from tlqg_pyomo.scenario.changes import sharing_parts
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 _CATCHING_UP = 3  # steps in which the tracker makes up for a gap
 

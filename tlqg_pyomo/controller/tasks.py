@@ -5,12 +5,12 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 
+from tlqg_pyomo.controller import replanning
+from tlqg_pyomo.controller.replanning import Request, lengthened, replan
 from tlqg_pyomo.errors import PlanningError, ScenarioError
-from tlqg_pyomo.execution import replanning
-from tlqg_pyomo.execution.arrival import earliest_end
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.replanning import Request, lengthened, replan
-from tlqg_pyomo.obstacles.roadmap import length
+from tlqg_pyomo.features.goal.arrival import earliest_end
+from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.planning.guesses.horizon import auto_horizon
 from tlqg_pyomo.scenario.load import MOST_STEPS
 from tlqg_pyomo.scenario.types import Scenario

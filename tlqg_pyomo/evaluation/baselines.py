@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from tlqg_pyomo.controller import replanning
+from tlqg_pyomo.controller.executor import Executor
 from tlqg_pyomo.controller.tasks import TaskReplanner
-from tlqg_pyomo.execution import replanning
-from tlqg_pyomo.execution.controller import Executor
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.planning import planner
 from tlqg_pyomo.planning.edits.carrying import edited_scenario

@@ -9,16 +9,16 @@ import numpy as np
 from tlqg_pyomo.evaluation.baselines import TLQG
 from tlqg_pyomo.evaluation.noise import Streams
 from tlqg_pyomo.evaluation.planners import Entrant
-from tlqg_pyomo.evaluation.records import Ending, Record, records_of
-from tlqg_pyomo.evaluation.runs import Runs
-from tlqg_pyomo.execution.arrival import arrived, earliest_end, has_goal_ball
+from tlqg_pyomo.evaluation.statistics.records import Ending, Record, records_of
+from tlqg_pyomo.evaluation.statistics.runs import Runs
 from tlqg_pyomo.execution.batch import drive_batch, true_starts
-from tlqg_pyomo.execution.filters import IMPOSSIBLE
+from tlqg_pyomo.execution.estimation.filters import IMPOSSIBLE
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.stops import next_stop
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.goal.arrival import arrived, earliest_end, has_goal_ball
+from tlqg_pyomo.features.stops.check import next_stop
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
-from tlqg_pyomo.system.tape import Array
 
 _MOST_RUNS = 500  # a larger batch is hardly faster, and leaves workers idle
 _MOST_GATED = 50  # many of these may have to be driven again alone, which holds up their chunk

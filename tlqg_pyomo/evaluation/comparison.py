@@ -19,14 +19,15 @@ from typing import NamedTuple
 from tlqg_pyomo import deadline
 from tlqg_pyomo import formulations as registry
 from tlqg_pyomo.errors import PlanningError, ScenarioError, unknown
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.inspection import Incidence, incidence
 from tlqg_pyomo.planning.build import build
-from tlqg_pyomo.planning.choice import check_fits
 from tlqg_pyomo.planning.guesses.designs import first_design
 from tlqg_pyomo.planning.loading import load_changed, load_scenario
 from tlqg_pyomo.planning.planner import exclusively
-from tlqg_pyomo.planning.rounds import solve_locally
+from tlqg_pyomo.planning.search.choice import check_fits
+from tlqg_pyomo.planning.search.rounds import solve_locally
+from tlqg_pyomo.report.inspection import Incidence, incidence
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
@@ -34,7 +35,6 @@ from tlqg_pyomo.solvers.counts import EVALUATIONS, HESSIAN
 from tlqg_pyomo.solvers.embedded.solver import Embedded
 from tlqg_pyomo.solvers.runner import Choice, Runner
 from tlqg_pyomo.solvers.table import SOLVERS, Outcome
-from tlqg_pyomo.system.tape import Array
 
 Row = dict[str, Json]
 Solvers = Sequence[Choice] | Mapping[str, Choice]  # a mapping gives each its name in the rows

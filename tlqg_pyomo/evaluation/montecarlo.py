@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
-from tlqg_pyomo.evaluation.clusters import ClusterWatch
-from tlqg_pyomo.evaluation.consistency import judge
-from tlqg_pyomo.evaluation.dispatch import dispatch
+from tlqg_pyomo.evaluation.parallel.clusters import ClusterWatch
+from tlqg_pyomo.evaluation.parallel.dispatch import dispatch
+from tlqg_pyomo.evaluation.parallel.pool import Pool
+from tlqg_pyomo.evaluation.parallel.workers import Job, Records
 from tlqg_pyomo.evaluation.planners import check_pickles, enter, load, names
-from tlqg_pyomo.evaluation.pool import Pool
-from tlqg_pyomo.evaluation.tally import Tally
-from tlqg_pyomo.evaluation.workers import Job, Records
+from tlqg_pyomo.evaluation.statistics.consistency import judge
+from tlqg_pyomo.evaluation.statistics.tally import Tally
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.planning.edits.carrying import built_as_planned

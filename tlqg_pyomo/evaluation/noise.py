@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 _FLOAT = np.dtype(float)
 

@@ -12,16 +12,16 @@ from typing import Protocol
 
 import numpy as np
 
+from tlqg_pyomo.controller.loop import Loop
+from tlqg_pyomo.controller.replanning import Replan
 from tlqg_pyomo.errors import PlanningError, ScenarioError, in_brief, unknown
 from tlqg_pyomo.evaluation.baselines import TLQG, Blind
-from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.replanning import Replan
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.planning.storage import faults_of
-from tlqg_pyomo.planning.undefined import undefined_on
+from tlqg_pyomo.planning.verification.undefined import undefined_on
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import rollout
-from tlqg_pyomo.system.tape import Array
 
 GAVE_UP = "the policy gave up"
 # These mean that a solver, a module, disk space or memory is missing, not that the robot failed.

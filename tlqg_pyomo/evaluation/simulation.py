@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
+from tlqg_pyomo.controller.loop import Loop
+from tlqg_pyomo.controller.replanning import Replan
 from tlqg_pyomo.evaluation.noise import stream
-from tlqg_pyomo.evaluation.runs import Runs
+from tlqg_pyomo.evaluation.statistics.runs import Runs
 from tlqg_pyomo.execution.batch import moved, readings_at, true_starts
-from tlqg_pyomo.execution.loop import Loop
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.replanning import Replan
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.logs.recording import Recorder
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.planning.choice import check_fits, formulation_for
-from tlqg_pyomo.planning.diagnosis import Unmet
 from tlqg_pyomo.planning.loading import load_changed
 from tlqg_pyomo.planning.planner import Planner
+from tlqg_pyomo.planning.search.choice import check_fits, formulation_for
+from tlqg_pyomo.planning.search.diagnosis import Unmet
 from tlqg_pyomo.planning.series import Series
 from tlqg_pyomo.scenario.changes import unaffected_by
 from tlqg_pyomo.scenario.load import Source

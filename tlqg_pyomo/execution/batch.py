@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.execution.filters import FILTERS, Estimate, update
+from tlqg_pyomo.execution.estimation.filters import FILTERS, Estimate, update
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.tracking import control_for
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import square_root
 from tlqg_pyomo.system.sensor import Conditions
-from tlqg_pyomo.system.tape import Array
 
 
 class Driven(NamedTuple):

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Goal
 from tlqg_pyomo.system.algebra import solve_psd, square_root, wrap
-from tlqg_pyomo.system.tape import Array
 
 
 def kl_distance(gap: Array, P: Array, Q: Array) -> float:

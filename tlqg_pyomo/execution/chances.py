@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from tlqg_pyomo.execution.beliefs import normal_points
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Rule, Scenario
 from tlqg_pyomo.system.algebra import smooth_root
 from tlqg_pyomo.system.feedback import ClosedLoop, lifted, padded
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array
 
 # The samples on each side of a quantile whose slopes give the directions that a margin depends on.
 _NEIGHBOURS = 40

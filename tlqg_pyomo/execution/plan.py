@@ -11,10 +11,10 @@ from tlqg_pyomo.display import Rows, shortened, viewer
 from tlqg_pyomo.errors import PlanningError, ScenarioError, counted
 from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json, write_json
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array
 
 FORMAT = 1
 

@@ -16,9 +16,9 @@ from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import goal_probability, normal_points
 from tlqg_pyomo.execution.chances import odds, true_states
-from tlqg_pyomo.execution.lqr import lqr_gains, rate_limited_gains
-from tlqg_pyomo.execution.stops import RIM, best_steps, remoteness
-from tlqg_pyomo.obstacles.risk import encounters
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.obstacles.risk import encounters
+from tlqg_pyomo.features.stops.check import RIM, best_steps, remoteness
 from tlqg_pyomo.scenario.types import Goal, Scenario
 from tlqg_pyomo.system.algebra import (
     one_thread,
@@ -27,8 +27,8 @@ from tlqg_pyomo.system.algebra import (
     updated_covariance,
 )
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
+from tlqg_pyomo.system.lqr import lqr_gains, rate_limited_gains
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array
 
 _MOST_KEPT = 100  # steps whose samples are kept for later questions
 _RATE_PRICE = 100  # a change at the rate limit costs the tracker this many typical errors

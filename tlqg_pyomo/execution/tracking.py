@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along
-from tlqg_pyomo.system.tape import Array
 
 
 def feedback_control(scenario: Scenario, plan: Plan, t: int, mean: Array, last: Array) -> Array:

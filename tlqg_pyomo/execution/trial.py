@@ -10,9 +10,9 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.execution.batch import drive_batch
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Goal, Rule, Scenario, Truth
 from tlqg_pyomo.system.algebra import one_thread, smooth_root
-from tlqg_pyomo.system.tape import Array
 
 _SEED = 20160811  # any fixed number, so that plans are repeatable; `simulate` starts from others
 _FEWEST_RUNS = 100  # however large the robot is

@@ -11,17 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.identification.correlation import inliers
 from tlqg_pyomo.identification.figures import reading_names
 from tlqg_pyomo.identification.likelihood.direct import MotionErrors, ReadingErrors
 from tlqg_pyomo.identification.parameters import MOTION
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.sensors.formula import FormulaSensor
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import wrap
 from tlqg_pyomo.system.sensor import Sensor
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
 
 _STRETCHES = 12  # of the errors, whose means are about independent
 _FEWEST_ERRORS = 2 * _STRETCHES

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 _LEAST = 0.08  # a weaker correlation changes too little to matter, however sure it is
 _FAR = 7  # median absolute deviations, which for normal errors is 4.7 standard deviations

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tlqg_pyomo.execution.estimation.consistency import nees_per_state
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.correlation import autocorrelation, by_chance, clear_sign, inliers
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
 
 LAGS = 20  # of the autocorrelation
 _NEAR = 4  # expected standard deviations, within which no innovation is an outlier

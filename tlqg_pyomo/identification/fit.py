@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from tlqg_pyomo.display import viewer
 from tlqg_pyomo.errors import ScenarioError, counted
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.identification import judgement
 from tlqg_pyomo.identification.correlation import stretches_of
@@ -27,7 +28,6 @@ from tlqg_pyomo.scenario.angles import angular
 from tlqg_pyomo.scenario.load import Source, Written, for_filtering
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 _STRETCHES, _HELD_OUT_EVERY = 20, 5
 _FEWEST_STEPS = 20

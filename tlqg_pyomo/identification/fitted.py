@@ -11,6 +11,7 @@ import yaml
 from ruamel.yaml import YAML, YAMLError
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.identification.names import Named, lidar_pairs
 from tlqg_pyomo.scenario.load import read_again
@@ -18,7 +19,6 @@ from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 
 
 def entries_with(scenario: Scenario, parameters: Sequence[Named], values: Sequence[float]) -> Entry:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import bundled
 from tlqg_pyomo.scenario.parametric import constants_with
@@ -12,7 +13,6 @@ from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 
 
 @dataclass(frozen=True)

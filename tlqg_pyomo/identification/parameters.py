@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.symbols import parameter
+from tlqg_pyomo.expressions.tape import Tape
+from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.identification.names import Named, all_named, chosen, lidar_pairs
 from tlqg_pyomo.scenario.parametric import parameters_named_in, system_with
 from tlqg_pyomo.scenario.stand_ins import new_names, with_names
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.formula import FormulaSensor
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
-from tlqg_pyomo.system.symbols import parameter
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Tape
 
 MOTION = "the motion"
 _MATCHED_BY = ("max_range", "angle_min", "angle_max")  # figures that decide what a scan is

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.biases import Bias, biases_of
 from tlqg_pyomo.identification.fitted import scenario_with
 from tlqg_pyomo.identification.likelihood import Likelihood
@@ -20,7 +21,6 @@ from tlqg_pyomo.identification.search.scoring import Effort, Maximum, direct_max
 from tlqg_pyomo.identification.search.uncertainty import covariance_of, quantile_of, uncertainty_of
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.logs.drive import Drive
-from tlqg_pyomo.system.tape import Array
 
 _TELLING_UPDATES, _MOST_UPDATES = 500, 2000  # of the part that is filtered
 MOST_PARAMETERS = 30  # each takes a run of the filter

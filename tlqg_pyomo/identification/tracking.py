@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.execution.estimation.filters import FILTERS, Estimate, Filter, Prior, residuals
 from tlqg_pyomo.execution.estimation.history import History
 from tlqg_pyomo.execution.estimation.step import Step
 from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER
-from tlqg_pyomo.execution.filters import FILTERS, Estimate, Filter, Prior, residuals
+from tlqg_pyomo.expressions.jacobians import robot_tapes
+from tlqg_pyomo.expressions.tape import Array, Tape
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import one_thread, symmetric
-from tlqg_pyomo.system.jacobians import robot_tapes
 from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import Robot, System
-from tlqg_pyomo.system.tape import Array, Tape
 
 Progress = Callable[[int, int], None]  # is told how much is done, and of how much
 MANY_UNMATCHED = 0.1  # the share of scans from which a filter may be lost

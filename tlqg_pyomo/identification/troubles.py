@@ -6,7 +6,8 @@ from itertools import compress
 import numpy as np
 
 from tlqg_pyomo.errors import counted, joined
-from tlqg_pyomo.execution.filters import gate_threshold
+from tlqg_pyomo.execution.estimation.filters import gate_threshold
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.figures import Reading
 from tlqg_pyomo.identification.likelihood.direct import MotionErrors
 from tlqg_pyomo.identification.likelihood.residuals import GATE
@@ -15,7 +16,6 @@ from tlqg_pyomo.logs.drive import Drive
 from tlqg_pyomo.scenario.parametric import key_of
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import wrap
-from tlqg_pyomo.system.tape import Array
 
 _AT_FIRST = 50  # steps, within which being lost may come from a wrong start
 _MANY_OUTLIERS = 0.002  # the share of readings from which a filter needs a gate

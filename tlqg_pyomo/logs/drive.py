@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError, counted
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.logs.columns import TIME, Columns
 from tlqg_pyomo.logs.log import DIGITS, Log
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import wrap
-from tlqg_pyomo.system.tape import Array
 
 _MOST_STEPS = 2_000_000
 _MOST_GAP_STEPS = 100_000  # a longer gap is a clock that has jumped

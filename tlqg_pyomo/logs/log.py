@@ -6,7 +6,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 DIGITS = 6  # of a second. Seconds since 1970 hold no more, and so all kinds of file agree
 

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from tlqg_pyomo.execution.estimation.history import MOST_DELAY
-from tlqg_pyomo.execution.readings import Report, merged_readings
+from tlqg_pyomo.execution.estimation.readings import Report, merged_readings
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import as_text, create
 from tlqg_pyomo.logs.columns import TIME, Columns
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
 
 
 class Recorder:

@@ -4,11 +4,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
-from tlqg_pyomo.model.expressions import CostTerm, Objective, StepCosts
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.model.algebra.expressions import CostTerm, Objective, StepCosts
+from tlqg_pyomo.model.algebra.terms import PYOMO
 from tlqg_pyomo.model.families import set_values, total
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.terms import PYOMO
-from tlqg_pyomo.system.tape import Array
 
 _times = PYOMO["mul"]
 

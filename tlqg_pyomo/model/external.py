@@ -19,13 +19,13 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import (
 from scipy.sparse import coo_matrix
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.model.expressions import Component, Member
+from tlqg_pyomo.expressions.symbols import parameters_in
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.model.algebra.expressions import Component, Member
 from tlqg_pyomo.model.families import Family, restorer
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.adjoint import Pass, Riccati
 from tlqg_pyomo.system.feedback import Feedback
-from tlqg_pyomo.system.symbols import parameters_in
-from tlqg_pyomo.system.tape import Array
 
 SPREAD = "true_spread"
 

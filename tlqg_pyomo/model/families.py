@@ -13,9 +13,9 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.set import SetProduct_OrderedSet
 
-from tlqg_pyomo.model.expressions import Component, Member, evaluate
-from tlqg_pyomo.system.symbols import unknowns
-from tlqg_pyomo.system.tape import Array, Term
+from tlqg_pyomo.expressions.symbols import unknowns
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.model.algebra.expressions import Component, Member, evaluate
 
 
 class _EitherTriangle(SetProduct_OrderedSet):

@@ -6,13 +6,13 @@ from types import ModuleType
 
 import pyomo.environ as pyo
 
-from tlqg_pyomo.model.expressions import Component
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.model.algebra.expressions import Component
 from tlqg_pyomo.model.families import Family
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.feedback import Feedback
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array
 
 MOST_ALGEBRAIC = 30  # the most states for a formulation that writes the Riccati step out
 FEW_ITERATIONS = 20  # assumed in time estimates; problems of many states rarely take fewer

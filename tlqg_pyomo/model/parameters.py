@@ -11,14 +11,14 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.model.expressions import Component, Member
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.model.algebra.expressions import Component, Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Answer, Next, Requirement, Review, Stage
 from tlqg_pyomo.scenario.changes import with_parameters
 from tlqg_pyomo.scenario.parametric import UNREAD, follows, is_read, why_constant
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Term
 
 
 def declare_parameters(problem: Problem) -> None:

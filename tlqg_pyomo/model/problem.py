@@ -9,7 +9,8 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
-from tlqg_pyomo.model.expressions import Component
+from tlqg_pyomo.expressions.tape import CONTEXT, Array
+from tlqg_pyomo.model.algebra.expressions import Component
 from tlqg_pyomo.model.external import SPREAD, contexts_of
 from tlqg_pyomo.model.families import Family, set_values
 from tlqg_pyomo.model.formulation import Formulation
@@ -18,7 +19,6 @@ from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import CONTEXT, Array
 
 
 @dataclass(eq=False)

@@ -9,9 +9,9 @@ import pyomo.environ as pyo
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.execution.trial import Trial
-from tlqg_pyomo.model.expressions import Component, Member
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.model.algebra.expressions import Component, Member
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array, Term
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.families import Layout
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, influence
-from tlqg_pyomo.system.tape import Array
 
 _CURVATURE = 0.7  # the share of a step's cost that moving it by half the problem's length adds
 _RIM = 6  # measured: the pull of a goal is a small part of the cost over the distance to it

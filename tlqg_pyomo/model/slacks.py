@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Slack
-from tlqg_pyomo.model.expressions import (
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.model.algebra.expressions import (
     Component,
     Graph,
     Member,
@@ -16,7 +17,6 @@ from tlqg_pyomo.model.expressions import (
 )
 from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.problem import Problem, given_values
-from tlqg_pyomo.system.tape import Term
 
 _BINDING = 1e-4  # the scaled slack under which a row binds
 

@@ -7,11 +7,11 @@ import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
 
 from tlqg_pyomo import deadline
-from tlqg_pyomo.model.expressions import Component
+from tlqg_pyomo.expressions.symbols import record
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.model.algebra.expressions import Component
+from tlqg_pyomo.model.algebra.terms import ExpressionWriter
 from tlqg_pyomo.model.families import Family, Layout, Step
-from tlqg_pyomo.model.terms import ExpressionWriter
-from tlqg_pyomo.system.symbols import record
-from tlqg_pyomo.system.tape import Array, Term
 
 Sides = tuple[Array, Array]  # of an equation
 

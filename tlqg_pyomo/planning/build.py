@@ -11,25 +11,27 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError, unknown
-from tlqg_pyomo.model.avoidance.barrier import Barrier, ellipse_slots
-from tlqg_pyomo.model.avoidance.separation import Separation, make_margins_live
-from tlqg_pyomo.model.chances.constraint import ChanceConstraint
-from tlqg_pyomo.model.chances.goal import ControlReserve, GoalProbability
-from tlqg_pyomo.model.chances.margin import make_chances_live
-from tlqg_pyomo.model.chances.stops import StopProbability
+from tlqg_pyomo.expressions.tape import CONTEXT
+from tlqg_pyomo.features.chances.margin import make_chances_live
+from tlqg_pyomo.features.chances.place import ControlReserve, GoalProbability
+from tlqg_pyomo.features.goal.model import Goal
+from tlqg_pyomo.features.kinks import Rounding, has_kinks
+from tlqg_pyomo.features.limits.model import limits_of
+from tlqg_pyomo.features.obstacles.model.barrier import Barrier, ellipse_slots
+from tlqg_pyomo.features.obstacles.model.separation import Separation, make_margins_live
+from tlqg_pyomo.features.rules.model import OwnConstraint, OwnCost, collect_costs
+from tlqg_pyomo.features.rules.probability import ChanceConstraint
+from tlqg_pyomo.features.rules.spec import REQUIREMENTS, YIELDING
+from tlqg_pyomo.features.sensors.model import LocalSensing, Sensing
+from tlqg_pyomo.features.stops.model import PassesStop
+from tlqg_pyomo.features.stops.probability import StopProbability
+from tlqg_pyomo.model.algebra.terms import SharedTerms
 from tlqg_pyomo.model.cost import add_cost, take_weights
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.parameters import StepNearby, TimeCost, declare_parameters, set_parameters
 from tlqg_pyomo.model.problem import Problem, fits_of, load, pin, set_context
 from tlqg_pyomo.model.requirement import Requirement
-from tlqg_pyomo.model.requirements.goal import Goal
-from tlqg_pyomo.model.requirements.limits import limits_of
-from tlqg_pyomo.model.requirements.rounding import Rounding, has_kinks
-from tlqg_pyomo.model.requirements.rules import OwnConstraint, OwnCost, collect_costs
-from tlqg_pyomo.model.requirements.sensing import LocalSensing, Sensing
-from tlqg_pyomo.model.requirements.stops import PassesStop
 from tlqg_pyomo.model.scales import scales_of
-from tlqg_pyomo.model.terms import SharedTerms
 from tlqg_pyomo.scenario.parametric import (
     follows,
     same_but_for_parameters,
@@ -37,10 +39,8 @@ from tlqg_pyomo.scenario.parametric import (
     with_symbolic_rules,
     with_symbols,
 )
-from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS, YIELDING
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import CONTEXT
 
 FLOOR = 1e-10  # of a state's typical variance, added to each prediction in the model only
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.rules.spec import REQUIREMENTS, YIELDING
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.guesses.horizon import auto_horizon
 from tlqg_pyomo.scenario.changes import Update, read_update, restated_requirements
@@ -18,12 +20,10 @@ from tlqg_pyomo.scenario.load import (
     open_scenario,
     warn,
 )
-from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS, YIELDING
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.options import read_solver
-from tlqg_pyomo.system.tape import Array
 
 
 def load_scenario(source: Source, overrides: Mapping[str, Json] | None = None) -> Scenario:

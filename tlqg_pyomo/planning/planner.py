@@ -12,9 +12,9 @@ import pyomo.environ as pyo
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.plan import Edits, Plan
-from tlqg_pyomo.execution.replanning import Request
-from tlqg_pyomo.model.avoidance.separation import make_margins_live
-from tlqg_pyomo.model.chances.margin import make_chances_live
+from tlqg_pyomo.execution.request import Request
+from tlqg_pyomo.features.chances.margin import make_chances_live
+from tlqg_pyomo.features.obstacles.model.separation import make_margins_live
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.parameters import (
     check_parameters,
@@ -25,20 +25,20 @@ from tlqg_pyomo.model.parameters import (
 from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
-from tlqg_pyomo.planning.cautions import warn_about
-from tlqg_pyomo.planning.choice import check_fits, formulation_for
-from tlqg_pyomo.planning.diagnosis import Unmet
 from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.edits.statements import AsBuilt
 from tlqg_pyomo.planning.edits.task import check_start, restated, take_start
 from tlqg_pyomo.planning.guesses.designs import first_design
 from tlqg_pyomo.planning.guesses.earlier import from_plan, stretched
 from tlqg_pyomo.planning.guesses.first import first_guesses
-from tlqg_pyomo.planning.judging import plan_as_it_stands
-from tlqg_pyomo.planning.lengthening import with_more_steps
-from tlqg_pyomo.planning.multistart import Multistart, Progress
 from tlqg_pyomo.planning.replanning.search import OverBudget, search_again
 from tlqg_pyomo.planning.replanning.window import prepare_for_windows
+from tlqg_pyomo.planning.search.choice import check_fits, formulation_for
+from tlqg_pyomo.planning.search.diagnosis import Unmet
+from tlqg_pyomo.planning.search.lengthening import with_more_steps
+from tlqg_pyomo.planning.search.multistart import Multistart, Progress
+from tlqg_pyomo.planning.verification.given import plan_as_it_stands
+from tlqg_pyomo.planning.verification.warnings import warn_about
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Choice, Runner

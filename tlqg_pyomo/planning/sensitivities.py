@@ -15,18 +15,18 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.prediction import predict
-from tlqg_pyomo.model.avoidance.base import avoidance_of
-from tlqg_pyomo.model.expressions import Graph, Member, deep_recursion, leaf_values
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.features.obstacles.model.base import avoidance_of
+from tlqg_pyomo.features.obstacles.risk import ball_spreads
+from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion, leaf_values
 from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.model.slacks import bound_slacks
-from tlqg_pyomo.obstacles.risk import ball_spreads
 from tlqg_pyomo.scenario.changes import with_parameters
 from tlqg_pyomo.scenario.parametric import sets_a_lidar
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
-from tlqg_pyomo.system.tape import Array, Term
 
 _NEGLIGIBLE = 1e-7  # of the typical cost: what a row's multiplier is worth, if it does not bind
 _STEP = 1e-6  # of a parameter's value, for the central difference

@@ -9,12 +9,12 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.model.problem import Problem, load, pin
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
-from tlqg_pyomo.planning.cautions import warn_about
-from tlqg_pyomo.planning.choice import check_fits, formulation_for
 from tlqg_pyomo.planning.guesses.designs import first_design
 from tlqg_pyomo.planning.guesses.earlier import from_plan
-from tlqg_pyomo.planning.multistart import Multistart
 from tlqg_pyomo.planning.planner import Planner, exclusively
+from tlqg_pyomo.planning.search.choice import check_fits, formulation_for
+from tlqg_pyomo.planning.search.multistart import Multistart
+from tlqg_pyomo.planning.verification.warnings import warn_about
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 

@@ -10,25 +10,25 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import FORMAT, SECTIONS, Edits, Plan
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.obstacles.model.separation import make_margins_live
+from tlqg_pyomo.features.rules.spec import REQUIREMENTS
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.avoidance.separation import make_margins_live
 from tlqg_pyomo.model.problem import Problem, fit_to
 from tlqg_pyomo.planning.build import build
-from tlqg_pyomo.planning.choice import formulation_for
-from tlqg_pyomo.planning.driving import drive
 from tlqg_pyomo.planning.edits.applying import apply
-from tlqg_pyomo.planning.judging import obstacle_faults
 from tlqg_pyomo.planning.loading import with_choices
 from tlqg_pyomo.planning.planner import exclusively
-from tlqg_pyomo.planning.verify import verify
+from tlqg_pyomo.planning.search.choice import formulation_for
+from tlqg_pyomo.planning.verification.given import obstacle_faults
+from tlqg_pyomo.planning.verification.rollout import verify
+from tlqg_pyomo.planning.verification.validation import drive
 from tlqg_pyomo.scenario.changes import long_enough_for, with_parameters
 from tlqg_pyomo.scenario.load import checked, read_scenario
-from tlqg_pyomo.scenario.sections.rules import REQUIREMENTS
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import rollout
-from tlqg_pyomo.system.tape import Array
 
 _AGAIN = "plan again with `tlqg plan`"
 

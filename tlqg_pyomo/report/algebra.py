@@ -9,14 +9,14 @@ import pyomo.environ as pyo
 import sympy
 
 from tlqg_pyomo.errors import ScenarioError, ranges, unknown
+from tlqg_pyomo.expressions.tape import ARITHMETIC, FUNCTIONS, Maths, Term
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.expressions import Graph
+from tlqg_pyomo.model.algebra.expressions import Graph
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.report.tex import escaped
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.formula import NAME
-from tlqg_pyomo.system.tape import ARITHMETIC, FUNCTIONS, Maths, Term
 
 _RECURSION = """\
   prior = A P[t-1] A' + G G'

@@ -11,12 +11,12 @@ from scipy.spatial.transform import Rotation
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.files import replacing_folder
 from tlqg_pyomo.report.grids import Grid, grids_of
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import unit
-from tlqg_pyomo.system.tape import Array
 
 Message = Any  # rosbags makes its classes at run time
 _STORE = get_typestore(Stores.ROS2_HUMBLE)

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Circle, Patch, Polygon
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
 
 _ARROWHEAD = np.array([[1.0, 0.0], [0.45, 0.25], [0.45, -0.25]])  # forward and left
 _ARROW = 0.02  # of the picture's width

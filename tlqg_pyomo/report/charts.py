@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from tlqg_pyomo.evaluation.tally import Tally
+from tlqg_pyomo.canvas import ESTIMATE, PLAN, TRUE, WALL, Style, legend, new_figure, styled
+from tlqg_pyomo.evaluation.statistics.tally import Tally
+from tlqg_pyomo.features.obstacles.draw import draw_clutter
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.inspection import Incidence
 from tlqg_pyomo.report import findings
-from tlqg_pyomo.report.canvas import ESTIMATE, PLAN, TRUE, WALL, Style, legend, new_figure, styled
-from tlqg_pyomo.report.obstacles import draw_clutter
+from tlqg_pyomo.report.inspection import Incidence
 from tlqg_pyomo.report.scene import SHOWN, frame, scene, trace
 
 _ABREAST = 4  # planners

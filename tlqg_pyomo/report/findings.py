@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from tlqg_pyomo.errors import counted
-from tlqg_pyomo.evaluation.tally import RATES
+from tlqg_pyomo.evaluation.statistics.tally import RATES
 from tlqg_pyomo.execution.rates import digits
 from tlqg_pyomo.files import Json
 

@@ -7,11 +7,11 @@ import numpy as np
 import shapely
 
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.obstacles.world import Shape
-from tlqg_pyomo.scenario.maps import world_of
-from tlqg_pyomo.scenario.occupancy import unpack
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.maps.occupancy import unpack
+from tlqg_pyomo.features.maps.spec import world_of
+from tlqg_pyomo.geometry.world import Shape
 from tlqg_pyomo.scenario.syntax import document
-from tlqg_pyomo.system.tape import Array
 
 _CELLS = 500  # along the longer side of a grid that is drawn from shapes
 _RIM = 0.05  # of that side: free space round all that such a grid shows

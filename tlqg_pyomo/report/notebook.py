@@ -30,7 +30,8 @@ def plot_plan(plan: Plan, axes: "Axes | None") -> "Axes":
     """Draw on the user's axes, or else on a new pyplot figure with a title and a legend."""
     from matplotlib.axes import Axes
 
-    from tlqg_pyomo.report import canvas, pictures
+    from tlqg_pyomo import canvas
+    from tlqg_pyomo.report import pictures
 
     if not isinstance(axes, Axes | None):
         raise ScenarioError(
@@ -52,7 +53,8 @@ def plot_plan(plan: Plan, axes: "Axes | None") -> "Axes":
 
 def plan_html(plan: Plan) -> str:
     """The summary that `tlqg plan` prints, and the picture."""
-    from tlqg_pyomo.report import canvas, pictures
+    from tlqg_pyomo import canvas
+    from tlqg_pyomo.report import pictures
 
     with canvas.styled():
         figure = canvas.new_figure(*_SIZE)
@@ -80,14 +82,15 @@ def _card(heading: str, html: str) -> str:
 
 
 def _image(figure: "Figure", description: str) -> str:
-    from tlqg_pyomo.report.canvas import data_uri
+    from tlqg_pyomo.canvas import data_uri
 
     return f'<img alt="{description}" src="{data_uri(figure)}" width="560">'
 
 
 def _scene(scenario: Scenario) -> "Figure":
     """The start, the goal and all landmarks, with what lies around them."""
-    from tlqg_pyomo.report import canvas, scene
+    from tlqg_pyomo import canvas
+    from tlqg_pyomo.report import scene
 
     landmarks = scenario.system.landmarks
     at_landmarks = np.tile(scenario.mean, (len(landmarks), 1))

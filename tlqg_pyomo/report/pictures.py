@@ -10,13 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from tlqg_pyomo.errors import counted
-from tlqg_pyomo.evaluation.simulation import Run
-from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.files import replacing
-from tlqg_pyomo.obstacles.ellipses import inflated_ellipse
-from tlqg_pyomo.report.bodies import body_patches, heading_patches
-from tlqg_pyomo.report.canvas import (
+from tlqg_pyomo.canvas import (
     ESTIMATE,
     MAPPED,
     PLAN,
@@ -27,13 +21,19 @@ from tlqg_pyomo.report.canvas import (
     new_figure,
     styled,
 )
-from tlqg_pyomo.report.obstacles import draw_clutter, draw_moved
+from tlqg_pyomo.errors import counted
+from tlqg_pyomo.evaluation.simulation import Run
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.obstacles.draw import draw_clutter, draw_moved
+from tlqg_pyomo.features.obstacles.ellipses import inflated_ellipse
+from tlqg_pyomo.files import replacing
+from tlqg_pyomo.report.bodies import body_patches, heading_patches
 from tlqg_pyomo.report.scene import SHOWN, draw_landmarks, ellipse, frame, scene, side_view, trace
 from tlqg_pyomo.report.shading import is_shaded
 from tlqg_pyomo.report.spread import shown_chances, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
 
 
 def _sampled(plan: Plan) -> range:

@@ -10,11 +10,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Ellipse, Patch, Rectangle
 from shapely.plotting import patch_from_polygon
 
-from tlqg_pyomo.report.canvas import GOAL, MAPPED, Style
-from tlqg_pyomo.report.obstacles import draw_obstacles
+from tlqg_pyomo.canvas import GOAL, MAPPED, Style
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.obstacles.draw import draw_obstacles
 from tlqg_pyomo.report.shading import shade
 from tlqg_pyomo.scenario.types import Goal, Scenario, Stopover
-from tlqg_pyomo.system.tape import Array
 
 SHOWN = 6  # states that get a panel or a line of their own
 _MAPPED = "3σ of a landmark; dotted: at first"

@@ -9,11 +9,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap
 from scipy import ndimage
 
+from tlqg_pyomo.expressions.tape import Array, altered
+from tlqg_pyomo.features.sensors.lidar.scans import TRUSTED_RANGE
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.lidar.scans import TRUSTED_RANGE
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.sensor import Sensor
-from tlqg_pyomo.system.tape import Array, altered
 
 _SHADES = LinearSegmentedColormap.from_list("sensing", ["#f4f4f4", "#25272b"])
 _MAP_SHADES = LinearSegmentedColormap.from_list("sensing", ["#f4f4f4", "#5c5f66"])  # under black

@@ -11,7 +11,7 @@ import numpy as np
 
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.trial import Trial, affordable_runs
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 _OFTEN = 0.1  # the chance of saturation at the worst step, from which a plan is driven
 _RUNS = 500

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.evaluation.montecarlo import Study
-from tlqg_pyomo.evaluation.runs import charged_steps
+from tlqg_pyomo.evaluation.statistics.runs import charged_steps
 from tlqg_pyomo.report import findings
 from tlqg_pyomo.report.page import SHADING, Section, write_page
 from tlqg_pyomo.scenario.types import Scenario

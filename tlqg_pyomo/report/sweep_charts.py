@@ -5,10 +5,10 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from tlqg_pyomo.canvas import ESTIMATE, MAPPED, TRUE, Style, legend, new_figure, styled
 from tlqg_pyomo.evaluation.sweep import Point, Sweep
-from tlqg_pyomo.report.canvas import ESTIMATE, MAPPED, TRUE, Style, legend, new_figure, styled
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.report.scene import frame, scene, trace
-from tlqg_pyomo.system.tape import Array
 
 _NAMED = 12  # values that get a label; of more, only every few do
 

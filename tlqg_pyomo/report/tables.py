@@ -9,10 +9,10 @@ import numpy as np
 
 from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import as_text, write_text
 from tlqg_pyomo.report.spread import shown_spread
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 _PAIRED = 30  # states whose covariances get columns; a spreadsheet has only 16,384
 _Column = tuple[str, Sequence[object]]

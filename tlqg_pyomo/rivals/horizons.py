@@ -1,8 +1,8 @@
 """Going on when a plan has ended, and the robot is not yet sure that it is in the goal."""
 
+from tlqg_pyomo.controller.replanning import final_approach
 from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.execution.beliefs import best_goal_probability
-from tlqg_pyomo.execution.replanning import final_approach
 from tlqg_pyomo.scenario.types import Scenario
 
 

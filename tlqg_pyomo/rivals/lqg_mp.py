@@ -6,30 +6,30 @@ from collections.abc import Iterator
 import numpy as np
 import pyomo.environ as pyo
 
+from tlqg_pyomo.controller import replanning
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.baselines import TLQG
-from tlqg_pyomo.execution import replanning
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import predict
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.model.families import set_values
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.requirement import Requirement, Stage
-from tlqg_pyomo.obstacles.roadmap import length
 from tlqg_pyomo.planning import planner
 from tlqg_pyomo.planning.build import build
-from tlqg_pyomo.planning.choice import formulation_for
 from tlqg_pyomo.planning.guesses.first import guess_along
-from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
-from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
+from tlqg_pyomo.planning.guesses.routing.reachability import roadmaps_of
+from tlqg_pyomo.planning.guesses.routing.routes import extent, viewpoints
 from tlqg_pyomo.planning.guesses.sketches import beliefs_along
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
-from tlqg_pyomo.planning.rounds import solve_locally
+from tlqg_pyomo.planning.search.choice import formulation_for
+from tlqg_pyomo.planning.search.rounds import solve_locally
 from tlqg_pyomo.rivals.conditions import check_no_stops
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array
 
 SAMPLES = 200  # paths that LQG-MP scores
 _FINALISTS = 5  # of them, made exactly feasible and scored again

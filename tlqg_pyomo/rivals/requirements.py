@@ -5,13 +5,13 @@ from itertools import product
 import numpy as np
 from scipy.special import ndtri
 
-from tlqg_pyomo.model.avoidance.base import ball_centre
+from tlqg_pyomo.expressions.singularities import GUARDED
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.features.obstacles.model.base import ball_centre
+from tlqg_pyomo.features.obstacles.risk import encounters
 from tlqg_pyomo.model.scales import Scales
-from tlqg_pyomo.obstacles.risk import encounters
 from tlqg_pyomo.scenario.types import Rule, Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.singularities import GUARDED
-from tlqg_pyomo.system.tape import Array, Term
 
 _EXACT_GOAL = 0.02  # of the problem's length: what stands for a radius of 0 in the goal's weight
 _NEAREST = 3  # pieces of obstacles that each ball keeps clear of on a move

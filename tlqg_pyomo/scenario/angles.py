@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import parse_number
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
 
 FULL_TURN = 2 * math.pi + 0.02  # with room for 6.3
 _WIDEST_SPREAD = FULL_TURN / 2  # already says that nothing is known of an angle

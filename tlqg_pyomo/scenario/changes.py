@@ -11,16 +11,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.maps.spec import world_of
+from tlqg_pyomo.features.rules import spec as rules
+from tlqg_pyomo.features.sensors import spec as models
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.scenario.load import MOST_STEPS, AlreadyRead, read_scenario, sections_of, warn
-from tlqg_pyomo.scenario.maps import world_of
 from tlqg_pyomo.scenario.parametric import key_of, written_out
-from tlqg_pyomo.scenario.sections import models, rules
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 Content = Mapping[str, Json]
 _BELIEF = "the belief"  # the place of the `start` that an update writes for itself

@@ -12,11 +12,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.features.maps import spec as maps
+from tlqg_pyomo.features.rules import spec as rules
+from tlqg_pyomo.features.sensors import spec as models
+from tlqg_pyomo.features.sensors.formula.spec import surroundings_of
+from tlqg_pyomo.features.sensors.lidar import spec as lidar
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario import angles, bundled, maps
+from tlqg_pyomo.scenario import angles, bundled
 from tlqg_pyomo.scenario.parametric import check_design, read_design
-from tlqg_pyomo.scenario.sections import lidar, models, rules, settings, task
-from tlqg_pyomo.scenario.sections.sensors import surroundings_of
+from tlqg_pyomo.scenario.sections import settings, task
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters

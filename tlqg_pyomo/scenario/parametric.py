@@ -12,17 +12,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tlqg_pyomo.errors import unknown
+from tlqg_pyomo.expressions.symbols import parameter, parameters_in
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.features.rules import spec as rules
+from tlqg_pyomo.features.sensors import spec as models
+from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
+from tlqg_pyomo.features.sensors.formula.spec import surroundings_of
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario.sections import models, rules
-from tlqg_pyomo.scenario.sections.sensors import surroundings_of
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Rule, Scenario
-from tlqg_pyomo.sensors.formula import FormulaSensor
-from tlqg_pyomo.system.symbols import parameter, parameters_in
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Term
 
 _FITTED_TO_THE_TRIP = ("occluded", "facing", "blind_in", "model")  # the last is a lidar's
 # For each system that has been read a second time: which parameters were symbols, and the result.

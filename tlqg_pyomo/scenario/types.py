@@ -10,14 +10,14 @@ import numpy as np
 import shapely
 
 from tlqg_pyomo.display import shortened, viewer
+from tlqg_pyomo.expressions.tape import Array, Tape, Term
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.obstacles.grid import Grid
-from tlqg_pyomo.obstacles.world import Shape, World
+from tlqg_pyomo.geometry.grid import Grid
+from tlqg_pyomo.geometry.world import Shape, World
 from tlqg_pyomo.scenario.search import SearchSettings
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.system.algebra import shortest
 from tlqg_pyomo.system.system import Robot, System
-from tlqg_pyomo.system.tape import Array, Tape, Term
 
 FILTERS = ("sigma-point", "ekf", "linearised")
 Options = Mapping[str, float | str]  # of a solver

@@ -17,7 +17,7 @@ from pyomo.common.modeling import unique_component_name
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.execution.plan import Multipliers
-from tlqg_pyomo.model.expressions import Objective
+from tlqg_pyomo.model.algebra.expressions import Objective
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Options, Scenario

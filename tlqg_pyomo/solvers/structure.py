@@ -14,8 +14,15 @@ from pyomo.core.base.var import VarData
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.model.expressions import Component, Graph, Member, Named, RecurrenceData, summands
-from tlqg_pyomo.system.tape import Term
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.model.algebra.expressions import (
+    Component,
+    Graph,
+    Member,
+    Named,
+    RecurrenceData,
+    summands,
+)
 
 _LONG_SUM = 40  # terms, beyond which a sum is read term by term
 

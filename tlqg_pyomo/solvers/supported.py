@@ -7,7 +7,7 @@ from pyomo.core.base.set import SetOf
 from pyomo.network import Port
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.model.expressions import Component, Member
+from tlqg_pyomo.model.algebra.expressions import Component, Member
 from tlqg_pyomo.model.external import recursion_block
 
 _READ = {pyo.Block, pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Objective, pyo.Suffix}

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tlqg_pyomo.expressions.jacobians import DifferentiatedTape
+from tlqg_pyomo.expressions.symbols import parameter, parameters_in, record, unknowns
+from tlqg_pyomo.expressions.tape import CONTEXT, Array
 from tlqg_pyomo.system.algebra import inverse, predicted_covariance, symmetric
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
-from tlqg_pyomo.system.jacobians import DifferentiatedTape
 from tlqg_pyomo.system.sensor import PullBack, Sensor, symbolic_information
-from tlqg_pyomo.system.symbols import parameter, parameters_in, record, unknowns
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import CONTEXT, Array
 
 _MOST_AT_ONCE = 4_000_000  # numbers in one array of a backward pass, which bounds its memory
 

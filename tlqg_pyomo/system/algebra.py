@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack  # on small matrices, NumPy's wrappers cost five times the work
 from threadpoolctl import ThreadpoolController
 
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 _THREADED = 24  # rows, up to which no BLAS uses threads
 

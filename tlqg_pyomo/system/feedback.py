@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 
 def padded(matrices: Array, size: int) -> Array:

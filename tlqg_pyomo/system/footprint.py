@@ -11,7 +11,7 @@ import numpy as np
 import shapely
 from shapely.ops import polylabel
 
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 # The model has rows for each corner of each convex part, so it gets few of both.
 _MOST_PARTS, _MOST_CORNERS = 5, 8

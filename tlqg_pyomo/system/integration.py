@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.system import Robot, System
-from tlqg_pyomo.system.tape import Array, Term
 
 MOST_SUBSTEPS = 100  # each is written out in the model
 _HARMLESS = 0.25  # standard deviations, by which an error of integration may bias the belief

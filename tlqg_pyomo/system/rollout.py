@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import STEEPEST, Array
 from tlqg_pyomo.system.algebra import predicted_covariance, updated_covariance
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import STEEPEST, Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 import shapely
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import cholesky, solve_lower
-from tlqg_pyomo.system.tape import Array
 
 # Given the symmetric derivatives (m, K, nx, nx) of m functions in the information at K states, it
 # adds their derivatives in those states to its second argument, (m, K, nx).

@@ -8,10 +8,18 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from tlqg_pyomo.display import shortened
+from tlqg_pyomo.expressions.tape import (
+    CONTEXT,
+    Array,
+    Tape,
+    Term,
+    altered,
+    shared_property,
+    tapes_of,
+)
 from tlqg_pyomo.system.algebra import shortest, turns
 from tlqg_pyomo.system.footprint import Footprint
 from tlqg_pyomo.system.sensor import Reduced, Sensor, symbolic_information
-from tlqg_pyomo.system.tape import CONTEXT, Array, Tape, Term, altered, shared_property, tapes_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtri
 
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 HARMLESS = (0.7, 1.3)  # with enough samples, any nonlinear filter fails a bare chi-square test
 _CERTAIN = 1e-9  # an eigenvalue of a correlation matrix below this claims that there is no error

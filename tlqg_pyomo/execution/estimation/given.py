@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.execution.filters import Prior, gate_threshold
-from tlqg_pyomo.execution.readings import Report, state_from
+from tlqg_pyomo.execution.estimation.filters import Prior, gate_threshold
+from tlqg_pyomo.execution.estimation.readings import Report, state_from
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import solve_psd, symmetric
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
 
 GivenBelief = tuple[Report, ArrayLike]
 

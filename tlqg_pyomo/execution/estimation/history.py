@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.execution.estimation.filters import IMPOSSIBLE, Estimate, Prior, update
+from tlqg_pyomo.execution.estimation.readings import Report, merged_readings
 from tlqg_pyomo.execution.estimation.recovery import Filtered, recovered
 from tlqg_pyomo.execution.estimation.step import Step
 from tlqg_pyomo.execution.estimation.streaks import Streaks
-from tlqg_pyomo.execution.filters import IMPOSSIBLE, Estimate, Prior, update
-from tlqg_pyomo.execution.readings import Report, merged_readings
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
 
 MOST_DELAY = 100  # steps by which a reading may be late
 _LOOKBACK = 100  # steps that a recovery may go back

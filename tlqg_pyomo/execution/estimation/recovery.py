@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.execution.estimation.filters import Estimate, gate_threshold, residuals, update
 from tlqg_pyomo.execution.estimation.step import Step
 from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER, SUSPICIOUS, Streaks, judged_sources
-from tlqg_pyomo.execution.filters import Estimate, gate_threshold, residuals, update
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
 
 _MOST_WIDENING = 1e4  # standard deviations: readings that are further off are never believed
 _WIDEST_ANGLE = 1.0  # radians, as a standard deviation; a Gaussian says little of a wider angle

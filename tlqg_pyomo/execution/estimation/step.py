@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from tlqg_pyomo.execution.filters import Estimate, Filter, Nominal, Prior, update
+from tlqg_pyomo.execution.estimation.filters import Estimate, Filter, Nominal, Prior, update
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
 
 
 class Step(NamedTuple):

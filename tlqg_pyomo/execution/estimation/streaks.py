@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.execution.estimation.filters import Estimate
 from tlqg_pyomo.execution.estimation.step import Step
-from tlqg_pyomo.execution.filters import Estimate
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
 
 SUSPICIOUS = 3  # rejections in a row, from which the belief may be at fault and not the readings
 LOST_AFTER = 10  # rejections in a row of one sensor, after which the filter counts as lost

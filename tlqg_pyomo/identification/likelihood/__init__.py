@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.identification.correlation import stretches_of
 from tlqg_pyomo.identification.likelihood.bank import FilterBank
 from tlqg_pyomo.identification.likelihood.direct import MotionErrors, RangeErrors, ReadingErrors
@@ -17,9 +19,7 @@ from tlqg_pyomo.identification.likelihood.filtering import FilterErrors
 from tlqg_pyomo.identification.likelihood.residuals import Residuals, concatenated
 from tlqg_pyomo.identification.parameters import Unknowns
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import one_thread
-from tlqg_pyomo.system.tape import Array
 
 _STRETCHES = 16
 _Part = Callable[[FilterBank], Iterator[Residuals]]

@@ -6,17 +6,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array, tapes_of
+from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.identification.parameters import Unknowns
 from tlqg_pyomo.identification.tracking import standing_still
 from tlqg_pyomo.scenario.parametric import constants_with
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.names import value_of
-from tlqg_pyomo.sensors.formula import FormulaSensor
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import unit
 from tlqg_pyomo.system.sensor import Reduced, Sensor
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array, tapes_of
 
 Heard = tuple[tuple[int, ...], ...]  # for each sensor, the copies that have a reading
 

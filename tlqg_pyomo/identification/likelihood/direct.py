@@ -13,15 +13,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.identification.correlation import batch_length, inliers
 from tlqg_pyomo.identification.likelihood.bank import FilterBank, LidarByRun
 from tlqg_pyomo.identification.likelihood.residuals import Residuals
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.sensors.formula import FormulaSensor
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import times, unit, wrap
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
 
 _JUDGED_BEAMS = 30  # of each scan
 # A large error of the motion is real, and its noise has to allow for it. So only one that is this

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.execution.filters import innovation_of, weigh
+from tlqg_pyomo.execution.estimation.filters import innovation_of, weigh
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.identification.correlation import correlation_time
 from tlqg_pyomo.identification.likelihood.bank import FilterBank, Heard
 from tlqg_pyomo.identification.likelihood.residuals import Residuals, whitened, widened
 from tlqg_pyomo.identification.tracking import Track, filter_for
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.system.algebra import symmetric
 from tlqg_pyomo.system.sensor import Reduced
-from tlqg_pyomo.system.tape import Array
 
 # A large error of the belief is to be explained, so only a glitch in the true state is an outlier.
 _GLITCH = 1 - 1e-12

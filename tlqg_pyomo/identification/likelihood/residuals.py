@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.execution.filters import gate_threshold
+from tlqg_pyomo.execution.estimation.filters import gate_threshold
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import solve_psd
-from tlqg_pyomo.system.tape import Array
 
 GATE = 0.9999  # the probability beyond which an error counts as an outlier
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.parameters import Parameter
-from tlqg_pyomo.system.tape import Array
 
 _NO_NOISE = 0.01  # where a noise that is given as 0 starts
 

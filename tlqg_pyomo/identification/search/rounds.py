@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.fitted import scenario_with
 from tlqg_pyomo.identification.likelihood import Likelihood
 from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns
 from tlqg_pyomo.identification.search.scoring import Effort, Maximum, direct_maximum, maximise
 from tlqg_pyomo.identification.search.uncertainty import uncertainty_of
 from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track, track
-from tlqg_pyomo.system.tape import Array
 
 Report = Callable[[str], None]  # is given a line of progress
 _MOST_ROUNDS = 5

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.likelihood import LeastSquares, Likelihood
 from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns
 from tlqg_pyomo.identification.search.coordinates import Coordinates, coordinates_of
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.system.tape import Array
 
 _DIFFERENCE = 1e-5  # the step of a finite difference, in `Coordinates`
 _FACTORS = (0.01, 0.1, 0.3, 3, 10, 100)  # that are tried on each group of noises

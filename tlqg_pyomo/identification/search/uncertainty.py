@@ -6,8 +6,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.search.scoring import Maximum, Score
-from tlqg_pyomo.system.tape import Array
 
 CONFIDENCE = 0.95
 # Eigenvalues of the information, scaled to a unit diagonal. For a pair, 1 less their correlation.

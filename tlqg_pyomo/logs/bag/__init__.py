@@ -9,12 +9,12 @@ from rosbags.highlevel import AnyReader
 from rosbags.typesys import Stores, get_typestore
 
 from tlqg_pyomo.errors import ScenarioError, in_brief
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.logs.bag.messages import Message, stamp_of
 from tlqg_pyomo.logs.bag.topics import Feed, feeds_for
 from tlqg_pyomo.logs.columns import Columns
 from tlqg_pyomo.logs.log import DIGITS, Log, Series
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 _SECOND = 10**9  # nanoseconds, which is also by how much stamps may be out of order or late
 

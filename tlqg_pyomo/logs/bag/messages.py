@@ -8,9 +8,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from tlqg_pyomo.errors import ScenarioError, unknown
-from tlqg_pyomo.sensors.lidar.scans import Beams
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.sensors.lidar.scans import Beams
 from tlqg_pyomo.system.algebra import wrap
-from tlqg_pyomo.system.tape import Array
 
 Message = Any  # rosbags makes its classes at run time
 POSE = ("x", "y", "z", "roll", "pitch", "yaw")

@@ -6,11 +6,11 @@ from functools import partial
 from typing import NamedTuple, NoReturn
 
 from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.logs.bag.messages import POSE, Message, read_fields, read_scans
 from tlqg_pyomo.logs.columns import Columns
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.sensors.lidar.sensor import Lidar
-from tlqg_pyomo.system.tape import Array
 
 _COMMANDS, _ODOMETRY, _SCANS = ("Twist", "TwistStamped"), ("Odometry",), ("LaserScan",)
 _POSES = (

@@ -6,13 +6,13 @@ import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 
 from tlqg_pyomo.execution.plan import Edits
-from tlqg_pyomo.model.expressions import Member
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.planning.edits.formulas import expression_of, member_at
 from tlqg_pyomo.planning.edits.statements import ADDED, BUILT_COST, KINDS, SIDES
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
-from tlqg_pyomo.system.tape import Term
 
 _KEYS = ("variable", "member", "constraint", "field", "was", "names", *SIDES, "terms", "sense")
 _KEYS += ("active", "domain", "fixed", "bounds", "value")  # type: ignore[assignment]

@@ -14,11 +14,11 @@ from pyomo.common.errors import PyomoException
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.expressions.tape import ARITHMETIC, FUNCTIONS, Maths, Term
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.expressions import PYOMO_FUNCTIONS, Component, Graph, Member
+from tlqg_pyomo.model.algebra.expressions import PYOMO_FUNCTIONS, Component, Graph, Member
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.formula import LONGEST
-from tlqg_pyomo.system.tape import ARITHMETIC, FUNCTIONS, Maths, Term
 
 _ON_PYOMO: Maths = {
     **ARITHMETIC,

@@ -19,15 +19,15 @@ import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
 from tlqg_pyomo.execution.plan import Edits
+from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.expressions import Member, as_floats, deep_recursion
+from tlqg_pyomo.model.algebra.expressions import Member, as_floats, deep_recursion
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.slacks import requirement_rows
 from tlqg_pyomo.planning.edits.formulas import address, written
 from tlqg_pyomo.planning.edits.task import changed_task
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.structure import objective_of
-from tlqg_pyomo.system.tape import Term
 
 KINDS = (pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint)
 SIDES = ("low", "body", "high")

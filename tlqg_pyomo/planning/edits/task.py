@@ -7,11 +7,11 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import SECTIONS
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.goal.model import BALL, goal_widths
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.requirements.goal import BALL, goal_widths
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 
 def check_start(problem: Problem) -> None:

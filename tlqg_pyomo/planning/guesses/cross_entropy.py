@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.tape import Array
 
 _OFFSPRING = 20  # one sample in this many is kept, and the next round draws this many about it
 _PIECES = 4  # stretches of the horizon, in each of which a sample's control is constant

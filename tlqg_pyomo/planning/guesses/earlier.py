@@ -6,12 +6,12 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.planning.guesses.designs import first_design
 from tlqg_pyomo.planning.guesses.first import first_guesses, guess_along
 from tlqg_pyomo.scenario.changes import with_parameters
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along
-from tlqg_pyomo.system.tape import Array
 
 
 def from_plan(scenario: Scenario, plan: Plan) -> tuple[Scenario, Trajectory, Iterator[Trajectory]]:

@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.obstacles.world import World
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.planning.guesses.cross_entropy import cross_entropy
 from tlqg_pyomo.planning.guesses.ilqr import follow
-from tlqg_pyomo.planning.guesses.legs import by_legs, direct_route, dodging_by_legs
-from tlqg_pyomo.planning.guesses.routes import detours, routes_among
+from tlqg_pyomo.planning.guesses.routing.legs import by_legs, direct_route, dodging_by_legs
+from tlqg_pyomo.planning.guesses.routing.routes import detours, routes_among
 from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, sketch
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
-from tlqg_pyomo.planning.undefined import REMEDY, undefined_on
+from tlqg_pyomo.planning.verification.undefined import REMEDY, undefined_on
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.rollout import Trajectory, along, rollout
-from tlqg_pyomo.system.tape import Array
 
 _MOST_UNDEFINED = 20  # guesses in a row; after so many, the user's formulas are blamed
 

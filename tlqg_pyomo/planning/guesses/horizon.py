@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.obstacles.roadmap import length
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.planning.guesses.ilqr import follow
-from tlqg_pyomo.planning.guesses.legs import dodging_by_legs, joined, legs_of
-from tlqg_pyomo.planning.guesses.reachability import roadmaps_of
-from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
+from tlqg_pyomo.planning.guesses.routing.legs import dodging_by_legs, joined, legs_of
+from tlqg_pyomo.planning.guesses.routing.reachability import roadmaps_of
+from tlqg_pyomo.planning.guesses.routing.routes import extent, viewpoints
 from tlqg_pyomo.planning.guesses.sketches import sketch
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
 from tlqg_pyomo.scenario.load import MOST_STEPS
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import rollout
-from tlqg_pyomo.system.tape import Array
 
 _GROWTH = 1.15  # from one horizon that is tried to the next
 _TRIES = 25  # horizons, before giving up

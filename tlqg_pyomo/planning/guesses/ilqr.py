@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, tracking_weights
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import solve_psd, symmetric
 from tlqg_pyomo.system.rollout import influence
-from tlqg_pyomo.system.tape import Array
 
 # Mean squared distances of a rollout from its sketch, in units of the route's size.
 _LOST = 1.0  # beyond this, start again with other weights

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from tlqg_pyomo import deadline
-from tlqg_pyomo.execution.stops import in_order
-from tlqg_pyomo.obstacles.roadmap import length
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.stops.check import in_order
+from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import predicted_covariance, symmetric, wrap
 from tlqg_pyomo.system.rollout import Trajectory, along
-from tlqg_pyomo.system.tape import Array
 
 _STILL_LEG = 0.5  # of the mean leg's time: the least for one that changes more than the position
 _BATCH = 200_000  # entries of covariances to work on at once, which bounds the memory

@@ -14,14 +14,14 @@ import pyomo.environ as pyo
 from pyomo.core.expr import ProductExpression, SumExpression, replace_expressions
 
 from tlqg_pyomo.execution.plan import Edits
-from tlqg_pyomo.model.expressions import Graph, Member, deep_recursion, summands
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.features.rules.model import OwnRule
+from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion, summands
 from tlqg_pyomo.model.families import restorer, total
 from tlqg_pyomo.model.problem import Problem, remove
-from tlqg_pyomo.model.requirements.rules import OwnRule
 from tlqg_pyomo.model.slacks import step_of_member, verified_constraints
-from tlqg_pyomo.planning.cautions import warn_once
+from tlqg_pyomo.planning.verification.warnings import warn_once
 from tlqg_pyomo.solvers.structure import objective_of
-from tlqg_pyomo.system.tape import Term
 
 Group = list[tuple[int, Term]]  # like rows or cost terms, each with the last step that it reads
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tlqg_pyomo.execution.replanning import Request
+from tlqg_pyomo.execution.request import Request
 from tlqg_pyomo.scenario.types import Scenario
 
 _AUTHORITY = 0.7  # the share of the controls' range that one state may count on

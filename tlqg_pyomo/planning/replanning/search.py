@@ -11,20 +11,20 @@ import numpy as np
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.beliefs import best_goal_probability
 from tlqg_pyomo.execution.plan import Edits, Plan
-from tlqg_pyomo.execution.replanning import Request
-from tlqg_pyomo.execution.stops import RIM, in_order, remoteness
-from tlqg_pyomo.model.avoidance.base import avoidance_of
-from tlqg_pyomo.model.avoidance.separation import Separation
-from tlqg_pyomo.model.chances.goal import GoalProbability
+from tlqg_pyomo.execution.request import Request
+from tlqg_pyomo.features.chances.place import GoalProbability
+from tlqg_pyomo.features.obstacles.model.base import avoidance_of
+from tlqg_pyomo.features.obstacles.model.separation import Separation
+from tlqg_pyomo.features.stops.check import RIM, in_order, remoteness
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.requirement import Stage
 from tlqg_pyomo.planning.guesses.earlier import resampled
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses, guess_along
 from tlqg_pyomo.planning.guesses.ilqr import drive
-from tlqg_pyomo.planning.guesses.routes import extent, viewpoints
+from tlqg_pyomo.planning.guesses.routing.routes import extent, viewpoints
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
 from tlqg_pyomo.planning.replanning.window import window
-from tlqg_pyomo.planning.rounds import LocalSolve, solve_locally
+from tlqg_pyomo.planning.search.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import Trajectory, along

@@ -10,14 +10,14 @@ from contextlib import ExitStack, contextmanager
 import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Edits
-from tlqg_pyomo.execution.replanning import Request
-from tlqg_pyomo.model.chances.goal import GoalProbability
-from tlqg_pyomo.model.expressions import Member, Named, summands
+from tlqg_pyomo.execution.request import Request
+from tlqg_pyomo.features.chances.place import GoalProbability
+from tlqg_pyomo.features.goal.model import goal_widths
+from tlqg_pyomo.features.rules.model import OwnRule, collect_costs
+from tlqg_pyomo.features.stops.model import PassesStop
+from tlqg_pyomo.model.algebra.expressions import Member, Named, summands
 from tlqg_pyomo.model.families import restorer
 from tlqg_pyomo.model.problem import Problem, aim_at, pin, set_context
-from tlqg_pyomo.model.requirements.goal import goal_widths
-from tlqg_pyomo.model.requirements.rules import OwnRule, collect_costs
-from tlqg_pyomo.model.requirements.stops import PassesStop
 from tlqg_pyomo.model.slacks import scale_added_rows, verified_constraints
 from tlqg_pyomo.planning.replanning.moved_edits import latest_step, move_edits
 from tlqg_pyomo.planning.replanning.recovery import beyond_reach

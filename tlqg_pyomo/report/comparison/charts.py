@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from tlqg_pyomo.canvas import Style, legend, new_figure, styled
 from tlqg_pyomo.evaluation.comparison import Trial
 from tlqg_pyomo.evaluation.trends import Rows
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.report.canvas import Style, legend, new_figure, styled
 from tlqg_pyomo.report.comparison import words
 from tlqg_pyomo.report.scene import frame, scene, trace
 

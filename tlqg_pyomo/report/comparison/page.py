@@ -51,7 +51,7 @@ def _one_problem_each(trials: Sequence[Trial]) -> list[list[Trial]]:
 
 
 def _pictures(trials: Sequence[Trial], fits: Rows, profiles: Rows) -> Iterator[Section]:
-    from tlqg_pyomo.report.canvas import data_uri  # these import Matplotlib
+    from tlqg_pyomo.canvas import data_uri  # these import Matplotlib
     from tlqg_pyomo.report.charts import sparsity
     from tlqg_pyomo.report.comparison import charts
 

@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tlqg_pyomo import canvas
+from tlqg_pyomo.canvas import ESTIMATE, TRUE, WALL, Style
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.obstacles.draw import draw_obstacles
 from tlqg_pyomo.identification.figures import LAGS, Reading, nees_of
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.report import canvas
-from tlqg_pyomo.report.canvas import ESTIMATE, TRUE, WALL, Style
-from tlqg_pyomo.report.obstacles import draw_obstacles
 from tlqg_pyomo.report.scene import SHOWN
-from tlqg_pyomo.system.tape import Array
 
 _BAND: Style = {"color": "#d9dbde", "linewidth": 0, "zorder": 0}
 _BEFORE, _HELD_OUT = "#9aa0a8", "#fff3c4"

@@ -95,7 +95,7 @@ def _notes(notes: Sequence[str]) -> list[Section]:
 
 def _pictures(track: Track, before: Track | None = None) -> Iterator[Section]:
     """Of a replay, or of one with fitted values beside the one `before` the fit."""
-    from tlqg_pyomo.report.canvas import data_uri  # imports Matplotlib
+    from tlqg_pyomo.canvas import data_uri  # imports Matplotlib
     from tlqg_pyomo.report.logs import charts
 
     of_log = f": {Path(track.drive.name).name}, after the fit" if before else ""

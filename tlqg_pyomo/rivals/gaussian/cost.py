@@ -5,12 +5,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from tlqg_pyomo.expressions.symbols import SYMBOLS, Batched, column, unknowns
+from tlqg_pyomo.expressions.tape import CONTEXT, Array, Term
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.rivals import requirements
 from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.symbols import SYMBOLS, Batched, column, unknowns
-from tlqg_pyomo.system.tape import CONTEXT, Array, Term
 
 _TOUCHING = 0.3  # standard deviations, below which the obstacle cost goes on as a parabola
 

@@ -13,6 +13,8 @@ import casadi as ca
 import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.expressions.symbols import Batched, column, unknowns
+from tlqg_pyomo.expressions.tape import CONTEXT, Array
 from tlqg_pyomo.formulations.riccati import factor, predicted, updated_factor
 from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
 from tlqg_pyomo.model.scales import Scales
@@ -21,9 +23,7 @@ from tlqg_pyomo.rivals.conditions import refuse_lidar
 from tlqg_pyomo.rivals.requirements import contexts
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import cholesky, convex_part, solve_lower
-from tlqg_pyomo.system.symbols import Batched, column, unknowns
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import CONTEXT, Array
 
 
 class Nominal(NamedTuple):

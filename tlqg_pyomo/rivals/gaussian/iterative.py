@@ -11,6 +11,7 @@ import numpy as np
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning.guesses.first import first_guesses
 from tlqg_pyomo.rivals.conditions import guesses_of, planning, starts_of
@@ -22,7 +23,6 @@ from tlqg_pyomo.rivals.gaussian.values import Backup, Expansion
 from tlqg_pyomo.rivals.horizons import further_steps, rest_of
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array
 
 _RETRIES = 2  # further first guesses, if none meets all requirements
 _ROUNDS = 8  # of tuning the penalties

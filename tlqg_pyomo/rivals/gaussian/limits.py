@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import brentq, lsq_linear
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Limits
 from tlqg_pyomo.system.algebra import solve_psd, square_root
-from tlqg_pyomo.system.tape import Array
 
 _NEAR = 0.01  # of a limit: a line search may leave a control so far short of one that holds it
 

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
+from tlqg_pyomo.controller.replanning import Request, replan
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
-from tlqg_pyomo.execution.lqr import lqr_gains
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.replanning import Request, replan
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning import planner
 from tlqg_pyomo.rivals.conditions import planning
@@ -24,7 +24,7 @@ from tlqg_pyomo.rivals.gaussian.policy import BeliefPolicy, Feedback
 from tlqg_pyomo.rivals.requirements import goal_weight, wanted_probability
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.feedback import padded
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.system.lqr import lqr_gains
 
 _ASTRAY = 0.05  # of the problem's length: how far the mean may leave the plan, at the least
 

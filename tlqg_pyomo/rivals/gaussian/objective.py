@@ -3,14 +3,14 @@
 import numpy as np
 
 from tlqg_pyomo.execution.beliefs import goal_probability
-from tlqg_pyomo.obstacles.risk import encounters
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.obstacles.risk import encounters
 from tlqg_pyomo.rivals import requirements
 from tlqg_pyomo.rivals.gaussian.cost import Given, StepCost
 from tlqg_pyomo.rivals.gaussian.dynamics import Nominal
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import convex_part
 from tlqg_pyomo.system.rollout import Trajectory, along
-from tlqg_pyomo.system.tape import Array
 
 _CENTRE = 0.1  # of the radius: a path that ends so near the centre has met the goal
 _MET = 1e-7  # of its size: what an equality may be off by

@@ -7,10 +7,10 @@ import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics
 from tlqg_pyomo.rivals.gaussian.limits import least
 from tlqg_pyomo.scenario.types import Limits, Scenario
-from tlqg_pyomo.system.tape import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.rivals.gaussian.iterative import Iterative, Trial
 from tlqg_pyomo.rivals.gaussian.limits import least
 from tlqg_pyomo.rivals.gaussian.values import (
@@ -20,7 +21,6 @@ from tlqg_pyomo.rivals.gaussian.values import (
     eliminated,
     stage,
 )
-from tlqg_pyomo.system.tape import Array
 
 
 class _Come(NamedTuple):

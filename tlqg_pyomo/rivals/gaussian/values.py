@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.rivals.gaussian.dynamics import Linear, Nominal
 from tlqg_pyomo.rivals.gaussian.limits import Least, held, least
 from tlqg_pyomo.rivals.gaussian.objective import Objective
 from tlqg_pyomo.rivals.gaussian.policy import Feedback
 from tlqg_pyomo.system.algebra import symmetric
-from tlqg_pyomo.system.tape import Array
 
 _DEFINITE = 1e-9  # damping that is always there, for controls that cost nothing
 _BENT = 1e-3  # the damping at which half of the curvature of g is in it

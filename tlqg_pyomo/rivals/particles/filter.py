@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import brentq
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import shortest, solve_psd, square_root, turns
 from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import System
-from tlqg_pyomo.system.tape import Array
 
 PARTICLES = 2000
 _EFFECTIVE = 0.5  # the share of the particles that must count, after each part of a reading

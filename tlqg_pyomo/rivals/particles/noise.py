@@ -11,12 +11,12 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
+from tlqg_pyomo.expressions.symbols import Batched, column, unknowns
+from tlqg_pyomo.expressions.tape import CONTEXT, Array, Term
 from tlqg_pyomo.rivals.particles.reference import fill, parameter
 from tlqg_pyomo.rivals.requirements import contexts
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import convex_part
-from tlqg_pyomo.system.symbols import Batched, column, unknowns
-from tlqg_pyomo.system.tape import CONTEXT, Array, Term
 
 
 class Bounds(NamedTuple):

@@ -6,13 +6,13 @@ predicted readings, weighted by how noisy those are where the plan takes them. I
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.rivals.particles.noise import Bounds, RelativeNoise
 from tlqg_pyomo.rivals.particles.program import ConvexProgram
 from tlqg_pyomo.rivals.particles.receding import Receding
 from tlqg_pyomo.rivals.particles.reference import fill, parameter
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.tape import Array
 
 _SIGNAL = Bounds(0.02, 1e4)  # in units of the usual one on the first guess
 

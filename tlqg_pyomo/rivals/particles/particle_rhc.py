@@ -10,6 +10,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.expressions.symbols import column, unknowns
+from tlqg_pyomo.expressions.tape import CONTEXT, Array, Term
 from tlqg_pyomo.rivals.conditions import refuse_lidar
 from tlqg_pyomo.rivals.particles.noise import Bounds, RelativeNoise
 from tlqg_pyomo.rivals.particles.program import ConvexProgram
@@ -17,8 +19,6 @@ from tlqg_pyomo.rivals.particles.receding import Receding
 from tlqg_pyomo.rivals.particles.reference import fill, parameter
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.symbols import column, unknowns
-from tlqg_pyomo.system.tape import CONTEXT, Array, Term
 
 _SIGNAL = Bounds(1e-6, 20.0)  # beyond the upper one, a single reading rules a particle out anyway
 # Far particles are soon ruled out, and a few then stand for no belief at all. So they are drawn in

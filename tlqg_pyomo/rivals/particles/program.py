@@ -8,13 +8,13 @@ import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.rivals.particles.reference import Reference, assign, fill, parameter, read
 from tlqg_pyomo.rivals.particles.rows import Rows
 from tlqg_pyomo.rivals.requirements import goal_weight
 from tlqg_pyomo.scenario.types import Limits, Scenario
 from tlqg_pyomo.solvers.runner import Runner
-from tlqg_pyomo.system.tape import Array, Term
 
 PENALTY = 300.0  # whole costs, for missing a requirement by its size: enough to be exact
 _FIRM = 10  # times the goal's usual weight, since no multiplier moves its target here

@@ -13,7 +13,7 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.execution.beliefs import goal_probability
-from tlqg_pyomo.execution.lqr import lqr_gains
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning.guesses.first import first_guesses
@@ -25,8 +25,8 @@ from tlqg_pyomo.rivals.particles.program import PENALTY, ConvexProgram
 from tlqg_pyomo.rivals.particles.reference import Reference
 from tlqg_pyomo.rivals.requirements import wanted_probability
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.lqr import lqr_gains
 from tlqg_pyomo.system.rollout import Trajectory, rollout
-from tlqg_pyomo.system.tape import Array
 
 _SOLVES = 25  # for one plan from a first guess
 _STAY = 0.01  # whole costs, for leaving the reference by its size. It doubles with each solve

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pyomo.environ as pyo
 
-from tlqg_pyomo.model.expressions import Component
-from tlqg_pyomo.system.tape import Array, Term
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.model.algebra.expressions import Component
 
 
 class Reference(NamedTuple):

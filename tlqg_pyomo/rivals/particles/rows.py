@@ -5,13 +5,13 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.special import ndtri
 
+from tlqg_pyomo.expressions.singularities import GUARDED
+from tlqg_pyomo.expressions.symbols import Batched, column, unknowns
+from tlqg_pyomo.expressions.tape import CONTEXT, Array, Term
 from tlqg_pyomo.rivals import requirements
 from tlqg_pyomo.rivals.particles.reference import Reference, fill, parameter
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import along
-from tlqg_pyomo.system.singularities import GUARDED
-from tlqg_pyomo.system.symbols import Batched, column, unknowns
-from tlqg_pyomo.system.tape import CONTEXT, Array, Term
 
 _INSIDE = 1e-4  # of its size: how far inside an inequality the program aims
 

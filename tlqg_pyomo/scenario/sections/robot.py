@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from tlqg_pyomo.expressions.jacobians import robot_tapes
+from tlqg_pyomo.expressions.singularities import GUARDED_MOTION, with_kinks
+from tlqg_pyomo.expressions.symbols import linearise, record_in, unknowns
+from tlqg_pyomo.expressions.tape import CONTEXT, Array, Term
 from tlqg_pyomo.scenario.sections.footprint import read_footprint
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_names, read_parameters, true_time, with_lets
 from tlqg_pyomo.system.integration import MOST_SUBSTEPS, runge_kutta
-from tlqg_pyomo.system.jacobians import robot_tapes
-from tlqg_pyomo.system.singularities import GUARDED_MOTION, with_kinks
-from tlqg_pyomo.system.symbols import linearise, record_in, unknowns
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import CONTEXT, Array, Term
 
 MOST_STATES = 200  # with the landmarks' coordinates
 SHAPES = ("body", "footprint")  # the two ways to give the shape, for a bundled robot too

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg import null_space
 
 from tlqg_pyomo.errors import unknown
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.maps.spec import read_obstacles
+from tlqg_pyomo.features.rules.spec import likely, read_weights, with_landmarks
 from tlqg_pyomo.scenario.angles import angular
-from tlqg_pyomo.scenario.maps import read_obstacles
-from tlqg_pyomo.scenario.sections.rules import likely, read_weights, with_landmarks
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.types import FILTERS, Barrier, Execution, Goal, Truth
 from tlqg_pyomo.system.system import Robot, System
-from tlqg_pyomo.system.tape import Array
 
 
 def read_barrier(entry: Entry) -> Barrier:

@@ -6,13 +6,13 @@ from dataclasses import fields
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.rules.spec import likely
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.scenario import angles
-from tlqg_pyomo.scenario.sections.rules import likely
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.types import Goal, Limits, Stopover
 from tlqg_pyomo.system.system import Robot
-from tlqg_pyomo.system.tape import Array
 
 _MOST_STOP_STEPS = 100_000  # stops times steps
 

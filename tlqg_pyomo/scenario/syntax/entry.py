@@ -9,11 +9,11 @@ from typing import NoReturn
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.expressions.tape import FLOATS, Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.syntax.formula import LONGEST, Formula
 from tlqg_pyomo.scenario.syntax.text import GROUPED, parse_number
 from tlqg_pyomo.scenario.syntax.units import ANGLE
-from tlqg_pyomo.system.tape import FLOATS, Array
 
 _LARGEST = 1e100
 _ROUNDING = 1e-6  # of a correlation that went through float32, or was printed with seven digits

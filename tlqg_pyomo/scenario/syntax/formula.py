@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from typing import NoReturn
 
 from tlqg_pyomo.errors import unknown
+from tlqg_pyomo.expressions.tape import FUNCTIONS, KINKED, Maths, Term
 from tlqg_pyomo.scenario.syntax.text import tidy
 from tlqg_pyomo.scenario.syntax.units import in_radians
-from tlqg_pyomo.system.tape import FUNCTIONS, KINKED, Maths, Term
 
 Fail = Callable[[str], NoReturn]
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")

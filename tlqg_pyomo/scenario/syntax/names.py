@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 
+from tlqg_pyomo.expressions.singularities import GUARDED, with_kinks
+from tlqg_pyomo.expressions.symbols import Symbol, nominal
+from tlqg_pyomo.expressions.tape import FLOATS, Maths, Term
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.formula import NAME
-from tlqg_pyomo.system.singularities import GUARDED, with_kinks
-from tlqg_pyomo.system.symbols import Symbol, nominal
-from tlqg_pyomo.system.tape import FLOATS, Maths, Term
 
 
 def _check_name(entry: Entry, name: str, taken: Sequence[str]) -> str:

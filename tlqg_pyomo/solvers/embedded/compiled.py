@@ -12,11 +12,11 @@ import casadi as ca
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.model.expressions import Graph, Member, RecurrenceData
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.model.algebra.expressions import Graph, Member, RecurrenceData
 from tlqg_pyomo.solvers.embedded.templates import Template
 from tlqg_pyomo.solvers.structure import RowGroup
 from tlqg_pyomo.solvers.supported import check_continuous
-from tlqg_pyomo.system.tape import Array
 
 _AUXILIARY_SCALE = 6  # a quasi-Newton method expects curvature, and auxiliary variables have little
 _MOST_DENSE = 10_000_000  # entries of a dense Jacobian; with more, one iteration takes too long

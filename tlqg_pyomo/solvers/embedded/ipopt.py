@@ -10,12 +10,12 @@ import casadi as ca
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.program import Answer, Bounds, Program
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
-from tlqg_pyomo.system.tape import Array, Term
 
 _FEW_SPARE_ROWS = 0.15  # a share of the rows that is not worth a new instance of IPOPT
 _KEPT = 4  # instances: a first plan, its further starts and its replans differ in their options

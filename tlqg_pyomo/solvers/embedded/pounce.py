@@ -5,11 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError, in_brief
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.embedded.program import Answer, Bounds, Program
 from tlqg_pyomo.solvers.table import SOLVERS
-from tlqg_pyomo.system.tape import Array
 
 _CALLBACKS: tuple[str, ...] = (
     "objective",

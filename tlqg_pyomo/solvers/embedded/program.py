@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.model.expressions import Member
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.external import Recursion
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
-from tlqg_pyomo.system.tape import Array
 
 Slope = Callable[[float, Array], Array]  # of the objective's weight and the rows' multipliers
 

@@ -6,10 +6,10 @@ a limited-memory Hessian, which must also learn the curvature of obstacles and l
 
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.external import Recursion
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.program import Program, Slope, direct
-from tlqg_pyomo.system.tape import Array
 
 _FEW, _FEW_IF_CONSTRAINED = 130, 400  # inputs, up to which the dense factorisation pays
 _LEAST_COSINE = 1e-2  # between a step and its error: below this, an update would be huge

@@ -7,7 +7,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Multipliers
-from tlqg_pyomo.model.expressions import Member
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.external import Recursion
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import structure
@@ -18,7 +19,6 @@ from tlqg_pyomo.solvers.embedded.program import Bounds, Program, tied_outputs
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
 from tlqg_pyomo.solvers.table import WARM, Outcome
 from tlqg_pyomo.system.algebra import one_thread
-from tlqg_pyomo.system.tape import Array, Term
 
 _STATUS = {
     "Solve_Succeeded": "solved",

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
 from tlqg_pyomo.execution.plan import Multipliers
-from tlqg_pyomo.model.expressions import deep_recursion
+from tlqg_pyomo.model.algebra.expressions import deep_recursion
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import structure

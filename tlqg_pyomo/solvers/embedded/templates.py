@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.model.expressions import PYOMO_FUNCTIONS, Graph
-from tlqg_pyomo.system.tape import ARITHMETIC, FUNCTIONS, STEEPEST, Array, Maths, Term
+from tlqg_pyomo.expressions.tape import ARITHMETIC, FUNCTIONS, STEEPEST, Array, Maths, Term
+from tlqg_pyomo.model.algebra.expressions import PYOMO_FUNCTIONS, Graph
 
 _ON_CASADI: Maths = {
     **ARITHMETIC,

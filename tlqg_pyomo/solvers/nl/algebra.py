@@ -9,7 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from tlqg_pyomo.model.expressions import ON_FLOATS, Graph
+from tlqg_pyomo.model.algebra.expressions import ON_FLOATS, Graph
 
 _CODES = {"mul": 2, "div": 3, "pow": 5, "floor": 13, "ceil": 14, "fabs": 15, "neg": 16, "lt": 22}
 _CODES |= {"le": 23, "eq": 24, "if_else": 35, "tanh": 37, "tan": 38, "sqrt": 39, "sinh": 40}

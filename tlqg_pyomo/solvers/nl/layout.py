@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 from pyomo.contrib.solver.solvers.asl_sol_reader import ASLSolFileData
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from tlqg_pyomo.model.expressions import Member
-from tlqg_pyomo.system.tape import Array
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.model.algebra.expressions import Member
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,11 +16,11 @@ from pyomo.common.errors import InfeasibleConstraintException
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.execution.plan import Multipliers
-from tlqg_pyomo.model.expressions import Graph, Member, RecurrenceData, deep_recursion
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.model.algebra.expressions import Graph, Member, RecurrenceData, deep_recursion
 from tlqg_pyomo.solvers import structure
 from tlqg_pyomo.solvers.nl.algebra import FREE, NUMBER, ZERO, Algebra, sum_of
 from tlqg_pyomo.solvers.nl.layout import Layout
-from tlqg_pyomo.system.tape import Array, Term
 
 _KEPT = 2000  # pieces of algebra, beyond which the cache is emptied
 _MET = 1e-8  # how far a scaled row without free variables may miss its bounds

@@ -1,0 +1,192 @@
+"""What a replan starts from, over how many steps it is tried, and whether it is taken up."""
+
+import math
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from tlqg_pyomo import deadline
+from tlqg_pyomo.controller.outlook import Situation, allowed_failures, staying, tracking
+from tlqg_pyomo.display import shortened
+from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.request import Request
+from tlqg_pyomo.features.goal.arrival import asked_of_goal, promises_goal
+from tlqg_pyomo.scenario.types import Scenario
+
+_REPLAN_SECONDS = 10.0
+_NEW_TASK_SECONDS = 60.0  # its plan may need a new route, a longer model and several horizons
+_FEWEST_SAMPLES = 256  # for comparing two plans
+_FAILED_SAMPLES = 50  # that a requirement is to have, if it fails just as often as it may
+_GOAL_SAMPLES = 2048
+_GOAL_ERROR = 0.01  # to which so many samples tell the goal's chance
+
+
+class Declined(PlanningError):
+    """A plan was found, but the robot does better without it."""
+
+
+def _situation(request: Request) -> Situation:
+    scatter = np.zeros(request.covariance.shape) if request.scatter is None else request.scatter
+    belief = request.mean, request.covariance, request.control
+    return Situation(request.elapsed, *belief, scatter, request.stops_behind)
+
+
+@dataclass(frozen=True)
+class Replan:
+    """One entry of a Controller's `replans`."""
+
+    step: int
+    cause: str  # "drift", "aim", "stop", "horizon", "asked", "update" or "scenario"
+    failure: str  # empty if a plan was found
+    declined: str = ""  # why that plan was not taken up; empty if it was
+
+    @property
+    def outcome(self) -> str:
+        """One of "taken", "declined" and "failed"."""
+        return "failed" if self.failure else "declined" if self.declined else "taken"
+
+    def __repr__(self) -> str:
+        result = ": ".join(filter(None, (self.outcome, shortened(self.failure or self.declined))))
+        return f"<Replan at step {self.step} for {self.cause}, {result}>"
+
+
+class Replanner(Protocol):
+    """Solves the planning problem again, from the belief in a request."""
+
+    def prepare(self) -> None:
+        """Do the work that is needed only once, such as building the model."""
+
+    def __call__(self, request: Request) -> Plan:
+        """A plan of exactly `request.steps` steps. Raises PlanningError if there is none."""
+
+
+def budget(scenario: Scenario, new_task: bool = False) -> float:
+    """The seconds that one replan may take, over all the horizons that it tries."""
+    return scenario.execution.replan_seconds or (_NEW_TASK_SECONDS if new_task else _REPLAN_SECONDS)
+
+
+def final_approach(scenario: Scenario) -> int:
+    """The number of steps before a plan's end at which the executor aims at the goal's centre."""
+    return max(3, math.ceil(scenario.horizon / 6))
+
+
+def lengthened(scenario: Scenario, steps: int) -> Scenario:
+    """`scenario` with a horizon of at least `steps`. A default `max_steps` grows with it."""
+    if steps <= scenario.horizon:
+        return scenario
+    longer = scenario.lasting(steps)
+    given = scenario.source["execution"].mapping().items()
+    most = longer.execution.max_steps
+    if not any(key.strip().lower() == "max_steps" and e.value is not None for key, e in given):
+        most = most * steps // scenario.horizon
+    execution = replace(longer.execution, max_steps=most)
+    return replace(longer, execution=execution, content={**scenario.content, "horizon": steps})
+
+
+def _horizons(scenario: Scenario, request: Request) -> list[int]:
+    """The numbers of steps to try, in order, when the task is unchanged."""
+    K, short, left = scenario.horizon, final_approach(scenario), request.steps
+    if scenario.execution.replanning == "paper":
+        return [K]
+    if left > 0:
+        return sorted({min(K, steps) for steps in (left, left + short, 2 * left + 3 * short)})
+    allowed = scenario.execution.max_steps - (request.elapsed - request.uncounted)
+    most = min(K, max(1, allowed))
+    return sorted({min(most, steps) for steps in (1, short, 2 * short, 4 * short, K)})
+
+
+def replan(
+    scenario: Scenario,
+    replanner: Replanner,
+    request: Request,
+    horizons: Iterable[int] | None = None,
+) -> Plan:
+    """Try one horizon after another, within the time budget. Raises PlanningError.
+
+    By default the first is `request.steps`, the steps left of the plan in force, and the first plan
+    found is returned. When none are left, a plan must also end sure enough of the goal; if no plan
+    does, the longest is returned. An `optional` request raises Declined if its plan is no gain.
+    """
+    replanner.prepare()
+    steps = _horizons(scenario, request) if horizons is None else horizons
+    with closing(_plans(scenario, replanner, request, steps)) as plans:
+        if request.steps > 0 or request.new_task:
+            found = next(plans)
+        elif request.optional:
+            return _worth_going_on(scenario, request, plans)
+        else:
+            for found in plans:
+                if promises_goal(scenario, found):
+                    break
+    if request.optional:
+        _check_no_worse(scenario, request, found)
+    return found
+
+
+def _plans(
+    scenario: Scenario, replanner: Replanner, request: Request, horizons: Iterable[int]
+) -> Generator[Plan, None, None]:
+    """The plan of each horizon that has one, while there is time. Raises PlanningError if none."""
+    failure, any_found = "", False
+    with deadline.within(seconds := budget(scenario, request.new_task)):
+        for steps in horizons:
+            try:
+                found = replanner(replace(request, steps=steps))
+            except PlanningError as error:
+                failure = str(error)
+                if deadline.left() < deadline.SPARE * seconds:
+                    failure = f"none was found in the {seconds:g} s of execution.replan_seconds"
+                    break
+            else:
+                any_found = True
+                yield found
+    if not any_found:
+        raise PlanningError(failure)
+
+
+def _check_no_worse(scenario: Scenario, request: Request, found: Plan) -> None:
+    """Raises Declined if `found` keeps a probability less well than the plan in force would."""
+    if not (allowed := allowed_failures(scenario)):
+        return
+    now, end = _situation(request), request.elapsed + request.steps
+    allowed.pop("collision_risk", None)  # which needs only the samples' mean and covariance
+    samples = max(_FEWEST_SAMPLES, int(_FAILED_SAMPLES / min(allowed.values(), default=1)))
+    kept = tracking(scenario, now, request.plan, request.progress, end, samples)
+    if name := tracking(scenario, now, found, 0, end, samples).worse_than(kept):
+        raise Declined(f"the plan in force keeps {name} better")
+
+
+def _worth_going_on(scenario: Scenario, request: Request, plans: Iterable[Plan]) -> Plan:
+    """After the plan's end: the first of `plans` that promises the goal, or else the surest.
+
+    Raises Declined if none makes the robot surer of the goal than it is, or only at too much risk.
+    """
+    now, wanted = _situation(request), scenario.execution.goal_probability
+    last_try = scenario.horizon + final_approach(scenario)
+    surest = here = staying(scenario, now, _GOAL_SAMPLES)
+    best, why_not = None, "no further plan would make it surer"
+    for plan in plans:
+        promising = promises_goal(scenario, plan)
+        if promising and not allowed_failures(scenario):
+            return plan
+        outlook = tracking(scenario, now, plan, 0, now.step, _GOAL_SAMPLES)
+        if asked := asked_of_goal(scenario):  # which a trip at full speed may miss, unlike its plan
+            promising &= outlook.in_goal >= asked - _GOAL_ERROR
+        # A plan that all but promises the goal often gets there, so it is worth a few steps.
+        soon = now.step - request.uncounted + len(plan.controls) <= last_try
+        promising |= soon and outlook.in_goal > max(wanted - _GOAL_ERROR, here.in_goal)
+        if not (promising or outlook.surer_than(surest)):
+            continue
+        if name := outlook.worse_than(here, gain=(outlook.in_goal - here.in_goal) / (1 - wanted)):
+            why_not = f"going on would put {name} at risk"
+        elif promising:
+            return plan
+        else:
+            best, surest = plan, outlook
+    if best is None:
+        raise Declined(why_not)
+    return best

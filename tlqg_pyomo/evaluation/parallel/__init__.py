@@ -1,0 +1,1 @@
+"""Spreading Monte Carlo runs over worker processes or a Dask cluster."""

@@ -1,0 +1,110 @@
+"""Handing runs to an executor, and handing them over again if it loses them."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+
+import cloudpickle
+
+from tlqg_pyomo.errors import MachineError, in_brief
+from tlqg_pyomo.evaluation.parallel.clusters import ClusterWatch
+from tlqg_pyomo.evaluation.parallel.workers import SAME_INSTALLATION, Job, Records, run_packed
+
+_IN_FLIGHT = 256  # single runs that are handed out and not yet tallied
+_BATCHES_IN_FLIGHT = 32
+_TRIES = 3  # of a run that the executor loses; more losses than that are no accident
+_LOOK_SECONDS = 1  # between looks at a cluster, while a run is awaited
+
+
+def dispatch(
+    pool: Executor, watch: ClusterWatch, job: Job, take: Callable[[int, list[Records]], None]
+) -> None:
+    """Have `pool` drive the job's runs, and call `take(chunk, records)` with each chunk's result.
+
+    The calls come in the runs' order, so that sums round alike for any number of workers. A run
+    that is lost never counts as one that missed the goal. If it cannot be had, this raises
+    MachineError, after `take` has seen all that did finish.
+    """
+    watch.check_packages()
+    packed = cloudpickle.dumps(job)  # no worker imports the user's script, so its classes go whole
+    pending: deque[tuple[int, Future[list[Records]]]] = deque()
+
+    def submit(chunk: int) -> Future[list[Records]]:
+        try:
+            return pool.submit(run_packed, packed, chunk)
+        except Exception as error:  # the executor has broken, or has been shut down
+            failed: Future[list[Records]] = Future()
+            failed.set_exception(error)
+            return failed
+
+    def oldest_result() -> list[Records]:
+        chunk, future = pending[0]
+        for attempt in range(_TRIES):
+            if attempt:
+                pending[0] = chunk, (future := submit(chunk))
+            _wait(future, watch)
+            try:
+                return _confirmed(job, chunk, future.result())
+            except MachineError:
+                raise
+            except Exception as error:
+                watch.check()
+                fault = in_brief(error)
+                if type(error).__name__ == "KilledWorker":  # Dask has tried it again already
+                    break
+        raise MachineError(
+            f"the executor keeps losing run {job.numbers(chunk)[0]} ({fault}); see its logs, and "
+            f"{SAME_INSTALLATION}"
+        )
+
+    most = _IN_FLIGHT if job.chunk_size == 1 else _BATCHES_IN_FLIGHT
+    try:
+        for chunk in range(job.chunks):
+            pending.append((chunk, submit(chunk)))
+            while pending and (
+                len(pending) >= most or chunk == job.chunks - 1 or pending[0][1].done()
+            ):
+                records = oldest_result()
+                take(pending.popleft()[0], records)
+    finally:
+        for chunk, future in pending:
+            if not future.done():
+                if watch.scheduler_answers:  # cancelling waits for the scheduler
+                    future.cancel()
+            elif not (future.cancelled() or future.exception() or _errors(future.result())):
+                take(chunk, future.result())
+
+
+def _wait(future: Future[list[Records]], watch: ClusterWatch) -> None:
+    """Wait until a run is done. Raises MachineError if the cluster is lost meanwhile."""
+    while True:
+        with suppress(Exception):  # the caller reads the outcome
+            future.result(_LOOK_SECONDS)
+        if future.done():
+            return
+        watch.check()
+
+
+def _errors(records: list[Records]) -> dict[tuple[int, str], str]:
+    """The message of each run that ended in an error, by its place in the chunk and its planner."""
+    return {
+        (place, name): record
+        for place, run in enumerate(records)
+        for name, record in run.items()
+        if isinstance(record, str)
+    }
+
+
+def _confirmed(job: Job, chunk: int, records: list[Records]) -> list[Records]:
+    """`records`, once any error in them has happened in this process too.
+
+    An error that only a worker has is the fault of that machine, and raises MachineError.
+    """
+    if errors := _errors(records):
+        for place, name in sorted(errors.keys() - _errors(job.run_chunk(chunk)).keys()):
+            raise MachineError(
+                f"run {job.numbers(chunk)[place]} fails on a worker ({errors[place, name]}), "
+                f"but not here; {SAME_INSTALLATION}"
+            )
+    return records

@@ -1,0 +1,208 @@
+"""The three Kalman filters. They differ in how they predict a step, and share `update`.
+
+Each takes the step's system, the belief (x, P), the control u and the plan's `Nominal`. The belief
+and the control may have a leading axis of runs, and then all that is returned has it too.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.scenario import types
+from tlqg_pyomo.system.algebra import (
+    cubature_offsets,
+    predicted_covariance,
+    shortest,
+    solve_psd,
+    summed_squares,
+    symmetric,
+    times,
+)
+from tlqg_pyomo.system.sensor import Reduced
+from tlqg_pyomo.system.system import System
+
+Nominal = tuple[Array, Array, Array]  # the plan's state, control and next state
+IMPOSSIBLE = 1e24  # an NIS that is no measurement, but a fault such as uninitialised memory
+
+
+class Prior(NamedTuple):
+    """The belief after a move and before its readings, with what it expects of those nz values."""
+
+    mean: Array
+    covariance: Array
+    expected: Array  # (nz,): the mean of the readings
+    S: Array  # (nz, nz): their covariance
+    C: Array  # (nz, nx): their covariance with the state
+
+
+class Estimate(NamedTuple):
+    """The belief after a step's readings."""
+
+    mean: Array
+    covariance: Array
+    nis: Term  # the normalised innovation squared
+    used: Array  # a mask of the readings that were taken in, which the NIS is over
+    rejected: Array  # a mask of the raw readings that the gate kept out
+    parts: Sequence[Reduced] = ()  # each sensor's readings, such as the pose of a matched scan
+
+    @property
+    def is_finite(self) -> bool:
+        return math.isfinite(self.mean @ self.covariance @ self.mean)
+
+
+Filter = Callable[[System, Array, Array, Array, Nominal], Prior]
+
+
+def update(system: System, prior: Prior, raw: Array, gate: float | None = None) -> Estimate:
+    """The Kalman update, on those of the flat raw readings that are not NaN.
+
+    With a `gate`, a landmark's readings are left out if their innovation is beyond that chi-square
+    probability. A gate of 1 leaves out only those that are `IMPOSSIBLE`.
+    """
+    parts = system.reduce(raw, prior.mean, prior.covariance)
+    innovation, S, C = innovation_of(system, prior, parts)
+    used = np.isfinite(innovation + S.diagonal(0, -2, -1) + np.vecdot(C, C))
+    rejected = np.zeros(raw.shape, bool)
+    for source in np.unique(system.sources[used.nonzero()[-1]]) if gate else ():
+        own = used & (system.sources == source)
+        distance = weigh(own, innovation, S, C[..., :0])[1]
+        far = (
+            ~np.less_equal(distance, _gate_thresholds(own, gate))[..., None]
+            & own.any(-1)[..., None]
+        )
+        used &= ~(own & far)
+        rejected |= far & (system.raw_sources == source) & np.isfinite(raw)
+    shift, nis, learnt = weigh(used, innovation, S, C)
+    covariance = symmetric(prior.covariance - learnt)
+    return Estimate(prior.mean + shift, covariance, nis, used, rejected, parts)
+
+
+def weigh(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]:
+    """C' S^-1 innovation, the NIS and C' S^-1 C, over the readings that the mask `used` selects."""
+    if np.count_nonzero(used) < used.size:
+        some = np.flatnonzero(used if used.ndim == 1 else used.any(axis=0))
+        innovation, S, C = innovation[..., some], S[..., some[:, None], some], C[..., some, :]
+        if not (used := used[..., some]).all():  # runs differ, so make the others' rows say nothing
+            innovation, C = np.where(used, innovation, 0), np.where(used[..., None], C, 0)
+            S = np.where(used[..., None] & used[..., None, :], S, np.eye(len(some)))
+    both = np.concatenate([C, innovation[..., None]], axis=-1)
+    products = both.mT @ solve_psd(S, both)
+    return products[..., :-1, -1], products[..., -1, -1][()], products[..., :-1, :-1]
+
+
+def _gate_thresholds(used: Array, probability: Term) -> Array:
+    """For each run, the `gate_threshold` of as many readings as the mask `used` selects."""
+    counts = used.sum(axis=-1)
+    return np.array([gate_threshold(n, probability) for n in range(counts.max() + 1)])[counts]
+
+
+def residuals(system: System, prior: Prior, parts: Sequence[Reduced]) -> Array:
+    """(nz,): the readings less the expected ones, in their own units, with NaN for a gap."""
+    z = np.concatenate([part.values for part in parts], axis=-1) if parts else prior.expected
+    return shortest(z - prior.expected, system.reading_turns)
+
+
+def innovation_of(
+    system: System, prior: Prior, parts: Sequence[Reduced]
+) -> tuple[Array, Array, Array]:
+    """The readings less the expected ones, with NaN for those that are missing, and its S and C.
+
+    Readings that come from a fit are multiplied by its weights W. The fit's error then has the
+    identity as its covariance, even where W is singular and that of the readings would be infinite.
+    """
+    innovation, S, C = residuals(system, prior, parts), prior.S, prior.C
+    for (_, W), rows in zip(parts, system.spans):
+        if W is not None:
+            weighed = times(W, innovation[..., rows])
+            innovation[..., rows] = np.where(W.any(axis=-1), weighed, np.nan)
+            S, C = S.copy(), C.copy()
+            S[..., rows, :], C[..., rows, :] = W @ S[..., rows, :], W @ C[..., rows, :]
+            S[..., rows] = S[..., rows] @ W.mT
+            S[..., rows, rows] += np.eye(W.shape[-1])
+    return innovation, S, C
+
+
+@functools.cache
+def gate_threshold(readings: int, probability: float) -> float:
+    """The largest NIS over so many readings that a gate of this probability lets in."""
+    return min(float(chdtri(readings, 1 - probability)), IMPOSSIBLE)
+
+
+def linearised(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -> Prior:
+    """The paper's filter: f and h are linearised on the plan."""
+    state, control, x_next = nominal
+    _, A, B, G = system.robot.linear(state, control)
+    offset = system.robot.difference(x, state) @ A.T + (u - control) @ B.T
+    P = predicted_covariance(A, P, G)
+    expected, H, R = system.linear_readings(x_next)
+    return Prior(x_next + offset, P, expected + offset @ H.T, H @ P @ H.T + R, H @ P)
+
+
+def _predict(system: System, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
+    """The mean and covariance after a move, with f linearised at x."""
+    x, A, _, G = system.robot.linear(x, u)
+    return x, predicted_covariance(A, P, G)
+
+
+def extended(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -> Prior:
+    """The EKF: f and h are linearised on the estimate."""
+    x, P = _predict(system, x, P, u)
+    expected, H, R = system.linear_readings(x)
+    return Prior(x, P, expected, H @ P @ H.mT + R, H @ P)
+
+
+def _predict_by_points(system: System, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
+    """The mean and covariance after a move, from the cubature points."""
+    robot = system.robot
+    moved, G = robot.expect(x[..., None, :] + cubature_offsets(P), u[..., None, :])
+    first, count = moved[..., :1, :], moved.shape[-2]
+    gaps = moved - first
+    if len(angles := robot.angles):
+        # In case f wraps its angles. Points that lie half a turn apart anyway are left as they are.
+        narrow = (P[..., angles, angles] * count < 4).all(axis=-1)
+        gaps = np.where(narrow[..., None, None], robot.difference(moved, first), gaps)
+    centre = gaps.sum(axis=-2, keepdims=True) / count
+    gaps -= centre
+    return (first + centre)[..., 0, :], (gaps.mT @ gaps + summed_squares(G, axis=-3)) / count
+
+
+def _by_points(system: System, x: Array, P: Array, u: Array) -> Prior:
+    """The cubature filter's prediction. It holds NaN if a point leaves the formulas' domain."""
+    batch, nx = x.shape[:-1], x.shape[-1]
+    linear = system.robot.is_linear  # then the points would give just the Kalman prediction
+    mean, prior = _predict(system, x, P, u) if linear else _predict_by_points(system, x, P, u)
+    if not system.sensors:
+        return Prior(mean, prior, *(np.empty((*batch, 0, *more)) for more in ((), (0,), (nx,))))
+
+    offsets, count = cubature_offsets(prior), 2 * nx
+    points = mean[..., None, :] + offsets
+    parts = [sensor.expected(points) for sensor in system.sensors]
+    readings = np.concatenate([values.reshape(*batch, count, -1) for values, _ in parts], axis=-1)
+    R = system.stacked([summed_squares(M, axis=-4) for _, M in parts])
+    first = readings[..., :1, :]
+    readings = shortest(readings - first, system.reading_turns)
+    readings -= (centre := np.add.reduce(readings, -2, keepdims=True) / count)
+    S, C = (readings.mT @ readings + R) / count, readings.mT @ offsets / count
+    return Prior(mean, prior, (first + centre)[..., 0, :], S, C)
+
+
+def sigma_point(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -> Prior:
+    """A cubature filter that also averages the noise covariances over its points.
+
+    An EKF reads state-dependent noise at its estimate, and so trusts a robot that only believes
+    that it is in the light. It stands in only where a point falls outside the formulas' domain.
+    """
+    prior = _by_points(system, x, P, u)
+    if math.isfinite(np.vdot(prior.covariance, prior.covariance) + np.vdot(prior.S, prior.S)):
+        return prior
+    finite = np.isfinite(prior.covariance.sum(axis=(-2, -1)) + prior.S.sum(axis=(-2, -1)))
+    pairs = zip(prior, extended(system, x, P, u, nominal))
+    return Prior(*(np.where(finite.T, ours.T, other.T).T for ours, other in pairs))
+
+
+FILTERS: dict[str, Filter] = dict(zip(types.FILTERS, (sigma_point, extended, linearised)))

@@ -1,0 +1,26 @@
+"""What the planner is asked when a run needs a new plan."""
+
+from dataclasses import dataclass
+
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.expressions.tape import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What a replan starts from, and how long its plan is to be."""
+
+    mean: Array  # (nx,)
+    covariance: Array  # (nx, nx)
+    control: Array  # (nu,): the last one applied
+    elapsed: int  # steps driven since the run began
+    steps: int  # steps to plan. For `replan`, those to try first, or at most 0 if it is to choose
+    plan: Plan  # the plan in force
+    progress: int  # steps driven along it
+    new_task: bool = False  # whether `plan` was made for another scenario, and so may mislead
+    horizon: int | None = None  # for a new task: the number of steps that the user insists on
+    uncounted: int = 0  # how many of the elapsed steps do not count towards `max_steps`
+    optional: bool = False  # whether the robot is to do without a plan that is no gain
+    scatter: Array | None = None  # (nx, nx): of the estimate about a `mean` that is only foreseen
+    stops_behind: int = 0  # how many of the scenario's stops the new plan is to leave out
+    back_to_stop: bool = False  # whether `plan` has gone by the next stop, which was not passed

@@ -1,0 +1,1 @@
+"""Formulas as expressions: recorded once, differentiated, and replayed on numbers or symbols."""

@@ -1,0 +1,223 @@
+"""Recording NumPy code as a Tape, and differentiating it. CasADi does the symbolic work."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from tlqg_pyomo.expressions.tape import (
+    ARITHMETIC,
+    FLOATS,
+    FUNCTIONS,
+    Array,
+    Maths,
+    Tape,
+    Term,
+    maths_of,
+    tapes_of,
+)
+
+
+def _binary(
+    operation: Callable[[Term, Term], Term], reflected: bool = False
+) -> Callable[..., Term]:
+    """A Symbol's method for an operator. Terms that a constant 0 removes are never built."""
+
+    def method(self: "Symbol", other: Term) -> Term:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        if not isinstance(other, Symbol):
+            other = float(other)
+            if other == 0 and operation in (operator.mul, operator.add):
+                return 0.0 if operation is operator.mul else self
+            if other == 0 and reflected and operation is operator.truediv:
+                return 0.0
+        a, b = self.term, _term(other)
+        return Symbol(operation(b, a) if reflected else operation(a, b))
+
+    return method
+
+
+class Symbol:
+    """A scalar unknown that NumPy broadcasts like a number, as CasADi's own scalars are not."""
+
+    __slots__ = ("term",)
+
+    def __init__(self, term: ca.SX) -> None:
+        self.term = term
+
+    __add__, __radd__ = _binary(operator.add), _binary(operator.add, True)
+    __sub__, __rsub__ = _binary(operator.sub), _binary(operator.sub, True)
+    __mul__, __rmul__ = _binary(operator.mul), _binary(operator.mul, True)
+    __truediv__, __rtruediv__ = _binary(operator.truediv), _binary(operator.truediv, True)
+    __pow__, __rpow__ = _binary(operator.pow), _binary(operator.pow, True)
+
+    def __neg__(self) -> "Symbol":
+        return Symbol(-self.term)
+
+
+def _term(value: Term) -> Term:
+    return value.term if isinstance(value, Symbol) else float(value)
+
+
+def _function(name: str) -> Callable[..., Term]:
+    """The named function, on symbols and on plain numbers."""
+
+    def apply(*arguments: Term) -> Term:
+        if any(isinstance(argument, Symbol) for argument in arguments):
+            return Symbol(getattr(ca, "power" if name == "pow" else name)(*map(_term, arguments)))
+        return FLOATS[name](*arguments)
+
+    return apply
+
+
+@functools.lru_cache(maxsize=4096)
+def parameter(name: str, value: float) -> Symbol:
+    """The Symbol for a scenario's parameter. A tape that reads it keeps its name and `value`."""
+    return Symbol(ca.SX.sym(f"{name}={float(value)!r}"))
+
+
+def nominal(term: Term) -> float:
+    """The value of a number, or of a formula of parameters."""
+    return float(
+        record([np.empty(0)], [term])(np.empty(0))[0] if isinstance(term, Symbol) else term
+    )
+
+
+_CALLED = (*FUNCTIONS, "pow", "fabs", "sign", "fmin", "fmax", "le")
+_OPERATIONS: Maths = {**ARITHMETIC, **{name: _function(name) for name in _CALLED}}
+SYMBOLS: Maths = {**_OPERATIONS, "parameter": parameter}
+maths_of.register(Symbol, lambda term: SYMBOLS)
+
+_NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in _OPERATIONS} | {ca.OP_CONSTPOW: "pow"}
+# CasADi's shorthands, as an operation and its constant operand on the left or the right.
+_SHORTHANDS = {
+    ca.OP_SQ: ("pow", None, 2.0),
+    ca.OP_TWICE: ("mul", 2.0, None),
+    ca.OP_INV: ("div", 1.0, None),
+}
+
+
+def unknowns(*shape: int) -> Array:
+    """An array of this shape, filled with new Symbols."""
+    terms = ca.SX.sym("s", math.prod(shape)).nonzeros()
+    return np.array([Symbol(term) for term in terms], object).reshape(shape)
+
+
+def column(values: Term) -> ca.SX:
+    """Symbols and numbers of any shape, flattened into one CasADi column."""
+    return ca.vertcat(ca.SX(0, 1), *map(_term, np.ravel(np.asarray(values, object))))
+
+
+def _array(matrix: ca.SX) -> Array:
+    """A CasADi matrix as an array, of floats where it is constant and else of Symbols."""
+    array = np.full(matrix.shape, 0.0, object)
+    for i, j, term in zip(*matrix.sparsity().get_triplet(), matrix.nonzeros()):
+        array[i, j] = float(term) if term.is_constant() else Symbol(term)
+    return array
+
+
+def linearise(values: Array, variables: Sequence[Array], noises: Array) -> list[Array]:
+    """`values`, then its Jacobians in each of `variables` and in `noises`, all at zero noise."""
+    vector, noise = column(values), column(noises)
+    jacobians = [ca.jacobian(vector, v) for v in (*map(column, variables), noise)]
+    if noise.numel():
+        vector, *jacobians = ca.substitute(
+            [vector, *jacobians], [noise], [ca.SX.zeros(len(noises))]
+        )
+    return [_array(vector)[:, 0], *map(_array, jacobians)]
+
+
+def record(inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
+    """The tape that computes `outputs` from the unknowns `inputs`, each shared term once."""
+    arrays = [np.asarray(output, object) for output in outputs]
+    source = column(np.concatenate([np.ravel(a) for a in inputs]))
+    flat = np.concatenate([a.ravel() for a in arrays])
+    symbolic = [i for i, value in enumerate(flat) if isinstance(value, Symbol)]
+    result = ca.densify(column(flat[symbolic]))
+    function = ca.Function("tape", [source], [result], {"cse": True, "allow_free": True})
+    named: list[list[str]] = []  # each parameter that is read and is no input, with its value
+    if function.has_free():
+        free = function.free_sx()
+        named = [symbol.name().split("=") for symbol in free]
+        function = ca.Function("tape", [source, ca.vertcat(*free)], [result], {"cse": True})
+
+    constants: dict[float, int] = {}
+    steps: list[tuple[str, list[tuple[int, int]]]] = []
+    held: dict[int, tuple[int, int]] = {}  # register: (0 input, 1 constant or 2 step; its number)
+
+    def constant(value: float) -> tuple[int, int]:
+        return 1, constants.setdefault(value, len(named) + len(constants))
+
+    results = [(0, 0) if isinstance(v, Symbol) else constant(float(v)) for v in flat]
+    for k in range(function.n_instructions()):
+        code = function.instruction_id(k)
+        reads, writes = function.instruction_input(k), function.instruction_output(k)
+        if code == ca.OP_INPUT:
+            held[writes[0]] = (reads[0], reads[1])  # a parameter counts as a constant
+        elif code == ca.OP_CONST:
+            held[writes[0]] = constant(function.instruction_constant(k))
+        elif code == ca.OP_OUTPUT:
+            results[symbolic[writes[1]]] = held[reads[0]]
+        else:
+            if code in _SHORTHANDS:
+                name, *sides = _SHORTHANDS[code]
+                steps.append((name, [held[reads[0]] if s is None else constant(s) for s in sides]))
+            else:
+                steps.append((_NAMES[code], [held[register] for register in reads]))
+            held[writes[0]] = (2, len(steps) - 1)
+
+    first = (0, source.numel(), source.numel() + len(named) + len(constants))
+    slots = [(name, [first[kind] + i for kind, i in operands] + [-1]) for name, operands in steps]
+    return Tape(
+        source.numel(),
+        (*(float(value) for _, value in named), *constants),
+        tuple((name, operands[0], operands[1]) for name, operands in slots),
+        tuple(first[kind] + i for kind, i in results),
+        tuple(a.shape for a in arrays),
+        parameters=tuple(name for name, _ in named),
+    )
+
+
+def parameters_in(*holders: object) -> dict[str, float]:
+    """The parameters that the tapes among these objects' attributes read, with their values."""
+    tapes = (tape for holder in holders for tape in tapes_of(holder).values())
+    return {name: value for t in tapes for name, value in zip(t.parameters, t.constants)}
+
+
+def record_in(context: Array, inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
+    """Like `record`, with `context` as the last inputs if any output depends on it."""
+    flat = [v for output in outputs for v in np.ravel(output) if isinstance(v, Symbol)]
+    if not ca.depends_on(column(flat), column(context)):
+        return record(inputs, outputs)
+    return replace(record([*inputs, context], outputs), contextual=True)
+
+
+class Batched:
+    """A CasADi function on arrays with a row for each call. Their leading axes broadcast."""
+
+    def __init__(self, inputs: list[ca.SX], output: ca.SX) -> None:
+        self._function = ca.Function("batched", inputs, [ca.densify(output)], {"cse": True})
+        self._mapped: dict[int, ca.Function] = {}
+
+    def __call__(self, *arguments: Array) -> Array:
+        batch = arguments[0].shape[:-1]
+        if any(argument.shape[:-1] != batch for argument in arguments):
+            batch = np.broadcast_shapes(*(argument.shape[:-1] for argument in arguments))
+            arguments = tuple(np.broadcast_to(a, (*batch, a.shape[-1])) for a in arguments)
+        result, count = np.zeros((*batch, self._function.nnz_out(0))), math.prod(batch)
+        if result.size:
+            if count not in self._mapped:
+                self._mapped[count] = self._function.map(count)
+            buffer, evaluate = self._mapped[count].buffer()
+            kept = [np.ascontiguousarray(argument, float) for argument in arguments]
+            for i, argument in enumerate(kept):
+                if argument.size:
+                    buffer.set_arg(i, memoryview(argument))  # type: ignore[arg-type]
+            buffer.set_res(0, memoryview(result))  # type: ignore[arg-type]
+            evaluate()
+        return result

@@ -1,0 +1,1 @@
+"""Designs: parameters that the planner chooses together with the path."""

@@ -1,0 +1,1 @@
+"""The goal: the place in which a plan ends, if need be with a probability."""

@@ -1,0 +1,1 @@
+"""The limits on the controls, on how fast they change, and on the states."""

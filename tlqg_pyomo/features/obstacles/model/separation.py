@@ -1,0 +1,314 @@
+"""Obstacles as hard constraints: a few separating lines for each step and part of the body.
+
+Each round fits the lines about the last path, and holds the next path in a trust region in which
+those lines are enough. Only numbers change from round to round; `rows` has the algebra.
+
+A line near the path is free: the solver may turn it about its obstacle's corner, and choose its
+margin. Any other is a fence, with a fixed angle and a margin so wide that it adds next to no risk.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from tlqg_pyomo.execution.plan import Slack
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.chances.spread import add_spread
+from tlqg_pyomo.features.obstacles.lines import Lines, nearest_lines
+from tlqg_pyomo.features.obstacles.model.base import Avoidance, avoidance_of
+from tlqg_pyomo.features.obstacles.model.rows import (
+    TAIL_A,
+    TAIL_B,
+    bulge,
+    declare_lines,
+    row_names,
+    state_clearances,
+)
+from tlqg_pyomo.features.obstacles.risk import FAR, Encounters, ball_spreads, encounters
+from tlqg_pyomo.geometry.world import World
+from tlqg_pyomo.model.algebra.expressions import Component, Member
+from tlqg_pyomo.model.families import set_values
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
+from tlqg_pyomo.model.slacks import measure
+from tlqg_pyomo.system.rollout import Trajectory
+
+_NO_RISK = 40.0  # standard deviations, at which the normal tail is 0 in floating point
+_NEGLIGIBLE = 1e-3  # a share of the risk budget that is too small to matter
+_LEAST_SPREAD = 1e-5  # times the last path's variance: added to a live one to keep its root smooth
+
+
+def make_margins_live(problem: Problem, path: Trajectory) -> None:
+    """Make the obstacle margins depend on the model's variables, so that sensing can shrink them.
+
+    Until then they use the spread along the last path, as a constant. This adds the spread's
+    recursion to the model, with its values along `path`, so the next solve compiles again.
+    """
+    lines = avoidance_of(problem)
+    if isinstance(lines, Separation) and lines.budget and not lines.live:
+        add_spread(problem, path)
+        state_clearances(problem, live=True)
+        lines.live = True
+
+
+class Separation(Avoidance):
+    """Keeps each ball behind lines that separate it from the obstacles, and refits those lines."""
+
+    fitted = ("separation", "obstacles", "obstacle_side", "nearby", "collision_risk")
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        declare_lines(problem, with_risk=bool(problem.scenario.risk_budget))
+        self.block, self.live = self.model.separation, False
+        self.in_use = np.empty(0, int)  # the lines of the last fit, by their place in `block.lines`
+        self._fences = self.in_use  # those of them whose angle and margin are fixed
+        self.begin(Stage())
+
+    @property
+    def budget(self) -> float | None:
+        return super().budget if self._is_on("collision_risk") else None
+
+    def _is_on(self, name: str) -> bool:
+        return (constraint := self.model.component(name)) is not None and constraint.active
+
+    def begin(self, stage: Stage) -> None:
+        super().begin(stage)
+        self._budget_share, self._region_scale = self.settings.budget_share, 1.0
+        self._met: tuple[Trajectory, Encounters] | None = None
+
+    def set_aside(self) -> list[Component]:
+        return [self.model.component(n) for n in ("collision_risk", "nearby") if self._is_on(n)]
+
+    def _reach(self, path: Trajectory) -> float:
+        """How far a position may move in one round, where no obstacle says otherwise."""
+        strides, settings = self.robot.strides(path.states), self.settings
+        length = max(strides.sum(), 0.5 * self.scales.length)
+        return float(max(settings.reach_steps * strides.mean(), settings.reach_of_path * length))
+
+    def encounters(self, path: Trajectory) -> Encounters:
+        """The pieces within one round's reach of `path`.
+
+        The last result is cached, since a review and the next `refit` ask about the same path.
+        """
+        if not self._met or self._met[0] is not path:
+            world = self.world if self.active else World((), None)
+            spreads = self.spreads(path)
+            self._met = path, encounters(world, self.robot, path, spreads, self._reach(path))
+        return self._met[1]
+
+    # Fitting the model about a path.
+
+    def refit(self, path: Trajectory) -> None:
+        """Set the lines, the trust region and the margins for a solve that starts from `path`."""
+        met, slots = self.encounters(path), self.settings.lines
+        middles = self.robot.centres(path.states)[:, self.robot.parts].mean(axis=2)
+        lines = nearest_lines(met, middles, slots)
+        step, part = met.step[lines.encounter] + self.stage.first, met.part[lines.encounter]
+        self.in_use = ((step - 1) * len(self.robot.parts) + part) * slots + lines.slot
+        free = self._are_free(met, lines)
+        self._fences = self.in_use[~free]
+        self._place_lines(path, met, lines, free)
+        self._place_region(path, met, lines.unguarded)
+        if self.block.component("sigmas") is not None:
+            self._place_margins(path, met.sigmas[lines.encounter], free)
+
+    def _fence_sigmas(self) -> float:
+        """A fence's margin, in standard deviations: all lines at it would add next to no risk."""
+        if not self.budget:
+            return 0.0
+        return min(
+            -float(
+                ndtri(_NEGLIGIBLE * self.budget / self.caution.factor / (len(self.in_use) or 1))
+            ),
+            FAR,
+        )
+
+    def _are_free(self, met: Encounters, lines: Lines) -> Array:
+        """(lines,): True where the solver may turn a line and choose its margin; else a fence."""
+        pressing = (met.gap < 0) | (met.sigmas < self._fence_sigmas())
+        return pressing[lines.encounter] | (lines.slot < self.settings.turning_lines)
+
+    def _for_all_slots(self, values: Array, unused: float) -> Array:
+        """One row for each slot of the model: `values` for the lines in use, and else `unused`."""
+        whole = np.full((len(self.block.lines), *values.shape[1:]), unused)
+        whole[self.in_use] = values
+        return whole
+
+    def _place_lines(self, path: Trajectory, met: Encounters, lines: Lines, free: Array) -> None:
+        """Set each line's pivot, angle, range of turning and required clearance."""
+        block, balls = self.block, self.robot.parts[met.part[lines.encounter]]
+        tolerance = self.settings.clearance * self.scales.length
+        needed = met.thickness[lines.encounter] + self.robot.body[balls[:, 0], 2] + tolerance
+        clearance = np.c_[needed, needed]
+        # The start cannot move, so it is asked only for the clearance that it has.
+        normals = np.c_[np.cos(lines.angle), np.sin(lines.angle)]
+        beyond = self.robot.centres(path.states[0])[balls] - lines.pivot[:, :1]
+        has = np.vecdot(beyond, normals[:, None]).min(axis=1)
+        for i in np.flatnonzero((met.step[lines.encounter] == 1) & (has - tolerance < needed)):
+            arc = max(bulge(ball, np.pi / 2) for ball in self.robot.body[balls[i]])
+            clearance[i, 0] = has[i] - tolerance - arc
+
+        turns = np.where(free[:, None], lines.turns, lines.angle[:, None])
+        set_values(block.clearance.values(), self._for_all_slots(clearance, -np.inf))
+        set_values(block.turn.values(), self._for_all_slots(turns, 0.0))
+        set_values(block.pivot.values(), self._for_all_slots(lines.pivot, 0.0))
+        may_turn = self._is_on("obstacle_side")
+        for angle, value in zip(
+            block.angle.values(), self._for_all_slots(lines.angle, 0.0).tolist()
+        ):
+            angle.set_value(value, True)
+            angle.lower = angle.upper = None if may_turn else value
+
+    def _place_region(self, path: Trajectory, met: Encounters, unguarded: Array) -> None:
+        """Set the trust region: a box round each position of `path`.
+
+        Its half width is one round's reach, or less near the `unguarded` encounters, for which no
+        line was left.
+        """
+        reach = self._reach(path) if self.active else np.inf
+        room = np.full(len(path.states), reach)
+        for end in (met.step[unguarded] - 1, met.step[unguarded]):
+            np.minimum.at(room, end, met.gap[unguarded])
+        room = self._region_scale * np.maximum(room[1:], 0.05 * reach)
+        region = np.full((len(self.model.steps), 2, 2), [-np.inf, np.inf])
+        middles = path.states[1:, self.robot.plane, None]
+        region[self.stage.first :] = middles + room[:, None, None] * [-1, 1]
+        set_values(self.block.region.values(), region)
+
+    def _place_margins(self, path: Trajectory, sigmas: Array, free: Array) -> None:
+        """Set the balls' covariances, the margins' bounds, and the budget with its prices.
+
+        `sigmas` (lines,) are the margins that `path` has now, from which the solver starts.
+        """
+        block, settings, replanning = self.block, self.settings, self.stage.replanning
+        spreads = ball_spreads(self.robot, path.states, self.spreads(path))
+        spreads = spreads[..., [0, 0, 1], [0, 1, 1]]
+        if self.live:
+            counts = np.arange(len(self.model.all_steps)) >= self.stage.first + replanning
+            set_values(block.counts.values(), 1.0 * counts)
+            floor = _LEAST_SPREAD * (spreads[..., :1] + spreads[..., 2:]) * [1, 0, 1]
+            if np.any(beyond := self.caution.spread):
+                floor += ball_spreads(self.robot, path.states, beyond)[..., [0, 0, 1], [0, 1, 1]]
+            spreads = np.where(counts[self.stage.first :, None, None], floor, spreads)
+        before = spreads[:1].repeat(self.stage.first, axis=0)
+        set_values(block.spread.values(), np.concatenate([before, spreads]))
+
+        fence = self._fence_sigmas()
+        bounds = np.where(free[:, None] & bool(self.budget), [0, FAR], fence)
+        start = np.clip(np.clip(sigmas, 0.5, FAR - 0.5), *bounds.T)
+        numbers = self._for_all_slots(np.c_[start, bounds], _NO_RISK).tolist()
+        for variable, (value, low, high) in zip(block.sigmas.values(), numbers):
+            variable.lower, variable.upper = low, high
+            variable.set_value(value, True)
+
+        allowed = self._budget_share * (self.budget or 1.0) / self.caution.factor
+        reserve = settings.replan_budget_reserve if replanning else settings.budget_reserve
+        lenient = not self.stage.thorough
+        block.weight.value = 0.5 / allowed
+        block.excess_price.value = (
+            settings.replan_excess_price if lenient else settings.excess_price
+        )
+        block.wanted_reserve.value = block.reserve.upper = math.log(reserve)
+        over = math.log(max(_tails(start).sum() / allowed, 1e-9))
+        block.excess.value = max(over, 0.0) + 0.05
+        block.reserve.value = float(np.clip(-over, 0.05, math.log(reserve) - 0.05))
+
+    # Judging an answer.
+
+    def review(self, answer: Answer, settled: bool) -> Review:
+        """Check the answer on the true shapes and against the budget, and ask for the next round.
+
+        A collision halves the trust region. A valid answer is final unless the trust region or the
+        limits on turning hold it back.
+        """
+        if not self.active:
+            return Review()
+        if (depths := self.depths(answer.path)).any():  # it met a piece that no line guarded
+            self._region_scale /= 2
+            grazed = depths.max() < self.robot.graze
+            return Review(Next.ONWARD if grazed else Next.BACK, self.collision(depths))
+        risk, over_budget = self.risk(answer.path)
+        if not self.stage.thorough:
+            return Review()
+        held_back = not settled and self._is_held_back(answer)
+        if not over_budget:
+            wish = Next.ONWARD if held_back else Next.CONTENT
+            return Review(wish, slacks=self._slacks(), margin_cost=self._margin_cost())
+        overspent = self.block.excess.value > _NEGLIGIBLE
+        if not (overspent or held_back):  # the spreads have grown, so ask for less next time
+            assert self.budget
+            self._budget_share *= float(
+                np.clip(self.budget / risk, 0.7, self.settings.budget_share)
+            )
+        return Review(Next.GIVE_UP if overspent and settled else Next.ONWARD, over_budget, risk)
+
+    def _is_held_back(self, answer: Answer) -> bool:
+        """Whether new lines and a new trust region could gain enough to be worth another round.
+
+        The gain is estimated to first order, from the multipliers of `obstacle_side` and `nearby`.
+        A solver that gives no multipliers always gets another round.
+        """
+        if not (duals := self.model.dual):
+            return True
+
+        def multiplier_sum(name: str) -> float:
+            rows = self.model.component(name).values() if self._is_on(name) else ()
+            return sum(abs(duals.get(row, 0.0)) for row in rows)
+
+        gain = self.settings.further_turn * multiplier_sum("obstacle_side")
+        gain += self._reach(answer.path) * multiplier_sum("nearby")
+        gain += self._fence_cost(answer.path)
+        return gain > self.settings.settled * abs(answer.objective)
+
+    def _fence_cost(self, path: Trajectory) -> float:
+        """What the wide margins of the fences add to the objective, to first order.
+
+        A path that presses on a fence is close to it, so the next fit frees its margin.
+        """
+        if not (self.budget and self._is_on("obstacles")):
+            return 0.0
+        rows, duals, plane = self.model.obstacles, self.model.dual, self.robot.plane
+        lines = list(self.block.lines)
+        ends = [row_names(self.robot, part) for part in range(len(self.robot.parts))]
+        fenced = (rows[*lines[i], end] for i in self._fences for end in ends[lines[i][1]])
+        pull = sum(abs(duals.get(row, 0.0)) for row in fenced)
+        deviation = np.sqrt(self.spreads(path)[:, plane, plane].mean())
+        return float(pull * self._fence_sigmas() * deviation)
+
+    def _margin_cost(self) -> float:
+        """What the objective would save with no margins, to first order in the risk's dual."""
+        if not self.budget:
+            return 0.0
+        z = np.array([variable.value for variable in self.block.sigmas.values()])
+        slopes = 2 * self.block.weight.value * _tails(z) * (TAIL_A + 2 * TAIL_B * z)
+        return abs(self.model.dual.get(self.model.collision_risk, 0.0)) * float(slopes @ z)
+
+    def rows_in_use(self) -> list[Member]:
+        return [row for row in self.model.obstacles.values() if row.active and row.has_lb()]
+
+    def _slacks(self) -> tuple[Slack, ...]:
+        """The slacks to report: each step's most binding obstacle row, and the risk budget's."""
+        if self.stage.replanning:
+            return ()
+        rows, duals = self.rows_in_use(), self.model.dual
+        if duals:  # then only each step's hardest needs to be evaluated
+            rows.sort(key=lambda row: abs(duals.get(row, 0.0)))
+            rows = list({row.index()[0]: row for row in rows}.values())
+        slacks = measure(
+            self.problem, rows + [self.model.collision_risk] if self.budget else rows, {}
+        )[0]
+        ordered = sorted(slacks, key=lambda s: (s.multiplier or 0, -s.slack))
+        hardest = {(s.name, s.step): s for s in ordered}.values()
+        # A margin that is free to grow always fills its row, so there only a real push counts.
+        weak = 1e-4 * self.scales.cost / self.scales.length
+        return tuple(
+            replace(s, binding=s.binding and (s.multiplier is None or s.multiplier > weak))
+            for s in sorted(hardest, key=lambda s: s.step or math.inf)
+        )
+
+
+def _tails(sigmas: Array) -> Array:
+    """The chance of crossing a line at each margin, by the model's fit to the normal tail."""
+    return np.exp(-(TAIL_A + TAIL_B * sigmas) * sigmas) / 2

@@ -1,0 +1,1 @@
+"""The scenario's own constraints and cost terms, which are written as formulas."""

@@ -1,0 +1,102 @@
+"""An own constraint that the true state must meet with a probability."""
+
+from itertools import product
+
+import numpy as np
+import pyomo.environ as pyo
+
+from tlqg_pyomo.execution.chances import odds, places
+from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.features.chances.margin import Margin, passing_quantile
+from tlqg_pyomo.features.rules.model import OwnConstraint
+from tlqg_pyomo.model.algebra.expressions import Member
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.scenario.types import Rule
+from tlqg_pyomo.system.rollout import Trajectory
+
+
+class ChanceConstraint(Margin, OwnConstraint):
+    """At each step, its formula holds by the margin sqrt(tr(C spread))."""
+
+    fitted = ("chance_weight", "scenario_data.shortfall_price")
+
+    def __init__(self, problem: Problem, rule: Rule) -> None:
+        assert rule.chance
+        self._asked, scenario, model = rule.chance.probability, problem.scenario, problem.model
+        numeric = next(one for one in scenario.constraints if one.name == rule.name)
+        reads = (numeric.chance or rule.chance).reads
+        names = [scenario.loop_names[i] for i in places(scenario, reads)]
+        self._pairs = list(product(names, repeat=2))
+        if model.component("chance_weight") is None:
+            model.chance_weight = pyo.Param(
+                pyo.Any, mutable=True, within=pyo.Reals,
+                doc="C in a margin sqrt(tr(C spread)): z^2 times the constraint's squared slope",
+            )  # fmt: skip
+            model.chance_shortfall = pyo.Var(
+                pyo.Any, dense=False, bounds=(0, 0), initialize=0.0,
+                doc="share of a margin that a replan does without",
+            )  # fmt: skip
+        OwnConstraint.__init__(self, problem, rule)
+
+    def _description(self) -> str:
+        return f"{self.rule.text}, with probability {self._asked:g}"
+
+    def restate(self) -> None:
+        steps, self.stated = self.stated, []
+        self.state_at(steps)
+
+    def _margin(self, t: int) -> Term:
+        weights = self.model.chance_weight
+        for pair in self._pairs:
+            weights[self.name, t, *pair] = 0.0
+        variance = sum(weights[self.name, t, *p] * self._variance(t, *p) for p in self._pairs)
+        return (1 - self.model.chance_shortfall[self.name, t]) * pyo.sqrt(variance + 1e-40)
+
+    def cost(self) -> list[Term]:
+        shortfalls = (self.model.chance_shortfall[self.name, t] for t in self.stated)
+        return [*super().cost(), *(self._shortfall_price() * short for short in shortfalls)]
+
+    def shortfalls(self) -> list[tuple[Member, float | None]]:
+        return [(self.model.chance_shortfall[self.name, t], 1.0) for t in self._active_steps()]
+
+    def _active_steps(self) -> list[int]:
+        rows = self.constraint
+        return [] if rows is None else [t for t, row in rows.items() if row.active]
+
+    def _weights(self, path: Trajectory, extra: Term) -> list[tuple[Member, float]]:
+        """`extra` is one share, or one for each step of the model."""
+        scenario, loop = self.problem.scenario, self.problem.predict(path).averaged.loop
+        first = scenario.horizon - len(path.controls)
+        steps = [t for t in self._active_steps() if t > first]
+        values = odds(scenario, self.rule, path, loop, [t - first for t in steps])[1]
+        values *= (
+            np.broadcast_to(1 + extra, scenario.horizon)[[t - 1 for t in steps], None, None] ** 2
+        )
+        weights = (self.model.chance_weight[self.name, t, *p] for t in steps for p in self._pairs)
+        return list(zip(weights, values.ravel().tolist()))
+
+    def allowed_failures(self, path: Trajectory) -> float | None:
+        return super().allowed_failures(path) if self._active_steps() else None
+
+    def rate(self, trial: Trial) -> Rate:
+        return trial.constraint_rate(self.rule, self._active_steps())
+
+    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
+        """(K,): each step's margin is widened to what the runs needed there."""
+        assert self.rule.chance
+        scenario, path = self.problem.scenario, trial.plan.path
+        loop, steps = self.problem.predict(path).averaged.loop, range(1, len(path.states))
+        within = places(scenario, self.rule.chance.reads)
+        weights = odds(scenario, self.rule, path, loop, steps)[1]
+        margins = np.sqrt((weights * loop.spread[1:, within][..., within]).sum(axis=(1, 2)))
+        at = path.times[:-1], path.states[1:], path.controls, path.covariances[1:]
+        planned = self.rule.excess(*at)
+        driven = passing_quantile(trial.excesses[self.name], 1 - self._asked)
+        with np.errstate(all="ignore"):
+            return self._widened(caution, (driven - planned) / margins, driven / margins, overshoot)
+
+    def _probabilities(self, path: Trajectory) -> tuple[float, float]:
+        had = self.problem.predict(path).probabilities[self.name].min()
+        return 0.0 if self.rule.soft else self._asked, had

@@ -1,0 +1,1 @@
+"""A sensor that is written as formulas, with its landmarks, visibility and line of sight."""

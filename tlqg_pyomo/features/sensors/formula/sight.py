@@ -1,0 +1,94 @@
+"""Line of sight to landmarks: the exact test, and a smooth stand-in that never overrates it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import shapely
+
+from tlqg_pyomo.expressions.symbols import SYMBOLS, record_in, unknowns
+from tlqg_pyomo.expressions.tape import CONTEXT, Array, Tape, Term
+from tlqg_pyomo.features.sensors.formula.gates import faded_in
+from tlqg_pyomo.features.sensors.formula.shadows import shadows, viewpoint
+from tlqg_pyomo.geometry.world import Shape, World
+from tlqg_pyomo.system.sensor import Walls
+from tlqg_pyomo.system.system import Robot
+
+_SHORT = 1e-6  # of a ray, left out at its end, since a landmark may be on a wall
+_EDGE = 0.04  # of the trip: the width over which a landmark fades in beside a shadow
+_least, _most = SYMBOLS["fmin"], SYMBOLS["fmax"]
+
+
+def in_sight(
+    walls: Walls | None, positions: Array, landmarks: Array, facing: Array, time: float
+) -> Array:
+    """(..., count): whether each landmark is really seen from the positions (..., 2).
+
+    `landmarks` is (count, 2) or (..., count, 2). One is hidden by a wall in between, and from
+    behind, unless the direction that it is `facing` is NaN.
+    """
+    back = positions[..., None, :] - landmarks
+    seen = ~((back @ [1, 1j] * np.exp(-1j * facing)).real <= 0)
+    if walls:
+        rays = np.stack([landmarks + back, landmarks + _SHORT * back], axis=-2)
+        seen &= ~walls.blocks(rays.reshape(-1, 2, 2), time).reshape(seen.shape)
+    return seen
+
+
+def stand_in(
+    world: World | None,
+    robot: Robot,
+    landmarks: Array,
+    facings: Array,
+    dt: float,
+    trip: float,
+    reach: float,
+) -> tuple[Tape, list[int]]:
+    """A smooth `in_sight` for the planner, and the indices of the landmarks inside an obstacle.
+
+    The tape takes the robot's own states, and gives for each of `landmarks` (count, 2) a share
+    from 0, where it is hidden, to 1 well clear of any shadow. Walls beyond `reach` are left out.
+    The width of the edge follows `trip`, the distance from the start to the goal.
+    """
+    x, context = unknowns(len(robot.own_states)), unknowns(len(CONTEXT))
+    shares, buried, width = [], [], _EDGE * (trip or reach)
+    for i, (landmark, facing) in enumerate(zip(landmarks, facings)):
+        point, share = x[robot.plane] - landmark, 1.0
+        if np.isfinite(facing):
+            share = _beyond(point @ [np.cos(facing), np.sin(facing)], width)
+        if world and (eye := viewpoint(world.still, landmark, reach)) is None:
+            buried.append(i)
+            share = 0.0
+        elif world and eye is not None:
+            for normals, offsets in shadows(world.still, eye, reach, 2 * width):
+                outside = offsets - normals @ (point + (landmark - eye))
+                left, right, before = map(_beyond, outside, (width, width, width / 2))
+                share = share * (1 - (1 - left) * (1 - right) * (1 - before))
+            for gap in _gaps_to_moving(world.moving, landmark, point, context[0] + dt):
+                share = share * _beyond(gap, width)
+        shares.append(share)
+    return record_in(context, [x], [shares]), buried
+
+
+def _beyond(distance: Term, width: float) -> Term:
+    """A smooth step in a signed distance: 0 up to no distance, and 1 from `width` on."""
+    return faded_in(_most(distance, 0.0) ** 2, width)
+
+
+def _gaps_to_moving(
+    moving: list[Shape], landmark: Array, point: Array, time: Term
+) -> Iterator[Term]:
+    """The distance from the line of sight to a circle round each moving obstacle, at `time`.
+
+    The line runs from the landmark to `point`, which is measured from the landmark.
+    """
+    for shape in moving:
+        assert shape.track is not None
+        middle = shapely.get_coordinates(shapely.minimum_bounding_circle(shape.outline).centroid)[0]
+        radius = np.linalg.norm(shape.corners - middle, axis=1).max() + shape.radius
+        centre = (middle - landmark + shape.track[0, 1:]).astype(object)
+        for (begin, *here), (end, *there) in zip(shape.track.tolist(), shape.track[1:].tolist()):
+            passed = _least(_most((time - begin) / (end - begin), 0.0), 1.0)
+            centre = centre + np.subtract(there, here) * passed
+        along = _least(_most(centre @ point / (point @ point + 1e-12 * radius**2), 0.0), 1.0)
+        apart = centre - point * along
+        yield _most(apart @ apart, radius**2) ** 0.5 - radius

@@ -1,0 +1,1 @@
+"""Shapes in the plane: obstacles, occupancy grids, distances to them and routes among them."""

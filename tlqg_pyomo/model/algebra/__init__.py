@@ -1,0 +1,1 @@
+"""Pyomo expressions: written from tapes, and read back as graphs."""

@@ -1,0 +1,284 @@
+"""Pyomo expressions as flat lists of operations, in which each shared term appears once.
+
+A Riccati step uses the same terms many times, and Pyomo's own visitors walk such a term once for
+each use. A `Graph` does not, so evaluating, comparing and compiling all start from one.
+"""
+
+import math
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from pyomo.common.numeric_types import native_types
+from pyomo.core.base.expression import ExpressionData, IndexedExpression, ScalarExpression
+from pyomo.core.base.objective import ScalarObjective
+from pyomo.core.expr import numeric_expr as numeric
+from pyomo.core.expr import relational_expr as relational
+
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.tape import FLOATS, Maths, Term
+
+Component = Any  # a Var, Constraint, Expression or the like; Pyomo has no type annotations
+Member = Any  # one entry of a component
+Named = list[tuple[Member, Term]]  # named expressions, each with what it stood for
+
+_KINDS = {
+    numeric.SumExpression: "sum",
+    numeric.ProductExpression: "mul",
+    numeric.DivisionExpression: "div",
+    numeric.PowExpression: "pow",
+    numeric.NegationExpression: "neg",
+    numeric.AbsExpression: "fabs",
+    numeric.UnaryFunctionExpression: "function",
+    numeric.Expr_ifExpression: "if_else",
+    numeric.MaxExpression: "max",
+    numeric.MinExpression: "min",
+    relational.InequalityExpression: "inequality",
+    relational.EqualityExpression: "eq",
+}
+_BINARY = frozenset({"mul", "div", "pow"})
+_LEAVES = frozenset({"variable", "parameter", "recurrence"})
+PYOMO_FUNCTIONS = ("log10", "sinh", "cosh", "asinh", "acosh", "atanh", "ceil", "floor")
+ON_FLOATS: Maths = {
+    **FLOATS,
+    **{name: getattr(math, name) for name in PYOMO_FUNCTIONS},
+    "sum": lambda *terms: sum(terms),
+    "max": max,
+    "min": min,
+    "if_else": lambda test, a, b: a if test else b,
+    "lt": lambda a, b: a < b,
+    "eq": lambda a, b: a == b,
+}
+
+
+class _LinearTime:
+    """A mixin whose `value()` visits each shared term once.
+
+    Pyomo's own takes time that is exponential in the horizon on a `Recurrence`.
+    """
+
+    __slots__ = ()
+
+    def __call__(self, exception: bool = True) -> float | None:
+        if not math.isnan(value := evaluate([self])[0]):
+            return value
+        if exception:
+            raise ValueError(f"{self} is undefined here, or reads a variable that has no value")
+        return None
+
+
+class Objective(_LinearTime, ScalarObjective):
+    """A Pyomo Objective that is quick to evaluate in any formulation."""
+
+
+class CostTerm(_LinearTime, ScalarExpression):
+    """A Pyomo Expression that is quick to evaluate in any formulation."""
+
+
+class _StepCost(_LinearTime, ExpressionData):
+    __slots__ = ()
+
+
+class StepCosts(IndexedExpression):
+    """An Expression with a cost for each step, each quick to evaluate in any formulation."""
+
+    _ComponentDataClass = _StepCost
+
+
+class RecurrenceData(_LinearTime, ExpressionData):
+    __slots__ = ()
+
+
+class Recurrence(IndexedExpression):
+    """Named expressions on which later steps build, as states do in single shooting.
+
+    The embedded solver differentiates each step of a Recurrence alone, and applies the chain rule.
+    """
+
+    _ComponentDataClass = RecurrenceData
+
+
+def _kind(cls: type) -> str:
+    """What a node of this class is called in a `Graph`; empty if the class alone does not say."""
+    if issubclass(cls, np.generic):
+        return "numpy"
+    if cls in native_types:
+        return "constant"
+    if issubclass(cls, RecurrenceData):
+        return "recurrence"
+    return next((kind for base, kind in _KINDS.items() if issubclass(cls, base)), "")
+
+
+_kind_of_class: dict[type, str] = {}
+
+
+def _classify(node: Term) -> str:
+    """The kind of a node whose class is new, which is then cached. Raises ScenarioError."""
+    kind = _kind(type(node))
+    if not kind and node.is_named_expression_type():
+        kind = "named"
+    elif not kind and node.is_expression_type():
+        raise ScenarioError(
+            f"the model holds a {type(node).__name__}, which cannot be differentiated or verified "
+            "here; write it with Pyomo's algebraic functions"
+        )
+    _kind_of_class[type(node)] = kind or ("variable" if node.is_variable_type() else "parameter")
+    return _kind_of_class[type(node)]
+
+
+@contextmanager
+def deep_recursion() -> Iterator[None]:
+    """Lift Python's recursion limit, since a `Graph` recurses as deep as its expressions go."""
+    limit = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(limit, 1_000_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+
+
+class Graph:
+    """Pyomo expressions as a list of operations, `code`, in which operands come before their use.
+
+    `leaves` are the variables and parameters, and `constants` the numbers, in the order in which
+    `code` reads them. So two graphs with equal `code` are the same algebra on other inputs.
+    """
+
+    __slots__ = ("code", "constants", "leaves", "named", "outputs")
+
+    def __init__(
+        self,
+        roots: Iterable[Term],
+        unrolled: bool = False,
+        stop: Callable[[Member], bool] | None = None,
+    ) -> None:
+        """Flatten the expressions `roots`, which become the graph's outputs.
+
+        Named expressions are looked into, except those for which `stop` is true: they become
+        leaves. So do the members of a `Recurrence`, unless `unrolled`.
+        """
+        code: list[Term] = []  # "constant", the kind of a leaf, or (operation, slots...)
+        constants: list[float] = []
+        leaves: list[Member] = []
+        named: Named = []
+        seen: dict[int, int] = {}
+        kind_of, slot_of, emit = _kind_of_class.get, seen.get, code.append
+
+        def visit(node: Term) -> int:
+            kind = kind_of(node.__class__) or _classify(node)
+            if kind == "constant":
+                constants.append(node)
+                emit(kind)
+                return len(code) - 1
+            slot = slot_of(id(node))
+            if slot is not None:
+                return slot
+            if kind in _BINARY:
+                a, b = node.args
+                emit((kind, visit(a), visit(b)))
+            elif kind == "named" and stop and stop(node):
+                leaves.append(node)
+                emit("variable")
+            elif kind == "named" or (unrolled and kind == "recurrence"):
+                named.append((node, inner := node.arg(0)))
+                slot = seen[id(node)] = visit(inner)
+                return slot
+            elif kind in _LEAVES:
+                leaves.append(node)
+                emit(kind)
+            elif kind == "numpy":  # a float32 would round all that is computed from it
+                return visit(node.item())
+            else:
+                if kind == "function":
+                    kind = node.getname()
+                elif kind == "inequality":
+                    kind = "lt" if node.strict else "le"
+                emit((kind, *[visit(argument) for argument in node.args]))
+            slot = seen[id(node)] = len(code) - 1
+            return slot
+
+        try:
+            self.outputs = tuple([visit(root) for root in roots])
+        finally:
+            visit = None  # type: ignore[assignment]  # or its cycle outlives this call
+        self.code, self.constants, self.leaves, self.named = tuple(code), constants, leaves, named
+
+    def run(self, maths: Maths, leaves: Sequence[Term], constants: Sequence[Term]) -> list[Term]:
+        """Each expression, computed with the operations in `maths`. NaN where one is undefined."""
+        slots: list[Term] = []
+        next_leaf, next_constant = iter(leaves).__next__, iter(constants).__next__
+        for step in self.code:
+            if step.__class__ is str:
+                slots.append(next_constant() if step == "constant" else next_leaf())
+                continue
+            try:
+                slots.append(maths[step[0]](*[slots[i] for i in step[1:]]))
+            except (ArithmeticError, ValueError):
+                slots.append(math.nan)
+        return [slots[i] for i in self.outputs]
+
+    def at(self, leaves: Sequence[float]) -> list[float]:
+        """The value of each expression, for these values of the leaves."""
+        return self.run(ON_FLOATS, leaves, self.constants)
+
+
+def leaf_values(graph: Graph, given: Mapping[int, float]) -> list[float]:
+    """The leaves' values: from `given`, by id, or else their own. NaN for one that has none."""
+    recurring = [
+        leaf for leaf in graph.leaves if type(leaf) is RecurrenceData and id(leaf) not in given
+    ]
+    known = {**given, **dict(zip(map(id, recurring), evaluate(recurring)))} if recurring else given
+    values = [v if (v := known.get(id(leaf))) is not None else leaf.value for leaf in graph.leaves]
+    return [math.nan if value is None else float(value) for value in values]
+
+
+def evaluate(roots: Sequence[Term], given: Mapping[int, float] | None = None) -> list[float]:
+    """The value of each expression, or NaN where it is undefined.
+
+    `given` maps the `id` of a variable or parameter to a value to use in place of its own.
+    """
+    with deep_recursion():
+        graph = Graph(roots, unrolled=not given)
+    return graph.at(leaf_values(graph, given or {}))
+
+
+def summands(
+    expression: Term, named: Named, whole: Callable[[Term], bool] | None = None
+) -> Iterator[tuple[list[Term], Term]]:
+    """The terms of a nested sum, each as (the factors that hold no variable, the rest).
+
+    The named expressions that are looked into are appended to `named`. A part for which `whole` is
+    true is not split further.
+    """
+    stack: list[tuple[list[Term], Term]] = [([], expression)]
+    while stack:
+        factors, node = stack.pop()
+        kind = _kind_of_class.get(node.__class__) or _classify(node)
+        if whole and whole(node):
+            yield factors, node
+        elif kind == "named":
+            named.append((node, inner := node.arg(0)))
+            stack.append((factors, inner))
+        elif kind == "sum":
+            stack += [(factors, term) for term in reversed(node.args)]
+        elif kind == "neg":
+            stack.append(([*factors, -1.0], node.args[0]))
+        elif kind == "mul" and any(fixed := [_is_fixed(a) for a in node.args]):
+            factor, rest = node.args if fixed[0] else node.args[::-1]
+            stack.append(([*factors, factor], rest))
+        elif kind == "div" and _is_fixed(node.args[1]):
+            stack.append(([*factors, 1 / node.args[1]], node.args[0]))
+        else:
+            yield factors, node
+
+
+def _is_fixed(node: Term) -> bool:
+    number = node.__class__ in native_types or isinstance(node, np.generic)
+    return number or not node.is_potentially_variable()
+
+
+def as_floats(*numbers: Term) -> tuple[float | None, ...]:
+    """Bounds or values as Python's own floats, since a user may have given NumPy's. None stays."""
+    return tuple(None if number is None else float(number) for number in numbers)

@@ -1,1 +1,0 @@
-"""The spread of the true state in the model, and the margins that probabilities need."""

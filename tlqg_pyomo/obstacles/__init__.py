@@ -1,1 +1,0 @@
-"""Shapes, routes among them, clearance and collision risk."""
