@@ -19,6 +19,7 @@ def test_execution_imports_no_pyomo_and_no_solver():
         "import importlib, pkgutil, sys, tlqg_pyomo.execution as e\n"
         "for m in pkgutil.iter_modules(e.__path__):\n"
         "    importlib.import_module(f'{e.__name__}.{m.name}')\n"
+        "import tlqg_pyomo.controller.controller\n"
         "print(*sys.modules)"
     )
     modules = subprocess.run(

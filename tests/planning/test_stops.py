@@ -12,7 +12,7 @@ import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation import planners
 from tlqg_pyomo.evaluation.batches import batch_records
 from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.features.stops.check import count_passed, in_order
+from tlqg_pyomo.features.stops.passing import count_passed, in_order
 
 slow = pytest.mark.slow
 BOX = {"polygon": [[1.5, -1], [2.5, -1], [2.5, 1], [1.5, 1]]}
@@ -175,7 +175,7 @@ def test_replans_in_the_background_keep_the_stops_that_are_left():
         while not controller.done:
             time.sleep(0.2 * controller.replanning)
             here = quiet_steps(s, controller, 1, here)[-1]
-    assert controller.plan.stops_behind >= 1
+    assert controller.plan.passed >= 1
     assert (controller.reached, controller.stops_passed) == (True, 2)
 
 

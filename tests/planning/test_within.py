@@ -82,7 +82,7 @@ def test_an_edited_tolerance_is_stored_replanned_and_updated(tmp_path):
 @pytest.mark.slow
 def test_the_probability_is_that_of_all_tolerances_together():
     plan = tlqg.plan(scenario(DOCK, goal__probability=0.9, goal__within__theta=0.2))
-    errors = plan.prediction.final_states - [2, 1, 1.57]
+    errors = plan.prediction.true_states(len(plan.controls)) - [2, 1, 1.57]
     inside = (np.hypot(*errors[:, :2].T) <= 0.15) & (np.abs(errors[:, 2]) <= 0.2)
     assert 0.9 <= inside.mean() <= 0.96
 

@@ -25,7 +25,7 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.tracking import control_for
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.arrival import earliest_end, promises_goal, return_step
-from tlqg_pyomo.features.stops.check import is_sure_of
+from tlqg_pyomo.features.stops.passing import is_sure_of
 from tlqg_pyomo.scenario.types import Scenario
 
 _MOST_WATCHED = 6  # a robot with up to this many states has all of them watched for drift
@@ -204,11 +204,11 @@ class Executor(Loop):
     def _should_aim_at_stop(self) -> bool:
         """Whether to replan for the next stop's centre now, as the plan only touches its rim."""
         scenario, plan, i = self._scenario, self.plan, self._next_stop
-        if not plan.stops_behind <= i < len(scenario.stops) or not scenario.stops[i].radius:
+        if not plan.passed <= i < len(scenario.stops) or not scenario.stops[i].radius:
             return False
         if any(one.outcome == "taken" for one in self.replans) or self._stops_due()[i]:
             return False  # every replan aims at the centres
-        step = plan.stop_steps[i - plan.stops_behind]
+        step = plan.stop_steps[i - plan.passed]
         return self._progress == max(step - final_approach(scenario), 1) and not is_sure_of(
             scenario, scenario.stops[i], plan.states[step], plan.covariances[step]
         )
@@ -301,7 +301,7 @@ class Executor(Loop):
             horizon=task.horizon if task else None,
             uncounted=self._uncounted,
             optional=self._is_optional(cause),
-            stops_behind=self._next_stop,
+            passed=self._next_stop,
             back_to_stop=back,
         )
 

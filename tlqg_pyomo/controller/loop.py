@@ -19,7 +19,7 @@ from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.arrival import has_goal_ball, last_due, return_step
-from tlqg_pyomo.features.stops.check import next_stop
+from tlqg_pyomo.features.stops.passing import next_stop
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.system import System

@@ -17,9 +17,9 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.tracking import control_for, feedback_control, rehearse
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.goal.arrival import asked_of_goal
+from tlqg_pyomo.features.goal.check import asked_of_goal
 from tlqg_pyomo.features.obstacles.risk import encounters
-from tlqg_pyomo.features.stops.check import best_steps, remoteness, sureness
+from tlqg_pyomo.features.stops.passing import best_steps, remoteness, sureness
 from tlqg_pyomo.scenario.types import Rule, Scenario
 from tlqg_pyomo.system.algebra import smooth_root
 from tlqg_pyomo.system.rollout import Trajectory
@@ -42,7 +42,7 @@ class Situation(NamedTuple):
     covariance: Array  # (nx, nx)
     control: Array  # (nu,): the last one applied
     scatter: Array  # (nx, nx): of the estimate about `mean`; 0 unless the belief is only foreseen
-    stops_behind: int = 0
+    passed: int = 0
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ def _judge(
     rules, roots = _binding_rules(scenario), smooth_root(path.covariances)
     low, high = scenario.limits.states
     risks, doomed = {}, False
-    stops = scenario.stops[now.stops_behind :]
+    stops = scenario.stops[now.passed :]
     passing = best_steps(stops, remoteness(stops, path.states), False) if stops else []
     centres, spreads = [now.mean], [now.covariance + now.scatter]
     for t, (errors, controls) in enumerate(offsets, 1):

@@ -14,7 +14,8 @@ from tlqg_pyomo.display import shortened
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.request import Request
-from tlqg_pyomo.features.goal.arrival import asked_of_goal, promises_goal
+from tlqg_pyomo.features.goal.arrival import promises_goal
+from tlqg_pyomo.features.goal.check import asked_of_goal
 from tlqg_pyomo.scenario.types import Scenario
 
 _REPLAN_SECONDS = 10.0
@@ -32,7 +33,7 @@ class Declined(PlanningError):
 def _situation(request: Request) -> Situation:
     scatter = np.zeros(request.covariance.shape) if request.scatter is None else request.scatter
     belief = request.mean, request.covariance, request.control
-    return Situation(request.elapsed, *belief, scatter, request.stops_behind)
+    return Situation(request.elapsed, *belief, scatter, request.passed)
 
 
 @dataclass(frozen=True)

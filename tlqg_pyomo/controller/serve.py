@@ -15,7 +15,7 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.check import next_stop
+from tlqg_pyomo.features.stops.passing import next_stop
 from tlqg_pyomo.scenario.changes import sharing_parts
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -56,7 +56,7 @@ def _foreseen(scenario: Scenario, question: Question) -> Request:
         plan, ahead = request.plan, slice(request.progress, request.progress + lead)
         gains = plan.gains[ahead], plan.prediction.rate_gains[ahead]
         scatter = Prediction(scenario, path, *gains).belief[-1]
-    behind = request.stops_behind
+    behind = request.passed
     for t in range(1, lead + 1) if scenario.stops and not request.back_to_stop else ():
         due = request.plan.is_due(request.progress + t)
         due = [False] * len(scenario.stops) if request.new_task else due
@@ -65,7 +65,7 @@ def _foreseen(scenario: Scenario, question: Question) -> Request:
     steps = request.steps + lead if request.back_to_stop else request.steps - lead
     return replace(
         request,
-        stops_behind=behind,
+        passed=behind,
         mean=path.states[-1],
         covariance=path.covariances[-1],
         control=path.controls[-1],

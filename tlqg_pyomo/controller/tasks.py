@@ -82,7 +82,7 @@ class TaskReplanner:
     def _estimates(self, request: Request, fewest: int) -> list[int]:
         """How many steps the trip may need from the request's belief, the likeliest first."""
         belief = request.mean, request.covariance, request.control
-        rest = self.scenario.resumed(request.elapsed, fewest, *belief, request.stops_behind)
+        rest = self.scenario.resumed(request.elapsed, fewest, *belief, request.passed)
         usual = self.scenario.horizon
         try:
             estimate = auto_horizon(rest)

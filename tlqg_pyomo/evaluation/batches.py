@@ -16,7 +16,7 @@ from tlqg_pyomo.execution.estimation.filters import IMPOSSIBLE
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.arrival import arrived, earliest_end, has_goal_ball
-from tlqg_pyomo.features.stops.check import next_stop
+from tlqg_pyomo.features.stops.passing import next_stop
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
 

@@ -114,7 +114,7 @@ class Plan:
     design: Mapping[str, float] = field(default_factory=dict)  # the values that the planner chose
     slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
     solver_version: str = ""  # the program that ran, as it names itself; empty if not known
-    stops_behind: int = 0  # how many of the scenario's stops a replan leaves out, from the first
+    passed: int = 0  # how many of the scenario's stops a replan leaves out, from the first
 
     def __post_init__(self) -> None:
         for name in ("slacks", "attempts"):  # of which there may be thousands
@@ -170,17 +170,15 @@ class Plan:
     @property
     def stop_steps(self) -> list[int]:
         """The step at which it passes each stop. A replan has only the stops that were left."""
-        return (
-            [*self.prediction.stop_steps(self.stops_behind).values()] if self.scenario.stops else []
-        )
+        return [*self.prediction.place_steps.values()]
 
     def is_due(self, progress: int) -> list[bool]:
         """For each of the scenario's stops, whether it has no step later than `progress` for it."""
-        return [True] * self.stops_behind + [step <= progress for step in self.stop_steps]
+        return [True] * self.passed + [step <= progress for step in self.stop_steps]
 
     @cached_property
     def prediction(self) -> Prediction:
-        return predict(self.scenario, self.path)
+        return predict(self.scenario, self.path, self.passed)
 
     def save(self, path: str | os.PathLike[str], *, sensitivities: bool = False) -> None:
         """Write the plan as JSON that `load_plan` reads, with its `sensitivities` if asked."""

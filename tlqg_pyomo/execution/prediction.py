@@ -6,19 +6,18 @@ where the true robot may be. Those of the goal, of saturation and of nonlinear c
 shares of a fixed set of samples from the Gaussians.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from tlqg_pyomo.execution.beliefs import goal_probability, normal_points
-from tlqg_pyomo.execution.chances import odds, true_states
+from tlqg_pyomo.execution.beliefs import normal_points
+from tlqg_pyomo.execution.chances import true_states
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.obstacles.risk import encounters
-from tlqg_pyomo.features.stops.check import RIM, best_steps, remoteness
+from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.types import Goal, Scenario
 from tlqg_pyomo.system.algebra import (
     one_thread,
@@ -45,12 +44,12 @@ class Averaged(NamedTuple):
 class Prediction:
     """Covariances of the errors about a plan, to first order and with no replan or saturation."""
 
-    _scenario: Scenario
-    _path: Trajectory
+    scenario: Scenario
+    path: Trajectory
     gains: Array
     rate_gains: Array  # (K, nu, nu): on the last control's error; 0 without a rate limit
+    passed: int = 0  # how many of the scenario's places lie behind the path's start
     _sampled: dict[int, Array] = field(default_factory=dict)  # `true_states`, by step
-    _stop_steps: dict[int, dict[str, int]] = field(default_factory=dict)  # by the stops behind
 
     def __repr__(self) -> str:
         return f"<Prediction over {len(self.gains)} steps: expected cost {self.expected_cost:.6g}>"
@@ -58,17 +57,17 @@ class Prediction:
     @cached_property
     def loop(self) -> ClosedLoop:
         """The closed loop's covariances, over the states and then the carried controls."""
-        return self._closed(self._path)
+        return self._closed(self.path)
 
     def _closed(self, path: Trajectory) -> ClosedLoop:
-        carried = self._scenario.carried
+        carried = self.scenario.carried
         gains = np.concatenate([self.gains, self.rate_gains[..., carried]], axis=-1)
         return Feedback(gains, carried).close(path.A, path.B, path.covariances, path.priors)
 
     @cached_property
     def averaged(self) -> Averaged:
         """What the chances rest on. A robot that misses a narrow light learns less than planned."""
-        scenario, planned, loop = self._scenario, self._path, self.loop
+        scenario, planned, loop = self.scenario, self.path, self.loop
         system, times, states = scenario.system, planned.times[:-1], planned.states[1:]
         as_planned = Averaged(planned, loop)
         varying = [sensor.near(states, times) for sensor in system.sensors if sensor.feels_spread]
@@ -97,7 +96,7 @@ class Prediction:
     @property
     def estimation(self) -> Array:
         """(K + 1, nx, nx): of the true state about the estimate (Lemma 1)."""
-        return self._path.covariances
+        return self.path.covariances
 
     @property
     def belief(self) -> Array:
@@ -118,29 +117,16 @@ class Prediction:
     @cached_property
     def observation(self) -> Array:
         """(K, nz, nz): of the readings at steps 1 to K about the plan's (Lemma 4)."""
-        system, path = self._scenario.system, self._path
+        system, path = self.scenario.system, self.path
         linear = (system.when(t).linear_readings(x) for t, x in zip(path.times, path.states[1:]))
         return np.array([H @ S @ H.T + R for (_, H, R), S in zip(linear, self.state[1:])])
 
-    @cached_property
-    def goal_probability(self) -> float:
-        """The chance that the true state is in the goal when the plan ends.
-
-        If the scenario has a `goal.probability`, the figure allows for saturation of the controls.
-        """
-        if self._scenario.goal.probability:
-            return float(np.mean(self.misses <= self._scenario.goal.radius))
-        return goal_probability(self._scenario.goal, self._path.states[-1], self.true_spread[-1])
-
-    @cached_property
-    def misses(self) -> Array:
-        """Samples of the true state's distance from the goal's centre when the plan ends."""
-        return self._scenario.goal.distance(self.final_states)
-
-    @property
-    def final_states(self) -> Array:
-        """(samples, nx): the true state when the plan ends."""
-        return self.true_states(len(self.gains))
+    def __getattr__(self, name: str) -> Any:
+        """A figure that a feature predicts, such as `collision_risk`. Each is worked out once."""
+        for figures in hooks("check", "PREDICTIONS"):
+            if name in figures:
+                return vars(self).setdefault(name, figures[name](self))
+        raise AttributeError(f"a prediction has no {name!r}")
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_sampled": {}}
@@ -148,59 +134,26 @@ class Prediction:
     def true_states(self, step: int) -> Array:
         """(samples, nx): the true state at a step, allowing for saturation of the controls."""
         if step not in self._sampled:
-            self._sampled.update(true_states(self._scenario, *self.averaged, {step}))
+            next(self.true_states_at({step}))
         return self._sampled[step]
+
+    def true_states_at(self, steps: Collection[int]) -> Iterator[tuple[int, Array]]:
+        """Each of these steps in rising order with its `true_states`, from one pass."""
+        for step, samples in true_states(self.scenario, *self.averaged, steps):
+            if len(steps) <= _MOST_KEPT:
+                self._sampled[step] = samples
+            yield step, samples
 
     def chance_in(self, place: Goal, step: int) -> float:
         """The chance that the true state is in a place at a step."""
         return float(np.mean(place.distance(self.true_states(step)) <= place.radius))
 
-    def stop_steps(self, behind: int = 0) -> dict[str, int]:
-        """By name, the step at which the path best passes each stop but the first `behind`.
-
-        That is where it is nearest to the centre. For a stop with a probability, it is where that
-        quantile of the true state's distance from the centre is least.
-        """
-        if behind not in self._stop_steps:
-            stops, at_start = (
-                self._scenario.stops[behind:],
-                self._path.times[0] < self._scenario.dt / 2,
-            )
-            steps = best_steps(stops, self._stop_scores(stops), at_start) if stops else []
-            self._stop_steps[behind] = {stop.name: t for stop, t in zip(stops, steps)}
-        return self._stop_steps[behind]
-
-    def _stop_scores(self, stops: Sequence[Goal]) -> Array:
-        """(stops, K + 1): the distance or quantile that `stop_steps` goes by, over the radius."""
-        scores = remoteness(stops, self._path.states)
-        sampled = (scores <= RIM) & [[bool(stop.probability)] for stop in stops]
-        if not (steps := set(np.flatnonzero(sampled.any(axis=0)).tolist())):
-            return scores
-        quantiles = np.zeros(scores.shape)
-        for t, true in true_states(self._scenario, *self.averaged, steps):
-            if len(steps) <= _MOST_KEPT:
-                self._sampled[t] = true
-            for i in np.flatnonzero(sampled[:, t]).tolist():
-                distances, level = stops[i].distance(true), stops[i].probability or 0
-                quantiles[i, t] = np.quantile(distances, level, method="higher") / stops[i].radius
-        return np.where(sampled, quantiles, scores + quantiles.max(axis=1, keepdims=True))
-
-    @cached_property
-    def probabilities(self) -> dict[str, Array]:
-        """The chance that each constraint with a `probability` holds, at each of its steps."""
-        scenario, K = self._scenario, len(self.gains)
-        return {
-            rule.name: odds(scenario, rule, self._path, self.averaged.loop, rule.steps(K))[0]
-            for rule in scenario.constraints
-            if rule.chance
-        }
-
     @cached_property
     def saturation(self) -> Array:
         """(K,): the chance at each step that the feedback asks for more than the limits give."""
-        limits, points = self._scenario.limits, normal_points(self.gains.shape[1])
+        limits, points = self.scenario.limits, normal_points(self.gains.shape[1])
         chances = []
-        for u, spread in zip(self._path.controls, self.control):
+        for u, spread in zip(self.path.controls, self.control):
             asked = u + points @ square_root(spread).T
             within = np.clip(asked, *limits.controls)
             within /= np.maximum(np.linalg.norm(within, axis=1) / limits.control_norm, 1)[:, None]
@@ -209,38 +162,29 @@ class Prediction:
 
     def _too_fast(self) -> Array:
         """(K,): the chance that the feedback asks for a change beyond a rate limit."""
-        scenario, loop, rated = self._scenario, self.loop, self._scenario.limits.rated
+        scenario, loop, rated = self.scenario, self.loop, self.scenario.limits.rated
         last = len(scenario.mean) + np.searchsorted(scenario.carried, rated)
         change = loop.gains[:, rated] + np.eye(loop.gains.shape[-1])[last]
         spread = np.sqrt(np.abs(((change @ loop.belief[:-1]) * change).sum(axis=-1)))
-        planned = np.diff(self._path.controls, axis=0, prepend=self._path.controls[:1])
+        planned = np.diff(self.path.controls, axis=0, prepend=self.path.controls[:1])
         room = scenario.limits.spare_change(planned)[:, rated]
         return np.where(spread > 0, ndtr(-room / (spread + 1e-300)), 0).max(axis=1)
 
     @cached_property
     def expected_cost(self) -> float:
         """The plan's cost, plus the effort that the feedback is expected to add."""
-        scenario, path = self._scenario, self._path
+        scenario, path = self.scenario, self.path
         feedback = (scenario.control_weights[-len(self.control) :] * self.control).sum()
         return scenario.cost(path.covariances, path.controls) + float(feedback)
 
-    @cached_property
-    def collision_risk(self) -> float:
-        """The chance of touching an obstacle at any time; 0 without obstacles."""
-        world = self._scenario.world
-        if world is None:
-            return 0.0
-        met = encounters(world, self._scenario.robot, self._path, self.true_spread)
-        return min(1.0, float(met.risk.sum()))
 
-
-def predict(scenario: Scenario, path: Trajectory) -> Prediction:
+def predict(scenario: Scenario, path: Trajectory, passed: int = 0) -> Prediction:
     """The prediction for `path` under the scenario's tracking LQR."""
     rules, K = scenario.execution, len(path.controls)
     model = path.A, path.B, rules.state_weights[-K:], rules.control_weights[-K:]
     with one_thread(len(scenario.mean)):
         if not (rated := scenario.limits.rated):
-            return Prediction(scenario, path, lqr_gains(*model), np.zeros(model[3].shape))
+            return Prediction(scenario, path, lqr_gains(*model), np.zeros(model[3].shape), passed)
         typical = (model[2] * path.covariances[1:]).sum() / K or 1.0
         on_change = _RATE_PRICE * typical / scenario.limits.slowest_changes**2
-        return Prediction(scenario, path, *rate_limited_gains(*model, rated, on_change))
+        return Prediction(scenario, path, *rate_limited_gains(*model, rated, on_change), passed)

@@ -22,5 +22,5 @@ class Request:
     uncounted: int = 0  # how many of the elapsed steps do not count towards `max_steps`
     optional: bool = False  # whether the robot is to do without a plan that is no gain
     scatter: Array | None = None  # (nx, nx): of the estimate about a `mean` that is only foreseen
-    stops_behind: int = 0  # how many of the scenario's stops the new plan is to leave out
+    passed: int = 0  # how many of the scenario's stops the new plan is to leave out
     back_to_stop: bool = False  # whether `plan` has gone by the next stop, which was not passed

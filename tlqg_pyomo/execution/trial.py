@@ -11,29 +11,10 @@ from tlqg_pyomo.execution.batch import drive_batch
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.scenario.types import Goal, Rule, Scenario, Truth
+from tlqg_pyomo.scenario.types import Goal, Rule, Truth
 from tlqg_pyomo.system.algebra import one_thread, smooth_root
 
 _SEED = 20160811  # any fixed number, so that plans are repeatable; `simulate` starts from others
-_FEWEST_RUNS = 100  # however large the robot is
-
-
-def _work_of_a_run(scenario: Scenario) -> int:
-    """K n (n + readings)^2, with which the time of a large batch grows."""
-    n = len(scenario.mean)
-    return scenario.horizon * n * (n + len(scenario.system.readings)) ** 2
-
-
-def affordable_runs(scenario: Scenario) -> int:
-    """The most runs that a trial can drive in a few seconds."""
-    return max(int(scenario.search.driving_work / _work_of_a_run(scenario)), _FEWEST_RUNS)
-
-
-def full_runs(scenario: Scenario, allowed: float) -> int:
-    """The runs of a trial that is to confirm that at most the share `allowed` of runs fail."""
-    settings = scenario.search
-    wanted = max(100 / allowed, settings.cheap_driving / _work_of_a_run(scenario))
-    return min(round(np.clip(wanted, *settings.runs)), affordable_runs(scenario))
 
 
 class Trial:

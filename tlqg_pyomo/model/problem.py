@@ -36,8 +36,8 @@ class Problem:
     units: dict[str, tuple[int, int]] = field(default_factory=dict)  # see `Scales.of`
     requirements: list[Requirement] = field(default_factory=list)  # the user's own come last
     takes_windows: bool = False  # whether it has been made ready for replans
-    stops_behind: int = 0  # how many of the stops a replan that is under way leaves out
-    _predicted: tuple[Scenario, Trajectory, Prediction] | None = None
+    passed: int = 0  # how many of the stops a replan that is under way leaves out
+    _predicted: Prediction | None = None
 
     def __post_init__(self) -> None:
         # Pyomo's place for a library's data, which follows a model into its clones and pickles.
@@ -84,9 +84,10 @@ class Problem:
 
     def predict(self, path: Trajectory) -> Prediction:
         """The LQG prediction about `path`. The last is cached, as a round asks for it often."""
-        if not self._predicted or self._predicted[:2] != (self.scenario, path):
-            self._predicted = self.scenario, path, predict(self.scenario, path)
-        return self._predicted[2]
+        last, wanted = self._predicted, (self.scenario, path, self.passed)
+        if not last or (last.scenario, last.path, last.passed) != wanted:
+            self._predicted = last = predict(*wanted)
+        return last
 
 
 def fit_to(problem: Problem, path: Trajectory, averaged_noise: bool = False) -> None:

@@ -149,7 +149,7 @@ class Requirement:
         """
         raise NotImplementedError
 
-    def in_the_way(self, states: Array) -> str:
+    def failure_cause(self, states: Array) -> str:
         """What most makes runs with these true states (runs, steps, nx) fail it; if it can tell."""
         return ""
 

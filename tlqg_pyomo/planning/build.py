@@ -15,7 +15,7 @@ from tlqg_pyomo.expressions.tape import CONTEXT
 from tlqg_pyomo.features.chances.margin import make_chances_live
 from tlqg_pyomo.features.chances.place import ControlReserve, GoalProbability
 from tlqg_pyomo.features.goal.model import Goal
-from tlqg_pyomo.features.kinks import Rounding, has_kinks
+from tlqg_pyomo.features.kinks.model import Rounding, has_kinks
 from tlqg_pyomo.features.limits.model import limits_of
 from tlqg_pyomo.features.obstacles.model.barrier import Barrier, ellipse_slots
 from tlqg_pyomo.features.obstacles.model.separation import Separation, make_margins_live

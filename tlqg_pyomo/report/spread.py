@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.trial import Trial, affordable_runs
+from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.execution.validation import affordable_runs
 from tlqg_pyomo.expressions.tape import Array
 
 _OFTEN = 0.1  # the chance of saturation at the worst step, from which a plan is driven

@@ -77,7 +77,7 @@ class Goal:
         """How far `state` has to go to the centre: the 2-norm, whatever the tolerances are."""
         return float(np.hypot.reduce(self.error(state), initial=0.0))
 
-    def in_the_way(self, samples: Array, names: Sequence[str]) -> str:
+    def failure_cause(self, samples: Array, names: Sequence[str]) -> str:
         """In words: the state that does most to keep the `samples` (count, nx) out; if any does."""
         errors = self.error(samples)
         outside = errors[self.size(errors) > self.radius]

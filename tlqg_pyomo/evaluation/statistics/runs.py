@@ -7,7 +7,7 @@ import numpy as np
 
 from tlqg_pyomo.execution.estimation.consistency import nees_per_state
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.check import count_passed
+from tlqg_pyomo.features.stops.passing import count_passed
 from tlqg_pyomo.scenario.types import Scenario
 
 

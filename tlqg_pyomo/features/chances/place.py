@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 from scipy.special import ndtri
 
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.execution.trial import Trial, full_runs
+from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.execution.validation import full_runs
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.features.chances.margin import Margin, passing_quantile
 from tlqg_pyomo.model.algebra.expressions import Member
@@ -163,7 +164,7 @@ class PlaceProbability(Margin):
         if not (words := super().shortcoming(path)):
             return ""
         samples = self.problem.predict(path).true_states(self._step_on(path))
-        cause = self.place.in_the_way(samples, self.problem.scenario.robot.states)
+        cause = self.place.failure_cause(samples, self.problem.scenario.robot.states)
         return f"{words}; {cause}" if cause else words
 
 
@@ -189,8 +190,8 @@ class GoalProbability(PlaceProbability):
     def step_of(self, row: Member) -> int:
         return len(self.model.steps)
 
-    def in_the_way(self, states: Array) -> str:
-        return self.place.in_the_way(states[:, -1], self.problem.scenario.robot.states)
+    def failure_cause(self, states: Array) -> str:
+        return self.place.failure_cause(states[:, -1], self.problem.scenario.robot.states)
 
 
 class ControlReserve(Requirement):

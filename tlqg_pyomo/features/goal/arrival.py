@@ -5,8 +5,9 @@ from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import goal_probability
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.check import RIM
+from tlqg_pyomo.features.stops.passing import RIM
 from tlqg_pyomo.scenario.types import Goal, Scenario
 
 _SAMPLING = 0.03  # more than `goal_probability` is ever off by
@@ -27,27 +28,9 @@ def earliest_end(scenario: Scenario) -> int:
     return max((rule.first for rule in rules if rule.first > 1), default=0)
 
 
-def asked_of_goal(scenario: Scenario) -> float | None:
-    """The scenario's `goal.probability`, unless that or the goal is switched off."""
-    off = "goal" in scenario.disabled or scenario.is_off("goal_probability")
-    return None if off else scenario.goal.probability
-
-
 def last_due(scenario: Scenario, end: int) -> int:
-    """The step up to which a run must be driven, if its plan ends at step `end` of the run.
-
-    A `goal.probability` needs the whole plan. Ending as soon as the belief is sure enough would cut
-    short just the runs that were going to be surer, and so lower the rate. A constraint must have
-    begun, and one with a probability must be over, unless it simply lasts as long as the run does.
-    """
-    if asked_of_goal(scenario):
-        return max(end, earliest_end(scenario))
-    due = [earliest_end(scenario)]
-    for rule in scenario.constraints:
-        steps = rule.steps_after(0, end)
-        if steps and rule.name not in scenario.disabled and (rule.first, rule.last) != (1, -1):
-            due.append(steps[-1] if rule.chance else steps[0] * (rule.first < 0))
-    return max(due)
+    """The step up to which a run must be driven, if its plan ends at step `end` of the run."""
+    return max((one.due(end) for one in requirements_of(scenario)), default=0)
 
 
 def has_goal_ball(scenario: Scenario) -> bool:

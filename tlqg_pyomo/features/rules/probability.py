@@ -5,11 +5,11 @@ from itertools import product
 import numpy as np
 import pyomo.environ as pyo
 
-from tlqg_pyomo.execution.chances import odds, places
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.execution.trial import Trial
 from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.features.chances.margin import Margin, passing_quantile
+from tlqg_pyomo.features.rules.check import loop_indices, odds
 from tlqg_pyomo.features.rules.model import OwnConstraint
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.problem import Problem
@@ -27,7 +27,7 @@ class ChanceConstraint(Margin, OwnConstraint):
         self._asked, scenario, model = rule.chance.probability, problem.scenario, problem.model
         numeric = next(one for one in scenario.constraints if one.name == rule.name)
         reads = (numeric.chance or rule.chance).reads
-        names = [scenario.loop_names[i] for i in places(scenario, reads)]
+        names = [scenario.loop_names[i] for i in loop_indices(scenario, reads)]
         self._pairs = list(product(names, repeat=2))
         if model.component("chance_weight") is None:
             model.chance_weight = pyo.Param(
@@ -88,7 +88,7 @@ class ChanceConstraint(Margin, OwnConstraint):
         assert self.rule.chance
         scenario, path = self.problem.scenario, trial.plan.path
         loop, steps = self.problem.predict(path).averaged.loop, range(1, len(path.states))
-        within = places(scenario, self.rule.chance.reads)
+        within = loop_indices(scenario, self.rule.chance.reads)
         weights = odds(scenario, self.rule, path, loop, steps)[1]
         margins = np.sqrt((weights * loop.spread[1:, within][..., within]).sum(axis=(1, 2)))
         at = path.times[:-1], path.states[1:], path.controls, path.covariances[1:]

@@ -11,13 +11,22 @@ from tlqg_pyomo.expressions.tape import CONTEXT, Array, Maths, Term
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.formula import Fail
 from tlqg_pyomo.scenario.syntax.names import true_time
-from tlqg_pyomo.scenario.types import Chance, Rule
+from tlqg_pyomo.scenario.types import Chance, Rule, Scenario
 from tlqg_pyomo.system.system import Robot
 
 AVOIDING = ("obstacles", "collision_risk")
 REQUIREMENTS = ("goal", "control_norm", "control_limits", "state_limits", *AVOIDING)
 # A user's own constraint may have one of these names.
 YIELDING = ("control_rates", "goal_probability", "control_reserve", "stops")
+
+
+def constraints_of(scenario: Scenario) -> tuple[Rule, ...]:
+    """The entries of `constraints`, also those that are switched off."""
+    return scenario.constraints
+
+
+def cost_terms_of(scenario: Scenario) -> tuple[Rule, ...]:
+    return scenario.cost_terms
 
 
 def _steps(entry: Entry, horizon: int) -> tuple[int, int]:

@@ -85,12 +85,12 @@ class PassesStop(Requirement):
     @property
     def is_ahead(self) -> bool:
         """Whether it is still to be passed. In a replan, it may lie behind."""
-        ahead = self.problem.scenario.stops[self.problem.stops_behind :]
+        ahead = self.problem.scenario.stops[self.problem.passed :]
         return any(one.name == self.name for one in ahead)
 
     def step_on(self, path: Trajectory) -> int:
         """The step of `path` at which it passes this stop best; 0 if the stop is not ahead."""
-        steps = self.problem.predict(path).stop_steps(self.problem.stops_behind)
+        steps = self.problem.predict(path).place_steps
         return steps.get(self.name, 0)
 
     def chosen_on(self, path: Trajectory) -> int:

@@ -70,6 +70,6 @@ class StopProbability(PlaceProbability):
             for (a, b), member in self._picked.items()
         ]
 
-    def in_the_way(self, states: Array) -> str:
+    def failure_cause(self, states: Array) -> str:
         step = int(np.median(self.place.distance(states), axis=0).argmin())
-        return self.place.in_the_way(states[:, step], self.problem.scenario.robot.states)
+        return self.place.failure_cause(states[:, step], self.problem.scenario.robot.states)

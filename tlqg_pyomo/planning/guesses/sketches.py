@@ -9,7 +9,7 @@ import numpy as np
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.check import in_order
+from tlqg_pyomo.features.stops.passing import in_order
 from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario

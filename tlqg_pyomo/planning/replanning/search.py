@@ -15,7 +15,7 @@ from tlqg_pyomo.execution.request import Request
 from tlqg_pyomo.features.chances.place import GoalProbability
 from tlqg_pyomo.features.obstacles.model.base import avoidance_of
 from tlqg_pyomo.features.obstacles.model.separation import Separation
-from tlqg_pyomo.features.stops.check import RIM, in_order, remoteness
+from tlqg_pyomo.features.stops.passing import RIM, in_order, remoteness
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.requirement import Stage
 from tlqg_pyomo.planning.guesses.earlier import resampled
@@ -61,7 +61,7 @@ def search_again(
     carries_on = len(request.plan.controls) - request.progress == request.steps
     warm = request.plan.multipliers if carries_on and not request.new_task else None
     belief = request.mean, request.covariance, request.control
-    rest = scenario.resumed(request.elapsed, request.steps, *belief, request.stops_behind)
+    rest = scenario.resumed(request.elapsed, request.steps, *belief, request.passed)
 
     def attempt(guess: Trajectory, aim: float, firm_goal: bool = False) -> _Try:
         thorough = request.new_task or firm_goal  # a new route's margins take rounds to settle
@@ -103,7 +103,7 @@ def search_again(
         attempts=(result.attempt(),),
         multipliers=result.multipliers,
         solver_version=runner.version,
-        stops_behind=request.stops_behind,
+        passed=request.passed,
     )
 
 

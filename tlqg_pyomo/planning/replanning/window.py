@@ -66,8 +66,8 @@ def window(
     shift, end = first - request.elapsed, request.elapsed + request.steps
     with ExitStack() as undo:
         _remember(problem, first, undo)
-        problem.stops_behind = request.stops_behind
-        undo.callback(setattr, problem, "stops_behind", 0)
+        problem.passed = request.passed
+        undo.callback(setattr, problem, "passed", 0)
         for rule in problem.requirements:
             if isinstance(rule, PassesStop):
                 rule.refit(guess)  # one that lies behind gets the step `first`, and so is dropped

@@ -132,7 +132,7 @@ class Multistart:
             if not (best.best and best.ended_in) or self.tried[-1].solver_failed:
                 return
             set_parameters(self.problem, best.ended_in)
-            steps = [*self.problem.predict(best.best.path).stop_steps().values()]
+            steps = [*self.problem.predict(best.best.path).place_steps.values()]
             if not (guess := retimed(best.ended_in, best.best.path, steps, boldness)):
                 return
             if self._optimise(guess, best.ended_in) is not self.best:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.execution.trial import Trial, full_runs
+from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.execution.validation import full_runs
 from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.requirement import Requirement
@@ -46,7 +47,7 @@ class Verdict:
         words = []
         for requirement, rate in self.failed.items():
             assert self.trial
-            words += [_unmet(rate), requirement.in_the_way(self.trial.states)]
+            words += [_unmet(rate), requirement.failure_cause(self.trial.states)]
         return "; ".join(filter(None, words))
 
 

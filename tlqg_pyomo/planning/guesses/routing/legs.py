@@ -12,7 +12,7 @@ import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.check import in_order
+from tlqg_pyomo.features.stops.passing import in_order
 from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.planning.guesses.routing.reachability import roadmaps_of

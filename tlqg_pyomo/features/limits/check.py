@@ -1,0 +1,45 @@
+"""Whether paths keep the limits."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tlqg_pyomo.execution.requirement import Paths, Requirement
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.scenario.types import Scenario
+
+
+def _beyond(values: Array, box: Array) -> Array:
+    return np.maximum(box[0] - values, values - box[1]).max(axis=-1)
+
+
+class WithinLimit(Requirement):
+    """One of the four kinds of limit, as its name says."""
+
+    joint = False
+
+    def violation(self, paths: Paths) -> Array:
+        limits, u, found = self.scenario.limits, paths.controls, paths.unbroken()
+        match self.name:
+            case "state_limits":
+                found[:, 1:] = _beyond(paths.states[:, 1:], limits.states)
+            case "control_limits":
+                found[:, 1:] = _beyond(u, limits.controls)
+            case "control_norm":
+                found[:, 1:] = np.linalg.norm(u, axis=-1) - limits.control_norm
+            case "control_rates":  # only at a run's start is the control before the first known
+                found[:, 2:] = _beyond(np.diff(u, axis=1), limits.changes)
+                if not paths.elapsed:
+                    found[:, 1:2] = _beyond(u[:, :1] - self.scenario.control, limits.changes)
+        return found
+
+
+def requirements(scenario: Scenario) -> Iterator[Requirement]:
+    limits = scenario.limits
+    given = {
+        "control_norm": limits.control_norm,
+        "control_limits": limits.controls,
+        "state_limits": limits.states,
+        "control_rates": limits.changes,
+    }
+    return (WithinLimit(scenario, name) for name, ends in given.items() if np.isfinite(ends).any())

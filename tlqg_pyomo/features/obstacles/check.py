@@ -1,0 +1,76 @@
+"""Whether the body keeps clear of the obstacles."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from tlqg_pyomo.execution.prediction import Prediction
+from tlqg_pyomo.execution.requirement import Paths, Requirement
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.obstacles.risk import encounters
+from tlqg_pyomo.features.obstacles.spec import risk_budget
+from tlqg_pyomo.scenario.types import Scenario
+
+_SIGMAS = 3.0  # standard deviations of the true position, as the margin from obstacles
+
+
+class ClearOfObstacles(Requirement):
+    is_risk = True
+
+    def violation(self, paths: Paths) -> Array:
+        """The body's depth in an obstacle on the move to each step.
+
+        Of several paths it gives only 1 for a contact, since their depths would take long.
+        """
+        world, robot, found = self.scenario.world, self.scenario.robot, paths.unbroken()
+        states, times = paths.states, self.scenario.dt * paths.steps
+        assert world
+        if paths.spreads is not None:
+            found[:, 1:] = [self._within_margin(one, times, paths.spreads) for one in states]
+        elif len(states) == 1:
+            found[0, 1:] = world.overlaps(robot, states[0], times)
+        else:
+            middle = paths.prediction.path.states if paths.prediction else np.median(states, axis=0)
+            found[:, 1:] = world.touched(robot, states, middle, times)
+        return np.where(np.isfinite(states).all(axis=-1), found, np.nan)
+
+    def _within_margin(self, states: Array, times: Array, spreads: Array) -> Array:
+        """(T,): how far the body comes within its margin from the obstacles."""
+        world, robot = self.scenario.world, self.scenario.robot
+        assert world
+        variances = np.abs(spreads.diagonal(axis1=1, axis2=2))
+        sigma = np.sqrt(variances[:, robot.plane].max(axis=1))
+        if robot.heading is not None:
+            sigma += np.hypot(*robot.body[:, :2].T).max() * np.sqrt(variances[:, robot.heading])
+        margins = _SIGMAS * np.maximum(sigma[:-1], sigma[1:])
+        # One query, with the body grown by the widest margin, gives the gap on every step.
+        if robot.footprint:
+            reach = np.full(len(margins), margins.max())
+            depths = np.maximum(reach - world.gaps(robot, states, times, reach), 0)
+        else:
+            grown = replace(robot, body=robot.body + [0, 0, margins.max()])
+            depths = world.overlaps(grown, states, times)
+        return depths - (margins.max() - margins)
+
+    def chance(self, prediction: Prediction) -> float:
+        return 1 - prediction.collision_risk
+
+
+def requirements(scenario: Scenario) -> Iterator[Requirement]:
+    if scenario.obstacles:
+        yield ClearOfObstacles(scenario, "obstacles")
+    if budget := risk_budget(scenario):
+        yield ClearOfObstacles(scenario, "collision_risk", 1 - budget)
+
+
+def _collision_risk(prediction: Prediction) -> float:
+    """The chance of touching an obstacle at any time; 0 without obstacles."""
+    scenario = prediction.scenario
+    if scenario.world is None:
+        return 0.0
+    met = encounters(scenario.world, scenario.robot, prediction.path, prediction.true_spread)
+    return min(1.0, float(met.risk.sum()))
+
+
+PREDICTIONS = {"collision_risk": _collision_risk}
