@@ -80,7 +80,8 @@ def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> No
         note = "They count as runs that missed the goal."
         sections.append(Section("Failed runs", note, ["planner", "run", "error"], failures))
     if plots:
-        from tlqg_pyomo.report import canvas, charts  # imports Matplotlib
+        from tlqg_pyomo import canvas  # imports Matplotlib
+        from tlqg_pyomo.report import charts
 
         paths = charts.true_paths(study.tallies, planners)
         shown = counted(max(len(tally.paths) for tally in study.tallies.values()), "run")

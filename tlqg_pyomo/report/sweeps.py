@@ -90,7 +90,8 @@ def write_report(path: Path, sweep: Sweep, plots: bool) -> None:
     note = "The cost is the sum of its parts, each under that row's own weights."
     sections = [Section("Results", note, *shown_table(sweep))]
     if plots:
-        from tlqg_pyomo.report import canvas, sweep_charts  # imports Matplotlib
+        from tlqg_pyomo import canvas  # imports Matplotlib
+        from tlqg_pyomo.report import sweep_charts
 
         last, judge = sweep.planned[-1][0], sweep_charts.judge_of(sweep)
         paths = f"The scene is that of {sweep.key} = {last.label}. {SHADING}"
