@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import NoReturn
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.syntax.formula import LONGEST, Formula
 from tlqg_pyomo.scenario.syntax.text import GROUPED, parse_number
 from tlqg_pyomo.scenario.syntax.units import ANGLE
+
+T = TypeVar("T")
 
 _LARGEST = 1e100
 _ROUNDING = 1e-6  # of a correlation that went through float32, or was printed with seven digits
@@ -63,6 +65,44 @@ class Entry:
         dot = "." if self.path else ""
         return {k: replace(e, path=f"{self.path}{dot}{k}") for k, e in (self.value or {}).items()}
 
+    @property
+    def given(self) -> bool:
+        return self.value is not None
+
+    def otherwise(self, default: Json) -> "Entry":
+        return self if self.given else replace(self, value=default)
+
+    def optional(self, read: Callable[..., T], *arguments: object) -> T | None:
+        """None if it is empty, and else its value: `entry.optional(Entry.integer, 1, 100)`."""
+        return read(self, *arguments) if self.given else None
+
+    def says(self, *words: str) -> bool:
+        """Whether it is one of these lower-case words, as typed in any letter case."""
+        return str(self.value).strip().lower() in words
+
+    def spelling(self, key: str) -> str:
+        """`key` as this mapping spells it, whatever its letter case. Unchanged if it is absent."""
+        entries = self.mapping()
+        found = [own for own in entries if own.strip().lower() == key.strip().lower()]
+        if len(found) > 1:
+            entries[found[1]].fail("this key is given twice; keep one")
+        return found[0] if found else key
+
+    def get(self, key: str, *inner: str) -> "Entry":
+        """The entry under a key, or nested keys, in any letter case. It is empty if absent.
+
+        Unlike `fields`, this lets the mapping have any other keys.
+        """
+        absent = Entry(None, self.place, f"{self.path}.{key}".lstrip("."))
+        found = self.mapping().get(self.spelling(key), absent)
+        return found.get(*inner) if inner else found
+
+    def require(self, key: str, *inner: str) -> "Entry":
+        """As `get`, for keys that must have a value."""
+        if not (found := self.get(key)).given:
+            self.fail(f"the key {key!r} is missing; add it")
+        return found.require(*inner) if inner else found
+
     def fields(self, required: Sequence[str], optional: Sequence[str] = ()) -> "Fields":
         """The entries under a fixed set of keys, which may be typed in any letter case."""
         known = {key.lower(): key for key in (*required, *optional)}
@@ -96,11 +136,11 @@ class Entry:
     @property
     def is_off(self) -> bool:
         """Whether it is empty, or false in any of YAML's spellings."""
-        return str(self.value).strip().lower() in ("false", "no", "off", "none")
+        return self.says("false", "no", "off", "none")
 
     def flag(self) -> bool:
         """True or false, in any of YAML's spellings. An empty value is false."""
-        if not self.is_off and str(self.value).strip().lower() not in ("true", "yes", "on"):
+        if not self.is_off and not self.says("true", "yes", "on"):
             self._expected("true or false")
         return not self.is_off
 
@@ -210,7 +250,7 @@ class Fields(dict[str, Entry]):
         return Entry(None, self.section.place, f"{self.section.path}.{key}".lstrip("."))
 
     def given(self, key: str) -> bool:
-        return self[key].value is not None
+        return self[key].given
 
     def otherwise(self, key: str, default: Json) -> Entry:
-        return self[key] if self.given(key) else replace(self[key], value=default)
+        return self[key].otherwise(default)
