@@ -5,14 +5,16 @@ No covariance is inverted, so singular ones are fine.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from tlqg_pyomo.expressions.jacobians import DifferentiatedTape
 from tlqg_pyomo.expressions.symbols import parameter, parameters_in, record, unknowns
 from tlqg_pyomo.expressions.tape import CONTEXT, Array
-from tlqg_pyomo.system.algebra import inverse, predicted_covariance, symmetric
+from tlqg_pyomo.system.algebra import identity, solve
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
+from tlqg_pyomo.system.kalman import riccati
 from tlqg_pyomo.system.sensor import PullBack, Sensor, symbolic_information
 from tlqg_pyomo.system.system import System
 
@@ -27,9 +29,16 @@ class Pass:
     moves: Array  # (K, nx + nu + 2): the state, control and context at which f was linearised
     A: Array
     G: Array
-    E: Array
+    priors: Array
+    J: Array
     sensed: list[PullBack]  # for each sensor, the reverse derivative of its information
     loop: ClosedLoop | None
+
+    @cached_property
+    def E(self) -> Array:
+        """(K, nx, nx): (I + prior J)^-1, which is what the readings leave of an error."""
+        ones = np.broadcast_to(identity(self.A.shape[-1]), self.A.shape)
+        return solve(ones + self.priors @ self.J, ones)
 
 
 class _SymbolicSlopes:
@@ -94,20 +103,15 @@ class Riccati:
         """
         moves = np.hstack([states[:-1], controls, contexts[:, : len(CONTEXT)]])
         A, B, G = self._motion(moves)
-        J, identity = np.zeros(A.shape), np.eye(self.nx)
+        J = np.zeros(A.shape)
         sensed = [
             sensor.add_information(J, states[1:], own)
             for sensor, own in zip(self._sensors, self.system.sensor_contexts(contexts))
         ]
-        P, E = np.full((len(states), self.nx, self.nx), np.nan), np.full(A.shape, np.nan)
-        P[0], priors = covariance, np.empty(A.shape)
+        priors, P = riccati(A, G, covariance, J)
         with np.errstate(all="ignore"):
-            for t in range(len(controls)):
-                priors[t] = prior = predicted_covariance(A[t], P[t], G[t])
-                E[t] = inverse(identity + prior @ J[t])
-                P[t + 1] = symmetric(E[t] @ prior)
             loop = feedback.close(A, B, P, priors) if feedback else None
-        return Pass(P, moves, A, G, E, sensed, loop)
+        return Pass(P, moves, A, G, priors, J, sensed, loop)
 
     def backward(
         self, forward: Pass, seeds: Array, by_spread: Array | None = None

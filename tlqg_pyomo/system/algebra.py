@@ -116,14 +116,20 @@ def solve_psd(S: Array, B: Array) -> Array:
 
 
 def solve(A: Array, B: Array) -> Array:
-    """A^-1 B for one square matrix A. All of it is NaN if A is singular."""
-    *_, X, singular = lapack.dgesv(A, B)
-    return X * np.nan if singular else X
+    """A^-1 B for square matrices A (..., n, n). All of it is NaN for one that is singular."""
+    if A.ndim == 2:
+        *_, X, singular = lapack.dgesv(A, B)
+        return X * np.nan if singular else X
+    try:
+        return np.linalg.solve(A, B)
+    except np.linalg.LinAlgError:
+        return np.array([solve(*pair) for pair in zip(A, B)])
 
 
-def inverse(A: Array) -> Array:
-    """A^-1, or NaN if A is singular."""
-    return solve(A, np.eye(len(A)))
+@functools.cache
+def identity(size: int) -> Array:
+    """`np.eye`, read-only and made once, for loops over small matrices."""
+    return np.broadcast_to(np.eye(size), (size, size))
 
 
 def cholesky(P: Array) -> Array:

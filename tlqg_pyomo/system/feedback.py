@@ -13,7 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.expressions.singularities import GUARDED
+from tlqg_pyomo.expressions.symbols import Symbol
+from tlqg_pyomo.expressions.tape import Array, Term
 
 
 def padded(matrices: Array, size: int) -> Array:
@@ -32,6 +34,38 @@ def lifted(B: Array, carried: list[int]) -> Array:
 def transition(A: Array, B: Array, gains: Array, carried: list[int]) -> Array:
     """(..., size, size): the closed loop's transition F = A - B gains, with carried controls."""
     return padded(A, gains.shape[-1]) - lifted(B, carried) @ gains
+
+
+def propagated(F: Array, V: Array, added: Array) -> Array:
+    """One step of the recursion, F V F' + `added`, on numbers (..., size, size) or on symbols.
+
+    `added` may cover only the first states. With the estimate's V, adding prior - P gives its next
+    V, and adding the prior gives the next spread of the true state.
+    """
+    moved = F @ V @ F.mT
+    moved[..., : added.shape[-1], : added.shape[-1]] += added
+    return moved
+
+
+def accumulated(F: Array, added: Array) -> Array:
+    """(..., K + 1, size, size): `propagated` along K steps (..., K, size, size), from V = 0."""
+    V = [np.zeros((*F.shape[:-3], *F.shape[-2:]))]
+    for step, more in zip(np.moveaxis(F, -3, 0), np.moveaxis(added, -3, 0)):
+        V.append(propagated(step, V[-1], more))
+    return np.moveaxis(np.array(V), 0, -3)
+
+
+def margin(sigmas: Term, slope: Array, spread: Array) -> Term:
+    """z sqrt(c' S c): so many standard deviations of a quantity that has this slope in the state.
+
+    For a probability p, z is `ndtri(p)`. It takes numbers, as slopes (..., n) and spreads
+    (..., n, n), or one slope and spread of symbols. CasADi's have a derivative at no spread too.
+    """
+    variance = (slope[..., None, :] @ spread @ slope[..., None])[..., 0, 0]
+    if variance.dtype != object:
+        return sigmas * np.sqrt(np.abs(variance))
+    term = variance.item()
+    return sigmas * (GUARDED["sqrt"](term) if isinstance(term, Symbol) else term**0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +87,6 @@ class Feedback:
 
     def close(self, A: Array, B: Array, covariances: Array, priors: Array) -> ClosedLoop:
         """The closed loop on a trajectory with these Jacobians and Kalman covariances."""
-        F, size = transition(A, B, self.gains, self.carried), self.gains.shape[-1]
-        V, learnt = np.zeros((len(A) + 1, size, size)), padded(priors - covariances[1:], size)
-        for t, step in enumerate(F):
-            V[t + 1] = step @ V[t] @ step.T + learnt[t]
-        return ClosedLoop(self.gains, F, V, V + padded(covariances, size))
+        F = transition(A, B, self.gains, self.carried)
+        V = accumulated(F, priors - covariances[..., 1:, :, :])
+        return ClosedLoop(self.gains, F, V, V + padded(covariances, F.shape[-1]))

@@ -1,11 +1,12 @@
 """The nominal belief trajectory of a control sequence, in NumPy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import STEEPEST, Array
-from tlqg_pyomo.system.algebra import predicted_covariance, updated_covariance
+from tlqg_pyomo.system.feedback import padded, propagated
+from tlqg_pyomo.system.kalman import riccati
 from tlqg_pyomo.system.system import System
 
 
@@ -14,6 +15,7 @@ class Trajectory:
     """A nominal path of K steps, with the Kalman filter's covariances along it.
 
     Row t of `controls`, `A`, `B` and `priors` belongs to the step from state t to state t + 1.
+    `along` also makes batches, whose arrays have a leading axis. Index one to get its members.
     """
 
     controls: Array  # (K, nu)
@@ -27,6 +29,10 @@ class Trajectory:
     def __repr__(self) -> str:
         return f"<Trajectory: {len(self.controls)} steps of {self.states.shape[-1]} states>"
 
+    def __getitem__(self, i: int) -> "Trajectory":
+        arrays = self.controls, self.states, self.covariances, self.priors, self.A, self.B
+        return Trajectory(*(array[i] for array in arrays), times=self.times)  # type: ignore[misc]
+
     @property
     def finite(self) -> bool:
         """Whether every formula has a value and a derivative along the whole path."""
@@ -37,22 +43,43 @@ class Trajectory:
 def along(
     system: System, states: Array, controls: Array, covariance: Array, fits: Array | None = None
 ) -> Trajectory:
-    """The trajectory through given states (K + 1, nx), from the first one's `covariance`.
+    """The trajectory through given states (..., K + 1, nx), from the first one's `covariance`.
 
-    The states need not follow from the controls (K, nu), as those of a first guess may not.
-    `fits` (K, coefficients) are those of `System.fit`, for the sensors to count on at each step.
+    The states need not follow from the controls (..., K, nu), as those of a first guess may not.
+    `fits` (K, coefficients) are those of the sensors' surrogates, for each step.
     """
-    times = system.times(len(controls))
+    times = system.times(controls.shape[-2])
     system = system.when(times[:-1], None, *(() if fits is None else fits.T))
-    _, A, B, G = system.robot.linear(states[:-1], controls)
-    J = system.information(states[1:])
-    priors, covariances = np.empty(A.shape), np.empty((len(states), *covariance.shape))
-    covariances[0] = covariance
-    with np.errstate(all="ignore"):
-        for t in range(len(controls)):
-            priors[t] = prior = predicted_covariance(A[t], covariances[t], G[t])
-            covariances[t + 1] = updated_covariance(prior, J[t])
+    _, A, B, G = system.robot.linear(states[..., :-1, :], controls)
+    priors, covariances = riccati(A, G, covariance, system.information(states[..., 1:, :]))
     return Trajectory(controls, states, covariances, priors, A, B, times)
+
+
+def averaged(system: System, path: Trajectory, F: Array) -> Trajectory:
+    """`path`, with each sensor's noise averaged over the spread of the true state.
+
+    A robot that misses a narrow light learns less than planned, and so spreads further. F holds the
+    closed loop's transitions. It is `path` itself if no sensor's noise varies, or if a spread is
+    not finite.
+    """
+    times, states, nx = path.times[:-1], path.states[1:], path.states.shape[1]
+    varying = [sensor.near(states, times) for sensor in system.sensors if sensor.feels_spread]
+    if not varying:
+        return path
+    steady = replace(system, sensors=tuple(s for s in system.sensors if not s.feels_spread))
+    J, spread = steady.when(times).information(states), padded(path.covariances[0], F.shape[-1])
+
+    def information(t: int, P: Array, prior: Array) -> Array:
+        spread[:nx, :nx] -= P  # which leaves the spread of the estimate
+        spread[:] = propagated(F[t], spread, prior)
+        if not np.isfinite(spread).all():
+            return np.nan * prior
+        return J[t] + sum(near(t, spread[:nx, :nx]) for near in varying)
+
+    G = system.when(times).robot.expect(path.states[:-1], path.controls)[1]
+    priors, covariances = riccati(path.A, G, path.covariances[0], information)
+    found = replace(path, priors=priors, covariances=covariances)
+    return found if found.finite else path
 
 
 def rollout(system: System, mean: Array, covariance: Array, controls: Array) -> Trajectory:

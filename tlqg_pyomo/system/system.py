@@ -18,6 +18,7 @@ from tlqg_pyomo.expressions.tape import (
     tapes_of,
 )
 from tlqg_pyomo.system.algebra import shortest, turns
+from tlqg_pyomo.system.body import arms, in_world
 from tlqg_pyomo.system.footprint import Footprint
 from tlqg_pyomo.system.sensor import Reduced, Sensor, symbolic_information
 
@@ -134,13 +135,26 @@ class Robot:
         """(..., balls, 2): the centres of the body's balls at states (..., nx)."""
         return self.placed(self.body, states)
 
-    def placed(self, points: Array, states: Array) -> Array:
-        """(..., count, 2): where `points` (count, 2), forward and left of the robot, are."""
-        turn = np.zeros(states.shape[:-1]) if self.heading is None else states[..., self.heading]
-        cos, sin = np.cos(turn)[..., None], np.sin(turn)[..., None]
-        forward, left = points[:, 0], points[:, 1]
-        offsets = np.stack([cos * forward - sin * left, sin * forward + cos * left], axis=-1)
-        return states[..., None, self.plane] + offsets
+    def placed(self, points: Array, states: Array, origin: Term = 0.0) -> Array:
+        """(..., count, 2): where `points` (count, 2), forward and left of the robot, are.
+
+        `states` are numbers (..., nx), or one state of symbols. The `origin` (2,) is subtracted
+        first, so that large coordinates, such as UTM's, lose no digits.
+        """
+        return states[..., None, self.plane] - origin + arms(points, self._heading_of(states))
+
+    def placed_jacobians(self, points: Array, states: Array) -> Array:
+        """(..., count, 2, nx): the Jacobian of `placed` in the state."""
+        poses = np.concatenate([states[..., self.plane], self._heading_of(states)[..., None]], -1)
+        on_pose = in_world(points, poses)[1]
+        jacobians = np.zeros((*on_pose.shape[:-1], states.shape[-1]), on_pose.dtype)
+        jacobians[..., self.plane] = on_pose[..., :2]
+        if self.heading is not None:
+            jacobians[..., self.heading] = on_pose[..., 2]
+        return jacobians
+
+    def _heading_of(self, states: Array) -> Array:
+        return np.zeros(states.shape[:-1]) if self.heading is None else states[..., self.heading]
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,23 +52,13 @@ class Encounters:
         return np.where(self.hidden, 0.0, ndtr(-self.sigmas))
 
 
-def ball_jacobians(robot: Robot, states: Array) -> Array:
-    """(K + 1, balls, 2, nx): the Jacobian of each ball's centre with respect to the state."""
-    arms = robot.centres(states) - states[:, None, robot.plane]
-    J = np.zeros((*arms.shape, states.shape[1]))
-    J[..., robot.plane] = np.eye(2)
-    if robot.heading is not None:
-        J[..., robot.heading] += arms[..., ::-1] * [-1, 1]
-    return J
-
-
 def ball_spreads(robot: Robot, states: Array, spreads: Array) -> Array:
     """(K + 1, balls, 2, 2): the covariance of each ball's centre, heading's effect included.
 
     `spreads` (K + 1, nx, nx) are the covariances of `states`. A little is added to the diagonal, so
     that a distance can be divided by the standard deviation in any direction.
     """
-    J = ball_jacobians(robot, states)
+    J = robot.placed_jacobians(robot.body, states)
     covariances = J @ spreads[:, None] @ J.mT
     size = covariances.max() or (1e-6 * (np.ptp(states[:, robot.plane], axis=0).max() or 1)) ** 2
     return covariances + 1e-6 * size * np.eye(2)
