@@ -108,6 +108,14 @@ def read_update(
     return Update(sharing_parts(new, old), touched, horizon, new_stops)
 
 
+def changed(scenario: Scenario, changes: Mapping[str, Json]) -> Scenario:
+    root = scenario.source.section
+    for key, value in changes.items():
+        root = document.override(root, key, document.from_python(value, root.place))
+    new = read_scenario(root, scenario.folder, scenario.name, AlreadyRead(scenario.map))
+    return replace(new, lacks=scenario.lacks, search=scenario.search, disabled=scenario.disabled)
+
+
 def long_enough_for(scenario: Scenario, steps: int) -> Scenario:
     """`scenario`, with a horizon that was given as `auto` raised to at least `steps`.
 
@@ -133,18 +141,18 @@ def with_parameters(scenario: Scenario, values: Mapping[str, float]) -> Scenario
     if not (values := {n: float(v) for n, v in values.items() if v != scenario.parameters[n]}):
         return scenario
 
-    def changed(root: Entry) -> Entry:
+    def put(root: Entry) -> Entry:
         for name, value in values.items():
             root = document.override(root, key_of(name), document.from_python(value, root.place))
         return root
 
     known = AlreadyRead(scenario.map)
-    new = read_scenario(changed(written_out(scenario)), scenario.folder, scenario.name, known)
+    new = read_scenario(put(written_out(scenario)), scenario.folder, scenario.name, known)
     own, kept = len(scenario.robot.own_states), {"dt", "parameters"} & new.content.keys()
     names = "dt", "parameters", "system", "truth", "constraints", "cost_terms", "declared_limits"
     return replace(
         scenario,
-        source=sections_of(changed(scenario.source.section)),
+        source=sections_of(put(scenario.source.section)),
         content={**scenario.content, **{key: new.content[key] for key in kept}},
         mean=np.r_[scenario.mean[:own], new.mean[own:]],
         **{name: getattr(new, name) for name in names},

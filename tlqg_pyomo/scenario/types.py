@@ -5,16 +5,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
 
+from tlqg_pyomo import registry
 from tlqg_pyomo.display import shortened, viewer
 from tlqg_pyomo.expressions.tape import Array, Tape, Term
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.geometry.grid import Grid
 from tlqg_pyomo.geometry.world import Shape, World
 from tlqg_pyomo.scenario.search import SearchSettings
+from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.system.algebra import shortest
 from tlqg_pyomo.system.system import Robot, System
@@ -24,7 +27,7 @@ Options = Mapping[str, float | str]  # of a solver
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
+class Place:
     """A place to reach: a ball in some states, and a tolerance of its own for each of the others.
 
     A state is in it just when its `distance` is at most `radius`. If all its states have their own
@@ -37,6 +40,9 @@ class Goal:
     radius: float
     probability: float | None = None  # with which the true state is to end in it
     within: Mapping[int, float] = field(default_factory=dict)  # state: its own tolerance
+    name: str = "goal"  # as in the model, in messages and in `disable`
+    key: str = "goal"  # the top-level key that gives it, which `disable` takes too
+    number: int = 0  # from 1, among the places that this key lists; 0 if the key is no list
 
     def __post_init__(self) -> None:
         if not self.in_ball.any():
@@ -91,7 +97,7 @@ class Goal:
             f"and {bound} is {self.half_widths[worst]:g}"
         )
 
-    def overlaps(self, other: "Goal") -> bool:
+    def overlaps(self, other: "Place") -> bool:
         """Whether one state may lie in both places. It errs towards yes."""
         _, ours, theirs = np.intersect1d(self.index, other.index, return_indices=True)
         gaps = shortest(self.state[ours] - other.state[theirs], self.wraps[ours] / (2 * np.pi))
@@ -104,16 +110,7 @@ class Goal:
         return moved
 
 
-@dataclass(frozen=True, eq=False)
-class Stopover(Goal):
-    """One of a scenario's `stops`: a place to pass on the way to the goal."""
-
-    number: int = 1  # in their order, from 1
-
-    @property
-    def name(self) -> str:
-        """As in the model, in messages and in `disable`."""
-        return f"stop_{self.number}"
+Goal = Stopover = Place
 
 
 @dataclass(frozen=True, eq=False)
@@ -328,6 +325,43 @@ class Scenario:
             for stop in self.declared_stops
             if not (self.is_off("stops") or self.is_off(stop.name))
         )
+
+    @property
+    def via(self) -> tuple[Place, ...]:
+        return self.stops
+
+    @property
+    def declared_via(self) -> tuple[Place, ...]:
+        return self.declared_stops
+
+    @property
+    def written(self) -> Mapping[str, Json]:
+        return self.content
+
+    @property
+    def switches(self) -> dict[str, Json]:
+        names = "goal control_norm control_limits state_limits obstacles collision_risk"
+        names += " control_rates goal_probability control_reserve stops"
+        own = [rule.name for rule in self.constraints]
+        return dict.fromkeys([*names.split(), *self.stop_names, *own])
+
+    def hooks(self, role: str, name: str) -> list[Any]:
+        return registry.hooks(role, name)
+
+    def restated(self, entries: Mapping[str, Json], **parts: Any) -> "Scenario":
+        assert document
+        return replace(self, content={**self.content, **entries}, **parts)
+
+    def leg_to(self, number: int, start: Array) -> "Scenario":
+        """The part of the trip from the state `start` to `places[number]`."""
+        disabled = self.disabled - ({"goal"} if number < len(self.via) else set())
+        goal = self.places[number]
+        return replace(
+            self, mean=start, goal=goal, declared_stops=(), leg=number, disabled=disabled
+        )
+
+    def without_obstacles(self) -> "Scenario":
+        return replace(self, disabled=self.disabled | {"obstacles"})
 
     @property
     def stop_names(self) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
+from dataclasses import replace
 
 import numpy as np
 
@@ -84,9 +84,7 @@ def read_stops(entry: Entry, robot: Robot, horizon: int) -> tuple[Stopover, ...]
         )
     places = (read_goal(item, robot) for item in items)
     return tuple(
-        Stopover(
-            **{field.name: getattr(place, field.name) for field in fields(place)}, number=number
-        )
+        replace(place, name=f"stop_{number}", key="stops", number=number)
         for number, place in enumerate(places, 1)
     )
 
