@@ -258,6 +258,8 @@ def test_verify_judges_obstacles_on_their_true_shapes():
     model = tlqg.build_model(scenario(POINT, obstacles=POST))
     for (_, name), u in model.u.items():
         u.value = 0.5 * (name == "vx")
-    with pytest.raises(tlqg.PlanningError, match="obstacles: the body is up to .* only one round"):
+    with pytest.raises(
+        tlqg.PlanningError, match="obstacles: broken by 0.3 on steps 4-5.* only one round"
+    ):
         tlqg.verify(model)
     assert tlqg.solve(model).cost == pytest.approx(tlqg.verify(model).cost)

@@ -50,6 +50,12 @@ def add_cost(problem: Problem) -> None:
     )
 
 
+def collect_costs(problem: Problem) -> None:
+    """Put the costs of all parts into the objective, as they are stated now."""
+    terms = (term for part in problem.parts for term in part.cost())
+    problem.model.scenario_data.rule_cost.set_value(total(terms))
+
+
 def take_weights(problem: Problem) -> None:
     """Set the weights in the model to those of `problem.scenario`."""
     for name, weights_of in (("Wx", _on_covariance), ("Wu", _on_controls)):

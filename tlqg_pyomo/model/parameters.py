@@ -1,7 +1,7 @@
 """The scenario's parameters and `dt` in the model: fixed variables, which a design sets free.
 
 The model's rows follow them by themselves. All that is computed outside the model, such as the
-rollout that verifies an answer, needs a scenario with their values. So whenever they have changed,
+rollout that verifies a solution, needs a scenario with their values. So whenever they have changed,
 `problem.scenario` is replaced by one that has.
 """
 
@@ -11,14 +11,11 @@ import pyomo.environ as pyo
 from pyomo.core.expr import identify_variables
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.expressions.tape import Term
-from tlqg_pyomo.model.algebra.expressions import Component, Member
+from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.requirement import Answer, Next, Requirement, Review, Stage
 from tlqg_pyomo.scenario.changes import with_parameters
 from tlqg_pyomo.scenario.parametric import UNREAD, follows, is_read, why_constant
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.rollout import Trajectory
 
 
 def declare_parameters(problem: Problem) -> None:
@@ -95,66 +92,3 @@ def set_parameters(problem: Problem, scenario: Scenario) -> None:
     problem.scenario = scenario
     for name, member in _members(problem).items():
         member.set_value(scenario.parameters[name], True)
-
-
-class TimeCost(Requirement):
-    """`cost.time`: the price of the K dt seconds that the plan takes. It has no rows."""
-
-    name, component_name = "cost.time", ""
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.model)
-        self.problem = problem
-        self.model.scenario_data.time_price = pyo.Param(initialize=0.0, mutable=True)
-        self.take_numbers()
-
-    def take_numbers(self) -> None:
-        self.model.scenario_data.time_price.value = self.problem.scenario.time_price
-
-    def cost(self) -> list[Term]:
-        model = self.model
-        return [model.scenario_data.time_price * len(model.steps) * model.parameter["dt"]]
-
-
-class StepNearby(Requirement):
-    """Among moving obstacles, one round may change a free `dt` only a little.
-
-    The model has each obstacle where it is at the last round's times, and so does not see that
-    another `dt` meets it elsewhere.
-    """
-
-    name, component_name, judges_itself = "dt_nearby", "", True
-    fitted = ("dt_nearby", "scenario_data.dt_nearby")
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.model)
-        self.problem = problem
-        self.begin(Stage())
-
-    def begin(self, stage: Stage) -> None:
-        self._share, self._last_change = self.problem.scenario.search.dt_reach, 0.0
-        self._path: Trajectory | None = None
-
-    def refit(self, path: Trajectory) -> None:
-        model, self._dt = self.model, self.problem.scenario.dt
-        if path is self._path:  # the last answer was of no use
-            self._share /= 2
-        self._path, free = path, "dt" in free_parameters(self.problem)
-        if free and model.component("dt_nearby") is None:
-            ends = model.scenario_data.dt_nearby = pyo.Param([0, 1], initialize=0.0, mutable=True)
-            model.dt_nearby = pyo.Constraint(
-                expr=(ends[0], model.parameter["dt"], ends[1]),
-                doc="one round keeps near the times at which moving obstacles were placed",
-            )
-        for side, end in model.scenario_data.dt_nearby.items() if self.set_aside() else ():
-            end.value = self._dt * (1 + self._share * (2 * side - 1))
-
-    def review(self, answer: Answer, settled: bool) -> Review:
-        change = self.problem.scenario.dt / self._dt - 1
-        if change * self._last_change < 0:  # it swings about its best value
-            self._share /= 2
-        self._last_change = change
-        return Review(Next.ONWARD if abs(change) > 1e-3 and not settled else Next.CONTENT)
-
-    def set_aside(self) -> list[Component]:
-        return [] if (row := self.model.component("dt_nearby")) is None else [row]

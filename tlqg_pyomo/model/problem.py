@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -14,7 +15,6 @@ from tlqg_pyomo.model.algebra.expressions import Component
 from tlqg_pyomo.model.external import SPREAD, contexts_of
 from tlqg_pyomo.model.families import Family, set_values
 from tlqg_pyomo.model.formulation import Formulation
-from tlqg_pyomo.model.requirement import Requirement, Stage
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
@@ -34,14 +34,17 @@ class Problem:
     families: dict[str, Family] = field(default_factory=dict)  # u, x, P and further unknowns
     equations: dict[str, Family | None] = field(default_factory=dict)  # the formulation's
     units: dict[str, tuple[int, int]] = field(default_factory=dict)  # see `Scales.of`
-    requirements: list[Requirement] = field(default_factory=list)  # the user's own come last
+    parts: list[Any] = field(default_factory=list)  # each a `part.Part`; the user's own come last
+    edited: bool = False  # whether the user may have changed it, so that it says what is asked
     takes_windows: bool = False  # whether it has been made ready for replans
-    passed: int = 0  # how many of the stops a replan that is under way leaves out
+    passed: int = 0  # how many of the scenario's places a replan that is under way leaves out
     _predicted: Prediction | None = None
 
     def __post_init__(self) -> None:
         # Pyomo's place for a library's data, which follows a model into its clones and pickles.
         self.model.private_data()["problem"] = self
+
+    requirements = property(lambda self: self.parts)  # until the rivals have left it
 
     @property
     def x(self) -> Family:
@@ -64,14 +67,14 @@ class Problem:
         """The system for a path that starts at the model's step `t`, with its clock set to then."""
         return self.scenario.system.starting(self.model.step_context[t + 1, "time"].value)
 
-    def requirement(self, name: str) -> Requirement | None:
-        """The requirement of this name, if any. The user's own wins over a built-in one."""
-        return next((one for one in reversed(self.requirements) if one.name == name), None)
+    def part(self, name: str) -> Any:
+        """The part of this name, if any. The user's own wins over a built-in one."""
+        return next((one for one in reversed(self.parts) if one.name == name), None)
 
-    def owner(self, constraint: Component) -> Requirement | None:
-        """The requirement that a constraint, or a row of one, states. None if the user added it."""
+    def owner(self, constraint: Component) -> Any:
+        """The part that a constraint, or a row of one, belongs to. None if the user added it."""
         name = constraint.parent_component().name
-        return next((one for one in self.requirements if one.component_name == name), None)
+        return next((one for one in self.parts if one.component_name == name), None)
 
     def label(self, constraint: Component) -> str:
         """The name by which the user knows a constraint, or the one that a row belongs to."""
@@ -88,17 +91,6 @@ class Problem:
         if not last or (last.scenario, last.path, last.passed) != wanted:
             self._predicted = last = predict(*wanted)
         return last
-
-
-def fit_to(problem: Problem, path: Trajectory, averaged_noise: bool = False) -> None:
-    """Fit every requirement about a `path` of the full horizon, outside a search.
-
-    This is for a model that is to be inspected or judged at that path, so kinks are not rounded
-    anew, and its P is the paper's unless `averaged_noise` is asked for.
-    """
-    for requirement in problem.requirements:
-        requirement.begin(Stage(searching=False, averaged_noise=averaged_noise))
-        requirement.refit(path)
 
 
 def problem_of(model: object) -> Problem:
@@ -135,14 +127,13 @@ def _values(
 
 
 def load(problem: Problem, path: Trajectory, spread: Array | None = None) -> None:
-    """Set the free variables to `path`, and the goal's angles to the turn nearest to its end.
+    """Set the free variables to `path`.
 
     A path that is shorter than the horizon, as a replan's is, fills the last steps. `spread` is
     that of the true state, if it is not to be predicted from `path`.
     """
     for family, arrays in _values(problem, path, spread):
         family.load(arrays)
-    aim_at(problem, path)
 
 
 def set_context(problem: Problem, key: str, values: Array | float) -> None:
@@ -162,14 +153,6 @@ def set_fits(problem: Problem, fits: Array) -> None:
     contexts = contexts_of(problem.model)
     contexts[-len(fits) :, len(CONTEXT) :] = fits
     set_values(problem.model.step_context.values(), contexts)
-
-
-def aim_at(problem: Problem, path: Trajectory) -> None:
-    """Set `model.target` to the goal, with its angles shifted by whole turns to suit `path`."""
-    goal = problem.scenario.goal
-    turns = np.round((path.states[-1, goal.index] - goal.state) / (2 * np.pi)) * goal.wraps
-    for member, value in zip(problem.model.target.values(), goal.state + 2 * np.pi * turns):
-        member.value = float(value)
 
 
 def pin(problem: Problem, path: Trajectory, first: int, control: Array | None = None) -> None:

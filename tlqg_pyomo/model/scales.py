@@ -6,11 +6,12 @@ import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.families import Layout
+from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, influence
 
 _CURVATURE = 0.7  # the share of a step's cost that moving it by half the problem's length adds
-_RIM = 6  # measured: the pull of a goal is a small part of the cost over the distance to it
+_RIM = 6  # the pull of a goal is a small part of the cost over the distance to it
 _FEEDBACK = 0.1  # a typical feedback correction, as a share of the control's size
 _FLAT = 12  # other states, and unweighted controls, move this many times their size for that cost
 
@@ -38,15 +39,6 @@ class Scales:
             return np.array([self.size.get(str(name), 1.0) for (name,) in layout.keys])
         spreads = [[self.spread.get(str(name), 1.0) for name in key] for key in layout.keys]
         return np.array([row ** units[0] * column ** units[1] for row, column in spreads])
-
-
-def _own_costs(scenario: Scenario, guess: Trajectory) -> float:
-    """How much the `cost.terms` may change with the path: by as much as they vary along it."""
-    at = guess.times[:-1], guess.states[1:], guess.controls, guess.covariances[1:]
-    return sum(
-        float(np.nan_to_num(np.std(term.values(*at)), posinf=0)) * len(term.steps(scenario.horizon))
-        for term in scenario.cost_terms
-    )
 
 
 def scales_of(scenario: Scenario, guess: Trajectory) -> Scales:
@@ -84,7 +76,8 @@ def scales_of(scenario: Scenario, guess: Trajectory) -> Scales:
     _, H, R = scenario.system.when(guess.times[middle]).linear_readings(guess.states[middle + 1])
     readings = np.sqrt((H @ guess.priors[middle] @ H.T + R).diagonal())
     effort = np.einsum("tii,i", scenario.control_weights, control**2).sum()
-    cost = max(paid, 1e-3 * effort, _own_costs(scenario, guess)) or 1.0
+    own = sum(cost_range(scenario, guess) for cost_range in hooks("model", "cost_range"))
+    cost = max(paid, 1e-3 * effort, own) or 1.0
     return Scales(
         length,
         dict(zip((*robot.states, *robot.controls), (*size.tolist(), *control.tolist()))),

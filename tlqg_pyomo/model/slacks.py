@@ -16,6 +16,7 @@ from tlqg_pyomo.model.algebra.expressions import (
     leaf_values,
 )
 from tlqg_pyomo.model.external import SPREAD
+from tlqg_pyomo.model.part import surrogates
 from tlqg_pyomo.model.problem import Problem, given_values
 
 _BINDING = 1e-4  # the scaled slack under which a row binds
@@ -43,7 +44,7 @@ def verified_constraints(problem: Problem) -> list[Component]:
 
     A rollout meets the formulation's equations by itself, and obstacles are judged on their shapes.
     """
-    left_out = {name for one in problem.requirements if one.judges_itself for name in one.fitted}
+    left_out = {name for part in surrogates(problem) if part.judges_itself for name in part.managed}
     components = problem.model.component_objects(pyo.Constraint, active=True)
     return [c for c in components if c.name not in left_out and c.name not in problem.equations]
 
@@ -51,6 +52,14 @@ def verified_constraints(problem: Problem) -> list[Component]:
 def requirement_rows(problem: Problem) -> list[Member]:
     """The active rows of `verified_constraints`, which include those that the user has added."""
     return [row for rows in verified_constraints(problem) for row in rows.values() if row.active]
+
+
+def surrogate_rows(problem: Problem) -> list[Member]:
+    """The rows in use of the surrogates that judge themselves, without their trust regions."""
+    parts = (part for part in surrogates(problem) if part.judges_itself and part.active)
+    named = (part.constraint for part in parts if part.component_name not in part.trust_region)
+    rows = (row for constraint in named if constraint is not None for row in constraint.values())
+    return [row for row in rows if row.active and (row.has_lb() or row.has_ub())]
 
 
 def room(value: float, low: float | None, high: float | None) -> float:

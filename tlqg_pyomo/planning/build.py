@@ -1,10 +1,8 @@
-"""The Pyomo model of a scenario: its formulation, and the requirements that all share.
+"""The Pyomo model of a scenario: its formulation, and each feature's parts.
 
 The model's shape is fixed once it is built. Another scenario of the same shape only needs its
 numbers put in, and then nothing has to be compiled again.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 import pyomo.environ as pyo
@@ -12,26 +10,16 @@ import pyomo.environ as pyo
 from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.expressions.tape import CONTEXT
-from tlqg_pyomo.features.chances.margin import make_chances_live
-from tlqg_pyomo.features.chances.place import ControlReserve, GoalProbability
-from tlqg_pyomo.features.goal.model import Goal
-from tlqg_pyomo.features.kinks.model import Rounding, has_kinks
-from tlqg_pyomo.features.limits.model import limits_of
-from tlqg_pyomo.features.obstacles.model.barrier import Barrier, ellipse_slots
-from tlqg_pyomo.features.obstacles.model.separation import Separation, make_margins_live
-from tlqg_pyomo.features.rules.model import OwnConstraint, OwnCost, collect_costs
-from tlqg_pyomo.features.rules.probability import ChanceConstraint
 from tlqg_pyomo.features.rules.spec import REQUIREMENTS, YIELDING
-from tlqg_pyomo.features.sensors.model import LocalSensing, Sensing
-from tlqg_pyomo.features.stops.model import PassesStop
-from tlqg_pyomo.features.stops.probability import StopProbability
 from tlqg_pyomo.model.algebra.terms import SharedTerms
-from tlqg_pyomo.model.cost import add_cost, take_weights
+from tlqg_pyomo.model.cost import add_cost, collect_costs, take_weights
 from tlqg_pyomo.model.external import connected
-from tlqg_pyomo.model.parameters import StepNearby, TimeCost, declare_parameters, set_parameters
-from tlqg_pyomo.model.problem import Problem, fits_of, load, pin, set_context
-from tlqg_pyomo.model.requirement import Requirement
+from tlqg_pyomo.model.parameters import declare_parameters, set_parameters
+from tlqg_pyomo.model.part import make_margins_variable
+from tlqg_pyomo.model.problem import Problem, load, pin, set_context
 from tlqg_pyomo.model.scales import scales_of
+from tlqg_pyomo.planning.verification.validation import has_probabilities
+from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.parametric import (
     follows,
     same_but_for_parameters,
@@ -53,7 +41,7 @@ def build(
     If it is `parametric`, all its formulas read `model.parameter`, and a design is free. Otherwise
     the robot and the sensors have the parameters' values built in, which is a little faster.
 
-    The requirements that depend on a path get their numbers from `fit_to`, or from the search.
+    Surrogates get their numbers from `approximate_about`, or from the search.
     """
     robot, K, scales = scenario.robot, scenario.horizon, scales_of(scenario, guess)
     model = pyo.ConcreteModel(name="tlqg")
@@ -70,7 +58,7 @@ def build(
         model.states, initialize=floor, mutable=True, doc="keeps a singular covariance factorable"
     )
     model.u = pyo.Var(pyo.RangeSet(0, K - 1), list(robot.controls), doc="control")
-    has_fits = scenario.has_chances or scenario.risk_budget or scenario.system.is_local
+    has_fits = has_probabilities(scenario) or scenario.system.is_local
     fits = [f"fit {i}" for i in range(scenario.system.coefficients if has_fits else 0)]
     model.step_context = pyo.Param(
         model.steps, [*CONTEXT, *fits], initialize=0.0, mutable=True,
@@ -83,8 +71,9 @@ def build(
     _register_formulation(problem)
     add_cost(problem)
     model.scaling_factor[model.cost] = 100 / scales.cost
-    for requirement in _requirements(problem, guess):
-        problem.requirements.append(requirement)
+    for build_parts in hooks("model", "build"):
+        for part in build_parts(problem, guess):
+            problem.parts.append(part)
     collect_costs(problem)
     if problem.formulation.scale:
         problem.formulation.scale(model, scenario, scales)
@@ -92,41 +81,9 @@ def build(
     pin(problem, guess, 0)
     _switch_off(problem)
     if scenario.system.is_local:  # held margins would let a solve leave the walls out of sight
-        make_chances_live(problem, guess)
-        make_margins_live(problem, guess)
+        make_margins_variable(problem, guess)
+        make_margins_variable(problem, guess, slow_ones=True)
     return problem
-
-
-def _requirements(problem: Problem, guess: Trajectory) -> Iterator[Requirement]:
-    """Add each of the scenario's requirements to the model."""
-    scenario = problem.scenario
-    yield Goal(problem)
-    for stop in scenario.declared_stops:
-        yield (passing := PassesStop(problem, stop, guess))
-        if stop.probability:
-            yield StopProbability(passing)
-    yield from limits_of(problem)
-    if scenario.goal.probability:
-        yield GoalProbability(problem)
-        if ControlReserve.limited(problem):
-            yield ControlReserve(problem)
-    if scenario.obstacles:
-        yield Barrier(problem, guess) if scenario.avoidance == "barrier" else Separation(problem)
-    if problem.parametric and scenario.obstacles and scenario.obstacles.moving:
-        yield StepNearby(problem)
-    if scenario.system.is_local:
-        yield LocalSensing(problem)
-    elif fits_of(problem).size and any(sensor.feels_spread for sensor in scenario.system.sensors):
-        yield Sensing(problem)
-    if scenario.time_price:
-        yield TimeCost(problem)
-    if has_kinks(scenario):
-        yield Rounding(problem)
-    for rule in (*problem.stated.cost_terms, *problem.stated.constraints):
-        kind = ChanceConstraint if rule.chance else OwnConstraint if rule.sign else OwnCost
-        own = kind(problem, rule)
-        own.state_at(rule.steps(scenario.horizon))
-        yield own
 
 
 def _switch_off(problem: Problem) -> None:
@@ -137,14 +94,16 @@ def _switch_off(problem: Problem) -> None:
     for name in sorted(scenario.disabled):
         if name not in known:
             scenario.source["disable"].fail(unknown("constraint", name, known))
-        if requirement := problem.requirement(name):
-            requirement.switch_off()
-        elif name in problem.equations:
+        if name in problem.equations:
             problem.model.component(name).deactivate()
-    for requirement in problem.requirements:
-        of_a_stop = requirement.name in scenario.stop_names
-        if any(map(scenario.is_off, (*requirement.off_with, *["stops"] * of_a_stop))):
-            requirement.switch_off()
+    named = [problem.part(name) for name in scenario.disabled]
+    for part in problem.parts:
+        if part.constraint is not None and (
+            part in named or any(map(scenario.is_off, part.off_with))
+        ):
+            part.constraint.deactivate()
+            for row in part.constraint.values():
+                problem.model.scaling_factor.pop(row, None)
 
 
 def _register_formulation(problem: Problem) -> None:
@@ -205,29 +164,17 @@ def _sizes_of(scenario: Scenario, length: float) -> list[float]:
     """The scenario's magnitudes that scaling depends on: weights, goal radius and trip length."""
     weights = scenario.uncertainty_weights.max(), scenario.control_weights.max()
     trip = scenario.goal.trip(scenario.mean)
-    widths = [
-        width for one in (scenario.goal, *scenario.declared_stops) for width in one.half_widths
-    ]
+    widths = [width for place in scenario.places for width in place.half_widths]
     return [*weights, *widths, max(length, trip)]
 
 
 def _shape_of(scenario: Scenario) -> tuple[object, ...]:
     """A key that is equal for scenarios whose models differ only in horizon and in numbers."""
-    places, limits = (scenario.goal, *scenario.declared_stops), scenario.declared_limits
-    rules = (*scenario.constraints, *scenario.cost_terms)
-    finite = np.r_[limits.control_norm, np.c_[limits.controls, limits.states, limits.changes].flat]
     weighted = (W.any(axis=0) for W in (scenario.uncertainty_weights, scenario.control_weights))
     return (
         (scenario.formulation, scenario.search, scenario.disabled),
-        [(p.index.tolist(), p.radius > 0, p.probability, sorted(p.within)) for p in places],
-        (np.isfinite(finite).tolist(), *(entries.tolist() for entries in weighted)),
-        [
-            (r.name, r.text, r.first, r.last, r.soft, r.chance and r.chance.probability)
-            for r in rules
-        ],
-        (scenario.time_price > 0, scenario.design),
-        (scenario.obstacles is None, scenario.risk_budget is None, scenario.avoidance),
-        scenario.avoidance == "barrier" and (scenario.barrier, ellipse_slots(scenario)),
+        [entries.tolist() for entries in weighted],
+        [shape(scenario) for shape in hooks("model", "shape")],
     )
 
 
@@ -237,5 +184,5 @@ def take_numbers(problem: Problem, scenario: Scenario) -> None:
     if recursion := connected(problem.model):
         recursion.scenario = scenario
     take_weights(problem)
-    for requirement in problem.requirements:
-        requirement.take_numbers()
+    for part in problem.parts:
+        part.take_numbers()

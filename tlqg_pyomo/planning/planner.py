@@ -13,8 +13,6 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.plan import Edits, Plan
 from tlqg_pyomo.execution.request import Request
-from tlqg_pyomo.features.chances.margin import make_chances_live
-from tlqg_pyomo.features.obstacles.model.separation import make_margins_live
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.model.parameters import (
     check_parameters,
@@ -22,7 +20,8 @@ from tlqg_pyomo.model.parameters import (
     set_parameters,
     take_parameters,
 )
-from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
+from tlqg_pyomo.model.part import approximate_about, make_margins_variable
+from tlqg_pyomo.model.problem import Problem, load, restart
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
 from tlqg_pyomo.planning.edits.applying import apply
@@ -126,7 +125,7 @@ class Planner:
                 from_plan(self.scenario, earlier) if earlier else first_design(self.scenario)
             )
             problem = build(scenario, formulation, guess, parametric=bool(scenario.design))
-            search = Multistart(problem, runner, progress, edited=False)
+            search = Multistart(problem, runner, progress)
             found = search.run(itertools.chain([guess], others), informed=bool(earlier))
             warn_about(found)
             if problem.parametric:  # replans hold the design, and so get a model without it
@@ -141,10 +140,10 @@ class Planner:
         with exclusively():
             scenario, guess, _ = first_design(self.scenario)
             self._problem = problem = build(scenario, formulation, guess, parametric=True)
-            make_chances_live(problem, guess)
-            fit_to(problem, guess)
+            make_margins_variable(problem, guess)
+            approximate_about(problem, guess)
             connected(problem.model)
-            self._as_built = AsBuilt(problem)
+            self._as_built, problem.edited = AsBuilt(problem), True
             problem.model.private_data()["planner"] = self  # Pyomo's place for a library's data
             return problem
 
@@ -163,7 +162,7 @@ class Planner:
             if not guess.finite:
                 load(problem, guess := next(others))
             restart(problem, guess)  # in case P[0] has been changed
-            search = Multistart(problem, runner, _no_progress, edited=True)
+            search = Multistart(problem, runner, _no_progress)
             try:
                 found = search.run(itertools.chain([guess], itertools.islice(others, 1, None)))
             except PlanningError:
@@ -233,7 +232,7 @@ class Planner:
             try:
                 found = search_again(problem, self.runner, self.scenario, request, self.edits)
             except OverBudget:
-                if self.live_margins or self.scenario.avoidance == "barrier":
+                if self.live_margins:
                     raise
                 with_live_margins = replace(request.plan, live_margins=True, edits=self.edits)
                 return type(self)(self.scenario, self.runner.twin(), with_live_margins)(request)
@@ -248,15 +247,15 @@ class Planner:
             path = stretched(self._numbers, self._earlier_path)
             formulation = formulation_for(self.scenario, self.runner, self.edits)
             problem = self.build(self._numbers, formulation, path)
-            make_chances_live(problem, path)
+            make_margins_variable(problem, path)
             if self.live_margins:
-                make_margins_live(problem, path)
+                make_margins_variable(problem, path, slow_ones=True)
             apply(problem, self.edits)
             self._problem = problem
         if self._problem.scenario is not self._numbers:
             take_numbers(self._problem, self._numbers)
         if not self._problem.takes_windows:
-            make_chances_live(self._problem, stretched(self._numbers, self._earlier_path))
+            make_margins_variable(self._problem, stretched(self._numbers, self._earlier_path))
         prepare_for_windows(self._problem, self.runner)
         return self._problem
 
@@ -287,7 +286,7 @@ def build_model(scenario: Scenario) -> pyo.ConcreteModel:
 def solve(model: pyo.ConcreteModel, solver: Choice = None) -> Plan:
     """The verified plan for a model from `build_model`, with whatever has been changed in it.
 
-    The model is left at the answer. The plan keeps the edits as they are now, for its replans.
+    The model is left at the solution. The plan keeps the edits as they are now, for its replans.
     """
     return _planner_of(model, "solve").solve(solver)
 
@@ -295,7 +294,7 @@ def solve(model: pyo.ConcreteModel, solver: Choice = None) -> Plan:
 def verify(model: pyo.ConcreteModel) -> Plan:
     """The verified plan for the controls that a model from `build_model` holds, with no solve.
 
-    It is for an answer from a plain Pyomo solve. Raises PlanningError, naming what they break.
+    It is for a solution from a plain Pyomo solve. Raises PlanningError, naming what they break.
     """
     return _planner_of(model, "verify").verify()
 

@@ -16,12 +16,10 @@ import pyomo.environ as pyo
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.expressions.tape import Array, Term
-from tlqg_pyomo.features.obstacles.model.base import avoidance_of
-from tlqg_pyomo.features.obstacles.risk import ball_spreads
 from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion, leaf_values
-from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.model.slacks import bound_slacks
+from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.changes import with_parameters
 from tlqg_pyomo.scenario.parametric import sets_a_lidar
 from tlqg_pyomo.scenario.types import Scenario
@@ -30,12 +28,11 @@ from tlqg_pyomo.system.rollout import Trajectory, rollout
 
 _NEGLIGIBLE = 1e-7  # of the typical cost: what a row's multiplier is worth, if it does not bind
 _STEP = 1e-6  # of a parameter's value, for the central difference
-_BALL_ENTRIES = {"xx": (0, 0), "xy": (0, 1), "yy": (1, 1)}
 
 
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
-    """The Lagrangian at one answer. It keeps its numbers, whatever becomes of the model."""
+    """The Lagrangian at one solution. It keeps its numbers, whatever becomes of the model."""
 
     scenario: Scenario
     path: Trajectory
@@ -44,12 +41,12 @@ class Lagrangian:
     values: list[float]  # of the graph's leaves
     places: list[tuple[str, object]]  # each leaf's component and index
     length: float  # the problem's typical one
-    obstacle: str = ""  # why there are no sensitivities, if there are none
+    refusal: str = ""  # why there are no sensitivities, if there are none
 
     def __call__(self) -> dict[str, float]:
         """The slope of the optimal objective in each top-level parameter, and in a designed dt."""
-        if self.obstacle:
-            raise PlanningError(f"sensitivities: {self.obstacle}")
+        if self.refusal:
+            raise PlanningError(f"sensitivities: {self.refusal}")
         return {name: self._slope(name) for name in _wanted(self.scenario)}
 
     def _slope(self, name: str) -> float:
@@ -74,16 +71,13 @@ class Lagrangian:
 
     def _leaves(self, scenario: Scenario) -> Array:
         """The value of each leaf that follows from the controls and the parameters; else 0."""
-        own, names = len(scenario.robot.own_states), {name for name, _ in self.places}
+        own = len(scenario.robot.own_states)
         start = np.r_[self.path.states[0, :own], scenario.mean[own:]]
         path = rollout(scenario.system, start, self.path.covariances[0], self.path.controls)
         if not path.finite:
             return np.full(len(self.places), np.nan)
-        place, spread, balls = scenario.loop_names.index, np.empty(0), np.empty(0)
-        if names & {SPREAD, "held_spread", "spread"}:
-            prediction = predict(scenario, path)
-            spread = prediction.averaged.loop.spread
-            balls = ball_spreads(scenario.robot, path.states, prediction.true_spread)
+        place, prediction = scenario.loop_names.index, predict(scenario, path)
+        others = [leaves(prediction) for leaves in hooks("model", "leaves")]
 
         def leaf(name: str, index: Term) -> Term:
             match name, index:
@@ -94,12 +88,10 @@ class Lagrangian:
                 case "uncertainty", int(t):
                     return np.vdot(scenario.uncertainty_weights[t - 1], path.covariances[t])
                 case "true_spread" | "held_spread", (int(t), a, b):
-                    return spread[t, place(a), place(b)]
-                case "spread", (int(t), int(ball), str(entry)):
-                    return balls[t, ball][_BALL_ENTRIES[entry]]
+                    return prediction.averaged.loop.spread[t, place(a), place(b)]
                 case "parameter", str(key):
                     return scenario.parameters.get(key, 0.0)
-            return 0.0
+            return sum(other(name, index) for other in others)
 
         return np.array([leaf(*where) for where in self.places])
 
@@ -111,7 +103,7 @@ def _wanted(scenario: Scenario) -> list[str]:
 def lagrangian_of(
     problem: Problem, path: Trajectory, on_bounds: Mapping[int, float]
 ) -> Lagrangian | None:
-    """The Lagrangian at the model's answer `path`. None if the scenario has no parameters.
+    """The Lagrangian at the model's solution `path`. None if the scenario has no parameters.
 
     `on_bounds` are the multipliers of the variables' bounds, by id.
     """
@@ -128,24 +120,23 @@ def lagrangian_of(
                     weighted.append((row.body, -dual))
     fixed, bounded = _held_by_the_user(problem)
     for member, slack in zip(bounded, bound_slacks(problem, bounded, on_bounds)):
-        weighted += [(member, -on_bounds.get(id(member), 0.0))] * slack.binding
+        if slack.binding:
+            weighted.append((member, -on_bounds.get(id(member), 0.0)))
     with deep_recursion():
         terms = Graph([term for term, _ in weighted])
 
-    obstacle = f"{fixed[0].name} is fixed; state that as a constraint" if fixed else ""
+    refusal = f"{fixed[0].name} is fixed; state that as a constraint" if fixed else ""
     if not model.dual:
-        obstacle = "the solver gave no multipliers; use one that does, such as ipopt"
-    ignored = "spread" if getattr(avoidance_of(problem), "live", False) else ""  # then a mere floor
-    names = (leaf.parent_component().local_name for leaf in terms.leaves)
+        refusal = "the solver gave no multipliers; use one that does, such as ipopt"
     return Lagrangian(
         scenario,
         path,
         terms,
         np.array([weight for _, weight in weighted]),
         leaf_values(terms, given_values(problem, path.states, path.covariances)),
-        [(name * (name != ignored), leaf.index()) for name, leaf in zip(names, terms.leaves)],
+        [(leaf.parent_component().local_name, leaf.index()) for leaf in terms.leaves],
         problem.scales.length,
-        obstacle,
+        refusal,
     )
 
 

@@ -57,7 +57,7 @@ class Series:
             warm = earlier.multipliers if earlier and start else None
         else:
             problem = build(scenario, formulation, guess, self._parametric or bool(scenario.design))
-        search = Multistart(problem, runner, lambda done, total: None, edited=False)
+        search = Multistart(problem, runner, lambda done, total: None)
         found = search.run(itertools.chain([guess], others), bool(start), warm)
         self._problem = problem
         warn_about(found)

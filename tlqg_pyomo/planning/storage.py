@@ -10,19 +10,19 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import FORMAT, SECTIONS, Edits, Plan
+from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.obstacles.model.separation import make_margins_live
-from tlqg_pyomo.features.rules.spec import REQUIREMENTS
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.problem import Problem, fit_to
+from tlqg_pyomo.model.part import approximate_about, make_margins_variable
+from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.edits.applying import apply
 from tlqg_pyomo.planning.loading import with_choices
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.search.choice import formulation_for
-from tlqg_pyomo.planning.verification.given import obstacle_faults
 from tlqg_pyomo.planning.verification.rollout import verify
-from tlqg_pyomo.planning.verification.validation import drive
+from tlqg_pyomo.planning.verification.validation import validate
 from tlqg_pyomo.scenario.changes import long_enough_for, with_parameters
 from tlqg_pyomo.scenario.load import checked, read_scenario
 from tlqg_pyomo.scenario.syntax import document
@@ -88,11 +88,11 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
         raise ScenarioError(
             f"{path}: the plan is not valid for this scenario ({'; '.join(faults)}); {_AGAIN}"
         )
-    verdict = drive(problem, plan.path)
+    verdict = validate(problem, plan.path)
     for rate in verdict.rates.values():
         if rate.refuted:
             logging.getLogger("tlqg_pyomo").warning(
-                f"{path}: {rate.name}: {rate.asked:g} was asked, but driving this plan gives "
+                f"{path}: {rate.name}: {rate.asked:g} was asked, but simulating this plan gives "
                 f"{rate}; for one that holds, {_AGAIN}"
             )
     return replace(plan, driven=tuple(verdict.rates.values()))
@@ -122,7 +122,7 @@ def _edits(stored: dict[str, Json], scenario: Scenario, path: Path) -> Edits | N
     if stored.get("edits") is None:  # the first release stored none, but named the rows that bind
         rows = stored["binding"] if isinstance(stored.get("binding"), list) else []
         added = {str(row.get("name")) for row in rows if isinstance(row, dict)}
-        added -= {*REQUIREMENTS, *(rule.name for rule in scenario.constraints)}
+        added -= {one.name for one in requirements_of(scenario)}
         if not added:
             logging.getLogger("tlqg_pyomo").warning(
                 f"{path}: this plan came from a model edited in Python, and the file is too old to "
@@ -151,13 +151,12 @@ def _verified(plan: Plan, source: str) -> tuple[list[str], Problem]:
     with exclusively():
         problem = build(scenario, formulation_for(scenario, None, plan.edits), plan.path)
         if plan.live_margins and plan.edits:  # which may read the spread
-            make_margins_live(problem, plan.path)
+            make_margins_variable(problem, plan.path, slow_ones=True)
         apply(problem, plan.edits, source)
-        fit_to(problem, plan.path)
-        for rule in scenario.constraints:
-            if rule.soft and (wish := problem.requirement(rule.name)):
-                wish.switch_off()
-        return verify(problem).faults + obstacle_faults(problem, plan.path), problem
+        approximate_about(problem, plan.path)
+        for wish in (one for one in requirements_of(scenario) if one.soft):
+            problem.part(wish.name).constraint.deactivate()
+        return verify(problem, Stage(searching=False)).faults, problem
 
 
 def _read(path: Path) -> dict[str, Json]:

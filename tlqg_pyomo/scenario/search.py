@@ -1,11 +1,8 @@
 """The constants of the search for a plan, in one place.
 
-The search optimises one or more first guesses. Each goes through rounds, in which the requirements
-are refitted about the last path, the model is solved, and the answer is verified.
-
-`scripts/ablation.py` switches each rule of thumb off in turn. The gains that are given here are
-means over 21 random mixes of features. Those seldom have a second route or a start that stalls, so
-the rules for such problems change their cost by under 0.1% and their CPU time by under 5%.
+The search optimises one or more first guesses. Each goes through rounds, in which the surrogates
+are placed about the last path, the model is solved, and the solution is verified.
+`scripts/ablation.py` shows what each rule of thumb gains.
 """
 
 from dataclasses import dataclass
@@ -26,24 +23,22 @@ class SearchSettings:
     # How many first guesses are optimised, unless the scenario says `starts`.
     starts_among_obstacles: int = 4
     starts_with_several_optima: int = 3
-    """In the open, where blind zones, rate limits or a slow first solve point to several optima.
-    With one start, plans cost up to 1.4% more."""
+    """In the open, where blind zones, rate limits or a slow first solve point to several optima."""
     slow_iterations: int = 18
     """A first solve that takes more is slow. With probabilities it may take three times as many."""
     retries: int = 2
     """Further guesses to try when none of the starts has given a plan."""
     dearer_route: float = 1.5
-    """Once there is a plan, a route whose guess costs this many times the best one's is skipped.
-    Without that, plans take 1.12 times the CPU time."""
+    """Once there is a plan, a route whose guess costs this many times the best one's is skipped."""
     dearer_route_if_cluttered: float = 1.05
-    cluttered_lines: int = 100
-    """A path with this many separating lines is cluttered, and its solves are slow."""
+    cluttered_rows: int = 200
+    """A path with this many rows for obstacles is cluttered, and its solves are slow."""
     patience: int = 250
     """The iterations that a solve gets once there is a plan to fall back on."""
 
-    # A lidar, whose information the model has as a fit about the last path.
+    # A lidar, whose information the model has as a surrogate about the last path.
     slight_surprise: float = 1.1
-    """If an answer's true variance is this many times the model's, the next round moves less,"""
+    """If a solution's true variance is this many times the model's, the next round moves less,"""
     tolerable_surprise: float = 2.0
     """and beyond this the round is done again."""
     hopelessly_unsure: float = 0.5
@@ -72,12 +67,12 @@ class SearchSettings:
     hopeless_lag: float = 0.1
     """or by over this share of the best objective."""
     diagnosis_rounds: int = 2
-    """When there is no plan: the relaxed solves, each fitted about the answer to the last."""
+    """When there is no plan: the relaxed solves, each about the solution to the last."""
 
     # The kinks of abs, min, max and hypot, which the solver sees rounded.
     first_rounding: float = 0.02
     final_rounding: float = 2e-3
-    """A first plan goes on narrowing to this, and further only while its answer fails."""
+    """A first plan goes on narrowing to this, and further only while its solution fails."""
     least_rounding: float = 5e-8
     narrowing: float = 4.0
     """The factor from one round to the next."""
@@ -88,7 +83,7 @@ class SearchSettings:
     planned pose. Only plans from older files are judged without it."""
     extra_margin: float = 0.004
     """The share that is asked beyond a margin, since the gains move with the path. It doubles
-    whenever an answer falls short,"""
+    whenever a solution falls short,"""
     most_extra_margin: float = 0.2
     costly_chances: float = 0.03
     """Their margins are optimised too, by sensing, if they raise the objective by this share."""
@@ -99,22 +94,22 @@ class SearchSettings:
     most_reserve: float = 0.5
     """but at most this share of a limit."""
 
-    # The check by driving, and the solves that mend a plan which fails it.
+    # Monte Carlo validation, and the solves with wider margins for a plan that fails it.
     first_runs: int = 250
     """A plan that is clearly safe passes after this many runs, or a few more for a small rate."""
     runs: tuple[int, int] = (2000, 6000)
     """Any other gets enough runs for 100 failures at the asked rate, within these bounds."""
     cheap_driving: float = 3e6
-    """Work is runs K n (n + readings)^2. This much takes about 0.1 s, and is always spent, since
+    """Work is runs K n (n + readings)^2. This much is quick, and is always spent, since
     more runs leave less doubt and so need less margin."""
     driving_work: float = 2e9
     """A large robot gets fewer runs, so that the work is at most this: a few seconds."""
-    mends: int = 6
-    mend_shortfall_price: float = 100.0
-    """So high that a mend does without a part of its wider margin only if that is out of reach."""
+    widenings: int = 6
+    widened_shortfall_price: float = 100.0
+    """So high that a solve does without a part of a widened margin only if that is out of reach."""
     first_overshoot: float = 0.2
-    """A mend asks for this share more than the runs lacked, since a changed plan saturates
-    differently. It doubles with each further mend."""
+    """A wider margin has this share more than the runs lacked, since a changed plan saturates
+    differently. It doubles with each further try."""
 
     # Obstacles, as separating lines.
     lines: int = 4
@@ -126,7 +121,7 @@ class SearchSettings:
     reach_of_path: float = 0.2
     """or by this share of the path's length, so that a few rounds cross a room."""
     further_turn: float = 0.1
-    """The radians that a line at its limit is expected to turn once it has been fitted again."""
+    """The radians that a line at its limit is expected to turn in the next round."""
     clearance: float = 2e-4
     """Kept beyond the body's radius, for the solver's tolerance."""
 
@@ -144,7 +139,7 @@ class SearchSettings:
     """Less, since a replan must make the best of where the robot is."""
     costly_margins: float = 0.25
     """Fixed margins solve faster. They are optimised too only if they raise the objective by this
-    share, or block a route that is as much cheaper. Without that, one of the mixes has no plan."""
+    share, or block a route that is as much cheaper."""
 
     # Obstacles, as the paper's barrier.
     barrier_ellipses: int = 6

@@ -12,11 +12,11 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.algebra.expressions import Recurrence
 from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.families import Family, Step, by_step, set_values, symmetric
+from tlqg_pyomo.model.part import Surrogate
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.requirement import Requirement
 from tlqg_pyomo.model.steps import Sides, define, each_step
-from tlqg_pyomo.system.algebra import predicted_covariance
-from tlqg_pyomo.system.feedback import Feedback, padded, transition
+from tlqg_pyomo.system.feedback import Feedback, padded, propagated, transition
+from tlqg_pyomo.system.kalman import predicted_covariance
 from tlqg_pyomo.system.rollout import Trajectory
 
 _EQUATION = "spread[t] = F (spread[t-1] - P[t-1]) F' + A P[t-1] A' + G G', with F = A - B gain"
@@ -25,17 +25,17 @@ _EQUATION = "spread[t] = F (spread[t-1] - P[t-1]) F' + A P[t-1] A' + G G', with 
 def add_spread(problem: Problem, path: Trajectory) -> None:
     """Give the model `true_spread`, at its values along `path`, unless it has that already."""
     if not problem.spread:
-        problem.requirements.insert(0, TrueSpread(problem, path))
+        problem.parts.insert(0, TrueSpread(problem, path))
 
 
-class TrueSpread(Requirement):
+class TrueSpread(Surrogate):
     """Declares `model.true_spread` in the way that the formulation declares P."""
 
-    name, component_name, fitted = "true spread", "", ("feedback_gain",)
+    managed = ("feedback_gain",)
 
     def __init__(self, problem: Problem, path: Trajectory) -> None:
-        super().__init__(problem.model)
-        self.problem, model, formulation = problem, problem.model, problem.formulation
+        super().__init__(problem, "true spread", "")
+        model, formulation = problem.model, problem.formulation
         index = symmetric(model.all_steps, problem.scenario.loop_names)
         values = problem.predict(path).loop.spread
         if formulation.declare_spread:
@@ -52,9 +52,9 @@ class TrueSpread(Requirement):
         problem.families[SPREAD] = family
         family.load(values)
         family.pin(values[0], 0)
-        self.refit(path)
+        self.approximate(path)
 
-    def refit(self, path: Trajectory) -> None:
+    def approximate(self, path: Trajectory) -> None:
         """Hold the gains that track `path`, which fills the last steps of the horizon."""
         gains, scenario = self.problem.predict(path).loop.gains, self.problem.scenario
         gains = np.concatenate([np.zeros((scenario.horizon - len(gains), *gains.shape[1:])), gains])
@@ -76,7 +76,7 @@ def _add_recursion(problem: Problem, spread: Family) -> None:
     def spread_after(t: Step) -> Array:
         _, A, B, G = problem.stated.system.when(*context[t]).robot.linear(x[t - 1], u[t - 1])
         F, prior = transition(A, B, gain[t], scenario.carried), predicted_covariance(A, P[t - 1], G)
-        return F @ (spread[t - 1] - padded(P[t - 1], len(F))) @ F.T + padded(prior, len(F))
+        return propagated(F, spread[t - 1] - padded(P[t - 1], len(F)), prior)
 
     if not spread.is_variable:
         define(spread)(spread_after)

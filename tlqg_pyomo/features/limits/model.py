@@ -1,29 +1,38 @@
 """The limits on the controls, on how fast they change, and on the states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.features.limits.reach import beyond_reach
 from tlqg_pyomo.model.algebra.terms import PYOMO
 from tlqg_pyomo.model.families import Family, set_values, total
+from tlqg_pyomo.model.part import Part, Window
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.requirement import Requirement
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.rollout import Trajectory
 
 _SIDES = ("low", "high")
 
 
-def limits_of(problem: Problem) -> list[Requirement]:
-    """A requirement for each kind of limit that the scenario has."""
-    limits = problem.scenario.declared_limits
-    given: dict[Callable[[Problem], Requirement], Array | float] = {
-        ControlNorm: limits.control_norm,
-        ControlLimits: limits.controls,
-        StateLimits: limits.states,
-        ControlRates: limits.changes,
-    }
-    return [kind(problem) for kind, numbers in given.items() if np.isfinite(numbers).any()]
+def build(problem: Problem, guess: Trajectory) -> Iterator[Part]:
+    limits, robot = problem.scenario.declared_limits, problem.scenario.robot
+    if np.isfinite(limits.control_norm):
+        yield ControlNorm(problem)
+    if np.isfinite(limits.controls).any():
+        yield ControlLimits(problem, "control_limits", problem.u, robot.controls)
+    if np.isfinite(limits.states).any():
+        yield StateLimits(problem, "state_limits", problem.x, robot.states)
+    if limits.rated:
+        yield ControlRates(problem)
+
+
+def shape(scenario: Scenario) -> object:
+    limits = scenario.declared_limits
+    ends = np.c_[limits.controls, limits.states, limits.changes]
+    return np.isfinite(np.r_[limits.control_norm, ends.flat]).tolist()
 
 
 def _mutable_ends(names: Sequence[str], box: Array) -> tuple[pyo.Param, dict[str, list[Term]]]:
@@ -46,14 +55,13 @@ def _set_ends(ends: pyo.Param, box: Array) -> None:
     set_values(ends.values(), box.T[np.isfinite(box.T)])
 
 
-class ControlNorm(Requirement):
+class ControlNorm(Part):
     """Keeps the Euclidean norm of each step's control within `limits.control_norm`."""
 
-    name, squared, always_possible = "control_norm", True, True
+    squared, always_possible = True, True
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.model)
-        self.problem = problem
+        super().__init__(problem, "control_norm")
         model, norm = self.model, problem.scenario.declared_limits.control_norm
         most = model.scenario_data.squared_norm = pyo.Param(initialize=norm**2, mutable=True)
         squares = [total(map(PYOMO["mul"], u, u)) for u in problem.u.by_step]
@@ -68,14 +76,13 @@ class ControlNorm(Requirement):
         self.model.scenario_data.squared_norm.value = norm**2
 
 
-class _Box(Requirement):
+class _Box(Part):
     """Keeps the entries of a vector between two ends, at steps 1 to K."""
 
     doc: str
 
-    def __init__(self, problem: Problem, family: Family, names: Sequence[str]) -> None:
-        super().__init__(problem.model)
-        self.problem = problem
+    def __init__(self, problem: Problem, name: str, family: Family, names: Sequence[str]) -> None:
+        super().__init__(problem, name)
         model = self.model
         self._ends, bounds = _mutable_ends(names, self._box())
         model.scenario_data.add_component(self.name, self._ends)
@@ -98,34 +105,35 @@ class _Box(Requirement):
 
 
 class ControlLimits(_Box):
-    name, doc, always_possible = "control_limits", "low <= u[t-1] <= high", True
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, problem.u, problem.scenario.robot.controls)
+    doc, always_possible = "low <= u[t-1] <= high", True
 
     def _box(self) -> Array:
         return self.problem.scenario.declared_limits.controls
 
 
 class StateLimits(_Box):
-    name, doc = "state_limits", "low <= x[t] <= high"
+    doc = "low <= x[t] <= high"
     price = 10.0  # so a diagnosis blames the goal before a physical limit
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, problem.x, problem.scenario.robot.states)
 
     def _box(self) -> Array:
         return self.problem.scenario.declared_limits.states
 
+    def restrict(self, window: Window) -> None:
+        """A limit that the robot is already bound to break must not fail its replan."""
+        if (rows := self.constraint) is not None:
+            lost = beyond_reach(self.problem.scenario, window.request)
+            keys = ((window.first + t, name) for t, name in lost)
+            window.drop(rows[key] for key in keys if key in rows)
 
-class ControlRates(Requirement):
+
+class ControlRates(Part):
     """Keeps each control's change from one step to the next between its fall and its rise."""
 
-    name, always_possible = "control_rates", True
+    always_possible = True
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.model)
-        self.problem, limits = problem, problem.scenario.declared_limits
+        super().__init__(problem, "control_rates")
+        limits = problem.scenario.declared_limits
         model, controls = self.model, problem.scenario.robot.controls
         model.control_before = pyo.Param(list(controls), initialize=0.0, mutable=True)
         model.scenario_data.control_change, bounds = _mutable_ends(controls, limits.changes)
@@ -149,3 +157,6 @@ class ControlRates(Requirement):
         changes = scenario.declared_limits.changes * (self.problem.stated.dt / scenario.dt)
         _set_ends(self.model.scenario_data.control_change, changes)
         set_values(self.model.control_before.values(), scenario.control)
+
+    def restrict(self, window: Window) -> None:
+        set_values(self.model.control_before.values(), window.request.control)

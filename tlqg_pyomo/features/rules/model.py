@@ -1,172 +1,48 @@
-"""The scenario's own constraints and cost terms.
+"""The scenario's own constraints and cost terms in the model."""
 
-Each is stated at its own steps. A replan of another length needs it at other steps of the model, so
-before the first replan it grows to cover them all. After that, steps are only switched on and off.
-"""
+from collections.abc import Iterator
 
-from collections.abc import Collection, Iterable
+import numpy as np
 
-import pyomo.environ as pyo
-
-from tlqg_pyomo.expressions.tape import CONTEXT, Term
-from tlqg_pyomo.model.algebra.expressions import Component, Member
-from tlqg_pyomo.model.algebra.terms import ExpressionWriter
-from tlqg_pyomo.model.families import total
+from tlqg_pyomo.features.rules.probability import ChanceConstraint
+from tlqg_pyomo.features.rules.rows import OwnConstraint, OwnCost, OwnRule
+from tlqg_pyomo.features.rules.spec import constraints_of, cost_terms_of
+from tlqg_pyomo.model.cost import collect_costs
+from tlqg_pyomo.model.part import Part
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.requirement import Requirement
-from tlqg_pyomo.scenario.types import Rule
-
-# The names of components that a model may gain later, and which a user's rule must leave free.
-_RESERVED = {"separation", "obstacle_side", "nearby", "shifted", "relaxation"}
-_RESERVED |= {
-    "true_spread",
-    "feedback_gain",
-    "closed_loop",
-    "give",
-    "dt_nearby",
-    "chance_weight",
-    "chance_shortfall",
-}
+from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.rollout import Trajectory
 
 
-class OwnRule(Requirement):
-    """A formula from the scenario's `constraints` or `cost.terms`, which applies at some steps."""
-
-    def __init__(self, problem: Problem, rule: Rule) -> None:
-        super().__init__(problem.model)
-        self.problem = problem
-        self.name, self._is_term = rule.name, not rule.sign
-        self._rule_name = rule.name
-        self._write, self._entries = ExpressionWriter(rule.sides, self.model.term), rule.entries
-        self.stated: list[int] = []  # the steps at which the model has it
-        self.dropped: set[int] = set()  # its own steps, at which the user has switched it off
-
-    @property
-    def rule(self) -> Rule:
-        """As `problem.scenario` has it, with the present values of the parameters."""
-        scenario = self.problem.scenario
-        rules = scenario.cost_terms if self._is_term else scenario.constraints
-        return next(rule for rule in rules if rule.name == self._rule_name)
-
-    def state_at(self, steps: Iterable[int]) -> None:
-        """Add it to the model at these steps."""
-        raise NotImplementedError
-
-    def grow(self) -> None:
-        """State it at every step of the model, and note at which the user has switched it off."""
-        self.state_at(sorted({*self.model.steps} - {*self.stated}))
-
-    def apply_at(self, steps: Collection[int]) -> None:
-        """Switch it on at these steps of the model, and off at the others. Call `grow` first."""
-        raise NotImplementedError
-
-    def _sides(self, t: int) -> list[Term]:
-        """The left and right side of its formula at a step."""
-        problem, rule, names = self.problem, self.rule, self.problem.scenario.robot.states
-        covariances = [_entry(self.model.P, t, names[i], names[j]) for i, j in self._entries]
-        for state in sorted(rule.roots) if problem.P.is_variable else ():
-            self.model.P[t, state, state].setlb(0.0)  # the rule takes this variance's root
-        context = [
-            self.model.step_context[t, key] for key in CONTEXT if self._write.tape.contextual
-        ]
-        inputs = [*problem.x[t], *problem.u[t - 1], *covariances, *context]
-        return self._write(inputs, rule.sign + rule.name, t)
+def build(problem: Problem, guess: Trajectory) -> Iterator[Part]:
+    for rule in (*cost_terms_of(problem.stated), *constraints_of(problem.stated)):
+        kind = ChanceConstraint if rule.chance else OwnConstraint if rule.sign else OwnCost
+        part = kind(problem, rule)
+        part.state_at(rule.steps(problem.scenario.horizon))
+        yield part
 
 
-class OwnCost(OwnRule):
-    """An entry of `cost.terms`. It has no rows."""
-
-    component_name = ""
-
-    def __init__(self, problem: Problem, rule: Rule) -> None:
-        super().__init__(problem, rule)
-        self.name = f"cost.terms.{rule.name}"
-        self._terms: dict[int, Term] = {}
-        self._switches: Component | None = None
-
-    def state_at(self, steps: Iterable[int]) -> None:
-        self._terms |= {t: self._sides(t)[0] for t in steps}
-        self.stated = list(self._terms)
-
-    def grow(self) -> None:
-        if len(self.stated) < len(self.model.steps):
-            super().grow()
-            self._switches = pyo.Param(self.model.steps, initialize=1.0, mutable=True)
-            number = self.problem.requirements.index(self)
-            self.model.scenario_data.add_component(f"term_{number}_counts", self._switches)
-
-    def apply_at(self, steps: Collection[int]) -> None:
-        for t, switch in self._switches.items() if self._switches is not None else ():
-            switch.value = float(t in steps)
-
-    def cost(self) -> list[Term]:
-        if self._switches is None:
-            return list(self._terms.values())
-        # Not a product with the switch, since the formula may be undefined where it does not count.
-        return [pyo.Expr_if(self._switches[t] >= 1, term, 0.0) for t, term in self._terms.items()]
+def shape(scenario: Scenario) -> object:
+    return [
+        (r.name, r.text, r.first, r.last, r.soft, r.chance and r.chance.probability)
+        for r in (*constraints_of(scenario), *cost_terms_of(scenario))
+    ]
 
 
-class OwnConstraint(OwnRule):
-    """An entry of `constraints`. A soft one may be broken, at a price."""
-
-    def __init__(self, problem: Problem, rule: Rule) -> None:
-        super().__init__(problem, rule)
-        model, name = self.model, rule.name
-        while hasattr(model, name) or name in _RESERVED or not name.isprintable():
-            name = "own_" + "".join(filter(str.isprintable, name))
-        self._component_name = name
-        steps = pyo.Set(initialize=rule.steps(len(model.steps)))
-        model.add_component(name, pyo.Constraint(steps, doc=self._description()))
-        if rule.soft and model.component("give") is None:
-            model.give = pyo.Var(
-                pyo.Any, dense=False, initialize=0.0, doc="by how much a soft constraint is broken"
-            )
-
-    @property
-    def component_name(self) -> str:
-        return self._component_name
-
-    def _description(self) -> str:
-        return self.rule.text
-
-    def _margin(self, t: int) -> Term:
-        """What the formula must hold by, at a step."""
-        return 0
-
-    def state_at(self, steps: Iterable[int]) -> None:
-        rows, sign = self.model.component(self.component_name), self.rule.sign
-        for t in steps:
-            left, right = self._sides(t)
-            left = left + (1 if sign == "<=" else -1) * self._margin(t)
-            if self.rule.soft:
-                left = left - self.model.give[t, self.name]
-            if t not in rows.index_set():
-                rows.index_set().add(t)
-            rows[t] = {"<=": left <= right, ">=": left >= right, "==": left == right}[sign]
-            self.stated.append(t)
-
-    def grow(self) -> None:
-        if self.active and (rows := self.constraint) is not None:
-            self.dropped = {t for t in self.stated if t not in rows or not rows[t].active}
-            self.stated = list(rows)
-            super().grow()
-            self.apply_at(self.stated)
-
-    def apply_at(self, steps: Collection[int]) -> None:
-        for t, row in rows.items() if self.active and (rows := self.constraint) is not None else ():
-            row.activate() if t in steps else row.deactivate()
-
-    def cost(self) -> list[Term]:
-        weight = self.rule.soft
-        return [weight * self.model.give[t, self.name] ** 2 for t in self.stated if weight]
+def cost_range(scenario: Scenario, guess: Trajectory) -> float:
+    """How much the `cost.terms` may change with the path: by as much as they vary along it."""
+    at = guess.times[:-1], guess.states[1:], guess.controls, guess.covariances[1:]
+    return sum(
+        float(np.nan_to_num(np.std(term.values(*at)), posinf=0)) * len(term.steps(scenario.horizon))
+        for term in cost_terms_of(scenario)
+    )
 
 
-def collect_costs(problem: Problem) -> None:
-    """Put the costs of all requirements into the objective, as they are stated now."""
-    terms = (term for requirement in problem.requirements for term in requirement.cost())
-    problem.model.scenario_data.rule_cost.set_value(total(terms))
-
-
-def _entry(P: Component, t: int, row: str, column: str) -> Member:
-    """P[t, row, column], or its mirror image, since a plug-in's P may hold either triangle."""
-    return P[t, row, column] if (t, row, column) in P.index_set() else P[t, column, row]
+def prepare_for_replans(problem: Problem) -> None:
+    """State each rule at every step, so that a replan of any length only switches rows."""
+    rules = [part for part in problem.parts if isinstance(part, OwnRule)]
+    partial = any(len(rule.stated) < len(problem.model.steps) for rule in rules)
+    for rule in rules:
+        rule.grow()
+    if partial:
+        collect_costs(problem)

@@ -5,27 +5,28 @@ from itertools import product
 import numpy as np
 import pyomo.environ as pyo
 
-from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.execution.requirement import Paths, Requirement
+from tlqg_pyomo.execution.validation import Validation
 from tlqg_pyomo.expressions.tape import Term
-from tlqg_pyomo.features.chances.margin import Margin, passing_quantile
+from tlqg_pyomo.features.chances.margin import ChanceMargin, passing_quantile, widened_factor
 from tlqg_pyomo.features.rules.check import loop_indices, odds
-from tlqg_pyomo.features.rules.model import OwnConstraint
+from tlqg_pyomo.features.rules.rows import OwnConstraint
+from tlqg_pyomo.features.rules.spec import constraints_of
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.scenario.types import Rule
 from tlqg_pyomo.system.rollout import Trajectory
 
 
-class ChanceConstraint(Margin, OwnConstraint):
+class ChanceConstraint(ChanceMargin, OwnConstraint):
     """At each step, its formula holds by the margin sqrt(tr(C spread))."""
 
-    fitted = ("chance_weight", "scenario_data.shortfall_price")
+    managed = ("chance_weight", "scenario_data.shortfall_price")
 
     def __init__(self, problem: Problem, rule: Rule) -> None:
         assert rule.chance
         self._asked, scenario, model = rule.chance.probability, problem.scenario, problem.model
-        numeric = next(one for one in scenario.constraints if one.name == rule.name)
+        numeric = next(one for one in constraints_of(scenario) if one.name == rule.name)
         reads = (numeric.chance or rule.chance).reads
         names = [scenario.loop_names[i] for i in loop_indices(scenario, reads)]
         self._pairs = list(product(names, repeat=2))
@@ -38,7 +39,7 @@ class ChanceConstraint(Margin, OwnConstraint):
                 pyo.Any, dense=False, bounds=(0, 0), initialize=0.0,
                 doc="share of a margin that a replan does without",
             )  # fmt: skip
-        OwnConstraint.__init__(self, problem, rule)
+        super().__init__(problem, rule)
 
     def _description(self) -> str:
         return f"{self.rule.text}, with probability {self._asked:g}"
@@ -77,26 +78,16 @@ class ChanceConstraint(Margin, OwnConstraint):
         weights = (self.model.chance_weight[self.name, t, *p] for t in steps for p in self._pairs)
         return list(zip(weights, values.ravel().tolist()))
 
-    def allowed_failures(self, path: Trajectory) -> float | None:
-        return super().allowed_failures(path) if self._active_steps() else None
-
-    def rate(self, trial: Trial) -> Rate:
-        return trial.constraint_rate(self.rule, self._active_steps())
-
-    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Term:
+    def widened(self, runs: Validation, failed: Requirement, before: Term, more: float) -> Term:
         """(K,): each step's margin is widened to what the runs needed there."""
         assert self.rule.chance
-        scenario, path = self.problem.scenario, trial.plan.path
+        scenario, path = self.problem.scenario, runs.plan.path
         loop, steps = self.problem.predict(path).averaged.loop, range(1, len(path.states))
         within = loop_indices(scenario, self.rule.chance.reads)
         weights = odds(scenario, self.rule, path, loop, steps)[1]
         margins = np.sqrt((weights * loop.spread[1:, within][..., within]).sum(axis=(1, 2)))
-        at = path.times[:-1], path.states[1:], path.controls, path.covariances[1:]
-        planned = self.rule.excess(*at)
-        driven = passing_quantile(trial.excesses[self.name], 1 - self._asked)
+        planned = failed.violation(Paths.of(path))[0, 1:]
+        simulated = passing_quantile(runs.violation(failed)[:, 1:].T, 1 - self._asked)
         with np.errstate(all="ignore"):
-            return self._widened(caution, (driven - planned) / margins, driven / margins, overshoot)
-
-    def _probabilities(self, path: Trajectory) -> tuple[float, float]:
-        had = self.problem.predict(path).probabilities[self.name].min()
-        return 0.0 if self.rule.soft else self._asked, had
+            needed = (simulated - planned) / margins
+            return widened_factor(before, needed, simulated / margins, more)

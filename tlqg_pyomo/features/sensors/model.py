@@ -7,35 +7,36 @@ covariances and cost come from the rollout, and so are the paper's.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
-import pyomo.environ as pyo
 
-from tlqg_pyomo.model.algebra.expressions import Component
-from tlqg_pyomo.model.families import set_values
-from tlqg_pyomo.model.problem import Problem, load, set_fits
-from tlqg_pyomo.model.requirement import Answer, Next, Requirement, Review, Stage
+from tlqg_pyomo.model.part import Part, Surrogate
+from tlqg_pyomo.model.problem import Problem, fits_of, load, set_fits
+from tlqg_pyomo.model.rounds import Next, Review, Solution, Stage
+from tlqg_pyomo.planning.search.trust_region import TrustRegion
 from tlqg_pyomo.system.rollout import Trajectory, along
 
 
-class Sensing(Requirement):
+def build(problem: Problem, guess: Trajectory) -> Iterator[Part]:
+    system = problem.scenario.system
+    if system.is_local:
+        yield LocalSensing(problem)
+    elif fits_of(problem).size and any(sensor.feels_spread for sensor in system.sensors):
+        yield Sensing(problem, "surrogates of the sensors", "")
+
+
+class Sensing(Surrogate):
     """Fits the sensors to the spread about the last path, once the margins follow the model's."""
 
-    name, component_name = "fits of the sensors", ""
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.model)
-        self.problem = problem
-        self.begin(Stage())
-
     def begin(self, stage: Stage) -> None:
-        self._stage, self._averages, self._spread = stage, stage.averaged_noise, np.zeros(())
+        self.stage, self._averages, self._spread = stage, stage.averaged_noise, np.zeros(())
 
     @property
     def _is_needed(self) -> bool:
         return self.problem.spread is not None
 
-    def refit(self, path: Trajectory) -> None:
+    def approximate(self, path: Trajectory) -> None:
         """The spread is narrow after a visit to a light, which tempts a solve to put that off.
 
         So from round to round it may widen at once, but narrows only half way.
@@ -53,7 +54,7 @@ class Sensing(Requirement):
         self._spread = spread
         set_fits(problem, self._fits)
 
-    def give_way(self, status: str) -> bool:
+    def relax(self, status: str) -> bool:
         """A bound on P that the paper's P can meet may be out of reach with the averaged noise."""
         was_on, self._averages = self._averages and self._is_needed, False
         return was_on
@@ -63,54 +64,31 @@ class LocalSensing(Sensing):
     """For a sensor such as a lidar, which the model always has as a fit about the last path.
 
     It keeps the next path as near as those fits are good. That distance shrinks from round to
-    round, and fast when an answer senses less than the model had it.
+    round, and fast when a solution senses less than the model had it.
     """
 
-    judges_itself, _is_needed = True, True
-    fitted = ("sensing_nearby", "scenario_data.sensing_region")
+    judges_itself, _is_needed, trust_region = True, True, ("sensing_nearby",)
+    managed = ("sensing_nearby", "scenario_data.sensing_nearby")
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        model, robot = problem.model, problem.scenario.robot
-        position = [robot.states[i] for i in robot.plane]
-        ends = pyo.Param(model.steps, position, ("low", "high"), initialize=0.0, mutable=True)
-        model.scenario_data.sensing_region = ends
-        model.sensing_nearby = pyo.Constraint(
-            model.steps,
-            position,
-            rule={
-                key: (ends[*key, "low"], model.x[key], ends[*key, "high"])
-                for key in model.steps * position
-            },
-            doc="one round's path stays where the fits of its sensors hold",
-        )
-        model.scaling_factor.update(
-            (row, 2 / problem.scales.length) for row in model.sensing_nearby.values()
-        )
+        super().__init__(problem, "surrogates of the sensors", "")
+        doc = "one round's path stays where the surrogates of its sensors hold"
+        self._region = TrustRegion(problem, "sensing_nearby", doc)
 
     def begin(self, stage: Stage) -> None:
         super().begin(stage)
         self._widened, self._objective = False, math.inf
-        self._violations: list[float] = []  # of each round's answer
+        self._violations: list[float] = []  # of each round's solution
         self._full_reach = min(sensor.fit_reach for sensor in self.problem.scenario.system.sensors)
-        self._reach = self._full_reach / (2 if stage.caution else 1)  # a mend has not far to go
+        self._reach = self._full_reach / (2 if stage.widening else 1)  # a mend has not far to go
 
-    def set_aside(self) -> list[Component]:
-        return [self.model.sensing_nearby]
-
-    def refit(self, path: Trajectory) -> None:
-        system, states = self.problem.scenario.system, path.states[1:]
-        super().refit(path)
+    def approximate(self, path: Trajectory) -> None:
+        super().approximate(path)
         self._path = path
-        region = np.full((len(self.model.steps), 2, 2), [-np.inf, np.inf])
-        region[self._stage.first :] = states[:, system.robot.plane, None] + [
-            -self._reach,
-            self._reach,
-        ]
-        set_values(self.model.scenario_data.sensing_region.values(), region)
+        self._region.place(path, self._reach)
 
-    def review(self, answer: Answer, settled: bool) -> Review:
-        path, system = answer.path, self.problem.system_from(self._stage.first)
+    def review(self, solution: Solution, settled: bool) -> Review:
+        path, system = solution.path, self.problem.system_from(self.stage.first)
         plane, settings = system.robot.plane, self.problem.scenario.search
         modelled = along(system, path.states, path.controls, path.covariances[0], self._fits)
         actual = self.problem.predict(path).averaged.path if self._averages else path
@@ -121,23 +99,23 @@ class LocalSensing(Sensing):
         if surprise > settings.tolerable_surprise and moved > least:
             self._reach = min(self._reach, moved) / 2
             return Review(Next.BACK)
-        self._violations.append(answer.violation if answer.faults else 0.0)
+        self._violations.append(solution.violation if solution.faults else 0.0)
         if len(self._violations) > 2 and min(self._violations) > 0.6 * self._violations[-3] > 0:
             return Review(Next.GIVE_UP)  # this route does not lead to what it needs to see
 
-        gain, self._objective = self._objective - answer.objective, answer.objective
+        gain, self._objective = self._objective - solution.objective, solution.objective
         as_modelled = surprise < settings.slight_surprise
-        if not min(self._violations):  # until an answer has been valid, it may have far to go
-            self._reach *= 0.8 if gain > 0 and as_modelled and not answer.faults else 0.4
+        if not min(self._violations):  # until a solution has been valid, it may have far to go
+            self._reach *= 0.8 if gain > 0 and as_modelled and not solution.faults else 0.4
         worth_it = (
-            abs(gain) > settings.lidar_settled * abs(answer.objective) and self._reach > least
+            abs(gain) > settings.lidar_settled * abs(solution.objective) and self._reach > least
         )
         # A mend is there to be safer, and further rounds would only make it cheaper.
-        enough = as_modelled if self._stage.caution else not (worth_it and self._stage.thorough)
+        enough = as_modelled if self.stage.widening else not (worth_it and self.stage.thorough)
         return Review(Next.CONTENT if enough else Next.ONWARD, enough=enough)
 
-    def give_way(self, status: str) -> bool:
+    def relax(self, status: str) -> bool:
         """A first guess may be further from any plan than one round's reach."""
         was_tight, self._widened = not self._widened, True
         self._reach = max(4 * self._reach, 0.2 * self.problem.scales.length)
-        return was_tight or super().give_way(status)
+        return was_tight or super().relax(status)

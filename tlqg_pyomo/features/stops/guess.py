@@ -1,15 +1,36 @@
 """Better steps for the stops: moving time from the legs that waste it to those that are rushed."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
+from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.planning.guesses.first import guess_along
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
+from tlqg_pyomo.planning.search.multistart import Multistart
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 
 _SPEED = 0.95  # the share of the top speed up to which a leg may be hurried
+
+
+def further_starts(search: Multistart) -> Iterator[tuple[Scenario, Trajectory]]:
+    """The best plan so far with other steps for its stops, for as long as that promises a gain.
+
+    A solve cannot do this itself, since it holds each stop at one step.
+    """
+    boldness = 1.0
+    for _ in range(search.settings.retimings):
+        solution, scenario = search.best.best, search.best.ended_in
+        if not (solution and scenario and len(scenario.places) > 1):
+            return
+        steps = [*predict(scenario, solution.path).place_steps.values()]
+        if not (guess := retimed(scenario, solution.path, steps, boldness)):
+            return
+        yield scenario, guess
+        if search.tried[-1] is not search.best:
+            boldness /= 2
 
 
 def retimed(

@@ -2,12 +2,11 @@
 
 from itertools import combinations_with_replacement
 
-import numpy as np
 import pyomo.environ as pyo
 
-from tlqg_pyomo.expressions.tape import Array, Term
-from tlqg_pyomo.features.chances.place import PlaceProbability
-from tlqg_pyomo.features.stops.model import PassesStop
+from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.features.goal.place import PlaceProbability
+from tlqg_pyomo.features.stops.rows import PassesStop
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.scenario.types import Goal
 from tlqg_pyomo.system.rollout import Trajectory
@@ -17,8 +16,10 @@ class StopProbability(PlaceProbability):
     """As the goal's probability, on the state and the spread that `stop` picks."""
 
     def __init__(self, stop: PassesStop) -> None:
-        self._stop, self.off_with = stop, (stop.name,)
-        self._picked: pyo.Var | None = None  # the spread at the chosen step, once margins are live
+        self._stop, self.off_with = stop, ("stops", stop.name)
+        self._picked: pyo.Var | None = (
+            None  # the spread at the chosen step, once margins are variable
+        )
         name = stop.name
         super().__init__(stop.problem, name, f"{name}_radius", "is in the stop")
 
@@ -51,25 +52,18 @@ class StopProbability(PlaceProbability):
         return self._stop.step
 
     def _step_on(self, path: Trajectory) -> int:
-        return self._stop.step_on(path)
-
-    def _stated_step(self, path: Trajectory) -> int:
         return self._stop.chosen_on(path)
 
     def _weights(self, path: Trajectory, extra: Term) -> list[tuple[Member, float]]:
         return super()._weights(path, extra) if self._stop.is_ahead else []
 
     def _held_spread(self, path: Trajectory) -> list[tuple[Member, float]]:
-        """Once margins are live, the picked spread takes the place of the held one."""
+        """Once margins are variable, the picked spread takes the place of the held one."""
         if self._picked is None:
             return super()._held_spread(path)
-        spread = self.problem.predict(path).true_spread[self._stated_step(path)]
+        spread = self.problem.predict(path).true_spread[self._step_on(path)]
         at, floor = self.problem.scenario.robot.states.index, self.model.floor
         return [
             (member, float(spread[at(a), at(b)] + (a == b) * floor[a].value))
             for (a, b), member in self._picked.items()
         ]
-
-    def failure_cause(self, states: Array) -> str:
-        step = int(np.median(self.place.distance(states), axis=0).argmin())
-        return self.place.failure_cause(states[:, step], self.problem.scenario.robot.states)

@@ -25,7 +25,7 @@ def apply(problem: Problem, edits: Edits | None, source: str = "plan") -> None:
     """
     content = list(edits.statements) if edits else []
     statements = replace(document.from_python(content, source, 10**9), path="edits.statements")
-    model = problem.model
+    model, problem.edited = problem.model, edits is not None
     built_cost = dict(zip(BUILT_COST, model.cost.expr.args))
     added: dict[str, pyo.ConstraintList] = {}
     for given in (statement.fields([], _KEYS) for statement in statements.items()):

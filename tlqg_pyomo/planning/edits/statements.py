@@ -37,14 +37,14 @@ _SET_BY_THE_SEARCH = ("step_context", "obstacle_cost", "parameter")  # the last 
 _FREE = None, (None, None)  # the state of a variable that is neither fixed nor bounded
 
 
-def _fitted(problem: Problem) -> set[str]:
+def _managed(problem: Problem) -> set[str]:
     """The components whose values the search sets, so that a change in them is no edit."""
-    return {*_SET_BY_THE_SEARCH, *(name for one in problem.requirements for name in one.fitted)}
+    return {*_SET_BY_THE_SEARCH, *(name for one in problem.parts for name in one.managed)}
 
 
 def _members(problem: Problem) -> Iterator[tuple[tuple[str, object], Member]]:
     """All that the user may edit, each with its component's name and its index."""
-    left_out = {"term", *_fitted(problem)}
+    left_out = {"term", *_managed(problem)}
     for block in (problem.model, problem.model.scenario_data):
         for component in block.component_objects(KINDS, descend_into=False):
             constant = component.ctype is pyo.Param and not component.mutable
@@ -82,9 +82,9 @@ class AsBuilt:
 
     def newly_bounded(self, problem: Problem) -> list[Member]:
         """The free variables whose bounds the user has set, on any block, and that have a value."""
-        fitted, found = _fitted(problem), []
+        managed, found = _managed(problem), []
         for component in problem.model.component_objects(pyo.Var):
-            if (name := component.name).partition(".")[0] in fitted:
+            if (name := component.name).partition(".")[0] in managed:
                 continue
             if name not in self.names and name in problem.families:
                 continue  # the search has added it
@@ -97,7 +97,7 @@ class AsBuilt:
     def edits_in(self, problem: Problem) -> tuple[Scenario, Edits]:
         """The scenario that the model now states, and all the edits that have been made."""
         model, members = problem.model, dict(_members(problem))
-        ours = self.names | problem.families.keys() | problem.equations.keys() | _fitted(problem)
+        ours = self.names | problem.families.keys() | problem.equations.keys() | _managed(problem)
         writer = _Writer(problem, ours)
         for key, member in members.items():
             if key[0] in ours:

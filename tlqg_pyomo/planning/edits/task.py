@@ -2,15 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-import pyomo.environ as pyo
-
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import SECTIONS
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.goal.model import BALL, goal_widths
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.types import Scenario
 
 
@@ -38,7 +35,7 @@ def take_start(problem: Problem, start: Array) -> None:
 
 def restated(problem: Problem) -> Scenario:
     """The model's scenario, with the start and the goal that the model has now."""
-    model, scenario, (mean, covariance) = problem.model, problem.scenario, problem.belief(0)
+    scenario, (mean, covariance) = problem.scenario, problem.belief(0)
     if (mean != scenario.mean).any() or (covariance != scenario.covariance).any():
         n = len(scenario.robot.own_states)
         if (mean != scenario.mean)[n:].any() or (covariance != scenario.covariance)[n:].any():
@@ -51,20 +48,8 @@ def restated(problem: Problem) -> Scenario:
         content = {**scenario.content, "start": start}
         scenario = replace(scenario, mean=mean, covariance=covariance, content=content)
 
-    goal, state = scenario.goal, scenario.mean.copy()
-    state[goal.index] = target = np.array([member.value for member in model.target.values()])
-    own = {key: float(pyo.value(width)) for key, width in goal_widths(model).items()}
-    radius = own.pop(BALL, 0.0)
-    within = {scenario.robot.states.index(name): width for name, width in own.items()}
-    for name in (name for name, width in own.items() if not width > 0):
-        raise ScenarioError(f"goal_within[{name}]: a tolerance must be more than 0; widen it")
-    edited = replace(goal, state=target, radius=radius, within=within)
-    if (edited.radius, within) != (goal.radius, goal.within) or goal.trip(state) > 1e-12:
-        written: Json = {"state": dict(zip(model.target, target.tolist())), "radius": radius}
-        written |= {"probability": goal.probability} if goal.probability else {}
-        written |= {"within": own} if own else {}
-        content = {**scenario.content, "goal": written}
-        scenario = replace(scenario, goal=edited, content=content)
+    for with_edits in hooks("model", "restated"):
+        scenario = with_edits(problem, scenario)
     return scenario
 
 
@@ -74,10 +59,7 @@ def changed_task(problem: Problem, built: Scenario) -> tuple[Scenario, list[Json
     Requirements that the user has deactivated join its `disabled`. `built` is the scenario that the
     model was built from.
     """
-    off = {one.name for one in problem.requirements if one.component_name and not one.active}
-    if built.risk_budget and built.avoidance == "constraints":
-        budget = problem.model.component("collision_risk")
-        off |= set() if budget is not None and budget.active else {"collision_risk"}
+    off = {one.name for one in problem.parts if not one.active}
     now = problem.scenario
     if not off <= now.disabled:
         now = replace(now, disabled=now.disabled | off)

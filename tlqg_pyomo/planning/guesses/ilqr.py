@@ -1,13 +1,11 @@
 """Controls whose rollout follows a sketch, by iterated LQR on the noise-free robot."""
 
-import math
-
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, tracking_weights
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.algebra import solve_psd, symmetric
+from tlqg_pyomo.system.lqr import improvement
 from tlqg_pyomo.system.rollout import influence
 
 # Mean squared distances of a rollout from its sketch, in units of the route's size.
@@ -46,9 +44,11 @@ def _iterated(
     Returns the rollout's mean weighted squared distance from `reference`, and the controls. The
     distance is infinite if every rollout met an undefined formula.
     """
-    states, best = reference, np.inf
+    states, best, weights = reference, np.inf, (Q[..., None] * np.eye(Q.shape[1]), np.diag(R))
     for _ in range(25):
-        steps, gains = _improvement(scenario, states, controls, reference, Q, R)
+        moved, A, B, _ = map(np.nan_to_num, scenario.throughout.robot.linear(states[:-1], controls))
+        errors = moved - states[1:], (states - reference)[1:], controls
+        steps, gains = improvement(A, B, *errors, *weights, scenario.limits.controls)
         for share in (1, 0.5, 0.2, 0.05):
             X, U = drive(scenario, states, controls + share * steps, gains)
             with np.errstate(all="ignore"):
@@ -76,36 +76,3 @@ def drive(scenario: Scenario, states: Array, controls: Array, gains: Array) -> t
             U.append(scenario.limits.saturate(u - gain @ (X[-1] - x)))
             X += scenario.system.when(time).robot.move(X[-1], U[-1], no_noise)
     return np.array(X), np.array(U)
-
-
-def _improvement(
-    scenario: Scenario, states: Array, controls: Array, reference: Array, Q: Array, R: Array
-) -> tuple[Array, Array]:
-    """The backward pass: a Gauss-Newton step (K, nu) for the controls, and gains (K, nu, nx).
-
-    `states` need not follow from `controls`. A control that presses on its limit is held there.
-    """
-    moved, A, B, _ = map(np.nan_to_num, scenario.throughout.robot.linear(states[:-1], controls))
-    steps, gains = np.zeros(controls.shape), np.zeros(B.mT.shape)
-    S, slope = np.zeros(A.shape[1:]), np.zeros(states.shape[1])
-    low, high = scenario.limits.controls
-    pulls, gaps = Q * (states - reference)[1:], moved - states[1:]
-    at_low, at_high = controls <= low, controls >= high
-    at_limit, effort = (at_low | at_high).any(axis=1).tolist(), np.diag(R)
-    with np.errstate(all="ignore"):
-        for t in reversed(range(len(controls))):
-            S = symmetric(S)  # or rounding errors grow, and ruin a horizon of a hundred steps
-            S.flat[:: len(S) + 1] += Q[t]
-            slope = slope + pulls[t] + S @ gaps[t]
-            BS = B[t].T @ S
-            push, cross, curvature = slope @ B[t] + R * controls[t], BS @ A[t], BS @ B[t]
-            if not math.isfinite(curvature.sum()):
-                break
-            right = np.concatenate([push[:, None], cross], axis=1)
-            if at_limit[t]:
-                free = ~((at_low[t] & (push > 0)) | (at_high[t] & (push < 0)))
-                curvature, right = curvature * np.outer(free, free), free[:, None] * right
-            solved = solve_psd(curvature + effort, right)
-            steps[t], gains[t] = -solved[:, 0], solved[:, 1:]
-            S, slope = A[t].T @ S @ A[t] - cross.T @ gains[t], slope @ A[t] + steps[t] @ cross
-    return steps, gains

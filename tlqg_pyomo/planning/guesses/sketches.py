@@ -13,7 +13,7 @@ from tlqg_pyomo.features.stops.passing import in_order
 from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.algebra import predicted_covariance, symmetric, wrap
+from tlqg_pyomo.system.algebra import wrap
 from tlqg_pyomo.system.rollout import Trajectory, along
 
 _STILL_LEG = 0.5  # of the mean leg's time: the least for one that changes more than the position
@@ -179,26 +179,6 @@ def beliefs_along(scenario: Scenario, sketches: Sequence[Array]) -> list[Traject
     for first in range(0, len(sketches), size):
         deadline.check("looking for routes")
         states = np.array(sketches[first : first + size])
-        controls = controls_for(scenario, states)
-        try:
-            paths += _filtered(scenario, states, controls)
-        except np.linalg.LinAlgError:  # `along` marks the one at fault, and spares the others
-            pairs = zip(states, controls)
-            paths += [along(scenario.system, x, u, scenario.covariance) for x, u in pairs]
+        batch = along(scenario.system, states, controls_for(scenario, states), scenario.covariance)
+        paths += [batch[i] for i in range(len(states))]
     return paths
-
-
-def _filtered(scenario: Scenario, states: Array, controls: Array) -> list[Trajectory]:
-    """`along`, for a stack of states (count, K + 1, nx) and controls (count, K, nu)."""
-    system, identity = scenario.throughout, np.eye(len(scenario.mean))
-    _, A, B, G = system.robot.linear(states[:, :-1], controls)
-    J, priors = system.information(states[:, 1:]), np.empty(A.shape)
-    P = np.tile(scenario.covariance, (*states.shape[:2], 1, 1))
-    with np.errstate(all="ignore"):
-        for t in range(scenario.horizon):
-            priors[:, t] = prior = predicted_covariance(A[:, t], P[:, t], G[:, t])
-            P[:, t + 1] = symmetric(np.linalg.solve(identity + prior @ J[:, t], prior))
-    return [
-        Trajectory(controls[i], states[i], P[i], priors[i], A[i], B[i], scenario.times)
-        for i in range(len(states))
-    ]

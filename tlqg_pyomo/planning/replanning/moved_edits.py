@@ -15,7 +15,6 @@ from pyomo.core.expr import ProductExpression, SumExpression, replace_expression
 
 from tlqg_pyomo.execution.plan import Edits
 from tlqg_pyomo.expressions.tape import Term
-from tlqg_pyomo.features.rules.model import OwnRule
 from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion, summands
 from tlqg_pyomo.model.families import restorer, total
 from tlqg_pyomo.model.problem import Problem, remove
@@ -197,7 +196,7 @@ def _split(groups: Iterable[Group], last: int) -> Iterator[Group]:
 
 def _left_in_place(problem: Problem, edits: Edits) -> list[str]:
     """The model's own components that were edited at single steps, in ways that are not moved."""
-    own_rules = {r.component_name for r in problem.requirements if isinstance(r, OwnRule)}
+    own_rules = {part.component_name for part in problem.parts if part.follows_the_run}
     names = []
     for statement in edits.statements:
         name, *index = statement.get("member") or [""]

@@ -12,12 +12,10 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.beliefs import best_goal_probability
 from tlqg_pyomo.execution.plan import Edits, Plan
 from tlqg_pyomo.execution.request import Request
-from tlqg_pyomo.features.chances.place import GoalProbability
-from tlqg_pyomo.features.obstacles.model.base import avoidance_of
-from tlqg_pyomo.features.obstacles.model.separation import Separation
 from tlqg_pyomo.features.stops.passing import RIM, in_order, remoteness
+from tlqg_pyomo.model.part import has_slow_margins
 from tlqg_pyomo.model.problem import Problem, load
-from tlqg_pyomo.model.requirement import Stage
+from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.planning.guesses.earlier import resampled
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses, guess_along
 from tlqg_pyomo.planning.guesses.ilqr import drive
@@ -38,7 +36,7 @@ class OverBudget(PlanningError):
 
 
 class _Try(NamedTuple):
-    """One solve of a replan, and the shares of their margins that its answer does without."""
+    """One solve of a replan, and the shares of their margins that its solution does without."""
 
     result: LocalSolve
     goal_shortfall: float
@@ -71,7 +69,8 @@ def search_again(
             result = solve_locally(
                 problem, runner, guess, stage, settings.replan_patience, warm=warm
             )
-            return _Try(result, *_shortfalls(problem))
+        at_the_end = result.shortfalls.get("goal_probability", 0.0)
+        return _Try(result, at_the_end, sum(result.shortfalls.values()) - at_the_end)
 
     guesses = (guess for guess in _guesses(problem, rest, request) if guess.finite)
     tries = ((g, aim) for g in itertools.islice(guesses, settings.replan_guesses) for aim in aims)
@@ -107,18 +106,6 @@ def search_again(
     )
 
 
-def _shortfalls(problem: Problem) -> tuple[float, float]:
-    """The sum of the shortfalls in the model now: of the goal's probability, and of all others."""
-    goal = others = 0.0
-    for requirement in problem.requirements:
-        total = sum(shortfall.value or 0.0 for shortfall, _ in requirement.shortfalls())
-        if isinstance(requirement, GoalProbability):
-            goal += total
-        else:
-            others += total
-    return goal, others
-
-
 def _trip_to_localise(scenario: Scenario, rest: Scenario) -> Trajectory | None:
     """A guess that goes by a good place to sense, and then ends sure enough of the goal; if any.
 
@@ -143,13 +130,13 @@ def _reason(failed: list[LocalSolve]) -> PlanningError:
     """The error for these failed solves: OverBudget if one missed only the collision budget."""
     if not failed:
         return PlanningError("the formulas are undefined on every first guess")
-    nearest = min(failed, key=lambda result: result.risk)
-    return (OverBudget if nearest.risk <= 1 else PlanningError)(nearest.failure)
+    nearest = min(failed, key=lambda result: result.excess_risk)
+    return (OverBudget if nearest.excess_risk <= 1 else PlanningError)(nearest.failure)
 
 
 def _aims(problem: Problem) -> tuple[float, ...]:
     """The shares of the goal's radius within which to try to end, the centre first."""
-    scenario, goal = problem.scenario, problem.requirement("goal")
+    scenario, goal = problem.scenario, problem.part("goal")
     has_ball = scenario.goal.radius > 0 and goal and goal.active
     return scenario.search.aims if has_ball and scenario.execution.replanning != "paper" else (1.0,)
 
@@ -165,7 +152,7 @@ def _guesses(problem: Problem, rest: Scenario, request: Request) -> Iterator[Tra
         yield next(first_guesses(replace(rest, world=None)))  # the goal is usually in plain sight
     guesses = first_guesses(rest)
     yield next(guesses)
-    if request.new_task and isinstance(lines := avoidance_of(problem), Separation) and lines.live:
+    if request.new_task and has_slow_margins(problem):
         yield curious_guess(rest)
     yield from guesses
 

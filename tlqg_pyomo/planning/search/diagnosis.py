@@ -12,11 +12,12 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import PlanningError, ScenarioError, ranges
 from tlqg_pyomo.execution.plan import Slack
-from tlqg_pyomo.features.obstacles.model.base import avoidance_of
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.parameters import take_parameters
-from tlqg_pyomo.model.problem import Problem, fit_to, remove
-from tlqg_pyomo.model.slacks import measure, requirement_rows
+from tlqg_pyomo.model.part import approximate_about, margins, surrogates
+from tlqg_pyomo.model.problem import Problem, remove
+from tlqg_pyomo.model.slacks import measure, requirement_rows, surrogate_rows
+from tlqg_pyomo.planning.verification.validation import shortcomings
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
@@ -37,7 +38,7 @@ class Unmet(PlanningError):
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """The answer to the relaxed problem."""
+    """The solution to the relaxed problem."""
 
     finding: str  # what had to give, in words; empty if nothing had to
     path: Trajectory  # the one that comes nearest to meeting all
@@ -50,32 +51,28 @@ def diagnose(problem: Problem, runner: Runner, guess: Trajectory) -> Diagnosis |
     Returns None if the solver fails on that too. The model's constraints are left as they were.
     """
     found, path = None, guess
-    depends_on_path = (
-        problem.scenario.has_chances or problem.scenario.stops or avoidance_of(problem)
-    )
+    depends_on_path = margins(problem) or len(problem.scenario.places) > 1
     with ExitStack() as undo:
-        for constraint in (c for one in problem.requirements for c in one.set_aside()):
-            constraint.deactivate()
-            undo.callback(constraint.activate)
+        for name in (name for part in surrogates(problem) for name in part.trust_region):
+            if (constraint := problem.model.component(name)) is not None and constraint.active:
+                constraint.deactivate()
+                undo.callback(constraint.activate)
         for _ in range(problem.scenario.search.diagnosis_rounds if depends_on_path else 1):
-            fit_to(problem, path, averaged_noise=True)
+            approximate_about(problem, path, averaged_noise=True)
             if not (again := _solve_relaxed(problem, runner)) or not again.path.finite:
                 if not found:
                     return again
                 break
             found, path = again, again.path
-    if found and found.finding:
-        short = filter(None, (one.shortcoming(path) for one in problem.requirements))
-        if words := "; ".join(short):
-            advice = "Ask for less, sense better, or allow more steps"
-            return replace(found, finding=f"{words}. {advice} ({found.finding})")
+    if found and found.finding and (words := shortcomings(problem, path)):
+        advice = "Ask for less, sense better, or allow more steps"
+        return replace(found, finding=f"{words}. {advice} ({found.finding})")
     return found
 
 
 def _solve_relaxed(problem: Problem, runner: Runner) -> Diagnosis | None:
     """One relaxed solve, with the rows sorted into those that were violated and those that bind."""
-    model, rows = problem.model, requirement_rows(problem)
-    rows += avoidance.rows_in_use() if (avoidance := avoidance_of(problem)) else []
+    model, rows = problem.model, requirement_rows(problem) + surrogate_rows(problem)
     controls_bounded = any(u.fixed or u.has_lb() or u.has_ub() for u in model.u.values())
 
     def may_give(row: Member) -> bool:
@@ -117,11 +114,11 @@ def _relax(problem: Problem, rows: list[Member], undo: ExitStack) -> list[tuple[
     block.give = pyo.Var(range(len(rows)), bounds=(0, None), initialize=1.0)
     block.rows = pyo.ConstraintList()
     relaxed, price = [], 0.0
-    places = {"goal", *(stop.name for stop in problem.scenario.stops)}
     for row, give in zip(rows, block.give.values()):
         low, body, high = row.to_bounded_expression(True)
         factor, owner = model.scaling_factor.get(row, 1.0), problem.owner(row)
-        if problem.label(row) in places and low is None:  # give in distance, not in its square
+        if owner and owner.squared and not owner.always_possible and low is None:
+            # A place gives in distance, and not in its square.
             loose, factor = [body - (high**0.5 + scales.length * give) ** 2 <= 0], scales.length**-2
         else:
             loose = [body + give / factor >= low] if low is not None else []

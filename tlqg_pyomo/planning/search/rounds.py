@@ -1,4 +1,4 @@
-"""From one first guess to a verified answer: refit the requirements, solve, verify, and repeat."""
+"""From one first guess to a verified solution: approximate, solve, verify, and repeat."""
 
 import math
 from collections.abc import Mapping
@@ -8,8 +8,9 @@ from tlqg_pyomo.deadline import OutOfTime
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Attempt, Multipliers
 from tlqg_pyomo.model.parameters import set_parameters, take_parameters
+from tlqg_pyomo.model.part import has_quick_margins, surrogates
 from tlqg_pyomo.model.problem import Problem, load
-from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
+from tlqg_pyomo.model.rounds import Next, Review, Solution, Stage
 from tlqg_pyomo.model.slacks import scale_added_rows
 from tlqg_pyomo.planning.sensitivities import Lagrangian, lagrangian_of
 from tlqg_pyomo.planning.verification.rollout import verify
@@ -25,17 +26,18 @@ class LocalSolve:
 
     guess: Trajectory
     began_in: Scenario  # with the values of the parameters that the guess was made for
-    # A mend, or a replan with probabilities, keeps its last valid answer. Verification does not
-    # hold it to its full margins, so a cheaper one from an earlier round may lack them.
+    # With widened margins, or in a replan with probabilities, the last valid solution is kept.
+    # Verification does not ask for those margins, so a cheaper, earlier one may lack them.
     keeps_last: bool = False
-    best: Answer | None = None  # otherwise, the cheapest valid answer
-    ended_in: Scenario | None = None  # with that answer's values of the parameters
+    best: Solution | None = None  # otherwise, the cheapest valid solution
+    ended_in: Scenario | None = None  # with that solution's values of the parameters
     sensitivities: Lagrangian | None = None
-    multipliers: Multipliers | None = None  # of that answer
+    multipliers: Multipliers | None = None  # of that solution
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # likewise, by a variable's id
     margin_cost: float = 0.0  # what it would save, to first order, with no obstacle margins
     failure: str = ""  # why the most telling of the other rounds failed
-    risk: float = math.inf  # the least of a path that failed on the collision budget alone
+    excess_risk: float = math.inf  # the least of a path that failed on a risk budget alone
+    shortfalls: Mapping[str, float] = field(default_factory=dict)  # of `best`, by a margin's name
     risky_objective: float = math.inf  # of that path
     outcomes: list[Outcome] = field(default_factory=list)  # of each round's solve
 
@@ -58,23 +60,25 @@ class LocalSolve:
 
     def note_failure(self, failure: str) -> None:
         """A path that missed only the collision budget says more than any other failure."""
-        if self.risk == math.inf:
+        if self.excess_risk == math.inf:
             self.failure = failure
 
-    def note_answer(self, answer: Answer, reviews: list[Review], solver: str) -> None:
-        """Keep the last round's answer if it is the best valid one, or else why it is not valid."""
+    def note_solution(self, solution: Solution, reviews: list[Review], solver: str) -> None:
+        """Keep a round's solution if it is the best valid one, or else why it is not valid."""
         objection = next((review for review in reviews if review.fault), None)
-        if answer.faults:
-            self.note_failure(f"{solver}'s answer fails verification: {'; '.join(answer.faults)}")
-        elif objection and objection.risk is None:
+        if solution.faults:
+            self.note_failure(
+                f"{solver}'s solution fails verification: {'; '.join(solution.faults)}"
+            )
+        elif objection and objection.excess_risk is None:
             self.note_failure(objection.fault)
-        elif objection and objection.risk is not None:
-            if objection.risk < self.risk:
-                self.failure, self.risk = objection.fault, objection.risk
-                self.risky_objective = answer.objective
-        elif self.keeps_last or not answer.objective >= self.objective:
+        elif objection and objection.excess_risk is not None:
+            if objection.excess_risk < self.excess_risk:
+                self.failure, self.excess_risk = objection.fault, objection.excess_risk
+                self.risky_objective = solution.objective
+        elif self.keeps_last or not solution.objective >= self.objective:
             slacks = (slack for review in reviews for slack in review.slacks)
-            self.best = replace(answer, slacks=(*answer.slacks, *slacks))
+            self.best = replace(solution, slacks=(*solution.slacks, *slacks))
             self.multipliers = self.outcomes[-1].multipliers
             self.on_bounds = self.outcomes[-1].on_bounds
             self.margin_cost = sum(review.margin_cost for review in reviews)
@@ -94,20 +98,20 @@ def solve_locally(
     A solve gives up after `patience` iterations. The rounds give up when they are not catching up
     with the objective `incumbent`. `warm` are multipliers for the first solve to start from.
     """
-    keeps_last = bool(stage.caution) or (stage.replanning and problem.scenario.has_chances)
+    keeps_last = bool(stage.widening) or (stage.replanning and has_quick_margins(problem))
     result, settings = LocalSolve(guess, problem.scenario, keeps_last), problem.scenario.search
     path, scenario, last_objective = guess, problem.scenario, math.inf
     scale_added_rows(problem)
-    for requirement in problem.requirements:
-        requirement.begin(stage)
+    for part in surrogates(problem):
+        part.begin(stage)
 
     for _ in range(settings.rounds):
-        requirements = list(problem.requirements)  # a review may add to them
-        for requirement in requirements:
-            requirement.refit(path)
+        parts = surrogates(problem)  # a review may add to them
+        for part in parts:
+            part.approximate(path)
         try:
             outcome = runner(problem.model, patience, warm, keep=not stage.replanning)
-        except OutOfTime:  # an earlier round's answer still counts
+        except OutOfTime:  # an earlier round's solution still counts
             outcome = Outcome("time limit", "it ran out while compiling the model")
         result.outcomes.append(outcome)
 
@@ -115,7 +119,7 @@ def solve_locally(
             result.note_failure(f"{runner.name} stopped: {outcome.status} ({outcome.message})")
             if result.solver_failed or incumbent < math.inf:
                 break
-            if not any(requirement.give_way(outcome.status) for requirement in requirements):
+            if not any(part.relax(outcome.status) for part in parts):
                 break
             set_parameters(problem, scenario)
             load(problem, path)
@@ -127,32 +131,33 @@ def solve_locally(
         except ScenarioError as error:
             result.note_failure(f"at the values that {runner.name} chose for the design, {error}")
             break
-        answer = verify(problem, stage)
-        if not answer.path.finite:
-            result.note_answer(answer, [], runner.name)
+        solution = verify(problem, stage)
+        if not solution.path.finite:
+            result.note_solution(solution, [], runner.name)
             break
-        gain, last_objective = last_objective - answer.objective, answer.objective
-        settled = abs(gain) < settings.settled * abs(answer.objective)
-        reviews = [requirement.review(answer, settled) for requirement in requirements]
+        gain, last_objective = last_objective - solution.objective, solution.objective
+        settled = abs(gain) < settings.settled * abs(solution.objective)
+        reviews = [part.review(solution, settled) for part in parts]
         before = result.best
-        result.note_answer(answer, reviews, runner.name)
+        result.note_solution(solution, reviews, runner.name)
         if result.best is not before:
             result.ended_in = problem.scenario
+            result.shortfalls = {part.name: one.shortfall for part, one in zip(parts, reviews)}
             if settings.sensitivities and not stage.replanning:
-                result.sensitivities = lagrangian_of(problem, answer.path, outcome.on_bounds)
+                result.sensitivities = lagrangian_of(problem, solution.path, outcome.on_bounds)
 
-        valid = not (answer.faults or any(review.fault for review in reviews))
+        valid = not (solution.faults or any(review.fault for review in reviews))
         if valid and any(review.enough for review in reviews):
             break
         wish = max(review.next for review in reviews)
-        lag = answer.objective - incumbent
+        lag = solution.objective - incumbent
         lagging = lag > min(
             settings.catching_up * max(gain, 0), settings.hopeless_lag * abs(incumbent)
         )
         if wish in (Next.CONTENT, Next.GIVE_UP) or (lagging and (result.best or gain < math.inf)):
             break
         if wish is Next.ONWARD:
-            path, scenario, warm = answer.path, problem.scenario, outcome.multipliers
+            path, scenario, warm = solution.path, problem.scenario, outcome.multipliers
         set_parameters(problem, scenario)
         load(problem, path)
     return result

@@ -2,33 +2,22 @@
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.features.obstacles.model.base import avoidance_of
 from tlqg_pyomo.model.parameters import design_of
-from tlqg_pyomo.model.problem import Problem, fit_to, load, restart
+from tlqg_pyomo.model.part import approximate_about, has_slow_margins, margins
+from tlqg_pyomo.model.problem import Problem, load, restart
+from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.model.slacks import scale_added_rows
 from tlqg_pyomo.planning.verification.rollout import verify
 from tlqg_pyomo.planning.verification.undefined import undefined_on
-from tlqg_pyomo.planning.verification.validation import drive
+from tlqg_pyomo.planning.verification.validation import validate
 from tlqg_pyomo.solvers.structure import objective_of
-from tlqg_pyomo.system.rollout import Trajectory, rollout
+from tlqg_pyomo.system.rollout import rollout
 
 _ONE_ROUND = (
     "Obstacles, probabilities and kinks are stated about the last path, so one plain solve is only "
-    "one round of the search. The model is now fitted about this path: solve it again, or use "
+    "one round of the search. The model is now stated about this path: solve it again, or use "
     "tlqg.solve"
 )
-
-
-def obstacle_faults(problem: Problem, path: Trajectory) -> list[str]:
-    """Where `path` touches an obstacle, and its risk if that is over the budget."""
-    if not (obstacles := avoidance_of(problem)):
-        return []
-    risk, over = obstacles.risk(path)
-    faults = (
-        obstacles.collision(obstacles.depths(path)),
-        over and f"collision_risk: it is {risk:.2g}",
-    )
-    return list(filter(None, faults))
 
 
 def plan_as_it_stands(problem: Problem) -> Plan:
@@ -44,17 +33,17 @@ def plan_as_it_stands(problem: Problem) -> Plan:
         raise PlanningError(f"no plan: {undefined_on(scenario, path)}")
     load(problem, path)
     restart(problem, path)
-    fit_to(problem, path)
+    approximate_about(problem, path)
     scale_added_rows(problem)
-    answer = verify(problem)
-    if not (faults := answer.faults + obstacle_faults(problem, path)):
-        verdict = drive(problem, path)
+    solution = verify(problem, Stage(searching=False))
+    if not (faults := solution.faults):
+        verdict = validate(problem, path)
         faults = [
-            f"{r.name}: {r.asked:g} is asked, and driving gives {r}"
+            f"{r.name}: {r.asked:g} is asked, and simulation gives {r}"
             for r in verdict.failed.values()
         ]
     if faults:
-        has_rounds = scenario.obstacles or scenario.has_chances or scenario.system.has_kinks
+        has_rounds = margins(problem) or scenario.system.has_kinks
         advice = _ONE_ROUND if has_rounds else "Solve the model first, or to a tighter tolerance"
         raise PlanningError(f"no plan: the model's controls fail: {'; '.join(faults)}. {advice}")
     return Plan(
@@ -62,9 +51,9 @@ def plan_as_it_stands(problem: Problem) -> Plan:
         path,
         problem.formulation.name,
         "none",
-        answer.slacks,
-        objective=objective_of(model).sense * answer.objective,
-        live_margins=bool(getattr(avoidance_of(problem), "live", False)),
+        solution.slacks,
+        objective=objective_of(model).sense * solution.objective,
+        live_margins=has_slow_margins(problem),
         driven=tuple(verdict.rates.values()),
         design=design_of(problem),
     )

@@ -1,48 +1,47 @@
-"""Checking an answer: roll its controls out in NumPy, and hold every constraint to that rollout."""
+"""Checking a solution: its controls are rolled out in NumPy, and every constraint held to that."""
 
 import math
+from collections.abc import Collection
 
+import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import ranges
 from tlqg_pyomo.execution.plan import Slack
+from tlqg_pyomo.execution.requirement import Paths, breaches
 from tlqg_pyomo.expressions.tape import altered
 from tlqg_pyomo.model.algebra.expressions import Graph, deep_recursion, leaf_values
+from tlqg_pyomo.model.part import has_quick_margins, surrogates
 from tlqg_pyomo.model.problem import Problem, fits_of, given_values
-from tlqg_pyomo.model.requirement import Answer, Stage
+from tlqg_pyomo.model.rounds import Solution, Stage
 from tlqg_pyomo.model.slacks import measure, requirement_rows, room, sensitivity, size_of
 from tlqg_pyomo.planning.verification.undefined import undefined_on
+from tlqg_pyomo.planning.verification.validation import in_force
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, along, rollout
 
 TOLERANCE = 1e-6  # a constraint may be broken by what this share of its variables' sizes can mend
 
 
-def verify(problem: Problem, stage: Stage = Stage()) -> Answer:  # noqa: B008 (it is frozen)
-    """Judge the model's controls from the stage's first step on. Obstacles are judged apart.
+def verify(problem: Problem, stage: Stage = Stage()) -> Solution:  # noqa: B008 (it is frozen)
+    """Judge the model's controls from the stage's first step on.
 
     A replan takes probabilities as the model has them, which is to first order in its change. One
-    that is not thorough ranks no answers, so its objective is not evaluated.
+    that is not thorough ranks no solutions, so its objective is not evaluated.
     """
     model, first = problem.model, stage.first
     path = rollout(problem.system_from(first), *problem.belief(first), problem.u.read(first))
     if not path.finite:
-        return Answer(path, [undefined_on(problem.scenario, path)])
+        return Solution(path, [undefined_on(problem.scenario, path)])
     given, rows = given_values(problem, path.states, path.covariances), requirement_rows(problem)
     given |= {id(model.step_context[t, "rounding"]): 0.0 for t in model.steps}
-    given |= {id(v): value for one in problem.requirements for v, value in one.implied_values(path)}
+    given |= _own_values(problem, path, exact=False)
     # Slacks are reported with the margins that the solver saw, since those are what binds. The
     # verdict uses the exact margins, which are a little smaller.
     as_solved = None
-    if problem.scenario.has_chances and not stage.replanning:
+    if has_quick_margins(problem) and not stage.replanning:
         as_solved = measure(problem, rows, given)[0]
-        exact = [pair for one in problem.requirements for pair in one.exact_values(path)]
-        exact += (
-            problem.spread.pairs(problem.predict(path).averaged.loop.spread)
-            if problem.spread
-            else ()
-        )
-        given |= {id(member): value for member, value in exact}
+        given |= _own_values(problem, path, exact=True)
     slacks, amounts = measure(problem, rows, given)
 
     broken: dict[str, list[Slack]] = {}
@@ -56,11 +55,46 @@ def verify(problem: Problem, stage: Stage = Stage()) -> Answer:  # noqa: B008 (i
         for name, found in broken.items()
     ]
     faults += _variable_faults(problem, first, path) + _whole_number_faults(problem)
+    faults += _unmet(problem, stage, path, broken)
     objective = math.nan
     if stage.thorough:
         objective, cost_faults = _objective(problem, first, path, given)
         faults += cost_faults
-    return Answer(path, faults, frozenset(broken), tuple(as_solved or slacks), objective, violation)
+    return Solution(
+        path, faults, frozenset(broken), tuple(as_solved or slacks), objective, violation
+    )
+
+
+def _own_values(problem: Problem, path: Trajectory, exact: bool) -> dict[int, float]:
+    """By id, the values on `path` of what the surrogates have declared for themselves."""
+    pairs = [pair for part in surrogates(problem) for pair in part.values_on(path, exact)]
+    if exact and problem.spread:
+        pairs += problem.spread.pairs(problem.predict(path).averaged.loop.spread)
+    return {id(member): value for member, value in pairs}
+
+
+def _unmet(problem: Problem, stage: Stage, path: Trajectory, known: Collection[str]) -> list[str]:
+    """What the features' own NumPy checks find, which owe nothing to the model's rows.
+
+    Rows that the user may have edited, or that a replan has adapted, have the last word. So do
+    those of a probability, which is validated by simulation.
+    """
+    faults, paths = [], Paths.of(path, round(path.times[0] / problem.scenario.dt))
+    self_judged = [part.name for part in surrogates(problem) if part.judges_itself]
+    for one in in_force(problem):
+        if one.name in self_judged:
+            left_to_the_model = stage.searching  # in which its review checks it
+        else:
+            adapted = problem.edited or stage.replanning or one.probability
+            left_to_the_model = one.name in known or (adapted and problem.part(one.name))
+        if left_to_the_model:
+            continue
+        if one.probability:
+            if (chance := one.chance(problem.predict(path))) < one.probability:
+                faults.append(f"{one.name}: it is {1 - chance if one.is_risk else chance:.2g}")
+        elif len(steps := np.flatnonzero(breaches(one, paths)[0])):
+            faults.append(f"{one.name}: broken by {one.violation(paths).max():.3g}{ranges(steps)}")
+    return faults
 
 
 def _objective(
@@ -81,7 +115,7 @@ def _objective(
         system = altered(problem.system_from(first), rounding=rounding)
         states = rollout(system, *problem.belief(first), path.controls).states
         seen = along(system, states, path.controls, path.covariances[0], fits)
-    same = seen is path and not problem.scenario.has_chances
+    same = seen is path and not has_quick_margins(problem)
     due = true if same else value_at(given_values(problem, seen.states, seen.covariances))
     # A plug-in's formulation may leave those differences out.
     agree = min(abs(claimed - due), abs(claimed - true)) <= 1e-4 * max(

@@ -14,13 +14,14 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.expressions.symbols import SYMBOLS, record, unknowns
 from tlqg_pyomo.expressions.tape import Array, Tape, Term
 from tlqg_pyomo.features.obstacles.ellipses import Ellipse, inflated_ellipse
-from tlqg_pyomo.features.obstacles.model.base import Avoidance, ball_centre
+from tlqg_pyomo.features.obstacles.model.base import Avoidance
 from tlqg_pyomo.features.obstacles.risk import ball_spreads
+from tlqg_pyomo.features.obstacles.spec import avoidance_in
 from tlqg_pyomo.geometry.world import Shape, World
 from tlqg_pyomo.model.algebra.terms import ExpressionWriter, SharedTerms
 from tlqg_pyomo.model.families import set_values, total
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
+from tlqg_pyomo.model.rounds import Next, Review, Solution, Stage
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 
@@ -60,23 +61,23 @@ def _with_hulls(world: World) -> World:
 
 
 class Barrier(Avoidance):
-    """Obstacles as a cost. An answer that collides or risks too much is solved again with more.
+    """Obstacles as a cost. A solution that collides or risks too much is solved again with more.
 
     Each step and ball has a fixed number of slots for ellipses, whose numbers are mutable
-    parameters. `refit` fills the slots with the obstacles nearest to the last path.
+    parameters. `approximate` fills the slots with the obstacles nearest to the last path.
     """
 
-    fitted = ("barrier",)
+    managed = ("barrier",)
 
     def __init__(self, problem: Problem, path: Trajectory) -> None:
-        super().__init__(problem)
+        super().__init__(problem, "")
         self.begin(Stage())
         model, balls, slots = self.model, self.robot.cover, ellipse_slots(problem.scenario)
         self._shape = len(model.steps), len(balls), slots, _PER_ELLIPSE
         model.barrier = block = pyo.Block(doc="the line integral of the barrier, by a Riemann sum")
         block.term = SharedTerms(pyo.Any)
         block.ellipse = pyo.Param(*map(range, self._shape), initialize=0.0, mutable=True)
-        samples = problem.scenario.barrier.samples or self._enough_samples(path)
+        samples = avoidance_in(problem.scenario).barrier.samples or self._enough_samples(path)
         writers = [ExpressionWriter(self._integral(ball, samples), block.term) for ball in balls]
         numbers, terms = np.array([*block.ellipse.values()]).reshape(self._shape), []
         for t, ball, slot in np.ndindex(self._shape[:-1]):
@@ -84,9 +85,8 @@ class Barrier(Avoidance):
             terms += writers[ball]([*self.poses(t + 1), *numbers[t, ball, slot]], t + 1, ball, slot)
         model.obstacle_cost.set_value(total(terms))
 
-    @property
-    def active(self) -> bool:
-        return True
+    def make_variable(self, path: Trajectory) -> None:
+        """Its margin is no part of the model: it is the size of the ellipses."""
 
     def begin(self, stage: Stage) -> None:
         super().begin(stage)
@@ -123,9 +123,9 @@ class Barrier(Avoidance):
         stride = self.robot.strides(path.states).mean()
         return int(np.clip(math.ceil(3 * stride / thinnest), 3, 12))
 
-    def refit(self, path: Trajectory) -> None:
+    def approximate(self, path: Trajectory) -> None:
         """Put the ellipses nearest to each step of `path` into the slots, with their weights."""
-        given = self.problem.scenario.barrier
+        given = avoidance_in(self.problem.scenario).barrier
         M1 = self._stiffness * (
             self.scales.cost / self._travel(path) if given.M1 is None else given.M1
         )
@@ -142,31 +142,31 @@ class Barrier(Avoidance):
                     numbers[self.stage.first + t, ball, slot] = *shaped, M1, M2
         set_values(self.model.barrier.ellipse.values(), numbers)
 
-    def review(self, answer: Answer, settled: bool) -> Review:
-        """Stiffen the barrier if the answer collides. If it is too risky, grow the ellipses too."""
-        path = answer.path
+    def review(self, solution: Solution, settled: bool) -> Review:
+        """Stiffen the barrier if the solution collides. If it is too risky, grow the ellipses."""
+        path = solution.path
         if collision := self.collision(self.depths(path)):
             self._stiffness *= 4
             review = Review(Next.BACK, collision)
         else:
             risk, over_budget = self.risk(path)
-            if self.budget and not over_budget and risk * self.caution.factor > self.budget:
-                over_budget = "collision_risk: the barrier does not keep driven runs within it"
+            if self.budget and not over_budget and risk * self.widening.factor > self.budget:
+                over_budget = "collision_risk: the barrier does not keep simulated runs within it"
             if not over_budget:
                 return Review()
             spreads = ball_spreads(self.robot, path.states, self.spreads(path))
             self._margin += float(np.median(np.sqrt(spreads.max(axis=(1, 2, 3)))))
             self._stiffness *= 2
-            review = Review(Next.ONWARD, over_budget, risk)
+            review = Review(Next.ONWARD, over_budget, risk - (self.budget or 0))
         too_stiff = self._stiffness > self.settings.stiffest_barrier
         return replace(review, next=Next.GIVE_UP) if too_stiff else review
 
     def _integral(self, ball: Array, samples: int) -> Tape:
         """The barrier of one ellipse, integrated along a ball's move during one step."""
-        robot, settings = self.robot, self.problem.scenario.barrier
+        robot, settings = self.robot, avoidance_in(self.problem.scenario).barrier
         poses, numbers = unknowns(2, len(robot.states)), unknowns(_PER_ELLIPSE)
         centres, E, axes = numbers[:12].reshape(3, 2, 2)
-        a, b = (ball_centre(robot, pose, ball, centre) for pose, centre in zip(poses, centres))
+        a, b = (robot.placed(ball[None], pose, centre)[0] for pose, centre in zip(poses, centres))
         points = [a + (b - a) * ((i + 0.5) / samples) for i in range(samples)]
         M1, M2 = numbers[12:]
         height = sum(barrier(p, E, axes, M1, M2, settings.q, settings.m) for p in points)

@@ -10,57 +10,43 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.errors import ranges
-from tlqg_pyomo.execution.rates import Rate, aimed_failures
-from tlqg_pyomo.execution.trial import Trial
-from tlqg_pyomo.expressions.symbols import SYMBOLS
+from tlqg_pyomo.execution.rates import aimed_failures
+from tlqg_pyomo.execution.requirement import Requirement
+from tlqg_pyomo.execution.validation import Validation
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.features.obstacles.risk import Encounters, encounters
+from tlqg_pyomo.features.obstacles.spec import risk_budget
 from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.model.algebra.expressions import Member
+from tlqg_pyomo.model.part import Margin
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.requirement import Requirement, Stage
 from tlqg_pyomo.system.algebra import convex_part
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.system import Robot
 
 
 def ball_centre(robot: Robot, pose: Array, ball: Array, origin: Array) -> Array:
-    """(2,): a ball's centre relative to the point `origin`, for a symbolic `pose` (nx,).
-
-    The origin is subtracted first, so that large coordinates, such as UTM's, lose no digits.
-    """
-    heading = 0.0 if robot.heading is None else pose[robot.heading]
-    c, s, (forward, left) = SYMBOLS["cos"](heading), SYMBOLS["sin"](heading), ball[:2].tolist()
-    x, y = pose[robot.plane] - origin
-    return np.array([x + c * forward - s * left, y + s * forward + c * left])
+    """Until the rivals have left it."""
+    return robot.placed(ball[None], pose, origin)[0]
 
 
-def avoidance_of(problem: Problem) -> "Avoidance | None":
-    """The problem's obstacle requirement. None if it has no obstacles, or they are switched off."""
-    found = problem.requirement("obstacles")
-    return found if isinstance(found, Avoidance) and found.active else None
-
-
-class Caution(NamedTuple):
-    """What a solve allows for, after a plan has collided too often in its trial."""
+class Widening(NamedTuple):
+    """What a solve allows for, after a plan has collided too often in its validation."""
 
     factor: float = 1.0  # by which the predicted risk is to stay below the budget
     spread: Term = 0.0  # (K + 1, nx, nx): how much wider than predicted the runs were spread
 
 
-class Avoidance(Requirement):
+class Avoidance(Margin):
     """The body keeps clear of the obstacles, within the budget for the risk of touching one."""
 
-    name, judges_itself = "obstacles", True
+    judges_itself, slow_if_variable, validated_as = True, True, "collision_risk"
     price = 10.0  # so a diagnosis blames the goal before an obstacle
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem.model)
-        self.problem, self.robot, self.scales = problem, problem.scenario.robot, problem.scales
-        self.settings, self.stage = problem.scenario.search, Stage()
-
-    def begin(self, stage: Stage) -> None:
-        self.stage = stage
+    def __init__(self, problem: Problem, component_name: str) -> None:
+        super().__init__(problem, "obstacles", component_name)
+        self.robot, self.scales = problem.scenario.robot, problem.scales
+        self.settings = problem.scenario.search
 
     @property
     def world(self) -> World:
@@ -70,7 +56,7 @@ class Avoidance(Requirement):
     @property
     def budget(self) -> float | None:
         """The largest allowed chance of a collision. None if only the nominal path must clear."""
-        return self.problem.scenario.risk_budget
+        return risk_budget(self.problem.scenario)
 
     def spreads(self, path: Trajectory) -> Array:
         """(K + 1, nx, nx): the covariance of the true state about `path`, under LQR feedback.
@@ -80,7 +66,7 @@ class Avoidance(Requirement):
         """
         if not self.budget:
             return np.zeros(path.covariances.shape)
-        spreads = self.problem.predict(path).true_spread + self.caution.spread
+        spreads = self.problem.predict(path).true_spread + self.widening.spread
         spreads[0] *= not self.stage.replanning
         return spreads
 
@@ -89,32 +75,21 @@ class Avoidance(Requirement):
         return encounters(self.world, self.robot, path, self.spreads(path))
 
     @property
-    def caution(self) -> Caution:
-        return self.stage.caution.get(self.name, Caution())
+    def widening(self) -> Widening:
+        return self.stage.widening.get(self.name, Widening())
 
-    def allowed_failures(self, path: Trajectory) -> float | None:
-        """Even a plan with next to no predicted risk is driven, since saturation can add any."""
-        return self.budget if self.active else None
-
-    def rate(self, trial: Trial) -> Rate:
-        return trial.collision_rate()
-
-    def caution_after(self, trial: Trial, caution: Term, overshoot: float) -> Caution:
+    def widened(self, runs: Validation, failed: Requirement, before: Term, more: float) -> Widening:
         """Count on the spread that the runs had, and cut the risk by as much as it was too high."""
-        rate, path = self.rate(trial), trial.plan.path
+        rate, path = runs.rate(failed), runs.plan.path
         predicted = self.problem.predict(path).true_spread
-        apart = np.nan_to_num(trial.states - path.states).swapaxes(0, 1)
+        apart = np.nan_to_num(runs.paths.states - path.states).swapaxes(0, 1)
         size = np.sqrt(np.square(apart).mean(axis=1, keepdims=True)) + 1e-150
         beyond = convex_part((apart.mT @ apart / rate.runs - predicted) / size / size.mT)
         beyond *= size * size.mT
         risk = encounters(self.world, self.robot, path, predicted + beyond).risk.sum()
         too_many = rate.failures / max(aimed_failures(rate.allowed, rate.runs), 0.5)
-        factor = rate.allowed / max(risk, 1e-12) * max(too_many, 1.1) ** (1 + 2 * overshoot)
-        return Caution(max(factor, caution.factor if caution else 1.0), beyond)
-
-    def rows_in_use(self) -> list[Member]:
-        """The constraint rows that hold a real obstacle since the last `refit`."""
-        return []
+        factor = rate.allowed / max(risk, 1e-12) * max(too_many, 1.1) ** (1 + 2 * more)
+        return Widening(max(factor, before.factor if before else 1.0), beyond)
 
     def poses(self, t: int) -> list[Member]:
         """The model's state variables at step `t` - 1 and then at step `t`, as one list."""
@@ -151,10 +126,10 @@ class Avoidance(Requirement):
         if (total := min(1.0, float(risks.sum()))) <= self.budget:
             return total, ""
         if (
-            self.name in self.stage.caution
+            self.name in self.stage.widening
             and self.problem.predict(path).collision_risk <= self.budget
         ):
-            return total, ""  # only its caution is out of reach, and the next trial is the judge
+            return total, ""  # only the widening is out of reach, and the next validation decides
         tight = met.step[risks >= 0.3 * risks.max()]
         x, y = path.states[met.step[risks.argmax()], self.robot.plane]
         return total, (

@@ -18,20 +18,20 @@ from pyomo.core.expr import InequalityExpression, RangedExpression
 from tlqg_pyomo import deadline
 from tlqg_pyomo.expressions.symbols import SYMBOLS, record, unknowns
 from tlqg_pyomo.expressions.tape import Array, Tape, Term
-from tlqg_pyomo.features.obstacles.model.base import ball_centre
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.algebra.terms import ExpressionWriter, SharedTerms
 from tlqg_pyomo.model.families import total
 from tlqg_pyomo.model.problem import Problem
+from tlqg_pyomo.system.feedback import margin
 from tlqg_pyomo.system.system import Robot
 
-ENDS, _SIDES, _ENTRIES = ("from", "to"), ("low", "high"), ("xx", "xy", "yy")
+ENDS, _SIDES, ENTRIES = ("from", "to"), ("low", "high"), ("xx", "xy", "yy")
 # Lin's fit to the normal tail, exp(-a z - b z^2) / 2: within 2% up to 3 sigma, and above it beyond.
 TAIL_A, TAIL_B = 0.717, 0.416
 
 
 def _numbers(*index: object, doc: str, value: float = 0.0) -> pyo.Param:
-    """A mutable parameter, which `Separation.refit` fills in each round."""
+    """A mutable parameter, which `Separation.approximate` fills in each round."""
     return pyo.Param(*index, initialize=value, mutable=True, doc=doc)
 
 
@@ -41,21 +41,20 @@ def _between(low: Member, body: Term, high: Member) -> Term:
 
 
 def declare_lines(problem: Problem, with_risk: bool) -> None:
-    """Add the block `separation` and the constraints `obstacles`, `obstacle_side` and `nearby`.
+    """Add the block `separation` and the constraints `obstacles` and `obstacle_side`.
 
     `with_risk` adds a margin to each line, and the constraint `collision_risk` on their sum of
     risks.
     """
     model, robot = problem.model, problem.scenario.robot
     parts, slots = range(len(robot.parts)), range(problem.scenario.search.lines)
-    position = [robot.states[i] for i in dict.fromkeys(robot.plane)]
+
     model.separation = block = pyo.Block(doc="the lines between each ball and the obstacles")
     block.lines = pyo.Set(initialize=[(t, p, s) for t in model.steps for p in parts for s in slots])
     block.angle = pyo.Var(block.lines, initialize=0.0, doc="direction of a line's normal")
     block.turn = _numbers(block.lines, _SIDES, doc="the angles between which a line may turn")
     block.pivot = _numbers(block.lines, ENDS, ("x", "y"), doc="where a line touches its obstacle")
     block.clearance = _numbers(block.lines, ENDS, doc="of a ball's centre, without its margin")
-    block.region = _numbers(model.steps, position, _SIDES, doc="the trust region")
     block.term = SharedTerms(pyo.Any)
     if with_risk:
         _declare_risk(problem)
@@ -65,22 +64,16 @@ def declare_lines(problem: Problem, with_risk: bool) -> None:
         [(*line, name) for line in block.lines for name in names[line[1]]],
         doc="a ball is beyond the line at both ends of a step, by its radius, arc and margin",
     )  # fmt: skip
-    state_clearances(problem, live=False)
+    state_clearances(problem, variable=False)
     turns = zip(block.angle.items(), _grouped(block.turn, 2))
     model.obstacle_side = pyo.Constraint(
         block.lines,
         rule={line: _between(low, angle, high) for (line, angle), (low, high) in turns},
         doc="a line turns only so far that its obstacle stays behind it",
     )
-    places = zip(((t, name) for t in model.steps for name in position), _grouped(block.region, 2))
-    model.nearby = pyo.Constraint(
-        model.steps,
-        position,
-        rule={key: _between(low, model.x[key], high) for key, (low, high) in places},
-        doc="one round's path stays where its lines are enough",
+    model.scaling_factor.update(
+        (row, 2 / problem.scales.length) for row in model.obstacles.values()
     )
-    for rows in (model.obstacles, model.nearby):
-        model.scaling_factor.update((row, 2 / problem.scales.length) for row in rows.values())
 
 
 def row_names(robot: Robot, part: int) -> list[str]:
@@ -98,14 +91,14 @@ def _grouped(component: pyo.Param, size: int) -> list[tuple[Member, ...]]:
 def _declare_risk(problem: Problem) -> None:
     """Add each line's margin, and the constraint that the lines' risks fit the budget.
 
-    The constraint is elastic, so that a solve always has an answer: risk <= budget * exp(excess -
+    The constraint is elastic, so that a solve always has a solution: risk <= budget * exp(excess -
     reserve). The objective charges much for `excess`, and gives a little for `reserve`.
     """
     model, block, balls = problem.model, problem.model.separation, len(problem.scenario.robot.body)
     block.sigmas = pyo.Var(
         block.lines, initialize=0.0, doc="margin beyond a line, in standard deviations"
     )
-    block.spread = _numbers(model.all_steps, range(balls), _ENTRIES, doc="of a ball", value=1.0)
+    block.spread = _numbers(model.all_steps, range(balls), ENTRIES, doc="of a ball", value=1.0)
     block.weight = _numbers(doc="half, over the risk that the model may spend", value=1.0)
     block.excess_price = _numbers(doc="of each factor of e over the budget")
     block.reserve = pyo.Var(bounds=(0, 0), initialize=0.0, doc="log of the budget over the risk")
@@ -125,21 +118,24 @@ def _declare_risk(problem: Problem) -> None:
     model.obstacle_cost.set_value(problem.scales.cost * penalty)
 
 
-def state_clearances(problem: Problem, live: bool) -> None:
+def state_clearances(problem: Problem, variable: bool) -> None:
     """Write, or overwrite, the rows of `model.obstacles`.
 
     A margin is `sigmas` times the ball's standard deviation along the line's normal. That comes
-    from the parameter `separation.spread`, or if `live` from the variable `model.true_spread`,
+    from the parameter `separation.spread`, or if `variable` from the variable `model.true_spread`,
     which the solver can shrink by choosing a path with better sensing.
     """
     model, block, robot = problem.model, problem.model.separation, problem.scenario.robot
     with_risk, balls = block.component("sigmas") is not None, len(robot.body)
     writers = [ExpressionWriter(_gaps(robot, ball, with_risk), block.term) for ball in robot.body]
     spreads: list[tuple[Term, ...]] = _grouped(block.spread, 3) if with_risk else []
-    if live:
+    if variable:
         block.counts = _numbers(model.all_steps, doc="1 where the true spread counts", value=1.0)
-        places = ((t, ball) for t in model.all_steps for ball in robot.body)
-        spreads = [_live_spread(problem, *place, held) for place, held in zip(places, spreads)]
+        block.floor = _numbers(block.spread.index_set(), doc="added to the true spread", value=1.0)
+        places = zip(
+            ((t, ball) for t in model.all_steps for ball in robot.body), _grouped(block.floor, 3)
+        )
+        spreads = [_variable_spread(problem, *place, floor) for place, floor in places]
     numbers = zip(block.angle.items(), _grouped(block.pivot, 4), _grouped(block.clearance, 2))
     members = [np.unique(part).tolist() for part in robot.parts]
     names = [row_names(robot, part) for part in range(len(members))]
@@ -152,25 +148,22 @@ def state_clearances(problem: Problem, live: bool) -> None:
             if with_risk:
                 before, after = spreads[(t - 1) * balls + ball], spreads[t * balls + ball]
                 inputs += [block.sigmas[line], *before, *after]
-            gaps += writers[ball](inputs, t, ball, slot, live)
+            gaps += writers[ball](inputs, t, ball, slot, variable)
         for name, gap, clearance in zip(names[part], gaps, cycle(clearances)):
             model.obstacles[*line, name] = InequalityExpression((clearance, gap), False)
 
 
-def _live_spread(
+def _variable_spread(
     problem: Problem, t: int, ball: Array, floor: tuple[Term, ...]
 ) -> tuple[Term, ...]:
     """The covariance (xx, xy, yy) of a ball's centre at step `t`, from `model.true_spread`.
 
     `floor` is added to it, so that its square root stays differentiable.
     """
-    model, robot, states = problem.model, problem.scenario.robot, list(problem.scenario.robot.plane)
-    jacobian = np.eye(2, dtype=int).astype(object)
-    if robot.heading is not None and ball[:2].any():
-        heading, (forward, left) = problem.x.members(t)[robot.heading], ball[:2].tolist()
-        c, s = pyo.cos(heading), pyo.sin(heading)
-        swing = np.array([-s * forward - c * left, c * forward - s * left], object)
-        jacobian, states = np.c_[jacobian, swing], [*states, robot.heading]
+    model, robot = problem.model, problem.scenario.robot
+    turns = robot.heading is not None and ball[:2].any()
+    states = [*robot.plane, robot.heading] if turns else robot.plane
+    jacobian = robot.placed_jacobians(ball[None], problem.x[t])[0][:, states]
     names = [robot.states[i] for i in states]
     spread = np.array([[model.true_spread[t, a, b] for b in names] for a in names], object)
     entries = (jacobian @ spread @ jacobian.T)[[0, 0, 1], [0, 1, 1]]
@@ -185,14 +178,14 @@ def _gaps(robot: Robot, ball: Array, with_risk: bool) -> Tape:
     """
     poses, angle, pivots = unknowns(2, len(robot.states)), unknowns(1), unknowns(2, 2)
     sigmas, spreads = unknowns(1), unknowns(2, 3)
-    c, s = SYMBOLS["cos"](angle[0]), SYMBOLS["sin"](angle[0])
+    normal = np.array([SYMBOLS["cos"](angle[0]), SYMBOLS["sin"](angle[0])])
     turn = 0.0 if robot.heading is None else poses[1, robot.heading] - poses[0, robot.heading]
     gaps = []
     for pose, pivot, (xx, xy, yy) in zip(poses, pivots, spreads):
-        x, y = ball_centre(robot, pose, ball, pivot)
-        margin = sigmas[0] * (xx * c**2 + 2 * xy * c * s + yy * s**2) ** 0.5 if with_risk else 0.0
-        gaps.append(c * x + s * y - bulge(ball, turn) - margin)
-    return record([poses, angle, pivots, *([sigmas, spreads] * with_risk)], [gaps])
+        gap = normal @ robot.placed(ball[None], pose, pivot)[0] - bulge(ball, turn)
+        spread = np.array([[xx, xy], [xy, yy]])
+        gaps.append(gap - margin(sigmas[0], normal, spread) if with_risk else gap)
+    return record([poses, angle, pivots, *([sigmas, spreads] if with_risk else [])], [gaps])
 
 
 def bulge(ball: Array, turn: Term) -> Term:

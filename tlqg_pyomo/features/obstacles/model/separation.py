@@ -1,6 +1,6 @@
 """Obstacles as hard constraints: a few separating lines for each step and part of the body.
 
-Each round fits the lines about the last path, and holds the next path in a trust region in which
+Each round places the lines about the last path, and holds the next path in a trust region in which
 those lines are enough. Only numbers change from round to round; `rows` has the algebra.
 
 A line near the path is free: the solver may turn it about its obstacle's corner, and choose its
@@ -17,7 +17,7 @@ from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.chances.spread import add_spread
 from tlqg_pyomo.features.obstacles.lines import Lines, nearest_lines
-from tlqg_pyomo.features.obstacles.model.base import Avoidance, avoidance_of
+from tlqg_pyomo.features.obstacles.model.base import Avoidance
 from tlqg_pyomo.features.obstacles.model.rows import (
     TAIL_A,
     TAIL_B,
@@ -27,42 +27,45 @@ from tlqg_pyomo.features.obstacles.model.rows import (
     state_clearances,
 )
 from tlqg_pyomo.features.obstacles.risk import FAR, Encounters, ball_spreads, encounters
+from tlqg_pyomo.features.obstacles.spec import risk_budget
 from tlqg_pyomo.geometry.world import World
-from tlqg_pyomo.model.algebra.expressions import Component, Member
 from tlqg_pyomo.model.families import set_values
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.model.requirement import Answer, Next, Review, Stage
-from tlqg_pyomo.model.slacks import measure
+from tlqg_pyomo.model.rounds import Next, Review, Solution, Stage
+from tlqg_pyomo.model.slacks import measure, surrogate_rows
+from tlqg_pyomo.planning.search.trust_region import TrustRegion
 from tlqg_pyomo.system.rollout import Trajectory
 
 _NO_RISK = 40.0  # standard deviations, at which the normal tail is 0 in floating point
 _NEGLIGIBLE = 1e-3  # a share of the risk budget that is too small to matter
-_LEAST_SPREAD = 1e-5  # times the last path's variance: added to a live one to keep its root smooth
-
-
-def make_margins_live(problem: Problem, path: Trajectory) -> None:
-    """Make the obstacle margins depend on the model's variables, so that sensing can shrink them.
-
-    Until then they use the spread along the last path, as a constant. This adds the spread's
-    recursion to the model, with its values along `path`, so the next solve compiles again.
-    """
-    lines = avoidance_of(problem)
-    if isinstance(lines, Separation) and lines.budget and not lines.live:
-        add_spread(problem, path)
-        state_clearances(problem, live=True)
-        lines.live = True
+_LEAST_SPREAD = (
+    1e-5  # times the last path's variance: added to a variable one to keep its root smooth
+)
 
 
 class Separation(Avoidance):
-    """Keeps each ball behind lines that separate it from the obstacles, and refits those lines."""
+    """Keeps each ball behind lines that separate it from the obstacles, and moves those lines."""
 
-    fitted = ("separation", "obstacles", "obstacle_side", "nearby", "collision_risk")
+    managed: tuple[str, ...] = (
+        "separation",
+        "obstacles",
+        "obstacle_side",
+        "nearby",
+        "collision_risk",
+    )
+    managed += ("scenario_data.nearby",)
+    trust_region = ("nearby",)
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        declare_lines(problem, with_risk=bool(problem.scenario.risk_budget))
-        self.block, self.live = self.model.separation, False
-        self.in_use = np.empty(0, int)  # the lines of the last fit, by their place in `block.lines`
+        super().__init__(problem, "obstacles")
+        declare_lines(problem, with_risk=bool(risk_budget(problem.scenario)))
+        self._region = TrustRegion(
+            problem, "nearby", "one round's path stays where its lines are enough"
+        )
+        self.block = self.model.separation
+        self.in_use = np.empty(
+            0, int
+        )  # the lines of the last round, by their place in `block.lines`
         self._fences = self.in_use  # those of them whose angle and margin are fixed
         self.begin(Stage())
 
@@ -78,8 +81,11 @@ class Separation(Avoidance):
         self._budget_share, self._region_scale = self.settings.budget_share, 1.0
         self._met: tuple[Trajectory, Encounters] | None = None
 
-    def set_aside(self) -> list[Component]:
-        return [self.model.component(n) for n in ("collision_risk", "nearby") if self._is_on(n)]
+    def make_variable(self, path: Trajectory) -> None:
+        if self.budget and self.active:
+            add_spread(self.problem, path)
+            state_clearances(self.problem, variable=True)
+            self.variable = True
 
     def _reach(self, path: Trajectory) -> float:
         """How far a position may move in one round, where no obstacle says otherwise."""
@@ -90,7 +96,7 @@ class Separation(Avoidance):
     def encounters(self, path: Trajectory) -> Encounters:
         """The pieces within one round's reach of `path`.
 
-        The last result is cached, since a review and the next `refit` ask about the same path.
+        The last result is cached, since a review and the next round ask about the same path.
         """
         if not self._met or self._met[0] is not path:
             world = self.world if self.active else World((), None)
@@ -98,9 +104,9 @@ class Separation(Avoidance):
             self._met = path, encounters(world, self.robot, path, spreads, self._reach(path))
         return self._met[1]
 
-    # Fitting the model about a path.
+    # Approximating the obstacles about a path.
 
-    def refit(self, path: Trajectory) -> None:
+    def approximate(self, path: Trajectory) -> None:
         """Set the lines, the trust region and the margins for a solve that starts from `path`."""
         met, slots = self.encounters(path), self.settings.lines
         middles = self.robot.centres(path.states)[:, self.robot.parts].mean(axis=2)
@@ -120,7 +126,7 @@ class Separation(Avoidance):
             return 0.0
         return min(
             -float(
-                ndtri(_NEGLIGIBLE * self.budget / self.caution.factor / (len(self.in_use) or 1))
+                ndtri(_NEGLIGIBLE * self.budget / self.widening.factor / (len(self.in_use) or 1))
             ),
             FAR,
         )
@@ -171,11 +177,7 @@ class Separation(Avoidance):
         room = np.full(len(path.states), reach)
         for end in (met.step[unguarded] - 1, met.step[unguarded]):
             np.minimum.at(room, end, met.gap[unguarded])
-        room = self._region_scale * np.maximum(room[1:], 0.05 * reach)
-        region = np.full((len(self.model.steps), 2, 2), [-np.inf, np.inf])
-        middles = path.states[1:, self.robot.plane, None]
-        region[self.stage.first :] = middles + room[:, None, None] * [-1, 1]
-        set_values(self.block.region.values(), region)
+        self._region.place(path, self._region_scale * np.maximum(room[1:], 0.05 * reach))
 
     def _place_margins(self, path: Trajectory, sigmas: Array, free: Array) -> None:
         """Set the balls' covariances, the margins' bounds, and the budget with its prices.
@@ -185,15 +187,16 @@ class Separation(Avoidance):
         block, settings, replanning = self.block, self.settings, self.stage.replanning
         spreads = ball_spreads(self.robot, path.states, self.spreads(path))
         spreads = spreads[..., [0, 0, 1], [0, 1, 1]]
-        if self.live:
+        if self.variable:
             counts = np.arange(len(self.model.all_steps)) >= self.stage.first + replanning
             set_values(block.counts.values(), 1.0 * counts)
             floor = _LEAST_SPREAD * (spreads[..., :1] + spreads[..., 2:]) * [1, 0, 1]
-            if np.any(beyond := self.caution.spread):
+            if np.any(beyond := self.widening.spread):
                 floor += ball_spreads(self.robot, path.states, beyond)[..., [0, 0, 1], [0, 1, 1]]
             spreads = np.where(counts[self.stage.first :, None, None], floor, spreads)
         before = spreads[:1].repeat(self.stage.first, axis=0)
-        set_values(block.spread.values(), np.concatenate([before, spreads]))
+        held = block.floor if self.variable else block.spread
+        set_values(held.values(), np.concatenate([before, spreads]))
 
         fence = self._fence_sigmas()
         bounds = np.where(free[:, None] & bool(self.budget), [0, FAR], fence)
@@ -203,7 +206,7 @@ class Separation(Avoidance):
             variable.lower, variable.upper = low, high
             variable.set_value(value, True)
 
-        allowed = self._budget_share * (self.budget or 1.0) / self.caution.factor
+        allowed = self._budget_share * (self.budget or 1.0) / self.widening.factor
         reserve = settings.replan_budget_reserve if replanning else settings.budget_reserve
         lenient = not self.stage.thorough
         block.weight.value = 0.5 / allowed
@@ -215,36 +218,37 @@ class Separation(Avoidance):
         block.excess.value = max(over, 0.0) + 0.05
         block.reserve.value = float(np.clip(-over, 0.05, math.log(reserve) - 0.05))
 
-    # Judging an answer.
+    # Judging a solution.
 
-    def review(self, answer: Answer, settled: bool) -> Review:
-        """Check the answer on the true shapes and against the budget, and ask for the next round.
+    def review(self, solution: Solution, settled: bool) -> Review:
+        """Check the solution on the true shapes and against the budget, and ask for the next round.
 
-        A collision halves the trust region. A valid answer is final unless the trust region or the
+        A collision halves the trust region. A valid solution is final unless that region or the
         limits on turning hold it back.
         """
         if not self.active:
             return Review()
-        if (depths := self.depths(answer.path)).any():  # it met a piece that no line guarded
+        if (depths := self.depths(solution.path)).any():  # it met a piece that no line guarded
             self._region_scale /= 2
             grazed = depths.max() < self.robot.graze
             return Review(Next.ONWARD if grazed else Next.BACK, self.collision(depths))
-        risk, over_budget = self.risk(answer.path)
+        risk, over_budget = self.risk(solution.path)
         if not self.stage.thorough:
             return Review()
-        held_back = not settled and self._is_held_back(answer)
+        held_back = not settled and self._is_held_back(solution)
         if not over_budget:
             wish = Next.ONWARD if held_back else Next.CONTENT
             return Review(wish, slacks=self._slacks(), margin_cost=self._margin_cost())
         overspent = self.block.excess.value > _NEGLIGIBLE
+        assert self.budget
         if not (overspent or held_back):  # the spreads have grown, so ask for less next time
-            assert self.budget
             self._budget_share *= float(
                 np.clip(self.budget / risk, 0.7, self.settings.budget_share)
             )
-        return Review(Next.GIVE_UP if overspent and settled else Next.ONWARD, over_budget, risk)
+        wish = Next.GIVE_UP if overspent and settled else Next.ONWARD
+        return Review(wish, over_budget, risk - self.budget)
 
-    def _is_held_back(self, answer: Answer) -> bool:
+    def _is_held_back(self, solution: Solution) -> bool:
         """Whether new lines and a new trust region could gain enough to be worth another round.
 
         The gain is estimated to first order, from the multipliers of `obstacle_side` and `nearby`.
@@ -258,14 +262,14 @@ class Separation(Avoidance):
             return sum(abs(duals.get(row, 0.0)) for row in rows)
 
         gain = self.settings.further_turn * multiplier_sum("obstacle_side")
-        gain += self._reach(answer.path) * multiplier_sum("nearby")
-        gain += self._fence_cost(answer.path)
-        return gain > self.settings.settled * abs(answer.objective)
+        gain += self._reach(solution.path) * multiplier_sum("nearby")
+        gain += self._fence_cost(solution.path)
+        return gain > self.settings.settled * abs(solution.objective)
 
     def _fence_cost(self, path: Trajectory) -> float:
         """What the wide margins of the fences add to the objective, to first order.
 
-        A path that presses on a fence is close to it, so the next fit frees its margin.
+        A path that presses on a fence is close to it, so the next round frees its margin.
         """
         if not (self.budget and self._is_on("obstacles")):
             return 0.0
@@ -285,14 +289,11 @@ class Separation(Avoidance):
         slopes = 2 * self.block.weight.value * _tails(z) * (TAIL_A + 2 * TAIL_B * z)
         return abs(self.model.dual.get(self.model.collision_risk, 0.0)) * float(slopes @ z)
 
-    def rows_in_use(self) -> list[Member]:
-        return [row for row in self.model.obstacles.values() if row.active and row.has_lb()]
-
     def _slacks(self) -> tuple[Slack, ...]:
         """The slacks to report: each step's most binding obstacle row, and the risk budget's."""
         if self.stage.replanning:
             return ()
-        rows, duals = self.rows_in_use(), self.model.dual
+        rows, duals = surrogate_rows(self.problem), self.model.dual
         if duals:  # then only each step's hardest needs to be evaluated
             rows.sort(key=lambda row: abs(duals.get(row, 0.0)))
             rows = list({row.index()[0]: row for row in rows}.values())
