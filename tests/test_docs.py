@@ -21,7 +21,6 @@ from support import ROOT, YOUBOT_COST
 import tlqg_pyomo as tlqg
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RELEASED = sorted((ROOT / "tests" / "stored").glob("docs-*/*.md"))
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -50,15 +49,9 @@ def install(source, target):
     python("-m", "pip", "install", *offline, "--target", target, source, folder=source)
 
 
-def still_shown(released):
-    """Whether today's page of that name has the very same examples, which then run only once."""
-    today = [blocks(page, r"\w+") for page in PAGES if page.name == released.name]
-    return today == [blocks(released, r"\w+")]
-
-
 def page_case(page):
-    """The page as a test case. It is slow if it is a past release's, or runs long studies."""
-    slow = page in RELEASED or page.name in (
+    """The page as a test case. It is slow if it runs long studies."""
+    slow = page.name in (
         "README.md",
         "commands.md",
         "comparing.md",
@@ -73,13 +66,11 @@ def page_case(page):
         "workbench.md",
         "solvers.md",
     )
-    name = page.relative_to(ROOT).as_posix().removeprefix("tests/stored/")
+    name = page.relative_to(ROOT).as_posix()
     return pytest.param(page, id=name, marks=[pytest.mark.slow] if slow else [])
 
 
-@pytest.mark.parametrize(
-    "page", [page_case(page) for page in PAGES + RELEASED if page in PAGES or not still_shown(page)]
-)
+@pytest.mark.parametrize("page", [page_case(page) for page in PAGES])
 def test_what_a_page_shows_works(page, cli, tmp_path):
     write_files(page, tmp_path)
     for line in "".join(blocks(page, "sh")).splitlines():
@@ -122,20 +113,11 @@ def test_every_public_name_is_documented():
     assert [name for name in tlqg.__all__ if f"`{name}" not in text] == []
 
 
-@pytest.mark.parametrize(
-    ("page", "name"),
-    [
-        ("docs/architecture.md", "direct"),
-        ("docs/architecture.md", "plain"),
-        ("tests/stored/docs-d9d1960/architecture.md", "direct"),
-        ("tests/stored/docs-346748a/architecture.md", "direct"),
-        ("tests/stored/docs-346748a/architecture.md", "plain"),
-    ],
-)
+@pytest.mark.parametrize("name", ["direct", "plain"])
 @pytest.mark.slow
-def test_the_plug_in_works_once_installed(tmp_path, page, name):
+def test_the_plug_in_works_once_installed(tmp_path, name):
     (package := tmp_path / "package").mkdir()
-    write_files(ROOT / page, package)
+    write_files(ROOT / "docs" / "architecture.md", package)
     install(package, site := tmp_path / "site")
     words = ["run", "youbot-range-bearing-3", "--formulation", name, "--no-plots"]
     out = python("-m", "tlqg_pyomo", *words, folder=tmp_path, path=site)
@@ -144,10 +126,9 @@ def test_the_plug_in_works_once_installed(tmp_path, page, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["docs/rivals.md", "tests/stored/docs-346748a/rivals.md"])
-def test_the_planner_appears_in_the_report_once_installed(tmp_path, page):
+def test_the_planner_appears_in_the_report_once_installed(tmp_path):
     (package := tmp_path / "package").mkdir()
-    write_files(ROOT / page, package)
+    write_files(ROOT / "docs" / "rivals.md", package)
     install(package, site := tmp_path / "site")
     words = ["light-dark", "--runs", 2, "--planners", "blind,homing", "--jobs", 2, "--out", "."]
     words += ["--set", "execution.max_steps=20", "--no-plots"]

@@ -13,9 +13,12 @@ STORED = ROOT / "tests" / "stored"
 SECOND_RELEASE = STORED / "plans-346748a"
 
 
-@pytest.mark.parametrize(
-    "path", sorted(STORED.glob("*/*.plan.json")), ids=lambda path: f"{path.parent.name}/{path.name}"
-)
+def stored_case(path):
+    slow = [pytest.mark.slow] if path.parent.name.startswith("examples") else []
+    return pytest.param(path, id=f"{path.parent.name}/{path.name}", marks=slow)
+
+
+@pytest.mark.parametrize("path", [stored_case(p) for p in sorted(STORED.glob("*/*.plan.json"))])
 def test_scenarios_and_plans_of_every_release_open_whole(path):
     stored = json.loads(path.read_text())
     original = tlqg.load_scenario(path.with_name(path.name.replace(".plan.json", ".yaml")))

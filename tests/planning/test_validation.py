@@ -11,7 +11,7 @@ import tlqg_pyomo as tlqg
 from tlqg_pyomo.execution.batch import drive_batch, readings_at, true_starts
 from tlqg_pyomo.execution.estimation import filters
 from tlqg_pyomo.execution.rates import Rate
-from tlqg_pyomo.execution.trial import Trial
+from tlqg_pyomo.execution.validation import Validation
 
 HURRIED = {
     "dt": 0.5,
@@ -183,7 +183,7 @@ def test_the_quick_test_for_collisions_agrees_with_the_exact_one():
     still = {"polygon": [[0.5, 1.2], [0.9, 1.2], [0.9, 1.5]]}
     plan = tlqg.plan(scenario())
     s = scenario(robot__body=body, obstacles=[moving, still])
-    runs = plan.states + 3 * (Trial(plan, 60).states - plan.states)
+    runs = plan.states + 3 * (Validation(plan, 60).paths.states - plan.states)
     exact = np.array([s.world.overlaps(s.robot, run, s.times) > 0 for run in runs])
     assert 0 < exact.mean() < 0.5
     assert np.array_equal(s.world.touched(s.robot, runs, plan.states, s.times), exact)

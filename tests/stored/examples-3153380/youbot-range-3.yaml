@@ -1,0 +1,10 @@
+# The paper's case (f): range of three landmarks.
+dt: 0.5
+horizon: 25
+robot: {model: youbot}
+sensors:
+- {model: range, landmarks: [[0.5, 2.0], [2.4, 0.3], [2.6, 2.5]]}
+start: {mean: [0, 0, 0], std: [0.2, 0.2, 0.1]}
+goal: {state: [2, 2, 2], radius: 0.1}
+cost: {uncertainty: 1000, control: 0.002}
+limits: {control_norm: 20}
