@@ -3,10 +3,13 @@
 import functools
 
 import numpy as np
+from scipy.special import ndtr
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Goal
 from tlqg_pyomo.system.algebra import solve_psd, square_root, wrap
+
+_SAMPLING = 0.03  # more than `goal_probability` is ever off by
 
 
 def kl_distance(gap: Array, P: Array, Q: Array) -> float:
@@ -40,3 +43,29 @@ def goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
 def best_goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
     """The goal probability that a belief this wide would have at the goal's very centre."""
     return goal_probability(goal, goal.nearest(mean), covariance)
+
+
+def are_sure_of(place: Goal, wanted: float, means: Array, covariances: Array) -> Array:
+    """(runs,): which beliefs lie in a place with a `goal_probability` above `wanted`.
+
+    They have `means` (runs, nx) and `covariances` (runs, nx, nx). Bounds rule most of them out.
+    """
+    errors = place.error(means)
+    distances = place.size(errors)
+    # A convex place holds at most half of a Gaussian whose mean is outside it.
+    sure = distances <= place.radius if wanted >= 0.5 else np.isfinite(distances)
+    if not np.count_nonzero(sure):
+        return sure
+    # It lies within the half-space at its nearest point, and within each state's half-width.
+    spreads = covariances[:, place.index][..., place.index]
+    with np.errstate(all="ignore"):
+        if place.within:
+            deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))
+            room = ((place.half_widths - np.abs(errors)) / deviations).min(axis=1)
+        else:
+            sigmas = np.sqrt(np.einsum("ri,rij,rj->r", errors, spreads, errors)) / distances
+            room = (place.radius - distances) / sigmas
+        sure &= ~(ndtr(room) < wanted - _SAMPLING) & np.isfinite(spreads).all(axis=(1, 2))
+    for run in np.flatnonzero(sure):
+        sure[run] = goal_probability(place, means[run], covariances[run]) > wanted
+    return sure

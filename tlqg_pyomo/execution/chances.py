@@ -6,10 +6,11 @@ from itertools import chain
 import numpy as np
 
 from tlqg_pyomo.execution.beliefs import normal_points
+from tlqg_pyomo.execution.simulator import closed_loop, linearised
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import smooth_root
-from tlqg_pyomo.system.feedback import ClosedLoop, lifted, padded
+from tlqg_pyomo.system.feedback import ClosedLoop
 from tlqg_pyomo.system.rollout import Trajectory
 
 
@@ -30,15 +31,15 @@ def saturated_loop(
     before the first. The errors start at 0, or with the covariance `scatter`.
     """
     nx, size, rng = len(scenario.mean), gains.shape[-1], np.random.default_rng(0)
-    errors, learnt = np.zeros((len(points), size)), smooth_root(path.priors - path.covariances[1:])
+    errors = np.zeros((len(points), size))
     if scatter is not None:
         errors[:, :nx] = rng.permutation(points) @ smooth_root(scatter).T
-    A, B = padded(path.A, size), lifted(path.B, scenario.carried)
-    for t, u in enumerate(path.controls):
-        before = scenario.limits.saturate(asked[t] - errors @ gains[t].T, before)
-        errors = errors @ A[t].T + (before - u) @ B[t].T
-        errors[:, :nx] += rng.permutation(points) @ learnt[t].T
-        yield errors[:, :nx], before
+
+    def law(t: int, errors: Array, last: Array) -> Array:
+        return scenario.limits.saturate(asked[t] - errors @ gains[t].T, last)
+
+    model = linearised(path, scenario.carried, points, rng)
+    return ((e[:, :nx], u) for e, u in closed_loop(law, model, errors, before, len(asked)))
 
 
 def true_states(

@@ -7,7 +7,7 @@ shares of a fixed set of samples from the Gaussians.
 """
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,17 +17,11 @@ from scipy.special import ndtr
 from tlqg_pyomo.execution.beliefs import normal_points
 from tlqg_pyomo.execution.chances import true_states
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.types import Goal, Scenario
-from tlqg_pyomo.system.algebra import (
-    one_thread,
-    predicted_covariance,
-    square_root,
-    updated_covariance,
-)
+from tlqg_pyomo.system.algebra import one_thread, square_root
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
 from tlqg_pyomo.system.lqr import lqr_gains, rate_limited_gains
-from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.rollout import Trajectory, averaged
 
 _MOST_KEPT = 100  # steps whose samples are kept for later questions
 _RATE_PRICE = 100  # a change at the rate limit costs the tracker this many typical errors
@@ -67,25 +61,10 @@ class Prediction:
     @cached_property
     def averaged(self) -> Averaged:
         """What the chances rest on. A robot that misses a narrow light learns less than planned."""
-        scenario, planned, loop = self.scenario, self.path, self.loop
-        system, times, states = scenario.system, planned.times[:-1], planned.states[1:]
-        as_planned = Averaged(planned, loop)
-        varying = [sensor.near(states, times) for sensor in system.sensors if sensor.feels_spread]
-        if not (varying and scenario.search.averaged_noise):
-            return as_planned
-        steady = replace(system, sensors=tuple(s for s in system.sensors if not s.feels_spread))
-        J, nx = steady.when(times).information(states), len(scenario.mean)
-        G = system.when(times).robot.expect(planned.states[:-1], planned.controls)[1]
-        priors, P, belief = planned.priors.copy(), planned.covariances.copy(), loop.belief[0]
-        with np.errstate(all="ignore"):
-            for t, (A, F) in enumerate(zip(planned.A, loop.F)):  # each spread follows from the last
-                priors[t], belief = predicted_covariance(A, P[t], G[t]), F @ belief @ F.T
-                if not np.isfinite(spread := belief[:nx, :nx] + priors[t]).all():
-                    return as_planned
-                P[t + 1] = updated_covariance(priors[t], J[t] + sum(f(t, spread) for f in varying))
-                belief[:nx, :nx] += priors[t] - P[t + 1]
-        path = replace(planned, priors=priors, covariances=P)
-        return Averaged(path, self._closed(path)) if path.finite else as_planned
+        path = self.path
+        if self.scenario.search.averaged_noise:
+            path = averaged(self.scenario.system, path, self.loop.F)
+        return Averaged(path, self.loop if path is self.path else self._closed(path))
 
     @property
     def true_spread(self) -> Array:
@@ -123,9 +102,10 @@ class Prediction:
 
     def __getattr__(self, name: str) -> Any:
         """A figure that a feature predicts, such as `collision_risk`. Each is worked out once."""
-        for figures in hooks("check", "PREDICTIONS"):
-            if name in figures:
-                return vars(self).setdefault(name, figures[name](self))
+        if not name.startswith("_"):  # as pickle asks for, before there is a scenario
+            for figures in self.scenario.hooks("check", "PREDICTIONS"):
+                if name in figures:
+                    return vars(self).setdefault(name, figures[name](self))
         raise AttributeError(f"a prediction has no {name!r}")
 
     def __getstate__(self) -> dict[str, object]:

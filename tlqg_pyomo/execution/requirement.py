@@ -11,12 +11,12 @@ import numpy as np
 
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 
 OPEN_END = 10**9  # as `Paths.end`: the run goes on, so nothing that counts from its end applies
 _ROUNDING = 1e-5  # of a path's extent: a plan rides a bound only as exactly as its solver did
+_UNMOVED = 1e-2  # of the largest extent: the size of a state or control that has none of its own
 _NUDGES = 6
 
 
@@ -62,7 +62,8 @@ class Requirement(ABC):
 
     soft = False  # whether a plan may break it, at a price
     joint = True  # whether its probability is for all steps together, and not for each
-    is_risk = False  # whether the user states it as the chance of failing
+    is_risk = False  # whether the user states it as the chance of failing; no breach is excused
+    by_step = True  # whether a study lists it step by step, for want of a figure of its own
 
     @property
     def asked(self) -> float:
@@ -79,7 +80,11 @@ class Requirement(ABC):
 
     def chance(self, prediction: Prediction) -> float:
         """The predicted chance that the true robot meets it; NaN if only sampling can tell."""
-        return float("nan")
+        return min(self.chances(prediction).values(), default=float("nan"))
+
+    def chances(self, prediction: Prediction) -> dict[int, float]:
+        """Likewise for each step, of one that is not `joint`."""
+        return {}
 
     def due(self, end: int) -> int:
         """The step up to which a run must go on for its sake, if the plan ends at step `end`."""
@@ -92,14 +97,16 @@ class Requirement(ABC):
 
 def requirements_of(scenario: Scenario) -> list[Requirement]:
     """Those of all features, but for the ones that are switched off."""
-    return [one for listed in hooks("check", "requirements") for one in listed(scenario)]
+    found = (one for listed in scenario.hooks("check", "requirements") for one in listed(scenario))
+    return [one for one in found if not scenario.is_off(one.name)]
 
 
-def breaches(requirement: Requirement, paths: Paths) -> Array:
+def breaches(requirement: Requirement, paths: Paths, sizes: Array | None = None) -> Array:
     """(runs, T + 1): where each path breaks the requirement by more than rounding.
 
     Rounding is as much as a minute nudge of the path changes the violation, so it needs no units.
-    A requirement with a probability has a margin instead.
+    The nudge is a share of the path's extents, and of the typical `sizes` (nx + nu,) of the states
+    and controls if they are known. A requirement with a probability has a margin instead.
     """
     violation = requirement.violation(paths)
     broken = ~(violation <= 0)
@@ -107,16 +114,22 @@ def breaches(requirement: Requirement, paths: Paths) -> Array:
         return broken
     rng, change = np.random.default_rng(0), np.zeros(violation.shape)
     deviations = np.sqrt(np.abs(paths.covariances.diagonal(axis1=-2, axis2=-1)))
-    sizes = {
-        "states": np.ptp(paths.states, axis=1, keepdims=True) + deviations,
-        "controls": np.abs(paths.controls).max(axis=1, keepdims=True, initial=0),
+    x = np.ptp(paths.states, axis=1, keepdims=True) + deviations
+    u = np.abs(paths.controls).max(axis=1, keepdims=True, initial=0)
+    if sizes is None:  # so that what the path leaves alone is nudged too
+        sizes = _UNMOVED * np.repeat(
+            [np.fmax.reduce(x, None), np.fmax.reduce(u, None)], [x.shape[-1], u.shape[-1]]
+        )
+    extents = {
+        "states": x + sizes[: x.shape[-1]],
+        "controls": u + sizes[x.shape[-1] :],
         "covariances": paths.covariances,
     }
     with np.errstate(invalid="ignore"):
         for _ in range(_NUDGES):
             nudged = {
                 name: getattr(paths, name) + _ROUNDING * size * rng.normal(size=size.shape[1:])
-                for name, size in sizes.items()
+                for name, size in extents.items()
             }
             moved = requirement.violation(replace(paths, **nudged))
             change = np.fmax(change, np.abs(moved - violation))

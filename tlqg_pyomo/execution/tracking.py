@@ -1,10 +1,20 @@
-"""The control that follows a plan, and where a feedback law takes the robot without noise."""
+"""Tracking a plan: the feedback law, and where it takes robots with and without noise."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.execution.estimation.filters import FILTERS, Estimate, Step
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.simulator import (
+    Law,
+    closed_loop,
+    noise_free,
+    noisy,
+    readings_at,
+    unrolled,
+)
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along
@@ -26,23 +36,59 @@ def control_for(scenario: Scenario, plan: Plan, t: int, mean: Array, last: Array
     return scenario.limits.saturate(feedback_control(scenario, plan, t, mean, last), last)
 
 
+def tracking_law(scenario: Scenario, plan: Plan, progress: int = 0) -> Law:
+    """The law that tracks `plan` from its step `progress` on, within the scenario's limits."""
+    return lambda t, mean, last: control_for(scenario, plan, progress + t, mean, last)
+
+
 def rehearse(
     scenario: Scenario,
-    steer: Callable[[int, Array, Array], Array],
+    law: Law,
     elapsed: int,
     steps: int,
     mean: Array,
     covariance: Array,
     last: Array,
 ) -> Trajectory:
-    """The beliefs over the next `steps` without noise, from a belief at step `elapsed` of a run.
-
-    `steer(t, state, last control)` gives the control of each step, with t counted from 0.
-    """
+    """The beliefs over the next `steps` without noise, from a belief at step `elapsed` of a run."""
     system = scenario.system.starting(elapsed * scenario.dt)
-    states, controls = [mean], [last]
     with np.errstate(all="ignore"):
-        for t, time in enumerate(system.times(steps)[:-1]):
-            controls.append(steer(t, states[-1], controls[-1]))
-            states.append(system.when(time).f(states[-1], controls[-1]))
-        return along(system, np.array(states), np.array(controls[1:]), covariance)
+        return along(system, *unrolled(law, noise_free(system), mean, last, steps), covariance)
+
+
+class Simulated(NamedTuple):
+    """All runs after one step. A run that has left its formulas' domain holds NaN."""
+
+    states: Array  # (runs, nx): the true ones
+    controls: Array  # (runs, nu): those that led there
+    estimate: Estimate
+
+
+def simulate_batch(
+    scenario: Scenario, plan: Plan, starts: Array, rng: np.random.Generator
+) -> Iterator[Simulated]:
+    """Runs that track `plan` from the true states `starts` (runs, nx), after each of its steps.
+
+    The world is `scenario.truth`, and each run has the Controller's filter and feedback. There are
+    no replans. A gate rejects readings, but does not widen a belief to recover.
+    """
+    kind, gate = FILTERS[scenario.execution.filter], scenario.execution.gate
+    mean, P, last = (
+        np.repeat(first[None], len(starts), axis=0)
+        for first in (scenario.mean, scenario.covariance, scenario.control)
+    )
+
+    def on_estimate(t: int, x: Array, last: Array) -> Array:
+        return control_for(scenario, plan, t, mean, last)
+
+    loop = closed_loop(on_estimate, noisy(scenario, rng), starts, last)
+    for t, nominal in enumerate(zip(plan.states, plan.controls, plan.states[1:])):
+        with np.errstate(all="ignore"):
+            x, u = next(loop)
+            system, readings = (
+                scenario.system.when(t * scenario.dt),
+                readings_at(scenario, t + 1, x, rng),
+            )
+            estimate = Step(system, u, readings, kind, gate, nominal).take(mean, P)
+        mean, P = estimate.mean, estimate.covariance
+        yield Simulated(x, u, estimate)

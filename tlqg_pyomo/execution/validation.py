@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from tlqg_pyomo import deadline
-from tlqg_pyomo.execution.batch import drive_batch
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.execution.requirement import Paths, Requirement, requirements_of
+from tlqg_pyomo.execution.tracking import simulate_batch
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario, Truth
 from tlqg_pyomo.system.algebra import one_thread, smooth_root
@@ -59,7 +59,7 @@ class Validation:
             one: np.full((runs, K + 1), -np.inf) for one in self.requirements if not one.joint
         }
         with one_thread(runs):
-            for t, now in enumerate(drive_batch(scenario, plan, states[0], rng)):
+            for t, now in enumerate(simulate_batch(scenario, plan, states[0], rng)):
                 deadline.check("simulating the plan")
                 states.append(now.states)
                 controls.append(now.controls)

@@ -1,12 +1,12 @@
-"""The three Kalman filters. They differ in how they predict a step, and share `update`.
+"""The Kalman filter: one `Step`, one loop of them, and three ways to predict.
 
-Each takes the step's system, the belief (x, P), the control u and the plan's `Nominal`. The belief
-and the control may have a leading axis of runs, and then all that is returned has it too.
+A prediction takes the step's system, the belief (x, P), the control u and the plan's `Nominal`. The
+belief and the control may have a leading axis of runs, and then all that is returned has it too.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +16,17 @@ from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.scenario import types
 from tlqg_pyomo.system.algebra import (
     cubature_offsets,
-    predicted_covariance,
     shortest,
     solve_psd,
     summed_squares,
     symmetric,
     times,
 )
+from tlqg_pyomo.system.kalman import predicted_covariance
 from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import System
 
-Nominal = tuple[Array, Array, Array]  # the plan's state, control and next state
+Nominal = tuple[Array, Array, Array] | None  # the plan's state, control and next state, if any
 IMPOSSIBLE = 1e24  # an NIS that is no measurement, but a fault such as uninitialised memory
 
 
@@ -49,6 +49,9 @@ class Estimate(NamedTuple):
     used: Array  # a mask of the readings that were taken in, which the NIS is over
     rejected: Array  # a mask of the raw readings that the gate kept out
     parts: Sequence[Reduced] = ()  # each sensor's readings, such as the pose of a matched scan
+    prior: Prior = Prior(*np.empty((5, 0)))  # on a step without readings, it expects none
+    innovation: Array = np.empty(0)  # (m,): of the readings that were taken in, after any weights
+    S: Array = np.empty((0, 0))  # (m, m): its covariance
 
     @property
     def is_finite(self) -> bool:
@@ -58,41 +61,122 @@ class Estimate(NamedTuple):
 Filter = Callable[[System, Array, Array, Array, Nominal], Prior]
 
 
-def update(system: System, prior: Prior, raw: Array, gate: float | None = None) -> Estimate:
-    """The Kalman update, on those of the flat raw readings that are not NaN.
+class Step(NamedTuple):
+    """What the filter is given for one move of the robot and the readings after it."""
+
+    system: System  # at the time of this step
+    control: Array  # (nu,)
+    readings: Array  # the flat raw ones, with NaN for a gap
+    kind: Filter  # one of `FILTERS`
+    gate: float | None = None  # as in `update`, and so is `soft`
+    nominal: Nominal = None
+    parts: Sequence[Reduced] = ()  # each sensor's readings, if they are reduced already
+    soft: bool = False
+    number: int = 0  # in its run, from 1; the `Estimator` sets it
+
+    def predict(self, mean: Array, covariance: Array) -> Prior:
+        """The belief after the move. If nothing is read, it spares the sensors' formulas."""
+        system = self.system
+        if not self.parts and np.count_nonzero(np.isnan(self.readings)) == self.readings.size:
+            system = System(system.robot, (), system.dt)
+        return self.kind(system, mean, covariance, self.control, self.nominal)
+
+    def take(self, mean: Array, covariance: Array) -> Estimate:
+        """The belief after the move and the readings, from the one before them."""
+        prior = self.predict(mean, covariance)
+        return update(self.system, prior, self.readings, self.gate, self.parts, self.soft)
+
+    def correct(self, prior: Prior) -> Estimate:
+        return update(self.system, prior, self.readings, self.gate, self.parts, self.soft)
+
+
+def filtered(steps: Iterable[Step], mean: Array, covariance: Array) -> Iterator[Estimate]:
+    """The belief after each of these steps, from the one before the first."""
+    for step in steps:
+        yield (estimate := step.take(mean, covariance))
+        mean, covariance = estimate.mean, estimate.covariance
+
+
+def update(
+    system: System,
+    prior: Prior,
+    raw: Array,
+    gate: float | None = None,
+    parts: Sequence[Reduced] = (),
+    soft: bool = False,
+) -> Estimate:
+    """The Kalman update, on the flat `raw` readings that are not NaN, or on their given `parts`.
 
     With a `gate`, a landmark's readings are left out if their innovation is beyond that chi-square
-    probability. A gate of 1 leaves out only those that are `IMPOSSIBLE`.
+    probability. A gate of 1 leaves out only those that are `IMPOSSIBLE`. A `soft` gate keeps them,
+    but `widened`. It is for runs that share their readings, so one that cannot use them gets NaN.
     """
-    parts = system.reduce(raw, prior.mean, prior.covariance)
+    batch, rejected = prior.mean.shape[:-1], np.zeros(raw.shape, bool)
+    if not prior.expected.shape[-1]:
+        used, nis = np.zeros((*batch, len(system.readings)), bool), np.zeros(batch)[()]
+        covariance = symmetric(prior.covariance)
+        return Estimate(prior.mean, covariance, nis, used, rejected, (), prior, *prior[2:4])
+    parts = parts or system.reduce(raw, prior.mean, prior.covariance)
     innovation, S, C = innovation_of(system, prior, parts)
     used = np.isfinite(innovation + S.diagonal(0, -2, -1) + np.vecdot(C, C))
-    rejected = np.zeros(raw.shape, bool)
-    for source in np.unique(system.sources[used.nonzero()[-1]]) if gate else ():
-        own = used & (system.sources == source)
-        distance = weigh(own, innovation, S, C[..., :0])[1]
-        far = (
-            ~np.less_equal(distance, _gate_thresholds(own, gate))[..., None]
-            & own.any(-1)[..., None]
-        )
-        used &= ~(own & far)
-        rejected |= far & (system.raw_sources == source) & np.isfinite(raw)
-    shift, nis, learnt = weigh(used, innovation, S, C)
+    if soft:
+        used = used.reshape(-1, used.shape[-1]).any(axis=0)
+    elif gate:
+        for source in np.unique(system.sources[used.nonzero()[-1]]):
+            own = used & (system.sources == source)
+            distance = _weighed(*_selected(own, innovation, S, C[..., :0]))[1]
+            far = (own.any(-1) & ~np.less_equal(distance, _gate_thresholds(own, gate)))[..., None]
+            used &= ~(own & far)
+            rejected |= far & (system.raw_sources == source) & np.isfinite(raw)
+    innovation, S, C = _selected(used, innovation, S, C)
+    if soft and gate:
+        S = widened(innovation, S, tuple(system.sources[used].tolist()), gate)
+    shift, nis, learnt = _weighed(innovation, S, C)
     covariance = symmetric(prior.covariance - learnt)
-    return Estimate(prior.mean + shift, covariance, nis, used, rejected, parts)
+    return Estimate(
+        prior.mean + shift, covariance, nis, used, rejected, parts, prior, innovation, S
+    )
 
 
-def weigh(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]:
-    """C' S^-1 innovation, the NIS and C' S^-1 C, over the readings that the mask `used` selects."""
+def _selected(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Array, Array]:
+    """The rows of the readings that the mask `used` selects for any run."""
     if np.count_nonzero(used) < used.size:
         some = np.flatnonzero(used if used.ndim == 1 else used.any(axis=0))
         innovation, S, C = innovation[..., some], S[..., some[:, None], some], C[..., some, :]
         if not (used := used[..., some]).all():  # runs differ, so make the others' rows say nothing
             innovation, C = np.where(used, innovation, 0), np.where(used[..., None], C, 0)
             S = np.where(used[..., None] & used[..., None, :], S, np.eye(len(some)))
+    return innovation, S, C
+
+
+def _weighed(innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]:
+    """C' S^-1 innovation, the NIS and C' S^-1 C."""
     both = np.concatenate([C, innovation[..., None]], axis=-1)
     products = both.mT @ solve_psd(S, both)
     return products[..., :-1, -1], products[..., -1, -1][()], products[..., :-1, :-1]
+
+
+def weigh(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]:
+    return _weighed(*_selected(used, innovation, S, C))
+
+
+def widened(errors: Array, S: Array, sources: tuple[int, ...], gate: float) -> Array:
+    """The covariances S (..., m, m), grown so that no source's errors lie beyond the gate.
+
+    `sources` says where each of the m errors comes from. Unlike a gate that rejects, this keeps a
+    likelihood continuous.
+    """
+    same, thresholds = _gate_of(sources, gate)
+    own = S * same
+    distances = (errors * solve_psd(own, errors[..., None])[..., 0]) @ same
+    return S + np.maximum(distances / thresholds - 1, 0)[..., None] * own
+
+
+@functools.cache
+def _gate_of(sources: tuple[int, ...], probability: float) -> tuple[Array, Array]:
+    """Which errors come from the same source, and for each the threshold of its source."""
+    same = np.equal.outer(sources, sources)
+    return 1.0 * same, np.array([gate_threshold(int(n), probability) for n in same.sum(axis=1)])
 
 
 def _gate_thresholds(used: Array, probability: Term) -> Array:
@@ -134,7 +218,9 @@ def gate_threshold(readings: int, probability: float) -> float:
 
 
 def linearised(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -> Prior:
-    """The paper's filter: f and h are linearised on the plan."""
+    """The paper's filter: f and h are linearised on the plan. Without one, it is the EKF."""
+    if nominal is None:
+        return extended(system, x, P, u, nominal)
     state, control, x_next = nominal
     _, A, B, G = system.robot.linear(state, control)
     offset = system.robot.difference(x, state) @ A.T + (u - control) @ B.T

@@ -1,16 +1,81 @@
 """When a run may end: being in the goal is no arrival while there is more to do."""
 
 import numpy as np
-from scipy.special import ndtr
 
-from tlqg_pyomo.execution.beliefs import goal_probability
+from tlqg_pyomo.execution.beliefs import are_sure_of, best_goal_probability, goal_probability
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.stops.passing import RIM
 from tlqg_pyomo.scenario.types import Goal, Scenario
 
-_SAMPLING = 0.03  # more than `goal_probability` is ever off by
+
+class Arrival:
+    """The test for arrival, for runs that track `plan` from their step `begins` on.
+
+    With `excursions`, a plan that leaves the goal and comes back must be tracked until it does.
+    """
+
+    def __init__(
+        self, scenario: Scenario, plan: Plan, begins: int = 0, excursions: bool = True
+    ) -> None:
+        self._goal, self._wanted = scenario.goal, scenario.execution.goal_probability
+        self.is_ball = has_goal_ball(scenario)
+        self.end = begins + len(plan.controls)  # a step of the run, as are the next two
+        self.returns = begins + (return_step(scenario.goal, plan) if excursions else 0)
+        self.earliest = max(last_due(scenario, self.end), self.returns)
+
+    def holds(self, step: int, means: Array, covariances: Array) -> Array:
+        """(runs,): which of the beliefs (runs, nx) and (runs, nx, nx) have arrived at this step."""
+        if not self.is_ball:
+            return np.full(len(means), step >= self.end)
+        if step < self.earliest:
+            return np.zeros(len(means), bool)
+        return are_sure_of(self._goal, self._wanted, means, covariances)
+
+    def verdict(
+        self, step: int, mean: Array, covariance: Array, doubt: str, unpassed: str, where: str
+    ) -> tuple[bool, str]:
+        """Whether one run has reached its goal, and why it ends; no reason if it goes on.
+
+        `doubt` is any about its belief, and `unpassed` names the stops that it has not passed. If
+        `where` names a place, such as "the plan's end", the run ends there in any case.
+        """
+        there = bool(self.holds(step, mean[None], covariance[None])[0])
+        if not (there or where):
+            return False, ""
+        if not self.is_ball:
+            if not there:
+                return False, "stopped at max_steps, within the plan"
+            if unpassed:
+                return False, f"the plan has ended with stops not passed: {unpassed}"
+            if doubt:
+                return False, f"the plan has ended, but the belief is in doubt: {doubt}"
+            return True, "the plan has ended"
+        if doubt and not where:
+            return False, ""
+        if unpassed:
+            return False, f"stopped at {where or 'the goal'} with stops not passed: {unpassed}"
+        if doubt:
+            return False, f"stopped at {where} with the belief in doubt: {doubt}"
+        chance = goal_probability(self._goal, mean, covariance)
+        if there:
+            return True, f"in the goal with probability {chance:.3f}"
+        return False, f"stopped at {where} {self._objection(chance, mean, covariance)}"
+
+    def _objection(self, chance: float, mean: Array, covariance: Array) -> str:
+        """Why a belief with this `chance` of being in the goal is no arrival."""
+        goal, wanted = self._goal, self._wanted
+        if chance > wanted:
+            return "in the goal, but with a part of the trip still to drive"
+        objection = f"with a goal probability of {chance:.2f}, short of goal_probability {wanted:g}"
+        if (best := best_goal_probability(goal, mean, covariance)) > wanted:
+            return objection
+        keys = "goal.radius or goal.within" if goal.within else "goal.radius"
+        return (
+            f"{objection}; the belief is too wide for the goal, and would give {best:.2f} at its "
+            f"very centre. Widen {keys}, lower goal_probability, or sense better"
+        )
 
 
 def promises_goal(scenario: Scenario, plan: Plan) -> bool:
@@ -39,31 +104,7 @@ def has_goal_ball(scenario: Scenario) -> bool:
 
 
 def arrived(scenario: Scenario, plan: Plan, step: int, means: Array, covariances: Array) -> Array:
-    """(runs,): which runs that track `plan` without replans have reached their goal at this step.
-
-    Their beliefs are `means` (runs, nx) and `covariances` (runs, nx, nx). This is the Controller's
-    rule, but for its doubts about a gate's rejections. A run ends at the first step at which this
-    holds and no stop is left, and else with the plan or at `max_steps`.
-    """
-    goal, wanted, K = scenario.goal, scenario.execution.goal_probability, len(plan.controls)
-    if not has_goal_ball(scenario):
-        return np.full(len(means), step >= K)
-    sure = np.zeros(len(means), bool)
-    if step < max(last_due(scenario, K), return_step(goal, plan)):
-        return sure
-    # The goal lies within the half-space at its nearest point, whose chance is quick to compute.
-    errors, spreads = goal.error(means), covariances[:, goal.index][..., goal.index]
-    distances = goal.distance(means)
-    with np.errstate(all="ignore"):
-        sigmas = np.sqrt(np.einsum("ri,rij,rj->r", errors, spreads, errors)) / distances
-        room = (goal.radius - distances) / sigmas
-        if goal.within:  # it lies within each state's half-width too
-            deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))
-            room = ((goal.half_widths - np.abs(errors)) / deviations).min(axis=1)
-        ruled_out = ndtr(room) < wanted - _SAMPLING
-    for run in np.flatnonzero(~ruled_out & np.isfinite(distances + spreads.sum(axis=(1, 2)))):
-        sure[run] = goal_probability(goal, means[run], covariances[run]) > wanted
-    return sure
+    return Arrival(scenario, plan).holds(step, means, covariances)
 
 
 def return_step(goal: Goal, plan: Plan) -> int:

@@ -10,6 +10,8 @@ from tlqg_pyomo.scenario.types import Scenario
 
 
 class EndsInGoal(Requirement):
+    by_step = False
+
     def violation(self, paths: Paths) -> Array:
         goal, found = self.scenario.goal, paths.unbroken()
         if paths.ends_run:

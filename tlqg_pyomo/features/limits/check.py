@@ -1,6 +1,7 @@
 """Whether paths keep the limits."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,8 +14,11 @@ def _beyond(values: Array, box: Array) -> Array:
     return np.maximum(box[0] - values, values - box[1]).max(axis=-1)
 
 
+@dataclass(frozen=True, eq=False)
 class WithinLimit(Requirement):
     """One of the four kinds of limit, as its name says."""
+
+    by_step: bool = False  # the controls are cut to their limits, so no run can break those
 
     joint = False
 
@@ -42,4 +46,6 @@ def requirements(scenario: Scenario) -> Iterator[Requirement]:
         "state_limits": limits.states,
         "control_rates": limits.changes,
     }
-    return (WithinLimit(scenario, name) for name, ends in given.items() if np.isfinite(ends).any())
+    for name, ends in given.items():
+        if np.isfinite(ends).any():
+            yield WithinLimit(scenario, name, by_step=name == "state_limits")

@@ -16,7 +16,7 @@ _SIGMAS = 3.0  # standard deviations of the true position, as the margin from ob
 
 
 class ClearOfObstacles(Requirement):
-    is_risk = True
+    is_risk, by_step = True, False
 
     def violation(self, paths: Paths) -> Array:
         """The body's depth in an obstacle on the move to each step.
@@ -26,7 +26,11 @@ class ClearOfObstacles(Requirement):
         world, robot, found = self.scenario.world, self.scenario.robot, paths.unbroken()
         states, times = paths.states, self.scenario.dt * paths.steps
         assert world
-        if paths.spreads is not None:
+        if len(times) == 1:  # a run that ended where it began
+            found[:, 0] = world.depths(
+                robot, states.repeat(2, axis=1), np.full((len(states), 2), times)
+            )
+        elif paths.spreads is not None:
             found[:, 1:] = [self._within_margin(one, times, paths.spreads) for one in states]
         elif len(states) == 1:
             found[0, 1:] = world.overlaps(robot, states[0], times)

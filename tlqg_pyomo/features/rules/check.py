@@ -46,8 +46,13 @@ class KeepsRule(Requirement):
             found[:, t] += ndtri(rule.chance.probability) * np.sqrt(np.abs(variance))
         return found
 
-    def chance(self, prediction: Prediction) -> float:
-        return float(prediction.probabilities[self.name].min())
+    def chances(self, prediction: Prediction) -> dict[int, float]:
+        """There are none if the plan was made without this very constraint."""
+        for rule in constraints_of(prediction.scenario):
+            if rule.chance and (rule.name, rule.text) == (self.name, self.rule.text):
+                steps = rule.steps(len(prediction.gains))
+                return dict(zip(steps, prediction.probabilities[self.name].tolist()))
+        return {}
 
     def due(self, end: int) -> int:
         """It must have begun. With a probability it must be over, unless it lasts the whole run."""

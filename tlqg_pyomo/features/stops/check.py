@@ -18,6 +18,8 @@ class InStop(Requirement):
 
     stop: Stopover = field(kw_only=True)
 
+    by_step = False
+
     def violation(self, paths: Paths) -> Array:
         found, beyond = paths.unbroken(), self.stop.distance(paths.states) - self.stop.radius
         if paths.prediction is None:

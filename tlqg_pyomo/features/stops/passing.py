@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tlqg_pyomo.execution.beliefs import goal_probability
+from tlqg_pyomo.execution.beliefs import are_sure_of, goal_probability
+from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Goal, Scenario
 
@@ -91,3 +92,27 @@ def next_stop(
         if not (is_sure_of(scenario, stop, mean, covariance) if stop.radius else due[i]):
             return i
     return len(scenario.stops)
+
+
+def stops_due(scenario: Scenario, plan: Plan, progress: int) -> int:
+    """How many stops have had their step, once `plan` has been tracked for `progress` steps."""
+    steps = plan.stop_steps
+    if plan.passed + len(steps) != len(scenario.places) - 1:
+        return 0  # the plan was made for other stops
+    return plan.passed + sum(step <= progress for step in steps)
+
+
+def stops_behind(
+    scenario: Scenario, behind: Array, means: Array, covariances: Array, due: int
+) -> Array:
+    """(runs,): how many stops lie behind each of these beliefs, if so many did before it.
+
+    No belief is sure of a stop of radius 0, which is passed once it is among the first `due`.
+    """
+    behind = np.array(behind)
+    for i, stop in enumerate(scenario.places[:-1]):
+        if len(runs := np.flatnonzero(behind == i)):
+            beliefs = means[runs], covariances[runs]
+            sure = are_sure_of(stop, sureness(scenario, stop), *beliefs) if stop.radius else i < due
+            behind[runs] += sure
+    return behind

@@ -1,0 +1,78 @@
+"""One robot's progress past the stops."""
+
+from collections import Counter
+
+import numpy as np
+
+from tlqg_pyomo.execution.beliefs import are_sure_of
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.stops.passing import stops_behind, stops_due, sureness
+from tlqg_pyomo.scenario.types import Scenario
+
+_MOST_RETURNS = 3  # replans that go back to one stop, before it is given up
+
+
+class Itinerary:
+    """Which of a scenario's stops lie behind the robot, and which of those it has missed.
+
+    Given the itinerary of an `earlier` task, the stops that lay behind it then still do.
+    """
+
+    def __init__(self, scenario: Scenario, earlier: "Itinerary | None" = None) -> None:
+        self._scenario, self.stops = scenario, scenario.places[:-1]
+        last = 0  # the number of the last stop that is passed or given up
+        self.missed: list[str] = []  # the names of those that were given up
+        if earlier and earlier.behind:
+            last = earlier.stops[earlier.behind - 1].number
+            self.missed = [stop.name for stop in self.stops if stop.name in earlier.missed]
+        self.behind: int = sum(stop.number <= last for stop in self.stops)
+        self.returns: Counter[int] = Counter()  # replans that went back to a stop, by its index
+
+    @property
+    def finished(self) -> bool:
+        return self.behind == len(self.stops)
+
+    @property
+    def unpassed(self) -> str:
+        """The names of the stops that were given up or are still ahead; empty if there are none."""
+        return ", ".join([*self.missed, *(stop.name for stop in self.stops[self.behind :])])
+
+    def advance(self, mean: Array, covariance: Array, plan: Plan | None, progress: int) -> None:
+        """Count the stops that a belief is sure enough of, at a step of the plan that it tracks."""
+        due = stops_due(self._scenario, plan, progress) if plan else 0
+        belief = mean[None], covariance[None]
+        self.behind = int(stops_behind(self._scenario, np.array([self.behind]), *belief, due)[0])
+
+    def has_gone_by(self, plan: Plan, progress: int) -> bool:
+        """Whether the plan has left the next stop behind, and the robot was never sure of it."""
+        if self.finished or self.behind >= stops_due(self._scenario, plan, progress):
+            return False
+        return not self._promises_next(plan, progress + 1)
+
+    def should_aim(self, plan: Plan, progress: int, approach: int) -> bool:
+        """Whether the plan is `approach` steps from the next stop, and only touches its rim."""
+        if self.finished or not self.stops[self.behind].radius:
+            return False
+        step = plan.prediction.place_steps.get(self.stops[self.behind].name, 0)
+        is_time = step > progress == max(step - approach, 1)
+        return is_time and not self._promises_next(plan, step)
+
+    def give_up_if_futile(self) -> str:
+        """Give up the next stop if replans have gone back to it often enough, and then say so."""
+        if self.returns[self.behind] < _MOST_RETURNS:
+            return ""
+        self.missed.append(name := self.stops[self.behind].name)
+        self.behind += 1
+        return (
+            f"{name} is given up, as {_MOST_RETURNS} replans did not make the robot sure of being "
+            "in it. Widen it, ask for less, or sense better"
+        )
+
+    def _promises_next(self, plan: Plan, t: int) -> bool:
+        """Whether the plan has a step `t`, and is sure enough of the next stop there."""
+        stop, belief = (
+            self.stops[self.behind],
+            (plan.states[t : t + 1], plan.covariances[t : t + 1]),
+        )
+        return bool(are_sure_of(stop, sureness(self._scenario, stop), *belief).any())
