@@ -17,13 +17,6 @@ class MachineError(RuntimeError):
     """A disk, a worker or a cluster failed us. What had finished is kept."""
 
 
-class WriteError(MachineError, ScenarioError):
-    """A write failed though its place was fine, as on a full disk.
-
-    It is a ScenarioError too, since programs catch that one around `Plan.save`.
-    """
-
-
 def in_brief(error: BaseException) -> str:
     """An error on one line, for quoting in another's message."""
     kind = "" if isinstance(error, ScenarioError) else type(error).__name__
@@ -32,7 +25,7 @@ def in_brief(error: BaseException) -> str:
 
 def counted(count: int, noun: str) -> str:
     """A count in words: "1 replan", "2 replans"."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def joined(words: Sequence[str]) -> str:
@@ -55,4 +48,5 @@ def ranges(steps: Iterable[int | None]) -> str:
     ordered = sorted({step for step in steps if step is not None})
     runs = [[t for _, t in run] for _, run in groupby(enumerate(ordered), lambda p: p[1] - p[0])]
     text = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
-    return f" on step{'s' * (len(ordered) > 1)} {text}" if ordered else ""
+    noun = "steps" if len(ordered) > 1 else "step"
+    return f" on {noun} {text}" if ordered else ""

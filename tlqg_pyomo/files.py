@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from tlqg_pyomo.errors import ScenarioError, WriteError
+from tlqg_pyomo.errors import MachineError, ScenarioError
 
 Json = Any  # dicts, lists and scalars, in whatever shape a file gives them
 
@@ -26,11 +26,11 @@ _BAD_PLACE = (
 )
 
 
-def _unwritable(path: Path, error: OSError) -> ScenarioError:
+def _unwritable(path: Path, error: OSError) -> Exception:
     cause = error.strerror or error
     if error.errno in _BAD_PLACE:
         return ScenarioError(f"{path}: cannot write here ({cause}); choose another place")
-    return WriteError(f"{path}: the write failed ({cause}); free some space, or use another disk")
+    return MachineError(f"{path}: the write failed ({cause}); free some space, or change the disk")
 
 
 def check_folder(folder: Path) -> None:

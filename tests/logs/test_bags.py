@@ -11,7 +11,7 @@ from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.logs.reading import read_drives
+from tlqg_pyomo.logs.reading import read_logs
 
 STORE = get_typestore(Stores.ROS2_HUMBLE)
 EPOCH = 1_700_000_000
@@ -137,45 +137,45 @@ def test_the_same_drive_as_a_bag_and_as_a_table_gives_the_same_replay(
 
 def test_only_plain_topics_are_read_unasked_and_the_rest_are_named(tmp_path, room, log):
     topics = topics_of(log)
-    (drive,) = read_drives([write_bag(tmp_path / "a", topics)], room)
+    (drive,) = read_logs([write_bag(tmp_path / "a", topics)], room)
     assert not drive.has_truth and "Not read: /gps, /reference" in " ".join(drive.notes)
     topics["/ground_truth"] = topics.pop("/reference")
     (file,) = write_bag(tmp_path / "b", topics).glob("*.mcap")
-    assert read_drives([file], room)[0].has_truth
+    assert read_logs([file], room)[0].has_truth
 
 
 def test_any_field_can_be_a_column(tmp_path, room):
     wheels = np.array([0.5, -0.25]), np.empty(0)
     state = [message("sensor_msgs/JointState", header(t), [], np.empty(0), *wheels) for t in (0, 1)]
     bag = write_bag(tmp_path / "bag", {"/joints": list(enumerate(state))})
-    (drive,) = read_drives([bag], room, {"v,w": "/joints:velocity[0],velocity[1]"})
+    (drive,) = read_logs([bag], room, {"v,w": "/joints:velocity[0],velocity[1]"})
     assert drive.controls.tolist() == [[0.5, -0.25]] * 4
 
 
 def test_odometry_without_a_twist_gives_speeds_from_its_poses(tmp_path, room, caplog):
     arc = [(t, 2 * math.sin(t / 4), 2 - 2 * math.cos(t / 4), t / 4) for t in np.arange(21) / 10]
     bag = write_bag(tmp_path / "bag", {"/odom": [(t, odometry(t, 0, 0, at)) for t, *at in arc]})
-    np.testing.assert_allclose(read_drives([bag], room)[0].controls, [[0.5, 0.25]] * 8, rtol=1e-4)
+    np.testing.assert_allclose(read_logs([bag], room)[0].controls, [[0.5, 0.25]] * 8, rtol=1e-4)
     assert "its twist is always 0" in caplog.text
 
 
 def test_topics_on_different_clocks_go_by_the_time_of_recording(tmp_path, room, log, caplog):
     topics = topics_of(log)
     topics["/drive"] = [(t + 500, one) for t, one in topics["/drive"]]
-    (drive,) = read_drives([write_bag(tmp_path / "bag", topics, delay=500)], room)
+    (drive,) = read_logs([write_bag(tmp_path / "bag", topics, delay=500)], room)
     assert len(drive.controls) == 24 and "are 500 s apart" in caplog.text
 
 
 def test_a_message_without_its_stamp_counts_when_the_others_would(tmp_path, room):
     poses = [(t, stamped_pose(t if t != 1 else -EPOCH, t**2, 0, 0)) for t in (0, 1, 2)]
     bag = write_bag(tmp_path / "bag", {"/cmd_vel": [(0, twist(0, 0))], "/mocap": poses})
-    assert read_drives([bag], room)[0].truth[::4, 0].tolist() == [0, 1, 4]
+    assert read_logs([bag], room)[0].truth[::4, 0].tolist() == [0, 1, 4]
 
 
 def test_of_several_scans_in_a_step_the_nearest_counts(tmp_path, room):
     scans = [(t, scan(t, np.full(60, 1 + t))) for t in (0.15, 0.27, 0.35, 0.5)]
     bag = write_bag(tmp_path / "bag", {"/cmd_vel": [(0, twist(0, 0))], "/scan": scans})
-    (drive,) = read_drives([bag], room)
+    (drive,) = read_logs([bag], room)
     assert drive.readings[:, 0] == pytest.approx([1.27, 1.5]) and "2 of 4" in " ".join(drive.notes)
 
 
@@ -201,7 +201,7 @@ STILL = [(t, twist(0, 0)) for t in (0, 1)]
 )
 def test_a_bag_that_does_not_suit_is_refused_by_topic(tmp_path, room, topics, chosen, error):
     with pytest.raises(tlqg.ScenarioError, match=error):
-        read_drives([write_bag(tmp_path / "bag", topics)], room, chosen)
+        read_logs([write_bag(tmp_path / "bag", topics)], room, chosen)
 
 
 def test_a_lidar_that_is_mounted_backwards_is_read_in_the_order_of_its_ranges(tmp_path, room, log):
@@ -210,11 +210,11 @@ def test_a_lidar_that_is_mounted_backwards_is_read_in_the_order_of_its_ranges(tm
     topics["/front/scan"] = [(t, scan(t, one.ranges, first=0)) for t, one in topics["/front/scan"]]
     turned = write_bag(tmp_path / "turned", topics)
     with pytest.raises(tlqg.ScenarioError, match="mounted turned.* scan=/scan:ranges"):
-        read_drives([turned], room)
+        read_logs([turned], room)
     with pytest.raises(tlqg.ScenarioError, match="reads only `ranges`"):
-        read_drives([turned], room, {"scan": "/front/scan:intensities"})
-    (wanted,) = read_drives([straight], room)
-    (found,) = read_drives([turned], room, {"scan": "/front/scan:ranges"})
+        read_logs([turned], room, {"scan": "/front/scan:intensities"})
+    (wanted,) = read_logs([straight], room)
+    (found,) = read_logs([turned], room, {"scan": "/front/scan:ranges"})
     assert np.isfinite(found.readings).any()
     np.testing.assert_array_equal(found.readings, wanted.readings)
 
@@ -224,4 +224,4 @@ def test_a_damaged_bag_is_refused_with_a_remedy(tmp_path, room, log):
     file.write_bytes(file.read_bytes()[:3000])
     for path in (file.parent, tmp_path):
         with pytest.raises(tlqg.ScenarioError, match="cannot be read as a ROS 2 bag.* reindex"):
-            read_drives([path], room)
+            read_logs([path], room)

@@ -12,7 +12,7 @@ from support import POINT
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.logs.cells import number_in
-from tlqg_pyomo.logs.reading import read_drives
+from tlqg_pyomo.logs.reading import read_logs
 
 CLEAN = """\
 time,vx,vy,zx,zy,true_x,true_y
@@ -36,7 +36,7 @@ def read(point, tmp_path):
     def read(text, scenario=point, **options):
         path = tmp_path / "drive.csv"
         path.write_bytes(text if isinstance(text, bytes) else text.encode())
-        return read_drives([path], scenario, **options)[0]
+        return read_logs([path], scenario, **options)[0]
 
     return read
 
@@ -117,7 +117,7 @@ def test_columns_in_memory_are_the_same_log(read, point, tmp_path):
     dated = frame.assign(time=pd.to_datetime(frame.time, unit="s", utc=True))
     indexed = frame.assign(time=pd.to_timedelta(frame.time, "s"), **{"Unnamed: 0": range(5)})
     for table in (frame, frame.to_dict("list"), dated, indexed):
-        assert_same(read_drives([table], point)[0], clean)
+        assert_same(read_logs([table], point)[0], clean)
 
 
 def test_degrees_in_a_heading_are_converted(read):

@@ -7,6 +7,7 @@ from support import POINT, TEXT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.scenario import bundled
+from tlqg_pyomo.scenario.syntax.text import read_text
 
 
 def load(tmp_path, content, name="robot.yaml"):
@@ -27,7 +28,7 @@ def fingerprint(s):
     [
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
-        TEXT.encode("utf-16-be"),
+        ("\ufeff" + TEXT).encode("utf-16-be"),
         TEXT.replace("\n", "\r\n"),
         TEXT.replace("\n", "\r"),
         ("# Größe\n" + TEXT).encode("cp1252"),
@@ -46,6 +47,20 @@ def fingerprint(s):
 )
 def test_a_file_as_people_save_it_reads_the_same(tmp_path, saved):
     assert fingerprint(load(tmp_path, saved)) == pytest.approx(fingerprint(load(tmp_path, TEXT)))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("word", ["Tür", "90°", "“a”", "€", "ÉTÉ", "x²"])
+@pytest.mark.parametrize("form", ["a: {}\n", "a: {}\n\n", "{};x;y\n1;2;3\n"])
+def test_even_a_short_file_keeps_its_letters(tmp_path, form, word, encoding):
+    (path := tmp_path / "short.txt").write_bytes(form.format(word).encode(encoding))
+    assert read_text(path) == form.format(word)
+
+
+@pytest.mark.parametrize("raw", [TEXT.encode("utf-16-be"), TEXT.encode("utf-16-le"), b"\x81\x8d"])
+def test_text_in_no_known_encoding_is_refused(tmp_path, raw):
+    with pytest.raises(tlqg.ScenarioError, match="robot.yaml: .*save it as UTF-8"):
+        load(tmp_path, raw)
 
 
 @pytest.mark.parametrize(

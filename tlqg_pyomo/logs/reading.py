@@ -9,8 +9,8 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.logs.columns import TIME, Columns
-from tlqg_pyomo.logs.drive import Drive, on_steps
 from tlqg_pyomo.logs.log import Log, table_log
+from tlqg_pyomo.logs.sampling import SampledLog, on_steps
 from tlqg_pyomo.logs.table import read_csv
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Scenario
@@ -27,12 +27,12 @@ def is_bag(source: LogSource) -> bool:
     return os.path.isdir(path) or path.suffix.lower() in _BAG_FILES or path.name == "metadata.yaml"
 
 
-def read_drives(
+def read_logs(
     sources: Collection[LogSource],
     scenario: Scenario,
     topics: Mapping[str, str] | None = None,
     ignore: Collection[str] = (),
-) -> list[Drive]:
+) -> list[SampledLog]:
     """Each log on the scenario's steps. Raises ScenarioError, and logs any warnings.
 
     `topics` says where in a bag each column is, and `ignore` names columns to leave out.
@@ -95,3 +95,6 @@ def _from_columns(table: Mapping[str, Any], columns: Columns) -> Log:
             )
     cells = np.column_stack(list(values.values()))
     return table_log("log", list(values), values[TIME], cells, lambda row: f"log: row {row}")
+
+
+read_drives = read_logs

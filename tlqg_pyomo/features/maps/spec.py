@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -16,7 +17,18 @@ from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.paths import beside
 from tlqg_pyomo.scenario.types import Map
 
+KEYS = ("obstacles", "map")
 _XY = ("x", "y")
+
+
+def _map(given: Any) -> Map:
+    found = read_map(given["map"], given.folder, given.cautions)
+    if found.written is not None:
+        given.write("map", found.written)
+    return found
+
+
+PARTS = {"map": _map, "world": lambda given: read_world(given["obstacles"], given.map)}
 
 
 def read_map(source: Entry, folder: Path, cautions: list[str]) -> Map:

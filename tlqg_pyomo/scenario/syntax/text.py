@@ -1,18 +1,18 @@
 """The one place where a user's file becomes text, and text becomes a number."""
 
-import codecs
+import math
 import re
 import unicodedata
 from pathlib import Path
 
+import charset_normalizer
+
 from tlqg_pyomo.errors import ScenarioError
 
 MOST_BYTES = 5_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+_PLAIN = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "×": "*", "·": "*", "\u200b": "", "²": "**2", "³": "**3"}
 )
 NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DECIMAL_COMMA = re.compile(r"[-+]?[0-9]+,[0-9]+([eE][-+]?[0-9]+)?")
@@ -20,7 +20,7 @@ GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # 1,250 is 1250 or 1.
 
 
 def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
-    """The file's text with plain line ends. Bytes of an unknown code page become U+FFFD."""
+    """The text of a file in UTF-8, Windows-1252, or UTF-16 with its mark, with plain line ends."""
     try:
         if path.exists() and not (path.is_file() or path.is_fifo()):
             raise ScenarioError(f"{path}: this is not a file; give the path of a file")
@@ -31,23 +31,20 @@ def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
         raise ScenarioError(f"{path}: cannot be read ({cause}); check the path") from None
     if len(raw) > most_bytes:
         raise ScenarioError(f"{path}: larger than the limit of {most_bytes // 10**6} MB; shrink it")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ScenarioError(f"{path}: this is not a text file; save it as UTF-8 text")
+    # Tables and formulas are not prose, and how much they look like it says nothing of their
+    # encoding. With a sample of one character, all that counts is whether the whole file decodes.
+    found = charset_normalizer.from_bytes(
+        raw, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=_ENCODINGS
+    ).best()
+    text = str(found).lstrip("\ufeff").rstrip("\x1a\0")
+    if found is None or "\0" in text:
+        raise ScenarioError(f"{path}: this is not text in a known encoding; save it as UTF-8")
     return re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
 
 
 def tidy(text: str) -> str:
     """Text as typed, with the signs and spaces of word processors made plain."""
-    signs = {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u200b": ""}
-    powers = {"\u00b2": "**2", "\u00b3": "**3"}
-    return "".join(
-        signs.get(c, powers.get(c, " " if c.isspace() else c))
-        for c in unicodedata.normalize("NFC", text)
-    ).strip()
+    return re.sub(r"\s", " ", unicodedata.normalize("NFC", text).translate(_PLAIN)).strip()
 
 
 def parse_number(text: str, comma_is_decimal: bool = False) -> float | None:
