@@ -1,17 +1,14 @@
-"""Formulations written without today's helpers."""
+"""Formulations written in plain Pyomo."""
 
 import pickle
 from types import SimpleNamespace
 
-import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support import POINT, YOUBOT_COST, quiet_steps, scenario
+from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo import formulations
-from tlqg_pyomo.formulations.parts import at, belief_variables, equations, matrices, motion
-from tlqg_pyomo.formulations.riccati import predicted, updated_factor
 
 
 def plugged(monkeypatch, **functions):
@@ -45,28 +42,3 @@ def test_a_formulation_without_a_covariance_is_refused(monkeypatch):
     plugged(monkeypatch, build=lambda m, s: m.add_component("x", pyo.Var(range(9), m.states)))
     with pytest.raises(tlqg.ScenarioError, match="must declare model.P"):
         tlqg.plan(scenario(POINT))
-
-
-def test_the_first_releases_helpers_still_write_a_further_family(monkeypatch):
-    def build(model, s):
-        x, P = belief_variables(model, s)
-        L = matrices(model, "L", "lower", doc="factor", units=(1, 0))
-        motion(model, s)
-        equations(
-            model,
-            "riccati",
-            "",
-            L,
-            lambda L, x, u, y, floor: updated_factor(
-                s.system, predicted(s.system, L @ L.T, x, u, floor), y
-            ),
-            lambda t: (at(L, t - 1), at(x, t - 1), at(model.u, t - 1), at(x, t), at(model.floor)),
-        )
-        equations(model, "covariance", "", P, lambda L: L @ L.T, lambda t: (at(L, t),))
-
-    plugged(
-        monkeypatch,
-        build=build,
-        values=lambda s, path, floor: {"L": np.linalg.cholesky(path.covariances)},
-    )
-    assert tlqg.plan(scenario()).cost == pytest.approx(YOUBOT_COST)

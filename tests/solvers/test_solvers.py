@@ -118,7 +118,7 @@ GLOBAL = ("couenne", "scip")  # these would go on to prove that no plan is bette
 @pytest.mark.parametrize("name", [name for name in table.SOLVERS if name not in GLOBAL])
 def test_each_usable_solver_finds_the_same_optimum_and_multipliers(name, youbot_plan):
     try:
-        runner.trial(name)
+        runner.probe(name)
     except tlqg.ScenarioError as error:
         pytest.skip(str(error))
     plan = tlqg.plan(

@@ -10,8 +10,9 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
+from tlqg_pyomo.expressions.operators import ARRAYS, Maths
 from tlqg_pyomo.expressions.symbols import SYMBOLS, Symbol, record
-from tlqg_pyomo.expressions.tape import ARRAYS, Array, Maths, Tape, Term
+from tlqg_pyomo.expressions.tape import Array, Tape, Term
 
 _TINY = 1e-60  # under a root: its slope there is beyond STEEPEST, and its curvature still finite
 _NODES = (-2, -1, 1, 2)  # where a gap is bridged from, in widths of the gap

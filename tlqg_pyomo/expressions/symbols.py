@@ -9,22 +9,11 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.expressions.tape import (
-    ARITHMETIC,
-    FLOATS,
-    FUNCTIONS,
-    Array,
-    Maths,
-    Tape,
-    Term,
-    maths_of,
-    tapes_of,
-)
+from tlqg_pyomo.expressions.operators import CASADI, FLOATS
+from tlqg_pyomo.expressions.tape import Array, Tape, Term, maths_of, tapes_of
 
 
-def _binary(
-    operation: Callable[[Term, Term], Term], reflected: bool = False
-) -> Callable[..., Term]:
+def _binary(operation: Callable[..., Term], reflected: bool = False) -> Callable[..., Term]:
     """A Symbol's method for an operator. Terms that a constant 0 removes are never built."""
 
     def method(self: "Symbol", other: Term) -> Term:
@@ -69,7 +58,7 @@ def _function(name: str) -> Callable[..., Term]:
 
     def apply(*arguments: Term) -> Term:
         if any(isinstance(argument, Symbol) for argument in arguments):
-            return Symbol(getattr(ca, "power" if name == "pow" else name)(*map(_term, arguments)))
+            return Symbol(CASADI[name](*map(_term, arguments)))
         return FLOATS[name](*arguments)
 
     return apply
@@ -83,23 +72,20 @@ def parameter(name: str, value: float) -> Symbol:
 
 def nominal(term: Term) -> float:
     """The value of a number, or of a formula of parameters."""
-    return float(
-        record([np.empty(0)], [term])(np.empty(0))[0] if isinstance(term, Symbol) else term
-    )
+    if isinstance(term, Symbol):
+        return float(record([np.empty(0)], [term])(np.empty(0))[0])
+    return float(term)
 
 
-_CALLED = (*FUNCTIONS, "pow", "fabs", "sign", "fmin", "fmax", "le")
-_OPERATIONS: Maths = {**ARITHMETIC, **{name: _function(name) for name in _CALLED}}
-SYMBOLS: Maths = {**_OPERATIONS, "parameter": parameter}
+SYMBOLS = {name: _function(name) for name in CASADI} | {"parameter": parameter}
+SYMBOLS |= {name: FLOATS[name] for name in ("add", "sub", "mul", "div", "neg")}  # a Symbol's own
 maths_of.register(Symbol, lambda term: SYMBOLS)
 
-_NAMES = {getattr(ca, f"OP_{name.upper()}"): name for name in _OPERATIONS} | {ca.OP_CONSTPOW: "pow"}
-# CasADi's shorthands, as an operation and its constant operand on the left or the right.
-_SHORTHANDS = {
-    ca.OP_SQ: ("pow", None, 2.0),
-    ca.OP_TWICE: ("mul", 2.0, None),
-    ca.OP_INV: ("div", 1.0, None),
+_NAMES = {getattr(ca, f"OP_{name.upper()}", None): name for name in CASADI} | {
+    ca.OP_CONSTPOW: "pow"
 }
+# CasADi's shorthands, as an operator and its two operands, of which None is the shorthand's own.
+_SHORT = {ca.OP_SQ: ("pow", None, 2), ca.OP_TWICE: ("mul", 2, None), ca.OP_INV: ("div", 1, None)}
 
 
 def unknowns(*shape: int) -> Array:
@@ -125,11 +111,10 @@ def linearise(values: Array, variables: Sequence[Array], noises: Array) -> list[
     """`values`, then its Jacobians in each of `variables` and in `noises`, all at zero noise."""
     vector, noise = column(values), column(noises)
     jacobians = [ca.jacobian(vector, v) for v in (*map(column, variables), noise)]
+    at_zero = [vector, *jacobians]
     if noise.numel():
-        vector, *jacobians = ca.substitute(
-            [vector, *jacobians], [noise], [ca.SX.zeros(len(noises))]
-        )
-    return [_array(vector)[:, 0], *map(_array, jacobians)]
+        at_zero = ca.substitute(at_zero, [noise], [ca.SX.zeros(len(noises))])
+    return [_array(at_zero[0])[:, 0], *map(_array, at_zero[1:])]
 
 
 def record(inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
@@ -140,47 +125,36 @@ def record(inputs: Sequence[Array], outputs: Sequence[Term]) -> Tape:
     symbolic = [i for i, value in enumerate(flat) if isinstance(value, Symbol)]
     result = ca.densify(column(flat[symbolic]))
     function = ca.Function("tape", [source], [result], {"cse": True, "allow_free": True})
-    named: list[list[str]] = []  # each parameter that is read and is no input, with its value
-    if function.has_free():
-        free = function.free_sx()
-        named = [symbol.name().split("=") for symbol in free]
-        function = ca.Function("tape", [source, ca.vertcat(*free)], [result], {"cse": True})
+    free = function.free_sx()  # the parameters that are read and are no inputs
+    if free:
+        function = ca.Function("tape", [ca.vertcat(source, *free)], [result], {"cse": True})
+    named = [symbol.name().split("=") for symbol in free]
 
-    constants: dict[float, int] = {}
-    steps: list[tuple[str, list[tuple[int, int]]]] = []
-    held: dict[int, tuple[int, int]] = {}  # register: (0 input, 1 constant or 2 step; its number)
-
-    def constant(value: float) -> tuple[int, int]:
-        return 1, constants.setdefault(value, len(named) + len(constants))
-
-    results = [(0, 0) if isinstance(v, Symbol) else constant(float(v)) for v in flat]
-    for k in range(function.n_instructions()):
-        code = function.instruction_id(k)
+    codes = [function.instruction_id(k) for k in range(function.n_instructions())]
+    loaded = {k: function.instruction_constant(k) for k, c in enumerate(codes) if c == ca.OP_CONST}
+    plain = {i: float(value) for i, value in enumerate(flat) if not isinstance(value, Symbol)}
+    numbers = dict.fromkeys([*plain.values(), *loaded.values(), 1.0, 2.0])
+    slot_of = {number: slot for slot, number in enumerate(numbers, function.nnz_in(0))}
+    results = [slot_of[plain[i]] if i in plain else 0 for i in range(len(flat))]
+    steps: list[tuple[str, int, int]] = []
+    held: dict[int, int] = {}  # the slot that each of CasADi's registers stands for by now
+    first = function.nnz_in(0) + len(numbers)
+    for k, code in enumerate(codes):
         reads, writes = function.instruction_input(k), function.instruction_output(k)
-        if code == ca.OP_INPUT:
-            held[writes[0]] = (reads[0], reads[1])  # a parameter counts as a constant
-        elif code == ca.OP_CONST:
-            held[writes[0]] = constant(function.instruction_constant(k))
-        elif code == ca.OP_OUTPUT:
+        if code == ca.OP_OUTPUT:
             results[symbolic[writes[1]]] = held[reads[0]]
+        elif code in (ca.OP_INPUT, ca.OP_CONST):
+            held[writes[0]] = slot_of[loaded[k]] if k in loaded else reads[1]
         else:
-            if code in _SHORTHANDS:
-                name, *sides = _SHORTHANDS[code]
-                steps.append((name, [held[reads[0]] if s is None else constant(s) for s in sides]))
-            else:
-                steps.append((_NAMES[code], [held[register] for register in reads]))
-            held[writes[0]] = (2, len(steps) - 1)
-
-    first = (0, source.numel(), source.numel() + len(named) + len(constants))
-    slots = [(name, [first[kind] + i for kind, i in operands] + [-1]) for name, operands in steps]
-    return Tape(
-        source.numel(),
-        (*(float(value) for _, value in named), *constants),
-        tuple((name, operands[0], operands[1]) for name, operands in slots),
-        tuple(first[kind] + i for kind, i in results),
-        tuple(a.shape for a in arrays),
-        parameters=tuple(name for name, _ in named),
-    )
+            a, b = held[reads[0]], held[reads[1]] if len(reads) > 1 else -1
+            name, *sides = _SHORT.get(code) or [_NAMES[code]]
+            if sides:
+                a, b = (a if side is None else slot_of[side] for side in sides)
+            held[writes[0]] = first + len(steps)
+            steps.append((name, a, b))
+    constants = (*(float(value) for _, value in named), *numbers)
+    shapes, names = tuple(a.shape for a in arrays), tuple(name for name, _ in named)
+    return Tape(source.numel(), constants, tuple(steps), tuple(results), shapes, parameters=names)
 
 
 def parameters_in(*holders: object) -> dict[str, float]:
@@ -197,11 +171,29 @@ def record_in(context: Array, inputs: Sequence[Array], outputs: Sequence[Term]) 
     return replace(record([*inputs, context], outputs), contextual=True)
 
 
+def call(function: ca.Function, *arguments: Array) -> Array:
+    """The non-zeros of a CasADi function's last output.
+
+    It goes through CasADi's buffers, since converting to and from its own matrices is slow.
+    """
+    (buffer, evaluate), last = function.buffer(), function.n_out() - 1
+    kept = [np.ascontiguousarray(argument, float) for argument in arguments]
+    for i, argument in enumerate(kept):
+        if argument.size:
+            buffer.set_arg(i, memoryview(argument))  # type: ignore[arg-type]
+    result = np.zeros(function.nnz_out(last))
+    if result.size:
+        buffer.set_res(last, memoryview(result))  # type: ignore[arg-type]
+        evaluate()
+    return result
+
+
 class Batched:
     """A CasADi function on arrays with a row for each call. Their leading axes broadcast."""
 
     def __init__(self, inputs: list[ca.SX], output: ca.SX) -> None:
         self._function = ca.Function("batched", inputs, [ca.densify(output)], {"cse": True})
+        self._size = output.numel()
         self._mapped: dict[int, ca.Function] = {}
 
     def __call__(self, *arguments: Array) -> Array:
@@ -209,15 +201,8 @@ class Batched:
         if any(argument.shape[:-1] != batch for argument in arguments):
             batch = np.broadcast_shapes(*(argument.shape[:-1] for argument in arguments))
             arguments = tuple(np.broadcast_to(a, (*batch, a.shape[-1])) for a in arguments)
-        result, count = np.zeros((*batch, self._function.nnz_out(0))), math.prod(batch)
-        if result.size:
-            if count not in self._mapped:
-                self._mapped[count] = self._function.map(count)
-            buffer, evaluate = self._mapped[count].buffer()
-            kept = [np.ascontiguousarray(argument, float) for argument in arguments]
-            for i, argument in enumerate(kept):
-                if argument.size:
-                    buffer.set_arg(i, memoryview(argument))  # type: ignore[arg-type]
-            buffer.set_res(0, memoryview(result))  # type: ignore[arg-type]
-            evaluate()
-        return result
+        if not (count := math.prod(batch)):
+            return np.zeros((*batch, self._size))
+        if count not in self._mapped:
+            self._mapped[count] = self._function.map(count)
+        return call(self._mapped[count], *arguments).reshape(*batch, self._size)

@@ -5,8 +5,7 @@ NumPy batches, CasADi symbols or Pyomo expressions, so that all of them use the 
 """
 
 import math
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, singledispatch
 from typing import Any, TypeVar
@@ -14,41 +13,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.operators import ARRAYS, FLOATS, Maths
 
 Array = np.ndarray
 Term = Any  # whatever arithmetic works on: a number, an array, or a CasADi or Pyomo expression
 _Frozen = TypeVar("_Frozen")
 _Value = TypeVar("_Value")
-Maths = Mapping[str, Callable[..., Term]]
 
-FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh")
-KINKED = ("abs", "min", "max", "hypot")
 CONTEXT = ("time", "rounding")  # when a step begins, and how wide its kinks are rounded
-ARITHMETIC: Maths = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "neg": operator.neg,
-    "pow": operator.pow,
-    "fabs": abs,
-}
-FLOATS: Maths = {
-    **ARITHMETIC,
-    **{name: getattr(math, name) for name in (*FUNCTIONS, "pow")},
-    **{"abs": abs, "min": min, "max": max, "hypot": math.hypot},
-    "sign": lambda a: float((a > 0) - (a < 0)),
-    "fmin": lambda a, b: b if b < a or b != b else a,  # NaN stays NaN
-    "fmax": lambda a, b: b if b > a or b != b else a,
-    "le": lambda a, b: float(a <= b),
-}
-ARRAYS: Maths = {
-    **ARITHMETIC,
-    **{name: getattr(np, name) for name in (*FUNCTIONS, "sign")},
-    "fmin": np.minimum,
-    "fmax": np.maximum,
-    "le": lambda a, b: 1.0 * (a <= b),
-}
+FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh")
+ARITHMETIC = {n: ARRAYS[n] for n in ("add", "sub", "mul", "div", "neg", "pow", "fabs")}
 STEEPEST = 1e20  # a derivative beyond this stands for an infinite one; see `singularities`
 
 
@@ -133,10 +107,6 @@ class Tape:
 
     def run(self, maths: Maths, inputs: Sequence[Term]) -> list[Term]:
         """The flat outputs for the flat inputs."""
-        slots = self._slots(maths, inputs)
-        return [slots[i] for i in self.outputs]
-
-    def _slots(self, maths: Maths, inputs: Sequence[Term]) -> list[Term]:
         slots = [*inputs, *self.constants]
         if self.parameters and "parameter" in maths:
             for slot, name in enumerate(self.parameters, len(inputs)):
@@ -144,7 +114,7 @@ class Tape:
         add = slots.append
         for name, a, b in self.steps:
             add(maths[name](slots[a]) if b < 0 else maths[name](slots[a], slots[b]))
-        return slots
+        return [slots[i] for i in self.outputs]
 
     @shared_property
     def reads(self) -> frozenset[int]:
@@ -180,7 +150,9 @@ class Tape:
         batched = False
         for argument in arguments:
             if argument.dtype.hasobject:
-                return self.split(self._on_symbols(arguments))
+                inputs = np.concatenate(arguments).tolist()
+                maths = next(filter(None, map(maths_of, inputs)), FLOATS)
+                return self.split(np.array(self.run(maths, inputs), object))
             batched = batched or argument.ndim != 1
         if batched:
             return self.split(self._on_batches(arguments))
@@ -213,11 +185,6 @@ class Tape:
         batch = flat.shape[:-1]
         return [flat[..., s].reshape(batch + shape) for s, shape in zip(self._spans, self.shapes)]
 
-    def _on_symbols(self, arguments: Sequence[Array]) -> Array:
-        inputs = np.concatenate(arguments).tolist()
-        maths = next(filter(None, map(maths_of, inputs)), FLOATS)
-        return np.array(self.run(maths, inputs), object)
-
     def _on_floats(self, inputs: list[float]) -> list[float]:
         """On one point, Python's floats are ten times quicker than NumPy."""
         try:
@@ -236,7 +203,7 @@ class Tape:
         if by_run:
             maths = {**ARRAYS, "parameter": lambda name, _: by_run[name].reshape(along_runs)}
         with np.errstate(all="ignore"):
-            slots = self._slots(maths, columns)
+            outputs = self.run(maths, columns)
         for i in self.varying:
-            flat[..., i] = slots[self.outputs[i]]
+            flat[..., i] = outputs[i]
         return flat

@@ -186,7 +186,7 @@ def _version_of_object(solver: Choice) -> str:
     return type(solver).__name__
 
 
-def trial(name: str) -> str:
+def probe(name: str) -> str:
     """Solve a tiny problem, and return the solver's version. Raises ScenarioError if it cannot."""
     model = pyo.ConcreteModel()
     model.x, model.y = pyo.Var(initialize=0.5), pyo.Var(initialize=0.5)
@@ -198,3 +198,6 @@ def trial(name: str) -> str:
             f"{name} fails on a tiny problem ({outcome.message}); {SOLVERS[name].remedy}"
         )
     return outcome.version
+
+
+trial = probe

@@ -61,6 +61,10 @@ class Solver:
         """The environment variable that gives the executable's path."""
         return "TLQG_" + re.sub(r"\W", "_", self.name.upper())
 
+    @property
+    def in_process(self) -> bool:
+        return self.places is None
+
     def translate(self, options: Options) -> Options:
         """The defaults, overlaid by `options`, in the solver's spelling and the time left.
 

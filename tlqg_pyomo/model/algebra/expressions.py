@@ -14,43 +14,21 @@ import numpy as np
 from pyomo.common.numeric_types import native_types
 from pyomo.core.base.expression import ExpressionData, IndexedExpression, ScalarExpression
 from pyomo.core.base.objective import ScalarObjective
-from pyomo.core.expr import numeric_expr as numeric
-from pyomo.core.expr import relational_expr as relational
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.expressions.tape import FLOATS, Maths, Term
+from tlqg_pyomo.expressions.operators import FLOATS, OPERATORS, Maths
+from tlqg_pyomo.expressions.tape import Term
 
 Component = Any  # a Var, Constraint, Expression or the like; Pyomo has no type annotations
 Member = Any  # one entry of a component
+Test = Callable[[Term], bool]
 Named = list[tuple[Member, Term]]  # named expressions, each with what it stood for
 
-_KINDS = {
-    numeric.SumExpression: "sum",
-    numeric.ProductExpression: "mul",
-    numeric.DivisionExpression: "div",
-    numeric.PowExpression: "pow",
-    numeric.NegationExpression: "neg",
-    numeric.AbsExpression: "fabs",
-    numeric.UnaryFunctionExpression: "function",
-    numeric.Expr_ifExpression: "if_else",
-    numeric.MaxExpression: "max",
-    numeric.MinExpression: "min",
-    relational.InequalityExpression: "inequality",
-    relational.EqualityExpression: "eq",
-}
+# What a node is called in a `Graph`, by the name of its class or of the nearest of its bases.
+_KINDS = {row.node: row.name for row in OPERATORS.values()}
+_KINDS |= {"UnaryFunctionExpression": "function", "RecurrenceData": "recurrence"}
 _BINARY = frozenset({"mul", "div", "pow"})
-_LEAVES = frozenset({"variable", "parameter", "recurrence"})
-PYOMO_FUNCTIONS = ("log10", "sinh", "cosh", "asinh", "acosh", "atanh", "ceil", "floor")
-ON_FLOATS: Maths = {
-    **FLOATS,
-    **{name: getattr(math, name) for name in PYOMO_FUNCTIONS},
-    "sum": lambda *terms: sum(terms),
-    "max": max,
-    "min": min,
-    "if_else": lambda test, a, b: a if test else b,
-    "lt": lambda a, b: a < b,
-    "eq": lambda a, b: a == b,
-}
+_LEAVES = frozenset({"variable", "parameter", "recurrence", "named"})
 
 
 class _LinearTime:
@@ -100,32 +78,26 @@ class Recurrence(IndexedExpression):
     _ComponentDataClass = RecurrenceData
 
 
-def _kind(cls: type) -> str:
-    """What a node of this class is called in a `Graph`; empty if the class alone does not say."""
-    if issubclass(cls, np.generic):
-        return "numpy"
-    if cls in native_types:
-        return "constant"
-    if issubclass(cls, RecurrenceData):
-        return "recurrence"
-    return next((kind for base, kind in _KINDS.items() if issubclass(cls, base)), "")
-
-
 _kind_of_class: dict[type, str] = {}
 
 
 def _classify(node: Term) -> str:
     """The kind of a node whose class is new, which is then cached. Raises ScenarioError."""
-    kind = _kind(type(node))
-    if not kind and node.is_named_expression_type():
+    cls = type(node)
+    if isinstance(node, np.generic) or cls in native_types:
+        kind = "numpy" if isinstance(node, np.generic) else "constant"
+    elif known := [base.__name__ for base in cls.__mro__ if base.__name__ in _KINDS]:
+        kind = _KINDS[known[0]]
+    elif node.is_named_expression_type():
         kind = "named"
-    elif not kind and node.is_expression_type():
+    elif node.is_expression_type():
         raise ScenarioError(
-            f"the model holds a {type(node).__name__}, which cannot be differentiated or verified "
-            "here; write it with Pyomo's algebraic functions"
+            f"the model holds a {cls.__name__}, which cannot be differentiated or verified here; "
+            "write it with Pyomo's algebraic functions"
         )
-    _kind_of_class[type(node)] = kind or ("variable" if node.is_variable_type() else "parameter")
-    return _kind_of_class[type(node)]
+    else:
+        kind = "variable" if node.is_variable_type() else "parameter"
+    return _kind_of_class.setdefault(cls, kind)
 
 
 @contextmanager
@@ -149,10 +121,7 @@ class Graph:
     __slots__ = ("code", "constants", "leaves", "named", "outputs")
 
     def __init__(
-        self,
-        roots: Iterable[Term],
-        unrolled: bool = False,
-        stop: Callable[[Member], bool] | None = None,
+        self, roots: Iterable[Term], unrolled: bool = False, stop: Test | None = None
     ) -> None:
         """Flatten the expressions `roots`, which become the graph's outputs.
 
@@ -165,6 +134,7 @@ class Graph:
         named: Named = []
         seen: dict[int, int] = {}
         kind_of, slot_of, emit = _kind_of_class.get, seen.get, code.append
+        looked_into = "recurrence" if unrolled else None
 
         def visit(node: Term) -> int:
             kind = kind_of(node.__class__) or _classify(node)
@@ -178,10 +148,7 @@ class Graph:
             if kind in _BINARY:
                 a, b = node.args
                 emit((kind, visit(a), visit(b)))
-            elif kind == "named" and stop and stop(node):
-                leaves.append(node)
-                emit("variable")
-            elif kind == "named" or (unrolled and kind == "recurrence"):
+            elif (kind == "named" and not (stop and stop(node))) or kind == looked_into:
                 named.append((node, inner := node.arg(0)))
                 slot = seen[id(node)] = visit(inner)
                 return slot
@@ -193,8 +160,8 @@ class Graph:
             else:
                 if kind == "function":
                     kind = node.getname()
-                elif kind == "inequality":
-                    kind = "lt" if node.strict else "le"
+                elif kind == "le" and node.strict:
+                    kind = "lt"
                 emit((kind, *[visit(argument) for argument in node.args]))
             slot = seen[id(node)] = len(code) - 1
             return slot
@@ -221,16 +188,14 @@ class Graph:
 
     def at(self, leaves: Sequence[float]) -> list[float]:
         """The value of each expression, for these values of the leaves."""
-        return self.run(ON_FLOATS, leaves, self.constants)
+        return self.run(FLOATS, leaves, self.constants)
 
 
 def leaf_values(graph: Graph, given: Mapping[int, float]) -> list[float]:
     """The leaves' values: from `given`, by id, or else their own. NaN for one that has none."""
-    recurring = [
-        leaf for leaf in graph.leaves if type(leaf) is RecurrenceData and id(leaf) not in given
-    ]
+    recurring = [v for v in graph.leaves if type(v) is RecurrenceData and id(v) not in given]
     known = {**given, **dict(zip(map(id, recurring), evaluate(recurring)))} if recurring else given
-    values = [v if (v := known.get(id(leaf))) is not None else leaf.value for leaf in graph.leaves]
+    values = [known.get(id(leaf), getattr(leaf, "value", None)) for leaf in graph.leaves]
     return [math.nan if value is None else float(value) for value in values]
 
 
@@ -245,7 +210,7 @@ def evaluate(roots: Sequence[Term], given: Mapping[int, float] | None = None) ->
 
 
 def summands(
-    expression: Term, named: Named, whole: Callable[[Term], bool] | None = None
+    expression: Term, named: Named, whole: Test | None = None
 ) -> Iterator[tuple[list[Term], Term]]:
     """The terms of a nested sum, each as (the factors that hold no variable, the rest).
 

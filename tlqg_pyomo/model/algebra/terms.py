@@ -9,13 +9,17 @@ from pyomo.core.base.expression import IndexedExpression
 from pyomo.core.expr import InequalityExpression, identify_variables
 from pyomo.core.expr import numeric_expr as nodes
 
-from tlqg_pyomo.expressions.tape import FUNCTIONS, Maths, Tape, Term, maths_of
+from tlqg_pyomo.expressions.operators import FLOATS, OPERATORS, Maths, Operator
+from tlqg_pyomo.expressions.tape import Tape, Term, maths_of
 
 _NAMED_FROM = 12  # a shared term with this many nodes gets a name
 
 
-def _function(name: str) -> Callable[[Term], Term]:
-    function = getattr(math, name)
+def _maker(row: Operator) -> Callable[..., Term]:
+    """Makes an operator's node directly: Pyomo's own would spend most of a build on dispatch."""
+    if node := getattr(nodes, row.node, None):
+        return lambda *operands: node(operands)
+    name, function = row.name, FLOATS[row.name]
     return lambda a: nodes.UnaryFunctionExpression((a,), name, function)
 
 
@@ -30,18 +34,14 @@ def _if_at_most(a: Term, b: Term, then: Term, otherwise: Term) -> Term:
     return nodes.Expr_ifExpression((InequalityExpression((a, b), False), then, otherwise))
 
 
-# Nodes are made directly: Pyomo's operators would spend most of a build on dispatch.
-PYOMO: Maths = {
-    **{name: _function(name) for name in FUNCTIONS},
+def _minus(a: Term, b: Term) -> Term:
+    return nodes.SumExpression([a, -b if b.__class__ is float else nodes.NegationExpression((b,))])
+
+
+# The operators of a tape. Those that Pyomo has no node for are written in terms of others.
+PYOMO: Maths = {name: _maker(row) for name, row in OPERATORS.items()} | {
     "add": lambda a, b: nodes.SumExpression([a, b]),
-    "sub": lambda a, b: nodes.SumExpression(
-        [a, -b if b.__class__ is float else nodes.NegationExpression((b,))]
-    ),
-    "mul": lambda a, b: nodes.ProductExpression((a, b)),
-    "div": lambda a, b: nodes.DivisionExpression((a, b)),
-    "pow": lambda a, b: nodes.PowExpression((a, b)),
-    "neg": lambda a: nodes.NegationExpression((a,)),
-    "fabs": lambda a: nodes.AbsExpression((a,)),
+    "sub": _minus,
     "sign": lambda a: pyo.Expr_if(a >= 0, 1.0, -1.0),
     "atan2": _atan2,
     "fmin": lambda a, b: _if_at_most(a, b, a, b),

@@ -8,40 +8,23 @@ earlier steps that are its operands. The last step is the value.
 import operator
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
-from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from tlqg_pyomo.errors import ScenarioError, unknown
-from tlqg_pyomo.expressions.tape import ARITHMETIC, FUNCTIONS, Maths, Term
+from tlqg_pyomo.expressions.operators import OPERATORS, maths_in
+from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.algebra.expressions import PYOMO_FUNCTIONS, Component, Graph, Member
+from tlqg_pyomo.model.algebra.expressions import Graph, Member
+from tlqg_pyomo.model.algebra.terms import PYOMO
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.formula import LONGEST
 
-_ON_PYOMO: Maths = {
-    **ARITHMETIC,
-    **{n: getattr(pyo, n) for n in (*FUNCTIONS, *PYOMO_FUNCTIONS) if n != "atan2"},
-    "abs": abs,
-    "sum": lambda *terms: sum(terms),
-    "if_else": pyo.Expr_if,
-    "le": operator.le,
-    "lt": operator.lt,
-    "eq": operator.eq,
-    "largest": lambda *terms: MaxExpression(terms),
-    "least": lambda *terms: MinExpression(terms),
-}
-_RENAMED = {"max": "largest", "min": "least"}  # in a formula, those two take only two operands
-_FORMS = {
-    **{name: name + "({0})" for name in FUNCTIONS},
-    **{"mul": "({0}*{1})", "div": "({0}/{1})", "pow": "({0}**{1})", "neg": "(-{0})"},
-    "fabs": "abs({0})",
-    "log10": "(log({0})/log(10))",
-    "sinh": "((exp({0}) - exp(-{0}))/2)",
-    "cosh": "((exp({0}) + exp(-{0}))/2)",
-}
-
+# Pyomo's own operators, which check their operands and fold constants, unlike those of `PYOMO`.
+_ON_PYOMO = maths_in(pyo) | {"le": operator.le, "if_else": pyo.Expr_if}
+_ON_PYOMO |= {"least": PYOMO["least"], "largest": PYOMO["largest"]}
 
 Locate = Callable[[Member], list[Json] | None]
 
@@ -60,7 +43,9 @@ def address(member: Member) -> list[Json]:
 def member_at(model: pyo.ConcreteModel, entry: Entry, *kinds: type) -> Member:
     """The reverse of `address`, for a component of one of these kinds."""
     name, *index = [part.value for part in entry.items()] or [""]
-    component = _component(model, name) if isinstance(name, str) else None
+    block, _, inner = str(name).rpartition(".")
+    owner, local = (model.scenario_data, inner) if block == "scenario_data" else (model, str(name))
+    component = owner.component(local)
     key = tuple(index) if len(index) > 1 else index[0] if index else None
     plain = all(isinstance(part, int | str) for part in index)
     if component is None or component.ctype not in kinds or not plain:
@@ -68,13 +53,6 @@ def member_at(model: pyo.ConcreteModel, entry: Entry, *kinds: type) -> Member:
     if key not in component.index_set():
         entry.fail(f"{name} has no entry {key}; use the plan's own scenario")
     return component[key]
-
-
-def _component(model: pyo.ConcreteModel, name: str) -> Component | None:
-    block, _, inner = name.rpartition(".")
-    return (
-        model.scenario_data.component(inner) if block == "scenario_data" else model.component(name)
-    )
 
 
 def written(expression: Term, locate: Locate, names: dict[str, Json]) -> Json:
@@ -95,48 +73,30 @@ def written(expression: Term, locate: Locate, names: dict[str, Json]) -> Json:
 
     graph = Graph([expression], stop=lambda member: locate(member) is not None)
     leaves, constants = list(map(leaf_of, graph.leaves)), list(map(float, graph.constants))
+    atoms = list(map(_atom, leaves)), list(map(_atom, constants))
     try:
-        return _formula(graph, leaves, constants, names)
-    except _NoFormula:
+        text = graph.run({name: partial(_text, name) for name in OPERATORS}, *atoms)[0]
+        trivial = dict.fromkeys(_ON_PYOMO, lambda *operands: 1)
+        Entry(text, "").formula().value(dict.fromkeys(names, 1), trivial)  # it must read back
+        return text
+    except (_NoFormula, ScenarioError):
         next_leaf, next_constant = iter(leaves).__next__, iter(constants).__next__
         return [
-            [_RENAMED.get(step[0], step[0]), *step[1:]]
-            if not isinstance(step, str)
-            else (next_constant if step == "constant" else next_leaf)()
+            (next_constant if step == "constant" else next_leaf)() if type(step) is str else [*step]
             for step in graph.code
         ]
 
 
-def _formula(
-    graph: Graph, leaves: list[str | float], constants: list[float], names: dict[str, Json]
-) -> str:
-    """The graph as the text of one formula. Raises _NoFormula if it would not be read back."""
+def _atom(value: str | float) -> str:
+    return value if isinstance(value, str) else repr(value) if value >= 0 else f"({value!r})"
 
-    def atom(value: str | float) -> str:
-        return value if isinstance(value, str) else repr(value) if value >= 0 else f"({value!r})"
 
-    def operation(name: str) -> Callable[..., str]:
-        def apply(*parts: str) -> str:
-            if name != "sum" and name not in _FORMS:
-                raise _NoFormula
-            text = f"({' + '.join(parts) or 0})" if name == "sum" else _FORMS[name].format(*parts)
-            if len(text) > LONGEST:  # a term that is used twice is written twice
-                raise _NoFormula
-            return text
-
-        return apply
-
-    maths = {step[0]: operation(step[0]) for step in graph.code if not isinstance(step, str)}
-    text = graph.run(maths, list(map(atom, leaves)), list(map(atom, constants)))[0]
-    try:  # that it will be read back
-        Entry(text, "").formula().value(dict.fromkeys(names, 1), dict.fromkeys(_ON_PYOMO, _one))
-    except ScenarioError:
-        raise _NoFormula from None
+def _text(name: str, *parts: str) -> str:
+    """An operation as part of a formula. Raises _NoFormula."""
+    text = f"({' + '.join(parts) or 0})" if name == "sum" else OPERATORS[name].text.format(*parts)
+    if not 0 < len(text) <= LONGEST:  # a term that is used twice is written twice
+        raise _NoFormula
     return text
-
-
-def _one(*operands: Term) -> int:
-    return 1
 
 
 def expression_of(entry: Entry, members: Mapping[str, Member]) -> Term:

@@ -8,17 +8,20 @@ from collections.abc import Callable, Mapping
 from typing import NoReturn
 
 from tlqg_pyomo.errors import unknown
-from tlqg_pyomo.expressions.tape import FUNCTIONS, KINKED, Maths, Term
+from tlqg_pyomo.expressions.operators import OPERATORS, Maths
+from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.scenario.syntax.text import tidy
 from tlqg_pyomo.scenario.syntax.units import in_radians
 
 Fail = Callable[[str], NoReturn]
+Names = Mapping[str, Term]
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 LONGEST, _DEEPEST = 10_000, 100
 _TOO_DEEP = f"the formula is over {_DEEPEST} levels deep; move parts of it into `let`"
 _OPERATIONS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _RELATIONS = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
-_CALLED, _OF_TWO = (*FUNCTIONS, *KINKED), ("atan2", "min", "max", "hypot", "cov")
+_CALLED = {name: row.operands for name, row in OPERATORS.items() if row.operands}
+_OPERANDS = _CALLED | {"std": 1, "cov": 2}  # these two take the names of states
 _ALLOWED = f"a formula holds only numbers, names, + - * / ** and {' '.join(_CALLED)}"
 
 
@@ -53,11 +56,11 @@ class Formula:
                 remedy = "a constraint compares with <=, >= or ==, and a formula has no ="
             fail(f"cannot read {text[:60]!r}; {remedy}")
 
-    def value(self, names: Mapping[str, Term], maths: Maths) -> Term:
+    def value(self, names: Names, maths: Maths) -> Term:
         """The formula with `names` put in, computed with the operations of `maths`."""
         return self._evaluate(self.tree, names, maths, 0)
 
-    def relation(self, names: Mapping[str, Term], maths: Maths) -> tuple[Term, str, Term]:
+    def relation(self, names: Names, maths: Maths) -> tuple[Term, str, Term]:
         """The left side, the sign and the right side of a requirement."""
         match self.tree:
             case ast.Compare(left, [sign], [right]) if type(sign) in _RELATIONS:
@@ -65,9 +68,7 @@ class Formula:
                 return a, _RELATIONS[type(sign)], b
         self.fail("expected one comparison: 'a <= b', 'a >= b' or 'a == b'; state a range as two")
 
-    def _evaluate(
-        self, node: ast.expr, names: Mapping[str, Term], maths: Maths, depth: int
-    ) -> Term:
+    def _evaluate(self, node: ast.expr, names: Names, maths: Maths, depth: int) -> Term:
         def inner(child: ast.expr) -> Term:
             return self._evaluate(child, names, maths, depth + 1)
 
@@ -104,10 +105,10 @@ class Formula:
                 return result
             case ast.Call(ast.Name(stand_in), arguments, []) if stand_in in self.words:
                 name = self.words[stand_in]
-                known = [n for n in (*_CALLED, "std", "cov") if n in maths]
+                known = [n for n in _OPERANDS if n in maths]
                 if name not in known:
                     self.fail(unknown("function", name, known))
-                if len(arguments) != (count := 2 if name in _OF_TWO else 1):
+                if len(arguments) != (count := _OPERANDS[name]):
                     self.fail(f"{name} takes {count} argument(s), found {len(arguments)}")
                 if name in _CALLED:
                     return apply(name, *map(inner, arguments))

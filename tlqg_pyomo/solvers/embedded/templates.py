@@ -6,20 +6,9 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.expressions.tape import ARITHMETIC, FUNCTIONS, STEEPEST, Array, Maths, Term
-from tlqg_pyomo.model.algebra.expressions import PYOMO_FUNCTIONS, Graph
-
-_ON_CASADI: Maths = {
-    **ARITHMETIC,
-    **{
-        n: getattr(ca, n)
-        for n in (*FUNCTIONS, *PYOMO_FUNCTIONS, "fabs", "if_else", "le", "lt", "eq")
-    },
-    "sum": lambda *terms: sum(terms[1:], terms[0]) if terms else 0.0,
-    "max": lambda *terms: functools.reduce(ca.fmax, terms),
-    "min": lambda *terms: functools.reduce(ca.fmin, terms),
-}
-
+from tlqg_pyomo.expressions.operators import CASADI
+from tlqg_pyomo.expressions.tape import STEEPEST, Array, Term
+from tlqg_pyomo.model.algebra.expressions import Graph
 
 _MANY = 80  # copies, from which a Hessian on whole rows repays the time that it takes to build
 
@@ -72,7 +61,7 @@ class Template:
     def _outputs(self, inputs: Sequence[Term]) -> list[Term]:
         spare = iter(inputs[len(self._graph.leaves) :])
         return self._graph.run(
-            _ON_CASADI, inputs, [next(spare) if c is None else c for c in self._constants]
+            CASADI, inputs, [next(spare) if c is None else c for c in self._constants]
         )
 
     def hessians(self, inputs: ca.MX, weights: ca.MX) -> ca.MX:

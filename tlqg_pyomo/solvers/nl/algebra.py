@@ -9,13 +9,18 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from tlqg_pyomo.model.algebra.expressions import ON_FLOATS, Graph
+from tlqg_pyomo.expressions.operators import FLOATS
+from tlqg_pyomo.model.algebra.expressions import Graph
 
 _CODES = {"mul": 2, "div": 3, "pow": 5, "floor": 13, "ceil": 14, "fabs": 15, "neg": 16, "lt": 22}
 _CODES |= {"le": 23, "eq": 24, "if_else": 35, "tanh": 37, "tan": 38, "sqrt": 39, "sinh": 40}
 _CODES |= {"sin": 41, "log10": 42, "log": 43, "exp": 44, "cosh": 45, "cos": 46, "atanh": 47}
 _CODES |= {"atan": 49, "asinh": 50, "asin": 51, "acosh": 52, "acos": 53}
-_LIST_CODES = {"min": 11, "max": 12, "sum": 54}  # these are followed by their number of operands
+_LIST_CODES = {
+    "least": 11,
+    "largest": 12,
+    "sum": 54,
+}  # these are followed by their number of operands
 _COMPARISONS = ("lt", "le", "eq")
 FREE, ZERO, NUMBER = "free", "zero", "number"  # what an input is, as far as the text depends on it
 
@@ -114,7 +119,7 @@ class Algebra:
         blanks = [*inputs, 0.0]
         for name, operands in self._arithmetic:
             try:
-                blanks.append(float(ON_FLOATS[name](*[blanks[i] for i in operands])))
+                blanks.append(float(FLOATS[name](*[blanks[i] for i in operands])))
             except (ArithmeticError, ValueError):
                 blanks.append(math.nan)
         text = self._text.format(*blanks, *range(first, first + self.defined))
