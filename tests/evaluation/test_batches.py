@@ -57,8 +57,8 @@ def flat(value, path=""):
 @pytest.fixture
 def alone(monkeypatch):
     """The numbers of the runs that have been driven one by one."""
-    numbers, drive = [], workers.drive
-    monkeypatch.setattr(workers, "drive", lambda *all: numbers.append(all[-1]) or drive(*all))
+    numbers, simulate_run = [], workers.simulate_run
+    monkeypatch.setattr(workers, "simulate_run", lambda *all: numbers.append(all[-1]) or simulate_run(*all))
     return numbers
 
 

@@ -8,7 +8,7 @@ from scipy.stats import binomtest
 from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 
 LANE = {"lane": {"require": "y >= 0.1", "probability": 0.9}}
 IN_LANE = {"constraints": LANE, "goal__radius": 0.3, "execution__replanning": "off", "starts": 1}
@@ -43,9 +43,9 @@ def test_breaches_are_those_of_the_true_states(replanning):
         starts=1,
     )
     plan = tlqg.plan(s)
-    runs = [drive(s, tlqg.Controller(s, plan), 0, number).states for number in range(8)]
+    runs = [simulate_run(s, tlqg.Controller(s, plan), 0, number).states for number in range(8)]
     found = figures(s, 8, plan=plan)["constraints"]
-    assert list(found) == ["high", "last", "state_limits"]
+    assert list(found) == ["state_limits", "high", "last"]
     high = np.array([x[3:6, 1] >= 0.05 for x in runs])
     assert (found["high"]["steps"], found["high"]["asked"]) == ([3, 4, 5], None)
     assert found["high"]["held"] == pytest.approx(high.mean(axis=0))

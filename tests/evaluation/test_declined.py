@@ -6,16 +6,16 @@ from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.controller.replanning import Replan
-from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.evaluation.statistics.records import record_of
+from tlqg_pyomo.evaluation.simulation import simulate_run
+from tlqg_pyomo.evaluation.statistics.records import records_of
 from tlqg_pyomo.report import pictures, tables, words
 
 
 def test_a_declined_replan_is_counted_written_and_drawn_as_such(tmp_path):
     plan = tlqg.plan(s := scenario(POINT))
     replans = [Replan(1, "drift", ""), Replan(2, "drift", "", "no gain"), Replan(3, "aim", "no")]
-    run = replace(drive(s, tlqg.Controller(s, plan), 0), replans=replans)
-    figures = record_of(run, plan).figures
+    run = replace(simulate_run(s, tlqg.Controller(s, plan), 0), replans=replans)
+    figures = records_of(run)[0].figures
     assert [figures[f"{kind}replans"] for kind in ("", "declined_", "failed_")] == [1, 1, 1]
     assert "1 replan, 1 failed, 1 declined" in words.run_lines(run)[1]
     tables.write_run(path := tmp_path / "run.csv", run)

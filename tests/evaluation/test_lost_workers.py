@@ -12,6 +12,7 @@ import pytest
 from support import POINT, scenario, untimed
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo import processes
 from tlqg_pyomo.errors import MachineError
 from tlqg_pyomo.evaluation import montecarlo
 from tlqg_pyomo.evaluation.parallel import clusters, workers
@@ -45,7 +46,7 @@ def test_a_local_worker_that_is_killed_loses_no_run():
     s, killed = scenario(POINT), []
 
     def pool():
-        return [p for p in psutil.Process().children() if Pool.__module__ in p.cmdline()]
+        return [p for p in psutil.Process().children() if processes.__name__ in p.cmdline()]
 
     def kill():
         for worker in pool():
@@ -160,14 +161,14 @@ def test_workers_without_the_solver_count_no_runs(pounce, tmp_path, monkeypatch,
 
 @pytest.mark.parametrize("finished", [0, 2])
 def test_the_command_keeps_what_finished_and_exits_1(cli, tmp_path, monkeypatch, finished):
-    def drive(s, robot, seed, number, drive=workers.drive):
+    def simulate_run(s, robot, seed, number, simulate_run=workers.simulate_run):
         if number == finished:
             raise OSError("the disk is full")
-        return drive(s, robot, seed, number)
+        return simulate_run(s, robot, seed, number)
 
-    monkeypatch.setattr(workers, "drive", drive)
+    monkeypatch.setattr(workers, "simulate_run", simulate_run)
     (tmp_path / "point.json").write_text(json.dumps(POINT))
-    result = cli("simulate", "point.json", "--out", ".", *["--no-plots"] * bool(finished))
+    result = cli("simulate", "point.json", "--out", ".", *(["--no-plots"] if finished else []))
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert (result.code, summary["partial"]) == (1, True)
     assert summary["planners"]["tlqg"]["runs"] == finished

@@ -95,11 +95,11 @@ def test_an_edited_model_reaches_the_workers():
 
 
 def test_a_run_that_fails_is_counted_and_named(monkeypatch):
-    drive = workers.drive
+    simulate_run = workers.simulate_run
     monkeypatch.setattr(
         workers,
-        "drive",
-        lambda s, robot, seed, number: drive(s, robot, seed, number) if number != 2 else 1 / 0,
+        "simulate_run",
+        lambda s, robot, seed, number: simulate_run(s, robot, seed, number) if number != 2 else 1 / 0,
     )
     found = tlqg.simulate(scenario(POINT), 4)["planners"]["tlqg"]
     assert (found["runs"], found["in_goal"]) == (4, 0.75)

@@ -13,7 +13,7 @@ from support import BERKELEY, POINT, ROOT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation import planners
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.report.findings import verdict
 
 
@@ -56,7 +56,7 @@ def test_runs_of_any_length_pay_for_the_same_steps(study):
 def test_costs_are_paired_run_by_run(study):
     summary = study(s := scenario(POINT, execution__replanning="off"), 8, ["tlqg"])
     entrants = [planners.enter(name, s) for name in ("mine", "tlqg")]
-    costs = [[drive(s, one.loop(None), 0, i).cost for i in range(8)] for one in entrants]
+    costs = [[simulate_run(s, one.loop(None), 0, i).cost for i in range(8)] for one in entrants]
     paired = summary["planners"]["mine"]["paired"]["cost"]
     assert paired["difference"] == pytest.approx(np.mean(np.subtract(*costs)))
     assert paired["interval"] == pytest.approx(ttest_rel(*costs).confidence_interval())

@@ -6,7 +6,7 @@ from support import BERKELEY, POINT, SHELF, YOUBOT_COST, scenario, untimed
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation.planners import enter
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.rivals.gaussian.objective import Objective
 from tlqg_pyomo.rivals.gaussian.values import Expansion
 
@@ -25,7 +25,7 @@ def test_a_rival_goes_to_the_light_and_beats_blind(name):
     entrant = enter(name, s := berkeley())
     assert entrant.faults == [] and abs(entrant.plan.states[:, 0]).min() < 0.1
     assert entrant.plan.cost < BERKELEY_COST * (1.05 if name in GAUSSIAN else 1.1)
-    runs = [drive(s, entrant.loop(np.random.default_rng(i)), 0, i) for i in range(6)]
+    runs = [simulate_run(s, entrant.loop(np.random.default_rng(i)), 0, i) for i in range(6)]
     assert sum(run.in_goal for run in runs) >= 5  # blind gets 23%
     assert not any(replan.failure for run in runs for replan in run.replans)
 
@@ -36,7 +36,7 @@ def test_the_innovation_term_predicts_the_cost_of_feedback():
     planner, plan = entrant.planner, entrant.plan
     nominal = planner.dynamics.rollout(s, lambda t, b: plan.controls[t])
     foreseen = Expansion(Objective(s, planner._cost, nominal), nominal).cost - plan.cost
-    runs = [drive(s, entrant.loop(None), 0, i) for i in range(150)]
+    runs = [simulate_run(s, entrant.loop(None), 0, i) for i in range(150)]
     # The effort of a run's own mean error averages out, and is taken off to see the rest.
     extra = [((run.controls - plan.controls) ** 2).sum() for run in runs]
     misses = [planner._cost.on_goal * s.goal.distance(run.means[-1]) ** 2 for run in runs]
@@ -90,7 +90,7 @@ def test_units_and_origin_change_nothing(name):
 @pytest.mark.parametrize("name", RIVALS)
 def test_a_rival_goes_on_after_its_plan_until_it_arrives(name):
     s = scenario(POINT, truth__push={"step": 8, "by": {"y": 1}}, sensors__0__noise=0.01, starts=1)
-    run = drive(s, enter(name, s).loop(np.random.default_rng(0)), 0)
+    run = simulate_run(s, enter(name, s).loop(np.random.default_rng(0)), 0)
     assert run.reached and run.in_goal and 8 < len(run.controls) < 14
 
 

@@ -6,11 +6,10 @@ from typing import cast
 
 import numpy as np
 
-from tlqg_pyomo.evaluation.baselines import TLQG
 from tlqg_pyomo.evaluation.noise import Streams
 from tlqg_pyomo.evaluation.planners import Entrant
-from tlqg_pyomo.evaluation.statistics.records import Ending, Record, records_of
-from tlqg_pyomo.evaluation.statistics.runs import Runs
+from tlqg_pyomo.evaluation.statistics.records import Record, records_of
+from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.batch import drive_batch, true_starts
 from tlqg_pyomo.execution.estimation.filters import IMPOSSIBLE
 from tlqg_pyomo.execution.plan import Plan
@@ -25,11 +24,6 @@ _MOST_GATED = 50  # many of these may have to be driven again alone, which holds
 _MOST_NUMBERS = 2_000_000  # in a batch's largest arrays, which keeps it to about 100 MB
 
 
-def has_tlqg_loop(entrant: Entrant) -> bool:
-    """Whether T-LQG's own Controller steers this planner's runs."""
-    return getattr(entrant.planner.policy, "__func__", None) is TLQG.policy
-
-
 def batch_size(scenario: Scenario, entrant: Entrant) -> int:
     """How many of a planner's runs to drive at once; 1 if a batch would not do as its loop does.
 
@@ -37,7 +31,7 @@ def batch_size(scenario: Scenario, entrant: Entrant) -> int:
     """
     rules, plan = scenario.execution, entrant.plan
     if not (
-        has_tlqg_loop(entrant)
+        entrant.is_tracked
         and rules.replanning == "off"
         and all(sensor.in_batches for sensor in scenario.system.sensors)
         and (rules.filter != "linearised" or plan.scenario.system is scenario.system)
@@ -79,14 +73,12 @@ def batch_records(
         sound &= np.isfinite((x + mean).sum(axis=(1, 2)) + P.sum(axis=(1, 2, 3)))
         rows = np.flatnonzero(sound & (innovations[..., 0] < IMPOSSIBLE).all(axis=1))
         ends, reached = _ends(scenario, plan, mean[rows], P[rows])
-    endings = {True: Ending(True, "reached"), False: Ending(False, _why_stopped(scenario, last))}
     records: dict[int, Record] = {}
-    for T in np.unique(ends).tolist():
-        some = rows[ends == T]
-        beliefs = mean[some, : T + 1], P[some, : T + 1]
-        runs = Runs(scenario, x[some, : T + 1], *beliefs, u[some, :T], innovations[some, :T])
-        found = records_of(runs, plan, [endings[one] for one in reached[ends == T].tolist()])
-        records.update(zip((numbers[i] for i in some.tolist()), found))
+    for T, arrived_ in set(zip(ends.tolist(), reached.tolist())):
+        some = rows[(ends == T) & (reached == arrived_)]
+        arrays = x[some, : T + 1], mean[some, : T + 1], P[some, : T + 1], u[some, :T], innovations[some, :T]
+        run = Run(scenario, *arrays, [plan], arrived_, _why_stopped(scenario, last))
+        records.update(zip((numbers[i] for i in some.tolist()), records_of(run)))
     return records
 
 

@@ -1,6 +1,6 @@
 """Scenarios solved by several formulations and solvers, each from the same first guess.
 
-A *problem* is a scenario at one horizon, a *method* is a formulation with a solver, and a `Trial`
+A *problem* is a scenario at one horizon, a *method* is a formulation with a solver, and a `Case`
 is one method on one problem.
 """
 
@@ -14,7 +14,6 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo import formulations as registry
@@ -60,17 +59,8 @@ _FIGURES = (
 COLUMNS = ("scenario", "formulation", "solver", "states", "horizon", "ok", *_FIGURES, "reason")
 
 
-class _Run(NamedTuple):
-    """The times of one repeat, in the order of `_TIMES`."""
-
-    build_seconds: float
-    solve_seconds: float
-    seconds: float
-    cpu_seconds: float | None
-
-
 @dataclass(eq=False)
-class Trial:
+class Case:
     """One method on one problem: its row of the results, and what the pictures need."""
 
     scenario: Scenario
@@ -79,7 +69,7 @@ class Trial:
     states: Array | None = None
     infeasibility: Sequence[float] = ()
     pattern: Incidence | None = None
-    runs: list[_Run] = field(default_factory=list)
+    times: list[tuple[float | None, ...]] = field(default_factory=list)  # `_TIMES` of each repeat
 
 
 def compare(
@@ -94,26 +84,24 @@ def compare(
 
     `solvers` are names or Pyomo solver objects; give a mapping to name the objects yourself.
     Solvers and horizons default to each scenario's own. Times are medians over `repeats` runs.
-    A row is the optimisation of one first guess, without the check by driving that `plan` makes.
+    A row is the optimisation of one first guess, without the Monte Carlo validation that `plan` makes.
     """
-    if any(
-        isinstance(given, str) or not isinstance(given, Iterable)
-        for given in (formulations, solvers, horizons)
-    ):
-        raise ScenarioError("compare: give formulations, solvers and horizons as lists")
+    for given in (formulations, solvers, horizons):
+        if isinstance(given, str) or not isinstance(given, Iterable):
+            raise ScenarioError("compare: give formulations, solvers and horizons as lists")
     several = scenario if isinstance(scenario, list | tuple) and scenario else [scenario]
-    done = trials([*map(checked, several)], list(formulations), solvers, list(horizons), repeats)
-    return [trial.row for trial in done]
+    done = solve_cases([*map(checked, several)], list(formulations), solvers, list(horizons), repeats)
+    return [case.row for case in done]
 
 
-def trials(
+def solve_cases(
     scenarios: Sequence[Scenario],
     formulations: Sequence[str],
     solvers: Solvers,
     horizons: Sequence[int],
     repeats: int,
     progress: Callable[[int, int], None] = lambda done, total: None,
-) -> list[Trial]:
+) -> list[Case]:
     """Each method on each problem. A failure is a row with its `reason`, and is not repeated."""
     whole = isinstance(repeats, numbers.Integral) and not isinstance(repeats, bool)
     if not (whole and 1 <= repeats <= _MOST_REPEATS):
@@ -129,19 +117,19 @@ def trials(
             for formulation, (label, solver) in methods:
                 known = name, formulation, label, len(version.mean), version.horizon, False
                 row: Row = dict(zip(COLUMNS, known)) | dict.fromkeys(_FIGURES)
-                cases.append(Trial(replace(version, formulation=formulation), solver, row))
+                cases.append(Case(replace(version, formulation=formulation), solver, row))
 
-    for trial in {(one.row["formulation"], one.row["solver"]): one for one in cases}.values():
-        _warm_up(trial)
-    # The trials take turns, so that a busy spell of the machine does not fall on one alone.
-    for done, (repeat, trial) in enumerate(itertools.product(range(repeats), cases)):
+    for case in {(one.row["formulation"], one.row["solver"]): one for one in cases}.values():
+        _warm_up(case)
+    # The cases take turns, so that a busy spell of the machine does not fall on one alone.
+    for done, (repeat, case) in enumerate(itertools.product(range(repeats), cases)):
         progress(done, repeats * len(cases))
         try:
-            if "reason" not in trial.row:
-                _run(trial)
+            if "reason" not in case.row:
+                _run(case)
         except (PlanningError, ScenarioError, MemoryError) as error:
-            reason = f"in repeat {repeat + 1}: " * bool(repeat) + (str(error) or "out of memory")
-            trial.row |= {"ok": False, "cost": None, "violation": None, "reason": reason}
+            reason = (f"in repeat {repeat + 1}: " if repeat else "") + (str(error) or "out of memory")
+            case.row |= {"ok": False, "cost": None, "violation": None, "reason": reason}
     return cases
 
 
@@ -167,12 +155,12 @@ def _at_horizon(scenario: Scenario, horizon: int) -> Scenario:
     return load_changed(scenario.content, [("horizon", document.from_python(horizon, "horizons"))])
 
 
-def _warm_up(trial: Trial) -> None:
-    """Use the trial's method once, so that no row pays for imports or for loading the solver."""
+def _warm_up(case: Case) -> None:
+    """Use the case's method once, so that no row pays for imports or for loading the solver."""
     small = load_scenario(_WARM_UP)
-    limit = float(trial.scenario.solver_options.get("time_limit", _SECONDS))
+    limit = float(case.scenario.solver_options.get("time_limit", _SECONDS))
     with suppress(PlanningError, ScenarioError), deadline.within(min(limit, _WARM_UP_SECONDS)):
-        _run(Trial(replace(small, formulation=trial.scenario.formulation), trial.solver, {}))
+        _run(Case(replace(small, formulation=case.scenario.formulation), case.solver, {}))
 
 
 def _uncached(scenario: Scenario) -> Scenario:
@@ -193,9 +181,9 @@ def _cpu_clock() -> float:
     return time.process_time() + children.ru_utime + children.ru_stime
 
 
-def _run(trial: Trial) -> None:
-    """Build, compile and solve once from nothing, and bring the trial's row up to date."""
-    scenario, solver = _uncached(trial.scenario), trial.solver
+def _run(case: Case) -> None:
+    """Build, compile and solve once from nothing, and bring the case's row up to date."""
+    scenario, solver = _uncached(case.scenario), case.solver
     options = {"time_limit": _SECONDS, **scenario.solver_options}
     if isinstance(solver, str):
         scenario = replace(scenario, solver_options=options)
@@ -212,26 +200,26 @@ def _run(trial: Trial) -> None:
 
         solving = sum(outcome.seconds for outcome in result.outcomes)
         counts_all = os.name != "nt" or runner.embedded(problem.model)
-        trial.runs.append(_Run(seconds - solving, solving, seconds, cpu if counts_all else None))
-        trial.row |= _times(trial.runs)
-        if trial.pattern is None:
-            trial.pattern = pattern = incidence(problem)
-            trial.infeasibility = [v for one in result.outcomes for v in one.infeasibility]
+        case.times.append((seconds - solving, solving, seconds, cpu if counts_all else None))
+        case.row |= _times(case.times)
+        if case.pattern is None:
+            case.pattern = pattern = incidence(problem)
+            case.infeasibility = [v for one in result.outcomes for v in one.infeasibility]
             sizes = {"variables": pattern.shape[1], "constraints": pattern.shape[0]}
-            trial.row |= sizes | {"nonzeros": len(pattern.rows)} | _work(result.outcomes)
+            case.row |= sizes | {"nonzeros": len(pattern.rows)} | _work(result.outcomes)
     if not (best := result.best):
         raise PlanningError(result.failure)
-    if trial.states is None:
-        trial.states = best.path.states
-        trial.row |= {"ok": True, "cost": result.attempt().cost, "violation": best.violation}
+    if case.states is None:
+        case.states = best.path.states
+        case.row |= {"ok": True, "cost": result.attempt().cost, "violation": best.violation}
 
 
-def _times(runs: Sequence[_Run]) -> Row:
+def _times(repeats: Sequence[tuple[float | None, ...]]) -> Row:
     """The median of each time, and the range of the whole."""
-    columns = dict(zip(_TIMES, zip(*runs)))
+    columns = dict(zip(_TIMES, zip(*repeats)))
     medians = {k: None if None in v else statistics.median(v) for k, v in columns.items()}
     ends = {"least_seconds": min(columns["seconds"]), "most_seconds": max(columns["seconds"])}
-    return medians | ends | {"repeats": len(runs)}
+    return medians | ends | {"repeats": len(repeats)}
 
 
 def _work(outcomes: Sequence[Outcome]) -> Row:
@@ -249,3 +237,6 @@ def _work(outcomes: Sequence[Outcome]) -> Row:
         HESSIAN: over_all(HESSIAN, max),
         **{name: over_all(name, sum) for name in EVALUATIONS},
     }
+
+
+Trial, trials = Case, solve_cases

@@ -13,8 +13,8 @@ from tlqg_pyomo.evaluation.parallel.clusters import ClusterWatch
 from tlqg_pyomo.evaluation.parallel.dispatch import dispatch
 from tlqg_pyomo.evaluation.parallel.pool import Pool
 from tlqg_pyomo.evaluation.parallel.workers import Job, Records
-from tlqg_pyomo.evaluation.planners import check_pickles, enter, load, names
-from tlqg_pyomo.evaluation.statistics.consistency import judge
+from tlqg_pyomo.evaluation.planners import Entrant, check_pickles, enter, load, names
+from tlqg_pyomo.evaluation.statistics.warnings import judged
 from tlqg_pyomo.evaluation.statistics.tally import Tally
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import Json, plain
@@ -44,16 +44,14 @@ def simulate(
     executor: Executor | None = None,
     plan: Plan | None = None,
 ) -> dict[str, Json]:
-    """Drive `runs` simulated robots for each planner, and return what `summary.json` holds.
+    """Simulate `runs` robots for each planner, and return what `summary.json` holds.
 
     Runs go to `executor` if there is one, and else to `jobs` local processes. `plan` stands in for
     the `tlqg` planner's own. After Ctrl-C, or when the workers are lost for good, the summary is of
     the finished runs: it is `partial`, and `stopped` says why.
     """
     check_request(runs, seed, planners, jobs)
-    summary = study(
-        checked(scenario), runs, seed, planners, jobs, executor, plan, lambda done, total: None
-    ).summary
+    summary = study(checked(scenario), runs, seed, planners, jobs, executor, plan).summary
     if summary["stopped"] not in (None, INTERRUPTED):
         logging.getLogger("tlqg_pyomo").warning("the summary is partial: %s", summary["stopped"])
     return summary
@@ -78,37 +76,15 @@ def study(
     jobs: int,
     executor: Executor | None,
     plan: Plan | None,
-    progress: Callable[[int, int], None],
+    progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Study:
-    """The work of `simulate`: plan with each planner, drive the runs and tally them.
+    """The work of `simulate`: plan with each planner, simulate the runs and tally them.
 
     `progress(done, runs)` is called at the start and after each run. A rival that finds no plan is
     left out, and the summary says why.
     """
-    began, entrants, watch = time.perf_counter(), {}, ClusterWatch(executor)
-    unplanned: dict[str, str] = {}
-    # T-LQG goes first, since it settles a horizon of `auto` and a design for all.
-    if scenario.design and "tlqg" not in planners:
-        scenario.source["design"].fail(
-            "only the planner tlqg chooses a design; add it to the planners, and the others will "
-            "use its values, or remove this"
-        )
-    for name in sorted(dict.fromkeys(planners), key=lambda name: name != "tlqg"):
-        try:
-            if name == "tlqg":
-                entrants[name] = enter(name, scenario, plan)
-                scenario = long_enough_for(scenario, len(entrants[name].plan.controls))
-                scenario = built_as_planned(scenario, entrants[name].plan)
-            else:
-                entrants[name] = enter(name, replace(scenario, chose_horizon=False, design={}))
-        except PlanningError as error:
-            if name == "tlqg":
-                raise
-            unplanned[name] = str(error).removeprefix("no plan: ")
-    entrants = {name: entrants[name] for name in planners if name in entrants}
-    if not entrants:
-        reasons = (f"no plan from {name}: {why}" for name, why in unplanned.items())
-        raise PlanningError("\n".join(reasons))
+    began, watch = time.perf_counter(), ClusterWatch(executor)
+    scenario, entrants, unplanned = _entered(scenario, planners, plan)
     job, done, stopped = Job(scenario, entrants, seed, runs), 0, None
     tallies = {name: Tally(job.scenarios[name], entrant) for name, entrant in entrants.items()}
     first = next(iter(entrants))
@@ -133,8 +109,7 @@ def study(
         stopped = INTERRUPTED
     except MachineError as error:
         stopped = str(error)
-    figures = {name: tally.summary() for name, tally in tallies.items()}
-    summary = {
+    summary: dict[str, Json] = {
         "scenario": scenario.name,
         "seed": seed,
         "requested_runs": runs,
@@ -142,8 +117,33 @@ def study(
         "stopped": stopped if done < runs else None,
         "seconds": time.perf_counter() - began,
         "paired_with": first,
-        "planners": {name: one | judge(tallies[name], one) for name, one in figures.items()},
+        "planners": {name: judged(tally) for name, tally in tallies.items()},
         "no_plan": unplanned,
-        **({"design": dict(entrants["tlqg"].plan.design)} if scenario.design else {}),
     }
+    if scenario.design:
+        summary["design"] = dict(entrants["tlqg"].plan.design)
     return Study(plain(summary), tallies)
+
+
+def _entered(
+    scenario: Scenario, planners: Sequence[str], plan: Plan | None
+) -> tuple[Scenario, dict[str, Entrant], dict[str, str]]:
+    """The scenario that all run in, each planner that has a plan, and why the others have none."""
+    entrants, unplanned = {}, {}
+    if "tlqg" in planners:  # it goes first, since it settles a horizon of `auto` and a design
+        own = enter("tlqg", scenario, plan)
+        scenario = built_as_planned(long_enough_for(scenario, len(own.plan.controls)), own.plan)
+    elif scenario.design:
+        scenario.source["design"].fail(
+            "only the planner tlqg chooses a design; add it to the planners, and the others will "
+            "use its values, or remove this"
+        )
+    settled = replace(scenario, chose_horizon=False, design={})
+    for name in dict.fromkeys(planners):
+        try:
+            entrants[name] = own if name == "tlqg" else enter(name, settled)
+        except PlanningError as error:
+            unplanned[name] = str(error).removeprefix("no plan: ")
+    if not entrants:
+        raise PlanningError("\n".join(f"no plan from {n}: {why}" for n, why in unplanned.items()))
+    return scenario, entrants, unplanned

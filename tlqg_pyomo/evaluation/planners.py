@@ -135,14 +135,17 @@ class Entrant:
     seconds: float | None  # None for a plan that was given
     faults: list[str]  # the requirements that its plan misses
 
+    @property
+    def is_tracked(self) -> bool:
+        """Whether T-LQG's own Controller steers this planner's runs."""
+        return getattr(self.planner.policy, "__func__", None) is TLQG.policy
+
     def loop(self, rng: np.random.Generator) -> Loop:
         """A new closed loop for one run, under this planner's policy."""
         policy = self.planner.policy(rng)
         if isinstance(policy, Loop):
             if policy.steps:
-                raise ValueError(
-                    "`policy` returned a Controller that has been driven; make a new one"
-                )
+                raise ValueError("`policy` returned a Controller that has run; make a new one")
             return policy
         if not callable(policy):
             raise TypeError(f"`policy` returned {policy!r:.40}; return a function of the belief")
@@ -152,7 +155,7 @@ class Entrant:
 def enter(name: str, scenario: Scenario, given: Plan | None = None) -> Entrant:
     """Plan with the named planner and verify its plan, or else take the `given` T-LQG plan.
 
-    A plan that misses a requirement is still driven, and the summary warns of it.
+    A plan that misses a requirement is still simulated, and the summary warns of it.
     """
     if given:
         return Entrant(TLQG(scenario, given), given, None, [])

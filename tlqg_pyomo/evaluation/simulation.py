@@ -1,7 +1,7 @@
-"""One closed-loop run on the true nonlinear system."""
+"""Closed-loop runs on the true nonlinear system, and the figures that they are judged by."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,65 +10,120 @@ import numpy as np
 from tlqg_pyomo.controller.loop import Loop
 from tlqg_pyomo.controller.replanning import Replan
 from tlqg_pyomo.evaluation.noise import stream
-from tlqg_pyomo.evaluation.statistics.runs import Runs
 from tlqg_pyomo.execution.batch import moved, readings_at, true_starts
+from tlqg_pyomo.execution.estimation.consistency import nees_per_state
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.requirement import Paths, Requirement
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.goal.check import EndsInGoal
+from tlqg_pyomo.features.obstacles.check import ClearOfObstacles
+from tlqg_pyomo.features.stops.passing import count_passed
 from tlqg_pyomo.logs.recording import Recorder
 from tlqg_pyomo.scenario.types import Scenario
 
 
+def charged_steps(scenario: Scenario) -> int:
+    """The number of steps that `Run.cost` sums over, which is the same for every run."""
+    return min(scenario.horizon, scenario.execution.max_steps)
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The record of one simulated run of T steps.
+    """One simulated run of T steps, or a batch of runs that were as long and ended alike.
 
-    `states` (the true ones), `means`, `covariances` and `plans` have T + 1 rows, from step 0 on.
+    In a batch, the arrays and the figures have a leading axis of runs.
     """
 
     scenario: Scenario
-    states: Array
-    means: Array
-    covariances: Array
-    controls: Array  # (T, nu)
-    innovations: Array  # (T, 2): NIS, and the number of readings that it is over
-    plans: list[Plan]  # the plan in force
-    replans: list[Replan]
+    states: Array  # (..., T + 1, nx): the true ones, from step 0 on
+    means: Array  # (..., T + 1, nx)
+    covariances: Array  # (..., T + 1, nx, nx)
+    controls: Array  # (..., T, nu)
+    innovations: Array  # (..., T, 2): NIS, and the number of readings that it is over
+    plans: Sequence[Plan]  # the one in force at each step, from step 0 on
     reached: bool  # by the robot's own belief
     reason: str
-    rejected: int  # readings, by the gate
+    replans: Sequence[Replan] = ()
+    rejected: int = 0  # readings, by the gate
+
+    @property
+    def steps(self) -> int:
+        return self.controls.shape[-2]
 
     @cached_property
-    def as_batch(self) -> Runs:
-        """This run as a batch of one. `Runs` defines the figures below, and more."""
-        arrays = self.states, self.means, self.covariances, self.controls, self.innovations
-        return Runs(self.scenario, *(array[None] for array in arrays))
+    def paths(self) -> Paths:
+        """The true paths, as requirements take them: a single run is a batch of one."""
+        x, u = (np.array(one, copy=None, ndmin=3) for one in (self.states, self.controls))
+        return Paths(x, u, np.array(self.covariances, copy=None, ndmin=4), 0, self.steps)
 
     @property
+    def as_batch(self) -> "Run":
+        names = "states", "means", "covariances", "controls", "innovations"
+        return replace(self, **{name: getattr(self, name)[None] for name in names})
+
+    def _meets(self, requirement: Requirement) -> Array:
+        kept = (requirement.violation(self.paths) <= 0).all(axis=1)
+        return kept.reshape(self.states.shape[:-2])
+
+    @property
+    def in_goal(self) -> Array:
+        """Whether the true state ended in the goal, even if that is switched off."""
+        return self._meets(EndsInGoal(self.scenario, "goal"))[()]
+
+    @property
+    def collided(self) -> Array:
+        """Whether the true body touched anything in the true world, even with avoiding off."""
+        if (world := self.scenario.true_world) is None:
+            return np.zeros(self.states.shape[:-2], bool)[()]
+        return ~self._meets(ClearOfObstacles(replace(self.scenario, world=world), "obstacles"))
+
+    @property
+    def stops_passed(self) -> Array:
+        """The share of the stops that the true state passed, in order; 0 if there are none."""
+        stops = self.scenario.via
+        return count_passed(stops, self.states) / max(len(stops), 1)
+
+    @property
+    def final_error(self) -> Array:
+        """The true state's distance from the goal's centre when the run ended."""
+        return self.scenario.goal.distance(self.states[..., -1, :])
+
+    @cached_property
     def errors(self) -> Array:
-        return self.as_batch.errors[0]
-
-    @property
-    def final_error(self) -> float:
-        return float(self.as_batch.final_error[0])
-
-    @property
-    def in_goal(self) -> bool:
-        return bool(self.as_batch.in_goal[0])
-
-    @property
-    def collided(self) -> bool:
-        return bool(self.as_batch.collided[0])
-
-    @property
-    def cost(self) -> float:
-        return float(self.as_batch.cost[0])
+        """(..., T + 1, nx): the true state less its estimate."""
+        return self.scenario.robot.difference(self.states, self.means)
 
     @property
     def nees(self) -> Array:
-        return self.as_batch.nees[0]
+        """(..., T): the squared estimation error over the claimed one, per uncertain state."""
+        return nees_per_state(self.errors, self.means, self.covariances)[..., 1:]
+
+    @property
+    def cost(self) -> Array:
+        """The scenario's cost over its K steps, on the filter's covariances and the controls sent.
+
+        A longer run is cut at step K. A shorter one goes on paying for its last covariance, and for
+        no control and no time.
+        """
+        return self._paid(np.arange(charged_steps(self.scenario)))
+
+    @property
+    def whole_cost(self) -> Array:
+        """The same cost over the run's own T steps, with the final weights on the last of them."""
+        K, T = self.scenario.horizon, self.steps
+        return self._paid(np.r_[np.minimum(np.arange(T - 1), max(K - 2, 0)), K - 1][:T])
+
+    def _paid(self, rows: Array) -> Array:
+        """The cost of the first steps, one for each of these rows of the scenario's weights."""
+        Wx, Wu = self.scenario.uncertainty_weights[rows], self.scenario.control_weights[rows]
+        P = self.covariances[..., np.minimum(np.arange(len(rows)) + 1, self.steps), :, :]
+        u = self.controls[..., : len(rows), :]
+        effort = np.einsum("...ti,tij,...tj->...", u, Wu[: self.steps], u)
+        time = self.scenario.time_price * u.shape[-2] * self.scenario.dt
+        return np.einsum("tij,...tij->...", Wx, P) + effort + time
 
 
-def drive(
+def simulate_run(
     scenario: Scenario,
     controller: Loop,
     seed: int,
@@ -76,7 +131,7 @@ def drive(
     progress: Callable[[int], None] = lambda step: None,
     record: Path | None = None,
 ) -> Run:
-    """Drive a simulated robot with `controller` until that is done.
+    """Simulate a robot under `controller` until that is done.
 
     `seed` and the run's `number` fix the true start and all noise, whatever the controller does, so
     that planners can be compared run by run. `progress` is called with the count of each step.
@@ -103,17 +158,10 @@ def drive(
         controls.append(u)
         innovations.append(controller.innovation)
         progress(len(controls))
-    states, means, covariances, plans = zip(*rows)
-    return Run(
-        scenario,
-        np.array(states),
-        np.array(means),
-        np.array(covariances),
-        np.reshape(controls, (-1, len(scenario.control))),
-        np.reshape(innovations, (-1, 2)),
-        list(plans),
-        controller.replans,
-        controller.reached,
-        reason or controller.reason,
-        controller.rejected.total(),
-    )
+    *arrays, plans = zip(*rows)
+    arrays += np.reshape(controls, (-1, len(scenario.control))), np.reshape(innovations, (-1, 2))
+    ending = controller.reached, reason or controller.reason, controller.replans
+    return Run(scenario, *map(np.array, arrays), list(plans), *ending, controller.rejected.total())
+
+
+drive = simulate_run

@@ -61,8 +61,10 @@ def profiles(rows: Rows) -> list[dict[str, Json]]:
             for method, own in methods.items()
             if len(own) == problems and all(row[measure] is not None for row in own if row["ok"])
         }
+        if len(figures) < 2:
+            continue
         least = [min(filter(None, column), default=1) for column in zip(*figures.values())]
-        for (formulation, solver), own in figures.items() if len(figures) > 1 else ():
+        for (formulation, solver), own in figures.items():
             ratios = [figure and figure / best for figure, best in zip(own, least)]
             method = {"formulation": formulation, "solver": solver}
             found.append(method | {"measure": measure, "ratios": ratios})

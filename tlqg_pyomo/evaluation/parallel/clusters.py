@@ -1,6 +1,7 @@
 """Dask clusters: connecting to one, and noticing that it has gone."""
 
 import logging
+import math
 import pkgutil
 import time
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from tlqg_pyomo.evaluation.parallel.workers import SAME_INSTALLATION, run_packed
 
 _ANSWER_SECONDS = 5
 _RETURN_SECONDS = 30  # for a lost worker or scheduler to come back; a restart takes a few
+_START_ONE = "start one with `dask worker`"
 # These log a traceback for each run that is lost. Dask sets each one's level by itself.
 _NOISY = ("distributed", "distributed.client", "tornado.application")
 
@@ -36,12 +38,10 @@ def cluster(address: str) -> Iterator[Executor]:
             "start one with `dask scheduler`"
         ) from None
     try:
-        try:
+        with suppress(TimeoutError):
             client.wait_for_workers(1, _ANSWER_SECONDS)
-        except TimeoutError:
-            raise ScenarioError(
-                f"--scheduler: {address} has no workers; start one with `dask worker`"
-            ) from None
+        if not client.nthreads():
+            raise ScenarioError(f"--scheduler: {address} has no workers; {_START_ONE}")
         yield client.get_executor(pure=False)
     finally:
         with suppress(OSError):  # a scheduler that has gone does not answer the farewell
@@ -52,27 +52,23 @@ class ClusterWatch:
     """Notices that a Dask cluster has lost its scheduler or all of its workers.
 
     Dask itself would wait for them for ever. With any other executor, this does nothing.
+    `scheduler_answers` says whether it did when it was last asked.
     """
 
     def __init__(self, executor: Executor | None) -> None:
         client = getattr(executor, "_client", executor)  # Dask's executor has no public way to it
         self._client: Any = client if hasattr(client, "nthreads") else None
         self._had_workers = False  # a cluster's first worker may wait long in a batch queue
-        self._lost_since: float | None = None
-        self.scheduler_answers = True  # when it was last asked
+        self._lost_since = math.inf
         self._ask_scheduler()
 
     def check_packages(self) -> None:
         """Raises MachineError if a worker cannot import this package, as a run would kill it."""
-        if self._client is None:
-            return
-        name = f"{run_packed.__module__}:{run_packed.__name__}"
-        try:
-            found = self._client.run(
-                pkgutil.resolve_name, name, on_error="return", callback_timeout=_RETURN_SECONDS
-            )
-        except Exception:  # a scheduler that has gone is for `check` to find
-            return
+        name, found = f"{run_packed.__module__}:{run_packed.__name__}", {}
+        if self._client:
+            with suppress(Exception):  # a scheduler that has gone is for `check` to find
+                options = {"on_error": "return", "callback_timeout": _RETURN_SECONDS}
+                found = self._client.run(pkgutil.resolve_name, name, **options)
         for address, error in found.items():
             if isinstance(error, Exception) and not isinstance(error, OSError):  # not merely lost
                 raise MachineError(
@@ -83,8 +79,6 @@ class ClusterWatch:
     def check(self) -> None:
         """Raises MachineError if the scheduler or its last worker is gone for good."""
         self._ask_scheduler()
-        if self._client is None or self._lost_since is None:
-            return
         waited = time.monotonic() - self._lost_since >= _RETURN_SECONDS
         if not self.scheduler_answers and (waited or self._client.status == "closed"):
             raise MachineError(
@@ -93,20 +87,15 @@ class ClusterWatch:
         if waited:
             raise MachineError(
                 f"the Dask cluster has had no worker for {_RETURN_SECONDS} s; see the workers' "
-                "logs, start one with `dask worker`, and simulate again"
+                f"logs, {_START_ONE}, and simulate again"
             )
 
     def _ask_scheduler(self) -> None:
-        if self._client is None:
-            return
-        try:
-            workers, self.scheduler_answers = (
-                self._client.nthreads(callback_timeout=_ANSWER_SECONDS),
-                True,
-            )
-        except Exception:  # a client without its scheduler fails in many ways
-            workers, self.scheduler_answers = {}, False
+        workers = None
+        with suppress(Exception):  # a client without its scheduler fails in many ways
+            workers = self._client.nthreads(callback_timeout=_ANSWER_SECONDS) if self._client else {}
+        self.scheduler_answers = workers is not None
         if workers:
-            self._had_workers, self._lost_since = True, None
-        elif self._lost_since is None and (self._had_workers or not self.scheduler_answers):
-            self._lost_since = time.monotonic()
+            self._had_workers, self._lost_since = True, math.inf
+        elif self._had_workers or not self.scheduler_answers:
+            self._lost_since = min(self._lost_since, time.monotonic())

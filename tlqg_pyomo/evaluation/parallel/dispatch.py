@@ -10,6 +10,7 @@ import cloudpickle
 from tlqg_pyomo.errors import MachineError, in_brief
 from tlqg_pyomo.evaluation.parallel.clusters import ClusterWatch
 from tlqg_pyomo.evaluation.parallel.workers import SAME_INSTALLATION, Job, Records, run_packed
+from tlqg_pyomo.evaluation.statistics.records import Record
 
 _IN_FLIGHT = 256  # single runs that are handed out and not yet tallied
 _BATCHES_IN_FLIGHT = 32
@@ -20,7 +21,7 @@ _LOOK_SECONDS = 1  # between looks at a cluster, while a run is awaited
 def dispatch(
     pool: Executor, watch: ClusterWatch, job: Job, take: Callable[[int, list[Records]], None]
 ) -> None:
-    """Have `pool` drive the job's runs, and call `take(chunk, records)` with each chunk's result.
+    """Have `pool` simulate the job's runs, and call `take(chunk, records)` with each chunk's result.
 
     The calls come in the runs' order, so that sums round alike for any number of workers. A run
     that is lost never counts as one that missed the goal. If it cannot be had, this raises
@@ -43,7 +44,11 @@ def dispatch(
         for attempt in range(_TRIES):
             if attempt:
                 pending[0] = chunk, (future := submit(chunk))
-            _wait(future, watch)
+            while not future.done():
+                with suppress(Exception):  # the outcome is read below
+                    future.result(_LOOK_SECONDS)
+                if not future.done():
+                    watch.check()
             try:
                 return _confirmed(job, chunk, future.result())
             except MachineError:
@@ -62,9 +67,8 @@ def dispatch(
     try:
         for chunk in range(job.chunks):
             pending.append((chunk, submit(chunk)))
-            while pending and (
-                len(pending) >= most or chunk == job.chunks - 1 or pending[0][1].done()
-            ):
+            room = most if chunk < job.chunks - 1 else 0
+            while pending and (len(pending) >= room or pending[0][1].done()):
                 records = oldest_result()
                 take(pending.popleft()[0], records)
     finally:
@@ -72,28 +76,9 @@ def dispatch(
             if not future.done():
                 if watch.scheduler_answers:  # cancelling waits for the scheduler
                     future.cancel()
-            elif not (future.cancelled() or future.exception() or _errors(future.result())):
-                take(chunk, future.result())
-
-
-def _wait(future: Future[list[Records]], watch: ClusterWatch) -> None:
-    """Wait until a run is done. Raises MachineError if the cluster is lost meanwhile."""
-    while True:
-        with suppress(Exception):  # the caller reads the outcome
-            future.result(_LOOK_SECONDS)
-        if future.done():
-            return
-        watch.check()
-
-
-def _errors(records: list[Records]) -> dict[tuple[int, str], str]:
-    """The message of each run that ended in an error, by its place in the chunk and its planner."""
-    return {
-        (place, name): record
-        for place, run in enumerate(records)
-        for name, record in run.items()
-        if isinstance(record, str)
-    }
+            elif not (future.cancelled() or future.exception()):
+                if all(isinstance(one, Record) for run in future.result() for one in run.values()):
+                    take(chunk, future.result())
 
 
 def _confirmed(job: Job, chunk: int, records: list[Records]) -> list[Records]:
@@ -101,10 +86,10 @@ def _confirmed(job: Job, chunk: int, records: list[Records]) -> list[Records]:
 
     An error that only a worker has is the fault of that machine, and raises MachineError.
     """
-    if errors := _errors(records):
-        for place, name in sorted(errors.keys() - _errors(job.run_chunk(chunk)).keys()):
-            raise MachineError(
-                f"run {job.numbers(chunk)[place]} fails on a worker ({errors[place, name]}), "
-                f"but not here; {SAME_INSTALLATION}"
-            )
+    for number, run in zip(job.numbers(chunk), records):
+        for name, record in run.items():
+            if isinstance(record, str) and isinstance(job.run_alone(name, number), Record):
+                raise MachineError(
+                    f"run {number} fails on a worker ({record}), but not here; {SAME_INSTALLATION}"
+                )
     return records

@@ -1,4 +1,4 @@
-"""What a Monte Carlo worker does: load the plans once, and drive one chunk of runs at a time."""
+"""What a Monte Carlo worker does: load the plans once, and simulate one chunk of runs at a time."""
 
 import pickle
 import platform
@@ -11,12 +11,12 @@ import numpy as np
 from tlqg_pyomo.errors import MachineError, in_brief
 from tlqg_pyomo.evaluation.batches import batch_records, batch_size
 from tlqg_pyomo.evaluation.planners import MACHINE_FAULTS, Entrant
-from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.evaluation.statistics.records import Record, record_of
+from tlqg_pyomo.evaluation.simulation import simulate_run
+from tlqg_pyomo.evaluation.statistics.records import Record, records_of
 from tlqg_pyomo.planning.edits.carrying import edited_scenario
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.solvers.runner import trial
+from tlqg_pyomo.solvers.runner import probe
 from tlqg_pyomo.solvers.table import SOLVERS
 
 Records = dict[str, Record | str]  # of one run by each planner, or the error that it ended in
@@ -25,7 +25,7 @@ _local = threading.local()
 
 
 class Job:
-    """All that a worker needs to drive any of a study's runs.
+    """All that a worker needs to simulate any of a study's runs.
 
     They are handed out in chunks of `chunk_size`. That is 1 unless all planners can be batched.
     """
@@ -43,31 +43,26 @@ class Job:
         return range(self.runs)[chunk * self.chunk_size : (chunk + 1) * self.chunk_size]
 
     def run_chunk(self, chunk: int) -> list[Records]:
-        """Drive a chunk's runs with each planner. Raises MachineError if this machine cannot."""
-        numbers = self.numbers(chunk)
-        batched = {name: dict[int, Record]() for name in self.entrants}
-        for name, entrant in self.entrants.items() if self.chunk_size > 1 else ():
-            with suppress(Exception):  # driven one by one, the runs show whose fault it was
-                batched[name] = batch_records(
-                    self.scenarios[name], entrant.plan, self.seed, numbers
-                )
+        """Simulate a chunk's runs with each planner. Raises MachineError if this machine cannot."""
+        numbers, batched = self.numbers(chunk), {name: dict[int, Record]() for name in self.entrants}
+        if self.chunk_size > 1:
+            for name, one in self.entrants.items():
+                with suppress(Exception):  # one by one, the runs show whose fault it was
+                    batched[name] = batch_records(self.scenarios[name], one.plan, self.seed, numbers)
         return [
-            {
-                name: done.get(number) or self._run_alone(name, number)
-                for name, done in batched.items()
-            }
+            {name: done.get(number) or self.run_alone(name, number) for name, done in batched.items()}
             for number in numbers
         ]
 
-    def _run_alone(self, name: str, number: int) -> Record | str:
-        entrant = self.entrants[name]
+    def run_alone(self, name: str, number: int) -> Record | str:
+        """The record of one planner's run, or the message of the error that it ends in."""
         try:
             own = np.random.SeedSequence(self.seed, spawn_key=(number, 0))  # not the robot's
-            robot = entrant.loop(np.random.default_rng(own))
-            return record_of(drive(self.scenarios[name], robot, self.seed, number), entrant.plan)
+            loop = self.entrants[name].loop(np.random.default_rng(own))
+            return records_of(simulate_run(self.scenarios[name], loop, self.seed, number))[0]
         except MACHINE_FAULTS as error:
             raise MachineError(
-                f"run {number} cannot be driven on {platform.node()} ({in_brief(error)}); "
+                f"run {number} cannot be simulated on {platform.node()} ({in_brief(error)}); "
                 "mend that, and simulate again"
             ) from None
         except Exception as error:  # one run's fault is reported, and must not lose the others
@@ -80,13 +75,13 @@ class Job:
         """
         name = self.scenario.solver
         used = any(one.plan.solver in (name, "") for one in self.entrants.values())
-        if used and SOLVERS[name].places and self.scenario.execution.replanning != "off":
+        if used and not SOLVERS[name].in_process and self.scenario.execution.replanning != "off":
             with exclusively():
-                trial(name)
+                probe(name)
 
 
 def run_packed(packed: bytes, chunk: int) -> list[Records]:
-    """Drive one chunk of a pickled Job, which each thread unpickles only once.
+    """Simulate one chunk of a pickled Job, which each thread unpickles only once.
 
     Raises MachineError if this worker cannot do it.
     """

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 from tlqg_pyomo.evaluation.planners import Entrant
-from tlqg_pyomo.evaluation.statistics.constraints import BreachCounts
-from tlqg_pyomo.evaluation.statistics.records import Record
+from tlqg_pyomo.evaluation.statistics.records import Record, constraints_in
 from tlqg_pyomo.execution.rates import wilson_interval
+from tlqg_pyomo.execution.requirement import Paths
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.goal.check import asked_of_goal
+from tlqg_pyomo.features.obstacles.spec import risk_budget
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -21,25 +23,19 @@ _PATHS = 60  # true paths that are kept for the picture
 
 
 class _Mean:
-    """A running mean with its confidence interval, by Welford's update."""
+    """A running mean, by Welford's update."""
 
-    def __init__(self) -> None:
-        self._count, self._mean, self._squares = 0, 0.0, 0.0
+    count, value, _squares = 0, math.nan, 0.0
 
-    def add(self, value: float) -> None:
-        self._count += 1
-        gap = value - self._mean
-        self._mean += gap / self._count
-        self._squares += gap * (value - self._mean)
-
-    @property
-    def value(self) -> float:
-        return self._mean if self._count else math.nan
+    def add(self, sample: float) -> None:
+        before, self.count = self.value if self.count else 0.0, self.count + 1
+        self.value = before + (sample - before) / self.count
+        self._squares += (sample - before) * (sample - self.value)
 
     @property
     def interval(self) -> list[float]:
         """The 95% confidence interval of the mean, from Student's t distribution."""
-        count = self._count
+        count = self.count
         error = math.sqrt(self._squares / (count - 1) / count) if count > 1 else math.nan
         return [self.value + side * stdtrit(count - 1, 0.975) * error for side in (-1, 1)]
 
@@ -48,20 +44,20 @@ class Tally:
     """The running totals of one planner's runs."""
 
     def __init__(self, scenario: Scenario, entrant: Entrant) -> None:
-        self.scenario, self.entrant, self.finished = scenario, entrant, 0
-        self.plan = plan = entrant.plan
-        self._breaches = BreachCounts(scenario, plan)
+        self.scenario, self.entrant, self.plan, self.finished = scenario, entrant, entrant.plan, 0
         self.failures: list[dict[str, Json]] = []
         self.paths: list[tuple[Array, bool]] = []  # and whether the run went well
-        self.endings: Counter[str] = Counter()
+        self.endings, self._ever_broken = Counter[str](), Counter[str]()
         self.reasons: dict[str, str] = {}  # the first of each kind of ending
-        self._replan_failure = ""
-        self.innovations = np.zeros(2)
-        self._sums, self._means = dict.fromkeys(RATES, 0.0), {name: _Mean() for name in MEANS}
-        if scenario.stops:
+        self._replan_failure: str | None = None
+        self.sums = dict.fromkeys((*RATES, "nis", "readings"), 0.0)
+        self._means = {name: _Mean() for name in MEANS}
+        if scenario.via:
             self._means["stops_passed"] = _Mean()
-        self._differences: defaultdict[str, _Mean] = defaultdict(_Mean)
-        self._errors, self._counts = np.zeros((2, *plan.states.shape)), np.zeros(len(plan.states))
+        self._differences = defaultdict[str, _Mean](_Mean)
+        self._broken = defaultdict[str, Counter[int]](Counter)  # by constraint and step
+        shape = self.plan.states.shape
+        self._squares, self._counts = np.zeros((2, *shape)), np.zeros(shape[0])
 
     def add(self, number: int, record: Record | str, pair: Record | str | None) -> None:
         """Count run `number`, given as its record or as the message of the error that ended it.
@@ -71,35 +67,36 @@ class Tally:
         if isinstance(record, str):
             self.failures.append({"run": number, "error": record})
             return
-        self.finished += 1
-        for name in RATES:
-            self._sums[name] += record.figures[name]
+        self.finished, figures = self.finished + 1, record.figures
+        for name in self.sums:
+            self.sums[name] += figures[name]
         for name, mean in self._means.items():
-            mean.add(record.figures[name])
+            mean.add(figures[name])
         if isinstance(pair, Record):
             for name in PAIRED:
-                self._differences[name].add(record.figures[name] - pair.figures[name])
-        self.innovations += record.innovations
-        self.endings[kind := record.ending.kind] += 1
-        self.reasons.setdefault(kind, record.ending.reason)
-        if record.ending.replan_failures and not self._replan_failure:
-            self._replan_failure = record.ending.replan_failures[0]
-        self._breaches.add(record.breaches)
-        self._errors[:, : record.squares.shape[1]] += record.squares
+                self._differences[name].add(figures[name] - pair.figures[name])
+        reason = "reached" if figures["reached"] else record.reason
+        kind = reason.split(" (")[0].split(" with ")[0].split(":")[0]  # without the details
+        self.endings[kind] += 1
+        self.reasons.setdefault(kind, reason)
+        self._replan_failure = self._replan_failure or record.replan_failure
+        for name, steps in record.breaches.items():
+            self._broken[name].update(steps)
+            self._ever_broken[name] += 1
+        self._squares[:, : record.squares.shape[1]] += record.squares
         self._counts[: record.squares.shape[1]] += 1
         if len(self.paths) < _PATHS:
-            well = record.figures["in_goal"] or not self.plan.scenario.goal.radius
-            self.paths.append((record.path.copy(), bool(well and not record.figures["collided"])))
+            well = figures["in_goal"] or not self.scenario.goal.radius
+            self.paths.append((record.path.copy(), bool(well and not figures["collided"])))
 
     def spreads(self) -> dict[str, dict[str, Array]]:
         """Predicted and observed standard deviations (K + 1, nx); NaN where few runs got so far."""
         enough = np.where(self._counts >= max(1, self.finished / 4), self._counts, np.nan)
-        observed, prediction = np.sqrt(self._errors / enough[:, None]), self.plan.prediction
+        observed, prediction = np.sqrt(self._squares / enough[:, None]), self.plan.prediction
+        predicted = {"state": prediction.true_spread, "estimation": prediction.estimation}
         return {
             kind: {"predicted": np.sqrt(np.abs(P.diagonal(axis1=1, axis2=2))), "observed": seen}
-            for kind, P, seen in zip(
-                ("state", "estimation"), (prediction.true_spread, prediction.estimation), observed
-            )
+            for (kind, P), seen in zip(predicted.items(), observed)
         }
 
     def summary(self) -> dict[str, Json]:
@@ -107,36 +104,27 @@ class Tally:
 
         A run that ended in an error counts in every rate, as one that did not reach the goal.
         """
-        runs = self.finished + len(self.failures)
-        figures: dict[str, Json] = {
+        runs, prediction = self.finished + len(self.failures), self.plan.prediction
+        intervals: dict[str, Json] = {
+            name: wilson_interval(self.sums[name], runs) if runs else (None, None) for name in RATES
+        }
+        return {
             "runs": runs,
             "plan_cost": self.plan.cost,
             "plan_seconds": self.entrant.seconds,
-        }
-        intervals: dict[str, Json] = {}
-        for name, count in self._sums.items():
-            figures[name] = count / runs if runs else math.nan
-            intervals[name] = wilson_interval(count, runs) if runs else (math.nan, math.nan)
-        for name, mean in self._means.items():
-            figures[name], intervals[name] = mean.value, mean.interval
-        total, readings = self.innovations
-        scenario, prediction = self.scenario, self.plan.prediction
-        goal_is_off = "goal" in scenario.disabled or scenario.is_off("goal_probability")
-        return figures | {
-            "nis_per_reading": total / readings if readings else math.nan,
-            "intervals": intervals,
+            **{name: self.sums[name] / (runs or math.nan) for name in RATES},
+            **{name: mean.value for name, mean in self._means.items()},
+            "nis_per_reading": self.sums["nis"] / (self.sums["readings"] or math.nan),
+            "intervals": intervals | {name: mean.interval for name, mean in self._means.items()},
             "paired": {
                 name: {"difference": mean.value, "interval": mean.interval}
                 for name, mean in self._differences.items()
             },
             "endings": dict(self.endings),
-            "first_replan_failure": self._replan_failure or None,
+            "first_replan_failure": self._replan_failure,
             "failed_runs": self.failures,
-            "constraints": self._breaches.summary(self.finished),
-            "asked": {
-                "in_goal": None if goal_is_off else scenario.goal.probability,
-                "collided": scenario.risk_budget,
-            },
+            "constraints": self._constraints() if self.finished else {},
+            "asked": {"in_goal": asked_of_goal(self.scenario), "collided": risk_budget(self.scenario)},
             "predicted": {
                 "cost": self.plan.cost,
                 "expected_cost": prediction.expected_cost,
@@ -146,3 +134,22 @@ class Tally:
             },
             "spread": self.spreads(),
         }
+
+    def _constraints(self) -> dict[str, Json]:
+        """Each one's rates at the steps where it applies to the plan, or where a run broke it."""
+        runs, figures = self.finished, {}
+        for one in constraints_in(self.scenario):
+            applies = np.flatnonzero(one.violation(Paths.of(self.plan.path))[0] != -np.inf)
+            if steps := sorted({*applies.tolist(), *self._broken[one.name]}):
+                kept = np.array([runs - self._broken[one.name][t] for t in steps])
+                figures[one.name] = {
+                    "asked": one.probability,
+                    "runs": runs,
+                    "steps": steps,
+                    "held": kept / runs,
+                    "intervals": [wilson_interval(count, runs) for count in kept],
+                    "predicted": list(map(one.chances(self.plan.prediction).get, steps)),
+                    "worst_step": steps[kept.argmin()],
+                    "held_throughout": 1 - self._ever_broken[one.name] / runs,
+                }
+        return figures
