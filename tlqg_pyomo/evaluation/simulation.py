@@ -10,10 +10,10 @@ import numpy as np
 from tlqg_pyomo.controller.loop import Loop
 from tlqg_pyomo.controller.replanning import Replan
 from tlqg_pyomo.evaluation.noise import stream
-from tlqg_pyomo.execution.batch import moved, readings_at, true_starts
 from tlqg_pyomo.execution.estimation.consistency import nees_per_state
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.requirement import Paths, Requirement
+from tlqg_pyomo.execution.simulator import noisy, readings_at, true_starts
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.check import EndsInGoal
 from tlqg_pyomo.features.obstacles.check import ClearOfObstacles
@@ -61,21 +61,22 @@ class Run:
         names = "states", "means", "covariances", "controls", "innovations"
         return replace(self, **{name: getattr(self, name)[None] for name in names})
 
-    def _meets(self, requirement: Requirement) -> Array:
+    def _breaks(self, requirement: Requirement) -> Array:
         kept = (requirement.violation(self.paths) <= 0).all(axis=1)
-        return kept.reshape(self.states.shape[:-2])
+        return ~kept.reshape(self.states.shape[:-2])
 
     @property
-    def in_goal(self) -> Array:
+    def in_goal(self) -> bool | list[bool]:
         """Whether the true state ended in the goal, even if that is switched off."""
-        return self._meets(EndsInGoal(self.scenario, "goal"))[()]
+        return (~self._breaks(EndsInGoal(self.scenario, "goal"))).tolist()
 
     @property
-    def collided(self) -> Array:
+    def collided(self) -> bool | list[bool]:
         """Whether the true body touched anything in the true world, even with avoiding off."""
         if (world := self.scenario.true_world) is None:
-            return np.zeros(self.states.shape[:-2], bool)[()]
-        return ~self._meets(ClearOfObstacles(replace(self.scenario, world=world), "obstacles"))
+            return False
+        clear = ClearOfObstacles(replace(self.scenario, world=world), "obstacles")
+        return self._breaks(clear).tolist()
 
     @property
     def stops_passed(self) -> Array:
@@ -147,7 +148,7 @@ def simulate_run(
         u = controller.act()
         if controller.done:  # a policy may give up when it is asked
             break
-        x = moved(scenario, len(rows), x, u, rng)
+        x = noisy(scenario, rng)(len(controls), x, u)
         if not np.isfinite(x).all():
             reason = "the true robot has left the region where its formulas are defined"
             break
