@@ -9,8 +9,9 @@ import numpy as np
 import tlqg_pyomo as tlqg
 from tlqg_pyomo import canvas
 from tlqg_pyomo.evaluation import planners
-from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.report import pictures, scene
+from tlqg_pyomo.evaluation.simulation import simulate_run
+from tlqg_pyomo.report import pictures
+from tlqg_pyomo.report.scene import new_scene
 
 HANGAR_RUNS = 50
 NINE = [
@@ -32,18 +33,17 @@ def hangar(folder: Path) -> None:
     titles = {"blind": "The straight path", "tlqg": "T-LQG"}
     for (name, title), axes in zip(titles.items(), figure.subplots(1, 2)):
         entrant = planners.enter(name, scenario)
-        scene.scene(axes, scenario, np.array([[-0.7, -0.7], [20.7, 10.7]]))
+        scene = new_scene(axes, scenario, np.array([[-0.7, -0.7], [20.7, 10.7]]))
         loops = (entrant.loop(np.random.default_rng(0)) for _ in range(HANGAR_RUNS))
-        runs = [drive(scenario, loop, 0, number) for number, loop in enumerate(loops)]
+        runs = [simulate_run(scenario, loop, 0, number) for number, loop in enumerate(loops)]
         for run in runs[:30]:
             color = canvas.ESTIMATE if run.in_goal else canvas.TRUE
-            scene.trace(axes, scenario, run.states, color=color, linewidth=0.6, alpha=0.8)
-        axes.plot([], [], color=canvas.ESTIMATE, label="true path")
-        axes.plot([], [], color=canvas.TRUE, label="missed the goal")
-        scene.trace(axes, scenario, entrant.plan.states, color=canvas.PLAN, label="plan")
+            label = "true path" if run.in_goal else "missed the goal"
+            scene.path(run.states, color=color, label=label, linewidth=0.6, alpha=0.8)
+        scene.path(entrant.plan.states, color=canvas.PLAN, label="plan")
         arrived = sum(run.in_goal for run in runs)
         axes.set_title(f"{title}: {arrived} of {HANGAR_RUNS} runs end in the goal")
-    canvas.legend(figure, axes, 8)
+    canvas.add_legend(figure)
     canvas.save(figure, folder / "hangar.png")
 
 
@@ -59,7 +59,7 @@ def main(folder: Path) -> None:
             xlabel="",
             ylabel="",
         )
-    canvas.legend(figure, figure.axes[0], 4)
+    canvas.add_legend(figure)
     canvas.save(figure, folder / "nine-cases.png")
 
     for name in ("cluttered-room", "narrow-door", "dock-tag"):
@@ -69,7 +69,7 @@ def main(folder: Path) -> None:
     hangar(folder)
 
     scenario = tlqg.load_scenario("light-dark")
-    run = drive(scenario, tlqg.Controller(scenario, tlqg.plan(scenario)), seed=0)
+    run = simulate_run(scenario, tlqg.Controller(scenario, tlqg.plan(scenario)), seed=0)
     pictures.write_animation(folder / "light-dark.gif", run)
 
 

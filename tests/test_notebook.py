@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from support import POINT, ROOT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.report.tables import write_plan
+from tlqg_pyomo.report import tables
 
 pytestmark = pytest.mark.slow
 NAME = r"<script>$\frac{$ & co"
@@ -81,7 +81,7 @@ def test_tables_go_into_pandas(plan, controller, tmp_path):
     steps = pd.DataFrame(plan.table())
     assert np.array_equal(steps[["x", "y"]], plan.states) and np.isnan(steps.vx.iloc[-1])
     assert np.array_equal(steps[["vx", "vy"]][:-1], plan.controls)
-    write_plan(tmp_path / "plan.csv", plan)
+    tables.write_csv(tmp_path / "plan.csv", tables.plan_rows(plan))
     assert next(csv.reader((tmp_path / "plan.csv").read_text().splitlines())) == list(steps)
     assert controller.plan.table()[0]["time"] == 1  # a replan keeps the run's clock
     assert pd.DataFrame(plan.slacks).query("name == 'low'").step.tolist() == [*range(1, 9)]

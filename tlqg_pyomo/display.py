@@ -1,39 +1,20 @@
-"""How objects of the lower layers show themselves in a notebook.
+"""How objects of the lower layers show themselves, in a notebook or at a prompt."""
 
-A plan and a scenario lie below `report`, which draws them, and so cannot import it. They call the
-`Viewer` here instead. The package's `__init__` says how to load one, and that happens on first use,
-so a robot that draws nothing never imports Matplotlib.
-"""
-
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, Protocol, TypeVar
+import importlib
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, TypeVar
 
 _Row = TypeVar("_Row")
-_SHOWN_ROWS = 4
+_SHOWN_ROWS, _LISTED = 4, 12
 
 
-class Viewer(Protocol):
-    """What `report.notebook` provides."""
+def viewer() -> ModuleType:
+    """The module that draws plans and scenarios, which lie below it and so cannot import it.
 
-    def plot_plan(self, plan: Any, axes: Any) -> Any: ...
-    def plan_rows(self, plan: Any) -> list[dict[str, object]]: ...
-    def plan_html(self, plan: Any) -> str: ...
-    def scenario_html(self, scenario: Any) -> str: ...
-    def save_replay(self, replay: Any, folder: Path, plots: bool) -> list[Path]: ...
-    def save_fit(self, fit: Any, folder: Path, plots: bool) -> list[Path]: ...
-
-
-_load: Callable[[], Viewer]
-
-
-def set_viewer(load: Callable[[], Viewer]) -> None:
-    global _load
-    _load = load
-
-
-def viewer() -> Viewer:
-    return _load()
+    It is loaded on first use, so a robot that draws nothing never imports Matplotlib.
+    """
+    return importlib.import_module("tlqg_pyomo.report.notebook")
 
 
 class Rows(tuple[_Row, ...]):
@@ -52,3 +33,21 @@ def shortened(text: str) -> str:
     """The beginning of a long message, on one line."""
     line = " ".join(text.split())
     return line if len(line) <= 70 else line[:67] + "..."
+
+
+def listing(items: Sequence[str]) -> str:
+    """The first few, and how many more there are."""
+    more = len(items) - _LISTED
+    return ", ".join(items[:_LISTED]) + (f", and {more:,} more" if more > 0 else "")
+
+
+def deviations(covariances: Any) -> Any:
+    """(..., n): the standard deviations in covariances (..., n, n), which rounding may upset."""
+    return abs(covariances.diagonal(axis1=-2, axis2=-1)) ** 0.5
+
+
+Viewer = ModuleType
+
+
+def set_viewer(load: object) -> None:
+    """To be deleted with its caller."""

@@ -16,7 +16,7 @@ from support import POINT, TEXT, YOUBOT, YOUBOT_COST, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.cli import terminal
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.report import pictures
 from tlqg_pyomo.report.comparison import charts
 from tlqg_pyomo.report.words import run_lines
@@ -230,7 +230,7 @@ def test_a_reader_that_leaves_changes_nothing(robot, tmp_path, words, code, file
 def test_the_pictures_show_each_plan_and_no_first_guess():
     s = scenario(POINT, execution__replanning="off")
     robot = tlqg.Controller(s, plan := tlqg.plan(s))
-    run = drive(s, robot, 0, progress=lambda step: step == 3 and robot.replan())
+    run = simulate_run(s, robot, 0, progress=lambda step: step == 3 and robot.replan())
     assert "1 replan, 0 failed" in run_lines(run)[1]
     drawn = {line.get_label(): line for line in pictures.run_picture(run).axes[-1].lines}
     assert drawn["replanned path"].get_xydata() == pytest.approx(robot.plan.states)

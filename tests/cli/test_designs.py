@@ -12,7 +12,7 @@ import pytest
 from support import POINT, ROOT, TEXT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 
 HURRY = POINT | {"design": {"dt": [0.1, 3]}, "cost": {"uncertainty": 1, "control": 1, "time": 2}}
 STORED = ROOT / "tests" / "stored" / "plans-with-a-design"
@@ -46,10 +46,10 @@ def test_a_value_at_an_end_of_its_range_is_pointed_out(cli, hurry):
 
 def test_a_run_pays_for_the_time_that_it_takes():
     free, priced = (scenario(POINT, cost__time=price, dt=0.5) for price in (0, 3))
-    run = drive(free, tlqg.Controller(free, tlqg.plan(free)), 0)
-    paid, steps = replace(run, scenario=priced).as_batch, len(run.controls)
+    run = simulate_run(free, tlqg.Controller(free, tlqg.plan(free)), 0)
+    paid, steps = replace(run, scenario=priced), len(run.controls)
     assert paid.cost - run.cost == pytest.approx(1.5 * min(steps, 8))
-    assert paid.whole_cost - run.as_batch.whole_cost == pytest.approx(1.5 * steps)
+    assert paid.whole_cost - run.whole_cost == pytest.approx(1.5 * steps)
 
 
 def test_the_best_change_saves_what_it_says(cli):

@@ -10,6 +10,7 @@ import pytest
 from support import POINT, TEXT, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.errors import MachineError
 
 resource = pytest.importorskip("resource")
 
@@ -51,9 +52,9 @@ def test_no_room_for_a_solvers_files_exits_1(cli, tmp_path, pounce):
     assert ran.code == 1 and "full disk" in ran.err
 
 
-def test_a_program_still_catches_it_as_a_scenario_error(tmp_path):
+def test_a_failed_save_is_a_machine_error(tmp_path):
     plan = tlqg.plan(scenario(POINT))
-    with pytest.raises(tlqg.ScenarioError, match="the write failed"), files_limited_to(500):
+    with pytest.raises(MachineError, match="the write failed"), files_limited_to(500):
         plan.save(tmp_path / "plan.json")
 
 

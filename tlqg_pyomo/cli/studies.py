@@ -1,66 +1,166 @@
-"""`tlqg simulate`."""
+"""`tlqg simulate`, `compare` and `sweep`."""
 
-from contextlib import nullcontext
-from pathlib import Path
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Annotated, Any
 
-from typer import Exit
+from typer import Argument, Exit, Option
 
-from tlqg_pyomo.cli.options import Changes, folder_for, listed, scenario_from
+from tlqg_pyomo.cli.options import Seed, SolverJob, Source, listed, option
 from tlqg_pyomo.cli.output import say
-from tlqg_pyomo.cli.terminal import progress, table, wrote
-from tlqg_pyomo.errors import MachineError, ScenarioError
-from tlqg_pyomo.evaluation.montecarlo import INTERRUPTED, check_request, study
-from tlqg_pyomo.evaluation.parallel.clusters import cluster
-from tlqg_pyomo.files import write_json
-from tlqg_pyomo.report import findings, words
-from tlqg_pyomo.report.study import write_study
-from tlqg_pyomo.scenario.changes import long_enough_for
+from tlqg_pyomo.cli.terminal import Results, progress, table, wrote
+from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
 
 _ABREAST = 3  # planners whose every figure fits across a terminal
+_PLANNERS = (
+    "Of tlqg, blind, lqg-mp, ilqg, selqr, mlo, particle-rhc, observation-covariance, and any "
+    "that you have installed. All are paired with the first."
+)
+_OVER = "as in --over cost.uncertainty=10,100,1000"
 
 
 def simulate(
-    source: str,
-    changes: Changes,
-    out: Path | None,
-    plots: bool,
-    runs: int,
-    seed: int,
-    jobs: int,
-    scheduler: str | None,
-    planners: str,
+    job: SolverJob,
+    source: Source,
+    runs: Annotated[int, option("N", "How many runs to simulate, for each planner.")] = 100,
+    seed: Seed = 0,
+    jobs: Annotated[int, option("N", "How many local processes to use.")] = 1,
+    scheduler: Annotated[str | None, option("ADDRESS", "Use this Dask cluster.")] = None,
+    planners: Annotated[str, option("A,B", _PLANNERS)] = "tlqg",
 ) -> None:
+    """Monte Carlo of the closed loop, against its prediction."""
+    from tlqg_pyomo.evaluation.montecarlo import INTERRUPTED, check_request, study
+    from tlqg_pyomo.evaluation.parallel.clusters import cluster
+    from tlqg_pyomo.files import write_json
+    from tlqg_pyomo.report import words
+    from tlqg_pyomo.report.studies import findings, page
+    from tlqg_pyomo.scenario.changes import long_enough_for
+
     check_request(runs, seed, listed(planners), jobs)
     if scheduler is not None and jobs != 1:
-        raise ScenarioError(
-            "--jobs: a cluster has its own workers; give --jobs or --scheduler, not both"
-        )
-    scenario, folder = scenario_from(source, changes), folder_for(source, out)
-    with (
-        nullcontext() if scheduler is None else cluster(scheduler) as pool,
-        progress("run") as report,
-    ):
+        remedy = "give --jobs or --scheduler, not both"
+        raise ScenarioError(f"--jobs: a cluster has its own workers; {remedy}")
+    scenario, results = job.scenario(source), Results(job.folder(source))
+    workers = nullcontext() if scheduler is None else cluster(scheduler)
+    with workers as pool, progress("run") as report:
         result = study(scenario, runs, seed, listed(planners), jobs, pool, None, report)
-    summary, paths = result.summary, [folder / "summary.json", folder / "report.html"]
-    write_json(paths[0], summary)
+    write_json(results.add("summary.json"), summary := result.summary)
     first = result.tallies[summary["paired_with"]].plan
     scenario = long_enough_for(scenario, len(first.controls))
-    write_study(paths[1], scenario, result, plots)
+    page.write_study(results.add("report.html"), scenario, result, not job.no_plots)
     say(*words.choice_lines(scenario, first.formulation))
     say(*findings.verdict(summary, scenario.goal.radius == 0))
     if len(summary["planners"]) <= _ABREAST:
-        table(["", *summary["planners"]], findings.measure_rows(summary["planners"]))
+        table(*findings.observed(summary))
     if len(summary["planners"]) > 1:
-        say("")
         table(*findings.side_by_side(summary))
-    header, rows = findings.requirement_table(summary["planners"])
-    if rows:
-        say("")
-        table(header, rows)
-    for warning in findings.warnings(summary):
-        say(f"Warning: {warning}")
-    wrote(paths)
-    if summary["stopped"] == INTERRUPTED:
+    table(*findings.requirements(summary))
+    say(*(f"Warning: {warning}" for warning in findings.warnings(summary)))
+    wrote(results.paths)
+    if why := summary["stopped"]:
+        raise Exit(130) if why == INTERRUPTED else MachineError(f"simulate: {why}")
+
+
+def compare(
+    job: SolverJob,
+    sources: Annotated[list[str], Argument(metavar="SCENARIO...", help="Files or examples.")],
+    formulations: Annotated[str | None, option("A,B", "Default: the four built in.")] = None,
+    solvers: Annotated[str | None, option("A,B", "Default: the scenario's.")] = None,
+    horizons: Annotated[str | None, option("K,K", "Default: the scenario's.")] = None,
+    repeats: Annotated[int, option("N", "Report the median time of N runs.")] = 1,
+) -> None:
+    """Solve it with each formulation and solver."""
+    from tlqg_pyomo.evaluation import trends
+    from tlqg_pyomo.evaluation.comparison import COLUMNS, solve_cases
+    from tlqg_pyomo.files import write_json, write_text
+    from tlqg_pyomo.formulations import BUILT_IN
+    from tlqg_pyomo.report.comparison import page, words
+    from tlqg_pyomo.report.tables import write_csv
+
+    if not all(K.isdecimal() and len(K) < 10 for K in listed(horizons)):
+        raise ScenarioError(f"--horizons: found {horizons!r}; give whole numbers, as in 25,50,100")
+    scenarios, results = list(map(job.scenario, sources)), Results(job.folder(sources[0]))
+    chosen = listed(formulations or job.formulation) or BUILT_IN
+    lengths = list(dict.fromkeys(map(int, listed(horizons))))
+    with progress("solving") as report:
+        solves = solve_cases(scenarios, chosen, listed(solvers), lengths, repeats, report)
+
+    rows = [solve.row for solve in solves]
+    laws = [*trends.growth(rows, "horizon"), *trends.growth(rows, "states")]
+    found = {"results": rows, "growth": laws, "profiles": (profiles := trends.profiles(rows))}
+    write_json(results.add("compare.json"), {"scenario": scenarios[0].name, **found})
+    write_csv(results.add("compare.csv"), rows, COLUMNS)
+    write_text(results.add("compare.tex"), words.tabular(rows))
+    page.write(results.add("report.html"), solves, laws, profiles, not job.no_plots)
+    table(*words.table(rows, ["variables", "iterations", *words.time_keys(rows), "cost"]))
+    say(words.what_a_row_is(rows), *words.failures(rows), *words.verdict(rows, laws))
+    wrote(results.paths)
+    if not any(row["ok"] for row in rows):
+        raise PlanningError(
+            "no plan: no formulation and solver found one from the first guess; `tlqg plan` tries "
+            "more guesses, and says why if those fail too"
+        )
+
+
+def _key_and_values(over: list[str]) -> tuple[str, list[Any]]:
+    """The values are read as the items of a YAML list, so brackets and quotes may hold commas."""
+    from tlqg_pyomo.scenario.syntax import document
+
+    if len(over) != 1:
+        raise ScenarioError(f"--over: give it once, {_OVER}; --set changes other keys")
+    key, _, text = (part.strip() for part in over[0].partition("="))
+    if not (key and text):
+        raise ScenarioError(f"--over {over[0]}: expected KEY=A,B,C, {_OVER}")
+    entry = document.parse(f"[{text}]", f"--over {key}", numbered=False)
+    if not (values := [item.plain() for item in entry.items()]):
+        entry.fail(f"there are no values; give some, {_OVER}")
+    return key, values
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """A slip in the scenario would otherwise be warned of for every value."""
+    logger, firsts = logging.getLogger("tlqg_pyomo"), dict[str, logging.LogRecord]()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        return firsts.setdefault(record.getMessage(), record) is record
+
+    logger.addFilter(is_new)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_new)
+
+
+def sweep(
+    job: SolverJob,
+    source: Source,
+    over: Annotated[
+        list[str], option("KEY=A,B,C", "A key, as for --set, and its values in order.")
+    ],
+    fresh: Annotated[bool, Option("--fresh", help="Use no warm starts. Slower.")] = False,
+) -> None:
+    """Plan for each value of one key, and show the trade-off."""
+    from tlqg_pyomo.evaluation.sweep import Sweep
+    from tlqg_pyomo.report.sweeps import page
+
+    with _each_warning_once():
+        swept, finished = Sweep(source, job.changes(), *_key_and_values(over)), False
+        results = Results(job.folder(source))
+        with suppress(KeyboardInterrupt), progress("planning, values done") as report:
+            swept.run(fresh, report)
+            finished = True
+    if swept.planned:  # otherwise earlier results stay
+        page.write_table(results.add("sweep.csv"), swept)
+        page.write_report(results.add("report.html"), swept, not job.no_plots)
+        table(*page.shown_table(swept))
+        say(*page.failures(swept), *page.verdict(swept))
+        say(*(f"Warning: {warning}" for warning in page.warnings(swept)))
+        wrote(results.paths)
+    if not finished:
         raise Exit(130)
-    if summary["stopped"]:
-        raise MachineError(f"simulate: {summary['stopped']}")
+    if not swept.planned:
+        no_plan = PlanningError("\n".join(["no plan for any value:", *page.failures(swept)]))
+        failures = (point.failure for point in swept.points)
+        raise next((one for one in failures if isinstance(one, ScenarioError)), no_plan)

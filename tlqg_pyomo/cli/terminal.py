@@ -1,16 +1,10 @@
-"""Progress on stderr and tables on stdout."""
+"""Progress on stderr, and tables on stdout. Rich is imported when it is used."""
 
 import sys
 import threading
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
-
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 
 from tlqg_pyomo.cli.output import say
 
@@ -20,49 +14,57 @@ _QUIET_SECONDS = 5  # between lines of progress where stderr is not a terminal
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
     """A bar on a terminal, or now and then a line in a log. Yields a function of done and total."""
-    stderr = sys.stderr  # kept, since a solve turns sys.stderr away while it lasts
-    if not stderr.isatty():
-        began, count, ended = time.monotonic(), "", threading.Event()
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
-        def note(done: int, total: int) -> None:
-            nonlocal count
-            count = f": {done} of {total}"
+    stderr, ended = sys.stderr, threading.Event()  # a solve turns sys.stderr away while it lasts
+    columns = label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    bar = Progress(*columns, console=Console(file=stderr), transient=True, refresh_per_second=4)
+    number, task = bar.add_task(label, total=None), bar.tasks[0]
 
-        def report() -> None:  # on a thread, so that it also speaks during one long solve
-            while not ended.wait(_QUIET_SECONDS):
-                say(f"{label}{count} ({time.monotonic() - began:.0f} s)", stream=stderr)
+    def report() -> None:  # on a thread, so that it also speaks during one long solve
+        while not stderr.isatty() and not ended.wait(_QUIET_SECONDS):
+            count = "" if task.total is None else f": {task.completed} of {task.total}"
+            say(f"{label}{count} ({task.elapsed:.0f} s)", stream=stderr)
 
-        threading.Thread(target=report, daemon=True).start()
-        try:
-            yield note
-        finally:
-            ended.set()
+    threading.Thread(target=report, daemon=True).start()
+    try:
+        with bar if stderr.isatty() else nullcontext():
+            yield lambda done, total: bar.update(number, completed=done, total=total)
+    finally:
+        ended.set()
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    """Print a table, if it has rows. Only the last column wraps, so no name or figure is cut."""
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
+
+    if not rows:
         return
-    columns = SpinnerColumn(), label, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(
-        *columns, console=Console(file=stderr), transient=True, refresh_per_second=4
-    ) as bar:
-        task = bar.add_task(label, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Only the last column wraps, so that no name or figure is ever cut."""
-    cells = [[Text(str(cell)) for cell in row] for row in rows]
-    grid, console = Table(box=None, pad_edge=False), Console(highlight=False)
-    for i, title in enumerate(header):
-        grid.add_column(Text(title), no_wrap=i < len(header) - 1, overflow="fold")
+    cells = [["yes" if c is True else "no" if c is False else str(c) for c in row] for row in rows]
+    columns = [Column(Text(title), no_wrap=True, overflow="fold") for title in header]
+    columns[-1].no_wrap = False
+    grid, console = Table(*columns, box=None, pad_edge=False), Console()
     for row in cells:
-        grid.add_row(*row)
-    widths = [
-        max([len(title), *(len(row[i]) for row in cells)]) + 2 for i, title in enumerate(header)
-    ]
-    console.width = max(
-        console.width, sum(widths[:-1]) + min(widths[-1], 40 if console.is_terminal else 200)
-    )
+        grid.add_row(*map(Text, row))
+    *fixed, last = (max(map(len, column)) + 2 for column in zip(header, *cells))
+    console.width = max(console.width, sum(fixed) + min(last, 40 if console.is_terminal else 200))
     with console.capture() as drawn:
         console.print(grid)
-    say(drawn.get().removesuffix("\n"))
+    say(drawn.get())
+
+
+class Results:
+    """The files that a command writes into one folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.paths = folder, list[Path]()
+
+    def add(self, name: str) -> Path:
+        self.paths.append(self.folder / name)
+        return self.paths[-1]
 
 
 def wrote(paths: Sequence[Path]) -> None:

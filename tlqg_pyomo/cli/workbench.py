@@ -1,97 +1,109 @@
-"""`tlqg inspect`, `solvers` and `examples`."""
+"""`tlqg inspect`, `solvers`, `examples` and `new`."""
 
 import json
+from importlib import resources
 from pathlib import Path
+from typing import Annotated, Any
 
-from tlqg_pyomo.cli.options import Changes, scenario_from
+from typer import Argument, Option
+
+from tlqg_pyomo.cli.options import Overrides, Source, option
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import table
 from tlqg_pyomo.errors import ScenarioError, counted
-from tlqg_pyomo.files import write_text
-from tlqg_pyomo.planning.planner import Planner
-from tlqg_pyomo.planning.search.choice import formulation_for
-from tlqg_pyomo.report import inspection, words
-from tlqg_pyomo.scenario import bundled
-from tlqg_pyomo.solvers.runner import trial
-from tlqg_pyomo.solvers.table import SOLVERS
+
+_COMPONENTS = {
+    "variable": ["count", "fixed"],
+    "expression": ["count"],
+    "constraint": ["count", "active"],
+}
 
 
 def inspect(
-    source: str,
-    changes: Changes,
-    as_json: bool,
-    show: str | None,
-    step: int | None,
-    latex: Path | None,
-    sparsity: Path | None,
-    nl: Path | None,
+    overrides: Overrides,
+    source: Source,
+    as_json: Annotated[bool, Option("--json", help="Print the lists as JSON.")] = False,
+    show: Annotated[str | None, option("NAME", "Print this constraint's algebra.")] = None,
+    step: Annotated[int | None, option("T", "The step for --show. Default: its first.")] = None,
+    latex: Annotated[Path | None, option("FILE", "Write the problem as LaTeX.")] = None,
+    sparsity: Annotated[Path | None, option("FILE", "Draw the Jacobian: PNG, SVG or PDF.")] = None,
+    nl: Annotated[Path | None, option("FILE", "Write an NL file, with .row and .col.")] = None,
 ) -> None:
+    """List the model's variables and constraints."""
+    from tlqg_pyomo.files import write_text
+    from tlqg_pyomo.planning.planner import Planner
+    from tlqg_pyomo.planning.search.choice import formulation_for
+    from tlqg_pyomo.report import inspection, words
+    from tlqg_pyomo.solvers.table import SOLVERS
+
     if sparsity and sparsity.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ScenarioError(
-            f"--sparsity: cannot tell the format of {sparsity}; end it in .png, .svg or .pdf"
-        )
+        remedy = "end it in .png, .svg or .pdf"
+        raise ScenarioError(f"--sparsity: cannot tell the format of {sparsity}; {remedy}")
     if step is not None and not show:
         raise ScenarioError("--step: it goes with --show NAME; add that")
-    scenario = scenario_from(source, changes)
+    scenario = overrides.scenario(source)
     calls_back = bool(SOLVERS[scenario.solver].callbacks) and not nl
     formulation = formulation_for(scenario, None) if calls_back else "simultaneous"
     problem = Planner(scenario, None).state(scenario.formulation or formulation)
     say(*words.choice_lines(scenario, problem.formulation.name), aside=True)
-    if show or latex:
-        from tlqg_pyomo.report import algebra
     found = inspection.describe(problem)
-    shown = algebra.constraint_text(problem, show, step) if show else ""
+    if show:
+        from tlqg_pyomo.report.export.algebra import constraint_text
+
+        shown = constraint_text(problem, show, step)
     if latex:
-        write_text(latex, algebra.latex(problem))
+        from tlqg_pyomo.report.export.latex import document
+
+        write_text(latex, document(problem))
     if sparsity:
         from tlqg_pyomo import canvas
-        from tlqg_pyomo.report import charts
+        from tlqg_pyomo.report.export.sparsity import sparsity as picture
 
-        canvas.save(
-            charts.sparsity({found["formulation"]: inspection.incidence(problem)}), sparsity
-        )
+        canvas.save(picture({found["formulation"]: inspection.incidence(problem)}), sparsity)
     exported = inspection.write_nl(problem.model, nl) if nl else ()
-    if show:
-        say(shown)
-    elif as_json:
-        say(json.dumps(found, indent=1))
+    if show or as_json:
+        say(shown if show else json.dumps(found, indent=1))
     else:
-        say(
-            f"{found['scenario']}, {found['formulation']}: "
-            f"{counted(found['degrees_of_freedom'], 'degree')} of freedom\n"
-        )
-        table(
-            ["variable", "count", "fixed", ""],
-            ([v["name"], v["count"], v["fixed"], v["description"]] for v in found["variables"]),
-        )
-        say("")
-        table(
-            ["expression", "count", ""],
-            ([e["name"], e["count"], e["description"]] for e in found["expressions"]),
-        )
-        say("")
-        rows = (
-            [c["name"], c["count"], "yes" if c["active"] else "no", c["description"]]
-            for c in found["constraints"]
-        )
-        table(["constraint", "count", "active", ""], rows)
-    for path in filter(None, (latex, sparsity, *exported)):
-        say(f"Wrote {path}", aside=True)
+        _list_components(found)
+    say(*(f"Wrote {path}" for path in (latex, sparsity, *exported) if path), aside=True)
+
+
+def _list_components(found: dict[str, Any]) -> None:
+    freedom = counted(found["degrees_of_freedom"], "degree")
+    say(f"{found['scenario']}, {found['formulation']}: {freedom} of freedom\n")
+    for kind, keys in _COMPONENTS.items():
+        rows = [[one[key] for key in ("name", *keys, "description")] for one in found[f"{kind}s"]]
+        table([kind, *keys, ""], rows)
 
 
 def solvers() -> None:
-    def state(name: str) -> list[str]:
-        try:
-            return [name, "yes", trial(name)]
-        except ScenarioError as error:
-            return [name, "no", str(error).removeprefix("solver: ")]
+    """Try each solver on a tiny problem."""
+    from tlqg_pyomo.solvers.runner import probe
+    from tlqg_pyomo.solvers.table import SOLVERS
 
-    table(["solver", "usable", "version, or what to do"], map(state, SOLVERS))
+    def state(name: str) -> list[object]:
+        try:
+            return [name, True, probe(name)]
+        except ScenarioError as error:
+            return [name, False, str(error).removeprefix("solver: ")]
+
+    table(["solver", "usable", "version, or what to do"], list(map(state, SOLVERS)))
 
 
 def examples() -> None:
+    """List the bundled examples, robots and sensors."""
+    from tlqg_pyomo.scenario import bundled
+
     for title, kind in (("example", "scenarios"), ("robot", "robots"), ("sensor", "sensors")):
         rows = [[name, bundled.description(path)] for name, path in bundled.files(kind).items()]
-        rows += [["lidar", "A planar lidar, matched against the map."]] * (kind == "sensors")
-        table([title, ""], sorted(rows, key=lambda row: row[0]))
-        say("")
+        if kind == "sensors":
+            rows.append(["lidar", "A planar lidar, matched against the map."])
+        table([title, ""], sorted(rows))
+
+
+def new(file: Annotated[Path, Argument(metavar="FILE", help="The scenario to create.")]) -> None:
+    """Write a commented scenario to edit."""
+    from tlqg_pyomo.files import create
+
+    create(file, (resources.files("tlqg_pyomo.data") / "template.yaml").read_text(encoding="utf-8"))
+    say(f"Wrote {file}. Edit it, then: tlqg run {file}")

@@ -3,7 +3,7 @@
 import math
 
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.report.words import end_of_range
+from tlqg_pyomo.features.design.words import end_of_range
 from tlqg_pyomo.scenario.parametric import sets_a_lidar
 
 _CHANGE = 0.1  # of a parameter's value

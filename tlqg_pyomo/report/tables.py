@@ -1,45 +1,23 @@
-"""Plans and runs as tables with a row for each step, and any table as CSV."""
+"""Tables: any as CSV, and those of a plan and of a run, with a row for each step."""
 
 import csv
 import io
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
+from tlqg_pyomo.display import deviations
 from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import as_text, write_text
 from tlqg_pyomo.report.spread import shown_spread
-from tlqg_pyomo.scenario.types import Scenario
 
+# A header and rows of text, as `page.Section` and `cli.terminal.table` take them.
+Table = tuple[list[str], list[list[str]]]
 _PAIRED = 30  # states whose covariances get columns; a spreadsheet has only 16,384
-_Column = tuple[str, Sequence[object]]
-
-
-def _columns(prefix: str, names: Sequence[str], values: Array) -> list[_Column]:
-    return [(prefix + name, column) for name, column in zip(names, values.T.tolist())]
-
-
-def _deviations(covariances: Array) -> Array:
-    return np.sqrt(np.abs(covariances.diagonal(axis1=1, axis2=2)))
-
-
-def _by_step(
-    scenario: Scenario, columns: list[_Column], began: float = 0.0
-) -> list[dict[str, object]]:
-    """A control stands in the row of the step that it leaves, so the last row has None."""
-    steps = range(len(columns[0][1]))
-    times = [round(began + t * scenario.dt, 12) for t in steps]
-    named: dict[str, Sequence[object]] = {}
-    for name, values in [("step", steps), ("time", times), *columns]:
-        while name in named:
-            name += "_"
-        named[name] = values
-    return [
-        {k: values[t] if t < len(values) else None for k, values in named.items()} for t in steps
-    ]
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]], header: Sequence[str] = ()) -> None:
@@ -50,33 +28,44 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, object]], header: Sequence
     write_text(path, text.getvalue())
 
 
+def _by_step(times: Array, *groups: tuple[str, Sequence[str], Array]) -> list[dict[str, object]]:
+    """Each group of columns is a prefix, names, and values (steps, names).
+
+    A control stands in the row of the step that it leaves, so the last row has None.
+    """
+    columns = {"step": [*range(len(times))], "time": [round(t, 12) for t in times.tolist()]}
+    for prefix, names, values in groups:
+        for name, column in zip(names, values.T.tolist()):
+            while prefix + name in columns:
+                name += "_"
+            columns[prefix + name] = column
+    return [dict(zip(columns, row)) for row in zip_longest(*columns.values())]
+
+
 def plan_rows(plan: Plan) -> list[dict[str, object]]:
-    states = plan.scenario.robot.states
+    states, spread = plan.scenario.robot.states, shown_spread(plan)
     i, j = np.triu_indices(min(len(states), _PAIRED), 1)
-    columns = _columns("", states, plan.states) + _columns(
-        "", plan.scenario.robot.controls, plan.controls
+    return _by_step(
+        plan.path.times,
+        ("", states, plan.states),
+        ("", plan.scenario.robot.controls, plan.controls),
+        ("std_", states, deviations(plan.covariances)),
+        ("cov_", [f"{states[a]}_{states[b]}" for a, b in zip(i, j)], plan.covariances[:, i, j]),
+        ("spread_", states, deviations(plan.prediction.state)),
+        ("driven_spread_", states if spread.validation else (), deviations(spread.covariances)),
     )
-    columns += _columns("std_", states, _deviations(plan.covariances))
-    columns += _columns(
-        "cov_", [f"{states[a]}_{states[b]}" for a, b in zip(i, j)], plan.covariances[:, i, j]
-    )
-    columns += _columns("spread_", states, _deviations(plan.prediction.state))
-    if (spread := shown_spread(plan)).trial:
-        columns += _columns("driven_spread_", states, _deviations(spread.covariances))
-    return _by_step(plan.scenario, columns, float(plan.path.times[0]))
-
-
-def write_plan(path: Path, plan: Plan) -> None:
-    write_csv(path, plan_rows(plan))
 
 
 def write_run(path: Path, run: Run) -> None:
-    robot = run.scenario.robot
-    events = {r.step: r.cause + f" ({r.outcome})" * (r.outcome != "taken") for r in run.replans}
-    columns = _columns("true_", robot.states, run.states) + _columns(
-        "estimate_", robot.states, run.means
+    robot, events = run.scenario.robot, np.full((len(run.states), 1), "", object)
+    for replan in run.replans:
+        events[replan.step] = f"{replan.cause} ({replan.outcome})".removesuffix(" (taken)")
+    rows = _by_step(
+        run.scenario.dt * np.arange(len(run.states)),
+        ("true_", robot.states, run.states),
+        ("estimate_", robot.states, run.means),
+        ("std_", robot.states, deviations(run.covariances)),
+        ("", robot.controls, run.controls),
+        ("", ["replan"], events),
     )
-    columns += _columns("std_", robot.states, _deviations(run.covariances))
-    columns += _columns("", robot.controls, run.controls)
-    columns.append(("replan", [events.get(t, "") for t in range(len(run.states))]))
-    write_csv(path, _by_step(run.scenario, columns))
+    write_csv(path, rows)

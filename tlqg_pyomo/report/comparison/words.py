@@ -1,37 +1,40 @@
 """A comparison's cells and its verdict, for the terminal, the page and LaTeX."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 from tlqg_pyomo.evaluation.trends import Rows
 from tlqg_pyomo.files import Json
+from tlqg_pyomo.report.tables import Table
+from tlqg_pyomo.report.tex import escaped
 
-# Each column's heading, and the format of its figures.
+# Each column's heading, the format of its figures, and its heading in LaTeX if it is shown there.
 _COLUMNS = {
-    "scenario": ("scenario", ""),
-    "formulation": ("formulation", ""),
-    "solver": ("solver", ""),
-    "states": ("n", ""),
-    "horizon": ("K", ""),
-    "variables": ("variables", ""),
-    "constraints": ("constraints", ""),
-    "nonzeros": ("Jacobian non-zeros", ""),
-    "hessian_nonzeros": ("Hessian non-zeros", ""),
-    "rounds": ("rounds", ""),
-    "iterations": ("iterations", ""),
-    "objective_evaluations": ("f", ""),
-    "gradient_evaluations": ("∇f", ""),
-    "constraint_evaluations": ("g", ""),
-    "jacobian_evaluations": ("∇g", ""),
-    "hessian_evaluations": ("∇²L", ""),
-    "build_seconds": ("build s", ".3f"),
-    "solve_seconds": ("solve s", ".3f"),
-    "cpu_seconds": ("CPU s", ".3f"),
-    "least_seconds": ("best run s", ".3f"),
-    "most_seconds": ("worst run s", ".3f"),
-    "cost": ("cost", ".6g"),
-    "violation": ("violation", ".0e"),
+    "scenario": ("scenario", "", "Scenario"),
+    "formulation": ("formulation", "", "Formulation"),
+    "solver": ("solver", "", "Solver"),
+    "states": ("n", "", ""),
+    "horizon": ("K", "", "$K$"),
+    "variables": ("variables", "", "Var."),
+    "constraints": ("constraints", "", "Con."),
+    "nonzeros": ("Jacobian non-zeros", "", ""),
+    "hessian_nonzeros": ("Hessian non-zeros", "", r"nnz $\nabla^2 L$"),
+    "rounds": ("rounds", "", ""),
+    "iterations": ("iterations", "", "Iter."),
+    "objective_evaluations": ("f", "", r"\#$f$"),
+    "gradient_evaluations": ("∇f", "", ""),
+    "constraint_evaluations": ("g", "", ""),
+    "jacobian_evaluations": ("∇g", "", ""),
+    "hessian_evaluations": ("∇²L", "", ""),
+    "build_seconds": ("build s", ".3f", "Build (s)"),
+    "solve_seconds": ("solve s", ".3f", "Solve (s)"),
+    "cpu_seconds": ("CPU s", ".3f", "CPU (s)"),
+    "least_seconds": ("best run s", ".3f", ""),
+    "most_seconds": ("worst run s", ".3f", ""),
+    "cost": ("cost", ".6g", "Cost"),
+    "violation": ("violation", ".0e", ""),
 }
-NAMES = ("scenario", "formulation", "solver")
+_NAMES = ("scenario", "formulation", "solver")
 
 
 def cell(row: Mapping[str, Json], key: str) -> str:
@@ -41,29 +44,42 @@ def cell(row: Mapping[str, Json], key: str) -> str:
     return "" if row[key] is None else format(row[key], _COLUMNS[key][1])
 
 
-def table(rows: Rows, keys: Sequence[str]) -> tuple[list[str], list[list[str]]]:
+def table(rows: Rows, keys: Sequence[str]) -> Table:
     """The header and the cells of these columns, after those that name a row."""
-    keys = [*NAMES, "horizon", *keys]
+    keys = [*_NAMES, "horizon", *keys]
     return [_COLUMNS[key][0] for key in keys], [[cell(row, key) for key in keys] for row in rows]
 
 
-def repeats(rows: Rows) -> int:
+def tabular(rows: Rows) -> str:
+    """A LaTeX table for `\\input`, with a rule after each problem. It needs no package."""
+    headings = {key: heading for key, (_, _, heading) in _COLUMNS.items() if heading}
+    alignment = "".join("l" if key in _NAMES else "r" for key in headings)
+    lines = [
+        f"% {what_a_row_is(rows)}",
+        r"{\footnotesize\setlength{\tabcolsep}{3pt}\renewcommand{\arraystretch}{1.15}%",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        r"\hline",
+        " & ".join(headings.values()) + r" \\",
+    ]
+    for _, own in itertools.groupby(rows, problem):
+        lines.append(r"\hline")
+        lines += [" & ".join(escaped(cell(row, key)) for key in headings) + r" \\" for row in own]
+    return "\n".join([*lines, r"\hline", r"\end{tabular}}", ""])
+
+
+def _repeats(rows: Rows) -> int:
     return max(row["repeats"] or 1 for row in rows)
 
 
 def time_keys(rows: Rows) -> list[str]:
     """The columns of times. The range of the whole time is shown only if there were repeats."""
-    ends = ["least_seconds", "most_seconds"] * (repeats(rows) > 1)
-    return ["build_seconds", "solve_seconds", "cpu_seconds", *ends]
+    return [key for key in _COLUMNS if key.endswith("seconds")][: 5 if _repeats(rows) > 1 else 3]
 
 
 def what_a_row_is(rows: Rows) -> str:
-    runs = repeats(rows)
-    times = f"medians of {runs} runs" if runs > 1 else "from a single run"
-    return (
-        "Each row optimises one first guess and verifies the answer, without the check by driving. "
-        f"Times are {times}."
-    )
+    times = f"medians of {_repeats(rows)} runs" if _repeats(rows) > 1 else "from a single run"
+    row = "Each row is one verified solve from one first guess, without Monte Carlo validation."
+    return f"{row} Times are {times}."
 
 
 def method(row: Mapping[str, Json]) -> str:
@@ -74,20 +90,20 @@ def problem(row: Mapping[str, Json]) -> str:
     return f"{row['scenario']}, K = {row['horizon']}"
 
 
-def power(fit: Mapping[str, Json]) -> str:
-    """A fit's power law, or nothing if it had too few sizes for one."""
-    if fit["exponent"] is None:
+def power(law: Mapping[str, Json]) -> str:
+    """A power law in words, or nothing if it had too few sizes for one."""
+    if law["exponent"] is None:
         return ""
-    if fit["exponent"] <= 0:  # at these sizes, noise and fixed costs hide it
+    if law["exponent"] <= 0:  # at these sizes, noise and fixed costs hide it
         return "too little to measure"
-    return f"{'K' if fit['along'] == 'horizon' else 'n'}^{fit['exponent']:.2f}"
+    return f"{'K' if law['along'] == 'horizon' else 'n'}^{law['exponent']:.2f}"
 
 
-def held(fit: Mapping[str, Json]) -> str:
-    """What is the same at all the sizes of a fit."""
-    if fit["along"] == "horizon":
-        return fit.get("scenario", "")
-    return f"K = {fit['horizon']}" if "horizon" in fit else ""
+def held(law: Mapping[str, Json]) -> str:
+    """What is the same at all the sizes of a power law."""
+    if law["along"] == "horizon":
+        return law.get("scenario", "")
+    return f"K = {law['horizon']}" if "horizon" in law else ""
 
 
 def _winner(rows: Rows) -> str:
@@ -98,26 +114,25 @@ def _winner(rows: Rows) -> str:
     best, *others = solved
     name = f"{best['formulation']} with {best['solver']}"
     if not others:
-        return f"{'only ' * (len(rows) > 1)}{name} found a plan."
+        return f"{'only ' if len(rows) > 1 else ''}{name} found a plan."
     close = any(row["least_seconds"] < best["most_seconds"] for row in others)
     low, high = min(row["cost"] for row in solved), max(row["cost"] for row in solved)
     agree = high - low <= 0.001 * abs(low)
     costs = "agree within 0.1%" if agree else f"run from {low:.5g} to {high:.5g}: local optima"
-    return (
-        f"{name} is fastest{', but within the spread of the repeats' * close}. The costs {costs}."
-    )
+    doubt = ", but within the spread of the repeats" if close else ""
+    return f"{name} is fastest{doubt}. The costs {costs}."
 
 
-def verdict(rows: Rows, fits: Rows) -> list[str]:
-    lines = [
-        f"{name}: {_winner([row for row in rows if problem(row) == name])}"
-        for name in dict.fromkeys(map(problem, rows))
-    ]
-    fitted = [fit for fit in fits if power(fit)]
-    for where in dict.fromkeys(map(held, fitted)):
-        laws = "; ".join(f"{power(fit)} ({method(fit)})" for fit in fitted if held(fit) == where)
-        lines.append(f"{where}: the growth of an iteration's time is {laws}.")
-    return lines + ["No exponent is fitted to fewer than three sizes."] * (len(fitted) < len(fits))
+def verdict(rows: Rows, laws: Rows) -> list[str]:
+    names = dict.fromkeys(map(problem, rows))
+    lines = [f"{name}: {_winner([row for row in rows if problem(row) == name])}" for name in names]
+    known = [law for law in laws if power(law)]
+    for where in dict.fromkeys(map(held, known)):
+        found = "; ".join(f"{power(law)} ({method(law)})" for law in known if held(law) == where)
+        lines.append(f"{where}: the growth of an iteration's time is {found}.")
+    if len(known) < len(laws):
+        lines.append("No exponent is fitted to fewer than three sizes.")
+    return lines
 
 
 def failures(rows: Rows) -> list[str]:

@@ -1,16 +1,19 @@
 """The pictures of a sweep: its paths, and the trade-off between uncertainty and effort."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tlqg_pyomo.canvas import ESTIMATE, MAPPED, TRUE, Style, legend, new_figure, styled
+from tlqg_pyomo.canvas import ESTIMATE, MAPPED, TRUE, add_legend, new_figure, styled
 from tlqg_pyomo.evaluation.sweep import Point, Sweep
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.report.scene import frame, scene, trace
+from tlqg_pyomo.report.scene import frame, new_scene
 
 _NAMED = 12  # values that get a label; of more, only every few do
+_PARTS = {"uncertainty": ESTIMATE, "effort": TRUE, "time": MAPPED}
 
 
 def _colours(sweep: Sweep) -> Array:
@@ -20,35 +23,26 @@ def _colours(sweep: Sweep) -> Array:
 
 def _labels(sweep: Sweep) -> list[str]:
     """For each plan, its value in short, or nothing where there are too many."""
-    every = 1 + (len(sweep.planned) - 1) // _NAMED
-    return [
-        (f"{point.value:.4g}" if type(point.value) is float else point.label[:24])
-        * (i % every == 0)
-        for i, (point, _) in enumerate(sweep.planned)
-    ]
+    points, every = [point for point, _ in sweep.planned], 1 + (len(sweep.planned) - 1) // _NAMED
+    texts = [f"{p.value:.4g}" if type(p.value) is float else p.label[:24] for p in points]
+    return ["" if i % every else text for i, text in enumerate(texts)]
 
 
 @styled()
 def paths(sweep: Sweep) -> Figure:
     """Each plan in the last one's scene. A landmark that lies elsewhere has its plan's colour."""
-    shown, figure = sweep.planned[-1][1].scenario, new_figure(9, 6)
-    axes, plane = figure.add_subplot(), shown.robot.position
-    alike = [
-        (plan, colour, label)
-        for (_, plan), colour, label in zip(sweep.planned, _colours(sweep), _labels(sweep))
-        if len(plan.scenario.robot.position) == len(plane)
-    ]
-    boxes = np.array([frame(plan.scenario, [plan.states]) for plan, _, _ in alike])
-    scene(axes, shown, np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]))
-    for plan, colour, label in alike:
-        trace(axes, plan.scenario, plan.states, ".-", color=colour, markersize=3, label=label)
-        marks = plan.scenario.system.landmarks
-        moved = ~(marks[:, None] == shown.system.landmarks).all(axis=-1).any(axis=-1)
-        if plane and moved.any():
-            axes.plot(*marks[moved].T, "*", color=colour, markersize=12, markeredgecolor="black")
-    axes.set_title(f"The plan for each value of {sweep.key[:60]}")
-    legend(figure, axes, 5)
-    return figure
+    plans, figure = [plan for _, plan in sweep.planned], new_figure(9, 6)
+    shown, boxes = plans[-1].scenario, np.array([frame([p.scenario], [p.states]) for p in plans])
+    scene = new_scene(figure.add_subplot(), shown, np.array([boxes.min((0, 1)), boxes.max((0, 1))]))
+    for plan, colour, label in zip(plans, _colours(sweep), _labels(sweep)):
+        own, marks = plan.scenario, plan.scenario.system.landmarks
+        if len(own.robot.position) == len(scene.plane):
+            view = replace(scene, scenario=own, plane=own.robot.position)
+            view.path(plan.states, ".-", color=colour, markersize=3, label=label)
+            moved = marks[~(marks[:, None] == shown.system.landmarks).all(axis=-1).any(axis=-1)]
+            scene.axes.plot(*moved.T, "*", color=colour, markersize=12, markeredgecolor="black")
+    scene.axes.set_title(f"The plan for each value of {sweep.key[:60]}")
+    return add_legend(figure)
 
 
 def judge_of(sweep: Sweep) -> Point | None:
@@ -87,13 +81,10 @@ def _parts(axes: Axes, sweep: Sweep) -> None:
     """The cost and its parts, with the values evenly spaced in the order given."""
     plans, labels = [plan for _, plan in sweep.planned], _labels(sweep)
     parts = np.array([p.scenario.cost_parts(p.covariances, p.controls) for p in plans]).T
-    line: Style = {"marker": "o", "markersize": 4}
-    axes.plot(parts.sum(axis=0), color="black", label="cost", **line)
-    for part, name, colour in zip(
-        parts, ("uncertainty", "effort", "time"), (ESTIMATE, TRUE, MAPPED)
-    ):
+    axes.plot(parts.sum(axis=0), ".-", color="black", label="cost")
+    for part, (name, colour) in zip(parts, _PARTS.items()):
         if part.any():
-            axes.plot(part, color=colour, label=name, **line)
+            axes.plot(part, ".-", color=colour, label=name)
     axes.set_xticks(range(len(labels)), labels, rotation=30, ha="right")
     axes.set(xlabel=sweep.key[:60], ylim=(0, None), title="The cost and its parts")
     axes.legend()

@@ -1,0 +1,43 @@
+"""The goal in summaries and in LaTeX."""
+
+from collections.abc import Callable, Iterator
+
+from tlqg_pyomo.display import listing
+from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.requirement import Requirement
+from tlqg_pyomo.features.goal.check import EndsInGoal
+from tlqg_pyomo.scenario.types import Scenario
+
+_OFTEN_ENOUGH = 0.8  # the chance of ending in the goal, below which the summary says why
+
+
+def outcomes(scenario: Scenario) -> Iterator[tuple[Requirement, str]]:
+    if scenario.goal.radius:
+        yield EndsInGoal(scenario, "goal_probability"), "ends in the goal {:.0%}"
+
+
+def summary(plan: Plan) -> Iterator[str]:
+    goal = plan.scenario.goal
+    if goal.radius and not goal.probability and plan.prediction.goal_probability < _OFTEN_ENOUGH:
+        yield (
+            "nothing keeps the plan's end from the edge of the goal region; set goal.probability "
+            "to aim further in, as in --set goal.probability=0.9"
+        )
+
+
+def facts(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    goal, names = scenario.goal, scenario.robot.states
+    target = listing([f"{names[i]} = {value:.10g}" for i, value in zip(goal.index, goal.state)])
+    widths = [f"{goal.radius:g}"] if goal.in_ball.any() else []
+    widths += [f"{width:g} in {names[i]}" for i, width in goal.within.items()]
+    chance = f", with probability {goal.probability:g}" if goal.probability else ""
+    yield "goal", target and f"{target}, within {' and '.join(widths)}{chance}"
+
+
+def equations(scenario: Scenario, formula: Callable[[object], str]) -> Iterator[tuple[str, str]]:
+    parts = [rf"\lVert x_K - x_g \rVert \le r_g = {scenario.goal.radius:g}"]
+    for i, width in scenario.goal.within.items():
+        name = formula(scenario.robot.states[i])
+        parts.append(rf"|{{{name}}}_K - {{{name}}}_g| \le {width:g}")
+    yield "goal", r",\; ".join(parts)
+    yield "goal_probability", r"\Pr(\lVert x_K - x_g \rVert \le r_g) \ge p_g"

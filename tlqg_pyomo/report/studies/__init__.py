@@ -1,0 +1,1 @@
+"""A Monte Carlo study, as words, tables, pictures and a page."""

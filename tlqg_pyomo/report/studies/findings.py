@@ -1,0 +1,180 @@
+"""A Monte Carlo study's summary in words and tables, for the terminal and for its page."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from tlqg_pyomo.errors import counted
+from tlqg_pyomo.execution.rates import digits
+from tlqg_pyomo.files import Json
+from tlqg_pyomo.report.tables import Table
+
+Figures = Mapping[str, Json]  # a study's summary, or one planner's part of it
+_SLIGHT = 1e-3  # of a mean: on the same noise, even a smaller difference can be significant
+_SHARES = "in_goal", "stops_passed", "collided", "reached", "saturation"
+_MEASURES = {
+    "in_goal": "ended in the goal",
+    "stops_passed": "stops passed",
+    "collided": "collided",
+    "reached": "believed it had arrived",
+    "final_error": "final error",
+    "cost": "cost",
+    "whole_cost": "cost of the whole run",
+    "steps": "steps",
+    "replans": "replans",
+    "failed_replans": "failed replans",
+    "declined_replans": "declined replans",
+    "rejected": "readings rejected",
+    "nees_per_state": "NEES per state",
+    "nis_per_reading": "NIS per reading",
+}
+_PREDICTED = {
+    "cost": "nominal cost",
+    "expected_cost": "expected cost",
+    "in_goal": "ends in the goal",
+    "collided": "collides",
+    "saturation": "saturates, at the worst step",
+}
+_BOUNDS = {"nees_per_state": "nees_bounds", "nis_per_reading": "nis_bounds"}
+_BETTER = {"in_goal": 1, "collided": -1, "final_error": -1, "cost": -1, "steps": -1}  # which way
+
+
+def figure(value: float | None, key: str = "") -> str:
+    return "-" if value is None else format(value, ".1%" if key in _SHARES else ".4g")
+
+
+def _with_interval(value: float, interval: Sequence[Json], show: Callable[[Json], str]) -> str:
+    low, high = interval
+    return show(value) + ("" if low is None else f" ({show(low)} to {show(high)})")
+
+
+def _by_planner(summary: Figures, labels: Mapping[str, str], cell: Callable[..., str]) -> Table:
+    """A column for each planner. `cell` is given its figures and the key of a row's label."""
+    planners = summary["planners"]
+    rows = [
+        [label, *(cell(one, key) for one in planners.values())] for key, label in labels.items()
+    ]
+    return ["", *planners], rows
+
+
+def observed(summary: Figures) -> Table:
+    """Each measure, with its 95% interval."""
+
+    def cell(one: Figures, key: str) -> str:
+        interval = one["intervals"].get(key, (None, None))
+        return _with_interval(one[key], interval, lambda v: figure(v and max(v, 0), key))
+
+    first = summary["planners"][summary["paired_with"]]
+    return _by_planner(
+        summary, {key: text for key, text in _MEASURES.items() if key in first}, cell
+    )
+
+
+def predicted(summary: Figures) -> Table:
+    return _by_planner(summary, _PREDICTED, lambda one, key: figure(one["predicted"][key], key))
+
+
+def consistency(summary: Figures) -> Table:
+    """NEES and NIS, with their chi-square bounds."""
+    labels = {key: _MEASURES[key] for key in _BOUNDS}
+    return _by_planner(
+        summary, labels, lambda p, key: _with_interval(p[key], p[_BOUNDS[key]], figure)
+    )
+
+
+def requirements(summary: Figures) -> Table:
+    """A row for each constraint of each planner, and for each other rate that is asked."""
+
+    def cells(asked: float | None, share: float, interval: Sequence[float]) -> list[str]:
+        rare = 1 if asked is None else min(asked, 1 - asked)
+        shown = _with_interval(share, interval, lambda value: digits(value, rare))
+        return ["-" if asked is None else f"{asked:.12g}", shown]
+
+    rows = []
+    for planner, figures in summary["planners"].items():
+        for name, one in figures["constraints"].items():
+            at = one["steps"].index(one["worst_step"])
+            rates = cells(one["asked"], one["held"][at], one["intervals"][at])
+            step, always = str(one["worst_step"]), digits(one["held_throughout"], 1)
+            rows.append([planner, f"{name} holds", *rates, step, always])
+        for key, asked in figures["asked"].items():
+            if asked and figures["runs"]:
+                rates = cells(asked, figures[key], figures["intervals"][key])
+                rows.append([planner, _MEASURES[key], *rates, "-", "-"])
+    return ["planner", "requirement", "asked", "observed", "worst step", "at all steps"], rows
+
+
+def side_by_side(summary: Figures) -> Table:
+    """A row for each planner, with how much more it paid than the first."""
+    first, rows = summary["paired_with"], []
+    keys = [
+        key
+        for key in ("in_goal", "collided", "stops_passed", "steps")
+        if key in summary["planners"][first]
+    ]
+    for name, one in summary["planners"].items():
+        more = "-"
+        if paired := one["paired"].get("cost"):
+            more = _with_interval(paired["difference"], paired["interval"], "{:+.3g}".format)
+        seconds = "-" if one["plan_seconds"] is None else f"{one['plan_seconds']:.2f}"
+        others = [figure(one[key], key) for key in (*keys, "plan_cost")]
+        rows.append([name, figure(one["cost"]), more, *others, seconds])
+    labels = ["in goal", *(_MEASURES[key] for key in keys[1:])]
+    return ["planner", "cost paid", f"minus {first}'s", *labels, "plan's cost", "planning s"], rows
+
+
+def _side(ours: Figures, theirs: Figures, key: str) -> int:
+    """1 if our figure is significantly the greater, -1 if the smaller. Means are paired by run."""
+    a, b = ours["intervals"][key], theirs["intervals"][key]
+    if paired := theirs["paired"].get(key):
+        if abs(paired["difference"]) <= _SLIGHT * abs(ours[key]):
+            return 0
+        a, b = (0.0, 0.0), paired["interval"]
+    return 0 if None in (*a, *b) else (a[0] > b[1]) - (a[1] < b[0])
+
+
+def _contrast(ours: Figures, theirs: Figures) -> str:
+    found: dict[str, list[str]] = {"better": [], "worse": []}
+    for key, sign in _BETTER.items():
+        side = _side(ours, theirs, key)
+        # To stop sooner is no merit in a planner that arrives less often.
+        if side and not (key == "steps" and side == _side(ours, theirs, "in_goal")):
+            pair = f"{_MEASURES[key]} {figure(ours[key], key)} against {figure(theirs[key], key)}"
+            found["better" if side == sign else "worse"].append(pair)
+    parts = [f"{word} ({'; '.join(pairs)})" for word, pairs in found.items() if pairs]
+    return " and ".join(parts) or "not measurably different"
+
+
+def _findings(summary: Figures, exact_goal: bool) -> Iterator[str]:
+    ran = {name: one for name, one in summary["planners"].items() if one["final_error"] is not None}
+    if not ran:
+        yield "No run has finished."
+        return
+    (first, ours), *others = ran.items()
+    ending = f"in the goal in {ours['in_goal']:.0%} of"
+    if exact_goal:
+        ending = f"{figure(ours['final_error'])} from the goal on average, over"
+    runs = counted(ours["runs"], "run")
+    yield f"{first} ended {ending} {runs}, and collided in {ours['collided']:.0%}."
+    if design := summary.get("design"):
+        values = ", ".join(f"{name} = {value:.5g}" for name, value in design.items())
+        yield f"All runs had the design that tlqg chose: {values}."
+    for name, theirs in others:
+        yield f"Against {name}, {first} is {_contrast(ours, theirs)}."
+
+
+def verdict(summary: Figures, exact_goal: bool) -> list[str]:
+    """The study's findings, the chief one first."""
+    planners, lines = summary["planners"], [*_findings(summary, exact_goal)]
+    if summary["partial"]:
+        done, asked = planners[summary["paired_with"]]["runs"], summary["requested_runs"]
+        lines.insert(0, f"Partial, with {done} of {counted(asked, 'run')}: {summary['stopped']}.")
+    for name, one in planners.items():
+        if one["final_error"] is None and one["failed_runs"]:
+            error = one["failed_runs"][0]["error"]
+            lines.append(f"{name} failed in every run, and is not compared: {error}")
+    unplanned = summary["no_plan"].items()
+    return lines + [f"{name} has no plan: {why.removesuffix('.')}." for name, why in unplanned]
+
+
+def warnings(summary: Figures) -> list[str]:
+    planners = summary["planners"].items()
+    return [f"{name}: {text}" for name, one in planners for text in one["warnings"]]

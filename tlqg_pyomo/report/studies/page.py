@@ -1,0 +1,55 @@
+"""The page of a Monte Carlo study."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from tlqg_pyomo.errors import counted
+from tlqg_pyomo.evaluation.montecarlo import Study
+from tlqg_pyomo.evaluation.simulation import charged_steps
+from tlqg_pyomo.report.page import Section, write_page
+from tlqg_pyomo.report.studies import findings
+from tlqg_pyomo.scenario.types import Scenario
+
+
+def _sections(scenario: Scenario, study: Study, plots: bool) -> Iterator[Section]:
+    summary, planners = study.summary, study.summary["planners"]
+    note = (
+        f"The cost is what each run paid over the same {counted(charged_steps(scenario), 'step')}. "
+        "Its difference is taken run by run, on the same noise, with a 95% interval."
+    )
+    yield Section("Side by side", note, *findings.side_by_side(summary))
+    if plots:
+        from tlqg_pyomo.canvas import data_uri  # these import Matplotlib
+        from tlqg_pyomo.report.studies import charts
+
+        shown = counted(max(len(tally.paths) for tally in study.tallies.values()), "run")
+        yield Section("Paths", f"Of the first {shown}.", image=data_uri(charts.true_paths(study)))
+    note = f"Means with 95% intervals, judged on the true state. The seed is {summary['seed']}."
+    yield Section("Observed", note, *findings.observed(summary))
+    header, rows = findings.requirements(summary)
+    if rows:
+        note = "Shares of all runs, with 95% intervals. A constraint is given at its worst step."
+        yield Section("Requirements", note, header, rows)
+    if plots and any(one["constraints"] for one in planners.values()):
+        note = "With 95% intervals. The prediction leaves out replans and saturation."
+        yield Section("Constraints by step", note, image=data_uri(charts.violations(planners)))
+    note = (
+        "For each first plan under T-LQG's LQG, with no replans and not under a rival's own "
+        "feedback. Without goal.probability, T-LQG's plan may end on the edge of the goal region."
+    )
+    yield Section("Predicted", note, *findings.predicted(summary))
+    note = "A consistent filter has 1. In brackets: the 99% chi-square bounds."
+    yield Section("Filter consistency", note, *findings.consistency(summary))
+    if rows := [
+        [n, str(f["run"]), f["error"]] for n, p in planners.items() for f in p["failed_runs"]
+    ]:
+        yield Section("Failed runs", "They count as misses.", ["planner", "run", "error"], rows)
+    if plots:
+        note = "The prediction leaves out saturation, and replans, which leave the first plan."
+        yield Section("Errors against the prediction", note, image=data_uri(charts.bands(study)))
+
+
+def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> None:
+    verdict = findings.verdict(study.summary, scenario.goal.radius == 0)
+    sections, title = [*_sections(scenario, study, plots)], f"{scenario.name}: Monte Carlo"
+    write_page(path, title, verdict, findings.warnings(study.summary), sections)
