@@ -52,7 +52,7 @@ def _with_shapes(grid: Grid, shapes: Sequence[Shape]) -> Grid:
     """`grid`, with the cells blocked whose centres are under half a cell from a shape."""
     if not shapes:
         return grid
-    centres = grid.to_points(np.indices(grid.blocked.shape[::-1]).T)
+    x, y = grid.to_points(np.indices(grid.blocked.shape[::-1]).T).transpose(2, 0, 1)
     solid = shapely.union_all([shape.outline for shape in shapes]).buffer(0.499 * grid.cell)
     shapely.prepare(solid)
-    return replace(grid, blocked=grid.blocked | shapely.intersects_xy(solid, centres))
+    return replace(grid, blocked=grid.blocked | shapely.intersects_xy(solid, x, y))
