@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import moved, readings_at, true_starts
+from tlqg_pyomo.execution.simulator import noisy, readings_at, true_starts
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.logs.columns import Columns
@@ -61,7 +61,7 @@ def wander(
             place, speed = scenario.mean[:2] + rng.uniform(-2, 2, 2), rng.uniform(0.1, 0.4)
         east, north = place - x[:2]
         controls.append(np.array([speed, np.clip(wrap(np.arctan2(north, east) - x[2]), -0.5, 0.5)]))
-        states.append(x := moved(scenario, t + 1, x, controls[-1], rng))
+        states.append(x := noisy(scenario, rng)(t, x, controls[-1]))
         readings.append(readings_at(scenario, t + 1, x, rng))
     times, own = np.round(scenario.dt * np.arange(steps + 1), 9), len(names.truth)
     table = np.c_[times, [*controls, controls[-1] * np.nan], readings, np.array(states)[:, :own]]

@@ -128,7 +128,7 @@ def test_a_fault_that_no_parameter_mends_is_named(log, overrides, spoilt, words)
 @pytest.mark.parametrize(
     ("columns", "offset", "words"),
     [
-        ("bearing", 0.06, r"bearing reads 0\.0(59|6|61) more than its formula says"),
+        ("bearing", 0.06, r"bearing reads 0\.0(59|6|61) more than its model says"),
         ("w", 0.1, r"The true theta moves 0\.0(19|2|21) less in each step"),
     ],
 )

@@ -12,7 +12,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.identification import fit as fitting
 from tlqg_pyomo.identification.replay import Replay
 from tlqg_pyomo.identification.tracking import track
-from tlqg_pyomo.logs.reading import read_drives
+from tlqg_pyomo.logs.reading import read_logs
 from tlqg_pyomo.report.logs import files, tables
 from tlqg_pyomo.scenario.load import open_entries, open_for_filtering
 from tlqg_pyomo.scenario.syntax import document
@@ -65,13 +65,13 @@ def replay(
     scenario, folder = _scenario(source, changes), folder_for(source, out)
     files.paths_in(folder, files.REPLAY_FILES, scenario, [log])
     with progress("replaying, step") as report:
-        (drive,) = read_drives([log], scenario, _topics(topics), _names(ignore))
-        result = Replay(track(scenario, drive, report))
+        (read,) = read_logs([log], scenario, _topics(topics), _names(ignore))
+        result = Replay(track(scenario, read, report))
     paths = files.save_replay(result, folder, plots)
     say(*result.summary["notes"])
-    if result.readings:
+    if result.summary["readings"]:
         table(*tables.innovations(result.summary))
-    _conclude(result.summary, drive.cautions, paths)
+    _conclude(result.summary, read.cautions, paths)
 
 
 def fit(
@@ -100,6 +100,6 @@ def fit(
     paths = files.save_fit(result, folder, plots)
     say(*result.summary["notes"])
     table(*tables.parameters(result.summary))
-    _conclude(result.summary, [c for one in result.before for c in one.drive.cautions], paths)
+    _conclude(result.summary, [c for one in result.before for c in one.log.cautions], paths)
     if scenario.lacks:
         say(f"To plan with it, add {', '.join(scenario.lacks)} to {paths[0]}.")

@@ -1,52 +1,28 @@
 """The scenario with the fitted values in it, as entries and as the text of `fitted.yaml`."""
 
 import contextlib
-import io
 import os
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import yaml
-from ruamel.yaml import YAML, YAMLError
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.identification.names import Named, lidar_pairs
-from tlqg_pyomo.scenario.load import read_again
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
 
 
-def entries_with(scenario: Scenario, parameters: Sequence[Named], values: Sequence[float]) -> Entry:
-    """The scenario as the user gave it, but for these values."""
-    root = scenario.source.section
-
-    def put(key: str, value: Json) -> Entry:
-        return document.override(root, key, document.from_python(value, "the fitted values"))
-
-    if scenario.chose_horizon:
-        root = put("horizon", "auto")
-    for i, sensor in enumerate(scenario.system.sensors):
-        for name, pair in lidar_pairs(sensor).items() if isinstance(sensor, Lidar) else ():
-            keys = [one.key for one in parameters if one.place[:3] == ("sensors", i, name)]
-            if keys and not scenario.content["sensors"][i].get(name):
-                root = put(keys[0].rpartition(".")[0], pair)  # its default, to put one number in
-    for one, value in zip(parameters, values):
-        root = put(one.key, value)
+def entries_with(scenario: Scenario, changes: Mapping[str, Json]) -> Entry:
+    """The scenario as the user gave it, but for these values at dotted keys."""
+    root, horizon = scenario.source.section, {"horizon": "auto"} if scenario.chose_horizon else {}
+    for key, value in {**horizon, **changes}.items():
+        root = document.override(root, key, document.from_python(value, "the fitted values"))
     return replace(root, value={k: e for k, e in root.value.items() if k not in scenario.lacks})
-
-
-def scenario_with(
-    scenario: Scenario, parameters: Sequence[Named], values: Sequence[float]
-) -> Scenario:
-    """For filtering: the scenario with these values. It is the very same if they are its own."""
-    if list(values) == [one.value for one in parameters]:
-        return scenario
-    return read_again(scenario, entries_with(scenario, parameters, values))
 
 
 def text_of(entries: Entry, scenario: Scenario, folder: Path) -> str:
@@ -54,10 +30,11 @@ def text_of(entries: Entry, scenario: Scenario, folder: Path) -> str:
     wanted = entries.plain()
     for holder, key in _paths_in(wanted):
         holder[key] = _seen_from(folder, scenario.folder / holder[key].strip().replace("\\", "/"))
-    with contextlib.suppress(ScenarioError, YAMLError):
+    with contextlib.suppress(ScenarioError, yaml.YAMLError):
         if scenario.file and scenario.file.suffix.lower() != ".json":
-            text = _edited(read_text(scenario.file), wanted)
-            if document.parse(text, "").plain() == wanted:  # an anchor may have carried a change on
+            # An anchor may carry a change on to its aliases, and the second pass takes that back.
+            text = _edited(_edited(read_text(scenario.file), wanted), wanted)
+            if document.parse(text, "").plain() == wanted:
                 return text
     return yaml.safe_dump(wanted, sort_keys=False, default_flow_style=None, allow_unicode=True)
 
@@ -84,27 +61,62 @@ def _seen_from(folder: Path, file: Path) -> str:
     return Path(os.path.relpath(file, folder)).as_posix()
 
 
+class _Loader(yaml.SafeLoader):
+    """It leaves an alias as a node at its own place in the text."""
+
+    def compose_node(self, parent: Json, index: Json) -> Json:
+        if not self.check_event(yaml.AliasEvent):
+            return super().compose_node(parent, index)
+        alias = self.get_event()
+        return yaml.ScalarNode("", "", alias.start_mark, alias.end_mark)
+
+
 def _edited(text: str, wanted: Json) -> str:
     """The YAML `text`, changed only where it differs from the plain data `wanted`."""
-    editor = YAML()
-    editor.preserve_quotes, editor.width = True, 10**6
-    editor.brace_single_entry_mapping_in_flow_sequence = True
-    editor.dump(_merged(editor.load(text), wanted), written := io.StringIO())
-    return written.getvalue()
+    edits = _edits(text, yaml.compose(text, _Loader), document.parse(text, "").plain(), wanted)
+    for start, end, new in sorted(edits, key=lambda edit: edit[0])[::-1]:
+        text = text[:start] + new + text[end:]
+    return text
 
 
-def _merged(had: Json, wanted: Json) -> Json:
-    if isinstance(had, dict) and isinstance(wanted, dict):
-        for key in had.keys() - wanted.keys():
-            del had[key]
-        keys: Sequence[Json] = list(wanted)
-    elif isinstance(had, list) and isinstance(wanted, list) and len(had) == len(wanted):
-        keys = range(len(had))
+def _edits(text: str, node: Json, had: Json, wanted: Json) -> Iterator[tuple[int, int, str]]:
+    """Where to replace text, and with what, so that the node which holds `had` holds `wanted`."""
+    if had == wanted:
+        return
+    start, end, is_alike = node.start_mark.index, _end(text, node), type(had) is type(wanted)
+    if is_alike and node.id == "sequence" and len(had) == len(wanted):
+        for triple in zip(node.value, had, wanted):
+            yield from _edits(text, *triple)
+    elif is_alike and node.id == "mapping" and had and had.keys() <= wanted.keys():
+        own = {key.value: value for key, value in node.value}
+        for key in own.keys() & had.keys():
+            yield from _edits(text, own[key], had[key], wanted[key])
+        if node.flow_style:
+            end, separator = _end(text, node.value[-1][1]), ", "
+        else:  # after any comment on its last line
+            end = f"{text}\n".index("\n", end)
+            separator = "\n" + " " * node.value[0][0].start_mark.column
+        for key, value in wanted.items():
+            if key not in own and (key not in had or had[key] != value):
+                yield end, end, separator + _inline({key: value})[1:-1]
     else:
-        return had if had == wanted else wanted
-    for key in keys:
-        if isinstance(had, dict) and key not in had:
-            had[key] = wanted[key]
-        elif (new := _merged(had[key], wanted[key])) is not had[key]:
-            had[key] = new
-    return had
+        # An anchor stays. A value that was empty or a block needs a space before it.
+        anchor = re.match(r"&\S+\s*|", text[start:end]) or [""]
+        space = " " if start == end or _is_block(node) else ""
+        yield start, end, anchor[0] + space + _inline([wanted])[1:-1]
+
+
+def _is_block(node: Json) -> bool:
+    return node.id != "scalar" and not node.flow_style
+
+
+def _end(text: str, node: Json) -> int:
+    """Where a node's last value ends. A block's own mark lies after the comments that follow it."""
+    while _is_block(node):
+        node = node.value[-1][1] if node.id == "mapping" else node.value[-1]
+    return len(text[: node.end_mark.index].rstrip())
+
+
+def _inline(value: Json) -> str:
+    style = {"default_flow_style": True, "sort_keys": False, "allow_unicode": True, "width": 10**9}
+    return yaml.dump(value, Dumper=yaml.SafeDumper, **style).strip()

@@ -1,147 +1,204 @@
-"""The parameters that a fit may change, and what each of them does to the filter."""
+"""The parameters that a fit may change: their names, and what each does to the filter."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from tlqg_pyomo.errors import ScenarioError
+import numpy as np
+
+from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.expressions.symbols import parameter
-from tlqg_pyomo.expressions.tape import Tape
-from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
-from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.identification.names import Named, all_named, chosen, lidar_pairs
-from tlqg_pyomo.scenario.parametric import parameters_named_in, system_with
-from tlqg_pyomo.scenario.stand_ins import new_names, with_names
+from tlqg_pyomo.scenario import bundled
+from tlqg_pyomo.scenario.changes import changed
+from tlqg_pyomo.scenario.parametric import constants_with, parameters_named_in, system_with
+from tlqg_pyomo.scenario.syntax import document
+from tlqg_pyomo.scenario.syntax.entry import Entry
+from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.identifiable import dependences_of, for_runs, identifiable
 from tlqg_pyomo.system.system import System
 
 MOTION = "the motion"
-_MATCHED_BY = ("max_range", "angle_min", "angle_max")  # figures that decide what a scan is
 
 
 @dataclass(frozen=True)
-class Parameter(Named):
-    symbol: str = ""  # its name in the formulas of `Unknowns`
+class Parameter:
+    """A top-level parameter, one of the robot or of a sensor, or one of a sensor's figures."""
+
+    section: str  # "parameters", "robot" or "sensors.0"
+    word: str  # its name there, such as `noise` or `floor.1`
+    key: str  # dotted, as `--set` takes it
+    value: float
+    written: Json  # the number or formula that the scenario has for it
+    default: list[float] | None = None  # the list that it is in, if the scenario leaves that out
+    name: str = ""  # the shortest that means it alone
+    # The rest is known for those in `Unknowns`.
+    symbol: str = ""  # its name in their formulas
     shifts: tuple[str, ...] = ()  # the readings whose mean it changes, and perhaps `MOTION`
     spreads: tuple[str, ...] = ()  # those whose noise it changes
+    reduces: tuple[str, ...] = ()  # those whose reduction from raw readings it changes
 
     @property
     def is_noise(self) -> bool:
         """Whether it only sets a noise, and is not negative. A fit keeps such a one above 0."""
         return not self.shifts and self.value >= 0
 
+    @property
+    def spellings(self) -> list[str]:
+        """Its names, of which the first may be another's too."""
+        section, word = self.section, self.word
+        return [word, f"{section}.{word}", f"{section}.parameters.{word}", self.key]
+
 
 class Unknowns(NamedTuple):
-    """Some of a scenario's parameters, with its formulas read again so that those can change."""
+    """Some of a scenario's parameters, and its system with those as symbols."""
 
     parameters: list[Parameter]
-    scenario: Scenario  # in which each is a top-level parameter, under its `symbol`
-    system: System  # whose tapes keep them as parameters
+    system: System
+    given: dict[str, float]  # by symbol. There may be more of them than `parameters`
 
-    def movable_landmarks(self, sensor: int) -> list[int]:
-        """The indices of a sensor's landmarks whose places depend on these parameters."""
-        own = self.system.sensors[sensor]
-        if not (isinstance(own, FormulaSensor) and own.placing):
-            return []
-        behind = own.placing.parameters_behind(0)  # for x, y and z of each landmark in turn
-        symbols = {one.symbol for one in self.parameters}
-        return sorted({entry // 3 for entry, names in enumerate(behind) if names & symbols})
+    def for_runs(self, values: Array, replayed: System) -> System:
+        """The system for a batch of filters, each with its row of `values` (runs, parameters).
+
+        They take in the readings that the sensors of `replayed` have reduced.
+        """
+        by_run = {symbol: np.full(len(values), value) for symbol, value in self.given.items()}
+        by_run |= {one.symbol: column for one, column in zip(self.parameters, values.T)}
+        pairs = zip(self.system.sensors, replayed.sensors)
+        sensors = tuple(identifiable(own).for_runs(by_run, len(values), old) for own, old in pairs)
+        return System(for_runs(self.system.robot, by_run), sensors, replayed.dt)
 
 
-class _Effect(NamedTuple):
-    on: str  # a reading, or `MOTION`
-    on_noise: bool  # or else on its mean
-    of: frozenset[str]  # symbols
+def changes_for(parameters: Sequence[Parameter], values: Sequence[Json]) -> dict[str, Json]:
+    """By dotted key, what gives the parameters these values."""
+    lists = {one.key.rpartition(".")[0]: one.default for one in parameters if one.default}
+    return lists | {one.key: value for one, value in zip(parameters, values)}
+
+
+def scenario_with(scenario: Scenario, parameters: Sequence[Parameter], values: Array) -> Scenario:
+    """For filtering: the scenario with these values. It is the very same if they are its own."""
+    if np.array_equal(values, [one.value for one in parameters]):
+        return scenario
+    return changed(scenario, changes_for(parameters, values.tolist()))
 
 
 def to_fit(scenario: Scenario, names: Sequence[str]) -> Unknowns:
     """The parameters of these names. Raises ScenarioError for one that a log cannot tell of."""
-    unknowns = _unknowns(scenario, chosen(scenario, names))
-    fixed = _matched_by(unknowns.scenario)
+    known = _all_of(scenario)
+    chosen = {one.key: one for name in names for one in _meant_by(name, known)}
+    if not chosen:
+        listed = ", ".join(one.name for one in known) or "the names under `parameters`"
+        raise ScenarioError(f"--parameters: none is named; give some of {listed}")
+    unknowns = _unknowns(scenario, list(chosen.values()))
     for one in unknowns.parameters:
-        if one.symbol in fixed:
-            raise ScenarioError(
-                f"--parameters: {one.name} cannot be fitted, since it sets a lidar's range or "
-                "angles, by which its scans are matched; take those from its data sheet"
-            )
-        if not (one.shifts or one.spreads):
-            raise ScenarioError(
-                f"--parameters: {one.name} cannot be fitted, since nothing that the filter uses "
-                "reads it; use it in the robot's motion or in a sensor's `measure`, or leave it out"
-            )
+        if obstacle := _why_not_fitted(one):
+            raise ScenarioError(f"--parameters: {one.name} cannot be fitted, since {obstacle}")
     return unknowns
 
 
 def all_that_matter(scenario: Scenario) -> Unknowns:
     """Every parameter that could be fitted, except those that are formulas of others."""
-    content = _with_lidar_defaults(scenario).content
-
-    def is_formula(one: Named) -> bool:
-        written: Json = content
-        for key in one.place:
-            written = written[key]
-        return bool(parameters_named_in(scenario, written))
-
-    unknowns = _unknowns(scenario, [one for one in all_named(scenario) if not is_formula(one)])
-    fixed = _matched_by(unknowns.scenario)
-    useful = [p for p in unknowns.parameters if (p.shifts or p.spreads) and p.symbol not in fixed]
-    return unknowns._replace(parameters=useful)
+    free = [one for one in _all_of(scenario) if not parameters_named_in(scenario, one.written)]
+    unknowns = _unknowns(scenario, free)
+    return unknowns._replace(parameters=[p for p in unknowns.parameters if not _why_not_fitted(p)])
 
 
-def _matched_by(scenario: Scenario) -> frozenset[str]:
-    lidars = (s for s in scenario.content["sensors"] if s.get("model") == "lidar")
-    return parameters_named_in(scenario, [s.get(key) for s in lidars for key in _MATCHED_BY])
+def _why_not_fitted(one: Parameter) -> str:
+    if one.reduces:
+        return "it decides how raw readings are matched; take it from the sensor's data sheet"
+    if not (one.shifts or one.spreads):
+        return "nothing that the filter uses reads it; use it in the motion or in a `measure`"
+    return ""
 
 
-def _with_lidar_defaults(scenario: Scenario) -> Scenario:
-    """`scenario`, with a `floor` and an `at` for each lidar in its content."""
-    sensors = list(scenario.content["sensors"])
-    for i, sensor in enumerate(scenario.system.sensors):
-        for key, pair in lidar_pairs(sensor).items() if isinstance(sensor, Lidar) else ():
-            sensors[i] = sensors[i] | {key: sensors[i].get(key) or pair}
-    return replace(scenario, content={**scenario.content, "sensors": sensors})
+def _all_of(scenario: Scenario) -> list[Parameter]:
+    """Where two would have the same short name, a top-level parameter keeps it."""
+    content, source = scenario.content, scenario.source
+    top = [
+        Parameter("parameters", name, f"parameters.{name}", scenario.parameters[name], written)
+        for name, written in (content.get("parameters") or {}).items()
+    ]
+    found = [*top, *_of_section(scenario, "robot", source["robot"], content["robot"], {})]
+    for i, entry in enumerate(source["sensors"].items()):
+        figures = identifiable(scenario.system.sensors[i]).figures()
+        found += _of_section(scenario, f"sensors.{i}", entry, content["sensors"][i], figures)
+    words = [one.word for one in found]
+    return [
+        replace(
+            one, name=one.word if words.count(one.word) == 1 or one in top else one.spellings[1]
+        )
+        for one in found
+    ]
 
 
-def _unknowns(scenario: Scenario, named: Sequence[Named]) -> Unknowns:
-    inner = {one.place: one.value for one in named if not one.is_top_level}
-    stand_ins = new_names([scenario], list(inner))
-    scenario = with_names(_with_lidar_defaults(scenario), stand_ins, inner)
-    symbols = [stand_ins.get(one.place, str(one.place[1])) for one in named]
-    system = system_with(scenario, {s: parameter(s, one.value) for s, one in zip(symbols, named)})
-    effects = list(_effects(scenario, system))
+def _of_section(
+    scenario: Scenario, section: str, entry: Entry, content: Json, figures: Mapping[str, Json]
+) -> Iterator[Parameter]:
+    """`entry` is the section as the user wrote it, and `content` has its model written out."""
 
-    def reached(symbol: str, on_noise: bool) -> tuple[str, ...]:
-        own = (one.on for one in effects if one.on_noise == on_noise and symbol in one.of)
+    def key_of(word: str) -> str:
+        return f"{section}.{entry.spelling(word) if isinstance(entry.value, dict) else word}"
+
+    own = content.get("parameters") or {}
+    values = read_parameters(document.from_python(own, section), constants_with(scenario, {}), {})
+    for name, written in own.items():
+        # A bundled model takes its parameters beside `model`, and renames one that is a state too.
+        beside, under = key_of(name.rstrip("_")), f"{key_of('parameters')}.{name}"
+        key = beside if bundled.is_named(entry) else under
+        yield Parameter(section, name, key, values[name], written)
+    for word, figure in figures.items():
+        written, key = content.get(word) or figure, key_of(word)
+        if not isinstance(figure, list):
+            yield Parameter(section, word, key, figure, written)
+            continue
+        default = None if content.get(word) else figure
+        for j, value in enumerate(figure):
+            yield Parameter(section, f"{word}.{j}", f"{key}.{j}", value, written[j], default)
+
+
+def _meant_by(given: str, known: Sequence[Parameter]) -> list[Parameter]:
+    """The parameter of this name, or both of a pair such as a lidar's `floor`."""
+    name, meant = str(given).strip().replace("[", ".").replace("]", ""), list[Parameter]()
+    for part in (name, f"{name}.0", f"{name}.1"):
+        found = [one for one in known if one.name == part]
+        found = found or [one for one in known if part in one.spellings]
+        if len(found) > 1:
+            choices = " or ".join(one.name for one in found)
+            raise ScenarioError(f"--parameters: {part!r} may be {choices}; write one of those")
+        meant += found
+    if not meant:
+        raise ScenarioError(
+            f"--parameters: {unknown('parameter', given, [one.name for one in known])}. To fit "
+            "another number, name it under `parameters`, and use that name in its place"
+        )
+    return meant
+
+
+def _unknowns(scenario: Scenario, parameters: Sequence[Parameter]) -> Unknowns:
+    """Only a top-level parameter can be a symbol, so each of the others gets one in its place."""
+    prefix = "unknown"
+    while prefix in str(scenario.content):
+        prefix += "_"
+    inner = [one for one in parameters if one.section != "parameters"]
+    names = {one.key: f"{prefix}{i}" for i, one in enumerate(inner)}
+    if inner:
+        added = {f"parameters.{names[one.key]}": one.value for one in inner}
+        scenario = changed(scenario, added | changes_for(inner, list(names.values())))
+    parameters = [replace(one, symbol=names.get(one.key, one.word)) for one in parameters]
+    given = {one.symbol: one.value for one in parameters}
+    symbols = {symbol: parameter(symbol, value) for symbol, value in given.items()}
+    system, constants = system_with(scenario, symbols), constants_with(scenario, symbols)
+    pairs = zip(system.sensors, scenario.content["sensors"])
+    sensors = tuple(identifiable(one).parametric(section, constants) for one, section in pairs)
+    dependences = [*dependences_of(system.robot.expect, [MOTION])]
+    dependences += [found for one in sensors for found in identifiable(one).dependences()]
+
+    def reached(one: Parameter, part: str) -> tuple[str, ...]:
+        own = (d.of for d in dependences if d.part == part and one.symbol in d.parameters)
         return tuple(dict.fromkeys(own))
 
-    parameters = [
-        Parameter(**vars(one), symbol=s, shifts=reached(s, False), spreads=reached(s, True))
-        for s, one in zip(symbols, named)
-    ]
-    return Unknowns(parameters, scenario, system)
-
-
-def _effects(scenario: Scenario, system: System) -> Iterator[_Effect]:
-    yield from _of_tape(system.robot.expect, [MOTION])
-    for sensor, content in zip(system.sensors, scenario.content["sensors"]):
-        if isinstance(sensor, FormulaSensor):
-            yield from _of_tape(sensor.expect, sensor.readings)
-            if sensor.placing and not sensor.mapped.size:
-                placing = frozenset(sensor.placing.parameters)
-                for name in sensor.readings:  # whose noise may depend on the landmark's place too
-                    yield from (_Effect(name, False, placing), _Effect(name, True, placing))
-        else:
-            noises = [content["noise"], content["floor"]]
-            yield _Effect("scan", False, parameters_named_in(scenario, content["at"]))
-            yield _Effect("scan", True, parameters_named_in(scenario, noises))
-
-
-def _of_tape(expect: Tape, names: Sequence[str]) -> Iterator[_Effect]:
-    """For a tape that gives a mean and its Jacobian in the noises. `names` share its rows."""
-    for output in (0, 1):
-        entries = expect.parameters_behind(output)
-        count = len(entries) // len(names)
-        for i, name in enumerate(names):
-            own = entries[i * count : (i + 1) * count]
-            yield _Effect(name, bool(output), frozenset[str]().union(*own))
+    parts = {"shifts": "mean", "spreads": "noise", "reduces": "reduction"}
+    parameters = [replace(p, **{k: reached(p, v) for k, v in parts.items()}) for p in parameters]
+    return Unknowns(parameters, replace(system, sensors=sensors), given)

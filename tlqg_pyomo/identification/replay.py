@@ -1,7 +1,7 @@
-"""Checking a scenario against a recorded drive."""
+"""Checking a scenario against a log."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,16 +10,20 @@ import numpy as np
 from tlqg_pyomo.display import viewer
 from tlqg_pyomo.errors import joined
 from tlqg_pyomo.files import Json, plain
-from tlqg_pyomo.identification import findings
-from tlqg_pyomo.identification.figures import Reading, overall, readings_of
-from tlqg_pyomo.identification.parameters import Unknowns, all_that_matter
-from tlqg_pyomo.identification.suspects import MOST_PARAMETERS, diagnosis_of
+from tlqg_pyomo.identification import replay_verdict as words
+from tlqg_pyomo.identification.faults import biases_of, faults_of, undecided_design
+from tlqg_pyomo.identification.figures import innovations_of, overall
+from tlqg_pyomo.identification.parameters import all_that_matter
+from tlqg_pyomo.identification.suspects import MOST_PARAMETERS, suspects_of
 from tlqg_pyomo.identification.tracking import Track, track
-from tlqg_pyomo.identification.troubles import troubles_of, undecided_design
-from tlqg_pyomo.logs.drive import Drive
-from tlqg_pyomo.logs.reading import LogSource, read_drives
+from tlqg_pyomo.logs.reading import LogSource, read_logs
 from tlqg_pyomo.scenario.load import Source, for_filtering
 from tlqg_pyomo.scenario.types import Scenario
+
+_SPARSE_TRUTH = (
+    "Some true states are several steps apart. The verdict judges only the steps near one; "
+    "replay.json also judges those between, by a straight line."
+)
 
 
 class Replay:
@@ -30,85 +34,53 @@ class Replay:
     """
 
     def __init__(self, filtered: Track) -> None:
-        self.track, self.readings = filtered, readings_of([filtered])
-        drive = filtered.drive
-        self.times, self.means, self.covariances = drive.times, filtered.means, filtered.covariances
-        unknowns = all_that_matter(filtered.scenario)
-        figures, diagnosis = _figures(filtered), diagnosis_of(unknowns, filtered)
-        self.verdict = [
-            findings.headline(filtered, figures),
-            *filter(None, map(findings.of_reading, self.readings)),
-            *findings.conclusion(diagnosis, self.readings, filtered, bool(unknowns.parameters)),
-        ]
-        self.summary: dict[str, Json] = plain(
-            {
-                "scenario": filtered.scenario.name,
-                "log": drive.name,
-                "steps": len(drive.controls),
-                **_reported_figures(filtered, figures),
-                "lost": bool(filtered.lost.any()),
-                "recoveries": len(filtered.recoveries),
-                "readings": {one.name: summary_of(one) for one in self.readings},
-                "suspects": {
-                    parameter.name: "too small" if one.too_small else "too large"
-                    for one in diagnosis.suspects
-                    for parameter in one.parameters
-                },
-                "verdict": self.verdict,
-                "warnings": [
-                    *drive.cautions,
-                    *undecided_design(filtered.scenario),
-                    *troubles_of(filtered, self.readings),
-                ],
-                "notes": [*drive.notes, *_notes(filtered, unknowns)],
-            }
-        )
+        self.track, log, scenario = filtered, filtered.log, filtered.scenario
+        self.times, self.means, self.covariances = log.times, filtered.means, filtered.covariances
+        readings, unknowns = innovations_of(filtered), all_that_matter(scenario)
+        suspects, likeliest = suspects_of(unknowns, filtered)
+        # A bias that is still there with the likeliest values is one that has no parameter.
+        biases = {finding: of for of, finding in biases_of(filtered, likeliest)}
+        every_step, notes = [np.ones(len(log.times), bool)], list(log.notes)
+        figures: Json = overall([filtered], every_step)
+
+        self.verdict = [words.headline(filtered, figures)]
+        self.verdict += filter(None, map(words.of_reading, readings))
+        if suspects or biases:
+            self.verdict += words.of_suspects(suspects, biases, readings, log.has_truth)
+        else:
+            self.verdict += words.without_suspects(filtered, readings, bool(unknowns.parameters))
+
+        if (log.measured != np.isfinite(log.truth)).any():
+            along_lines = replace(filtered, log=log._replace(measured=np.isfinite(log.truth)))
+            figures = {**overall([along_lines], every_step), "near_true_rows": figures}
+            notes.append(_SPARSE_TRUTH)
+        if unjudged := [one.name for one in unknowns.parameters[MOST_PARAMETERS:]]:
+            remedy = f"To judge {joined(unjudged)}, give them to `tlqg fit`."
+            notes.append(
+                f"The verdict judges only the first {MOST_PARAMETERS} parameters. {remedy}"
+            )
+        ways = {True: "too small", False: "too large"}
+        summary = {
+            "scenario": scenario.name,
+            "log": log.name,
+            "steps": len(log.controls),
+            **figures,
+            "lost": bool(filtered.lost.any()),
+            "recoveries": len(filtered.recoveries),
+            "readings": {one.name: one.summary for one in readings},
+            "suspects": {one.name: ways[way] for group, way in suspects for one in group},
+            "verdict": self.verdict,
+            "warnings": [*log.cautions, *undecided_design(scenario), *faults_of(filtered)],
+            "notes": notes,
+        }
+        self.summary: dict[str, Json] = plain(summary)
 
     def save(self, folder: str | os.PathLike[str], plots: bool = True) -> list[Path]:
         """Write `replay.csv`, `replay.json` and `report.html`, and return their paths."""
         return viewer().save_replay(self, Path(folder), plots)
 
     def __repr__(self) -> str:
-        return "\n".join([f"<Replay of {self.track.drive.name!r}>", *self.verdict])
-
-
-def _has_sparse_truth(drive: Drive) -> bool:
-    """Whether some true states are only points on a line between rows that lie far apart."""
-    return bool((drive.measured != np.isfinite(drive.truth)).any())
-
-
-def _figures(filtered: Track) -> dict[str, float | None]:
-    return overall([filtered], [np.ones(len(filtered.means), bool)])
-
-
-def _reported_figures(filtered: Track, figures: dict[str, float | None]) -> dict[str, Json]:
-    """Over all steps. Where true states are sparse, also over the steps near one of their rows."""
-    drive = filtered.drive
-    if not _has_sparse_truth(drive):
-        return figures
-    along_lines = replace(filtered, drive=drive._replace(measured=np.isfinite(drive.truth)))
-    return {**_figures(along_lines), "near_true_rows": figures}
-
-
-def _notes(filtered: Track, unknowns: Unknowns) -> Iterator[str]:
-    """What the verdict has left out."""
-    if _has_sparse_truth(filtered.drive):
-        yield (
-            "Some true states are several steps apart. The verdict judges only the steps near "
-            "one; replay.json also judges those between, by a straight line."
-        )
-    if unjudged := [one.name for one in unknowns.parameters[MOST_PARAMETERS:]]:
-        yield (
-            f"The verdict judges only the first {MOST_PARAMETERS} parameters. To judge "
-            f"{joined(unjudged)}, give them to `tlqg fit`."
-        )
-
-
-def summary_of(reading: Reading) -> dict[str, Json]:
-    names = "count", "rejected", "outliers", "bias", "relative_bias", "size"
-    return {name: getattr(reading, name) for name in names} | {
-        "autocorrelation": reading.autocorrelation[0]
-    }
+        return "\n".join([f"<Replay of {self.track.log.name!r}>", *self.verdict])
 
 
 def replay(
@@ -124,5 +96,4 @@ def replay(
     Raises ScenarioError.
     """
     scenario = for_filtering(scenario)
-    (drive,) = read_drives([log], scenario, topics, ignore)
-    return Replay(track(scenario, drive))
+    return Replay(track(scenario, *read_logs([log], scenario, topics, ignore)))

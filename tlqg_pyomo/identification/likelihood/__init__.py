@@ -1,4 +1,4 @@
-"""The likelihood of a drive, for many values of the parameters in one pass over it.
+"""The likelihood of some logs, for many values of the parameters in one pass over them.
 
 Without true states, it is the likelihood of the filter's innovations. With them, it has two parts.
 One is that of the true states under the filter's beliefs, which asks the filter to be as sure as it
@@ -6,67 +6,79 @@ is right. The other is that of the moves and readings at the true states, which 
 from another.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.identification.correlation import stretches_of
-from tlqg_pyomo.identification.likelihood.bank import FilterBank
-from tlqg_pyomo.identification.likelihood.direct import MotionErrors, RangeErrors, ReadingErrors
+from tlqg_pyomo.identification.likelihood.direct import MotionErrors, RawErrors, ReadingErrors
 from tlqg_pyomo.identification.likelihood.filtering import FilterErrors
 from tlqg_pyomo.identification.likelihood.residuals import Residuals, concatenated
 from tlqg_pyomo.identification.parameters import Unknowns
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.system.algebra import one_thread
+from tlqg_pyomo.system.identifiable import identifiable
+from tlqg_pyomo.system.system import System
 
-_STRETCHES = 16
-_Part = Callable[[FilterBank], Iterator[Residuals]]
-
-
-def _direct_parts(unknowns: Unknowns, track: Track, counted: Array) -> Iterator[_Part]:
-    has_truth = track.drive.has_truth
-    if has_truth:
-        yield MotionErrors(track, counted)
-    for i, sensor in enumerate(track.scenario.system.sensors):
-        if isinstance(sensor, Lidar):
-            yield RangeErrors(track, counted, i)
-        elif has_truth and not sensor.mapped.size:  # a log has no true places of landmarks
-            movable = unknowns.movable_landmarks(i)
-            for reading in range(len(sensor.readings)):
-                yield ReadingErrors(track, counted, i, reading, movable)
+_STRETCHES = 16  # of each log, whose errors are about independent
+_Part = Callable[[System, int], Iterator[Residuals]]
 
 
-class Likelihood:
-    """Of the steps of a drive that the mask `counted` (T + 1,) selects.
+class Likelihood(NamedTuple):
+    """It is set up about replays at some values of the parameters.
 
-    It is set up about `track`, a replay at some values of the parameters. That fixes the matches
-    of a lidar's scans and how long errors last, so it is right only near those values.
-    To save time, the filter may stop after `filtered` steps; the direct errors of all still count.
+    Those fix the reduced readings and how long errors last, so it is right only near those values.
     """
 
-    def __init__(
-        self, unknowns: Unknowns, track: Track, counted: Array, filtered: int | None = None
-    ) -> None:
-        self._unknowns, self._track, self._counted = unknowns, track, counted
-        self.stretches = stretches_of(counted, _STRETCHES)  # whose errors are about independent
-        with np.errstate(all="ignore"):
-            self._parts = list(_direct_parts(unknowns, track, counted))
-        if filtered := len(counted) if filtered is None else filtered:
-            self._parts.append(FilterErrors(track, filtered))
+    unknowns: Unknowns
+    tracks: Sequence[Track]  # one for each log, as are the next two
+    counted: Sequence[Array]  # (T + 1,): a mask of the steps that count
+    parts: list[list[_Part]]
+
+    def with_filter(self, end: float = np.inf) -> "Likelihood":
+        """With the filter's errors too, before the step `end`."""
+        pairs = zip(self.parts, self.tracks)
+        return self._replace(parts=[[*own, FilterErrors(track, end)] for own, track in pairs])
+
+    def least_squares(self) -> "Likelihood":
+        """Of the readings at the true states alone, with the noises held as in the replays."""
+        readings = ([one for one in own if isinstance(one, ReadingErrors)] for own in self.parts)
+        return self._replace(parts=[[one.with_noise_held for one in own] for own in readings])
 
     def __call__(self, values: Array) -> Residuals:
-        """For `values` (runs, parameters). A run is NaN where its formulas are undefined."""
-        bank = FilterBank(self._unknowns, values, self._track.scenario.system)
-        with np.errstate(all="ignore"), one_thread(len(self._track.scenario.mean)):
-            found = concatenated([one for part in self._parts for one in part(bank)], len(values))
-        return found.only(self._counted[found.steps])
+        """For `values` (runs, parameters). A run is NaN where its formulas are undefined.
+
+        In place of its step, each error has the number of its stretch, counted over all logs.
+        """
+        runs, found = len(values), []
+        system = self.unknowns.for_runs(values, self.tracks[0].scenario.system)
+        for i, (parts, counted) in enumerate(zip(self.parts, self.counted)):
+            with np.errstate(all="ignore"), one_thread(len(system.robot.states)):
+                errors = concatenated((one for part in parts for one in part(system, runs)), runs)
+            stretches = i * _STRETCHES + stretches_of(counted, _STRETCHES)[errors.steps]
+            kept = counted[errors.steps]
+            found.append(Residuals(*(a[..., kept] for a in errors._replace(steps=stretches))))
+        return concatenated(found, runs)
 
 
-class LeastSquares(Likelihood):
-    """Of the readings at the true states alone, with the noises held as they are in `track`."""
+def direct_likelihood(
+    unknowns: Unknowns, tracks: Sequence[Track], counted: Sequence[Array]
+) -> Likelihood:
+    """Of the errors that can be seen without a filter."""
 
-    def __init__(self, unknowns: Unknowns, track: Track, counted: Array) -> None:
-        super().__init__(unknowns, track, counted, filtered=0)
-        self._parts = [one.with_noise_held for one in self._parts if isinstance(one, ReadingErrors)]
+    def parts(track: Track, mask: Array) -> Iterator[_Part]:
+        if track.log.has_truth:
+            yield MotionErrors(track, mask)
+        for i, sensor in enumerate(unknowns.system.sensors):
+            if sensor.raw_readings != sensor.readings:
+                yield RawErrors(track, mask, i)
+            elif track.log.has_truth:
+                movable = identifiable(sensor).placed_by({p.symbol for p in unknowns.parameters})
+                yield ReadingErrors(track, mask, i, track.truth, movable)
+
+    with np.errstate(all="ignore"):
+        return Likelihood(
+            unknowns, tracks, counted, [[*own] for own in map(parts, tracks, counted)]
+        )

@@ -6,6 +6,8 @@ filter and a plan count on. So correlated errors are taken in batches, and the n
 each batch as a whole. Independent ones are left as they are.
 
 Outliers are found once, by the size of the other errors, and left out.
+
+Each class is set up about a replay. Called with a system for so many runs, it gives `Residuals`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,41 +16,28 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
-from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.identification.correlation import batch_length, inliers
-from tlqg_pyomo.identification.likelihood.bank import FilterBank, LidarByRun
 from tlqg_pyomo.identification.likelihood.residuals import Residuals
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.system.algebra import times, unit, wrap
-from tlqg_pyomo.system.system import Robot
+from tlqg_pyomo.system.algebra import times, wrap
+from tlqg_pyomo.system.identifiable import identifiable
+from tlqg_pyomo.system.system import System
 
-_JUDGED_BEAMS = 30  # of each scan
 # A large error of the motion is real, and its noise has to allow for it. So only one that is this
 # many times as large as all but the worst 2% is left out, as a glitch in the true state or a push.
 _GLITCH = 5
 
 
-class _Batches:
-    """Every run of so many errors in a row as they last, for errors at these `steps`."""
+def _batched(terms: Array, steps: Array, length: int, power: int = 1) -> Residuals:
+    """Of the sums of every `length` errors in a row. They overlap, so each counts for less.
 
-    def __init__(self, steps: Array, whitened: Array) -> None:
-        self.length = batch_length(whitened)
-        self._steps = steps[self.length // 2 :][: len(steps) - self.length + 1]
-
-    def sums(self, terms: Array) -> Array:
-        """(..., batches), from the terms (..., steps)."""
-        return sliding_window_view(terms, self.length, axis=-1).sum(axis=-1)
-
-    def residuals(self, errors: Array, variances: Array) -> Residuals:
-        """For each batch's error and variance. The batches overlap, so each counts for less."""
-        weights = np.full(len(self._steps), 1 / self.length)
-        return Residuals(errors / variances**0.5, np.log(variances) / 2, self._steps, weights)
-
-
-def _context(steps: Array, dt: float) -> Array:
-    """Of the tapes, for the moves that end at these steps."""
-    return np.c_[(steps - 1) * dt, 0 * steps]
+    `terms` (2, runs, steps) holds the errors and their variances. With a `power` of -1, it holds
+    each error over its variance and 1 over that variance, and the errors are averaged.
+    """
+    sums, variances = sliding_window_view(terms, length, axis=-1).sum(axis=-1)
+    steps = steps[length // 2 :][: sums.shape[-1]]
+    log_stds, weights = power * np.log(variances) / 2, np.full(len(steps), 1 / length)
+    return Residuals(sums / variances**0.5, log_stds, steps, weights)
 
 
 class MotionErrors:
@@ -61,7 +50,7 @@ class MotionErrors:
 
     def __init__(self, track: Track, counted: Array) -> None:
         self._track, self._steps = track, np.flatnonzero(counted[1:]) + 1
-        (errors,), (G,) = self.errors(track.scenario.robot, 1)
+        (errors,), (G,) = self.under(track.scenario.system)
         variances = (G**2).sum(axis=-1)
         usual = np.nanmean(np.r_[variances, np.zeros((1, G.shape[1]))], axis=0) ** 0.5
         kept = np.transpose([_without_glitches(state) for state in (errors / usual).T])
@@ -69,28 +58,23 @@ class MotionErrors:
         self.uncovered = uncovered.max(axis=0, initial=0)  # (nx,), over the noises' usual variance
         self._floors = np.nan_to_num(uncovered * usual**2)
         relative = errors / (variances + self._floors) ** 0.5
-        self._states = [  # each with a mask of the steps that count, and their batches
-            (i, own, _Batches(self._steps[own], relative[own, i]))
-            for i, own in enumerate((kept & np.isfinite(relative)).T)
-            if own.any()
-        ]
+        self._kept = (kept & np.isfinite(relative)).T
+        self._lengths = [batch_length(state[own]) for state, own in zip(relative.T, self._kept)]
 
-    def errors(self, robot: Robot, runs: int) -> tuple[Array, Array]:
+    def under(self, system: System, runs: int = 1) -> tuple[Array, Array]:
         """(runs, steps, nx): the errors, and with a further axis their Jacobian in the noises."""
-        drive, steps = self._track.drive, self._steps
-        truth = np.pad(drive.measured_truth, ((0, 0), (0, robot.mapped)))
-        before = np.broadcast_to(truth[steps - 1], (runs, len(steps), truth.shape[1]))
-        expect = robot.expect.when(_context(steps, self._track.scenario.dt))
-        moved, G = expect(before, drive.controls[steps - 1])
-        return robot.difference(truth[steps], moved), G
+        truth, before = self._track.truth, self._steps - 1
+        robot = system.when(before * system.dt).robot
+        states = np.broadcast_to(truth[before], (runs, *truth[before].shape))
+        moved, G = robot.expect(states, self._track.log.controls[before])
+        return robot.difference(truth[self._steps], moved), G
 
-    def __call__(self, bank: FilterBank) -> Iterator[Residuals]:
-        errors, G = self.errors(bank.robot, bank.count)
-        variances = (G**2).sum(axis=-1)
-        for i, own, batches in self._states:  # errors add up, but a jitter of the truth does not
-            floors = self._floors[own, i] / batches.length
-            terms = np.array([errors[:, own, i], variances[:, own, i] + floors])
-            yield batches.residuals(*batches.sums(terms))
+    def __call__(self, system: System, runs: int) -> Iterator[Residuals]:
+        errors, G = self.under(system, runs)
+        for i, (own, length) in enumerate(zip(self._kept, self._lengths)):
+            if own.any():  # errors add up over a batch, but a jitter of the truth does not
+                variances = (G[:, own, i] ** 2).sum(axis=-1) + self._floors[own, i] / length
+                yield _batched(np.array([errors[:, own, i], variances]), self._steps[own], length)
 
 
 def _without_glitches(errors: Array) -> Array:
@@ -113,93 +97,76 @@ def _uncovered(errors: Array, G: Array) -> Array:
 
 
 class ReadingErrors:
-    """One reading of one sensor, less what the sensor should read at the true state.
+    """The n readings of one sensor's copies, less what it should read at `states` (T + 1, nx).
 
-    `movable` has the landmarks whose places are being fitted. All readings of such a one may be far
+    `movable` has the copies whose landmarks are being fitted. All readings of such a one may be far
     off at first, so its outliers are only those that are far from its own other readings.
     """
 
     def __init__(
-        self, track: Track, counted: Array, sensor: int, reading: int, movable: Sequence[int] = ()
+        self, track: Track, counted: Array, sensor: int, states: Array, movable: Sequence[int] = ()
     ) -> None:
-        drive, system = track.drive, track.scenario.system
-        own = system.sensors[sensor]
-        assert isinstance(own, FormulaSensor)
-        self._sensor, self._reading, self._is_angle = sensor, reading, own.angles[reading]
-        values = drive.readings[:, system.raw_spans[sensor]][:, reading :: len(own.readings)]
-        updates, copies = np.nonzero(np.isfinite(values) & counted[drive.steps, None])
-        steps = drive.steps[updates]
-        self._given = [
-            values[updates, copies],
-            drive.measured_truth[steps],
-            copies,
-            _context(steps, system.dt),
-        ]
-        (errors,), (variances,) = self.errors(own, 1)
-        relative = errors / variances**0.5  # NaN where it reads a state that is not known
-        usable = inliers(relative)
-        for copy in movable:
-            usable[copies == copy] = inliers(relative[copies == copy])
-        self._given = [array[usable] for array in self._given]
-        self._steps, self._stds = steps[usable], variances[usable] ** 0.5
-        steps, self._firsts = np.unique(self._steps, return_index=True)
-        (sums,), (precisions,) = self._by_step(own, 1) if len(steps) else np.empty((2, 1, 0))
-        self._batches = _Batches(steps, sums / precisions**0.5)
+        system, steps = track.scenario.system, track.log.steps
+        readings = track.readings[:, system.spans[sensor]]
+        readings = readings.reshape(len(steps), -1, len(system.sensors[sensor].readings))
+        updates, self.copies = np.nonzero(np.isfinite(readings).any(axis=-1) & counted[steps, None])
+        self._sensor, self._steps = sensor, steps[updates]
+        self._values, self._states = readings[updates, self.copies], states[self._steps]
+        (self.errors,), (self.variances,) = self.under(system)
+        relative = self.errors / self.variances**0.5  # NaN where it reads a state that is unknown
+        self.kept = np.array([inliers(reading) for reading in relative])  # (r, n), as those are
+        for own in (self.copies == copy for copy in movable):
+            self.kept[:, own] = [inliers(reading[own]) for reading in relative]
+        by_step = self._by_step(system, 1)
+        self._lengths = [batch_length(terms[0, 0] / terms[1, 0] ** 0.5) for terms, _ in by_step]
 
-    def errors(self, sensor: FormulaSensor, runs: int) -> tuple[Array, Array]:
-        """(runs, readings): the errors, and the variances that the sensor gives them."""
-        values, states, copies, context = self._given
-        landmarks = sensor.landmarks[None]
-        if sensor.placing:
-            landmarks = sensor.placing(np.zeros((runs, sensor.own)))[0]
-        states = np.broadcast_to(states, (runs, *states.shape))
-        z, M = sensor.expect.when(context)(states, landmarks[:, copies])
-        errors = values - z[..., self._reading]
-        return wrap(errors) if self._is_angle else errors, (M[..., self._reading, :] ** 2).sum(-1)
+    def under(self, system: System, runs: int = 1) -> Array:
+        """(2, runs, r, n): the errors, and the variances that the sensor gives them."""
+        sensor, found = system.sensors[self._sensor], np.empty((2, runs, *self._values.shape))
+        for copy in np.unique(self.copies):
+            own = self.copies == copy
+            alone = System(system.robot, (identifiable(sensor).only([copy]),), system.dt)
+            (now,) = alone.when((self._steps[own] - 1) * system.dt).sensors
+            z, M = now.expected(self._states[None, own].repeat(runs, axis=0))
+            found[:, :, own] = self._values[own] - z[:, :, 0], (M[:, :, 0] ** 2).sum(axis=-1)
+        found[0] = np.where(sensor.angles, wrap(found[0]), found[0])
+        return found.mT
 
-    def _by_step(self, sensor: FormulaSensor, runs: int) -> Array:
-        """(2, runs, steps): each step's sums of error over variance, and of 1 over variance."""
-        errors, variances = self.errors(sensor, runs)
-        return np.add.reduceat([errors / variances, 1 / variances], self._firsts, axis=-1)
+    def _by_step(self, system: System, runs: int) -> Iterator[tuple[Array, Array]]:
+        """By reading: each step's sums of error / variance and of 1 / variance, and the steps."""
+        errors, variances = self.under(system, runs)
+        for j in np.flatnonzero(self.kept.any(axis=1)):
+            steps, firsts = np.unique(self._steps[self.kept[j]], return_index=True)
+            terms = np.array([errors[:, j] / variances[:, j], 1 / variances[:, j]])
+            yield np.add.reduceat(terms[..., self.kept[j]], firsts, axis=-1), steps
 
-    def __call__(self, bank: FilterBank) -> Iterator[Residuals]:
-        sensor = bank.sensors[self._sensor]
-        assert isinstance(sensor, FormulaSensor)
-        if len(self._firsts):  # these errors are averaged, each by its precision
-            sums, precisions = self._batches.sums(self._by_step(sensor, bank.count))
-            yield self._batches.residuals(sums / precisions, 1 / precisions)
+    def __call__(self, system: System, runs: int) -> Iterator[Residuals]:
+        for (terms, steps), length in zip(self._by_step(system, runs), self._lengths):
+            yield _batched(terms, steps, length, power=-1)
 
-    def with_noise_held(self, bank: FilterBank) -> Iterator[Residuals]:
+    def with_noise_held(self, system: System, runs: int) -> Iterator[Residuals]:
         """Each error by itself, over the standard deviation that it had in the replay."""
-        sensor = bank.sensors[self._sensor]
-        assert isinstance(sensor, FormulaSensor)
-        if len(self._steps):
-            relative = self.errors(sensor, bank.count)[0] / self._stds
-            yield Residuals(relative, 0 * relative, self._steps, np.ones(len(self._steps)))
+        relative = (self.under(system, runs)[0] / self.variances**0.5)[:, self.kept]
+        steps = self._steps[self.kept.nonzero()[1]]
+        yield Residuals(relative, 0 * relative, steps, np.ones(len(steps)))
 
 
-class RangeErrors:
-    """Some of a lidar's ranges, less the map's from the matched pose. They tell of its `noise`."""
+class RawErrors:
+    """The errors of raw readings that a sensor has reduced, such as a lidar's ranges."""
 
     def __init__(self, track: Track, counted: Array, sensor: int) -> None:
-        system, steps = track.scenario.system, track.drive.steps
-        matches = {i: one for i, one in track.matches.get(sensor, {}).items() if counted[steps[i]]}
-        lidar, updates = system.sensors[sensor], list(matches)
-        assert isinstance(lidar, Lidar)
-        beams, some = lidar.beams, lidar.beams.thinned(_JUDGED_BEAMS)
-        poses = lidar.mounted(np.reshape([match.values for match in matches.values()], (-1, 3)))[0]
-        directions = unit(poses[:, 2:] + beams.angles[some])
-        expected, on_wall = lidar.walls.cast(poses[:, None, :2], directions, beams.max_range)
-        ranges = track.drive.readings[updates, system.raw_spans[sensor]][:, some]
-        judged = on_wall & (ranges > 0) & (ranges < beams.max_range)
-        errors = np.where(judged, ranges - expected, np.nan)
-        judged = inliers(errors)
-        self._sensor, self._errors = sensor, errors[judged]
-        self._steps = steps[updates][judged.nonzero()[0]]
+        system, log = track.scenario.system, track.log
+        readings = track.readings[:, system.spans[sensor]]
+        updates = np.isfinite(readings).all(axis=1) & counted[log.steps]
+        raw = log.readings[updates, system.raw_spans[sensor]]
+        errors = identifiable(system.sensors[sensor]).raw_errors(raw, readings[updates])
+        kept = inliers(errors)
+        self._sensor, self._errors = sensor, errors[kept]
+        self._steps = log.steps[updates][kept.nonzero()[0]]
+        # Those of one update count as one together, as the beams of a scan share the map's error.
+        self._weights = np.ones(len(self._steps)) / errors.shape[1]
 
-    def __call__(self, bank: FilterBank) -> Iterator[Residuals]:
-        lidar = bank.sensors[self._sensor]
-        assert isinstance(lidar, LidarByRun)
-        stds = lidar.noises[:, None] * np.ones(len(self._errors))
-        weights = np.full(len(self._steps), 1 / _JUDGED_BEAMS)  # beams share the map's error
-        yield Residuals(self._errors / stds, np.log(stds), self._steps, weights)
+    def __call__(self, system: System, runs: int) -> Iterator[Residuals]:
+        noise = identifiable(system.sensors[self._sensor]).raw_noise(runs)
+        stds = np.outer(noise, np.ones(len(self._errors)))
+        yield Residuals(self._errors / stds, np.log(stds), self._steps, self._weights)

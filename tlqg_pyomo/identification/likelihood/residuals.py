@@ -1,21 +1,11 @@
-"""The terms of a Gaussian likelihood, and how outliers are kept from ruling it.
+"""The terms of a Gaussian likelihood."""
 
-An outlier is given the variance that puts it just on the edge of a wide gate. It then says nothing
-about the size of the noise, and little about anything else. Inside that edge nothing changes, and
-unlike a gate that rejects, this keeps the likelihood continuous.
-"""
-
-import functools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.execution.estimation.filters import gate_threshold
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.system.algebra import solve_psd
-
-GATE = 0.9999  # the probability beyond which an error counts as an outlier
 
 
 class Residuals(NamedTuple):
@@ -32,44 +22,23 @@ class Residuals(NamedTuple):
         loss = (self.whitened**2 / 2 + self.log_stds) @ self.weights
         return np.where(np.isfinite(loss), loss, np.inf)
 
-    def only(self, kept: Array) -> "Residuals":
-        return Residuals(*(array[..., kept] for array in self))
 
-
-def concatenated(parts: Sequence[Residuals], runs: int) -> Residuals:
+def concatenated(parts: Iterable[Residuals], runs: int) -> Residuals:
     nothing = Residuals(np.empty((runs, 0)), np.empty((runs, 0)), np.empty(0, int), np.empty(0))
     return Residuals(*(np.concatenate(arrays, axis=-1) for arrays in zip(nothing, *parts)))
 
 
-def widened(errors: Array, S: Array, sources: tuple[int, ...], gate: float = GATE) -> Array:
-    """The covariances S (..., m, m), grown so that no source's errors lie beyond the gate.
-
-    `sources` says where each of the m errors comes from.
-    """
-    same, thresholds = _gate_of(sources, gate)
-    own = S * same
-    distances = (errors * solve_psd(own, errors[..., None])[..., 0]) @ same
-    return S + np.maximum(distances / thresholds - 1, 0)[..., None] * own
+def whitened(errors: Array, S: Array, steps: Array, weights: Array) -> Residuals:
+    """For errors (runs, count, m) at `steps` (count,), with covariances S and `weights` (m,)."""
+    root = _cholesky(S)
+    normal = np.linalg.solve(root, errors[..., None]).reshape(len(S), -1)
+    log_stds = np.log(root.diagonal(axis1=-2, axis2=-1)).reshape(len(S), -1)
+    return Residuals(normal, log_stds, steps.repeat(len(weights)), np.tile(weights, len(steps)))
 
 
-@functools.cache
-def _gate_of(sources: tuple[int, ...], probability: float) -> tuple[Array, Array]:
-    """Which errors come from the same source, and for each the threshold of its source."""
-    same = np.equal.outer(sources, sources)
-    return 1.0 * same, np.array([gate_threshold(int(n), probability) for n in same.sum(axis=1)])
-
-
-def whitened(errors: Array, S: Array, steps: Array) -> Residuals:
-    """For errors (runs, count, m) at these steps (count,), with the covariances S."""
+def _cholesky(S: Array) -> Array:
+    """It is NaN for those runs, on the first axis, in which a matrix is not positive definite."""
     try:
-        root = np.linalg.cholesky(S)
-        normal = np.linalg.solve(root, errors[..., None])
+        return np.linalg.cholesky(S)
     except np.linalg.LinAlgError:
-        if len(S) > 1:  # so that only the runs at fault are NaN
-            runs = [whitened(e[None], own[None], steps) for e, own in zip(errors, S)]
-            normal, log_stds = (np.vstack([run[i] for run in runs]) for i in (0, 1))
-            return runs[0]._replace(whitened=normal, log_stds=log_stds)
-        root, normal = S * np.nan, errors * np.nan
-    log_stds, steps = np.log(root.diagonal(axis1=-2, axis2=-1)), np.repeat(steps, S.shape[-1])
-    rows = len(S), len(steps)
-    return Residuals(normal.reshape(rows), log_stds.reshape(rows), steps, np.ones(len(steps)))
+        return np.vstack([_cholesky(run[None]) for run in S]) if len(S) > 1 else S * np.nan

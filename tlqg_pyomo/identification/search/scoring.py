@@ -1,4 +1,8 @@
-"""Fisher scoring: the likelihood's slope and expected curvature, and its maximum from those."""
+"""Fisher scoring: the likelihood's slope and expected curvature, and its maximum from those.
+
+The search moves in coordinates z, in which 0 is a parameter's given value and a step of 1 is large,
+whatever its size and unit. A noise's coordinate is its logarithm.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,39 +11,29 @@ import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.identification.likelihood import LeastSquares, Likelihood
-from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns
-from tlqg_pyomo.identification.search.coordinates import Coordinates, coordinates_of
-from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.identification.likelihood import Likelihood
+from tlqg_pyomo.identification.parameters import MOTION, Parameter
 
-_DIFFERENCE = 1e-5  # the step of a finite difference, in `Coordinates`
+_NO_NOISE = 0.01  # where a noise that is given as 0 starts
+_DIFFERENCE = 1e-5  # the step of a finite difference in z
 _FACTORS = (0.01, 0.1, 0.3, 3, 10, 100)  # that are tried on each group of noises
 _CLEARLY_LIKELIER = 5.0  # in log likelihood
 _NO_INFORMATION = 1e-12  # on one coordinate
-# A faint pull towards the given values, as the std of a prior in `Coordinates`. It holds those that
-# the log says nothing of, and brings back a noise that has shrunk until it has no slope.
+# A faint pull towards the given values, as the std of a prior on z. It holds those that the log
+# says nothing of, and brings back a noise that has shrunk until it has no slope.
 _NOISE_PRIOR, _OTHER_PRIOR = 5.0, 100.0
 
 
-class Effort(NamedTuple):
-    """When a search ends."""
-
-    scans: int = 4  # of `_scanned`, at most
-    passes: int = 40  # at most
-    left_to_gain: float = 0.005  # of log likelihood. This much is a tenth of a standard error
-
-
 class Score(NamedTuple):
-    """The negative log likelihood at one point, with its derivatives in `Coordinates`."""
+    """The negative log likelihood at some values of the parameters, with its derivatives in z."""
 
+    values: Array
+    slopes: Array  # of each value in its own coordinate
+    is_noise: Array
     loss: float
     gradients: Array  # (stretches, parameters): the share of each stretch that counts
     information: Array  # (parameters, parameters): Fisher's
     errors: float  # their number, weighted
-
-    @property
-    def gradient(self) -> Array:
-        return self.gradients.sum(axis=0)
 
     @property
     def felt(self) -> Array:
@@ -47,96 +41,95 @@ class Score(NamedTuple):
         return self.information.diagonal() > _NO_INFORMATION
 
 
-def _rescaled(coordinates: Coordinates, score: Score) -> tuple[Coordinates, Score]:
-    """Both in smaller units where need be, that move the errors by a standard deviation."""
+class Maximum(NamedTuple):
+    score: Score
+    gain: float  # of log likelihood, since the start
+    converged: bool
+
+
+def origin_of(parameters: Sequence[Parameter]) -> Array:
+    """The values at z = 0: those given, but with no noise of 0."""
+    return np.array([one.value or _NO_NOISE * one.is_noise for one in parameters], float)
+
+
+def _score(likelihood: Likelihood, values: Array, units: Array) -> Score:
+    """One pass over the logs, with a run for the values and one for each finite difference.
+
+    A coordinate that is no noise's has these `units`.
+    """
+    n, is_noise = len(values), np.array([one.is_noise for one in likelihood.unknowns.parameters])
+    slopes = np.where(is_noise, values, units)
+    errors = likelihood(values + _DIFFERENCE * slopes * np.eye(n + 1, n, -1))
+    if not np.isfinite(losses := errors.loss).all():
+        return Score(values, slopes, is_noise, np.inf, np.zeros((1, n)), np.eye(n), 0.0)
+    normal, weights = errors.whitened[0], errors.weights
+    by_normal, by_log_std = ((a[1:] - a[0]) / _DIFFERENCE for a in errors[:2])
+    by_mean = by_normal + normal * by_log_std  # of the error's mean, over its std
+    information = by_mean * weights @ by_mean.T
+    # Fisher has 2 for 1 + normal**2, which is its mean. This gets a wrong noise right sooner.
+    information += by_log_std * (weights * (1 + normal**2)) @ by_log_std.T
+    terms, stretches = (normal * by_normal + by_log_std) * weights, np.unique(errors.steps)
+    gradients = np.reshape([terms[:, errors.steps == i].sum(axis=1) for i in stretches], (-1, n))
+    return Score(values, slopes, is_noise, losses[0], gradients, information, weights.sum())
+
+
+def _rescaled(score: Score) -> Score:
+    """In smaller units where need be: those that move the errors by a standard deviation."""
     per_error = score.information.diagonal() / max(score.errors, 1)
-    shrunk = np.where(coordinates.is_noise, 1, np.maximum(per_error, 1) ** -0.5)
+    shrunk = np.where(score.is_noise, 1, np.maximum(per_error, 1) ** -0.5)
     gradients, information = score.gradients * shrunk, score.information * np.outer(shrunk, shrunk)
-    score = score._replace(gradients=gradients, information=information)
-    return coordinates._replace(units=coordinates.units * shrunk), score
+    return score._replace(
+        slopes=score.slopes * shrunk, gradients=gradients, information=information
+    )
 
 
-def score_at(likelihoods: Sequence[Likelihood], coordinates: Coordinates, z: Array) -> Score:
-    """One pass over each drive, with a run for the point and one for each finite difference."""
-    values = coordinates.values(z + _DIFFERENCE * np.eye(len(z) + 1, len(z), -1))
-    loss, count, gradients, information = 0.0, 0.0, [], np.zeros((len(z), len(z)))
-    for likelihood in likelihoods:
-        errors = likelihood(values)
-        if not np.isfinite(errors.loss).all():
-            return Score(np.inf, np.zeros((1, len(z))), np.eye(len(z)), 0.0)
-        normal, weights = errors.whitened[0], errors.weights
-        by_normal, by_log_std = ((a[1:] - a[0]) / _DIFFERENCE for a in errors[:2])
-        by_mean = by_normal + normal * by_log_std  # of the error's mean, over its std
-        information += by_mean * weights @ by_mean.T
-        # Fisher has 2 for 1 + normal**2, which is its mean. This gets a wrong noise right sooner.
-        information += by_log_std * (weights * (1 + normal**2)) @ by_log_std.T
-        slopes = (normal * by_normal + by_log_std) * weights
-        stretches = likelihood.stretches[errors.steps]
-        gradients += [slopes[:, stretches == one].sum(axis=1) for one in np.unique(stretches)]
-        loss, count = loss + errors.loss[0], count + weights.sum()
-    return Score(loss, np.reshape(gradients, (-1, len(z))), information, count)
-
-
-def _scanned(
-    likelihoods: Sequence[Likelihood], parameters: Sequence[Parameter], values: Array, scans: int
-) -> Array:
+def scanned(likelihood: Likelihood, values: Array, scans: int) -> Array:
     """`values`, with whole groups of noises made much smaller or larger while that is likelier.
 
     Scoring finds only the nearest maximum. With a noise that is far too small, it may take nearly
     all readings for outliers; with one that is too large, it may take the outliers for noise.
     """
-    spreads = [one.spreads if one.is_noise else () for one in parameters]
+    spreads = [one.spreads if one.is_noise else () for one in likelihood.unknowns.parameters]
     groups = [[own == kind for own in spreads] for kind in set(spreads) if kind]
     groups += [[bool(own) and MOTION not in own for own in spreads], list(map(bool, spreads))]
     factors = [np.where(group, factor, 1.0) for group in groups for factor in _FACTORS]
     others = np.unique([one for one in factors if (one != 1).any()], axis=0)
     for _ in range(scans if len(others) else 0):
-        candidates = np.vstack([values, values * others])
-        losses = sum(likelihood(candidates).loss for likelihood in likelihoods)
-        if not np.min(losses) < np.ravel(losses)[0] - _CLEARLY_LIKELIER:
+        losses = likelihood(candidates := np.vstack([values, values * others])).loss
+        if not losses.min() < losses[0] - _CLEARLY_LIKELIER:
             break
-        values = candidates[np.argmin(losses)]
+        values = candidates[losses.argmin()]
     return values
 
 
-class Maximum(NamedTuple):
-    coordinates: Coordinates
-    z: Array
-    score: Score
-    gain: float  # of log likelihood, by scoring
-    converged: bool
-
-    @property
-    def values(self) -> Array:
-        return self.coordinates.values(self.z)
-
-
 def maximise(
-    likelihoods: Sequence[Likelihood],
-    parameters: Sequence[Parameter],
+    likelihood: Likelihood,
     start: Array,
-    effort: Effort,
     after_pass: Callable[[Array], None] = lambda values: None,
+    tolerance: float = 0.005,
+    passes: int = 40,
 ) -> Maximum:
-    """A maximum from the values `start`: by scans over the noises, then a trust region method.
+    """A maximum from the values `start`, by SciPy's trust region method.
 
-    `after_pass` is given each set of values that has been tried.
+    It ends when less log likelihood than `tolerance` is left to gain; the default is a tenth of a
+    standard error. `after_pass` is given each set of values that has been tried.
     """
-    rough = coordinates_of(parameters)
-    start = _scanned(likelihoods, parameters, start, effort.scans)
-    coordinates, first = _rescaled(rough, score_at(likelihoods, rough, rough.of(start)))
-    z = coordinates.of(start)
-    prior = np.where(coordinates.is_noise, _NOISE_PRIOR, _OTHER_PRIOR) ** -2
-    scores = {z.tobytes(): first}
+    origin = origin_of(likelihood.unknowns.parameters)
+    first = _rescaled(_score(likelihood, start, np.clip(np.abs(origin), 1, 100)))
+    units, is_noise = first.slopes, first.is_noise
+    z = (start - origin) / units
+    z[is_noise] = np.log(start[is_noise] / origin[is_noise])
+    prior, scores = np.where(is_noise, _NOISE_PRIOR, _OTHER_PRIOR) ** -2, {z.tobytes(): first}
 
     def score(z: Array) -> Score:
         if z.tobytes() not in scores:
-            scores[z.tobytes()] = score_at(likelihoods, coordinates, z)
-            after_pass(coordinates.values(z))
+            values = np.where(is_noise, origin * np.exp(z.clip(-40, 40)), origin + units * z)
+            scores[z.tobytes()] = _score(likelihood, values, units)
+            after_pass(values)
         return scores[z.tobytes()]
 
     def loss(z: Array) -> tuple[float, Array]:
-        return score(z).loss + prior @ z**2 / 2, score(z).gradient + prior * z
+        return score(z).loss + prior @ z**2 / 2, score(z).gradients.sum(axis=0) + prior * z
 
     def curvature(z: Array) -> Array:
         return score(z).information + np.diag(prior)
@@ -145,29 +138,18 @@ def maximise(
         return float(loss(z)[1] @ np.linalg.solve(curvature(z), loss(z)[1]) / 2)
 
     def stop_if_settled(intermediate_result: OptimizeResult) -> None:
-        if left_to_gain(intermediate_result.x) < effort.left_to_gain:
+        if left_to_gain(intermediate_result.x) < tolerance:
             raise StopIteration
 
     after_pass(start)
-    if np.isfinite(first.loss) and left_to_gain(z) >= effort.left_to_gain:
-        options = {"maxiter": effort.passes, "max_trust_radius": 16.0}
-        z = minimize(
-            loss,
-            z,
-            jac=True,
-            hess=curvature,
-            method="trust-exact",
-            callback=stop_if_settled,
-            options=options,
-        ).x
-    gain = first.loss - score(z).loss
-    return Maximum(coordinates, z, score(z), gain, left_to_gain(z) < 0.5)
+    if np.isfinite(first.loss) and left_to_gain(z) >= tolerance:
+        method = {"method": "trust-exact", "options": {"maxiter": passes, "max_trust_radius": 16.0}}
+        z = minimize(loss, z, jac=True, hess=curvature, callback=stop_if_settled, **method).x
+    return Maximum(score(z), first.loss - score(z).loss, left_to_gain(z) < 0.5)
 
 
-def direct_maximum(
-    unknowns: Unknowns, tracks: Sequence[Track], counted: Sequence[Array]
-) -> Maximum:
-    """Of the errors that can be seen without a filter. Parameters that those miss stay as given.
+def direct_maximum(direct: Likelihood) -> Score:
+    """Roughly, of the errors that need no filter. Parameters that those miss stay as given.
 
     It is quick to find, even where the given values make a filter lose its way.
 
@@ -176,10 +158,7 @@ def direct_maximum(
     further off, until its noise covers any error. Least squares has no such way out, so it is
     tried first.
     """
-    parameters, rough = unknowns.parameters, Effort(scans=0, left_to_gain=0.3)
-    start = coordinates_of(parameters).origin
-    if any(one.shifts and one.spreads for one in parameters):
-        squares = [LeastSquares(unknowns, *pair) for pair in zip(tracks, counted)]
-        start = maximise(squares, parameters, start, rough).values
-    direct = [Likelihood(unknowns, *pair, filtered=0) for pair in zip(tracks, counted)]
-    return maximise(direct, parameters, start, rough)
+    start = origin_of(direct.unknowns.parameters)
+    if any(one.shifts and one.spreads for one in direct.unknowns.parameters):
+        start = maximise(direct.least_squares(), start, tolerance=0.3).score.values
+    return maximise(direct, start, tolerance=0.3).score

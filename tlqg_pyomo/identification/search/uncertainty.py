@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import stdtrit
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.identification.search.scoring import Maximum, Score
+from tlqg_pyomo.identification.search.scoring import Score
 
 CONFIDENCE = 0.95
 # Eigenvalues of the information, scaled to a unit diagonal. For a pair, 1 less their correlation.
@@ -16,53 +16,34 @@ _VAGUE = 0.5  # a noise whose interval reaches this share of it to either side i
 
 
 class Uncertainty(NamedTuple):
+    covariance: Array  # of the estimates, in their coordinates. It is huge along a tie
+    quantile: float  # how many standard errors an interval reaches to either side
     stds: Array  # (parameters,): the standard errors, which are infinite where nothing is known
     intervals: Array  # (parameters, 2)
-    correlations: Array  # (parameters, parameters)
     ties: list[list[int]]  # groups of parameters that the log cannot tell apart
 
-    def of_nothing(self) -> "Uncertainty":
-        """For as many parameters, of which nothing is known."""
-        stds = np.full(len(self.stds), np.inf)
-        return Uncertainty(stds, np.c_[-stds, stds], self.correlations * np.nan, [])
 
-
-def covariance_of(score: Score) -> Array:
-    """Of the estimates, in their coordinates. It is huge along a tie.
+def uncertainty_of(score: Score, confidence: float = CONFIDENCE) -> Uncertainty:
+    """At a maximum of the likelihood.
 
     Fisher's information is right only if the model is. So each variance is raised to what the
     differences between the log's stretches show, if that is more: the sandwich estimate.
     """
-    size = np.sqrt(np.maximum(score.information.diagonal(), 1e-40))
-    values, vectors = np.linalg.eigh(score.information / np.outer(size, size))
-    covariance = vectors / np.maximum(values, 1e-12) @ vectors.T / np.outer(size, size)
-    count = len(score.gradients)
-    shifts = (score.gradients - score.gradient / count) @ covariance
+    sizes, count = np.sqrt(np.maximum(score.information.diagonal(), 1e-40)), len(score.gradients)
+    values, vectors = np.linalg.eigh(score.information / np.outer(sizes, sizes))
+    fisher = vectors / np.maximum(values, 1e-12) @ vectors.T / np.outer(sizes, sizes)
+    shifts = (score.gradients - score.gradients.sum(axis=0) / max(count, 1)) @ fisher
     sandwich = (shifts**2).sum(axis=0) * count / max(count - 1, 1)
-    growth = np.sqrt(np.maximum(sandwich / covariance.diagonal(), 1))
-    return covariance * np.outer(growth, growth)
+    spreads = np.sqrt(np.maximum(sandwich, fisher.diagonal()))
+    growth = spreads / np.sqrt(fisher.diagonal())
+    quantile = float(stdtrit(max(count - 1, 1), (1 + confidence) / 2))
 
-
-def quantile_of(score: Score, confidence: float) -> float:
-    """How many standard errors an interval reaches to either side. It allows for few stretches."""
-    return float(stdtrit(max(len(score.gradients) - 1, 1), (1 + confidence) / 2))
-
-
-def uncertainty_of(maximum: Maximum, confidence: float = CONFIDENCE) -> Uncertainty:
-    score, is_noise, values = maximum.score, maximum.coordinates.is_noise, maximum.values
-    covariance = covariance_of(score)
-    spreads = np.sqrt(covariance.diagonal())
-    quantile = quantile_of(score, confidence)
-    vague = is_noise & (quantile * spreads > _VAGUE)
-    unknown, ties = _ties(score, vague)
-    stds = np.where(unknown, np.inf, spreads * maximum.coordinates.slopes(maximum.z))
-    low, high = values - quantile * stds, values + quantile * stds
+    unknown, ties = _ties(score, vague=score.is_noise & (quantile * spreads > _VAGUE))
+    stds = np.where(unknown, np.inf, spreads * score.slopes)
+    low = np.maximum(score.values - quantile * stds, np.where(score.is_noise, 0, -np.inf))
     # A noise is likelier to be found too small than too large.
-    high = np.where(
-        is_noise, values + quantile * stds * (1 + np.minimum(quantile * spreads, 1)), high
-    )
-    intervals = np.c_[np.where(is_noise, np.maximum(low, 0), low), high]
-    return Uncertainty(stds, intervals, covariance / np.outer(spreads, spreads), ties)
+    high = score.values + quantile * stds * (1 + score.is_noise * np.minimum(quantile * spreads, 1))
+    return Uncertainty(fisher * np.outer(growth, growth), quantile, stds, np.c_[low, high], ties)
 
 
 def _ties(score: Score, vague: Array) -> tuple[Array, list[list[int]]]:

@@ -11,7 +11,7 @@ from tlqg_pyomo import canvas
 from tlqg_pyomo.canvas import ESTIMATE, TRUE, WALL, Style
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.obstacles.draw import draw_obstacles
-from tlqg_pyomo.identification.figures import LAGS, Reading, nees_of
+from tlqg_pyomo.identification.figures import LAGS, Innovations
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.report.scene import SHOWN
 
@@ -22,7 +22,7 @@ _SINCE = "seconds since the log's first row"
 
 
 def _seconds(track: Track) -> Array:
-    return track.drive.times - track.drive.times[0]
+    return track.log.times - track.log.times[0]
 
 
 def _stacked(rows: int, height: float, columns: int = 1, **layout: object) -> tuple[Figure, Array]:
@@ -36,7 +36,7 @@ def _stacked(rows: int, height: float, columns: int = 1, **layout: object) -> tu
 @canvas.styled()
 def path(track: Track, before: Track | None = None) -> Figure:
     """The estimate and the true path on the map, or each state against time without a position."""
-    scenario, truth = track.scenario, track.drive.truth
+    scenario, truth = track.scenario, track.log.truth
     lines = [(truth, TRUE, "true"), (track.means, ESTIMATE, "estimate")]
     lines = [(before.means, _BEFORE, "estimate before the fit"), *lines] if before else lines
     if not (position := scenario.robot.position):
@@ -73,13 +73,13 @@ def path(track: Track, before: Track | None = None) -> Figure:
 
 
 @canvas.styled()
-def innovations(track: Track, readings: Sequence[Reading]) -> Figure:
+def innovations(track: Track, readings: Sequence[Innovations]) -> Figure:
     """A row for each reading: its innovations over time, and their autocorrelation."""
     shown = readings[:_MOST_READINGS]
     figure, panels = _stacked(len(shown), 1.7, 2, width_ratios=[3.5, 1])
-    seconds = _seconds(track)[track.drive.steps]
+    seconds = _seconds(track)[track.log.steps]
     for reading, (over_time, by_lag) in zip(shown, panels):
-        relative = (track.innovations / track.expected_stds)[:, reading.columns]
+        relative = track.relative[:, reading.columns]
         edge, rejected = max(4.0, 4 * reading.size), track.rejected[:, reading.columns]
         for kept, style in (
             (~rejected, {"marker": ".", "markersize": 2.5, "color": ESTIMATE}),
@@ -91,7 +91,7 @@ def innovations(track: Track, readings: Sequence[Reading]) -> Figure:
         over_time.axhspan(-2, 2, **_BAND)
         over_time.set(ylabel=reading.name, ylim=(-1.08 * edge, 1.08 * edge))
         by_lag.axhspan(-reading.by_chance, reading.by_chance, **_BAND)
-        by_lag.vlines(np.arange(1, LAGS + 1), 0, reading.autocorrelation, ESTIMATE, linewidth=3)
+        by_lag.vlines(np.arange(1, LAGS + 1), 0, reading.correlations, ESTIMATE, linewidth=3)
         by_lag.set(ylim=(-0.5, 1), xticks=[1, 5, 10, 15, 20])
     panels[-1, 0].set_xlabel(_SINCE)
     panels[-1, 1].set_xlabel("autocorrelation, by lag")
@@ -103,14 +103,14 @@ def errors(track: Track, held_out: Array | None = None) -> Figure:
     """Each true state's error within the filter's own three standard deviations, and the NEES."""
     known = np.flatnonzero(np.isfinite(track.errors).any(axis=0))[:SHOWN]
     (figure, panels), seconds = _stacked(len(known) + 1, 1.4), _seconds(track)
-    is_sparse = not track.drive.measured[:, known].mean() > 0.9
+    is_sparse = not track.log.measured[:, known].mean() > 0.9
     line: Style = {"color": ESTIMATE, "linewidth": 0.7, "marker": "." * is_sparse, "markersize": 3}
     for i, (axes,) in zip(known, panels):
         axes.fill_between(seconds, -3 * track.stds[:, i], 3 * track.stds[:, i], **_BAND)
         axes.plot(seconds, track.errors[:, i], **line)
         axes.set_ylabel(f"error in {track.scenario.robot.states[i]}")
     last = panels[-1, 0]
-    last.plot(seconds, np.log10(nees_of(track).clip(0.01)), **line)
+    last.plot(seconds, np.log10(track.nees.clip(0.01)), **line)
     last.axhline(0, color="black", linewidth=0.8)
     last.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     last.yaxis.set_major_formatter(lambda power, _: f"{10**power:g}")

@@ -8,7 +8,7 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.files import write_json, write_text
-from tlqg_pyomo.identification.figures import readings_of
+from tlqg_pyomo.identification.figures import innovations_of
 from tlqg_pyomo.identification.fit import Fit, held_out
 from tlqg_pyomo.identification.fitted import text_of
 from tlqg_pyomo.identification.replay import Replay
@@ -98,19 +98,19 @@ def _pictures(track: Track, before: Track | None = None) -> Iterator[Section]:
     from tlqg_pyomo.canvas import data_uri  # imports Matplotlib
     from tlqg_pyomo.report.logs import charts
 
-    of_log = f": {Path(track.drive.name).name}, after the fit" if before else ""
+    of_log = f": {Path(track.log.name).name}, after the fit" if before else ""
     yield Section(f"Path{of_log}", "", image=data_uri(charts.path(track, before)))
-    if readings := readings_of([track]):
+    if readings := innovations_of(track):
         note = (
             "In expected standard deviations. 95% should lie in the grey band, with no pattern; a "
             "red cross was rejected by the gate. On the right, grey is what chance explains."
         )
         picture = data_uri(charts.innovations(track, readings))
         yield Section(f"Innovations over time{of_log}", note, image=picture)
-    if track.drive.has_truth:
+    if track.log.has_truth:
         note = (
             "The estimate less the true state. Grey is three of the filter's standard deviations."
         )
         note += " Yellow stretches were held out." * bool(before)
-        picture = data_uri(charts.errors(track, held_out(track.drive) if before else None))
+        picture = data_uri(charts.errors(track, held_out(track.log) if before else None))
         yield Section(f"Errors{of_log}", note, image=picture)

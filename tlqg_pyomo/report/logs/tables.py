@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.identification.judgement import LABELS
+from tlqg_pyomo.identification.fit_verdict import LABELS
 
 Table = tuple[list[str], list[list[str]]]  # a header and rows
 
