@@ -12,7 +12,7 @@ from PIL import Image
 
 import tlqg_pyomo as tlqg
 from benchmarks.measuring import cpu_timed, megabytes, print_header, print_row
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.execution.simulator import readings_at
 from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 
 _CELLS, _CELL = 2000, 0.05  # along a side of the large map, and the size of one

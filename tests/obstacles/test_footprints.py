@@ -9,7 +9,7 @@ from support import ROOT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.features.obstacles.risk import encounters
-from tlqg_pyomo.system.footprint import Footprint
+from tlqg_pyomo.system.body import Footprint
 from tlqg_pyomo.system.rollout import rollout
 
 STORED = ROOT / "tests" / "stored" / "plans-with-a-footprint"

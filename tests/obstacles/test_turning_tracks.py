@@ -6,7 +6,7 @@ import shapely
 from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.planning.storage import faults_of
 from tlqg_pyomo.system.rollout import rollout
@@ -67,7 +67,7 @@ def test_the_straight_path_is_refused_and_the_plan_keeps_well_off(name, avoidanc
 def test_the_simulator_and_the_predicted_risk_see_a_near_miss_at_a_knot():
     s = scenario(OPEN, obstacles=[OBSTACLES["shuttle"]], collision_risk=None)
     plan = straight(s)
-    runs = [drive(s, tlqg.Controller(s, plan), 0, number) for number in range(40)]
+    runs = [simulate_run(s, tlqg.Controller(s, plan), 0, number) for number in range(40)]
     touched = [bool(gaps(OBSTACLES["shuttle"], run.states) < 0) for run in runs]
     assert [run.collided for run in runs] == touched
     assert 0.25 < np.mean(touched) < plan.prediction.collision_risk + 0.15 < 0.65

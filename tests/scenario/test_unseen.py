@@ -7,7 +7,7 @@ from PIL import Image
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.execution.simulator import readings_at
 
 PIT = {"polygon": [[1.5, -0.5], [2.5, -0.5], [2.5, 1], [1.5, 1]]}
 CAMERA = {"model": "range-bearing", "landmarks": [[4, 0.5], [2, 0]], "occluded": True}

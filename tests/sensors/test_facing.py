@@ -7,7 +7,7 @@ import pytest
 from support import POINT, kalman, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.execution.simulator import readings_at
 
 TOWARDS_A_TAG = {
     "dt": 0.5,

@@ -7,8 +7,8 @@ from PIL import Image
 from support import scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import readings_at
 from tlqg_pyomo.execution.estimation import filters
+from tlqg_pyomo.execution.simulator import readings_at
 
 SLANT = 0.5  # radians, so that the corridor's walls are staircases on the grid
 ALONG, ACROSS = np.array([[np.cos(SLANT), np.sin(SLANT)], [-np.sin(SLANT), np.cos(SLANT)]])
@@ -105,7 +105,7 @@ def test_a_pallet_is_not_taken_for_the_wall_behind_it(y):
 
 def test_a_fit_gives_the_planned_information_and_falls_towards_the_edge_of_sight():
     system, x = scenario(ROBOT, obstacles=[WALL]).system, np.array([[2, -0.6, 0.4]])
-    fitted = system.when(np.zeros(1), 0.0, *system.fit(x, np.zeros((1, 3, 3))).T)
+    fitted = system.when(np.zeros(1), 0.0, *system.surrogates(x, np.zeros((1, 3, 3))).T)
     assert fitted.information(x) == pytest.approx(system.information(x), rel=1e-3, abs=1e-3)
     assert fitted.information(x + [0, 1.2, 0])[0, 1, 1] < 1e-3 * fitted.information(x)[0, 1, 1]
 

@@ -11,11 +11,10 @@ from support import POINT, ROOT, scenario
 import tlqg_pyomo as tlqg
 from tlqg_pyomo import canvas
 from tlqg_pyomo.evaluation import planners
-from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.evaluation.simulation import simulate_run
+from tlqg_pyomo.execution.simulator import readings_at
 from tlqg_pyomo.report import pictures
-from tlqg_pyomo.report.scene import scene
-from tlqg_pyomo.report.shading import is_shaded
+from tlqg_pyomo.report.scene import new_scene
 
 STORED = ROOT / "tests" / "stored" / "plans-with-a-lidar"
 PIT = STORED / "pit.yaml"
@@ -52,7 +51,7 @@ def test_clutter_hides_landmarks_in_a_world_without_obstacles(occluded, hidden):
 
 def test_a_collision_with_clutter_counts_and_the_clutter_is_drawn():
     s = scenario(POINT, truth={"obstacles": [{"circle": {"center": [2, 0], "radius": 0.5}}]})
-    run = drive(s, tlqg.Controller(s, tlqg.plan(s)), 0)
+    run = simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), 0)
     assert s.world is None and run.collided
     axes = pictures.run_picture(run).axes
     assert any("clutter, not on the map" in a.get_legend_handles_labels()[1] for a in axes)
@@ -117,7 +116,7 @@ def test_two_lidars_beside_another_sensor_each_have_a_name():
     by_name = {"scan[2]": z[42:], "zx": z[40], "zy": z[41], "scan[0]": z[:40]}
     named.observe(by_name, applied=plan.controls[0])
     assert (flat.mean == named.mean).all()
-    assert drive(s, tlqg.Controller(s, plan), 0).in_goal
+    assert simulate_run(s, tlqg.Controller(s, plan), 0).in_goal
 
 
 @pytest.mark.slow
@@ -166,7 +165,7 @@ def test_a_study_is_the_same_on_two_workers(cli, tmp_path):
 def drawn(s, box):
     """The axes of the scene, and a function that gives its colour at a position."""
     figure = canvas.new_figure(5, 4)
-    scene(axes := figure.add_subplot(), s, np.array(box, float))
+    new_scene(axes := figure.add_subplot(), s, np.array(box, float))
     pixels = pictures.FigureCanvasAgg(figure)
     pixels.draw()
     image = np.asarray(pixels.buffer_rgba())[::-1, :, :3]
@@ -190,7 +189,7 @@ def test_a_turned_map_and_its_mask_are_drawn_in_place():
 
 def test_sensing_that_is_the_same_everywhere_is_not_shaded():
     axes, _ = drawn(scenario(POINT), [[0, 0], [4, 2]])
-    assert not is_shaded(axes) and axes.get_aspect() == 1
+    assert not axes.images and axes.get_aspect() == 1
 
 
 def test_the_shading_tells_corners_from_walls_from_the_open_and_marks_the_weak_direction():

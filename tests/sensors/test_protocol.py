@@ -1,4 +1,4 @@
-"""A sensor with no formulas and no tapes goes through planning, filtering and simulation."""
+"""A sensor with raw scans, or a surrogate, goes through planning, filtering and simulation."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,7 @@ from tlqg_pyomo.expressions.symbols import record, unknowns
 from tlqg_pyomo.rivals.particles.filter import ParticleFilter
 from tlqg_pyomo.system.adjoint import Riccati
 from tlqg_pyomo.system.rollout import along
-from tlqg_pyomo.system.sensor import Reduced, Sensor
+from tlqg_pyomo.system.sensor import Reduced, Scanner, Sensor, Surrogate
 
 WALL, BEAMS, NOISE, FLOOR = 3.0, 40, 0.1, 0.01
 SLANTS = np.cos(np.linspace(-1, 1, BEAMS))
@@ -26,23 +26,21 @@ class WallScanner(Sensor):
     """A fan of ranges to the wall y = WALL, each off by a tenth. It reduces them to a position."""
 
     readings, angles = ("px", "py"), (False, False)
-    raw_readings = tuple(f"scan[{i}]" for i in range(BEAMS))
+
+    @property
+    def scanner(self):
+        return Scanner(tuple(f"scan[{i}]" for i in range(BEAMS)), self.reduce, lambda: self)
 
     def variance(self, y):
         return variance(y)
 
     def sensing(self, x):
-        return [(np.diag([0.0, 1.0]), np.diag([1.0, self.variance(x[1])]))]
-
-    def add_information(self, J, x):
-        J[..., 1, 1] += 1 / self.variance(x[..., 1])
-
-    def expected(self, x):
-        return x[..., None, :], np.broadcast_to(FLOOR * np.eye(2), (*x.shape[:-1], 1, 2, 2))
+        R = np.asarray(self.variance(x[..., 1][()]))[..., None, None, None] * np.eye(2, dtype=int)
+        return np.broadcast_to(np.diag([0.0, 1.0]), R.shape), R
 
     def linearised(self, x):
-        z, M = self.expected(x)
-        return z, M / FLOOR, M
+        H = np.broadcast_to(np.eye(2), (*x.shape[:-1], 1, 2, 2))
+        return x[..., None, :], H, FLOOR * H
 
     def reduce(self, raw, mean, covariance):
         if not len(gaps := (raw * SLANTS)[np.isfinite(raw)]):
@@ -56,16 +54,20 @@ class WallScanner(Sensor):
         return (WALL - x[1] + FLOOR * shared) * (1 + NOISE * np.array(own)) / SLANTS
 
 
+class Tangent(Surrogate):
+    size = 2
+
+    def coefficients(self, x, spread):
+        slope = -2 * NOISE**2 * (WALL - x[..., 1]) / BEAMS
+        return np.stack([variance(x[..., 1]) - slope * x[..., 1], slope], axis=-1)
+
+
 @dataclass(frozen=True)
 class FittedScanner(WallScanner):
     """The same, but the planner has only a tangent to its variance at each step."""
 
     tangent: np.ndarray | None = None
-    coefficients = 2
-
-    def fit(self, x, spread):
-        slope = -2 * NOISE**2 * (WALL - x[..., 1]) / BEAMS
-        return np.stack([variance(x[..., 1]) - slope * x[..., 1], slope], axis=-1)
+    surrogate = property(Tangent)
 
     def when(self, context):
         return replace(self, tangent=context[..., 2:]) if context.shape[-1] > 2 else self
@@ -143,14 +145,14 @@ def test_the_particle_filter_agrees_with_the_kalman_filter():
 
 def test_simulated_robots_report_raw_ranges_and_their_filter_is_consistent():
     plan = tlqg.plan(s := scanning())
-    assert tlqg.Controller(s, plan).readings == [*WallScanner.raw_readings, "along"]
+    assert tlqg.Controller(s, plan).readings == [*WallScanner().scanner.names, "along"]
     figures = tlqg.simulate(s, 40, plan=plan)["planners"]["tlqg"]
     assert figures["in_goal"] > 0.9 and not figures["failed_runs"]
     assert figures["nees_per_state"] == pytest.approx(1, abs=0.25)
     assert figures["nis_per_reading"] == pytest.approx(1, abs=0.2)
 
 
-def test_a_local_fit_reaches_its_own_sensor_as_symbols():
+def test_a_surrogate_reaches_its_own_sensor_as_symbols():
     system = scanning(FittedScanner(), FittedScanner()).system
     x, coefficients = unknowns(2), unknowns(system.coefficients)
     tape = record([x, coefficients], [system.when(0.0, 0.0, *coefficients).information(x)])
@@ -158,16 +160,18 @@ def test_a_local_fit_reaches_its_own_sensor_as_symbols():
         1 / (1 + 2 * 2) + 1 / (3 + 4 * 2)
     )
     point = np.array([0.3, 0.7])
-    assert tape(point, system.fit(point, np.eye(2)))[0] == pytest.approx(
+    assert tape(point, system.surrogates(point, np.eye(2)))[0] == pytest.approx(
         system.when(0.0).information(point)
     )
 
 
-def test_the_adjoint_of_a_local_fit_has_the_slope_of_the_exact_information():
+def test_the_adjoint_of_a_surrogate_has_the_slope_of_the_exact_information():
     s, rng = scanning(FittedScanner()), np.random.default_rng(0)
     K, riccati = s.horizon, Riccati(s.system)
     states, controls = rng.uniform(size=(K + 1, 2)), rng.normal(size=(K, 2))
-    contexts = np.c_[s.times[:-1], np.zeros(K), s.system.fit(states[1:], np.zeros((K, 2, 2)))]
+    contexts = np.c_[
+        s.times[:-1], np.zeros(K), s.system.surrogates(states[1:], np.zeros((K, 2, 2)))
+    ]
     forward = riccati.forward(states, controls, contexts, s.covariance)
     by_x, _ = riccati.backward(forward, np.tile(np.eye(2), (1, K, 1, 1)))
 

@@ -8,7 +8,7 @@ import shapely
 from support import FORMULATIONS, POINT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.execution.simulator import readings_at
 
 WALL = {"polygon": [[1, 0.8], [3, 0.8], [3, 1], [1, 1]]}
 CAMERA = {"model": "range-bearing", "landmarks": [[2, 1.2], [2, -2.5]], "occluded": True}
@@ -32,7 +32,7 @@ def test_a_moving_obstacle_hides_from_where_it_is():
     cart = {"circle": {"center": [2, 0.6], "radius": 0.2}, "track": [[2, 0, 0], [4, 3, 0]]}
     s = scenario(SCREENED, obstacles=[cart])
     assert [seen_from(s, [2, 0], step)[0] for step in (2, 3)] == [False, True]
-    shares = s.throughout.sensors[0].sight(np.tile([2.0, 0], (8, 1, 1)))[0][:, 0, 0]
+    shares = s.throughout.sensors[0].sight(np.tile([2.0, 0], (8, 1)))[0][:, 0]
     assert shares == pytest.approx([0, 0, 1, 1, 1, 1, 1, 1])
 
 

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from support import FORMULATIONS, POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.system.rollout import rollout
 
 BOAT = {
@@ -138,7 +138,7 @@ def test_a_blind_zone_is_never_counted_on_and_gives_no_reading(zone):
     gaps = shapely.distance(outline, shapely.points(points))
     share = s.system.information(points)[:, 0, 0] * 0.05**2
     assert (share[gaps == 0] == 0).all() and share[gaps > 0.21] == pytest.approx(1)
-    run = drive(s, tlqg.Controller(s, tlqg.plan(s)), 0)
+    run = simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), 0)
     inside = shapely.intersects_xy(outline, *run.states[1:].T)
     assert inside.any() and list(run.innovations[:, 1] == 0) == list(inside)
 

@@ -4,7 +4,7 @@ With J = H' R^-1 H:   prior = A P A' + G G',   E = (I + prior J)^-1,   next P = 
 No covariance is inverted, so singular ones are fine.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from tlqg_pyomo.expressions.tape import CONTEXT, Array
 from tlqg_pyomo.system.algebra import identity, solve
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
 from tlqg_pyomo.system.kalman import riccati
-from tlqg_pyomo.system.sensor import PullBack, Sensor, symbolic_information
+from tlqg_pyomo.system.sensor import PullBack
 from tlqg_pyomo.system.system import System
 
 _MOST_AT_ONCE = 4_000_000  # numbers in one array of a backward pass, which bounds its memory
@@ -44,10 +44,11 @@ class Pass:
 class _SymbolicSlopes:
     """The default `Slopes` of a sensor, found by differentiating its symbolic H' R^-1 H."""
 
-    def __init__(self, sensor: Sensor, nx: int, parameters: Array) -> None:
-        """The states that it will be given are followed by the values of these `parameters`."""
-        x, context = unknowns(nx), unknowns(len(CONTEXT) + sensor.coefficients)
-        J = symbolic_information(sensor.when(context).sensing(x), nx)
+    def __init__(self, alone: System, parameters: Array) -> None:
+        """For a system with that sensor alone. Its states will be followed by `parameters`."""
+        nx = len(alone.robot.states)
+        x, context = unknowns(nx), unknowns(len(CONTEXT) + alone.coefficients)
+        J = alone.when(*context).information(x)
         self._tape = DifferentiatedTape(record([x, parameters, context], [J]))
         self.reads = self._tape.reads[self._tape.reads < nx + len(parameters)]
         self._context = len(context)
@@ -79,7 +80,10 @@ class Riccati:
             x, u, context = map(unknowns, (self.nx, self.nu, len(CONTEXT)))
             linear = record([x, symbols, u, context], linear.when(context)(x, u))
         self._motion = DifferentiatedTape(linear, skipped=1)  # A, B and G
-        self._sensors = [s.slopes() or _SymbolicSlopes(s, self.nx, symbols) for s in system.sensors]
+        self._sensors = [
+            s.slopes() or _SymbolicSlopes(replace(system, sensors=(s,)), symbols)
+            for s in system.sensors
+        ]
 
     def reads(self) -> tuple[Array, Array]:
         """Two masks of what P[t] depends on directly: over (x[t-1], u[t-1]), and over x[t]."""

@@ -63,10 +63,11 @@ def averaged(system: System, path: Trajectory, F: Array) -> Trajectory:
     not finite.
     """
     times, states, nx = path.times[:-1], path.states[1:], path.states.shape[1]
-    varying = [sensor.near(states, times) for sensor in system.sensors if sensor.feels_spread]
-    if not varying:
+    felt = [s.surrogate for s in system.sensors if s.surrogate and s.surrogate.feels_spread]
+    if not felt:
         return path
-    steady = replace(system, sensors=tuple(s for s in system.sensors if not s.feels_spread))
+    varying, taken = [one.along(states, times) for one in felt], [one.sensor for one in felt]
+    steady = replace(system, sensors=tuple(s for s in system.sensors if s not in taken))
     J, spread = steady.when(times).information(states), padded(path.covariances[0], F.shape[-1])
 
     def information(t: int, P: Array, prior: Array) -> Array:

@@ -2,8 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise, product
 
 import numpy as np
 
@@ -17,10 +17,9 @@ from tlqg_pyomo.expressions.tape import (
     shared_property,
     tapes_of,
 )
-from tlqg_pyomo.system.algebra import shortest, turns
-from tlqg_pyomo.system.body import arms, in_world
-from tlqg_pyomo.system.footprint import Footprint
-from tlqg_pyomo.system.sensor import Reduced, Sensor, symbolic_information
+from tlqg_pyomo.system.algebra import cholesky, shortest, solve_lower, turns
+from tlqg_pyomo.system.body import Footprint, arms, in_world
+from tlqg_pyomo.system.sensor import Reduced, Sensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +156,18 @@ class Robot:
         return np.zeros(states.shape[:-1]) if self.heading is None else states[..., self.heading]
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What the readers of the sensors have noted for the scenario."""
+
+    means: list[float] = field(
+        default_factory=list
+    )  # of the landmarks' coordinates that are states
+    variances: list[float] = field(default_factory=list)
+    held: dict[str, str] = field(default_factory=dict)  # why each parameter cannot be a variable
+    tabulated: dict[str, str] = field(default_factory=dict)  # the key that each gives a number to
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """A robot with its sensors.
@@ -170,6 +181,7 @@ class System:
     dt: float
     start: float = 0.0  # the time at which a path begins, which in a replan is not 0
     rounding: float = 0.0  # the width to which kinks are rounded; 0 for the exact functions
+    origin: Origin = field(default_factory=Origin)
 
     def __repr__(self) -> str:
         return f"<System of {len(self.robot.states)} states and {len(self.readings)} readings>"
@@ -185,17 +197,20 @@ class System:
     @property
     def has_kinks(self) -> bool:
         """Whether a formula uses abs, min, max or hypot, which a solver needs rounded."""
-        return self.robot.move.has_kinks or any(sensor.has_kinks for sensor in self.sensors)
+        tapes = (tape for sensor in self.sensors for tape in tapes_of(sensor).values())
+        return any(tape.has_kinks for tape in (self.robot.move, *tapes))
 
     @shared_property
     def _contextual(self) -> bool:
-        return bool(self.robot.contextual_tapes) or any(s.contextual for s in self.sensors)
+        return any(
+            part.when(np.zeros(len(CONTEXT))) is not part for part in (self.robot, *self.sensors)
+        )
 
     def when(self, time: Term, rounding: Term = None, *coefficients: Term) -> "System":
         """The system for the step that begins at `time`: its motion, and the readings at its end.
 
-        `rounding` overrides the system's own, and `coefficients` are those of `fit`. Each may be a
-        number, a symbol, or an array that goes with a batch of states.
+        `rounding` overrides the system's own, and `coefficients` are those of `surrogates`. Each
+        may be a number, a symbol, or an array that goes with a batch of states.
         """
         if not (self._contextual or coefficients):
             return self
@@ -207,28 +222,44 @@ class System:
         sensors = tuple(s.when(own) for s, own in zip(self.sensors, self.sensor_contexts(context)))
         return altered(self, robot=self.robot.when(context[..., : len(CONTEXT)]), sensors=sensors)
 
+    @shared_property
+    def _surrogate_sizes(self) -> list[int]:
+        return [sensor.surrogate.size if sensor.surrogate else 0 for sensor in self.sensors]
+
     @property
     def coefficients(self) -> int:
-        """How many numbers `fit` gives for a state."""
-        return sum(sensor.coefficients for sensor in self.sensors)
+        """How many numbers `surrogates` gives for a state."""
+        return sum(self._surrogate_sizes)
 
     @property
-    def is_local(self) -> bool:
-        """Whether a model has some sensor's information only as a fit about a path."""
-        return any(sensor.is_local for sensor in self.sensors)
+    def needs_surrogate(self) -> bool:
+        """Whether a model has some sensor's information only as a surrogate about a path."""
+        return any(sensor.needs_surrogate for sensor in self.sensors)
 
-    def fit(self, x: Array, spread: Array) -> Array:
-        """(..., coefficients): each sensor's `Sensor.fit`, side by side."""
-        fits = [sensor.fit(x, spread) for sensor in self.sensors]
-        return np.concatenate([np.empty((*x.shape[:-1], 0)), *fits], axis=-1)
+    @property
+    def feels_spread(self) -> bool:
+        """Whether a robot that is off its plan senses less, on average, than one that is on it."""
+        return any(s.surrogate and s.surrogate.feels_spread for s in self.sensors)
+
+    def surrogates(self, x: Array, spread: Array) -> Array:
+        """(..., coefficients): the sensors' `Surrogate.coefficients`, side by side."""
+        found = [s.surrogate.coefficients(x, spread) for s in self.sensors if s.surrogate]
+        return np.concatenate([np.empty((*x.shape[:-1], 0)), *found], axis=-1)
+
+    is_local, fit = needs_surrogate, surrogates  # OLD
 
     def sensor_contexts(self, context: Array) -> list[Array]:
         """Each sensor's part of a context: the time, the rounding and its own coefficients."""
         if context.shape[-1] == len(CONTEXT):
             return [context] * len(self.sensors)
-        common, fits = np.split(context, [len(CONTEXT)], axis=-1)
-        spans = _spans([sensor.coefficients for sensor in self.sensors])
-        return [np.concatenate([common, fits[..., span]], axis=-1) for span in spans]
+        common, own = np.split(context, [len(CONTEXT)], axis=-1)
+        return [np.concatenate([common, own[..., s]], -1) for s in _spans(self._surrogate_sizes)]
+
+    def for_batches(self) -> "System":
+        """A like system whose sensors draw and reduce many runs at once; `self` if they do."""
+        makers = [sensor.scanner and sensor.scanner.for_batches for sensor in self.sensors]
+        sensors = tuple(make() if make else own for make, own in zip(makers, self.sensors))
+        return replace(self, sensors=sensors) if any(makers) else self
 
     @shared_property
     def readings(self) -> tuple[str, ...]:
@@ -246,21 +277,17 @@ class System:
 
         They are as short as will tell them apart, and use the landmarks' own ids.
         """
-        stems = ({name.partition("[")[0] for name in s.raw_readings} for s in self.sensors)
-        uses = Counter(stem for own in stems for stem in own)
-
-        def label(i: int, sensor: Sensor, j: int, name: str) -> str:
-            name, *beam = name.removesuffix("]").split("[")  # as in a lidar's `scan[17]`
-            parts = [str(i)] * (uses[name] > 1) + beam
-            parts += [sensor.ids[j] if sensor.ids else str(j)] * sensor.has_landmarks
-            return f"{name}[{'.'.join(parts)}]" if parts else name
-
-        return tuple(
-            label(i, sensor, j, name)
-            for i, sensor in enumerate(self.sensors)
-            for j in range(len(sensor.landmarks))
-            for name in sensor.raw_readings
-        )
+        stems = ({name.partition("[")[0] for name in _raw_names(s)} for s in self.sensors)
+        uses, labels = Counter(stem for own in stems for stem in own), []
+        for i, sensor in enumerate(self.sensors):
+            for j, name in product(range(len(sensor.landmarks)), _raw_names(sensor)):
+                stem, *parts = name.removesuffix("]").split("[")  # as in a lidar's `scan[17]`
+                if uses[stem] > 1:
+                    parts.insert(0, str(i))
+                if sensor.has_landmarks:
+                    parts.append(sensor.ids[j] if sensor.ids else str(j))
+                labels.append(f"{stem}[{'.'.join(parts)}]" if parts else stem)
+        return tuple(labels)
 
     @shared_property
     def sources(self) -> Array:
@@ -271,7 +298,7 @@ class System:
     @shared_property
     def raw_sources(self) -> Array:
         """For each raw reading, the number of the copy that it comes from, as in `sources`."""
-        sizes = [len(s.raw_readings) for s in self.sensors for _ in s.landmarks]
+        sizes = [len(_raw_names(s)) for s in self.sensors for _ in s.landmarks]
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @shared_property
@@ -282,7 +309,7 @@ class System:
     @shared_property
     def raw_spans(self) -> list[slice]:
         """Where each sensor's raw readings lie in the flat vector of those."""
-        return _spans([len(s.landmarks) * len(s.raw_readings) for s in self.sensors])
+        return _spans([len(s.landmarks) * len(_raw_names(s)) for s in self.sensors])
 
     @shared_property
     def reading_turns(self) -> Array:
@@ -302,21 +329,22 @@ class System:
 
     def sensing(self, x: Array) -> list[tuple[Array, Array]]:
         """H and R at one state as the planner counts on them, for each sensor and landmark."""
-        return [pair for sensor in self.sensors for pair in sensor.sensing(x)]
+        return [pair for sensor in self.sensors for pair in zip(*sensor.sensing(x))]
 
     def information(self, x: Array) -> Array:
         """J = H' R^-1 H over all sensors, at one symbolic state or at numeric states (..., nx)."""
+        J = np.zeros((*x.shape, x.shape[-1]), x.dtype if x.dtype == object else float)
         if x.dtype == object:
-            return symbolic_information(self.sensing(x), len(x))
-        J = np.zeros((*x.shape, x.shape[-1]))
+            rows = (solve_lower(cholesky(R), H) for H, R in self.sensing(x))
+            return sum((whitened.T @ whitened for whitened in rows), J)
         for sensor in self.sensors:
             sensor.add_information(J, x)
         return J
 
     def reduce(self, raw: Array, mean: Array, covariance: Array) -> list[Reduced]:
         """Each sensor's readings for the filter, from the flat raw ones and the belief so far."""
-        spans = zip(self.sensors, self.raw_spans)
-        return [sensor.reduce(raw[..., span], mean, covariance) for sensor, span in spans]
+        parts = ((s.scanner, raw[..., span]) for s, span in zip(self.sensors, self.raw_spans))
+        return [s.reduce(own, mean, covariance) if s else Reduced(own) for s, own in parts]
 
     def stacked(self, blocks: Sequence[Array], batch: tuple[int, ...] = ()) -> Array:
         """The block-diagonal matrix of all readings, from (..., copies, r, r) for each sensor."""
@@ -339,6 +367,10 @@ class System:
         H = [np.empty((*batch, 0, nx)), *(H.reshape(*batch, -1, nx) for _, H, _ in parts)]
         R = self.stacked([M @ M.mT for _, _, M in parts], x.shape[:-1])
         return np.concatenate(z, axis=-1), np.concatenate(H, axis=-2), R
+
+
+def _raw_names(sensor: Sensor) -> tuple[str, ...]:
+    return sensor.scanner.names if sensor.scanner else sensor.readings
 
 
 def _spans(sizes: list[int]) -> list[slice]:

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
-from tlqg_pyomo.system.footprint import Footprint
+from tlqg_pyomo.system.body import Footprint
 
 _MOST_CORNERS = 200
 _POINT = r"\[([^\[\]]*)\]"
@@ -18,7 +18,7 @@ _EXAMPLE = "[[0.6, 0.25], [0.6, -0.25], [-0.6, -0.25], [-0.6, 0.25]]"
 def read_footprint(robot: Fields, has_heading: bool) -> Footprint | None:
     """The robot's polygon. None if it has none, which Nav2 writes as "[]"."""
     entry = robot["footprint"]
-    items = _unquoted(entry).items()
+    items = corners_of(entry)
     if not items:
         return None
     if robot["body"].items():
@@ -43,13 +43,13 @@ def read_footprint(robot: Fields, has_heading: bool) -> Footprint | None:
     return Footprint(polygon)
 
 
-def _unquoted(entry: Entry) -> Entry:
-    """The entry as a list, if it is the string that Nav2's parameter files have."""
+def corners_of(entry: Entry) -> list[Entry]:
+    """A footprint's corners, from a list or from the string that Nav2's parameter files have."""
     if not isinstance(entry.value, str):
-        return entry
+        return entry.items()
     text = entry.value.strip()
     if not _QUOTED.fullmatch(text):
         entry.fail(f"expected a list of corners [forward, left], quoted or not, as in {_EXAMPLE}")
     rows = (point.split(",") for point in re.findall(_POINT, text[1:-1]))
     points = [[replace(entry, value=number.strip()) for number in row] for row in rows]
-    return replace(entry, value=[replace(entry, value=point) for point in points])
+    return replace(entry, value=[replace(entry, value=point) for point in points]).items()

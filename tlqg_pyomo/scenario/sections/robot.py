@@ -1,6 +1,7 @@
-"""Reading a `robot` section that is written in formulas."""
+"""Reading the `robot` section."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,8 @@ from tlqg_pyomo.expressions.jacobians import robot_tapes
 from tlqg_pyomo.expressions.singularities import GUARDED_MOTION, with_kinks
 from tlqg_pyomo.expressions.symbols import linearise, record_in, unknowns
 from tlqg_pyomo.expressions.tape import CONTEXT, Array, Term
-from tlqg_pyomo.scenario.sections.footprint import read_footprint
+from tlqg_pyomo.scenario import bundled
+from tlqg_pyomo.scenario.sections.footprint import corners_of, read_footprint
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_names, read_parameters, true_time, with_lets
 from tlqg_pyomo.system.integration import MOST_SUBSTEPS, runge_kutta
@@ -17,6 +19,16 @@ from tlqg_pyomo.system.system import Robot
 MOST_STATES = 200  # with the landmarks' coordinates
 SHAPES = ("body", "footprint")  # the two ways to give the shape, for a bundled robot too
 _OPTIONAL = ("next", "rates", "substeps", "noises", "angles", "position", "heading")
+
+
+def in_formulas(section: Entry) -> Entry:
+    """A robot's section, with the bundled model that it may name written out."""
+    if not bundled.is_named(section):
+        return section
+    parts, given = bundled.expand(section, bundled.file_of(section, "robots"), SHAPES)
+    if "body" not in given and corners_of(given["footprint"]):
+        parts.pop("body", None)  # the model's own
+    return replace(section, value=parts)
 
 
 def read_robot(entry: Entry, constants: Mapping[str, Term], changed: Mapping[str, float]) -> Robot:

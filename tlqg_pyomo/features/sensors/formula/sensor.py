@@ -4,16 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
-import casadi as ca
 import numpy as np
 import shapely
 
 from tlqg_pyomo.expressions.jacobians import DifferentiatedTape
 from tlqg_pyomo.expressions.singularities import bridged
-from tlqg_pyomo.expressions.symbols import column, linearise, parameters_in, record_in, unknowns
+from tlqg_pyomo.expressions.symbols import linearise, parameters_in, record_in, unknowns
 from tlqg_pyomo.expressions.tape import (
     CONTEXT,
-    STEEPEST,
     Array,
     Tape,
     Term,
@@ -24,9 +22,7 @@ from tlqg_pyomo.expressions.tape import (
 from tlqg_pyomo.features.sensors.formula.gates import Gate
 from tlqg_pyomo.features.sensors.formula.sight import in_sight
 from tlqg_pyomo.system.algebra import cubature_offsets
-from tlqg_pyomo.system.sensor import Conditions, PullBack, Sensor, Walls
-
-_OUTLIER_SIGMAS = 30  # how far off a simulated outlier is, in standard deviations
+from tlqg_pyomo.system.sensor import Conditions, PullBack, Sensor, Surrogate, Walls, weighted
 
 
 def sensor_tapes(
@@ -72,7 +68,6 @@ class FormulaSensor(Sensor):
     ids: tuple[str, ...] = field()
     mapped: Array = field()
     blind: tuple[shapely.Geometry, ...] = field()
-    noises: int
     own: int  # the number of the robot's own states, which come before any landmark's
     plane: list[int]  # the two states that are the robot's position
     read: Tape  # x, landmark, v -> z, and the margins of its gates
@@ -85,7 +80,7 @@ class FormulaSensor(Sensor):
     occluded: bool = False  # whether walls hide them
     sight: Tape | None = None  # x -> the share of each copy's H that the planner counts on
     seen: Array | None = None  # (..., copies): what `exactly_at` found, in place of those shares
-    extra_noise: Array | None = None  # (..., copies * r): from `fit`, to add to each reading's std
+    extra_noise: Array | None = None  # (..., copies * r): from the surrogate, to add to each std
 
     def arguments(self, x: Array) -> tuple[Array, Array]:
         """The tapes' x and landmark at states (..., nx). They broadcast to (..., copies)."""
@@ -104,23 +99,30 @@ class FormulaSensor(Sensor):
         np.put_along_axis(wide, np.broadcast_to(self.columns[:, None], H.shape), H, axis=-1)
         return wide
 
-    def sensing(self, x: Array) -> list[tuple[Array, Array]]:
-        (own,), landmarks = self.arguments(x)
+    def _of_copies(self, tape: Tape, x: Array) -> list[Array]:
+        """A tape's outputs (..., copies, ...), at numeric states or at one state of symbols."""
+        own, landmarks = self.arguments(x)
+        if x.dtype != object:
+            return tape(own, landmarks)
         if self.placing and not self.mapped.size:
-            landmarks = self.placing(own)[0]
-        H, M = map(np.array, zip(*(self.planned(own, landmark) for landmark in landmarks)))
+            landmarks = self.placing(own[0])[0]
+        return [np.array(each) for each in zip(*(tape(own[0], one) for one in landmarks))]
+
+    def _planned(self, x: Array) -> tuple[Array, Array]:
+        """`sensing`, with a narrow H."""
+        H, M = self._of_copies(self.planned, x)
         if self.sight:
-            H = H * self.sight(own)[0][:, None, None]
-        R = _noise(M, self.extra_noise if self.feels_spread else None)
-        return list(zip(self._widened(H, len(x)), R))
+            shares = self.sight(x[..., : self.own])[0] if self.seen is None else self.seen
+            H = H * shares[..., None, None]
+        return H, _noise(M, self.extra_noise)
+
+    def sensing(self, x: Array) -> tuple[Array, Array]:
+        H, R = self._planned(x)
+        return self._widened(H, x.shape[-1]), R
 
     def add_information(self, J: Array, x: Array) -> None:
-        own, landmarks = self.arguments(x)
-        H, M = self.planned(own, landmarks)
-        if self.sight:
-            shares = self.sight(own)[0][..., 0, :] if self.seen is None else self.seen
-            H = H * shares[..., None, None]
-        _add_blocks(J, self, H, _weighted(H, _noise(M, self.extra_noise)))
+        H, R = self._planned(x)
+        _add_blocks(J, self, H, weighted(H, R))
 
     def slopes(self) -> "_FormulaSlopes | None":
         return None if parameters_in(self) else _FormulaSlopes(self)
@@ -133,25 +135,21 @@ class FormulaSensor(Sensor):
         return z, M
 
     def linearised(self, x: Array) -> tuple[Array, Array, Array]:
-        z, H, M = self.linear(*self.arguments(x))
+        z, H, M = self._of_copies(self.linear, x)
         return z, self._widened(H, x.shape[-1]), M
 
     def draw(self, x: Array, rng: np.random.Generator, conditions: Conditions) -> Array:
-        copies = (*x.shape[:-1], len(self.landmarks))
-        noise = conditions.noise_scale * rng.normal(size=(*copies, self.noises))
-        z, margins = self.read(*self.arguments(x), noise)
-        arrives = (margins >= 0).all(axis=-1) & (rng.uniform(size=copies) >= conditions.dropout)
+        size = (*x.shape[:-1], len(self.landmarks), self.expect.shapes[1][1])
+        z, margins = self.read(*self.arguments(x), conditions.noise_scale * rng.normal(size=size))
+        arrives = (margins >= 0).all(axis=-1)
         if self.sight:
             arrives &= self.in_sight(x, conditions.walls, conditions.time)
-        if conditions.outliers:
-            far = _OUTLIER_SIGMAS * np.linalg.norm(self.expected(x)[1], axis=-1)
-            sides = rng.choice([-1, 1], z.shape)
-            z = z + far * sides * (rng.uniform(size=z.shape) < conditions.outliers)
-        return np.where(arrives[..., None], z, np.nan).reshape(*x.shape[:-1], -1)
+        z = np.where(arrives[..., None], z, np.nan)
+        return conditions.with_faults(z, lambda: self.expected(x)[1], rng)
 
     def margins(self, x: Array) -> Array:
         """(..., copies, gates): each gate's margin without noise. Those of `visible` come first."""
-        return self.read(*self.arguments(x), np.zeros(self.noises))[1]
+        return self.read(*self.arguments(x), np.zeros(self.expect.shapes[1][1]))[1]
 
     def in_sight(self, x: Array, walls: Walls | None, time: float) -> Array:
         """(..., copies): whether each landmark is really seen from the states (..., nx)."""
@@ -164,54 +162,52 @@ class FormulaSensor(Sensor):
         return {name: tape for name, tape in tapes_of(self).items() if tape.contextual}
 
     @property
-    def contextual(self) -> bool:
-        return bool(self._contextual_tapes)
-
-    @shared_property
-    def coefficients(self) -> int:  # type: ignore[override]
-        return len(self.landmarks) * len(self.readings)
-
-    @shared_property
-    def feels_spread(self) -> bool:  # type: ignore[override]
-        """Whether its noise is not the same everywhere."""
-        return max(self.expect.varying, default=0) >= len(self.readings)
-
-    def fit(self, x: Array, spread: Array) -> Array:
-        """By how much each reading's std grows, when its variance is averaged over the spread.
-
-        The robot is only somewhere near its plan, where a narrow light is dimmer. The growth of the
-        std, unlike that of the variance, stays much the same when a solve moves the plan.
-        """
-        if not self.feels_spread:
-            return super().fit(x, spread)
-        n = x.shape[-1] if self.mapped.size else self.own
-        offsets = np.moveaxis(cubature_offsets(spread[..., :n, :n]), -2, 0)
-        around, there = (
-            np.square(self.expected(at)[1]).sum(axis=-1) for at in (x[..., :n] + offsets, x)
-        )
-        around = np.where(np.isfinite(around), around, there).mean(axis=0)
-        extra = np.nan_to_num(around**0.5 - there**0.5)
-        return np.maximum(extra, 0).reshape(*x.shape[:-1], -1)
+    def surrogate(self) -> "_AveragedNoise":  # type: ignore[override]
+        return _AveragedNoise(self)
 
     def when(self, context: Array) -> Self:
         changes: dict[str, object] = {}
-        if context.shape[-1] > len(CONTEXT):
-            context, changes["extra_noise"] = np.split(context, [len(CONTEXT)], axis=-1)
-        if context.ndim > 1:
-            context = context[..., None, :]  # the same for every copy
-        changes |= {name: tape.when(context) for name, tape in self._contextual_tapes.items()}
+        if context.shape[-1] > len(CONTEXT) and self.surrogate.feels_spread:
+            changes["extra_noise"] = context[..., len(CONTEXT) :]
+        context = context[..., : len(CONTEXT)]
+        for name, tape in self._contextual_tapes.items():
+            # A batch of steps has one context for all copies, and `sight` is run once for them all.
+            per_copy = context.ndim > 1 and name != "sight"
+            changes[name] = tape.when(context[..., None, :] if per_copy else context)
         return altered(self, **changes) if changes else self
 
     @property
-    def has_kinks(self) -> bool:
-        return any(tape.has_kinks for tape in (self.read, self.planned, self.sight) if tape)
+    def is_linear(self) -> bool:  # OLD
+        import casadi as ca
 
-    @property
-    def is_linear(self) -> bool:
+        from tlqg_pyomo.expressions.symbols import column
+
         x = unknowns(self.mapped.max(initial=self.own - 1) + 1)
-        (own,), landmarks = self.arguments(x)
-        H = self.linear.when(unknowns(len(CONTEXT)))(own, landmarks[0])[1]
-        return not ca.depends_on(column(H), column(x))
+        return not ca.depends_on(column(self.when(unknowns(2)).linearised(x)[1]), column(x))
+
+
+class _AveragedNoise(Surrogate):
+    """By how much each reading's std grows, when its variance is averaged over the spread.
+
+    The robot is only somewhere near its plan, where a narrow light is dimmer. The growth of the
+    std, unlike that of the variance, stays much the same when a solve moves the plan.
+    """
+
+    sensor: FormulaSensor
+
+    def __init__(self, sensor: FormulaSensor) -> None:
+        self.sensor, self.size = sensor, len(sensor.landmarks) * len(sensor.readings)
+        self.feels_spread = max(sensor.expect.varying, default=0) >= len(sensor.readings)
+
+    def coefficients(self, x: Array, spread: Array) -> Array:
+        if not self.feels_spread:
+            return np.zeros((*x.shape[:-1], self.size))
+        sensor = self.sensor
+        n = x.shape[-1] if sensor.mapped.size else sensor.own
+        points = x[..., :n] + np.moveaxis(cubature_offsets(spread[..., :n, :n]), -2, 0)
+        around, there = (np.square(sensor.expected(at)[1]).sum(axis=-1) for at in (points, x))
+        around = np.where(np.isfinite(around), around, there).mean(axis=0)
+        return np.maximum(np.nan_to_num(around**0.5 - there**0.5), 0).reshape(*x.shape[:-1], -1)
 
 
 def _noise(M: Array, extra: Array | None) -> Array:
@@ -224,17 +220,6 @@ def _noise(M: Array, extra: Array | None) -> Array:
         variances, extra = R[..., each, each], extra.reshape(*extra.shape[:-1], -1, r)
         R[..., each, each] = variances + extra * (extra + 2 * variances**0.5)
     return R
-
-
-def _weighted(H: Array, R: Array) -> Array:
-    """R^-1 H for batches. NaN where a reading has no noise or no derivative."""
-    with np.errstate(all="ignore"):
-        H = np.where(np.abs(H) < STEEPEST, H, np.nan)
-        variances = R.diagonal(axis1=-2, axis2=-1)
-        if np.count_nonzero(R) == np.count_nonzero(variances) == variances.size:  # R is diagonal
-            return H / variances[..., None]
-        R[~(np.linalg.slogdet(R).sign > 0)] = np.nan
-        return np.linalg.solve(R, H)
 
 
 def _add_blocks(J: Array, sensor: FormulaSensor, H: Array, weights: Array) -> None:
@@ -269,7 +254,7 @@ class _FormulaSlopes:
         H, M = planned(inputs)
         viewpoints = np.hstack([own[:, 0], contexts])
         shares = sight(viewpoints)[0][..., None, None] if sight else np.ones((1, 1))
-        weights = _weighted(H * shares, _noise(M, extra_noise))
+        weights = weighted(H * shares, _noise(M, extra_noise))
         _add_blocks(J, sensor, H * shares, weights)
 
         def pull_back(by_J: Array, by_x: Array) -> None:

@@ -1,4 +1,4 @@
-"""Line of sight to landmarks: the exact test, and a smooth stand-in that never overrates it."""
+"""Line of sight to landmarks: the exact test, and a smooth surrogate that never overrates it."""
 
 from collections.abc import Iterator
 
@@ -34,8 +34,8 @@ def in_sight(
     return seen
 
 
-def stand_in(
-    world: World | None,
+def smooth_sight(
+    world: World,
     robot: Robot,
     landmarks: Array,
     facings: Array,
@@ -55,10 +55,10 @@ def stand_in(
         point, share = x[robot.plane] - landmark, 1.0
         if np.isfinite(facing):
             share = _beyond(point @ [np.cos(facing), np.sin(facing)], width)
-        if world and (eye := viewpoint(world.still, landmark, reach)) is None:
+        if world.shapes and (eye := viewpoint(world.still, landmark, reach)) is None:
             buried.append(i)
             share = 0.0
-        elif world and eye is not None:
+        elif world.shapes and eye is not None:
             for normals, offsets in shadows(world.still, eye, reach, 2 * width):
                 outside = offsets - normals @ (point + (landmark - eye))
                 left, right, before = map(_beyond, outside, (width, width, width / 2))

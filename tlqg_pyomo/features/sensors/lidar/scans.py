@@ -43,10 +43,6 @@ class Beams:
         """(3,): the floor of x, y and the heading."""
         return np.array([self.floor[0], *self.floor])
 
-    def thinned(self, most: int) -> slice:
-        """Every so many of the beams, so that at most `most` are left."""
-        return slice(None, None, -(-self.count // most))
-
 
 def beam_products(beams: Beams, arms: Array, normals: Array) -> Array:
     """(..., 2, 3): two rows for each beam, from its end's offset `arms` and its wall's normal.
@@ -60,8 +56,10 @@ def beam_products(beams: Beams, arms: Array, normals: Array) -> Array:
     return np.stack(rows, axis=-1).reshape(*nx.shape, 2, 3)
 
 
-def seen_rows(field: Field, beams: Beams, origins: Array, angles: Array, reach: float) -> Array:
-    """(..., angles, 2, 3): `beam_products` of beams that are cast from `origins` (..., 2).
+def seen_rows(
+    field: Field, beams: Beams, origins: Array, angles: Array, reach: float
+) -> tuple[Array, Array]:
+    """The `beam_products` (..., angles, 2, 3) and ranges of beams cast from `origins` (..., 2).
 
     A beam that meets no wall within `reach` has zeros.
     """
@@ -69,7 +67,7 @@ def seen_rows(field: Field, beams: Beams, origins: Array, angles: Array, reach: 
     ranges, on_wall = field.cast(origins[..., None, :], directions, reach)
     arms = np.where(on_wall, ranges, 0)[..., None] * directions
     normals = field.normals(origins[..., None, :] + arms, directions) * on_wall[..., None]
-    return beam_products(beams, arms, normals)
+    return beam_products(beams, arms, normals), ranges
 
 
 def sums(rows: Array, weight: float) -> Array:

@@ -106,7 +106,7 @@ class Table:
         roots, room = np.zeros((*points.shape[:-1], self.headings, 3, 3)), self.field.room(points)
         sees = (room > 0) & (room < self.reach)
         angles = step * np.arange(_RAYS)
-        rows = scans.seen_rows(self.field, beams, points[sees], angles, self.reach)
+        rows, _ = scans.seen_rows(self.field, beams, points[sees], angles, self.reach)
         shares = np.ones((1, _RAYS))  # (headings, rays): how much of each ray is in view
         if self.headings > 1:
             turn, middle = 2 * np.pi / self.headings, (beams.first + beams.last) / 2
