@@ -5,7 +5,7 @@ import os
 from typing import TYPE_CHECKING
 
 from tlqg_pyomo import display
-from tlqg_pyomo.errors import PlanningError, ScenarioError
+from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
 
 # Imported from a clone's root, `formulations` and `data` lie beside this package and not in it.
 if not os.path.isdir(os.path.join(__path__[0], "formulations")):
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Controller",
+    "MachineError",
     "PlanningError",
     "ScenarioError",
     "build_model",

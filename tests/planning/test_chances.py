@@ -8,7 +8,7 @@ from scipy.stats import ncx2, norm
 from support import FORMULATIONS, POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 
 DARK = {
     "noises": ["a", "b"],
@@ -31,7 +31,7 @@ PULLED = POINT | {
 
 
 def runs(s, plan, count=300):
-    return [drive(s, tlqg.Controller(s, plan), 0, number) for number in range(count)]
+    return [simulate_run(s, tlqg.Controller(s, plan), 0, number) for number in range(count)]
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)

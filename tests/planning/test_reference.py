@@ -6,7 +6,7 @@ import pytest
 from support import scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 
 OPEN = [
     *(f"berkeley-{i}" for i in range(1, 6)),
@@ -85,5 +85,5 @@ def test_real_files_are_planned_and_driven(reference, place):
         },
     }
     s = scenario("office", robot__body=[{"radius": 0.12}], starts=1, **settings[place])
-    run = drive(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
+    run = simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
     assert (run.reached, run.in_goal, run.collided) == (True, True, False)

@@ -11,8 +11,9 @@ from support import POINT, ROOT, quiet_steps, scenario
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation import planners
 from tlqg_pyomo.evaluation.batches import batch_records
-from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.features.stops.passing import count_passed, in_order
+from tlqg_pyomo.evaluation.simulation import simulate_run
+from tlqg_pyomo.features.stops.passing import count_passed
+from tlqg_pyomo.planning.guesses.ordering import in_order
 
 slow = pytest.mark.slow
 BOX = {"polygon": [[1.5, -1], [2.5, -1], [2.5, 1], [1.5, 1]]}
@@ -185,9 +186,9 @@ def test_a_study_counts_the_stops_that_were_truly_passed_in_batches_as_one_by_on
     plan = tlqg.plan(s)
     records = batch_records(s, plan, 0, range(30))
     for number, record in records.items():
-        run = drive(s, tlqg.Controller(s, plan), 0, number)
-        assert record.figures["stops_passed"] == run.as_batch.stops_passed[0]
-        assert record.ending.reached == run.reached
+        run = simulate_run(s, tlqg.Controller(s, plan), 0, number)
+        assert record.figures["stops_passed"] == run.stops_passed
+        assert record.figures["reached"] == run.reached
     share = tlqg.simulate(s, runs=200)["planners"]["tlqg"]["stops_passed"]
     assert share == pytest.approx((0.5 + 1) / 2, abs=0.07)  # the first is touched on its rim
 

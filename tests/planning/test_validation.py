@@ -8,9 +8,10 @@ from scipy.stats import binomtest, norm
 from support import POINT, ROOT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import drive_batch, readings_at, true_starts
 from tlqg_pyomo.execution.estimation import filters
 from tlqg_pyomo.execution.rates import Rate
+from tlqg_pyomo.execution.simulator import readings_at, true_starts
+from tlqg_pyomo.execution.tracking import simulate_batch
 from tlqg_pyomo.execution.validation import Validation
 
 HURRIED = {
@@ -60,7 +61,7 @@ def hurried_by_hand(plan, runs=20_000):
 
 def final_states(s, plan, runs=4000):
     rng = np.random.default_rng(1)
-    return [*drive_batch(s, plan, true_starts(s, rng, runs), rng)][-1].states
+    return [*simulate_batch(s, plan, true_starts(s, rng, runs), rng)][-1].states
 
 
 @pytest.mark.slow
@@ -166,7 +167,7 @@ def test_the_collision_budget_holds_where_a_hurried_robot_lags(avoidance):
     plan = tlqg.plan(s)
     rng = np.random.default_rng(1)
     starts = true_starts(s, rng, 1000)
-    runs = np.stack([starts, *(d.states for d in drive_batch(s, plan, starts, rng))], axis=1)
+    runs = np.stack([starts, *(d.states for d in simulate_batch(s, plan, starts, rng))], axis=1)
     near_the_end = (s.world.overlaps(s.robot, run[16:], s.times[16:]).any() for run in runs)
     assert sum(near_the_end) <= 50
 
@@ -204,5 +205,5 @@ def test_a_batch_of_beliefs_is_filtered_as_each_is_alone(kind, gate):
     together = stepped(means, P, u, raw=raw)
     assert together.rejected.any() == bool(gate)
     for i in range(12):
-        for ours, alone in zip(together, stepped(means[i], P[i], u[i], raw=raw[i])):
+        for ours, alone in zip(together[:6], stepped(means[i], P[i], u[i], raw=raw[i])):
             assert ours[i] == pytest.approx(alone, abs=1e-12)

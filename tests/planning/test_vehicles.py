@@ -5,7 +5,7 @@ import pytest
 from support import FORMULATIONS, POINT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 
 GATE = {"circle": {"center": [2, 0], "radius": 0.5}, "track": [[6, 0, 0], [7, 0, 3]]}
 CORRIDOR = POINT | {
@@ -42,7 +42,7 @@ def test_it_steps_aside_for_one_that_comes_head_on_and_replans_by_the_clock():
     s = scenario(
         CORRIDOR, obstacles=[oncoming], limits__states=None, execution__replan_distance=0.5
     )
-    run = drive(s, tlqg.Controller(s, tlqg.plan(s)), 0)
+    run = simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), 0)
     assert len(run.replans) > 2 and not run.collided and run.in_goal
     assert min(gap(s, plan.states, plan.path.times) for plan in set(run.plans)) > 0.4
 
@@ -65,7 +65,7 @@ def test_rate_limits_hold_in_the_plan_and_in_what_is_sent(formulation, tmp_path)
     tlqg.plan(s).save(tmp_path / "plan.json")
     plan = tlqg.load_plan(tmp_path / "plan.json")
     pushed = scenario(s.content, truth={"push": {"step": 2, "by": {"y": 0.3}}})
-    run = drive(pushed, tlqg.Controller(pushed, plan), 0)
+    run = simulate_run(pushed, tlqg.Controller(pushed, plan), 0)
     assert run.in_goal and any(not replan.failure for replan in run.replans)
     for controls in (plan.controls, run.controls):
         changes = np.abs(np.diff(controls, axis=0, prepend=[[0, 0.2]])).max(axis=0)
@@ -76,7 +76,9 @@ def test_rate_limits_hold_in_the_plan_and_in_what_is_sent(formulation, tmp_path)
 def test_a_car_with_slow_steering_keeps_to_its_plan_without_replans():
     s = scenario("car-in-lane", constraints=None, execution__replanning="off", starts=1)
     plan = tlqg.plan(s)
-    assert np.mean([drive(s, tlqg.Controller(s, plan), 0, i).in_goal for i in range(40)]) > 0.8
+    assert (
+        np.mean([simulate_run(s, tlqg.Controller(s, plan), 0, i).in_goal for i in range(40)]) > 0.8
+    )
 
 
 @pytest.mark.slow

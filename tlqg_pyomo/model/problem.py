@@ -33,7 +33,6 @@ class Problem:
     parametric: bool = False  # whether the robot's and the sensors' formulas do so too
     families: dict[str, Family] = field(default_factory=dict)  # u, x, P and further unknowns
     equations: dict[str, Family | None] = field(default_factory=dict)  # the formulation's
-    units: dict[str, tuple[int, int]] = field(default_factory=dict)  # see `Scales.of`
     parts: list[Any] = field(default_factory=list)  # each a `part.Part`; the user's own come last
     edited: bool = False  # whether the user may have changed it, so that it says what is asked
     takes_windows: bool = False  # whether it has been made ready for replans

@@ -6,7 +6,6 @@ import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.families import Layout
-from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, influence
 
@@ -76,7 +75,7 @@ def scales_of(scenario: Scenario, guess: Trajectory) -> Scales:
     _, H, R = scenario.system.when(guess.times[middle]).linear_readings(guess.states[middle + 1])
     readings = np.sqrt((H @ guess.priors[middle] @ H.T + R).diagonal())
     effort = np.einsum("tii,i", scenario.control_weights, control**2).sum()
-    own = sum(cost_range(scenario, guess) for cost_range in hooks("model", "cost_range"))
+    own = sum(cost_range(scenario, guess) for cost_range in scenario.hooks("model", "cost_range"))
     cost = max(paid, 1e-3 * effort, own) or 1.0
     return Scales(
         length,

@@ -10,7 +10,6 @@ import pyomo.environ as pyo
 from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.expressions.tape import CONTEXT
-from tlqg_pyomo.features.rules.spec import REQUIREMENTS, YIELDING
 from tlqg_pyomo.model.algebra.terms import SharedTerms
 from tlqg_pyomo.model.cost import add_cost, collect_costs, take_weights
 from tlqg_pyomo.model.external import connected
@@ -19,7 +18,6 @@ from tlqg_pyomo.model.part import make_margins_variable
 from tlqg_pyomo.model.problem import Problem, load, pin, set_context
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning.verification.validation import has_probabilities
-from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.parametric import (
     follows,
     same_but_for_parameters,
@@ -71,7 +69,7 @@ def build(
     _register_formulation(problem)
     add_cost(problem)
     model.scaling_factor[model.cost] = 100 / scales.cost
-    for build_parts in hooks("model", "build"):
+    for build_parts in scenario.hooks("model", "build"):
         for part in build_parts(problem, guess):
             problem.parts.append(part)
     collect_costs(problem)
@@ -89,8 +87,7 @@ def build(
 def _switch_off(problem: Problem) -> None:
     """Deactivate what the scenario's `disable` names, and what makes no sense without that."""
     scenario = problem.scenario
-    own = [rule.name for rule in scenario.constraints]
-    known = [*REQUIREMENTS, *YIELDING, *scenario.stop_names, *own, *problem.equations]
+    known = [*scenario.switches, *problem.equations]
     for name in sorted(scenario.disabled):
         if name not in known:
             scenario.source["disable"].fail(unknown("constraint", name, known))
@@ -109,7 +106,6 @@ def _switch_off(problem: Problem) -> None:
 def _register_formulation(problem: Problem) -> None:
     """Note the variables and equations that the formulation has declared, and scale them."""
     model, formulation = problem.model, problem.formulation
-    problem.units |= formulation.UNITS
     for component in model.component_objects((pyo.Var, pyo.Expression, pyo.Constraint)):
         if (name := component.name) == "parameter":
             continue
@@ -119,7 +115,7 @@ def _register_formulation(problem: Problem) -> None:
         elif family and (family.is_variable or name in ("x", "P")):
             problem.families[name] = family
         if family and component.ctype is not pyo.Expression:
-            sizes = problem.scales.of(family.layout, problem.units.get(name, (1, 1))).tolist()
+            sizes = problem.scales.of(family.layout, formulation.UNITS.get(name, (1, 1))).tolist()
             fixed = family.is_variable and component is not model.u and 0 in family.layout.steps
             for members in family.by_step[fixed:]:  # Pyomo warns of a factor that it cannot use
                 model.scaling_factor.update(zip(members, (1 / size for size in sizes)))
@@ -174,7 +170,7 @@ def _shape_of(scenario: Scenario) -> tuple[object, ...]:
     return (
         (scenario.formulation, scenario.search, scenario.disabled),
         [entries.tolist() for entries in weighted],
-        [shape(scenario) for shape in hooks("model", "shape")],
+        [shape(scenario) for shape in scenario.hooks("model", "shape")],
     )
 
 

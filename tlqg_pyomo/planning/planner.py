@@ -21,7 +21,7 @@ from tlqg_pyomo.model.parameters import (
     take_parameters,
 )
 from tlqg_pyomo.model.part import approximate_about, make_margins_variable
-from tlqg_pyomo.model.problem import Problem, load, restart
+from tlqg_pyomo.model.problem import Problem, load, pin, restart
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.planning.build import build, can_take, take_numbers
 from tlqg_pyomo.planning.edits.applying import apply
@@ -63,6 +63,38 @@ def exclusively() -> Iterator[None]:
 
 def _no_progress(done: int, total: int) -> None:
     pass
+
+
+def search(
+    scenario: Scenario,
+    runner: Runner,
+    progress: Progress = _no_progress,
+    earlier: Plan | None = None,
+    kept: Problem | None = None,
+    parametric: bool = False,
+) -> tuple[Plan, Problem]:
+    """The cheapest verified plan at the scenario's horizon, and the model that it was found on.
+
+    That is the model `kept`, if only its numbers have to change. The search then starts from the
+    multipliers of the `earlier` plan too.
+    """
+    with exclusively():
+        formulation, warm = formulation_for(scenario, runner), None
+        check_fits(scenario, formulation, runner)
+        scenario, guess, others = (
+            from_plan(scenario, earlier) if earlier else first_design(scenario)
+        )
+        if kept and kept.scenario.horizon == scenario.horizon and can_take(kept, scenario):
+            take_numbers(problem := kept, scenario)
+            load(problem, guess)
+            pin(problem, guess, 0)
+            warm = earlier.multipliers if earlier else None
+        else:
+            problem = build(scenario, formulation, guess, parametric or bool(scenario.design))
+        guesses = itertools.chain([guess], others)
+        found = Multistart(problem, runner, progress).run(guesses, bool(earlier), warm)
+        warn_about(found)
+        return found, problem
 
 
 class Planner:
@@ -117,22 +149,12 @@ class Planner:
 
     def search(self, progress: Progress, earlier: Plan | None = None) -> Plan:
         """As `plan`, at the scenario's horizon alone."""
-        runner = self.runner
-        with exclusively():
-            formulation = formulation_for(self.scenario, runner)
-            check_fits(self.scenario, formulation, runner)
-            scenario, guess, others = (
-                from_plan(self.scenario, earlier) if earlier else first_design(self.scenario)
-            )
-            problem = build(scenario, formulation, guess, parametric=bool(scenario.design))
-            search = Multistart(problem, runner, progress)
-            found = search.run(itertools.chain([guess], others), informed=bool(earlier))
-            warn_about(found)
-            if problem.parametric:  # replans hold the design, and so get a model without it
-                return replace(found, planner=Planner(found.scenario, runner.twin(), found))
-            self._problem = problem
-            self.live_margins, self._earlier_path = found.live_margins, found.path
-            return replace(found, planner=self)
+        found, problem = search(self.scenario, self.runner, progress, earlier)
+        if problem.parametric:  # replans hold the design, and so get a model without it
+            return replace(found, planner=Planner(found.scenario, self.runner.twin(), found))
+        self._problem = problem
+        self.live_margins, self._earlier_path = found.live_margins, found.path
+        return replace(found, planner=self)
 
     def state(self, formulation: str) -> Problem:
         """The model at its first guess, for the user to inspect, edit and `solve`."""
@@ -162,14 +184,14 @@ class Planner:
             if not guess.finite:
                 load(problem, guess := next(others))
             restart(problem, guess)  # in case P[0] has been changed
-            search = Multistart(problem, runner, _no_progress)
+            starts = Multistart(problem, runner, _no_progress)
             try:
-                found = search.run(itertools.chain([guess], itertools.islice(others, 1, None)))
+                found = starts.run(itertools.chain([guess], itertools.islice(others, 1, None)))
             except PlanningError:
                 set_parameters(problem, scenario)
                 raise
-            search.leave_model_at(found)
-            return self._with_edits(found, search.best.on_bounds, runner.twin())
+            starts.leave_model_at(found)
+            return self._with_edits(found, starts.best.on_bounds, runner.twin())
 
     def verify(self) -> Plan:
         """The plan of the stated model's controls as they stand. Raises PlanningError."""

@@ -19,7 +19,6 @@ from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion, leaf_values
 from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.model.slacks import bound_slacks
-from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.changes import with_parameters
 from tlqg_pyomo.scenario.parametric import sets_a_lidar
 from tlqg_pyomo.scenario.types import Scenario
@@ -77,7 +76,7 @@ class Lagrangian:
         if not path.finite:
             return np.full(len(self.places), np.nan)
         place, prediction = scenario.loop_names.index, predict(scenario, path)
-        others = [leaves(prediction) for leaves in hooks("model", "leaves")]
+        others = [leaves(prediction) for leaves in scenario.hooks("model", "leaves")]
 
         def leaf(name: str, index: Term) -> Term:
             match name, index:

@@ -23,7 +23,7 @@ from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.search.choice import formulation_for
 from tlqg_pyomo.planning.verification.rollout import verify
 from tlqg_pyomo.planning.verification.validation import validate
-from tlqg_pyomo.scenario.changes import long_enough_for, with_parameters
+from tlqg_pyomo.scenario.changes import changed, long_enough_for, with_parameters
 from tlqg_pyomo.scenario.load import checked, read_scenario
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.text import read_text
@@ -106,13 +106,11 @@ def _design(stored: dict[str, Json], path: Path) -> dict[str, float]:
 def _tracking_by_cost(scenario: Scenario) -> Scenario:
     """The first release tracked only the states that the cost weighs, and its plans still do."""
     Wx, rules = scenario.uncertainty_weights, scenario.execution
-    content = {k.lower(): v for k, v in (scenario.content.get("execution") or {}).items()}
-    tracking = {k.lower(): v for k, v in (content.get("tracking") or {}).items()}
-    if tracking.get("state") is not None or not Wx.any() or (Wx == rules.state_weights).all():
+    given = scenario.source["execution"].get("tracking", "state").given
+    if given or not Wx.any() or (Wx == rules.state_weights).all():
         return scenario
-    tracking["state"] = [{"steps": t, "weight": W.tolist()} for t, W in enumerate(Wx, 1)]
-    written = {**scenario.content, "execution": content | {"tracking": tracking}}
-    return replace(scenario, execution=replace(rules, state_weights=Wx), content=written)
+    weights = [{"steps": t, "weight": W.tolist()} for t, W in enumerate(Wx, 1)]
+    return changed(scenario, {"execution.tracking.state": weights})
 
 
 def _edits(stored: dict[str, Json], scenario: Scenario, path: Path) -> Edits | None:
@@ -135,8 +133,8 @@ def _edits(stored: dict[str, Json], scenario: Scenario, path: Path) -> Edits | N
     statements = [item.plain() for item in given["statements"].items()]
     stated = [item.mapping().get("field") for item in given["statements"].items()]
     fields = {field.choice("field", list(SECTIONS)) for field in stated if field}
-    changed = {item.choice("field", list(SECTIONS)) for item in given["changed"].items()}
-    statements += [{"field": name} for name in sorted(changed - fields)]  # as they once were stored
+    edited = {item.choice("field", list(SECTIONS)) for item in given["changed"].items()}
+    statements += [{"field": name} for name in sorted(edited - fields)]  # as they once were stored
     return Edits(scenario.horizon, statements, [item.text() for item in given["unstored"].items()])
 
 

@@ -15,7 +15,7 @@ from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.families import set_values
 from tlqg_pyomo.model.part import Part, Surrogate, Window
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.scenario.types import Goal, Scenario
+from tlqg_pyomo.scenario.types import Place, Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 
 
@@ -113,7 +113,7 @@ class GoalProbability(PlaceProbability):
         super().__init__(problem, "goal", "whole_radius", "ends in the goal")
 
     @property
-    def place(self) -> Goal:
+    def place(self) -> Place:
         return self.problem.scenario.goal
 
     def _errors(self) -> Mapping[str, Term]:
@@ -149,4 +149,4 @@ def restated(problem: Problem, scenario: Scenario) -> Scenario:
     written: Json = {"state": dict(zip(model.target, target.tolist())), "radius": radius}
     written |= {"probability": goal.probability} if goal.probability else {}
     written |= {"within": own} if own else {}
-    return replace(scenario, goal=edited, content={**scenario.content, "goal": written})
+    return scenario.restated({"goal": written}, goal=edited)

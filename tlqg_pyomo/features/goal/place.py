@@ -13,7 +13,7 @@ from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.features.chances.margin import ChanceMargin, passing_quantile, widened_factor
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.scenario.types import Goal
+from tlqg_pyomo.scenario.types import Place
 from tlqg_pyomo.system.rollout import Trajectory
 
 BALL = "|ball|"  # stands among the states' names for those that share the radius
@@ -41,12 +41,12 @@ def place_rows(
     return rows
 
 
-def shape_of(place: Goal) -> object:
+def shape_of(place: Place) -> object:
     """All that decides a place's rows, beyond their numbers."""
     return place.index.tolist(), place.radius > 0, place.probability, sorted(place.within)
 
 
-def target_near(place: Goal, state: Array) -> Array:
+def target_near(place: Place, state: Array) -> Array:
     """The place's centre, with its angles shifted by whole turns to lie nearest to `state`."""
     turns = np.round((state[place.index] - place.state) / (2 * np.pi)) * place.wraps
     return place.state + 2 * np.pi * turns
@@ -59,7 +59,7 @@ def _quantile_of_distance(error: Array, spread: Array, z: float) -> Term:
     return mean**0.5 * (1 - skew + z * skew**0.5) ** 1.5
 
 
-def quantile_of_miss(goal: Goal, error: Array, spread: Array, stretch: Array, z: float) -> Term:
+def quantile_of_miss(goal: Place, error: Array, spread: Array, stretch: Array, z: float) -> Term:
     """Roughly, the quantile at `z` of `goal.distance`, for a Gaussian error in the goal's states.
 
     `stretch` has the radius over the tolerance for each state that has its own, in the order of
@@ -74,7 +74,7 @@ def quantile_of_miss(goal: Goal, error: Array, spread: Array, stretch: Array, z:
     return goal.radius * sum((part / goal.radius) ** _POWER for part in parts) ** (1 / _POWER)
 
 
-def stretch_of(goal: Goal) -> Array:
+def stretch_of(goal: Place) -> Array:
     """The numbers for the `stretch` of `quantile_of_miss`."""
     return goal.radius / goal.half_widths[~goal.in_ball]
 
@@ -116,7 +116,7 @@ class PlaceProbability(ChanceMargin):
         model.scaling_factor[row] = 1 / place.radius
 
     @property
-    def place(self) -> Goal:
+    def place(self) -> Place:
         """The goal or stop, as `problem.scenario` has it now."""
         raise NotImplementedError
 

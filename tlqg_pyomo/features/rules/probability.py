@@ -11,10 +11,9 @@ from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.features.chances.margin import ChanceMargin, passing_quantile, widened_factor
 from tlqg_pyomo.features.rules.check import loop_indices, odds
 from tlqg_pyomo.features.rules.rows import OwnConstraint
-from tlqg_pyomo.features.rules.spec import constraints_of
+from tlqg_pyomo.features.rules.spec import Rule, constraints_of
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.scenario.types import Rule
 from tlqg_pyomo.system.rollout import Trajectory
 
 

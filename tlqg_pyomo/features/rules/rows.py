@@ -9,12 +9,11 @@ from collections.abc import Collection, Iterable
 import pyomo.environ as pyo
 
 from tlqg_pyomo.expressions.tape import CONTEXT, Term
-from tlqg_pyomo.features.rules.spec import constraints_of, cost_terms_of
+from tlqg_pyomo.features.rules.spec import Rule, constraints_of, cost_terms_of
 from tlqg_pyomo.model.algebra.expressions import Component, Member
 from tlqg_pyomo.model.algebra.terms import ExpressionWriter
 from tlqg_pyomo.model.part import Part, Window
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.scenario.types import Rule
 
 # The names of components that a model may gain later, and which a user's rule must leave free.
 _RESERVED = {"separation", "obstacle_side", "nearby", "shifted", "relaxation", "give", "dt_nearby"}

@@ -12,11 +12,11 @@ from tlqg_pyomo.system.rollout import Trajectory
 
 
 def build(problem: Problem, guess: Trajectory) -> Iterator[Part]:
-    for stop in problem.scenario.declared_stops:
+    for stop in problem.scenario.declared_via:
         yield (passing := PassesStop(problem, stop, guess))
         if stop.probability:
             yield StopProbability(passing)
 
 
 def shape(scenario: Scenario) -> object:
-    return [shape_of(stop) for stop in scenario.declared_stops]
+    return [shape_of(stop) for stop in scenario.declared_via]

@@ -8,7 +8,7 @@ from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.features.goal.place import PlaceProbability
 from tlqg_pyomo.features.stops.rows import PassesStop
 from tlqg_pyomo.model.algebra.expressions import Member
-from tlqg_pyomo.scenario.types import Goal
+from tlqg_pyomo.scenario.types import Place
 from tlqg_pyomo.system.rollout import Trajectory
 
 
@@ -24,7 +24,7 @@ class StopProbability(PlaceProbability):
         super().__init__(stop.problem, name, f"{name}_radius", "is in the stop")
 
     @property
-    def place(self) -> Goal:
+    def place(self) -> Place:
         return self._stop.place
 
     def _errors(self) -> dict[str, Term]:

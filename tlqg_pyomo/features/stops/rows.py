@@ -11,7 +11,7 @@ from tlqg_pyomo.model.families import set_values
 from tlqg_pyomo.model.part import Surrogate, Window
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.rounds import Stage
-from tlqg_pyomo.scenario.types import Stopover
+from tlqg_pyomo.scenario.types import Place
 from tlqg_pyomo.system.rollout import Trajectory
 
 
@@ -25,7 +25,7 @@ class PassesStop(Surrogate):
 
     squared, off_with = True, ("stops",)
 
-    def __init__(self, problem: Problem, stop: Stopover, guess: Trajectory) -> None:
+    def __init__(self, problem: Problem, stop: Place, guess: Trajectory) -> None:
         super().__init__(problem, stop.name)
         model = problem.model
         self.step = 0  # of the model
@@ -78,14 +78,14 @@ class PassesStop(Surrogate):
             self.model.scaling_factor[row] = self.model.scaling_factor[chosen[key]] = 1 / sizes[key]
 
     @property
-    def place(self) -> Stopover:
+    def place(self) -> Place:
         """The stop, as `problem.scenario` has it now."""
-        return next(one for one in self.problem.scenario.declared_stops if one.name == self.name)
+        return next(one for one in self.problem.scenario.declared_via if one.name == self.name)
 
     @property
     def is_ahead(self) -> bool:
         """Whether it is still to be passed. In a replan, it may lie behind."""
-        ahead = self.problem.scenario.stops[self.problem.passed :]
+        ahead = self.problem.scenario.via[self.problem.passed :]
         return any(one.name == self.name for one in ahead)
 
     def chosen_on(self, path: Trajectory) -> int:

@@ -7,7 +7,6 @@ from tlqg_pyomo.execution.plan import SECTIONS
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.types import Scenario
 
 
@@ -45,10 +44,9 @@ def restated(problem: Problem) -> Scenario:
             )
         start = {"mean": mean[:n].tolist(), "covariance": covariance[:n, :n].tolist()}
         start |= {"control": scenario.control.tolist()} if scenario.declared_limits.rated else {}
-        content = {**scenario.content, "start": start}
-        scenario = replace(scenario, mean=mean, covariance=covariance, content=content)
+        scenario = scenario.restated({"start": start}, mean=mean, covariance=covariance)
 
-    for with_edits in hooks("model", "restated"):
+    for with_edits in scenario.hooks("model", "restated"):
         scenario = with_edits(problem, scenario)
     return scenario
 

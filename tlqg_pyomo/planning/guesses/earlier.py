@@ -14,6 +14,11 @@ from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory, along
 
 
+def same_robot(scenario: Scenario, plan: Plan) -> bool:
+    ours, theirs = scenario.robot, plan.scenario.robot
+    return (ours.states, ours.controls) == (theirs.states, theirs.controls)
+
+
 def from_plan(scenario: Scenario, plan: Plan) -> tuple[Scenario, Trajectory, Iterator[Trajectory]]:
     """As `first_design`, but the design and the first guess are those of `plan`.
 
@@ -21,8 +26,7 @@ def from_plan(scenario: Scenario, plan: Plan) -> tuple[Scenario, Trajectory, Ite
     """
     if not isinstance(plan, Plan):
         raise ScenarioError(f"guess: expected a plan, found {type(plan).__name__}")
-    ours, theirs = scenario.robot, plan.scenario.robot
-    if (ours.states, ours.controls) != (theirs.states, theirs.controls):
+    if not same_robot(scenario, plan):
         raise ScenarioError("guess: this plan is for other states or controls; give none")
     values = {**scenario.parameters, **plan.design}
     within = {name: np.clip(values[name], *ends) for name, ends in scenario.design.items()}

@@ -97,7 +97,7 @@ def _in_the_open(scenario: Scenario) -> Iterator[Trajectory]:
     controls = controls_for(scenario, line)
     if not obeys_dynamics(scenario, line, controls):
         yield _driven(scenario, direct, step_limits(scenario))
-        if not scenario.stops and (sampled := cross_entropy(scenario)) is not None:
+        if not scenario.via and (sampled := cross_entropy(scenario)) is not None:
             yield rollout(scenario.system, scenario.mean, scenario.covariance, sampled)
     yield along(scenario.system, line, controls, scenario.covariance)
 

@@ -75,9 +75,9 @@ def _reaches(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
         return False
     path = rollout(scenario.system, scenario.mean, scenario.covariance, follow(scenario, states))
     goal = scenario.goal
-    if scenario.stops:
+    if scenario.via:
         allowed = _ALLOWED_MISS * length(route) / len(scenario.places)
-        misses = [stop.distance(path.states).min() - stop.radius for stop in scenario.stops]
+        misses = [stop.distance(path.states).min() - stop.radius for stop in scenario.via]
         stride = scenario.robot.strides(path.states).max()  # a stop may lie between two steps
         arrives = goal.distance(path.states[-1]) <= goal.radius + allowed
         return bool(arrives and max(misses) <= allowed + stride / 2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tlqg_pyomo.execution.simulator import noise_free, unrolled
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, tracking_weights
 from tlqg_pyomo.scenario.types import Scenario
@@ -50,7 +51,7 @@ def _iterated(
         errors = moved - states[1:], (states - reference)[1:], controls
         steps, gains = improvement(A, B, *errors, *weights, scenario.limits.controls)
         for share in (1, 0.5, 0.2, 0.05):
-            X, U = drive(scenario, states, controls + share * steps, gains)
+            X, U = tracked(scenario, states, controls + share * steps, gains)
             with np.errstate(all="ignore"):
                 cost = (Q * (X - reference)[1:] ** 2).sum() + (R * U**2).sum()
             if cost < best:
@@ -65,14 +66,20 @@ def _iterated(
     return float(strayed), controls
 
 
-def drive(scenario: Scenario, states: Array, controls: Array, gains: Array) -> tuple[Array, Array]:
-    """Drive the noise-free robot from the start, by u = controls[t] - gains[t] (x - states[t]).
+def tracked(
+    scenario: Scenario, states: Array, controls: Array, gains: Array
+) -> tuple[Array, Array]:
+    """The noise-free robot from the start, under u = controls[t] - gains[t] (x - states[t]).
 
     Returns its states (K + 1, nx), and its controls (K, nu), which are cut to their limits.
     """
-    X, U, no_noise = [scenario.mean], [], np.zeros(scenario.robot.noises)
-    with np.errstate(all="ignore"):
-        for time, x, u, gain in zip(scenario.times, states, controls, gains):
-            U.append(scenario.limits.saturate(u - gain @ (X[-1] - x)))
-            X += scenario.system.when(time).robot.move(X[-1], U[-1], no_noise)
-    return np.array(X), np.array(U)
+
+    def law(t: int, x: Array, last: Array) -> Array:
+        return scenario.limits.saturate(controls[t] - gains[t] @ (x - states[t]))
+
+    return unrolled(
+        law, noise_free(scenario.system), scenario.mean, scenario.control, len(controls)
+    )
+
+
+drive = tracked  # until the rivals have left it

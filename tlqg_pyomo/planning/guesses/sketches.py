@@ -3,14 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.passing import in_order
 from tlqg_pyomo.geometry.roadmap import length
+from tlqg_pyomo.planning.guesses.ordering import in_order
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import wrap
@@ -34,12 +33,12 @@ def sketch(
     other states go straight from their values at the start to those at the goal.
     """
     share = np.linspace(0, 1, scenario.horizon + 1) if share is None else share
-    if not scenario.stops:
+    if not scenario.via:
         return _one_leg(scenario, route, per_step, backwards, share)[0]
     legs, durations, state = [], [], scenario.mean
-    for number, part in enumerate(split_at_stops(scenario, route)):
+    for number, part in enumerate(split_into_legs(scenario, route)):
         steps = math.ceil(scenario.horizon * length(part) / (length(route) or 1))
-        leg = leg_of(scenario, number, state).lasting(max(steps, 1))
+        leg = scenario.leg_to(number, state).lasting(max(steps, 1))
         states, duration = _one_leg(leg, part, per_step, backwards, np.linspace(0, 1, len(share)))
         legs.append(states)
         durations.append(duration)
@@ -58,16 +57,7 @@ def sketch(
     return states
 
 
-def leg_of(scenario: Scenario, number: int, start: Array) -> Scenario:
-    """The part of a trip from the state `start` to its place of this number, counted from 0."""
-    disabled = scenario.disabled - ({"goal"} if number < len(scenario.stops) else set())
-    goal = scenario.places[number]
-    return replace(
-        scenario, mean=start, goal=goal, declared_stops=(), leg=number, disabled=disabled
-    )
-
-
-def split_at_stops(scenario: Scenario, route: Array) -> list[Array]:
+def split_into_legs(scenario: Scenario, route: Array) -> list[Array]:
     """The route of each leg. They meet at the corners of `route` that are nearest to the stops."""
     corners = in_order(np.linalg.norm(scenario.course[1:-1, None] - route, axis=2))
     return [route[a : b + 1] for a, b in itertools.pairwise([0, *corners, len(route) - 1])]

@@ -12,13 +12,13 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.beliefs import best_goal_probability
 from tlqg_pyomo.execution.plan import Edits, Plan
 from tlqg_pyomo.execution.request import Request
-from tlqg_pyomo.features.stops.passing import RIM, in_order, remoteness
 from tlqg_pyomo.model.part import has_slow_margins
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.planning.guesses.earlier import resampled
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses, guess_along
-from tlqg_pyomo.planning.guesses.ilqr import drive
+from tlqg_pyomo.planning.guesses.ilqr import tracked
+from tlqg_pyomo.planning.guesses.ordering import in_order
 from tlqg_pyomo.planning.guesses.routing.routes import extent, viewpoints
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
 from tlqg_pyomo.planning.replanning.window import window
@@ -143,13 +143,13 @@ def _aims(problem: Problem) -> tuple[float, ...]:
 
 def _guesses(problem: Problem, rest: Scenario, request: Request) -> Iterator[Trajectory]:
     """First guesses for a replan: the rest of the current plan if it is of use, then new ones."""
-    if request.progress < len(request.plan.controls) and _leads_past_stops(rest, request):
+    if request.progress < len(request.plan.controls) and _leads_past_places(rest, request):
         if not request.new_task:
             yield _along_the_plan(rest, request)
         elif _old_route_serves(rest, guess := _along_the_plan(rest, request), request.plan):
             yield guess
-    elif rest.obstacles and not (request.new_task or rest.stops):
-        yield next(first_guesses(replace(rest, world=None)))  # the goal is usually in plain sight
+    elif rest.obstacles and not (request.new_task or rest.via):
+        yield next(first_guesses(rest.without_obstacles()))  # the goal is usually in plain sight
     guesses = first_guesses(rest)
     yield next(guesses)
     if request.new_task and has_slow_margins(problem):
@@ -157,13 +157,15 @@ def _guesses(problem: Problem, rest: Scenario, request: Request) -> Iterator[Tra
     yield from guesses
 
 
-def _leads_past_stops(rest: Scenario, request: Request) -> bool:
-    """Whether what is left of the plan in force passes all the stops that are left, in order."""
-    if not rest.stops:
+def _leads_past_places(rest: Scenario, request: Request) -> bool:
+    """Whether what is left of the plan in force passes all the places that are left, in order."""
+    if not rest.via:
         return True
     if request.back_to_stop:
         return False
-    outside = remoteness(rest.stops, request.plan.states[request.progress + 1 :]) > RIM
+    states = request.plan.states[request.progress + 1 :]
+    rim = 1e-4 * np.ptp(states, axis=0).max() or 1e-4  # which stands in for a radius of 0
+    outside = np.array([one.distance(states) > 1.001 * (one.radius or rim) for one in rest.via])
     return not outside[range(len(outside)), in_order(outside * 1.0)].any()
 
 
@@ -174,8 +176,8 @@ def _along_the_plan(rest: Scenario, request: Request) -> Trajectory:
     offset = rest.robot.difference(request.mean, states[0])
     states = states + (request.mean - offset - states[0])  # into the belief's turn of the angles
     if len(states) == request.steps + 1:
-        tracked = drive(rest, states, plan.controls[done:], plan.gains[done:])
-        return along(rest.system, *tracked, request.covariance)
+        followed = tracked(rest, states, plan.controls[done:], plan.gains[done:])
+        return along(rest.system, *followed, request.covariance)
     return guess_along(rest, np.vstack([request.mean, resampled(states, request.steps + 1)[1:]]))
 
 

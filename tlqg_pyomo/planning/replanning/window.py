@@ -17,7 +17,6 @@ from tlqg_pyomo.model.part import Window
 from tlqg_pyomo.model.problem import Problem, pin, set_context
 from tlqg_pyomo.model.slacks import scale_added_rows, verified_constraints
 from tlqg_pyomo.planning.replanning.moved_edits import latest_step, move_edits
-from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import Trajectory
 
@@ -30,7 +29,7 @@ def prepare_for_windows(problem: Problem, runner: Runner) -> None:
     """
     if problem.takes_windows:
         return
-    for prepare in hooks("model", "prepare_for_replans"):
+    for prepare in problem.scenario.hooks("model", "prepare_for_replans"):
         prepare(problem)
     scale_added_rows(problem)
     if embedded := runner.embedded(problem.model):

@@ -3,10 +3,11 @@
 from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Edits
+from tlqg_pyomo.planning.verification.validation import has_probabilities
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 
-MANY_STATES = 7  # from here on, `condensed` takes under half the time; see docs/speed.md
+MANY_STATES = 7  # from here on, `condensed` takes far less time
 _MOST_BYTES = 8e9
 _SURE_SECONDS = 30  # a problem estimated at less is never refused: machines differ too much
 _WITH_CHANCES = 3  # times as long at least, since the spread joins the model and needs more rounds
@@ -27,7 +28,7 @@ def _takes_minutes(scenario: Scenario, seconds: float, runner: Runner) -> bool:
     `seconds` is the estimate for the embedded solver, which is several times faster at these sizes.
     """
     unasked = scenario.formulation is None and len(scenario.mean) >= MANY_STATES
-    slow = seconds * (_WITH_CHANCES if scenario.has_chances else 1) > _SURE_SECONDS
+    slow = seconds * (_WITH_CHANCES if has_probabilities(scenario) else 1) > _SURE_SECONDS
     return unasked and slow and isinstance(runner.solver, str) and not runner.takes_callbacks
 
 
@@ -54,5 +55,6 @@ def check_fits(scenario: Scenario, name: str, runner: Runner | None) -> None:
             f"pounce, which can run condensed, or set the formulation to {name} to try anyway"
         )
     if cause:
-        solver = ", with the solver ipopt or pounce" * bool(runner and not runner.takes_callbacks)
-        raise ScenarioError(f"formulation: {name} {cause}; {remedy}{solver}")
+        if runner and not runner.takes_callbacks:
+            remedy += ", with the solver ipopt or pounce"
+        raise ScenarioError(f"formulation: {name} {cause}; {remedy}")

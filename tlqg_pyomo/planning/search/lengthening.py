@@ -36,7 +36,7 @@ def with_more_steps(scenario: Scenario, failure: Unmet, plan: Callable[[Scenario
             with suppress(PlanningError):
                 return plan(longer)
             return replace(found, scenario=longer, planner=None)
-    tried = f", and up to {steps} gave no plan either" * (steps > scenario.horizon)
+    tried = f", and up to {steps} gave no plan either" if steps > scenario.horizon else ""
     raise PlanningError(
         f"{failure}\nThe horizon auto came to {scenario.horizon} steps{tried}."
     ) from None

@@ -28,7 +28,6 @@ from tlqg_pyomo.planning.search.diagnosis import Unmet, diagnose
 from tlqg_pyomo.planning.search.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.verification.undefined import REMEDY, undefined_in
 from tlqg_pyomo.planning.verification.validation import Verdict, shortcomings, validate
-from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
@@ -84,7 +83,7 @@ class Multistart:
                 retries = self.settings.retries if self.incumbent == math.inf else 0
                 if self.tried[-1].solver_failed or count >= self._starts() + retries:
                     break
-            for further_starts in reversed(hooks("guess", "further_starts")):
+            for further_starts in reversed(self.scenario.hooks("guess", "further_starts")):
                 for scenario, guess in further_starts(self):
                     if self.tried[-1].solver_failed:
                         break
@@ -161,7 +160,9 @@ class Multistart:
             return True
         if scenario.system.is_local and unsureness(scenario, guess) > settings.hopelessly_unsure:
             return False  # no slope leads to a wall that is out of sight
-        if self.problem.edited or any(own(scenario, guess) for own in hooks("model", "cost_range")):
+        if self.problem.edited or any(
+            own(scenario, guess) for own in scenario.hooks("model", "cost_range")
+        ):
             return True  # the cost of a guess, which knows nothing of these, then says too little
         slow = (
             scenario.system.is_local or len(surrogate_rows(self.problem)) >= settings.cluttered_rows

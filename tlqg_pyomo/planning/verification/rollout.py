@@ -81,6 +81,7 @@ def _unmet(problem: Problem, stage: Stage, path: Trajectory, known: Collection[s
     """
     faults, paths = [], Paths.of(path, round(path.times[0] / problem.scenario.dt))
     self_judged = [part.name for part in surrogates(problem) if part.judges_itself]
+    sizes = np.array([*problem.scales.size.values()])
     for one in in_force(problem):
         if one.name in self_judged:
             left_to_the_model = stage.searching  # in which its review checks it
@@ -92,7 +93,7 @@ def _unmet(problem: Problem, stage: Stage, path: Trajectory, known: Collection[s
         if one.probability:
             if (chance := one.chance(problem.predict(path))) < one.probability:
                 faults.append(f"{one.name}: it is {1 - chance if one.is_risk else chance:.2g}")
-        elif len(steps := np.flatnonzero(breaches(one, paths)[0])):
+        elif len(steps := np.flatnonzero(breaches(one, paths, sizes)[0])):
             faults.append(f"{one.name}: broken by {one.violation(paths).max():.3g}{ranges(steps)}")
     return faults
 

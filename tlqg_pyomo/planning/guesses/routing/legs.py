@@ -12,13 +12,13 @@ import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.passing import in_order
 from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.geometry.world import World
+from tlqg_pyomo.planning.guesses.ordering import in_order
 from tlqg_pyomo.planning.guesses.routing.reachability import roadmaps_of
 from tlqg_pyomo.planning.guesses.routing.routes import extent
 from tlqg_pyomo.planning.guesses.routing.timing import dodging
-from tlqg_pyomo.planning.guesses.sketches import leg_of, split_at_stops
+from tlqg_pyomo.planning.guesses.sketches import split_into_legs
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -33,7 +33,7 @@ def legs_of(scenario: Scenario, per_step: StepLimits) -> list[Scenario]:
 
     Raises ScenarioError for a stop that is blocked, and PlanningError if there is plainly no route.
     """
-    if not scenario.stops:
+    if not scenario.via:
         return [scenario]
     course, points, plane = scenario.course, scenario.waypoints, scenario.robot.plane
     to_course = np.linalg.norm(points[:, None] - course, axis=2)
@@ -41,7 +41,7 @@ def legs_of(scenario: Scenario, per_step: StepLimits) -> list[Scenario]:
     owners = np.array(in_order(detours), int)
     legs, lengths, state = [], [], scenario.mean
     for number, place in enumerate(scenario.places):
-        leg = replace(leg_of(scenario, number, state), waypoints=points[owners == number])
+        leg = replace(scenario.leg_to(number, state), waypoints=points[owners == number])
         route = leg.ends
         if world := scenario.obstacles:  # the next leg begins at the free point nearest to the stop
             unhurried = replace(per_step, distance=math.inf)
@@ -76,7 +76,7 @@ def _check_reach(scenario: Scenario, distance: float, per_step: StepLimits) -> N
 
 def direct_route(scenario: Scenario) -> Array:
     """Straight lines from the start to the goal, through the waypoints and the stops."""
-    legs = legs_of(scenario, step_limits(scenario)) if scenario.stops else [scenario]
+    legs = legs_of(scenario, step_limits(scenario)) if scenario.via else [scenario]
     return joined([np.insert(leg.ends, 1, leg.waypoints, axis=0) for leg in legs])
 
 
@@ -102,15 +102,15 @@ def dodging_by_legs(
     scenario: Scenario, world: World, route: Array, per_step: StepLimits
 ) -> Array | None:
     """As `dodging`, for a route by way of the stops. Each leg has its share of the steps."""
-    if not scenario.stops:
+    if not scenario.via:
         return dodging(scenario, world, route, per_step)
-    routes = split_at_stops(scenario, route)
+    routes = split_into_legs(scenario, route)
     done = np.cumsum([0, *map(length, routes)])
     steps = np.rint(done / (done[-1] or 1) * scenario.horizon).astype(int).tolist()
     parts = [scenario.mean[None]]
     for number, (begin, end) in enumerate(itertools.pairwise(steps)):
         if end > begin:
-            leg = leg_of(scenario, number, parts[-1][-1]).lasting(end - begin)
+            leg = scenario.leg_to(number, parts[-1][-1]).lasting(end - begin)
             leg = replace(leg, system=leg.system.starting(float(scenario.times[begin])))
             if (states := dodging(leg, world, routes[number], per_step)) is None:
                 return None

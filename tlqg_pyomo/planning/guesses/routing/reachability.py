@@ -15,7 +15,7 @@ from tlqg_pyomo.geometry.roadmap import Roadmap, VisibilityGraph, free_space, le
 from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.planning.guesses.routing.room import inner_radius, outer_radius, wanted_margin
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
-from tlqg_pyomo.scenario.types import Scenario, Stopover
+from tlqg_pyomo.scenario.types import Place, Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +142,8 @@ def _on_visibility_graphs(
     start, target = shapely.points(stops[:2])
     parts = free_space(world, region, inner) if region.area else []
     if not any(part.distance(target) <= slack for part in parts):
-        if isinstance(scenario.goal, Stopover):
-            _refuse_stop(world, scenario, scenario.goal)
+        if scenario.goal.number:
+            _refuse_place(world, scenario, scenario.goal)
         raise PlanningError(
             f"goal: the goal {_point(stops[1])} is inside an obstacle, too near one for the body, "
             "or outside the state limits; move or widen it"
@@ -168,9 +168,9 @@ def _on_visibility_graphs(
     return Roadmaps(ends, shortest, [narrow], settings.ways_round)
 
 
-def _refuse_stop(world: World, scenario: Scenario, stop: Stopover) -> NoReturn:
+def _refuse_place(world: World, scenario: Scenario, stop: Place) -> NoReturn:
     """Raises ScenarioError for a stop that has no room for the body."""
-    entry, centre = scenario.source["stops"].items()[stop.number - 1], scenario.ends[1]
+    entry, centre = scenario.source[stop.key].items()[stop.number - 1], scenario.ends[1]
     if world.area and not world.area.covers(shapely.Point(centre)):
         low, high = map(_point, np.reshape(world.area.bounds, (2, 2)))
         entry.fail(
@@ -185,7 +185,7 @@ def _refuse_stop(world: World, scenario: Scenario, stop: Stopover) -> NoReturn:
 
 def _trip(scenario: Scenario) -> str:
     """Where a trip, or a leg of one, leads from and to."""
-    end = scenario.goal.name if isinstance(scenario.goal, Stopover) else "the goal"
+    end = scenario.goal.name if scenario.goal.number else "the goal"
     return f"from {'the last stop before' if scenario.leg else 'the start'} to {end}"
 
 

@@ -11,6 +11,7 @@ import shapely
 from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 from scipy.special import ndtr
 
+from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.geometry.clearance import walls_of
 from tlqg_pyomo.geometry.roadmap import length
@@ -33,6 +34,11 @@ def outer_radius(robot: Robot) -> float:
     return float((np.hypot(*robot.body[:, :2].T) + robot.body[:, 2]).max())
 
 
+def _risk_budget(scenario: Scenario) -> float:
+    """The allowed chance of a collision; 0 if there is no budget."""
+    return sum(one.asked for one in requirements_of(scenario) if one.is_risk and one.probability)
+
+
 def _deviations(scenario: Scenario, path: Trajectory) -> Array:
     """(K + 1,): the standard deviation of the position's estimate, as a mean over both axes."""
     plane = scenario.robot.plane
@@ -44,7 +50,7 @@ def wanted_margin(scenario: Scenario, path: Trajectory | None = None) -> float:
 
     Without a path, a short run straight to the goal stands in. Without a risk budget it is 0.
     """
-    if not scenario.risk_budget:
+    if not _risk_budget(scenario):
         return 0.0
     if path is None:
         short = scenario.lasting(min(scenario.horizon, 16))
@@ -58,7 +64,7 @@ def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
     The plan is taken to keep to the middle of each gap, so a wall on one side costs nothing.
     """
     settings, radius = scenario.search.guesses, inner_radius(scenario.robot)
-    if not (scenario.risk_budget and world.still.shapes and settings.tight_gap_price):
+    if not (_risk_budget(scenario) and world.still.shapes and settings.tight_gap_price):
         return 0.0
     walls, positions = walls_of(world, radius), path.states[:, scenario.robot.plane]
     between = int(np.clip(scenario.robot.strides(path.states).max() / walls.spacing / 2, 1, 4))
@@ -74,7 +80,7 @@ def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
         room = walls.make_room(points + moves, wanted)[1]
     tails = np.where(room < 0.95 * wanted, ndtr((radius - room) / spread), 0.0)
     risk = 2 * tails.reshape(-1, between).max(axis=1).sum()  # a gap has two sides
-    return math.log(max(risk / scenario.risk_budget, 1.0))
+    return math.log(max(risk / _risk_budget(scenario), 1.0))
 
 
 def eased(scenario: Scenario, world: World, route: Array, margin: float) -> Array:

@@ -10,6 +10,7 @@ import shapely
 from scipy.special import ndtri
 
 from tlqg_pyomo.execution.prediction import predict
+from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.geometry.world import World
@@ -85,7 +86,9 @@ def viewpoints(scenario: Scenario, box: Array) -> Array:
         good = grid[quality >= np.quantile(quality, 0.95)]
         detour = np.linalg.norm(good - start, axis=1) + np.linalg.norm(good - end, axis=1)
         marks = np.vstack([marks, good[detour.argmin()]])
-        if scenario.risk_budget or scenario.has_chances:  # these may need the very best place
+        if any(
+            one.probability for one in requirements_of(scenario)
+        ):  # which may need the very best place
             close = grid[quality.argmax()] + np.outer([-0.07, 0.07], np.ptp(box, axis=0))
             grid, quality = _sampled_information(scenario, np.clip(close, *box))
             marks = np.vstack([marks, grid[quality.argmax()]])
