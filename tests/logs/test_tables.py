@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from support import POINT
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.logs.cells import number_in
 from tlqg_pyomo.logs.reading import read_logs
+from tlqg_pyomo.scenario.syntax.cells import number_in
 
 CLEAN = """\
 time,vx,vy,zx,zy,true_x,true_y
@@ -98,6 +98,10 @@ SAVED = {
     "times of day": re.sub(r"(?m)^120", "00:20:0", CLEAN),
     "words for an empty cell": CLEAN.replace(",,,0,0", ",NaN,#N/A,0,0"),
     "no empty cells at the end": re.sub(r"(?m),+$", "", CLEAN),
+    "Windows-1252": ("Halle Süd\n" + SEMICOLONS).encode("cp1252"),
+    "spaces, and units": re.sub(r"(?m)(?<=,)(?=,|$)", "nan", CLEAN)
+    .replace(",", " ")
+    .replace("time vx", "time (s) vx [m/s]"),
     "a separator at the end": CLEAN.replace("\n", ",\n"),
     "an index from pandas": "\n".join(
         f"{i - 1 if i else ''},{line}" for i, line in enumerate(LINES)
@@ -139,18 +143,18 @@ def test_a_number_is_read_in_any_country(value, digits, marks):
         (CLEAN.replace("1202.5", "1201"), r"drive.csv:4: time runs backwards.* sort the rows"),
         (re.sub(r"(?m)^([^,]*),[^,]*", r"\1", CLEAN), r"the control 'vx' never appears; add"),
         ("time,vx,vy\n0,1,\n1,1,\n", r"the control 'vy' never appears"),
-        (CLEAN.replace("true_x", "ture_x"), r"csv:1: the column 'ture_x' .*--ignore.*'true_x'"),
+        (CLEAN.replace("true_x", "ture_x"), r"csv:1: unknown column 'ture_x'.*'true_x'.*--ignore"),
         (CLEAN.replace("zy", "ZX"), r"csv:1: two columns stand for 'zx'"),
-        (CLEAN.replace("time", "when"), r"csv:1: the column 'when'"),
+        (CLEAN.replace("time", "when"), r"csv:1: unknown column 'when'"),
         (CLEAN.replace("zx", "zx (mm)"), r"csv:1: zx is in 'mm'"),
         (CLEAN.replace("true_x", "true_x (deg)"), r"csv:1: true_x is no angle"),
-        (CLEAN.replace("2.75", "#DIV/0!"), r"csv:5: zx: '#DIV/0!' is not a number"),
+        (CLEAN.replace("2.75", "#DIV/0!"), r"csv:5: column zx: '#DIV/0!' is not a number"),
         (CLEAN.replace("1203.4", ""), r"csv:5: this row has no time"),
         (CLEAN.replace("-1.25", "inf"), r"csv:4: vy is infinite"),
-        (CLEAN.replace("1.125", "1,125"), r"csv:3: 8 cells where line 1 names 7.*semicolons"),
+        (CLEAN.replace("1.125", "1,125"), r"csv:3: 8 cells where 7 are expected.*semicolons"),
         (CLEAN.replace("1202.5,,-1.25,,,2.5,0", "1202.5,,-1"), r"csv:4: 3 cells"),
-        (CLEAN + "Total,2,-1.25,,,,\n", r"csv:7: time: 'Total' is not a time"),
-        ("time;vx;vy\n0;1,250;0\n1;0;0\n", r"csv:2: vx: the comma in '1,250' may be"),
+        (CLEAN + "Total,2,-1.25,,,,\n", r"csv:7: column time: 'Total' is not a number"),
+        ("time;vx;vy\n0;1,250;0\n1;0;0\n", r"csv:2: column vx: the mark in '1,250' may group"),
         (CLEAN.replace("1204.5", "1248444188"), r"csv:6: a gap of .* the clock has jumped"),
         (re.sub(r"(?m)^1[\d.]+", "1.25E+09", CLEAN), r"less than one step.* spreadsheet"),
         (
@@ -158,6 +162,10 @@ def test_a_number_is_read_in_any_country(value, digits, marks):
             r"csv:3: vx has several",
         ),
         ("time,vx,vy\n1700000000000,0,0\n1700000001000,0,0\n", r"csv:2: .* `time \(ms\)`"),
+        ("time;vx;vy\n0;1.250;0\n1;0;0\n", r"csv:2: column vx: the mark in '1.250' may group"),
+        ("time,vx,vy\n0,1,2\ntime,vy,vx\n1,2,1\n", r"csv:3: a second header"),
+        ('time,vx,vy\n0,1,"2\n1,2,1\n', r"csv:2: a quote is never closed"),
+        ("time,vx,,vy\n0,1,,2\n1,1,5,2\n", r"csv:3: column 3: it has a value but no heading"),
         (LINES[0], r"no rows under the header"),
         ("", r"csv:1: no line names the columns .* time,vx,vy"),
     ],

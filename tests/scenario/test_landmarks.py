@@ -42,8 +42,8 @@ def test_a_table_as_spreadsheets_save_it(tmp_path, saved):
         ("1,0.5,2\n2,2.4,0.3\n", "cannot tell which columns"),
         ("x,y\n0,5,2,0\n", ":2: 4 cells where 2"),
         ("x;y\n1,250;3\n", ":2: column x: the mark in '1,250' may group thousands"),
-        ("x,y\n1,\n", ":2: column y: expected a plain number"),
-        ("x,y\n1,nan\n", "expected a plain number"),
+        ("x,y\n1,\n", ":2: column y: expected a number"),
+        ("x,y\n1,nan\n", "expected a number"),
         ("x,y,x\n1,2,3\n", "named twice"),
         ("x (mm),y (m)\n1,2\n", "different units"),
         ("name,x,y\na,1,2\nb,3,1\nTotal,4,3\n", ":4: 'Total' looks like a row of totals"),
@@ -53,6 +53,11 @@ def test_a_table_as_spreadsheets_save_it(tmp_path, saved):
 def test_an_ambiguous_table_is_refused(tmp_path, saved, message):
     with pytest.raises(tlqg.ScenarioError, match=message):
         read(tmp_path, saved)
+
+
+@pytest.mark.parametrize("row", ["1.250,5;-3", "1 250,5;-3", "1,250.5;-3", "1'250.5;-3"])
+def test_grouped_thousands_are_read_as_in_a_log(tmp_path, row):
+    assert read(tmp_path, f"x;y\n{row}\n") == [[1250.5, -3]]
 
 
 @pytest.mark.parametrize("key", ["tags", "field-tags"])
@@ -96,6 +101,9 @@ def test_april_tag_layouts_old_and_new(tmp_path, key):
         "x y z\n# y and x\n0.5 2 1\n2.4 -0.3 1\n",
         "Frame: x east y north\nDate,12,2024\nx,y\n0.5,2\n2.4,-0.3\n",
         "Yard\nx,y\n0.5,2\n2.4,-0.3\n",
+        'x,y,note\n0.5,2,"by the\n9,9,door"\n2.4,-0.3,\n',
+        "| x | y |\n|---|---|\n| 0.5 | 2 |\n| 2.4 | -0.3 |\n",
+        "x,y\n0.5,2,\n2.4,-0.3\n",
         "x,y\nm,m\n0.5,2\n2.4,-0.3\n",
     ],
 )
@@ -113,8 +121,10 @@ def test_a_header_is_matched_to_its_columns(tmp_path, saved, caplog):
         ("id,x,y,z\n0.5,2,1\n", ":2: 3 cells where 4"),
         ("x y sigma\n1 2 0.1\n3   0.1\n", ":3: 2 cells where 3"),
         ("# x y\n1 2\n# y x\n3 4\n", ":3: a second header"),
-        ("name,x,y\na,1,2\n# b,3,4\n", ":3: this may be a landmark or a comment"),
+        ("name,x,y\na,1,2\n# b,3,4\n", ":3: this may be data or a comment"),
         ("# units: mm\nx (in),y (in)\n1,2\n", "different units"),
+        ("name,x,y\ndoor,,\ngate,1,2\n", ":2: this row has neither a position nor"),
+        ("id,x,y,sigma\n1,5,2,0.1\n2,3,0.1\n3,7,9,0.1\n", ":3: 3 cells where 4"),
         ("x,y\n#DIV/0!,2\n1,2\n", ":2: column x"),
         ("#N/A,2\n1,2\n", "cannot tell"),
         ("id,x,y\n#1,1,\n#2,3,4\n", ":2: column y"),

@@ -2,41 +2,19 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
-from typing import NamedTuple
+from itertools import zip_longest
 
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.system.system import System
 
 TIME = "time"
-_OTHER_TIMES = ("t", "timestamp", "stamp")
-_UNIT = re.compile(r"(?P<name>.+?)\s*(?:\((?P<round>[^()]*)\)|\[(?P<square>[^\[\]]*)\])")
+_WITH_UNIT = re.compile(r"(?s)(?P<name>.*?)\s*(?P<unit>\([^()]*\)|\[[^\[\]]*\]|)")
 _SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 _DEGREES = re.compile(r"(deg|degrees?|°)(/s(ec)?)?")
 _AS_IT_IS = re.compile(r"(m|met(er|re)s?|rad|radians?|1|)(/s(ec)?(\^?2|²|\*\*2)?)?")
-
-
-class Column(NamedTuple):
-    """What a heading stands for."""
-
-    name: str
-    unit: str = ""
-
-    def factor(self, place: str) -> float:
-        """What turns its numbers into seconds, radians or the scenario's own units."""
-        unit = self.unit.strip("()[] ").lower()
-        if self.name == TIME and unit in _SECONDS:
-            return _SECONDS[unit]
-        if self.name != TIME and _DEGREES.fullmatch(unit):
-            return math.pi / 180
-        if unit in ("", "-") or self.name != TIME and _AS_IT_IS.fullmatch(unit):
-            return 1.0
-        wanted = "seconds" if self.name == TIME else "the scenario's units"
-        raise ScenarioError(
-            f"{place}: {self.name} is in {self.unit!r}, which is not converted; give it in "
-            f"{wanted}, and take the unit out of the header"
-        )
 
 
 class Columns:
@@ -45,71 +23,64 @@ class Columns:
     def __init__(self, system: System, ignored: Collection[str] = ()) -> None:
         self.controls, self.readings = system.robot.controls, system.labels
         self.truth = tuple(f"true_{state}" for state in system.robot.own_states)
-        self.all = (TIME, *self.controls, *self.readings, *self.truth)
+        self.all = (TIME, *self.controls, *self.truth, *self.readings)
         self._ignored = [pattern.replace("[", "[[]").lower() for pattern in ignored]
         self._lengths = [self.truth[i] for i in system.robot.position]
-        self._exact = set(self.all)
-        self._by_spelling = dict.fromkeys(_OTHER_TIMES, TIME)
-        self._by_spelling |= {_spelling(name): name for name in self.all}
-        if twice := _repeated(self.all):
-            raise ScenarioError(
-                f"a log cannot hold this scenario, since two of its columns would be named "
-                f"{twice!r}; rename that control or reading"
-            )
+        self._names = dict.fromkeys(("t", "timestamp", "stamp"), TIME)
+        self._names |= {_spelling(name): name for name in self.all} | dict(zip(self.all, self.all))
+        name, count = Counter(self.all).most_common(1)[0]
+        if count > 1:
+            raise ScenarioError(f"a log would have two columns {name!r}; rename the scenario's")
 
     def is_ignored(self, heading: str) -> bool:
-        with_unit = _UNIT.fullmatch(heading)
-        names = heading, with_unit["name"] if with_unit else heading
+        names = heading, _WITH_UNIT.sub(r"\g<name>", heading)
         return any(fnmatchcase(name.lower(), one) for name in names for one in self._ignored)
 
-    def find(self, heading: str) -> Column | None:
-        """The column that is headed so, in any letter case and perhaps with a unit."""
-        if heading in self._exact:
-            return Column(heading)
-        if name := self._by_spelling.get(_spelling(heading)):
-            return Column(name)
-        found = _UNIT.fullmatch(heading)
-        if found and (name := self._by_spelling.get(_spelling(found["name"]))):
-            return Column(name, found["round"] or found["square"] or "")
-        return None
+    def find(self, heading: str) -> tuple[str, str]:
+        """The column that is headed so, in any letter case, and its unit. Either may be empty."""
+        parts = _WITH_UNIT.fullmatch(heading)
+        for text, unit in (heading, ""), parts.groups() if parts else ("", ""):
+            if name := self._names.get(text) or self._names.get(_spelling(text)):
+                return name, unit
+        return "", ""
 
-    def read_header(self, headings: Sequence[str], place: str) -> list[Column | None]:
-        """The column under each heading, or None if it is ignored or has no name."""
-        used = [heading and not self.is_ignored(heading) for heading in headings]
-        found = [self.find(heading) if use else None for heading, use in zip(headings, used)]
-        if strange := [h for h, use, column in zip(headings, used, found) if use and not column]:
-            more = f" (likewise {', '.join(strange[1:8])}{', ...' * (len(strange) > 8)})"
-            raise ScenarioError(
-                f"{place}: the column {strange[0]!r} matches nothing in the scenario"
-                f"{more * (len(strange) > 1)}; rename it, or leave it out with --ignore. "
-                f"{self.choices(strange[0])}"
-            )
-        names = [column.name for column in found if column]
-        if twice := _repeated(names):
-            raise ScenarioError(f"{place}: two columns stand for {twice!r}; keep one")
-        for column in filter(None, found):
-            if column.name in self._lengths and _DEGREES.fullmatch(column.unit.lower()):
-                raise ScenarioError(f"{place}: {column.name} is no angle; correct its unit")
-        if TIME not in names:
+    def read_header(
+        self, headings: Sequence[str], place: str, units: Sequence[str] = ()
+    ) -> dict[str, tuple[int, float]]:
+        """By name: the position of each column that is read, and the factor for its unit."""
+        found, strange = {}, []
+        for i, (heading, unit_below) in enumerate(zip_longest(headings, units, fillvalue="")):
+            name, unit = self.find(heading)
+            if not heading or self.is_ignored(heading):
+                continue
+            if name in found:
+                raise ScenarioError(f"{place}: two columns stand for {name!r}; keep one")
+            if name:
+                found[name] = i, self._factor(name, unit or unit_below, place)
+            else:
+                strange.append(heading)
+        if strange:
+            remedy = f"Rename or leave out with --ignore: {', '.join(strange)[:200]}"
+            raise ScenarioError(f"{place}: {unknown('column', strange[0], self.all)}. {remedy}")
+        if TIME not in found:
             raise ScenarioError(f"{place}: there is no column `time`; add one, in seconds")
         return found
 
-    def choices(self, heading: str) -> str:
-        """The nearest name to a heading that matches nothing, and the others."""
-        listed = (TIME, *self.controls, *self.truth, *self.readings)
-        hint = unknown("column", heading, listed).partition("'; ")[2]
-        return hint[:1].upper() + hint[1:]
+    def _factor(self, name: str, written: str, place: str) -> float:
+        """What turns a column's numbers into seconds, radians or the scenario's own units."""
+        unit = written.strip("()[] ").lower()
+        if name == TIME and unit in _SECONDS:
+            return _SECONDS[unit]
+        if name != TIME and _DEGREES.fullmatch(unit):
+            if name in self._lengths:
+                raise ScenarioError(f"{place}: {name} is no angle; correct its unit")
+            return math.pi / 180
+        if unit in ("", "-") or name != TIME and _AS_IT_IS.fullmatch(unit):
+            return 1.0
+        wanted = "seconds" if name == TIME else "the scenario's units"
+        remedy = f"give it in {wanted}, and take the unit out of the header"
+        raise ScenarioError(f"{place}: {name} is in {unit!r}, which is not converted; {remedy}")
 
 
 def _spelling(heading: str) -> str:
     return re.sub(r"[\s_]+", "", heading.lower().removeprefix("'"))
-
-
-def _repeated(names: Sequence[str]) -> str:
-    """The first name that is given twice; empty if there is none."""
-    seen: set[str] = set()
-    for name in names:
-        if name in seen:
-            return name
-        seen.add(name)
-    return ""

@@ -37,28 +37,3 @@ class Log(NamedTuple):
                 values = series.values[:, series.names.index(name)]
                 return series.times[given := ~np.isnan(values)], values[given]
         return np.empty(0), np.empty(0)
-
-
-def table_log(
-    name: str,
-    names: Sequence[str],
-    times: Array,
-    values: Array,
-    place: Callable[[int], str],
-    cautions: Sequence[str] = (),
-) -> Log:
-    """The log of one table, whose `times` are seconds from any origin."""
-    if not len(times):
-        raise ScenarioError(f"{name}: there are no rows under the header; record the drive again")
-    if not (finite := np.isfinite(times)).all():
-        raise ScenarioError(f"{place(int(finite.argmin()))}: this row has no time; give it one")
-    series = Series(list(names), np.round(times - times[0], DIGITS), values, place)
-    if (backwards := np.diff(series.times) < 0).any():
-        row = int(backwards.argmax()) + 1
-        series.fail(
-            row,
-            f"time runs backwards, from {times[row - 1]:.15g} to {times[row]:.15g}; sort the rows "
-            "by time if they are mixed up. If the clock was set back or has passed midnight, or "
-            "another drive begins, split the log here",
-        )
-    return Log(name, float(times[0]), [series], cautions)

@@ -62,8 +62,6 @@ class SampledLog(NamedTuple):
         moving = np.r_[True, self.controls.any(axis=1)]
         return moving | (moving.sum() <= _FEWEST_MOVING)
 
-    driven = moving
-
     def moment(self, step: int) -> str:
         """In words: when a step is, by the log's own clock and since its first row."""
         since = f" ({self.times[step] - self.times[0]:.1f} s in)" if self.times[0] else ""

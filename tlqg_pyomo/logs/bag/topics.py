@@ -125,11 +125,11 @@ class _Chooser:
         return names, ["x", "y", "yaw"][: len(names)] if kind in _POSES and len(names) > 1 else []
 
     def _column(self, name: str) -> str:
-        column, known = self._columns.find(name), self._columns.all[1:]
-        if not column or column.name not in known or column.unit:
+        (column, unit), known = self._columns.find(name), self._columns.all[1:]
+        if column not in known or unit:
             choices = ["controls", "truth", *self._lidars, *known]
             raise ScenarioError(f"--topic: {unknown('name', name, choices)}")
-        return column.name
+        return column
 
     def _add_scans(self, name: str, topic: str, field: str = "") -> None:
         """With the field `ranges`, the scenario's angles count and the scans' own do not."""

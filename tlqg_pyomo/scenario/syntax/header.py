@@ -1,58 +1,134 @@
-"""The header of a table of positions: which of its words name x, y and z, and in what unit."""
+"""Which line of a text table is its header, and what separates its cells."""
 
+import csv
 import re
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
 
-from tlqg_pyomo.scenario.syntax.text import tidy
-from tlqg_pyomo.scenario.syntax.units import LENGTH
+from tlqg_pyomo.scenario.syntax.text import parse_number, tidy
 
-_COMMENT = re.compile(r"\s*(#+|%+|//)\s*")
-_FAILED_CELL = re.compile(r"\s*#(N/[AV]\b|[A-Z/0]+[!?])")  # as in Excel's #DIV/0!
-_HEADING = re.compile(
-    r"(?:l|(?:landmark|pos(?:ition)?|tag|marker)[ _.]?)?(?P<axis>[xyz])"
-    r"(?:[ _.-]?(?:pos(?:ition)?|coord(?:inate)?))?"
-    rf"(?P<unit>[ _]*[(\[].*[)\]]|[ _/,.-]*(?:in[ _])?{LENGTH}\.?|)"
-)
-# In a header with only spaces between its columns, a unit belongs to the word before it.
-_UNIT_AFTER = r"(?: ?[(\[][^()\[\]]{0,30}[)\]])?"
-WORD = re.compile(rf'"[^"]*"|[^\s(\[]+{_UNIT_AFTER}(?!\S)|\S+')
-_PHRASE = re.compile(
-    rf"(?i)(?:tag|marker|landmark|point|beacon|anchor) (?:id|#|no\.?|nr\.?|number|name)(?!\S)"
-    rf"|[xyz] rotation{_UNIT_AFTER}(?!\S)|[xyz] (?:in )?{LENGTH}(?!\S)|{WORD.pattern}"
-)
-GAP = re.compile(r"\s{2,}|\t")
+Line = tuple[int, str]  # its number in the file, and its text
 
-
-def unit_in(heading: str) -> str:
-    """What follows the axis in a heading such as `X (in)`."""
-    return found["unit"] if (found := _heading(heading)) else ""
+SEPARATORS = ";\t|, "
+# The start of a comment, but not of a formula that has failed, such as Excel's #DIV/0!
+COMMENT = re.compile(r'\s*"?(?!#(N/[AV]\b|[A-Z/0]+[!?]))(#+|%+|//)\s*')
+NUMERAL = re.compile(r"""(?:^|[\s;|,"'])[-+−–]?\.?(?!1/s)[0-9]""")  # a word that starts as a number
+LETTER = re.compile(r"[^\W\deE]")  # one that no number has
+_MOST_TITLE_LINES = 1000
+_GAP = re.compile(r"\s{2,}|\t")
+# Where only spaces separate the headings, a unit in brackets belongs to the word before it.
+_WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^()\[\]]{0,30}[)\]])?(?!\S)|\S+')
+_SPACED_NAME = re.compile(r"\S+|[^\W\d].* (\d+|\S*[^\W\d]\S*)")  # "Tag 1" or "north door"
 
 
-def _heading(cell: str) -> re.Match[str] | None:
-    return _HEADING.fullmatch(cell.lower().lstrip("%/").strip("#' ")) if len(cell) < 100 else None
+class Vocabulary(NamedTuple):
+    """What a kind of table calls its columns."""
+
+    name_of: Callable[[str], str]  # the column that a heading stands for; empty if none
+    required: Sequence[str] = ()  # a table of just these columns needs no header
+    phrases: str = "(?!)"  # a pattern for headings of several words, such as "Tag ID"
 
 
-def axes_in(cells: list[str]) -> list[str]:
-    return [found["axis"] if (found := _heading(cell)) else "" for cell in cells]
+class Header(NamedTuple):
+    """One way to read a line as a header, and the rows under it."""
+
+    line: int  # 0 if the file has none
+    text: str
+    cells: list[str]
+    names: list[str]  # what each cell stands for; empty if nothing
+    separator: str  # of the rows
+    is_prose: bool = False  # a sentence that only mentions columns, as in "y is north and x east"
+
+    @property
+    def known(self) -> list[int]:
+        """The positions of the columns that stand for something."""
+        return [i for i, name in enumerate(self.names) if name]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the line can hardly be anything but a header."""
+        return len(self.known) > 1 and not self.is_prose
+
+    def split(self, line: str) -> list[str]:
+        """The cells of a row."""
+        words = _split(line, self.separator)
+        if self.separator != " ":
+            return words
+        if len(words) == len(self.cells) + 1:  # pandas prints an index with no heading
+            ends, above = ([w.end() for w in _WORD.finditer(text)] for text in (line, self.text))
+            if ends[1:] == above and not self.text[: ends[0]].strip():
+                return words[1:]
+        if not LETTER.search(line):
+            return words
+        # Where wider gaps separate the columns, a single space may lie within a name.
+        cells = [cell.strip() for cell in _GAP.split(line.strip())]
+        fewest = self.known[-1] + 1 if _GAP.search(self.text.strip()) else len(self.cells)
+        is_aligned = fewest <= len(cells) <= min(len(self.cells), len(words) - 1)
+        return cells if is_aligned and all(map(_SPACED_NAME.fullmatch, cells)) else words
+
+    def agreement(self, lines: Sequence[str]) -> int:
+        """How many numbers lie under the known columns, in those rows that have the right width."""
+        rows = [cells for cells in map(self.split, lines) if len(cells) == len(self.cells)]
+        return sum(parse_number(row[i], True) is not None for row in rows for i in self.known)
 
 
-def columns_in(cells: list[str]) -> list[int]:
-    """Where x, y and perhaps z are. Empty unless `cells` is a header."""
-    axes = axes_in(cells)
-    named = [i for axis in "xyz" for i, found in enumerate(axes) if found == axis]
-    return named if "x" in axes and "y" in axes else []
+def _split(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return line.split(None if separator == " " else separator)
+    text = line.replace("\t", " ").strip() if separator == " " else line
+    try:
+        return next(csv.reader([text], delimiter=separator, skipinitialspace=True))
+    except csv.Error:
+        return [line]
 
 
-def is_comment(text: str) -> bool:
-    return bool(_COMMENT.match(text)) and not _FAILED_CELL.match(text)
-
-
-def spaced_headers(text: str) -> list[list[str]]:
-    """The ways to read a line as a header with spaces between its columns, the likeliest first."""
-    text = text[found.end() :] if (found := _COMMENT.match(text)) else text
-    text = re.sub(r"(?i)^(columns?|fields|format) ?: *", "", text.strip())
-    gaps, phrases, words = (
-        [tidy(cell).strip('"') for cell in cells]
-        for cells in (GAP.split(text), _PHRASE.findall(text), WORD.findall(text))
+def headers_in(number: int, line: str, vocabulary: Vocabulary) -> Iterator[Header]:
+    """Each way to read a line as a header that names a column, the likeliest first."""
+    comment = COMMENT.match(line)
+    bare = re.sub(
+        r"(?i)^(columns?|fields|format) ?: *", "", line[comment.end() if comment else 0 :]
     )
-    ways = [gaps] if gaps == phrases else [gaps, phrases, words]
-    return [cells for cells in ways if columns_in(cells)]
+    gaps = _GAP.split(bare.strip())
+    phrases = re.findall(f"(?i){vocabulary.phrases}|{_WORD.pattern}", bare)
+    ways = [(separator, _split(line, separator)) for separator in SEPARATORS[:-1]]
+    ways += [(" ", gaps), (" ", phrases), (" ", gaps if gaps == phrases else _WORD.findall(bare))]
+    for own, parts in ways:
+        cells = [" ".join(tidy(part).strip('"').split()) for part in parts]
+        if comment and cells:
+            cells[0] = cells[0].lstrip("#%/ ")
+        names = [vocabulary.name_of(cell) for cell in cells]
+        if len(cells) > 1 and any(names) and set(vocabulary.required) <= set(names):
+            is_prose = own == " " and not any(a and b for a, b in pairwise(names))
+            # numpy.savetxt writes a header as it was typed, whatever separates the numbers.
+            for separator in dict.fromkeys(own + SEPARATORS) if comment else own:
+                yield Header(number, line, cells, names, separator, is_prose)
+
+
+def find_header(lines: Sequence[Line], vocabulary: Vocabulary) -> Header | None:
+    """Titles and comments may name columns too, so it is the last that suits the rows below."""
+    headers: list[Header] = []
+    for number, line in lines[:_MOST_TITLE_LINES]:
+        is_row = len(NUMERAL.findall(line)) > 1 and not COMMENT.match(line)
+        if is_row and any(header.is_plain for header in headers):
+            break
+        if LETTER.search(line):
+            headers += headers_in(number, line, vocabulary)
+    rows = [line for _, line in lines if NUMERAL.search(line)]
+
+    def rank(header: Header) -> tuple[int, ...]:
+        agreement = header.agreement(rows[:: -(len(rows) // 20 + 1)])
+        return header.is_plain, agreement > 0, header.line, agreement, len(set(header.names) - {""})
+
+    return max(headers, key=rank) if headers else _implied(lines, list(vocabulary.required))
+
+
+def _implied(lines: Sequence[Line], names: list[str]) -> Header | None:
+    """The header of a table that has, after any titles, just a number for each of `names`."""
+    for separator in SEPARATORS if names else "":
+        header = Header(0, "", names, names, separator)
+        rows = (line.rstrip(f" {separator}") for _, line in lines if not COMMENT.match(line))
+        first = next((row for row in rows if NUMERAL.match(row) or header.split(row)[1:]), "")
+        if header.agreement([first]) == len(names):
+            return header
+    return None

@@ -1,26 +1,37 @@
-"""Text tables of positions: which line is the header, and which cells lie under it."""
+"""Text tables, as programs write them and as people and spreadsheets save them.
 
-import csv
-import io
+`header` finds the header and splits the rows, and `cells` reads their numbers. Here each cell is
+put under its heading. A table is refused unless that can be done for certain.
+"""
+
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from array import array
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
-from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.scenario.syntax.header import (
-    GAP,
-    WORD,
-    axes_in,
-    columns_in,
-    is_comment,
-    spaced_headers,
-)
-from tlqg_pyomo.scenario.syntax.text import parse_number, tidy
+import numpy as np
 
-SEPARATORS = ";\t|, "
-_SPACED_NAME = re.compile(r"[^\W\d].* (\d+|\S*[^\W\d]\S*)")  # "Tag 1" or "north door"
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.scenario.syntax.cells import decimal_marks
+from tlqg_pyomo.scenario.syntax.header import (
+    COMMENT,
+    NUMERAL,
+    Header,
+    Line,
+    Vocabulary,
+    find_header,
+    headers_in,
+)
+from tlqg_pyomo.scenario.syntax.text import tidy
+
+CellReader = Callable[[str, str], float]  # such as `cells.number_in`
+
+_OPEN_QUOTE = re.compile(r'(^|[;\t|,]) *"([^"]|"")*$')
+_MOST_LINES_IN_CELL = 100
+_CONTENT = re.compile(r"[^\W_]")  # which empty rows and rules lack
 
 
 class Row(NamedTuple):
@@ -28,201 +39,132 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
     path: Path
-    header: Row  # on line 0 if the file has none
-    columns: list[int]  # where x, y and perhaps z are
-    rows: list[Row]  # each as wide as the header
-    remarks: list[tuple[int, str]]  # the titles and comments, by line
-    separator: str
+    header: Header
+    units: Row  # the row of units under the header; on line 0 and empty if there is none
+    body: list[Line] = field(default_factory=list)  # split only when read, as a log may be huge
+    remarks: list[Line] = field(default_factory=list)  # the titles and comments
 
     def fail(self, line: int, message: str) -> NoReturn:
         raise ScenarioError(f"{self.path}:{line}: {message}")
 
+    def rows(self) -> Iterator[Row]:
+        """The cells of each line of the body, with one for each heading."""
+        header, width = self.header, len(self.header.cells)
+        named = max(i for i, cell in enumerate(header.cells) if cell) + 1
+        short, long = dict[int, int](), dict[int, int]()  # the number of cells, by line
+        for line, text in self.body:
+            cells = header.split(text)
+            if "".join(cells[width:]).strip():
+                self._refuse_width(line, len(cells))
+            if not named <= len(cells) <= width and NUMERAL.search(text):
+                (short if len(cells) < named else long)[line] = len(cells)
+            yield Row(line, cells[:width] + [""] * (width - len(cells)))
+        self._check_widths(short, long)
 
-def _is_number(cell: str) -> bool:
-    return parse_number(cell, comma_is_decimal=True) is not None
+    def _check_widths(self, short: dict[int, int], long: dict[int, int]) -> None:
+        """Rows may lack empty cells at their end, or have more, where that can shift no column."""
+        sample, known = self._sample(), self.header.known
+        numeric = {i for row in sample for i, cell in enumerate(row) if NUMERAL.match(cell)}
+        is_spaced = self.header.separator == " "
+        # Spaces do not show which cell is empty, and a row that alone is short has been damaged.
+        may_lack_numbers = not is_spaced and (len(short) > 1 or len(self.body) < 3)
+        # The columns are pinned by a full row, or if no other numbers could slide under them.
+        is_pinned = not is_spaced and len(short) < len(self.body)
+        is_pinned |= all(i in known for i in numeric if i < known[-1])
+        for line, count in short.items():
+            if not is_pinned or not may_lack_numbers and count <= max(known[-1], *numeric, 0):
+                self._refuse_width(line, count)
+        # A number that a decimal comma has split pushes an empty last cell out of its row.
+        is_uneven = len(long) < len(self.body) or len(set(long.values())) > 1
+        last = len(self.header.cells) - 1
+        if long and is_uneven and any(not "".join(row[last:]).strip() for row in sample):
+            self._refuse_width(*max(long.items(), key=lambda item: item[1]))
 
+    def _refuse_width(self, line: int, count: int) -> NoReturn:
+        header, remedy = self.header, "give each row a cell for each column"
+        if header.separator == " ":
+            remedy += ", with commas between them"
+        elif header.separator == "," and count > len(header.cells):
+            remedy += "; with decimal commas, separate the columns by semicolons"
+        wanted = f"{len(header.cells)} are expected ({', '.join(header.cells)[:100]})"
+        self.fail(line, f"{count} cells where {wanted}; {remedy}")
 
-def _has_position(cells: list[str], columns: list[int]) -> bool:
-    return all(column < len(cells) and _is_number(cells[column]) for column in columns[:2])
+    def _sample(self) -> list[list[str]]:
+        return [self.header.split(text) for _, text in self.body[:: len(self.body) // 2000 + 1]]
 
+    def numbers(self, readers: Mapping[int, CellReader]) -> Array:
+        """(rows, readers): the values in the columns at these positions, with NaN for none.
 
-def _split(text: str, separator: str, path: Path) -> list[Row]:
-    if separator == " ":
-        text = re.sub(r"(?m)^ +|(?<! ) +$", "", text.replace("\t", " "))
-    # A stray quote in a comment would swallow the rows after it.
-    text = "\n".join(
-        line.replace('"', "") if is_comment(line) and line.count('"') % 2 else line
-        for line in text.split("\n")
-    )
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        rows = [Row(reader.line_num, [tidy(cell) for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise ScenarioError(f"{path}:{reader.line_num}: {error}; save it as CSV again") from None
-    return [row for row in rows if any(row.cells)]
-
-
-def read_table(text: str, path: Path) -> Table:
-    """The table in `text`. Raises ScenarioError unless header and rows match for certain."""
-    text = re.sub(r'(?i)\A"?sep=.*', "", text)
-    lines = dict(enumerate(text.split("\n"), 1))
-    splits = {separator: _split(text, separator, path) for separator in SEPARATORS}
-    headers = [(row, s) for s in SEPARATORS[:-1] for row in splits[s] if columns_in(row.cells)]
-    headers += [
-        (Row(number, cells), " ")
-        for number, line in lines.items()
-        if re.search("(?i)x", line)
-        for cells in spaced_headers(line)
-    ]
-    if not headers:
-        return _bare(splits, lines, path)
-    line = _header_line(headers, splits, lines, path)
-    tables = [
-        table
-        for row, separator in headers
-        if row.line == line
-        for table in _readings(row, separator, splits, lines, path)
-    ]
-    return _checked(next(filter(_fits, tables), tables[0]))
-
-
-def _header_line(
-    headers: list[tuple[Row, str]], splits: dict[str, list[Row]], lines: dict[int, str], path: Path
-) -> int:
-    """Titles and comments may name x and y too, so the header is the last before the numbers."""
-    plain = [row for row, separator in headers if separator != " " or not _is_prose(row.cells)]
-    rows = plain or [row for row, _ in headers]
-    top = min(row.line for row in rows)
-    numbers = (
-        line
-        for split in splits.values()
-        for line, cells in split
-        if line > top and not is_comment(lines[line]) and sum(map(_is_number, cells)) > 1
-    )
-    first = min(numbers, default=len(lines) + 1)
-    chosen = max(row.line for row in rows if row.line < first)
-    for line, _ in plain:
-        if line > first and lines[line].split() != lines[chosen].split():
-            raise ScenarioError(f"{path}:{line}: a second header; keep one table in a file")
-    return chosen
+        A column that does not show its decimal mark has that of the others. If none does, it is the
+        point, unless commas or semicolons hint at a country where a point groups thousands.
+        """
+        sample, values = self._sample(), array("d")
+        texts = {i: " ".join(row[i] for row in sample if i < len(row)) for i in readers}
+        whole = " ".join(texts.values())
+        usual = "" if self.header.separator == ";" or "," in whole else "."
+        shared = decimal_marks(whole) or usual
+        columns = [(i, read, decimal_marks(texts[i]) or shared) for i, read in readers.items()]
+        for line, cells in self.rows():
+            for i, read, marks in columns:
+                try:
+                    values.append(read(cells[i], marks) if cells[i] else np.nan)
+                except ValueError as error:
+                    self.fail(line, f"column {self.header.names[i] or i + 1}: {error}")
+        return np.array(values).reshape(-1, len(readers))
 
 
-def _is_prose(words: list[str]) -> bool:
-    x, y, *_ = columns_in(words)
-    return abs(x - y) > 1
+def read_table(text: str, path: Path, vocabulary: Vocabulary) -> Table | None:
+    """The table in the `text` of a file. None if no line names its columns."""
+    lines = list(_lines(text, path))
+    if not (header := find_header(lines, vocabulary)):
+        return None
+    table, marked = Table(path, header, Row(0, [""] * len(header.cells))), []
+    own = header.text.split()
+    for number, line in lines:
+        if line.split() == own:  # or its repeat, where files were joined
+            continue
+        is_comment, has_number = COMMENT.match(line), NUMERAL.search(line)
+        if number > header.line > 0 and (is_comment or not has_number):
+            for other in headers_in(number, line, vocabulary):
+                if other.is_plain and len(other.cells) == len(header.cells):
+                    table.fail(number, "a second header; keep one table in a file")
+        is_title = number < header.line or not (header.line or table.body or NUMERAL.match(line))
+        if is_title or is_comment and not _may_be_data(header, line):
+            table.remarks.append((number, line))
+        elif not (has_number or table.body or table.units.line) and len(header.split(line)) > 1:
+            cells = [*map(tidy, header.split(line)), *table.units.cells]
+            table.units = Row(number, cells[: len(header.cells)])
+        else:
+            table.body.append((number, line))
+            if is_comment:
+                marked.append(number)
+    if 0 < len(marked) < len(table.body):
+        table.fail(
+            marked[0], "this may be data or a comment; remove the row, or the mark before it"
+        )
+    return table
 
 
-def _readings(
-    header: Row, separator: str, splits: dict[str, list[Row]], lines: dict[int, str], path: Path
-) -> Iterator[Table]:
-    """The rows under `header`, split in each way that may have been meant."""
-    columns, width, own = columns_in(header.cells), len(header.cells), lines[header.line]
-    # numpy.savetxt writes the header as it was typed, whatever separates the numbers.
-    for between in dict.fromkeys(separator + SEPARATORS * is_comment(own)):
-        rows = [r for r in splits[between] if r.line > header.line]
-        rows = [r for r in rows if lines[r.line].split() != own.split()]
-        if between == " ":
-            rows = [_realigned(row, lines[row.line], header, own) for row in rows]
-        rows = [
-            row
-            for row in rows
-            if not is_comment(row.cells[0]) or _may_be_data(row.cells, columns, width, between)
-        ]
-        used = {header.line, *(row.line for row in rows)}
-        remarks = [
-            (number, line)
-            for number, line in lines.items()
-            if number not in used and (number < header.line or is_comment(line))
-        ]
-        yield Table(path, header, columns, rows, remarks, between)
+def _lines(text: str, path: Path) -> Iterator[Line]:
+    """The lines that hold anything. A line break within a quoted cell becomes a space."""
+    lines = enumerate(text.split("\n"), 1)
+    for number, line in lines:
+        for _ in range(_MOST_LINES_IN_CELL):
+            if not line.count('"') % 2 or COMMENT.match(line) or not _OPEN_QUOTE.search(line):
+                break
+            line += " " + next(lines, (0, ""))[1]
+        else:
+            raise ScenarioError(f"{path}:{number}: a quote is never closed; close or remove it")
+        if _CONTENT.search(line):
+            yield number, line
 
 
-def _may_be_data(cells: list[str], columns: list[int], width: int, separator: str) -> bool:
-    """Whether a row that starts like a comment could be a landmark with a name such as `#3`."""
-    under = [cells[column] for column in columns if column < len(cells)]
-    numbers = [_is_number(cell) for cell in under]
-    fits = len(cells) == width and all(numbers) if separator == " " else any(numbers)
-    return fits and 0 not in columns
-
-
-def _realigned(row: Row, text: str, header: Row, heading: str) -> Row:
-    """A row of aligned text, with the spaces inside its names kept, and without pandas's index."""
-    width, cells = len(header.cells), [tidy(cell) for cell in GAP.split(text.strip())]
-    if len(row.cells) == width + 1:
-        ends, above = ([word.end() for word in WORD.finditer(line)] for line in (text, heading))
-        if ends[1:] == above and not heading[: ends[0]].strip():
-            return Row(row.line, row.cells[1:])
-    names = all(_SPACED_NAME.fullmatch(cell) for cell in cells if " " in cell)
-    aligned = len(cells) == width or (len(cells) < width and GAP.search(heading.strip()))
-    if (
-        names
-        and aligned
-        and len(cells) < len(row.cells)
-        and _has_position(cells, columns_in(header.cells))
-    ):
-        return Row(row.line, cells)
-    return row
-
-
-def _fits(table: Table) -> bool:
-    rows = [row.cells for row in table.rows if any(map(_is_number, row.cells))]
-    return bool(rows) and all(
-        len(cells) == len(table.header.cells) and _has_position(cells, table.columns)
-        for cells in rows
-    )
-
-
-def _checked(table: Table) -> Table:
-    """`table` with its rows made as wide as the header, where that can shift no column."""
-    header, columns, spaced = table.header, table.columns, table.separator == " "
-    if len(set(axes_in(header.cells)) - {""}) < len(columns):
-        table.fail(header.line, "a column is named twice; keep one")
-    width = max(i for i, cell in enumerate(header.cells) if cell) + 1
-    if not spaced and any(len(row.cells) == len(header.cells) for row in table.rows):
-        width = len(header.cells)
-    numeric = {i for row in table.rows for i, cell in enumerate(row.cells) if _is_number(cell)}
-    complete = not spaced and any(len(row.cells) >= width for row in table.rows)
-    first, last_number, rows = min(columns), max(numeric, default=0), []
-    # A missing cell shifts nothing if the positions come first, or straight after a name.
-    anchored = max(columns) - first < len(columns) and first - 1 not in numeric
-    all_marked = all(is_comment(row.cells[0]) for row in table.rows)
-    for line, cells in table.rows:
-        if is_comment(cells[0]) and not all_marked:
-            table.fail(
-                line, "this may be a landmark or a comment; remove the row, or the mark before it"
-            )
-        gapless = not spaced or last_number < len(cells)
-        short = len(cells) < width and not (complete or (anchored and gapless))
-        if any(cells[width:]) or (short and any(map(_is_number, cells))):
-            names = f" by line {header.line} ({', '.join(header.cells)[:100]})" * bool(header.line)
-            remedy = "give each column one name and each row a cell for each"
-            if spaced:
-                remedy += ", with commas between them"
-            elif table.separator == "," and not short:
-                remedy += "; with decimal commas, separate the columns by semicolons"
-            table.fail(line, f"{len(cells)} cells where {width} are expected{names}; {remedy}")
-        rows.append(Row(line, (cells + [""] * len(header.cells))[: len(header.cells)]))
-    return Table(table.path, header, columns, rows, table.remarks, table.separator)
-
-
-def _bare(splits: dict[str, list[Row]], lines: dict[int, str], path: Path) -> Table:
-    """Two columns of numbers with no header."""
-    for separator, rows in splits.items():
-        rows = [
-            Row(line, cells[: max(i for i, cell in enumerate(cells) if cell) + 1])
-            for line, cells in rows
-            if not is_comment(cells[0])
-        ]
-        while rows and len(rows[0].cells) == 1 and not re.match(r"[-+.\d]", rows[0].cells[0]):
-            rows.pop(0)  # a title
-        if rows and len(rows[0].cells) == 2 and _has_position(rows[0].cells, [0, 1]):
-            used = {row.line for row in rows}
-            remarks = [(number, line) for number, line in lines.items() if number not in used]
-            return _checked(Table(path, Row(0, ["x", "y"]), [0, 1], rows, remarks, separator))
-    raise ScenarioError(
-        f"{path}:1: cannot tell which columns hold the positions; "
-        "add a header row that names them x, y and, if there is one, z"
-    )
+def _may_be_data(header: Header, comment: str) -> bool:
+    """Whether a line that starts like a comment could be a row with a name such as `#3`."""
+    cells = header.split(comment)
+    if header.separator == " ":
+        return not header.names[0] and header.agreement([comment]) == len(header.known)
+    return not header.names[0] and any(NUMERAL.match(c) for c, n in zip(cells, header.names) if n)

@@ -1,7 +1,7 @@
 """What the reader of a landmark file returns, whatever the format."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 _UPRIGHT = 0.2  # the least part of a tag's normal that lies in the plane
@@ -13,7 +13,7 @@ class Landmarks(NamedTuple):
     facing: list[float | None] | None  # the direction of each one's front; None for all round
 
 
-def direction_of(front: Sequence[float]) -> float | None:
+def direction_of(front: Iterable[float]) -> float | None:
     """The direction in the plane of the x, y and z of a tag's normal, which may have any length.
 
     It is None for a tag on a floor or a ceiling, which is seen from all round.

@@ -1,13 +1,21 @@
 """The unit of a table's positions, wherever the table states it."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Sequence
 
-from tlqg_pyomo.scenario.syntax.header import unit_in
-from tlqg_pyomo.scenario.syntax.table import Row, Table
+from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.sensors.landmarks.facing import headed
+from tlqg_pyomo.scenario.syntax.table import Table
 from tlqg_pyomo.scenario.syntax.units import LENGTH, Length, length
 
+Stated = tuple[int, Length]  # a unit, and the line that it is on
+
+# The heading of a coordinate in lower case, such as `x`, `pos_x` or `x (in)`.
+AXIS = re.compile(
+    r"'?(?:l|(?:landmark|pos(?:ition)?|tag|marker)[ _.]?)?(?P<axis>[xyz])"
+    r"(?:[ _.-]?(?:pos(?:ition)?|coord(?:inate)?))?"
+    rf"(?P<unit>[ _]*[(\[].*[)\]]|[ _/,.-]*(?:in[ _])?{LENGTH}\.?|)'?"
+)
 # A remark that gives the unit of the positions, and one that only mentions a unit.
 _STATED = re.compile(
     r"(?:^\W*(?:(?:length |all )?units?\b|einheit\b)(?: are| is)?(?: in(?= \w))?|^\W*(?:all )?in\b"
@@ -18,76 +26,58 @@ _STATED = re.compile(
 _MENTIONED = re.compile(rf"(?<![\w.])(?<!\d )(?!in\b(?![)\]]))(?=\w)(?P<unit>{LENGTH})(?![\w/])")
 
 
-def units_row(table: Table) -> Row | None:
-    """The row under the header, if it holds the columns' units and not a landmark."""
-    below = [length(row.cells[column]) for row in table.rows[:1] for column in table.columns[:2]]
-    return table.rows[0] if below and all(unit and unit.metres for unit in below) else None
-
-
-def stated_units(table: Table) -> tuple[Table, dict[Length, int]]:
-    """The table without a row of units or an empty z, and each unit that it states, by line."""
-    header, rows, columns = table.header, table.rows, table.columns
-    headings = [(header.line, [length(unit_in(header.cells[c])) for c in columns])]
-    if below := units_row(table):
-        headings.append((below.line, [length(below.cells[c]) for c in columns]))
-        rows = rows[1:]
-    if len(columns) == 3 and not any(row.cells[columns[2]] for row in rows):
-        columns = columns[:2]
-    stated: dict[Length, int] = {}
-    for line, units in headings:
-        if len(set(units[: len(columns)])) > 1:
+def stated_unit(table: Table, cells: Array, columns: Sequence[int]) -> Stated | None:
+    """The one unit that the header, a row or column of units, or a remark gives to `columns`."""
+    header, units = table.header, table.units
+    above = [length(AXIS.sub(r"\g<unit>", header.cells[i].lower(), 1)) for i in columns]
+    below = [length(units.cells[i]) for i in columns]
+    if units.line and not all(unit and unit.metres for unit in below[:2]):
+        table.fail(units.line, "this row has neither a position nor known units; remove it")
+    found: list[Stated] = []
+    for line, (unit, *others) in (header.line, above), (units.line, below):
+        if any(other != unit for other in others):
             table.fail(line, "the columns are in different units; use one")
-        stated |= {units[0]: line} if units[0] else {}
-    own = [i for i, cell in enumerate(header.cells) if cell.lower() in ("unit", "units")]
-    in_rows = [(row.line, row.cells[i]) for row in rows for i in own]
-    for line, unit in (*_remarked(table, _STATED), *_known(in_rows)):
-        stated.setdefault(unit, line)
-    return replace(table, rows=rows, columns=columns), stated
+        found += [(line, unit)] if unit else []
+    for i in headed(table, "units?"):
+        found += _known([(line, cell) for (line, _), cell in zip(table.body, cells[:, i])])
+    found += _remarked(table, _STATED)
+    for line, unit in found:
+        if unit != found[0][1]:
+            first = f"{found[0][1].name} on line {found[0][0]}"
+            table.fail(line, f"different units: {unit.name} here, {first}; use one")
+    return found[0] if found else None
 
 
-def _known(spellings: list[tuple[int, str]]) -> Iterator[tuple[int, Length]]:
-    return ((line, unit) for line, text in spellings if (unit := length(text)) and unit.metres)
+def _known(spellings: list[tuple[int, str]]) -> list[Stated]:
+    units = [(line, length(text)) for line, text in spellings]
+    return [(line, unit) for line, unit in units if unit and unit.metres]
 
 
-def _remarked(table: Table, pattern: re.Pattern[str]) -> Iterator[tuple[int, Length]]:
-    texts = [(line, text[:300].lower()) for line, text in table.remarks]
+def _remarked(table: Table, pattern: re.Pattern[str]) -> list[Stated]:
     # A commented row of units, as in `# [mm] [mm]`, says its unit once for each column.
-    texts = [(n, " ".join(dict.fromkeys(re.split(r'[\s,;|"]+', text)))) for n, text in texts]
+    words = [(line, re.split(r'[\s,;|"]+', text[:300].lower())) for line, text in table.remarks]
+    texts = [(line, " ".join(dict.fromkeys(own))) for line, own in words]
     return _known([(n, found["unit"]) for n, text in texts for found in pattern.finditer(text)])
 
 
-def scale_of(
-    table: Table, stated: dict[Length, int], in_metres: bool, cautions: list[str]
-) -> float:
-    """What to multiply the positions by. Anything but plain metres gets a word."""
-    if len(stated) > 1:
-        (a, line), (b, other) = list(stated.items())[:2]
-        table.fail(other, f"different units: {b.name} here, {a.name} on line {line}; use one")
-    mentioned = {unit: line for line, unit in _remarked(table, _MENTIONED)}
-    unit, line = next(iter((stated or mentioned).items()), (None, 0))
-    if unit is None or unit.metres == 1:
+def scale_of(table: Table, stated: Stated | None, in_metres: bool, cautions: list[str]) -> float:
+    """What to multiply the positions by. Anything but plain metres gets a warning."""
+    line, unit = stated or next(iter(_remarked(table, _MENTIONED)), (0, Length("", 1)))
+    place, name = f"{table.path}:{line}", unit.name
+    if unit.metres == 1:
         return 1.0
-    place, unchanged = f"{table.path}:{line}", "the positions are used as they are"
     if unit.metres is None:
-        cautions.append(
-            f"{place}: {unit.name!r} is no known unit of length, so {unchanged}; "
-            "check that they are in the scenario's unit"
-        )
+        cause, remedy = f"{name!r} is no known unit", "check that they are in the scenario's unit"
     elif not stated:
-        cautions.append(
-            f"{place}: this mentions {unit.name}, but {unchanged}; "
-            "give their unit in the header, as in 'x (m)'"
-        )
+        cause, remedy = f"this only mentions {name}", "give their unit in the header, as in 'x (m)'"
     elif not in_metres:
-        cautions.append(
-            f"{place}: the file is in {unit.name}, but the scenario's own unit is not known, so "
-            f"{unchanged}; if the scenario is in metres, multiply them by {unit.metres:g}, "
-            "and in any case take the unit out of the file"
-        )
+        cause = f"the file is in {name}, but the scenario's own unit is not known"
+        remedy = f"for metres multiply them by {unit.metres:g}, and take the unit out of the file"
     else:
         cautions.append(
-            f"{place}: {unit.name} were converted to metres, the unit of bundled models and ROS "
-            f"maps; if the whole scenario is in {unit.name}, take the unit out of the file"
+            f"{place}: {name} were converted to metres, the unit of bundled models and ROS maps; "
+            f"if the whole scenario is in {name}, take the unit out of the file"
         )
         return unit.metres
+    cautions.append(f"{place}: {cause}, so the positions are used as they are; {remedy}")
     return 1.0

@@ -11,7 +11,6 @@ from tlqg_pyomo.features.sensors.landmarks.tables import from_table
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.paths import beside
-from tlqg_pyomo.scenario.syntax.table import read_table
 from tlqg_pyomo.scenario.syntax.text import read_text
 
 _LAYOUT_SUFFIXES = (".json", ".yaml", ".yml", ".fmap")
@@ -28,7 +27,7 @@ def read_landmarks(entry: Entry, folder: Path, in_metres: bool, cautions: list[s
     if (layout := _as_layout(text, path)) is not None:
         found = from_layout(layout, cautions)
     else:
-        found = from_table(read_table(text, path), in_metres, cautions)
+        found = from_table(text, path, in_metres, cautions)
     if not found.points:
         raise ScenarioError(f"{path}: holds no landmarks; add one, or remove the sensor")
     distinct = found.ids and all(found.ids) and len(set(found.ids)) == len(found.ids)

@@ -1,78 +1,69 @@
 """Tables of landmarks, as spreadsheets, NumPy, surveys and WPILib save them."""
 
-import math
 import re
+from pathlib import Path
 
 import numpy as np
 
-from tlqg_pyomo.features.sensors.landmarks.facing import has_wpilib_columns, read_facing
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.features.sensors.landmarks.facing import WPILIB_YAW, headed, read_facing
 from tlqg_pyomo.features.sensors.landmarks.found import Landmarks
-from tlqg_pyomo.features.sensors.landmarks.lengths import scale_of, stated_units, units_row
-from tlqg_pyomo.features.sensors.landmarks.totals import refuse_named_total, refuse_sums
-from tlqg_pyomo.scenario.syntax.table import Row, Table
-from tlqg_pyomo.scenario.syntax.text import GROUPED, parse_number
+from tlqg_pyomo.features.sensors.landmarks.lengths import AXIS, scale_of, stated_unit
+from tlqg_pyomo.features.sensors.landmarks.totals import refuse_totals
+from tlqg_pyomo.scenario.syntax.cells import number_in
+from tlqg_pyomo.scenario.syntax.header import Vocabulary
+from tlqg_pyomo.scenario.syntax.table import Table, read_table
+from tlqg_pyomo.scenario.syntax.text import parse_number, tidy
+from tlqg_pyomo.scenario.syntax.units import LENGTH
 
-_NAMING = [
-    re.compile(pattern, re.I)
-    for pattern in (
-        r"(?<![a-z])(tag|marker)?id$",
-        r"(?<![a-z])(name|label|tag|marker|landmark|beacon|anchor|point|no|nr|number)\W*$",
-    )
-]
+_PHRASES = (
+    r"(?:(?:tag|marker|landmark|point|beacon|anchor) (?:id|#|no\.?|nr\.?|number|name)"
+    rf"|[xyz] rotation(?: ?[(\[]\w+[)\]])?|[xyz] (?:in )?{LENGTH})(?!\S)"
+)
+_IDS = r"(.*[^a-z])?(tag|marker)?id"
+_NAMES = r"(.*[^a-z])?(name|label|tag|marker|landmark|beacon|anchor|point|no|nr|number)\W*"
 _LARGEST_FIELD = 50  # metres; WPILib's fields are under 20 m long, which is over 600 inches
 
 
-def from_table(whole: Table, in_metres: bool, cautions: list[str]) -> Landmarks:
+def from_table(text: str, path: Path, in_metres: bool, cautions: list[str]) -> Landmarks:
     """A table's landmarks, converted from its stated unit if the scenario is `in_metres`."""
-    table, stated = stated_units(whole)
-    points, scale = np.array(_points(table)), scale_of(table, stated, in_metres, cautions)
-    refuse_sums(table, points)
-    largest = np.abs(points).max(initial=0)
-    if in_metres and not stated and has_wpilib_columns(table) and largest > _LARGEST_FIELD:
+    if not (table := read_table(text, path, Vocabulary(_axis, ("x", "y"), _PHRASES))):
+        remedy = "add a header row that names them x, y and, if there is one, z"
+        raise ScenarioError(f"{path}:1: cannot tell which columns hold the positions; {remedy}")
+    names, line = table.header.names, table.header.line
+    columns = [names.index(axis) for axis in "xyz" if axis in names]
+    if len(columns) < len(table.header.known):
+        table.fail(line, "a column is named twice; keep one")
+    rows = [[tidy(cell) for cell in row.cells] for row in table.rows()]
+    cells = np.array(rows, object).reshape(-1, len(names))
+    if (cells[:, columns[2:]] == "").all():
+        columns = columns[:2]
+    points = table.numbers(dict.fromkeys(columns, number_in))
+    for row, axis in np.argwhere(~np.isfinite(points)):
+        found = cells[row, columns[axis]]
+        table.fail(table.body[row][0], f"column {'xyz'[axis]}: expected a number, found {found!r}")
+    refuse_totals(table, cells, columns, points)
+    unit, largest = stated_unit(table, cells, columns), np.abs(points).max(initial=0)
+    if in_metres and not unit and headed(table, WPILIB_YAW) and largest > _LARGEST_FIELD:
         cautions.append(
-            f"{table.path}:{table.header.line}: the positions reach {largest:g} and are used as "
-            "they are, but WPILib's own tables are in inches; give the unit in the header, as in "
-            "'X (in)' or 'X (m)'"
+            f"{path}:{line}: the positions reach {largest:g} and are used as they are, but "
+            "WPILib's own tables are in inches; give the unit in the header, as in 'X (in)'"
         )
-    facing = read_facing(table, units_row(whole), cautions)
-    return Landmarks((scale * points).tolist(), _ids(table), facing)
+    points *= scale_of(table, unit, in_metres, cautions)
+    return Landmarks(points.tolist(), _ids(table, cells), read_facing(table, cells, cautions))
 
 
-def _ids(table: Table) -> list[str] | None:
+def _axis(heading: str) -> str:
+    found = AXIS.fullmatch(heading.lower()) if len(heading) < 100 else None
+    return found["axis"] if found else ""
+
+
+def _ids(table: Table, cells: np.ndarray) -> list[str] | None:
     """The column whose heading says that it names the landmarks; one of ids before any other."""
-    others = [(i, cell) for i, cell in enumerate(table.header.cells) if i not in table.columns]
-    named = (i for pattern in _NAMING for i, cell in others if pattern.search(cell))
-    column = next(named, None)
-    if column is None:
+    if not (columns := headed(table, _IDS) + headed(table, _NAMES)):
         return None
-    ids = [row.cells[column] for row in table.rows]
+    ids = list(cells[:, columns[0]])
     # NumPy and pandas write a whole number as 7.0 or 7.000e+00 once its column holds floats.
     numbers = [parse_number(i, True) if re.search("[.,]", i) else None for i in ids]
     whole = [f"{number:.0f}" for number in numbers if number is not None and number.is_integer()]
     return whole if len(whole) == len(ids) else ids
-
-
-def _points(table: Table) -> list[list[float]]:
-    """Each row's position, in the table's own unit."""
-    values = [row.cells[column] for row in table.rows for column in table.columns]
-    decimal = {mark for mark in ".," for v in values if mark in v and not GROUPED.fullmatch(v)}
-    if not decimal and table.separator != ";" and not any("," in value for value in values):
-        decimal = {"."}
-    points = []
-    for line, cells in table.rows:
-        refuse_named_total(table, Row(line, cells))
-        point = []
-        for axis, column in zip("xyz", table.columns):
-            cell = cells[column]
-            if GROUPED.fullmatch(cell) and decimal != {cell[-4]}:
-                table.fail(
-                    line,
-                    f"column {axis}: the mark in {cell!r} may group thousands or start decimals; "
-                    f"write {cell[:-4] + cell[-3:]} or {cell}0",
-                )
-            number = parse_number(cell, comma_is_decimal=True)
-            if number is None or not math.isfinite(number):
-                table.fail(line, f"column {axis}: expected a plain number, found {cell[:40]!r}")
-            point.append(number)
-        points.append(point)
-    return points

@@ -1,3 +1,0 @@
-from tlqg_pyomo.logs.sampling import SampledLog
-
-Drive = SampledLog
