@@ -124,7 +124,7 @@ def kalman(s, controls):
         x, P = robot.move(x, u, w)[0], A @ P @ A.T + G @ G.T
         for sensor in s.system.sensors:
             for mark in sensor.landmarks:
-                v = np.zeros(sensor.noises)
+                v = np.zeros(sensor.linearised(x)[2].shape[-1])
                 H = jacobian(lambda x, r=sensor.read, m=mark, v=v: r(x, m, v)[0], x)
                 M = jacobian(lambda v, r=sensor.read, m=mark, x=x: r(x, m, v)[0], v)
                 P = P - P @ H.T @ np.linalg.solve(H @ P @ H.T + M @ M.T, H @ P)

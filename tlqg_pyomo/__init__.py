@@ -4,7 +4,6 @@ import importlib
 import os
 from typing import TYPE_CHECKING
 
-from tlqg_pyomo import display
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
 
 # Imported from a clone's root, `formulations` and `data` lie beside this package and not in it.
@@ -52,15 +51,6 @@ _HOMES = {
     "solve": "planning.planner",
     "verify": "planning.planner",
 }
-
-
-def _viewer() -> display.Viewer:
-    from tlqg_pyomo.report import notebook
-
-    return notebook
-
-
-display.set_viewer(_viewer)
 
 
 def __getattr__(name: str) -> object:

@@ -134,7 +134,7 @@ def test_the_averaged_noise_is_the_mean_of_a_quadratic_variance():
     lamp = {"noises": ["n"], "measure": {"z": "x + sqrt(0.01 + 3*y**2)*n"}}
     system = scenario(POINT, sensors=[lamp]).system
     x, spread = np.array([1.0, 0.4]), np.diag([9, 0.25])
-    information = system.when(0.0, 0.0, *system.fit(x, spread)).information(x)
+    information = system.when(0.0, 0.0, *system.surrogates(x, spread)).information(x)
     assert 1 / information[0, 0] == pytest.approx(0.01 + 3 * (0.4**2 + 0.25))
 
 

@@ -142,12 +142,12 @@ def set_context(problem: Problem, key: str, values: Array | float) -> None:
         model.step_context[t, key].value = value
 
 
-def fits_of(problem: Problem) -> Array:
+def coefficients_of(problem: Problem) -> Array:
     """(K, coefficients): the sensors' local fits that the model holds; it may hold none."""
     return contexts_of(problem.model)[:, len(CONTEXT) :]
 
 
-def set_fits(problem: Problem, fits: Array) -> None:
+def set_coefficients(problem: Problem, fits: Array) -> None:
     """Give the sensors the coefficients of `System.fit`, for the last steps of the horizon."""
     contexts = contexts_of(problem.model)
     contexts[-len(fits) :, len(CONTEXT) :] = fits

@@ -56,8 +56,8 @@ def build(
         model.states, initialize=floor, mutable=True, doc="keeps a singular covariance factorable"
     )
     model.u = pyo.Var(pyo.RangeSet(0, K - 1), list(robot.controls), doc="control")
-    has_fits = has_probabilities(scenario) or scenario.system.is_local
-    fits = [f"fit {i}" for i in range(scenario.system.coefficients if has_fits else 0)]
+    has_surrogates = has_probabilities(scenario) or scenario.system.needs_surrogate
+    fits = [f"fit {i}" for i in range(scenario.system.coefficients if has_surrogates else 0)]
     model.step_context = pyo.Param(
         model.steps, [*CONTEXT, *fits], initialize=0.0, mutable=True,
         doc="when each step begins, how widely its kinks are rounded, and its sensors' fits",
@@ -78,7 +78,9 @@ def build(
     load(problem, guess)
     pin(problem, guess, 0)
     _switch_off(problem)
-    if scenario.system.is_local:  # held margins would let a solve leave the walls out of sight
+    if (
+        scenario.system.needs_surrogate
+    ):  # held margins would let a solve leave the walls out of sight
         make_margins_variable(problem, guess)
         make_margins_variable(problem, guess, slow_ones=True)
     return problem

@@ -20,7 +20,7 @@ from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion, 
 from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.scenario.changes import with_parameters
-from tlqg_pyomo.scenario.parametric import sets_a_lidar
+from tlqg_pyomo.scenario.parametric import parameters_named_in
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
@@ -49,8 +49,8 @@ class Lagrangian:
         return {name: self._slope(name) for name in _wanted(self.scenario)}
 
     def _slope(self, name: str) -> float:
-        if sets_a_lidar(self.scenario, name):  # a difference would only show its table's rounding
-            return float("nan")
+        if name in parameters_named_in(self.scenario, [*self.scenario.system.origin.tabulated]):
+            return float("nan")  # a difference would only show the rounding of a sensor's table
         value = self.scenario.parameters[name]
         step = min(_STEP * abs(value), 1e-4 * self.length) or 0.1 * _STEP
         sides: dict[float, float] = {}

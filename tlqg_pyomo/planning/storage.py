@@ -71,7 +71,9 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
         "covariances": np.abs(rolled.covariances).max(axis=(1, 2), keepdims=True),
         "cost": plan.cost,
     }
-    if scenario.system.is_local:  # what a lidar tells is an estimate, which a version may refine
+    if (
+        scenario.system.needs_surrogate
+    ):  # what a lidar tells is an estimate, which a version may refine
         del sizes["covariances"], sizes["cost"]
     if own:  # another scenario may track with other weights
         sizes["gains"] = np.abs(plan.gains).max() if rolled.finite else 0

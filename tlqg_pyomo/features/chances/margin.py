@@ -84,7 +84,7 @@ class ChanceMargin(Margin):
             parameter.value = value
         # A margin that has been widened may be out of reach. The next validation judges the rest.
         # So may any, within the one round's reach of a sensor's surrogate.
-        confined = self.stage.searching and self.problem.scenario.system.is_local
+        confined = self.stage.searching and self.problem.scenario.system.needs_surrogate
         elastic = not self.variable or confined or self.name in self.stage.widening
         if not self.stage.replanning:
             for shortfall, most in self.shortfalls():

@@ -1,8 +1,8 @@
-"""What the model's sensors count on at each step: the coefficients of `System.fit`.
+"""What the model's sensors count on at each step: the coefficients of `System.surrogates`.
 
 The true robot is only somewhere near its plan, so it misses the very centre of a narrow light, and
 the very edge of a lidar's sight. Where the optimiser could exploit those, the model's sensors are
-fitted to the spread of the true state. Its P is then somewhat larger than the paper's. A plan's
+averaged over the spread of the true state. Its P is then somewhat larger than the paper's. A plan's
 covariances and cost come from the rollout, and so are the paper's.
 """
 
@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from tlqg_pyomo.model.part import Part, Surrogate
-from tlqg_pyomo.model.problem import Problem, fits_of, load, set_fits
+from tlqg_pyomo.model.problem import Problem, coefficients_of, load, set_coefficients
 from tlqg_pyomo.model.rounds import Next, Review, Solution, Stage
 from tlqg_pyomo.planning.search.trust_region import TrustRegion
 from tlqg_pyomo.system.rollout import Trajectory, along
@@ -20,14 +20,14 @@ from tlqg_pyomo.system.rollout import Trajectory, along
 
 def build(problem: Problem, guess: Trajectory) -> Iterator[Part]:
     system = problem.scenario.system
-    if system.is_local:
+    if system.needs_surrogate:
         yield LocalSensing(problem)
-    elif fits_of(problem).size and any(sensor.feels_spread for sensor in system.sensors):
+    elif coefficients_of(problem).size and system.feels_spread:
         yield Sensing(problem, "surrogates of the sensors", "")
 
 
 class Sensing(Surrogate):
-    """Fits the sensors to the spread about the last path, once the margins follow the model's."""
+    """Averages the sensors over the spread about the last path, once the margins are variable."""
 
     def begin(self, stage: Stage) -> None:
         self.stage, self._averages, self._spread = stage, stage.averaged_noise, np.zeros(())
@@ -50,9 +50,11 @@ class Sensing(Surrogate):
             narrower = (spread - self._spread)[:, plane, plane].sum(axis=1) < 0
             spread = np.where(narrower[:, None, None], (spread + self._spread) / 2, spread)
             load(problem, prediction.averaged.path, prediction.averaged.loop.spread)
-        self._fits = problem.scenario.system.when(path.times[:-1]).fit(path.states[1:], spread)
+        self._coefficients = problem.scenario.system.when(path.times[:-1]).surrogates(
+            path.states[1:], spread
+        )
         self._spread = spread
-        set_fits(problem, self._fits)
+        set_coefficients(problem, self._coefficients)
 
     def relax(self, status: str) -> bool:
         """A bound on P that the paper's P can meet may be out of reach with the averaged noise."""
@@ -61,9 +63,9 @@ class Sensing(Surrogate):
 
 
 class LocalSensing(Sensing):
-    """For a sensor such as a lidar, which the model always has as a fit about the last path.
+    """For a sensor such as a lidar, which the model always has as a surrogate about the last path.
 
-    It keeps the next path as near as those fits are good. That distance shrinks from round to
+    It keeps the next path as near as those surrogates are good. That distance shrinks from round to
     round, and fast when a solution senses less than the model had it.
     """
 
@@ -79,8 +81,12 @@ class LocalSensing(Sensing):
         super().begin(stage)
         self._widened, self._objective = False, math.inf
         self._violations: list[float] = []  # of each round's solution
-        self._full_reach = min(sensor.fit_reach for sensor in self.problem.scenario.system.sensors)
-        self._reach = self._full_reach / (2 if stage.widening else 1)  # a mend has not far to go
+        self._full_reach = min(
+            s.surrogate.reach for s in self.problem.scenario.system.sensors if s.surrogate
+        )
+        self._reach = self._full_reach / (
+            2 if stage.widening else 1
+        )  # wider margins do not move it far
 
     def approximate(self, path: Trajectory) -> None:
         super().approximate(path)
@@ -90,7 +96,9 @@ class LocalSensing(Sensing):
     def review(self, solution: Solution, settled: bool) -> Review:
         path, system = solution.path, self.problem.system_from(self.stage.first)
         plane, settings = system.robot.plane, self.problem.scenario.search
-        modelled = along(system, path.states, path.controls, path.covariances[0], self._fits)
+        modelled = along(
+            system, path.states, path.controls, path.covariances[0], self._coefficients
+        )
         actual = self.problem.predict(path).averaged.path if self._averages else path
         true, claimed = (p.covariances[1:, plane, plane].sum(axis=1) for p in (actual, modelled))
         surprise = max(true.sum() / claimed.sum(), true[-1] / claimed[-1])
@@ -110,7 +118,7 @@ class LocalSensing(Sensing):
         worth_it = (
             abs(gain) > settings.lidar_settled * abs(solution.objective) and self._reach > least
         )
-        # A mend is there to be safer, and further rounds would only make it cheaper.
+        # Wider margins are there for safety, and further rounds would only cut the cost.
         enough = as_modelled if self.stage.widening else not (worth_it and self.stage.thorough)
         return Review(Next.CONTENT if enough else Next.ONWARD, enough=enough)
 

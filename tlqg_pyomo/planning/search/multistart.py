@@ -9,7 +9,6 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.plan import Multipliers, Plan
 from tlqg_pyomo.expressions.tape import Array, Term
-from tlqg_pyomo.features.sensors.spec import check_stable
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.model.parameters import design_of, set_parameters
@@ -20,7 +19,7 @@ from tlqg_pyomo.model.part import (
     make_margins_variable,
     margins,
 )
-from tlqg_pyomo.model.problem import Problem, fits_of, load
+from tlqg_pyomo.model.problem import Problem, coefficients_of, load
 from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.model.slacks import surrogate_rows
 from tlqg_pyomo.planning.guesses.routing.routes import unsureness
@@ -28,6 +27,7 @@ from tlqg_pyomo.planning.search.diagnosis import Unmet, diagnose
 from tlqg_pyomo.planning.search.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.verification.undefined import REMEDY, undefined_in
 from tlqg_pyomo.planning.verification.validation import Verdict, shortcomings, validate
+from tlqg_pyomo.scenario.sections.system import check_stable
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
@@ -101,7 +101,7 @@ class Multistart:
         """Put the plan's path and multipliers into the model, if a later solve has moved it."""
         if self.best is not self.tried[-1] or self.scenario.world or self.problem.spread:
             load(self.problem, plan.path)
-        if self.best is not self.tried[-1] or fits_of(self.problem).any():
+        if self.best is not self.tried[-1] or coefficients_of(self.problem).any():
             approximate_about(self.problem, plan.path)
             self.problem.model.dual.clear()
             self.problem.model.dual.update(self._duals[self.best])
@@ -158,14 +158,18 @@ class Multistart:
         scenario, settings = self.scenario, self.settings
         if scenario.starts or self.incumbent == math.inf or not scenario.obstacles:
             return True
-        if scenario.system.is_local and unsureness(scenario, guess) > settings.hopelessly_unsure:
+        if (
+            scenario.system.needs_surrogate
+            and unsureness(scenario, guess) > settings.hopelessly_unsure
+        ):
             return False  # no slope leads to a wall that is out of sight
         if self.problem.edited or any(
             own(scenario, guess) for own in scenario.hooks("model", "cost_range")
         ):
             return True  # the cost of a guess, which knows nothing of these, then says too little
         slow = (
-            scenario.system.is_local or len(surrogate_rows(self.problem)) >= settings.cluttered_rows
+            scenario.system.needs_surrogate
+            or len(surrogate_rows(self.problem)) >= settings.cluttered_rows
         )
         factor = settings.dearer_route_if_cluttered if slow else settings.dearer_route
         ours, theirs = (scenario.cost(g.covariances, g.controls) for g in (guess, self.best.guess))

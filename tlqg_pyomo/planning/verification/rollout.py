@@ -12,7 +12,7 @@ from tlqg_pyomo.execution.requirement import Paths, breaches
 from tlqg_pyomo.expressions.tape import altered
 from tlqg_pyomo.model.algebra.expressions import Graph, deep_recursion, leaf_values
 from tlqg_pyomo.model.part import has_quick_margins, surrogates
-from tlqg_pyomo.model.problem import Problem, fits_of, given_values
+from tlqg_pyomo.model.problem import Problem, coefficients_of, given_values
 from tlqg_pyomo.model.rounds import Solution, Stage
 from tlqg_pyomo.model.slacks import measure, requirement_rows, room, sensitivity, size_of
 from tlqg_pyomo.planning.verification.undefined import undefined_on
@@ -111,7 +111,7 @@ def _objective(
 
     claimed, true = value_at({}), value_at(given)
     # The solver's own figure has its shortfalls, its rounded kinks and its sensors' fits.
-    seen, fits = path, fits_of(problem)[first:]
+    seen, fits = path, coefficients_of(problem)[first:]
     if (rounding := model.step_context[len(model.steps), "rounding"].value) or fits.any():
         system = altered(problem.system_from(first), rounding=rounding)
         states = rollout(system, *problem.belief(first), path.controls).states

@@ -79,9 +79,9 @@ def viewpoints(scenario: Scenario, box: Array) -> Array:
     aside = 0.1 * ((start + end) / 2 - marks) + 1e-3 * np.ptp(box, axis=0)  # not onto a landmark
     aside[len(scenario.system.landmarks) :] = 0
     marks = (marks + aside)[nearest]
-    if scenario.system.is_local:
+    if scenario.system.needs_surrogate:
         marks = np.vstack([marks, _edges_of_sight(scenario, box)])
-    if any(not (s.has_landmarks or s.is_local) for s in scenario.system.sensors):
+    if any(not (s.has_landmarks or s.needs_surrogate) for s in scenario.system.sensors):
         grid, quality = _sampled_information(scenario, box)
         good = grid[quality >= np.quantile(quality, 0.95)]
         detour = np.linalg.norm(good - start, axis=1) + np.linalg.norm(good - end, axis=1)
@@ -119,8 +119,9 @@ def _edges_of_sight(scenario: Scenario, box: Array) -> Array:
     states = np.tile(scenario.mean, (len(places), 1))
     states[:, robot.plane], states[:, robot.heading] = places, np.arctan2(*(end - start)[::-1])
     J = np.zeros((*states.shape, states.shape[1]))
-    for sensor in (sensor for sensor in scenario.system.sensors if sensor.is_local):
-        sensor.exactly_at(states, None, 0.0).add_information(J, states)
+    for sensor in scenario.system.sensors:
+        if sensor.needs_surrogate and sensor.surrogate:
+            sensor.surrogate.scout().add_information(J, states)
     told = np.linalg.eigvalsh(J[:, robot.plane][..., robot.plane]).T
     found, apart = [], max(math.dist(start, end) / settings.viewpoints, 2 * side)
     for information in told:  # in the worse direction, and then in the better
@@ -161,11 +162,13 @@ def _rated(scenario: Scenario, routes: list[Array], per_step: StepLimits) -> lis
     paths = beliefs_along(scenario, timed(scenario, [routes[i] for i in possible], per_step))
     for i, path in zip(possible, paths):
         if path.finite:
-            if scenario.system.is_local:  # a route that only grazes the edge of sight is of no use
+            if (
+                scenario.system.needs_surrogate
+            ):  # a route that only grazes the edge of sight is of no use
                 path = predict(scenario, path).averaged.path
             cost = scenario.cost(path.covariances, path.controls)
             # Without a slope to follow, a solve cannot make up what such a route lacks.
-            strictness = settings.lidar_strictness if scenario.system.is_local else 1.0
+            strictness = settings.lidar_strictness if scenario.system.needs_surrogate else 1.0
             cost *= 1 + strictness * unsureness(scenario, path)
             if world:
                 cost *= 1 + strictness * settings.tight_gap_price * tightness(scenario, world, path)
@@ -225,7 +228,10 @@ def routes_among(world: World, scenario: Scenario, per_step: StepLimits) -> Iter
     for one in itertools.chain(ranked[:1], others):
         route = eased(scenario, world, one.route, wanted_margin(scenario, one.path))
         # Easing rounds off the tip of a detour, which may be all that a lidar is there for.
-        spoilt = scenario.system.is_local and _rated(scenario, [route], per_step)[0].cost > one.cost
+        spoilt = (
+            scenario.system.needs_surrogate
+            and _rated(scenario, [route], per_step)[0].cost > one.cost
+        )
         yield one.route if spoilt else route
 
 
