@@ -4,7 +4,8 @@ from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.execution.beliefs import goal_probability
-from tlqg_pyomo.features.goal.arrival import arrived, last_due
+from tlqg_pyomo.execution.requirement import last_due
+from tlqg_pyomo.features.goal.arrival import Arrival
 
 
 def test_a_run_must_be_as_sure_as_its_goal_asks_unless_told_otherwise():
@@ -39,5 +40,5 @@ def test_a_batch_arrives_where_each_of_its_beliefs_would():
     means[0], roots[1] = [4, 0], 0
     covariances = roots @ roots.mT
     each = [goal_probability(s.goal, *belief) > 0.95 for belief in zip(means, covariances)]
-    assert arrived(s, tlqg.plan(s), 8, means, covariances).tolist() == each
+    assert Arrival(s, tlqg.plan(s)).holds(8, means, covariances).tolist() == each
     assert 30 < sum(each) < 170

@@ -8,7 +8,7 @@ from scipy.stats import multivariate_normal, ncx2
 from support import BERKELEY, POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.execution.beliefs import goal_probability, kl_distance
 from tlqg_pyomo.execution.estimation.filters import FILTERS, update
 from tlqg_pyomo.system.lqr import lqr_gains
@@ -25,7 +25,7 @@ def test_execution_imports_no_pyomo_and_no_solver():
     modules = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     ).stdout.split()
-    assert "tlqg_pyomo.controller.executor" in modules
+    assert "tlqg_pyomo.controller.triggers" in modules
     assert not {"pyomo", "casadi"} & set(modules)
 
 
@@ -132,7 +132,7 @@ def test_a_push_causes_a_replan_that_saves_the_run():
     def run(**rules):
         push = {"step": 3, "by": {"y": 2.5}}
         s = scenario(POINT, limits__control_norm=0.55, truth__push=push, **rules)
-        return drive(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
+        return simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
 
     saved = run()
     assert (saved.replans[0].step, saved.replans[0].cause, saved.in_goal) == (3, "drift", True)
@@ -141,7 +141,7 @@ def test_a_push_causes_a_replan_that_saves_the_run():
 
 def test_a_goal_that_is_too_small_ends_soon_after_its_plan_with_the_reason():
     s = scenario(POINT, goal__radius=0.01)
-    run = drive(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
+    run = simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
     assert 8 <= len(run.controls) <= 12 and not run.reached
     assert "no further plan would make it surer" in run.reason
     assert "too wide for the goal" in run.reason
@@ -149,14 +149,14 @@ def test_a_goal_that_is_too_small_ends_soon_after_its_plan_with_the_reason():
 
 def test_a_run_ends_at_max_steps_with_the_reason():
     s = scenario(POINT, goal__radius=0.01, execution__max_steps=8)
-    run = drive(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
+    run = simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
     assert (len(run.controls), run.reached) == (8, False)
     assert "max_steps (8)" in run.reason and "too wide for the goal" in run.reason
 
 
 def test_with_no_radius_a_run_ends_with_its_plan():
     s = scenario(BERKELEY)
-    run = drive(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
+    run = simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
     assert (len(run.controls), run.reached) == (14, True)
 
 
@@ -185,11 +185,11 @@ ROUND_TRIP = {
 def test_a_plan_that_leaves_the_goal_for_a_beacon_and_comes_back_is_driven():
     s = scenario(ROUND_TRIP)
     plan = tlqg.plan(s)
-    run = drive(s, tlqg.Controller(s, plan), seed=0)
+    run = simulate_run(s, tlqg.Controller(s, plan), seed=0)
     assert run.reached and run.in_goal and len(run.controls) >= 30
     assert s.goal.distance(run.states).max() > 1.5
     cut = scenario(ROUND_TRIP, execution__max_steps=1, goal__radius=0.4)
-    run = drive(cut, tlqg.Controller(cut, plan), seed=0)
+    run = simulate_run(cut, tlqg.Controller(cut, plan), seed=0)
     assert not run.reached and "part of the trip still to drive" in run.reason
 
 

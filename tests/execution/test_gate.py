@@ -5,8 +5,8 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.evaluation.simulation import drive
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.evaluation.simulation import simulate_run
+from tlqg_pyomo.execution.simulator import readings_at
 
 # After a push the gate rejects every fix, while the compass still passes.
 WITH_COMPASS = {
@@ -71,7 +71,7 @@ def test_the_gate_keeps_the_filter_honest_among_outliers(youbot_plan):
 def test_a_pushed_robot_recovers_and_ends_in_the_goal(compass_plan, step):
     s = scenario(WITH_COMPASS, truth={"push": {"step": step, "by": {"y": 1}}})
     for number in range(3):
-        run = drive(s, tlqg.Controller(s, compass_plan), 0, number)
+        run = simulate_run(s, tlqg.Controller(s, compass_plan), 0, number)
         assert run.reached and run.in_goal and run.rejected >= 4
 
 

@@ -5,7 +5,7 @@ import pytest
 from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.execution.simulator import readings_at
 
 
 def recorded(s, plan, steps, push=0):

@@ -8,7 +8,8 @@ from scipy.stats import norm
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.controller.outlook import Outlook, Situation, staying, tracking
+from tlqg_pyomo.controller.outlook import Outlook, staying, tracking
+from tlqg_pyomo.execution.request import Request
 
 # The plan has to get ahead early, since it has next to no speed to spare.
 HURRY = {
@@ -69,7 +70,7 @@ def at_the_end(s, plan, std):
 def test_the_outlook_from_the_start_is_the_plans_own_prediction():
     rule = {"require": "x <= 2", "steps": [5, 5], "probability": 0.9}
     plan = tlqg.plan(s := scenario(POINT, constraints={"wait": rule}))
-    start = Situation(0, s.mean, s.covariance, s.control, np.zeros((2, 2)))
+    start = Request(s.mean, s.covariance, s.control, 0, 0, None, 0)
     expected = norm.sf(2, plan.states[5, 0], plan.prediction.state[5, 0, 0] ** 0.5)
     risks = tracking(s, start, plan, 0, 8, 4096).risks
     assert risks == {("wait", 5): pytest.approx(expected / 0.1, abs=0.15)}
@@ -79,7 +80,7 @@ def test_the_outlook_counts_saturation(hurry):
     # So far behind that the control stays at its limit, the robot's errors simply add up.
     stiff, far = {"state": 1000, "control": 1}, {"state": [4.2, 0], "radius": 0.01}
     s = scenario(HURRY, execution__tracking=stiff, goal=far, constraints={})
-    behind = Situation(2, np.array([0.3, 0]), 0.03**2 * np.eye(2), s.control, np.zeros((2, 2)))
+    behind = Request(np.array([0.3, 0]), 0.03**2 * np.eye(2), s.control, 2, 0, None, 0)
     risk = tracking(hurry.scenario, behind, tlqg.plan(s), 2, 8, 4096).risks["past", 8]
     free = norm.cdf(3.6, 0.3 + 6 * 0.53, np.sqrt(0.03**2 + 6 * 0.05**2))
     assert 0.05 * risk == pytest.approx(free, abs=0.02)
@@ -87,7 +88,7 @@ def test_the_outlook_counts_saturation(hurry):
 
 def test_staying_has_the_chance_of_the_belief():
     s = scenario(POINT)
-    here = Situation(8, np.array([4.0, 0]), 0.1**2 * np.eye(2), s.control, np.zeros((2, 2)))
+    here = Request(np.array([4.0, 0]), 0.1**2 * np.eye(2), s.control, 8, 0, None, 0)
     assert staying(s, here, 2048).in_goal == pytest.approx(1 - np.exp(-2), abs=0.02)
 
 
@@ -127,7 +128,7 @@ def test_a_push_behind_an_obstacle_is_replanned():
 @pytest.mark.slow
 def test_a_replan_is_declined_in_the_background_too_but_not_one_that_was_asked_for(hurry):
     def answered():
-        while controller._worker._answers.empty():
+        while controller._replanner._worker._replies.empty():
             time.sleep(0.01)
         return quiet_steps(hurry.scenario, controller, 1, x)[-1]
 

@@ -6,7 +6,7 @@ import pytest
 from support import scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import drive_batch
+from tlqg_pyomo.execution.tracking import simulate_batch
 
 LINEAR = {
     "dt": 1,
@@ -67,8 +67,10 @@ def closed_loop(plan, x0, w, v):
 def batched_loop(plan, x0, w, v):
     """The same errors, from runs that are driven side by side."""
     noises = (noise[:, t] for t in range(4) for noise in (w, v))
-    rng = SimpleNamespace(normal=lambda size: next(noises).reshape(size), uniform=lambda size: 0)
-    steps = [(x, u, belief.mean) for x, u, belief in drive_batch(unending(), plan, x0, rng)]
+    rng = SimpleNamespace(
+        normal=lambda size: next(noises).reshape(size), uniform=lambda size: np.zeros(size)
+    )
+    steps = [(x, u, belief.mean) for x, u, belief in simulate_batch(unending(), plan, x0, rng)]
     (x, u, mean), nominal = np.stack(steps, axis=2), plan.states[1:]
     observation = (x - nominal) @ H.T + v @ M.T
     return dict(zip(KINDS, (x - mean, x - nominal, u - plan.controls, observation, mean - nominal)))

@@ -9,7 +9,7 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.execution.simulator import readings_at
 
 CLUTTERED = POINT | {
     "horizon": 30,
@@ -104,7 +104,7 @@ def test_a_late_plan_is_joined_at_the_step_reached_or_else_dropped():
         assert controller.replan()
         x = quiet_steps(s, controller, 4, x)[-1]
         worker.resume()
-        while controller._worker._answers.empty():
+        while controller._replanner._worker._replies.empty():
             time.sleep(0.01)
         controller.mean = controller.mean + push
         return quiet_steps(s, controller, 1, x + push)[-1]
@@ -114,7 +114,7 @@ def test_a_late_plan_is_joined_at_the_step_reached_or_else_dropped():
         joined = controller.plan
         assert joined is not plan and joined.path.times[0] == 1
         assert controller.act() == pytest.approx(joined.controls[4], abs=0.03)
-        controller._lead = 1
+        controller._replanner._leads[False] = 1
         late(controller, x, [0, -1.5])
         assert (
             controller.plan is joined and "had left the new plan" in controller.replans[-1].failure

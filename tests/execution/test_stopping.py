@@ -8,8 +8,8 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.controller.stopping.stop import plan_stop
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.controller.stopping.braking import plan_braking
+from tlqg_pyomo.execution.simulator import readings_at
 from tlqg_pyomo.execution.tracking import rehearse
 
 
@@ -63,7 +63,7 @@ CASES = {
 def stopped(s, x, last, steps=0, come_back=False):
     """The stop, and its path without noise until `steps` after the end of braking."""
     x, last, P = np.array(x, float), np.array(last, float), 0.02**2 * np.eye(len(x))
-    stop = plan_stop(s, 0, x, P, last, come_back)
+    stop = plan_braking(s, 0, x, P, last, come_back)
 
     def steer(t, x, last):
         return stop.control(s, t, x, last)[0]
@@ -179,7 +179,7 @@ def test_the_next_plan_is_asked_for_before_this_one_ends(arrives):
     with tlqg.Controller(s, plan := tlqg.plan(s), background=True) as controller:
         x = quiet_steps(s, controller, 7)[-1]
         assert controller.replanning and not controller.done
-        while controller._worker._answers.empty():
+        while controller._replanner._worker._replies.empty():
             time.sleep(0.01)
         u = controller.act() + [0.4 * arrives, 0]  # the plan itself ends on the goal's rim
         controller.observe(x + u, applied=u)

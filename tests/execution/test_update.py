@@ -11,6 +11,7 @@ import pytest
 from support import POINT, ROOT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.controller.mission import Mission
 from tlqg_pyomo.controller.stopping.safety import safe_steps
 from tlqg_pyomo.planning.loading import load_update
 
@@ -176,7 +177,7 @@ def test_the_old_goal_is_no_success_once_the_task_has_changed(slow_plan):
 )
 def test_the_old_plan_is_tracked_only_as_far_as_it_is_safe(slow_plan, overrides, fewest, most):
     s = slow_plan.scenario
-    steps = safe_steps(updated(s, overrides), slow_plan, 0, 0, (s.mean, s.covariance), s.control)
+    steps = safe_steps(updated(s, overrides), Mission(s, slow_plan))
     assert fewest <= steps <= most
 
 

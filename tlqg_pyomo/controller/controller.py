@@ -1,81 +1,59 @@
-"""The public Controller: the executor, joined to the planner that it replans with."""
+"""The paper's Algorithm 1: track the plan, and replan when the belief drifts from it.
+
+The Controller only arranges its parts. A `Mission` has the estimator, the progress past the stops
+and the test for arrival. A `ReplanRule` says when to plan again, a replanner in the `Foreground` or
+the `Background` does so, and a `Brake` stops a robot that has no plan to track.
+"""
 
 import logging
 import os
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
+from operator import attrgetter
 from pathlib import Path
+from typing import Any, Self
 
-import numpy as np
-
-from tlqg_pyomo.controller.background.executor import BackgroundExecutor
-from tlqg_pyomo.controller.executor import NewTask
-from tlqg_pyomo.controller.loop import check_same_robot
-from tlqg_pyomo.controller.stopping.safety import safe_steps
-from tlqg_pyomo.controller.tasks import TaskReplanner
+from tlqg_pyomo.controller.background.replanner import Background
+from tlqg_pyomo.controller.foreground import Foreground
+from tlqg_pyomo.controller.mission import Mission, NewTask, check_same_robot
+from tlqg_pyomo.controller.replanning import Reply
+from tlqg_pyomo.controller.stopping.brake import Brake
+from tlqg_pyomo.controller.stopping.safety import faults_in, safe_steps
+from tlqg_pyomo.controller.triggers import ReplanRule
 from tlqg_pyomo.display import shortened
-from tlqg_pyomo.errors import PlanningError, ScenarioError, counted, in_brief
-from tlqg_pyomo.execution.estimation.readings import Report
-from tlqg_pyomo.execution.estimation.step import Step
+from tlqg_pyomo.errors import MachineError, ScenarioError, counted, in_brief
+from tlqg_pyomo.execution.estimation.given import GivenBelief
+from tlqg_pyomo.execution.estimation.readings import Report, control_from
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.request import Request
-from tlqg_pyomo.execution.tracking import control_for, rehearse
+from tlqg_pyomo.execution.tracking import control_for
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.logs.recording import Recorder
 from tlqg_pyomo.planning.edits.carrying import built_as_planned, edited_scenario
 from tlqg_pyomo.planning.loading import load_update
-from tlqg_pyomo.scenario.changes import same_requirements, sharing_parts
+from tlqg_pyomo.scenario.changes import sharing_parts
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 
-
-def _scenario_to_drive(scenario: Scenario, plan: Plan) -> Scenario:
-    """`scenario` with the plan's edits, and with the plan's own objects where the two agree."""
-    edited = edited_scenario(scenario, plan)
-    return edited if scenario is plan.scenario else sharing_parts(edited, plan.scenario)
+_SET_THE_TRIP = {"horizon", "goal", "stops"}  # an update of these drops an earlier one's horizon
 
 
-def _faults_in(scenario: Scenario, plan: Plan) -> list[str]:
-    """What the robot would break of `scenario` by tracking a plan that was made for another."""
-    K = len(plan.controls)
-    if scenario.horizon != K:
-        return [f"horizon: the plan has {K} steps, and not {scenario.horizon}"]
-    gap = np.abs(scenario.robot.difference(scenario.mean, plan.states[0]))
-    if (gap**2 > np.abs(scenario.covariance.diagonal())).any():
-        return ["start: the plan begins more than a standard deviation away"]
-    if same_requirements(scenario, plan.scenario) and not gap.any():
-        return []
-    from tlqg_pyomo.planning.storage import faults_of  # which imports Pyomo
-
-    def track(t: int, x: Array, last: Array) -> Array:
-        # Within the plan's own limits, so that a control beyond the scenario's shows as a fault.
-        return control_for(plan.scenario, plan, t, x, last if t else plan.scenario.control)
-
-    path = rehearse(scenario, track, 0, K, scenario.mean, scenario.covariance, scenario.control)
-    if not path.finite:
-        return ["the scenario's formulas are undefined along it"]
-    return faults_of(replace(plan, scenario=scenario, path=path))
+def _forwarded(path: str, doc: str) -> Any:
+    """A property that stands for an attribute of one of the Controller's parts."""
+    part, _, name = path.rpartition(".")
+    owner = attrgetter(part)
+    return property(attrgetter(path), lambda self, new: setattr(owner(self), name, new), doc=doc)
 
 
-class Controller(BackgroundExecutor):
+class Controller:
     """Drives a robot along a plan: call `act`, apply its control, `observe`, until `done`.
 
-    `mean` and `covariance` are the belief, `plan` is the plan in force, `steps` counts the steps
-    driven, and `replans` lists each replan with its step, cause and failure. Once `done`, `reached`
-    says whether the goal was reached, `reason` says why the run ended, and `act` holds the robot
-    still. `stops_passed` counts the stops that it has been sure of. `readings` names what `observe`
-    takes, `rejected` counts the readings that the gate kept out, and `lost` says that it has kept
-    rejecting one sensor.
-
-    If the plan was made for another scenario and breaks this one, it is never driven: the
+    If the plan was made for another scenario and breaks this one, it is never tracked: the
     Controller logs why, and plans again first.
 
     With `background`, another process replans. `close`, or the end of a `with` block, ends it.
     With `record`, the path of a new file, it writes a log of its controls and readings as it goes.
     """
-
-    _replanner: TaskReplanner
 
     def __init__(
         self,
@@ -86,28 +64,141 @@ class Controller(BackgroundExecutor):
     ) -> None:
         if not (isinstance(scenario, Scenario) and isinstance(plan, Plan)):
             raise ScenarioError("expected a scenario from load_scenario, and then its plan")
-        scenario = built_as_planned(checked(scenario), plan)  # which may change its `dt`
-        check_same_robot(scenario, plan)
-        scenario = _scenario_to_drive(scenario, plan)
-        super().__init__(scenario, plan, TaskReplanner(scenario, plan))
         if not isinstance(record, str | os.PathLike | None):
             raise ScenarioError("record: expected the path of a new CSV file, as in 'drive.csv'")
+        given = built_as_planned(checked(scenario), plan)  # which may change its `dt`
+        check_same_robot(given, plan)
+        scenario = edited_scenario(given, plan)
+        if given is not plan.scenario:
+            scenario = sharing_parts(scenario, plan.scenario)
+        self._arrange(Mission(scenario, plan), Foreground(scenario, plan))
         self._recorder = None if record is None else Recorder(Path(record), scenario.system)
         if lost_edits := plan.edits.lost if plan.edits else "":
             logging.getLogger("tlqg_pyomo").warning(lost_edits)
-        if faults := _faults_in(scenario, plan):
-            self._warn(
+        if faults := faults_in(scenario, plan):
+            self.mission.warn(
                 f"the plan was made for another scenario, and breaks this one ({'; '.join(faults)})"
                 ", so the robot stays where it is until there is a new plan"
             )
             horizon = None if scenario.chose_horizon else scenario.horizon
-            self._change_task(scenario, NewTask("scenario", horizon), 0)
+            self.mission.change_task(scenario, NewTask("scenario", horizon), 0)
         if background and not lost_edits:
-            self._start_worker()
+            self._replanner = Background(self.mission, self._brake)
         elif scenario.execution.replan_seconds:
-            self._replanner.prepare()  # or the first replan would overrun
+            self._foreground.prepare()  # or the first replan would overrun
         if faults:
             self._replan("scenario")
+
+    @classmethod
+    def for_study(cls, scenario: Scenario, plan: Plan, replanner: Foreground) -> Self:
+        """One that trusts its plan, logs nothing, and shares its replanner with other runs."""
+        controller = cls.__new__(cls)
+        cls._arrange(controller, Mission(scenario, plan, quiet=True), replanner)
+        return controller
+
+    def _arrange(self, mission: Mission, foreground: Foreground) -> None:
+        self.mission, self._brake, self._foreground = mission, Brake(mission), foreground
+        self._rule = ReplanRule(mission, self._brake)
+        self._replanner: Foreground | Background = foreground
+        self._control: Array | None = None  # what `act` has returned since the last `observe`
+        self._recorder = None
+
+    mean = _forwarded("mission.estimator.mean", "(nx,): of the belief.")
+    covariance = _forwarded("mission.estimator.covariance", "(nx, nx): of the belief.")
+    steps = _forwarded("mission.estimator.steps", "How many have been observed.")
+    plan = _forwarded("mission.plan", "The current plan.")
+    replans = _forwarded("mission.replans", "Each `Replan`, with its step, cause and failure.")
+    innovation = _forwarded("mission.innovation", "The last NIS, and its number of readings.")
+    lost = _forwarded("mission.lost", "Whether the gate has kept rejecting one sensor.")
+    reached = _forwarded("mission.reached", "Whether the run has ended in its goal.")
+    reason = _forwarded("mission.reason", "Why the run has ended; empty until it has.")
+
+    @property
+    def done(self) -> bool:
+        """Whether the run has ended. `act` then holds the robot still, and no verdict changes."""
+        return bool(self.mission.reason)
+
+    @property
+    def readings(self) -> list[str]:
+        """The names of what `observe` takes."""
+        return list(self.mission.scenario.system.labels)
+
+    @property
+    def rejected(self) -> Counter[str]:
+        """How often the gate has kept out each reading, by its name."""
+        return self.mission.estimator.gate.rejected.copy()
+
+    @property
+    def stops_passed(self) -> int:
+        """How many of the stops the robot has been sure enough of being in, in their order."""
+        return self.mission.itinerary.behind - len(self.mission.itinerary.missed)
+
+    @property
+    def replanning(self) -> bool:
+        """Whether a replan is under way, or a new task's waits for the worker to be free."""
+        replanner = self._replanner
+        return replanner is not self._foreground and (
+            replanner.under_way or self._rule.wants_task()
+        )
+
+    def act(self) -> Array:
+        """The control (nu,) to apply now, within the limits."""
+        mission = self.mission
+        if mission.tracking:
+            along = mission.scenario, mission.plan, mission.progress
+            self._control = control_for(*along, mission.estimator.mean, mission.control)
+        else:
+            self._control = self._brake.control()
+        return self._control.copy()
+
+    def observe(
+        self,
+        readings: Report | None = None,
+        applied: Report | None = None,
+        late: Mapping[int, Report] | None = None,
+        *,
+        belief: GivenBelief | None = None,
+    ) -> None:
+        """Take in the readings after a step: by name, or as a flat vector with NaN for a gap.
+
+        `applied` is the control that the robot really got, if that is not the one from `act`.
+        `late[n]` holds readings that were taken n steps before these, so that `late[1]` belongs to
+        the previous call. The belief is then the same as if they had come on time.
+
+        In place of any readings, `belief` is the (mean, covariance) after the step, from an
+        estimator of your own. It replaces the filter's.
+
+        Raises ScenarioError for bad input, and then changes nothing.
+        """
+        mission = self.mission
+        u = (
+            self._control
+            if applied is None
+            else control_from(applied, mission.scenario.robot.controls)
+        )
+        if not (step := mission.observe(u, readings, late, belief)):
+            return
+        self._control = None
+        try:
+            if self._recorder:
+                self._recorder.add(step.system, step.control, step.readings, late or {})
+        except (OSError, ScenarioError, MachineError) as error:  # a full disk must not stop a robot
+            self._recorder = None
+            mission.warn(f"the recording has ended, and the drive goes on: {in_brief(error)}")
+        if mission.jumped:  # hold the robot where it really is, and not where it was believed to be
+            self._brake.release()
+        self._rule.leave_stale_plan()
+        self._settle(self._replanner.poll())
+        if not self._replanner.busy and (cause := self._rule.cause(self._replanner.lead)):
+            self._replan(cause)
+
+    def replan(self) -> bool:
+        """Plan again from the belief now. If that fails, keep `plan`, log why and return False."""
+        if self.mission.new_task:
+            self.mission.reopen()  # a run that has ended for want of a plan gets another chance
+            if self.mission.lost:
+                return False
+        return self._replan("asked")
 
     def update(self, overrides: Mapping[str, Json]) -> bool:
         """Change the task, during the run or after it, and plan for it from the belief now.
@@ -123,47 +214,42 @@ class Controller(BackgroundExecutor):
 
         Raises ScenarioError for a bad change, and then changes nothing.
         """
-        belief = self.mean, self.covariance
-        update = load_update(self._scenario, overrides, *belief, self._applied)
-        scenario, horizon = update.scenario, update.horizon
-        if self._new_task and self._new_task.cause == "update":  # which still has no plan
-            horizon = (
-                horizon
-                if {"horizon", "goal", "stops"} & update.sections
-                else self._new_task.horizon
-            )
-        steps = 0
-        if self._tracking:
-            steps = safe_steps(
-                scenario, self.plan, self._progress, self.steps, belief, self._applied
-            )
-        self._change_task(scenario, NewTask("update", horizon, update.new_stops), steps)
-        self._replanner.change_task(scenario)
-        return not self.lost and self._replan("update")
+        mission, waiting = self.mission, self.mission.new_task
+        update = load_update(mission.scenario, overrides, *mission.belief, mission.control)
+        task = NewTask("update", update.horizon, update.new_stops)
+        if waiting and waiting.cause == "update" and not update.sections & _SET_THE_TRIP:
+            task = task._replace(horizon=waiting.horizon)
+        mission.change_task(update.scenario, task, safe_steps(update.scenario, mission))
+        self._brake.release()
+        self._rule = ReplanRule(mission, self._brake)
+        for replanner in {self._foreground, self._replanner}:
+            replanner.change_task(update.scenario)
+        return not mission.lost and self._replan("update")
 
-    def _record(self, step: Step, late: Mapping[int, Report]) -> None:
-        try:
-            if self._recorder:
-                self._recorder.add(step.system, step.control, step.readings, late)
-        except (OSError, ScenarioError) as error:  # a full disk must not stop a moving robot
-            self._recorder = None
-            self._warn(f"the recording has ended, and the drive goes on: {in_brief(error)}")
+    def _replan(self, cause: str) -> bool:
+        """Whether there is a new plan, or one is under way."""
+        reply = self._replanner.ask(self._rule.request(cause))
+        self._settle(reply)
+        return bool(reply and reply.plan) or self.replanning
 
-    def _find_plan(self, request: Request) -> Plan:
-        try:
-            return self._replanner.find(request)
-        except ScenarioError as error:
-            if not request.new_task:
-                raise
-            raise PlanningError(str(error)) from None  # the new task is in force by now
+    def _settle(self, reply: Reply | None) -> None:
+        if reply:
+            self._rule.settle(reply)
+            if reply.ask_again:
+                self._replan("asked")
 
-    def __repr__(self) -> str:
-        state = shortened(self.reason) if self.done else "driving"
-        replans = counted(len(self.replans), "replan")
-        return f"<Controller for {self._scenario.name!r} at step {self.steps}, {replans}: {state}>"
+    def close(self) -> None:
+        """End the worker, if there is one. Any later replan is made in this process."""
+        self._replanner.close()
+        self._replanner = self._foreground
 
-    def __enter__(self) -> "Controller":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def __repr__(self) -> str:
+        state = shortened(self.reason) if self.done else "driving"
+        name, replans = self.mission.scenario.name, counted(len(self.replans), "replan")
+        return f"<Controller for {name!r} at step {self.steps}, {replans}: {state}>"

@@ -16,6 +16,7 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.arrival import Arrival
 from tlqg_pyomo.features.stops.itinerary import Itinerary
+from tlqg_pyomo.features.stops.passing import stops_behind, stops_due
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.system import System
@@ -83,7 +84,7 @@ class Mission:
 
     def observe(
         self,
-        control: Array,
+        control: Array | None,
         readings: Report | None,
         late: Mapping[int, Report] | None = None,
         belief: GivenBelief | None = None,
@@ -93,12 +94,28 @@ class Mission:
         Returns what the filter was given. If the formulas are undefined for it, the run ends
         without the step, and it returns None.
         """
+        if not (late is None or isinstance(late, Mapping)):
+            raise ScenarioError("observe: late: expected steps ago: readings, as in {2: readings}")
+        if belief is None and readings is None:
+            raise ScenarioError(
+                "observe: expected readings, but got none; give the readings, or {} if none "
+                "arrived, or belief=(mean, covariance)"
+            )
+        if belief is not None and (readings is not None or late):
+            raise ScenarioError(
+                f"observe: `belief` replaces the filter's, so `{'late' if late else 'readings'}` "
+                "would go unused; give one or the other"
+            )
         scenario, estimator, rules = self.scenario, self.estimator, self.scenario.execution
         system, recoveries = (
             scenario.system.when(self.steps * scenario.dt),
             estimator.gate.recoveries,
         )
         z = readings_from({} if readings is None else readings, system.labels)
+        if control is None:
+            raise ScenarioError(
+                "observe: no control has been applied; call act() before each observe()"
+            )
         with np.errstate(all="ignore"), one_thread(max(len(z), len(estimator.mean))):
             step = Step(
                 system, control, z, FILTERS[rules.filter], rules.gate, self._nominal(system)
@@ -206,3 +223,21 @@ class Mission:
             self.new_task, self.uncounted = None, begins
         self.plan, self.progress, self.leaves_at = plan, self.steps - begins, len(plan.controls)
         self.arrival = Arrival(self.scenario, plan, begins, excursions)
+
+
+def endings(
+    scenario: Scenario, plan: Plan, means: Array, covariances: Array
+) -> tuple[Array, Array]:
+    """For runs that track `plan` with no replan or doubt: each last step, and which arrive.
+
+    Their beliefs at all steps are `means` (runs, T + 1, nx) and `covariances`.
+    """
+    (runs, steps, _), arrival = means.shape, Arrival(scenario, plan)
+    ends, reached, behind = np.full(runs, steps - 1), np.zeros(runs, bool), np.zeros(runs, int)
+    for t in range(steps):
+        mean, P = means[:, t], covariances[:, t]
+        behind = stops_behind(scenario, behind, mean, P, stops_due(scenario, plan, t))
+        going = np.flatnonzero(~reached & (behind == len(scenario.via)))
+        there = going[arrival.holds(t, mean[going], P[going])]
+        ends[there], reached[there] = t, True
+    return ends, reached

@@ -1,48 +1,36 @@
 """What is to be expected from the belief now, if the robot tracks a plan or stays where it is.
 
-The Controller compares two such outlooks before it takes up a replan of its own accord. A replan
-only meets the asked probabilities, and a robot that has been lucky so far is doing better than
-that. If it gave up its luck, nothing would make up for the unlucky runs.
+A replan that the Controller makes of its own accord is accepted only if it is no riskier than the
+current plan, from the current belief. A replan merely meets the probabilities that were asked for.
+Those hold over all runs only if the runs that are doing better than that keep their advantage.
 """
 
+import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import normal_points
-from tlqg_pyomo.execution.chances import saturated_loop
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.prediction import Prediction
-from tlqg_pyomo.execution.tracking import control_for, feedback_control, rehearse
+from tlqg_pyomo.execution.prediction import Averaged, Prediction, sampled_loop
+from tlqg_pyomo.execution.request import Request
+from tlqg_pyomo.execution.requirement import Paths, Requirement, requirements_of
+from tlqg_pyomo.execution.tracking import feedback_control, rehearse, tracking_law
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.goal.check import asked_of_goal
-from tlqg_pyomo.features.obstacles.risk import encounters
-from tlqg_pyomo.features.stops.passing import best_steps, remoteness, sureness
-from tlqg_pyomo.scenario.types import Rule, Scenario
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import smooth_root
 from tlqg_pyomo.system.rollout import Trajectory
 
 _FEW = 5  # failed samples, below which a Gaussian's tail says more than their count
+_MOST_NUMBERS = 10_000_000  # in the samples' states, which keeps each array of them below 100 MB
 _SURELY = 3.0  # standard deviations by which a path must break a requirement to count as doomed
 # The next three are in units of the share of runs that a requirement allows to fail.
 _TOLERANCE = 0.1  # by which a replan may raise a risk; and this share of the most that it gains
-_DOOM = 10.0  # the gain from leaving a doomed plan
+_ESCAPE_CREDIT = 10.0  # the gain from leaving a doomed plan
 _MOST_GAIN = 20.0  # that counts, so that a very strict requirement cannot override the others
 _SURER = 0.02  # a rise in the goal's chance that is worth more steps
 _NEARER = 0.8  # and so is a distance from its centre that shrinks to this share
-
-
-class Situation(NamedTuple):
-    """Where the robot is at one step of a run."""
-
-    step: int
-    mean: Array  # (nx,)
-    covariance: Array  # (nx, nx)
-    control: Array  # (nu,): the last one applied
-    scatter: Array  # (nx, nx): of the estimate about `mean`; 0 unless the belief is only foreseen
-    passed: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,7 +38,7 @@ class Outlook:
     """The chances of one course of action."""
 
     # By requirement and step of the run: the chance of failing, over the chance that is allowed.
-    # The goal, the stops and collisions have the step 0.
+    # A `joint` requirement has the step 0.
     risks: dict[tuple[str, int], float]
     in_goal: float  # the chance that the true state ends there
     miss: float  # its root mean square distance from the goal's centre
@@ -72,7 +60,7 @@ class Outlook:
             for key, risk in self.risks.items()
         }
         gains = [-loss for key, loss in losses.items() if key in other.risks]
-        gain = min(max(0.0, gain, _DOOM * other.doomed, *gains), _MOST_GAIN)
+        gain = min(max(0.0, gain, _ESCAPE_CREDIT * other.doomed, *gains), _MOST_GAIN)
         key = max(losses, key=losses.__getitem__, default=None)
         return key[0] if key and losses[key] > _TOLERANCE * (1 + gain) else ""
 
@@ -83,113 +71,104 @@ class Outlook:
         return rise > clearly or (rise >= 0 and self.miss < _NEARER * other.miss)
 
 
-def allowed_failures(scenario: Scenario) -> dict[str, float]:
-    """The share of runs that may fail each requirement that has a probability, by its name."""
-    allowed = {r.name: 1 - r.chance.probability for r in _binding_rules(scenario) if r.chance}
-    if asked := asked_of_goal(scenario):
-        allowed["goal.probability"] = 1 - asked
-    allowed |= {stop.name: 1 - sureness(scenario, stop) for stop in scenario.stops if stop.radius}
-    if scenario.risk_budget:
-        allowed["collision_risk"] = scenario.risk_budget
-    return allowed
+def allowed_failures(scenario: Scenario) -> dict[Requirement, float]:
+    """The share of runs that may fail, for each requirement that a replan must not put at risk."""
+    implied = (one for listed in scenario.hooks("check", "implied") for one in listed(scenario))
+    return {r: 1 - r.probability for r in (*requirements_of(scenario), *implied) if r.probability}
 
 
 def tracking(
-    scenario: Scenario, now: Situation, plan: Plan, progress: int, promised_end: int, samples: int
+    scenario: Scenario, now: Request, plan: Plan, progress: int, promised_end: int, samples: int
 ) -> Outlook:
     """The outlook if the robot tracks `plan` from its step `progress` to its end.
 
-    A constraint that counts from the end is also judged as for a run that ends at the step
-    `promised_end`, so that a longer plan gains nothing by putting it off.
+    What counts from the end is also judged as for a run that ends at the step `promised_end`, so
+    that a longer plan gains nothing by putting it off.
     """
-    asked = []
-
-    def steer(t: int, x: Array, last: Array) -> Array:
-        asked.append(feedback_control(scenario, plan, progress + t, x, last))
-        return control_for(scenario, plan, progress + t, x, last)
-
-    left = len(plan.controls) - progress
-    path = rehearse(scenario, steer, now.step, left, now.mean, now.covariance, now.control)
+    law, left = tracking_law(scenario, plan, progress), len(plan.controls) - progress
+    path = rehearse(scenario, law, now.elapsed, left, now.mean, now.covariance, now.control)
     if not path.finite:
         return Outlook({}, 0.0, np.inf, doomed=True)
+    steps = zip(range(progress, len(plan.controls)), path.states, [now.control, *path.controls])
+    asked = np.array([feedback_control(scenario, plan, *step) for step in steps])
     gains = plan.gains[progress:], plan.prediction.rate_gains[progress:]
-    path, loop = Prediction(scenario, path, *gains).averaged
-    return _judge(scenario, now, path, loop.gains, np.array(asked), promised_end, samples)
+    prediction = Prediction(scenario, path, *gains, now.passed)
+    return _sampled(prediction, prediction.averaged, now, asked, promised_end, samples)
 
 
-def staying(scenario: Scenario, now: Situation, samples: int) -> Outlook:
+def staying(scenario: Scenario, now: Request, samples: int) -> Outlook:
     """The outlook if the run ends here. It is that of a last step on which nothing moved."""
-    nx, nu = len(now.mean), len(now.control)
+    nx, nu, end = len(now.mean), len(now.control), now.elapsed
     states, covariances = np.array([now.mean] * 2), np.array([now.covariance] * 2)
-    A, B, times = np.eye(nx)[None], np.zeros((1, nx, nu)), scenario.dt * (now.step - np.r_[1, 0])
+    A, B, times = np.eye(nx)[None], np.zeros((1, nx, nu)), scenario.dt * (end - np.r_[1, 0])
     path = Trajectory(now.control[None], states, covariances, covariances[1:], A, B, times)
-    gains, before = np.zeros((1, nu, len(scenario.loop_names))), now._replace(step=now.step - 1)
-    return _judge(scenario, before, path, gains, path.controls, now.step, samples)
+    prediction = Prediction(scenario, path, B.mT, np.zeros((1, nu, nu)), now.passed)
+    averaged, before = Averaged(path, prediction.loop), replace(now, elapsed=end - 1)
+    return _sampled(prediction, averaged, before, path.controls, end, samples)
 
 
-def _binding_rules(scenario: Scenario) -> list[Rule]:
-    return [r for r in scenario.constraints if r.name not in scenario.disabled and not r.soft]
-
-
-def _judge(
-    scenario: Scenario,
-    now: Situation,
-    path: Trajectory,
-    gains: Array,
+def _sampled(
+    prediction: Prediction,
+    averaged: Averaged,
+    now: Request,
     asked: Array,
     promised_end: int,
     samples: int,
 ) -> Outlook:
-    """The outlook of samples about `path`. Every call draws the same random numbers."""
-    allowed, goal, end = allowed_failures(scenario), scenario.goal, now.step + len(path.controls)
-    points = normal_points(len(now.mean))
-    points = points[:: max(len(points) // samples, 1)]
-    offsets = saturated_loop(scenario, path, gains, points, asked, now.control, now.scatter)
-    rules, roots = _binding_rules(scenario), smooth_root(path.covariances)
-    low, high = scenario.limits.states
-    risks, doomed = {}, False
-    stops = scenario.stops[now.passed :]
-    passing = best_steps(stops, remoteness(stops, path.states), False) if stops else []
-    centres, spreads = [now.mean], [now.covariance + now.scatter]
-    for t, (errors, controls) in enumerate(offsets, 1):
-        step, time, P = now.step + t, path.times[t - 1], path.covariances[t]
-        true = path.states[t] + errors + points @ roots[t].T
-        centres.append(path.states[t] + (shift := errors.mean(axis=0)))
-        spreads.append(P + (errors - shift).T @ (errors - shift) / len(errors))
-        beyond = np.maximum(low - path.states[t], path.states[t] - high)
-        doomed |= bool((beyond > _SURELY * np.sqrt(np.abs(spreads[-1].diagonal()))).any())
-        for stop in (stop for stop, at in zip(stops, passing) if at == t and stop.radius):
-            missed = _chance_above_zero(stop.distance(true) - stop.radius)
-            risks[stop.name, 0] = missed / allowed[stop.name]
-        for rule in rules:
-            if any(step in rule.steps_after(now.step, last) for last in (end, promised_end)):
-                excess = rule.excess(time, true, controls, P)
-                if rule.chance:
-                    risks[rule.name, step] = _chance_above_zero(excess) / allowed[rule.name]
-                else:
-                    planned = rule.excess(time, path.states[t], path.controls[t - 1], P)
-                    doomed |= _surely_broken(float(planned), excess)
-    misses = goal.distance(true)
-    outside = _chance_above_zero(misses - goal.radius)
-    if "goal.probability" in allowed:
-        risks["goal.probability", 0] = outside / allowed["goal.probability"]
-    elif "goal" not in scenario.disabled:
-        doomed |= _surely_broken(float(goal.distance(path.states[-1])) - goal.radius, misses)
-    if scenario.obstacles and scenario.risk_budget:
-        mean_path = replace(path, states=np.array(centres))
-        met = encounters(scenario.obstacles, scenario.robot, mean_path, np.array(spreads))
-        risks["collision_risk", 0] = min(float(met.risk.sum()), 1.0) / scenario.risk_budget
+    """The outlook of samples of the linearised loop. Every call draws the same random numbers."""
+    scenario, path, points = prediction.scenario, averaged.path, normal_points(len(now.mean))
+    points = points[
+        :: max(len(points) // samples, points.size * scenario.horizon // _MOST_NUMBERS, 1)
+    ]
+    loop = sampled_loop(scenario, averaged, points, asked, now.control, now.scatter)
+    estimates, controls = (np.stack(each, axis=1) for each in zip(*loop))
+    states = estimates + (points @ smooth_root(path.covariances).mT).swapaxes(0, 1)
+    nominal = replace(Paths.of(path, now.elapsed), prediction=prediction)
+    paths = replace(nominal, states=states, controls=controls[:, 1:])
+
+    # A risk is too small for so few samples, so it is predicted from their mean and covariance.
+    errors = (estimates - (centres := estimates.mean(axis=0))).swapaxes(0, 1)
+    spreads = path.covariances + errors.mT @ errors / len(points)
+    moments = replace(prediction, path=replace(path, states=centres), spreads=spreads)
+    risks = {}
+    for one, allowed in allowed_failures(scenario).items():
+        if one.is_risk and not math.isnan(chance := one.chance(moments)):
+            risks[one.name, 0] = (1 - chance) / allowed
+            continue
+        violation, steps = _violation(one, paths, promised_end), paths.steps.tolist()
+        if one.joint:
+            violation, steps = violation.max(axis=1, keepdims=True), [0]
+        for step, amounts in zip(steps, violation.T):
+            if (amounts != -np.inf).any():
+                risks[one.name, step] = _chance_above_zero(amounts) / allowed
+
+    hard = (r for r in requirements_of(scenario) if not (r.probability or r.soft or r.is_risk))
+    doomed = any(_is_doomed(one, nominal, paths, promised_end) for one in hard)
+    misses = scenario.goal.distance(states[:, -1])
+    outside = _chance_above_zero(misses - scenario.goal.radius)
     return Outlook(risks, 1 - outside, float(np.sqrt(np.mean(misses**2))), doomed)
 
 
-def _chance_above_zero(excess: Array) -> float:
-    """The share of samples above 0 or undefined, or if there are few, a fitted Gaussian's tail."""
-    share = float(np.mean(~(excess <= 0)))
-    if share >= (few := _FEW / excess.size) or not (sigma := np.std(excess)) > 0:
+def _violation(requirement: Requirement, paths: Paths, promised_end: int) -> Array:
+    """(runs, T + 1): the worse of those for the paths' own end and for the promised one."""
+    ends = {paths.end} if requirement.joint else {paths.end, promised_end}
+    return np.max([requirement.violation(replace(paths, end=end)) for end in ends], axis=0)
+
+
+def _chance_above_zero(amounts: Array) -> float:
+    """The share of samples above 0 or undefined, or if there are few, a Gaussian's tail."""
+    share, few = float(np.mean(~(amounts <= 0))), _FEW / amounts.size
+    if share >= few or not (np.isfinite(amounts).all() and np.ptp(amounts) > 0):
         return share
-    return max(share, min(float(ndtr(np.mean(excess) / sigma)), few))
+    return max(share, min(float(ndtr(np.mean(amounts) / np.std(amounts))), few))
 
 
-def _surely_broken(planned: float, samples: Array) -> bool:
-    """Whether the excess on the path itself is far beyond the spread of its samples."""
-    return bool(np.ptp(samples) > 0 and planned > _SURELY * np.std(samples))
+def _is_doomed(requirement: Requirement, nominal: Paths, paths: Paths, promised_end: int) -> bool:
+    """Whether the nominal path breaks it by far more than the samples about that path spread."""
+    planned = _violation(requirement, nominal, promised_end)[0]
+    if not (broken := planned > 0).any():
+        return False
+    amounts = _violation(requirement, paths, promised_end)[:, broken]
+    return bool(
+        ((np.ptp(amounts, axis=0) > 0) & (planned[broken] > _SURELY * amounts.std(0))).any()
+    )

@@ -4,16 +4,17 @@ import math
 from collections.abc import Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from tlqg_pyomo import deadline
-from tlqg_pyomo.controller.outlook import Situation, allowed_failures, staying, tracking
+from tlqg_pyomo.controller.outlook import allowed_failures, staying, tracking
 from tlqg_pyomo.display import shortened
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.request import Request
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.arrival import promises_goal
 from tlqg_pyomo.features.goal.check import asked_of_goal
 from tlqg_pyomo.scenario.types import Scenario
@@ -30,10 +31,19 @@ class Declined(PlanningError):
     """A plan was found, but the robot does better without it."""
 
 
-def _situation(request: Request) -> Situation:
-    scatter = np.zeros(request.covariance.shape) if request.scatter is None else request.scatter
-    belief = request.mean, request.covariance, request.control
-    return Situation(request.elapsed, *belief, scatter, request.passed)
+class Reply(NamedTuple):
+    """What came of a request: a plan, or else why it has failed or is declined."""
+
+    cause: str  # as in `Replan`
+    asked: int  # the step of the run at which it was made
+    begins: int  # the step that the plan starts from
+    plan: Plan | None = None
+    failure: str = ""
+    declined: str = ""
+    # Only from the background:
+    room: Array = np.empty(0)  # (K + 1,): how far the robot may be off each step, and still join it
+    lost: bool = False  # whether the worker has failed, and not the replan
+    ask_again: bool = False  # whether the user has asked for a replan in the meantime
 
 
 @dataclass(frozen=True)
@@ -71,7 +81,7 @@ def budget(scenario: Scenario, new_task: bool = False) -> float:
 
 
 def final_approach(scenario: Scenario) -> int:
-    """The number of steps before a plan's end at which the executor aims at the goal's centre."""
+    """The number of steps before a plan's end at which the Controller aims at the goal's centre."""
     return max(3, math.ceil(scenario.horizon / 6))
 
 
@@ -80,12 +90,10 @@ def lengthened(scenario: Scenario, steps: int) -> Scenario:
     if steps <= scenario.horizon:
         return scenario
     longer = scenario.lasting(steps)
-    given = scenario.source["execution"].mapping().items()
     most = longer.execution.max_steps
-    if not any(key.strip().lower() == "max_steps" and e.value is not None for key, e in given):
+    if not scenario.source["execution"].get("max_steps").given:
         most = most * steps // scenario.horizon
-    execution = replace(longer.execution, max_steps=most)
-    return replace(longer, execution=execution, content={**scenario.content, "horizon": steps})
+    return longer.restated({"horizon": steps}, execution=replace(longer.execution, max_steps=most))
 
 
 def _horizons(scenario: Scenario, request: Request) -> list[int]:
@@ -108,7 +116,7 @@ def replan(
 ) -> Plan:
     """Try one horizon after another, within the time budget. Raises PlanningError.
 
-    By default the first is `request.steps`, the steps left of the plan in force, and the first plan
+    By default the first is `request.steps`, the steps left of the current plan, and the first plan
     found is returned. When none are left, a plan must also end sure enough of the goal; if no plan
     does, the longest is returned. An `optional` request raises Declined if its plan is no gain.
     """
@@ -150,23 +158,23 @@ def _plans(
 
 
 def _check_no_worse(scenario: Scenario, request: Request, found: Plan) -> None:
-    """Raises Declined if `found` keeps a probability less well than the plan in force would."""
+    """Raises Declined if `found` keeps a probability less well than the current plan would."""
     if not (allowed := allowed_failures(scenario)):
         return
-    now, end = _situation(request), request.elapsed + request.steps
-    allowed.pop("collision_risk", None)  # which needs only the samples' mean and covariance
-    samples = max(_FEWEST_SAMPLES, int(_FAILED_SAMPLES / min(allowed.values(), default=1)))
-    kept = tracking(scenario, now, request.plan, request.progress, end, samples)
-    if name := tracking(scenario, now, found, 0, end, samples).worse_than(kept):
-        raise Declined(f"the plan in force keeps {name} better")
+    rarest = min((share for one, share in allowed.items() if not one.is_risk), default=1)
+    samples = max(_FEWEST_SAMPLES, int(_FAILED_SAMPLES / rarest))
+    end = request.elapsed + request.steps
+    kept = tracking(scenario, request, request.plan, request.progress, end, samples)
+    if name := tracking(scenario, request, found, 0, end, samples).worse_than(kept):
+        raise Declined(f"kept the current plan: the new one is more likely to violate {name}")
 
 
-def _worth_going_on(scenario: Scenario, request: Request, plans: Iterable[Plan]) -> Plan:
+def _worth_going_on(scenario: Scenario, now: Request, plans: Iterable[Plan]) -> Plan:
     """After the plan's end: the first of `plans` that promises the goal, or else the surest.
 
     Raises Declined if none makes the robot surer of the goal than it is, or only at too much risk.
     """
-    now, wanted = _situation(request), scenario.execution.goal_probability
+    wanted = scenario.execution.goal_probability
     last_try = scenario.horizon + final_approach(scenario)
     surest = here = staying(scenario, now, _GOAL_SAMPLES)
     best, why_not = None, "no further plan would make it surer"
@@ -174,11 +182,11 @@ def _worth_going_on(scenario: Scenario, request: Request, plans: Iterable[Plan])
         promising = promises_goal(scenario, plan)
         if promising and not allowed_failures(scenario):
             return plan
-        outlook = tracking(scenario, now, plan, 0, now.step, _GOAL_SAMPLES)
+        outlook = tracking(scenario, now, plan, 0, now.elapsed, _GOAL_SAMPLES)
         if asked := asked_of_goal(scenario):  # which a trip at full speed may miss, unlike its plan
             promising &= outlook.in_goal >= asked - _GOAL_ERROR
         # A plan that all but promises the goal often gets there, so it is worth a few steps.
-        soon = now.step - request.uncounted + len(plan.controls) <= last_try
+        soon = now.elapsed - now.uncounted + len(plan.controls) <= last_try
         promising |= soon and outlook.in_goal > max(wanted - _GOAL_ERROR, here.in_goal)
         if not (promising or outlook.surer_than(surest)):
             continue

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.scenario.types import Goal
+from tlqg_pyomo.scenario.types import Place
 from tlqg_pyomo.system.algebra import solve_psd, square_root, wrap
 
 _SAMPLING = 0.03  # more than `goal_probability` is ever off by
@@ -30,7 +30,7 @@ def normal_points(size: int) -> Array:
     return np.vstack([half, -half])
 
 
-def goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
+def goal_probability(goal: Place, mean: Array, covariance: Array) -> float:
     """The chance that a state drawn from this belief lies in the goal, to about 0.005."""
     root = square_root(covariance[np.ix_(goal.index, goal.index)])
     errors = goal.error(mean) + normal_points(len(root)) @ root.T
@@ -40,12 +40,12 @@ def goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
     return float(np.mean(np.einsum("ij,ij->i", errors, errors) <= goal.radius**2))
 
 
-def best_goal_probability(goal: Goal, mean: Array, covariance: Array) -> float:
+def best_goal_probability(goal: Place, mean: Array, covariance: Array) -> float:
     """The goal probability that a belief this wide would have at the goal's very centre."""
     return goal_probability(goal, goal.nearest(mean), covariance)
 
 
-def are_sure_of(place: Goal, wanted: float, means: Array, covariances: Array) -> Array:
+def are_sure_of(place: Place, wanted: float, means: Array, covariances: Array) -> Array:
     """(runs,): which beliefs lie in a place with a `goal_probability` above `wanted`.
 
     They have `means` (runs, nx) and `covariances` (runs, nx, nx). Bounds rule most of them out.

@@ -109,7 +109,7 @@ class Plan:
     multipliers: Multipliers | None = None  # for a replan to start from
     # The planner that made it, whose compiled model its replans use. It is left out of a pickle.
     planner: object = None
-    driven: tuple[Rate, ...] = ()  # from its check by driving; a replan has had none
+    driven: tuple[Rate, ...] = ()  # from its Monte Carlo validation; a replan has had none
 
     design: Mapping[str, float] = field(default_factory=dict)  # the values that the planner chose
     slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
@@ -172,10 +172,6 @@ class Plan:
         """The step at which it passes each stop. A replan has only the stops that were left."""
         return [*self.prediction.place_steps.values()]
 
-    def is_due(self, progress: int) -> list[bool]:
-        """For each of the scenario's stops, whether it has no step later than `progress` for it."""
-        return [True] * self.passed + [step <= progress for step in self.stop_steps]
-
     @cached_property
     def prediction(self) -> Prediction:
         return predict(self.scenario, self.path, self.passed)
@@ -189,6 +185,8 @@ class Plan:
                 "read back; save the first plan, or a scenario with the new `start`"
             )
         readings, edits = scenario.system.readings, self.edits
+        predicted = [name for names in scenario.hooks("check", "PREDICTIONS") for name in names]
+        predicted.remove("place_steps")  # which has a key of its own
         content = {
             "format": FORMAT,
             "cost": self.cost,
@@ -207,13 +205,11 @@ class Plan:
             "live_margins": self.live_margins,
             "names": {"states": robot.states, "controls": robot.controls, "readings": readings},
             "prediction": {
-                "goal_probability": prediction.goal_probability,
+                **{name: getattr(prediction, name) for name in predicted},
                 "saturation_probability": prediction.saturation.max(),
                 "expected_cost": prediction.expected_cost,
-                "collision_risk": prediction.collision_risk,
-                "probabilities": prediction.probabilities,
             },
-            **({"stop_steps": self.stop_steps} if scenario.stops else {}),
+            **({"stop_steps": self.stop_steps} if scenario.via else {}),
             **({"design": dict(self.design)} if self.design else {}),
             **({"sensitivities": self.sensitivities} if sensitivities else {}),
             "driven": [rate.as_json() for rate in self.driven],
@@ -243,3 +239,7 @@ class Plan:
         return (
             f"<Plan for {self.scenario.name!r}: {len(self.controls)} steps, cost {self.cost:.6g}>"
         )
+
+    # OLD
+    def is_due(self, progress: int) -> int:
+        return self.passed + sum(step <= progress for step in self.stop_steps)

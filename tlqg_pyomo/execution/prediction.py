@@ -9,16 +9,17 @@ shares of a fixed set of samples from the Gaussians.
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import normal_points
-from tlqg_pyomo.execution.chances import true_states
+from tlqg_pyomo.execution.simulator import closed_loop, linearised
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.scenario.types import Goal, Scenario
-from tlqg_pyomo.system.algebra import one_thread, square_root
+from tlqg_pyomo.scenario.types import Limits, Place, Scenario
+from tlqg_pyomo.system.algebra import one_thread, smooth_root, square_root
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
 from tlqg_pyomo.system.lqr import lqr_gains, rate_limited_gains
 from tlqg_pyomo.system.rollout import Trajectory, averaged
@@ -43,7 +44,8 @@ class Prediction:
     gains: Array
     rate_gains: Array  # (K, nu, nu): on the last control's error; 0 without a rate limit
     passed: int = 0  # how many of the scenario's places lie behind the path's start
-    _sampled: dict[int, Array] = field(default_factory=dict)  # `true_states`, by step
+    spreads: Array | None = None  # as `true_spread`, where samples tell it better than the loop
+    _sampled: dict[int, Array] = field(default_factory=dict, init=False)  # `true_states`, by step
 
     def __repr__(self) -> str:
         return f"<Prediction over {len(self.gains)} steps: expected cost {self.expected_cost:.6g}>"
@@ -70,7 +72,7 @@ class Prediction:
     def true_spread(self) -> Array:
         """(K + 1, nx, nx): as `state`, but with the averaged noise."""
         nx = self.gains.shape[-1]
-        return self.averaged.loop.spread[:, :nx, :nx]
+        return self.averaged.loop.spread[:, :nx, :nx] if self.spreads is None else self.spreads
 
     @property
     def estimation(self) -> Array:
@@ -119,12 +121,16 @@ class Prediction:
 
     def true_states_at(self, steps: Collection[int]) -> Iterator[tuple[int, Array]]:
         """Each of these steps in rising order with its `true_states`, from one pass."""
-        for step, samples in true_states(self.scenario, *self.averaged, steps):
-            if len(steps) <= _MOST_KEPT:
-                self._sampled[step] = samples
-            yield step, samples
+        path, points = self.averaged.path, normal_points(len(self.scenario.mean))
+        loop = sampled_loop(self.scenario, self.averaged, points, path.controls, path.controls[0])
+        for step, (estimates, _) in zip(range(max(steps, default=-1) + 1), loop):
+            if step in steps:
+                samples = estimates + points @ smooth_root(path.covariances[step]).T
+                if len(steps) <= _MOST_KEPT:
+                    self._sampled[step] = samples
+                yield step, samples
 
-    def chance_in(self, place: Goal, step: int) -> float:
+    def chance_in(self, place: Place, step: int) -> float:
         """The chance that the true state is in a place at a step."""
         return float(np.mean(place.distance(self.true_states(step)) <= place.radius))
 
@@ -161,10 +167,50 @@ class Prediction:
 def predict(scenario: Scenario, path: Trajectory, passed: int = 0) -> Prediction:
     """The prediction for `path` under the scenario's tracking LQR."""
     rules, K = scenario.execution, len(path.controls)
-    model = path.A, path.B, rules.state_weights[-K:], rules.control_weights[-K:]
+    Q, R = rules.state_weights[-K:], rules.control_weights[-K:]
+    typical = (Q * path.covariances[1:]).sum() / K or 1.0
     with one_thread(len(scenario.mean)):
-        if not (rated := scenario.limits.rated):
-            return Prediction(scenario, path, lqr_gains(*model), np.zeros(model[3].shape), passed)
-        typical = (model[2] * path.covariances[1:]).sum() / K or 1.0
-        on_change = _RATE_PRICE * typical / scenario.limits.slowest_changes**2
-        return Prediction(scenario, path, *rate_limited_gains(*model, rated, on_change), passed)
+        gains = tracking_gains(scenario.limits, path.A, path.B, Q, R, typical)
+    return Prediction(scenario, path, *gains, passed)
+
+
+def tracking_gains(
+    limits: Limits, A: Array, B: Array, Q: Array, R: Array, typical: float
+) -> tuple[Array, Array]:
+    """The LQR's gains on the state's error (K, nu, nx), and on the last control's (K, nu, nu).
+
+    `typical` is what a typical error costs in a step. If it is 0, rate limits are ignored.
+    """
+    if not (limits.rated and typical):
+        return lqr_gains(A, B, Q, R), np.zeros(R.shape)
+    on_change = _RATE_PRICE * typical / limits.slowest_changes**2
+    return rate_limited_gains(A, B, Q, R, limits.rated, on_change)
+
+
+def sampled_loop(
+    scenario: Scenario,
+    averaged: Averaged,
+    points: Array,
+    asked: Array,
+    before: Array,
+    scatter: Array | None = None,
+) -> Iterator[tuple[Array, Array]]:
+    """Samples of the linearised closed loop with saturation, at the start and after each step.
+
+    Yields the estimates (samples, nx), and the controls (samples, nu) that led to them. `points`
+    (samples, nx) are standard normal. `asked` (K, nu) are the path's controls before they were cut
+    to the limits, and `before` is the control before the first. The estimates start on the path,
+    or about it with the covariance `scatter`.
+    """
+    (path, loop), nx, rng = averaged, len(scenario.mean), np.random.default_rng(0)
+    errors = np.zeros((len(points), loop.gains.shape[-1]))
+    if scatter is not None:
+        errors[:, :nx] = rng.permutation(points) @ smooth_root(scatter).T
+
+    def law(t: int, errors: Array, last: Array) -> Array:
+        return scenario.limits.saturate(asked[t] - errors @ loop.gains[t].T, last)
+
+    start = errors, np.tile(before, (len(points), 1))
+    steps = closed_loop(law, linearised(path, scenario.carried, points, rng), *start)
+    for state, (errors, controls) in zip(path.states, chain([start], steps)):
+        yield state + errors[:, :nx], controls

@@ -1,4 +1,4 @@
-"""How often driven runs failed a requirement, and what that says about its probability."""
+"""How often simulated runs failed a requirement, and what that says about its probability."""
 
 import math
 from dataclasses import dataclass, field
@@ -34,7 +34,7 @@ def aimed_failures(allowed: float, runs: int) -> int:
 
 @dataclass(frozen=True)
 class Rate:
-    """One requirement's result in a check by driving.
+    """One requirement's result in a Monte Carlo validation.
 
     `asked`, `driven` and `interval` are as the scenario puts it: the chance that a constraint holds
     or that the goal is reached, but for `collision_risk` the chance of a collision.
@@ -92,7 +92,7 @@ class Rate:
         return digits(chance, self.allowed)
 
     def __repr__(self) -> str:
-        return f"<Rate of {self.name}: asked {self.asked:.12g}, driven {self}>"
+        return f"<Rate of {self.name}: asked {self.asked:.12g}, simulated {self}>"
 
     def __str__(self) -> str:
         driven, low, high = map(self.digits, (self.driven, *self.interval))

@@ -13,10 +13,11 @@ class Request:
     mean: Array  # (nx,)
     covariance: Array  # (nx, nx)
     control: Array  # (nu,): the last one applied
-    elapsed: int  # steps driven since the run began
+    elapsed: int  # steps taken since the run began
     steps: int  # steps to plan. For `replan`, those to try first, or at most 0 if it is to choose
-    plan: Plan  # the plan in force
-    progress: int  # steps driven along it
+    plan: Plan  # the current one
+    progress: int  # steps taken along it
+    cause: str = "asked"  # as in a Controller's `replans`
     new_task: bool = False  # whether `plan` was made for another scenario, and so may mislead
     horizon: int | None = None  # for a new task: the number of steps that the user insists on
     uncounted: int = 0  # how many of the elapsed steps do not count towards `max_steps`

@@ -101,6 +101,19 @@ def requirements_of(scenario: Scenario) -> list[Requirement]:
     return [one for one in found if not scenario.is_off(one.name)]
 
 
+def last_due(scenario: Scenario, end: int) -> int:
+    """The step up to which a run must go on, if its plan ends at step `end` of the run."""
+    return max((one.due(end) for one in requirements_of(scenario)), default=0)
+
+
+def earliest_end(scenario: Scenario) -> int:
+    """The step by which all requirements have begun, wherever the run ends.
+
+    A run may pass through the goal on its way to something that it must do later.
+    """
+    return last_due(scenario, 0)
+
+
 def breaches(requirement: Requirement, paths: Paths, sizes: Array | None = None) -> Array:
     """(runs, T + 1): where each path breaks the requirement by more than rounding.
 

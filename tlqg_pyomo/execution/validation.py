@@ -44,8 +44,7 @@ class Validation:
     """
 
     def __init__(self, plan: Plan, runs: int) -> None:
-        system = plan.scenario.system
-        system = replace(system, sensors=tuple(sensor.for_batches() for sensor in system.sensors))
+        system = plan.scenario.system.for_batches()
         scenario = replace(plan.scenario, system=system, truth=Truth(system, 1.0, 0.0, {}, 0.0))
         self.plan, self.runs, rng = plan, runs, np.random.default_rng(_SEED)
         self.requirements = [one for one in requirements_of(plan.scenario) if one.probability]

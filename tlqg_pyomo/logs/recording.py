@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from tlqg_pyomo.execution.estimation.history import MOST_DELAY
+from tlqg_pyomo.execution.estimation.estimator import MOST_DELAY
 from tlqg_pyomo.execution.estimation.readings import Report, merged_readings
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import as_text, create

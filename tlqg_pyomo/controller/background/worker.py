@@ -4,158 +4,104 @@ A thread here waits for that process, so that the control loop never does. It ho
 for next to no time.
 """
 
-import io
 import pickle
 import queue
 import threading
-from dataclasses import dataclass
-from typing import NamedTuple
 
-from tlqg_pyomo.controller.replanning import Request, budget, lengthened
-from tlqg_pyomo.controller.stopping.stop import Stop
-from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.processes import WorkerLost, WorkerProcess
+from tlqg_pyomo import processes
+from tlqg_pyomo.controller.background.serve import Codec, Order, answer, prepare
+from tlqg_pyomo.controller.mission import Mission
+from tlqg_pyomo.controller.replanning import Reply, budget
+from tlqg_pyomo.errors import ScenarioError, in_brief
 from tlqg_pyomo.scenario.types import Scenario
 
-_PROGRAM = "tlqg_pyomo.controller.serve"
 _START_SECONDS = 300  # to import, and to build and compile the model
 _BUILD_SECONDS = 60  # for a new task, whose model may have to be built before its budget begins
 _NICENESS = 10  # the control loop comes first
 _GRACE = 2.0  # seconds past its budget, after which a worker counts as hung
 
 
-@dataclass(frozen=True, eq=False)
-class Question:
-    """A request, with what the worker needs to foresee the belief at which its plan begins."""
+class Worker:
+    """One order at a time: `ask` if it is `ready`, and then `poll` until there is a reply.
 
-    request: Request  # as it stands now
-    lead: int  # the plan is to begin this many steps later
-    tracked: int  # for how many more steps the robot tracks the plan in force, before it stops
-    stop: Stop | None  # the stop that is under way already, if any
-
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    plan: Plan | None
-    room: Array | None = None  # (K + 1,): how far the robot may be off each step, and still join it
-    failure: str = ""
-    lost: bool = False  # whether the worker failed, and not the replan
-    declined: str = ""  # why the plan that was found is no gain
-
-
-class Task(NamedTuple):
-    """The scenario to plan for. Every message has it, so a new process needs no history."""
-
-    pickled: bytes  # empty for the Controller's first scenario
-    horizon: int  # which it has been lengthened to
-
-
-class Codec:
-    """Pickles that leave out what both sides have: the scenario, the first plan and its edits.
-
-    Every scenario in a message arrives as this side's own, so no map is sent back and forth.
+    The constructor waits for the process. It raises ScenarioError if that cannot start.
     """
 
-    def __init__(self, scenario: Scenario, first: Plan) -> None:
-        self._scenario, self._shared = scenario, {"plan": first, "edits": first.edits}
-
-    def dumps(self, value: object) -> bytes:
-        names = {id(one): name for name, one in self._shared.items() if one is not None}
-
-        def reference(one: object) -> int | str | None:
-            return one.horizon if isinstance(one, Scenario) else names.get(id(one))
-
-        pickler = pickle.Pickler(buffer := io.BytesIO())
-        pickler.persistent_id = reference  # type: ignore[method-assign,assignment]
-        pickler.dump(value)
-        return buffer.getvalue()
-
-    def loads(self, message: bytes) -> object:
-        def resolve(name: int | str) -> object:
-            return self._shared[name] if isinstance(name, str) else lengthened(self._scenario, name)
-
-        unpickler = pickle.Unpickler(io.BytesIO(message))
-        unpickler.persistent_load = resolve  # type: ignore[method-assign,assignment]
-        return unpickler.load()
-
-
-class Worker:
-    """One question at a time: `ask` if it is `ready`, and then `poll` until there is an answer."""
-
-    def __init__(self, scenario: Scenario, plan: Plan) -> None:
-        self.ready, self.fault = False, ""  # why it cannot start, once it has given up
-        self._first, self._pickled_first = plan, pickle.dumps((scenario, plan))
-        self._process = WorkerProcess(_PROGRAM, niceness=_NICENESS)
-        self._use(scenario, b"")
-        self._requests: queue.SimpleQueue[tuple[bytes, float] | None] = queue.SimpleQueue()
-        self._answers: queue.SimpleQueue[bytes | str] = queue.SimpleQueue()
-        self._closed, self._started = False, threading.Event()
+    def __init__(self, mission: Mission) -> None:
+        self.ready, self.fault = False, ""  # why it takes no more orders, once that is so
+        self._mission, self._first, self._task = mission, mission.plan, b""
+        self._pickled_first = pickle.dumps((mission.scenario, mission.plan))
+        self._process = processes.Worker(_NICENESS)
+        self._orders: queue.SimpleQueue[tuple[bytes, bytes, int, float] | None] = (
+            queue.SimpleQueue()
+        )
+        self._replies: queue.SimpleQueue[bytes | str] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._serve, daemon=True)
+        try:
+            if not self._start():
+                raise ScenarioError(f"background: {self.fault}")
+        except BaseException:
+            self._process.close(at_once=True)
+            raise
         self._thread.start()
 
-    def wait_for_start(self) -> None:
-        self._started.wait()
-
     def change_task(self, scenario: Scenario) -> None:
-        """Plan for this scenario from the next question on, and after any restart."""
-        self._use(scenario, pickle.dumps(scenario))
+        """Plan for this scenario from the next order on, and after any restart."""
+        self._task = pickle.dumps(scenario)
 
-    def lengthen(self, steps: int) -> None:
-        """Let the task's scenario have a horizon of at least `steps` from now on."""
-        self._use(lengthened(self._scenario, steps), self._task.pickled)
+    def ask(self, order: Order) -> None:
+        scenario, new_task = self._mission.scenario, order.request.new_task
+        self.ready, self._order, self._codec = False, order, Codec(scenario, self._first)
+        seconds = budget(scenario, new_task) + _GRACE + (_BUILD_SECONDS if new_task else 0)
+        self._orders.put((self._codec.dumps(order), self._task, scenario.horizon, seconds))
 
-    def _use(self, scenario: Scenario, pickled: bytes) -> None:
-        self._scenario, self._task = scenario, Task(pickled, scenario.horizon)
-        self._codec = Codec(scenario, self._first)
-        self._process.setup = pickle.dumps((self._pickled_first, self._task))
-
-    def ask(self, question: Question) -> None:
-        self.ready, new_task = False, question.request.new_task
-        seconds = budget(self._scenario, new_task) + _GRACE + new_task * _BUILD_SECONDS
-        self._requests.put((pickle.dumps((self._task, self._codec.dumps(question))), seconds))
-
-    def poll(self) -> Answer | None:
-        """The answer to the last question, once it is there."""
-        if self._answers.empty():
+    def poll(self) -> Reply | None:
+        """The reply to the last order, once it is there."""
+        if self._replies.empty():
             return None
-        if isinstance(message := self._answers.get(), str):
-            return Answer(None, failure=message, lost=True)
-        answer = self._codec.loads(message)
-        assert isinstance(answer, Answer)
-        return answer
+        if isinstance(message := self._replies.get(), bytes):
+            return self._codec.loads(message)
+        request, lead = self._order[:2]
+        return Reply(
+            request.cause, request.elapsed, request.elapsed + lead, None, message, lost=True
+        )
 
     def close(self) -> None:
-        self._closed = True
+        self.fault = "the replanning process has been closed"
         self._process.close(at_once=True)
-        self._requests.put(None)
+        self._orders.put(None)
         if threading.current_thread() is not self._thread:
             self._thread.join()
 
-    def _serve(self) -> None:
-        """Keep a process ready, until the worker is closed or two in a row have failed to start."""
-        failed_starts = 0
-        while not (self._closed or self.fault):
+    def _start(self) -> bool:
+        """Have a prepared process, unless two in a row fail to start."""
+        for _ in range(2):
             try:
-                self._process.start(_START_SECONDS)
-            except WorkerLost as lost:
-                failed_starts += 1
-                if failed_starts == 2:
-                    self.fault = f"the replanning process cannot start: it {lost}"
+                task = self._task, self._mission.scenario.horizon
+                self._process.call(prepare, self._pickled_first, *task, seconds=_START_SECONDS)
+            except Exception as error:  # whatever it is, the Controller has to report it
+                why = _what_it_did(error)
             else:
-                failed_starts = 0
-                self._answer_requests()
-        self._started.set()
+                self.ready = True
+                return True
+        self.fault = f"the replanning process cannot start: it {why}"
+        return False
 
-    def _answer_requests(self) -> None:
-        """Pass requests to the process and its replies back, until it is lost or closed."""
-        self.ready = True
-        self._started.set()
-        while request := self._requests.get():
+    def _serve(self) -> None:
+        """Pass orders to the process and its replies back, until it is closed or cannot start."""
+        while order := self._orders.get():
             try:
-                reply = self._process.call(*request)
-            except WorkerLost as lost:
-                self._answers.put(f"the replanning process {lost}, and is started again")
-                return
-            self.ready = True
-            self._answers.put(reply)
+                reply = self._process.call(answer, *order[:-1], seconds=order[-1])
+            except Exception as error:
+                self._replies.put(
+                    f"the replanning process {_what_it_did(error)}, and is started again"
+                )
+                if not self._start():
+                    return
+            else:
+                self.ready = True
+                self._replies.put(reply)
+
+
+def _what_it_did(error: Exception) -> str:
+    return str(error) if isinstance(error, processes.WorkerLost) else f"failed ({in_brief(error)})"

@@ -86,9 +86,6 @@ class Step(NamedTuple):
         prior = self.predict(mean, covariance)
         return update(self.system, prior, self.readings, self.gate, self.parts, self.soft)
 
-    def correct(self, prior: Prior) -> Estimate:
-        return update(self.system, prior, self.readings, self.gate, self.parts, self.soft)
-
 
 def filtered(steps: Iterable[Step], mean: Array, covariance: Array) -> Iterator[Estimate]:
     """The belief after each of these steps, from the one before the first."""
@@ -154,10 +151,6 @@ def _weighed(innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]
     both = np.concatenate([C, innovation[..., None]], axis=-1)
     products = both.mT @ solve_psd(S, both)
     return products[..., :-1, -1], products[..., -1, -1][()], products[..., :-1, :-1]
-
-
-def weigh(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]:
-    return _weighed(*_selected(used, innovation, S, C))
 
 
 def widened(errors: Array, S: Array, sources: tuple[int, ...], gate: float) -> Array:

@@ -10,8 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.execution.estimation.filters import Estimate, gate_threshold, residuals, update
-from tlqg_pyomo.execution.estimation.step import Step
+from tlqg_pyomo.execution.estimation.filters import (
+    Estimate,
+    Step,
+    filtered,
+    gate_threshold,
+    residuals,
+)
 from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER, SUSPICIOUS, Streaks, judged_sources
 from tlqg_pyomo.expressions.tape import Array
 
@@ -81,8 +86,8 @@ def _widened(first: Filtered, source: int, all_states: bool) -> tuple[Array, Arr
     added[robot.angles] = np.minimum(added[robot.angles], _WIDEST_ANGLE)
     mean, covariance = first.mean, first.covariance + np.diag(added**2)
     for _ in range(_RECENTRINGS):
-        prior = step.predict(mean, covariance)
-        mean = mean + (added > 0) * (update(system, prior, step.readings).mean - prior.mean)
+        ungated = step._replace(gate=None).take(mean, covariance)
+        mean = mean + (added > 0) * (ungated.mean - ungated.prior.mean)
         if not np.isfinite(mean).all():
             return None
     return mean, covariance
@@ -96,9 +101,8 @@ def _filtered_again(
     They agree if the gate lets in the source and all that it let in before, and if each step's
     readings also pass when they are judged together.
     """
-    estimate = None
-    for step, _, _, before in window:
-        estimate = step.correct(step.predict(mean, covariance))
+    again = filtered((one.step for one in window), mean, covariance)
+    for (step, _, _, before), estimate in zip(window, again):
         needed = judged_sources(step.system, before)[0] | {source}
         if needed & judged_sources(step.system, estimate)[1]:
             return None
@@ -106,5 +110,4 @@ def _filtered_again(
         most = gate_threshold(count, step.gate) if count and step.gate else np.inf
         if not (estimate.is_finite and estimate.nis <= most):
             return None
-        mean, covariance = estimate.mean, estimate.covariance
     return estimate

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.execution.estimation.filters import Estimate
-from tlqg_pyomo.execution.estimation.step import Step
+from tlqg_pyomo.execution.estimation.filters import Estimate, Step
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.system import System
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from tlqg_pyomo.execution.beliefs import are_sure_of, best_goal_probability, goal_probability
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.requirement import requirements_of
+from tlqg_pyomo.execution.requirement import last_due
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.stops.passing import RIM
-from tlqg_pyomo.scenario.types import Goal, Scenario
+from tlqg_pyomo.scenario.types import Place, Scenario
 
 
 class Arrival:
@@ -84,31 +84,22 @@ def promises_goal(scenario: Scenario, plan: Plan) -> bool:
     return chance > scenario.execution.goal_probability
 
 
-def earliest_end(scenario: Scenario) -> int:
-    """The step of the run at which its last constraint begins, or 0 if all begin at once.
-
-    A run may pass through the goal on its way to something that it must do later.
-    """
-    rules = [rule for rule in scenario.constraints if rule.name not in scenario.disabled]
-    return max((rule.first for rule in rules if rule.first > 1), default=0)
-
-
-def last_due(scenario: Scenario, end: int) -> int:
-    """The step up to which a run must be driven, if its plan ends at step `end` of the run."""
-    return max((one.due(end) for one in requirements_of(scenario)), default=0)
-
-
 def has_goal_ball(scenario: Scenario) -> bool:
     """Whether there is a goal that a belief can be in. If not, a run ends with its plan."""
     return scenario.goal.radius > 0 and "goal" not in scenario.disabled
 
 
-def arrived(scenario: Scenario, plan: Plan, step: int, means: Array, covariances: Array) -> Array:
-    return Arrival(scenario, plan).holds(step, means, covariances)
-
-
-def return_step(goal: Goal, plan: Plan) -> int:
+def return_step(goal: Place, plan: Plan) -> int:
     """The step at which a plan that leaves the goal last comes back to it, or 0 if it has none."""
     inside = goal.distance(plan.states) <= RIM * goal.radius
     entries = np.flatnonzero(inside[1:] & ~inside[:-1]) + 1
     return int(entries[-1]) if len(entries) and inside[: entries[-1]].any() else 0
+
+
+# OLD
+def arrived(scenario: Scenario, plan: Plan, step: int, means: Array, covariances: Array) -> Array:
+    return Arrival(scenario, plan).holds(step, means, covariances)
+
+
+def earliest_end(scenario: Scenario) -> int:
+    return last_due(scenario, 0)

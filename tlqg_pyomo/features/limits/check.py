@@ -9,8 +9,10 @@ from tlqg_pyomo.execution.requirement import Paths, Requirement
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 
+_LEEWAY = 0.1  # standard deviations by which a path that is only foreseen may pass a state's limit
 
-def _beyond(values: Array, box: Array) -> Array:
+
+def _beyond(values: Array, box: Array | tuple[Array, Array]) -> Array:
     return np.maximum(box[0] - values, values - box[1]).max(axis=-1)
 
 
@@ -26,7 +28,11 @@ class WithinLimit(Requirement):
         limits, u, found = self.scenario.limits, paths.controls, paths.unbroken()
         match self.name:
             case "state_limits":
-                found[:, 1:] = _beyond(paths.states[:, 1:], limits.states)
+                leeway = 0.0
+                if paths.spreads is not None:
+                    leeway = _LEEWAY * np.sqrt(np.abs(paths.spreads[1:].diagonal(0, 1, 2)))
+                box = limits.states[0] - leeway, limits.states[1] + leeway
+                found[:, 1:] = _beyond(paths.states[:, 1:], box)
             case "control_limits":
                 found[:, 1:] = _beyond(u, limits.controls)
             case "control_norm":

@@ -68,6 +68,10 @@ def requirements(scenario: Scenario) -> Iterator[Requirement]:
         yield ClearOfObstacles(scenario, "collision_risk", 1 - budget)
 
 
+def depends_on_time(scenario: Scenario, step: int) -> bool:
+    return bool(scenario.world and scenario.world.moving)
+
+
 def _collision_risk(prediction: Prediction) -> float:
     """The chance of touching an obstacle at any time; 0 without obstacles."""
     scenario = prediction.scenario

@@ -10,10 +10,10 @@ from tlqg_pyomo.execution.beliefs import normal_points
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.requirement import Paths, Requirement
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.rules.spec import constraints_of
-from tlqg_pyomo.scenario.types import Rule, Scenario
+from tlqg_pyomo.features.rules.spec import Rule, constraints_of, cost_terms_of
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import smooth_root
-from tlqg_pyomo.system.feedback import ClosedLoop
+from tlqg_pyomo.system.feedback import ClosedLoop, margin
 from tlqg_pyomo.system.rollout import Trajectory
 
 # The samples on each side of a quantile whose slopes give the directions that a margin depends on.
@@ -42,8 +42,7 @@ class KeepsRule(Requirement):
             slope = tape(x, u, P[..., *rule.entries.T])[1][..., reads < x.shape[-1]]
             states = reads[reads < x.shape[-1]]
             spread = paths.spreads[t][:, states][:, :, states]
-            variance = np.einsum("rti,tij,rtj->rt", slope, spread, slope)
-            found[:, t] += ndtri(rule.chance.probability) * np.sqrt(np.abs(variance))
+            found[:, t] += margin(ndtri(rule.chance.probability), slope, spread)
         return found
 
     def chances(self, prediction: Prediction) -> dict[int, float]:
@@ -68,6 +67,14 @@ def requirements(scenario: Scenario) -> Iterator[Requirement]:
         if rule.name not in scenario.disabled:
             probability = rule.chance.probability if rule.chance else None
             yield KeepsRule(scenario, rule.name, probability, bool(rule.soft), rule=rule)
+
+
+def depends_on_time(scenario: Scenario, step: int) -> bool:
+    """Whether it matters to a constraint or a cost term when a plan begins, from `step` on."""
+    return any(
+        step < rule.last if rule.last > 0 else rule.sides.contextual or rule.first > step + 1
+        for rule in (*constraints_of(scenario), *cost_terms_of(scenario))
+    )
 
 
 def _probabilities(prediction: Prediction) -> dict[str, Array]:
@@ -123,8 +130,8 @@ def odds(
         values, linear = np.nan_to_num(values, nan=np.finfo(float).max), excess + offsets @ slope
         chances[k] += np.mean(values <= 0) - np.mean(linear <= 0)
         at, order = int(wanted * len(values)), np.argsort(values)
-        margin = z * sigma + values[order[at]] - np.sort(linear)[at]
+        needed = z * sigma + values[order[at]] - np.sort(linear)[at]
         near = np.nan_to_num(slopes[order[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS]])
         shape = near.T @ near
-        weights[k] = shape * np.clip(margin, 0, 1e100) ** 2 / (np.vdot(shape, spread) + 1e-300)
+        weights[k] = shape * np.clip(needed, 0, 1e100) ** 2 / (np.vdot(shape, spread) + 1e-300)
     return np.clip(chances, 0, 1), weights

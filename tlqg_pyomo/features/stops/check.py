@@ -8,15 +8,15 @@ import numpy as np
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.requirement import Paths, Requirement
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.passing import RIM, best_steps, remoteness
-from tlqg_pyomo.scenario.types import Scenario, Stopover
+from tlqg_pyomo.features.stops.passing import RIM, best_steps, remoteness, sureness
+from tlqg_pyomo.scenario.types import Place, Scenario
 
 
 @dataclass(frozen=True, eq=False)
 class InStop(Requirement):
     """A path is in the stop at the step that its plan has for it, or else at its nearest."""
 
-    stop: Stopover = field(kw_only=True)
+    stop: Place = field(kw_only=True)
 
     by_step = False
 
@@ -38,10 +38,17 @@ class InStop(Requirement):
 
 
 def requirements(scenario: Scenario) -> Iterator[Requirement]:
-    for stop in scenario.stops:
+    for stop in scenario.via:
         yield InStop(scenario, stop.name, stop=stop)
         if stop.probability:
             yield InStop(scenario, f"{stop.name}_probability", stop.probability, stop=stop)
+
+
+def implied(scenario: Scenario) -> Iterator[Requirement]:
+    """No plan promises these, but a stop is passed only by a robot that is this sure of it."""
+    for stop in scenario.via:
+        if stop.radius and not stop.probability:
+            yield InStop(scenario, stop.name, sureness(scenario, stop), stop=stop)
 
 
 def _steps(prediction: Prediction) -> dict[str, int]:
@@ -51,7 +58,7 @@ def _steps(prediction: Prediction) -> dict[str, int]:
     quantile of the true state's distance from the centre is least.
     """
     scenario, path = prediction.scenario, prediction.path
-    if not (stops := scenario.stops[prediction.passed :]):
+    if not (stops := scenario.via[prediction.passed :]):
         return {}
     scores = remoteness(stops, path.states)
     sampled = (scores <= RIM) & [[bool(stop.probability)] for stop in stops]

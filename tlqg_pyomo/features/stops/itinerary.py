@@ -20,7 +20,7 @@ class Itinerary:
     """
 
     def __init__(self, scenario: Scenario, earlier: "Itinerary | None" = None) -> None:
-        self._scenario, self.stops = scenario, scenario.places[:-1]
+        self._scenario, self.stops = scenario, scenario.via
         last = 0  # the number of the last stop that is passed or given up
         self.missed: list[str] = []  # the names of those that were given up
         if earlier and earlier.behind:

@@ -2,10 +2,10 @@
 
 Both phases are LQRs about the equilibrium. The one that brakes is tried without noise at several
 strengths, and the quickest that keeps the state limits is used. The one that holds has the
-scenario's tracking weights, and aims at where that trial ended.
+scenario's tracking weights, and aims at where that candidate ended.
 
-A robot that has to leave its plan brakes without caring where it ends. One that has driven its plan
-to the end is where it should be, so it comes back there after braking if the LQR can bring it.
+A robot that has to leave its plan brakes without caring where it ends. One that has tracked its
+plan to the end is where it should be, so it comes back there after braking if the LQR can bring it.
 Nothing here steers round obstacles.
 """
 
@@ -16,29 +16,27 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.controller.stopping.equilibrium import Equilibrium, equilibrium_near
+from tlqg_pyomo.execution.prediction import tracking_gains
+from tlqg_pyomo.execution.simulator import Law, closed_loop
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Limits, Scenario
-from tlqg_pyomo.system.lqr import lqr_gains, rate_limited_gains
 from tlqg_pyomo.system.system import Robot
 
-_GENTLENESS = (1e-3, 1e-1, 1e1, 1e2, 1e3, 1e5)  # factors on the control weights, for the trials
-_CAREFUL = (
-    1e3  # a factor on the weights of limited states, so that hard braking can keep the limits
-)
+_GENTLENESS = (1e-3, 1e-1, 1e1, 1e2, 1e3, 1e5)  # factors on the control weights, for the candidates
+_CAREFUL = 1e3  # on the weights of limited states, so that hard braking can keep the limits
 _LONGEST_BRAKING = 400  # steps
 _SETTLED = 0.02  # braking is over when each state moves by less than this share of its fastest
 _BACK = 0.1  # a robot has come back when it is within this share of its overshoot
 _NEGLIGIBLE = 0.01  # standard deviations of the belief in one step, which count as standing still
-_RATE_PRICE = 100  # a change at the rate limit costs as much as this many typical errors
 
 
 @dataclass(frozen=True, eq=False)
-class Stop:
-    """One stop, from the step at which it was decided. `plan_stop` makes it."""
+class Braking:
+    """One braking manoeuvre, from the step at which it was decided. `plan_braking` makes it."""
 
     rest_step: int  # the step of the run at which braking ends and holding begins
     rest: Equilibrium  # where the robot is held
-    braking: Equilibrium  # what it brakes towards; the position counts only if it comes back
+    target: Equilibrium  # what it brakes towards; the position counts only if it comes back
     brake_gain: Array  # (nu, nx + nu): on the errors of the state and of the last control
     hold_gain: Array  # likewise
     negligible: Array  # (nx,): the motion in one step that counts as none
@@ -52,7 +50,7 @@ class Stop:
         """
         robot, limits = scenario.system.when(step * scenario.dt).robot, scenario.limits
         holding = step >= self.rest_step
-        target, gain = (self.rest, self.hold_gain) if holding else (self.braking, self.brake_gain)
+        target, gain = (self.rest, self.hold_gain) if holding else (self.target, self.brake_gain)
         with np.errstate(all="ignore"):
             if robot is not scenario.robot:  # its formulas may read the time, as a tide does
                 target = equilibrium_near(
@@ -62,15 +60,19 @@ class Stop:
             u = limits.saturate(target.control - _feedback(robot, limits, gain, error), last)
             return _within_state_limits(robot, limits, mean, u, last), target.exists
 
+    def law(self, scenario: Scenario, elapsed: int) -> Law:
+        """For the simulator, from this step of the run on."""
+        return lambda t, mean, last: self.control(scenario, elapsed + t, mean, last)[0]
 
-def plan_stop(
+
+def plan_braking(
     scenario: Scenario,
     step: int,
     mean: Array,
     covariance: Array,
     last: Array,
     come_back: bool = False,
-) -> Stop:
+) -> Braking:
     """How to stop from the belief at a step of the run, after the control `last` (nu,).
 
     With `come_back`, a robot that overshoots while it brakes returns to where it is now, if it can.
@@ -81,14 +83,16 @@ def plan_stop(
     with np.errstate(all="ignore"):
         braking = equilibrium_near(robot, limits, mean, np.zeros(len(last)), negligible)
         regulator = _Regulator(scenario, robot, braking, covariance)
-        trial = _best_braking(regulator, mean, last, negligible, come_back)
-        if come_back and trial.breach > 1:  # it does not settle, or has to break a limit to do so
+        candidate = _best_braking(regulator, mean, last, negligible, come_back)
+        if (
+            come_back and candidate.breach > 1
+        ):  # it does not settle, or has to break a limit to do so
             plain = _best_braking(regulator, mean, last, negligible, come_back=False)
-            if not trial.breach < 2 * plain.breach:
-                trial = plain
-        rest = equilibrium_near(robot, limits, trial.end, braking.control, negligible)
+            if not candidate.breach < 2 * plain.breach:
+                candidate = plain
+        rest = equilibrium_near(robot, limits, candidate.end, braking.control, negligible)
         hold_gain = _Regulator(scenario, robot, rest, covariance).holding_gain()
-    return Stop(step + trial.steps, rest, braking, trial.gain, hold_gain, negligible)
+    return Braking(step + candidate.steps, rest, braking, candidate.gain, hold_gain, negligible)
 
 
 class _Regulator:
@@ -108,17 +112,17 @@ class _Regulator:
     def holding_gain(self) -> Array:
         # With no equilibrium, a position to hold would fall ever further behind.
         Q = self.Q if self.target.exists else self._braking_weights()
-        return self._gain(Q, 1.0, bool(self.limits.rated))
+        return self._gain(Q, 1.0, minds_rates=True)
 
     def braking_gains(self, come_back: bool) -> Array:
-        """(trials, nu, nx + nu), the hardest first."""
+        """(candidates, nu, nx + nu), the hardest first."""
         Q = self.Q if come_back else self._braking_weights()
         kinds = (False, True) if self.limits.rated else (False,)
         limited = np.isfinite(self.limits.states).any(axis=0)
         limited[self.robot.plane] = False
         weights = [Q, Q + _CAREFUL * np.diag(Q.diagonal() * limited)] if limited.any() else [Q]
-        trials = itertools.product(_GENTLENESS, weights, kinds)
-        gains = np.array([self._gain(W, factor, slow) for factor, W, slow in trials])
+        candidates = itertools.product(_GENTLENESS, weights, kinds)
+        gains = np.array([self._gain(W, factor, slow) for factor, W, slow in candidates])
         if not come_back:
             gains[:, :, self.robot.plane] = 0
         return gains
@@ -133,16 +137,12 @@ class _Regulator:
     def _gain(self, Q: Array, gentleness: float, minds_rates: bool) -> Array:
         matrices = (self.A, self.B, Q, gentleness * self.R)
         A, B, Q, R = (np.repeat(M[None], self._steps, axis=0) for M in matrices)
-        if minds_rates:
-            rated = self.limits.rated
-            on_change = gentleness * _RATE_PRICE * self._typical / self.limits.slowest_changes**2
-            on_state, on_last = rate_limited_gains(A, B, Q, R, rated, on_change)
-        else:
-            on_state, on_last = lqr_gains(A, B, Q, R), np.zeros(R.shape)
+        typical = gentleness * self._typical if minds_rates else 0.0
+        on_state, on_last = tracking_gains(self.limits, A, B, Q, R, typical)
         return np.nan_to_num(np.c_[on_state[0], on_last[0]], posinf=0, neginf=0)
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
     """Braking with one gain, without noise."""
 
     gain: Array  # (nu, nx + nu)
@@ -153,54 +153,55 @@ class _Trial(NamedTuple):
 
 def _best_braking(
     regulator: _Regulator, mean: Array, last: Array, negligible: Array, come_back: bool
-) -> _Trial:
+) -> _Candidate:
     """Try each of the regulator's braking gains from this state and last control.
 
-    The first trial to settle within the state limits wins. Failing that, the one that breaks them
-    least does, and failing that, the one that ends slowest.
+    The first to settle within the state limits wins. Failing that, the one that breaks them least
+    does, and failing that, the one that ends slowest.
     """
     robot, limits, target = regulator.robot, regulator.limits, regulator.target
     nx, nu = regulator.B.shape
     in_reach = (limits.spare_change(target.control - last) >= 0).all()
     if in_reach and (np.abs(robot.difference(mean, target.state)) <= negligible).all():
         # It is commanded by velocity, or at rest already.
-        return _Trial(np.zeros((nu, nx + nu)), 0, mean, 0.0)
+        return _Candidate(np.zeros((nu, nx + nu)), 0, mean, 0.0)
 
     gains = regulator.braking_gains(come_back)
-    x, u = np.tile(mean, (len(gains), 1)), np.tile(last, (len(gains), 1))
+    start = np.tile(mean, (len(gains), 1)), np.tile(last, (len(gains), 1))
     motion_of = np.c_[regulator.A - np.eye(nx), regulator.B].T
     low, high = np.minimum(limits.states[0], mean), np.maximum(limits.states[1], mean)
-    fastest, breach, overshoot = np.zeros(x.shape), np.zeros(len(gains)), np.zeros(len(gains))
-    best, least_breach = None, np.inf  # of the trials that have settled
+    fastest, (breach, overshoot) = np.zeros(start[0].shape), np.zeros((2, len(gains)))
+    best = _Candidate(gains[0], 0, mean, np.inf)  # of those that have settled
 
-    def errors() -> Array:
+    def errors(x: Array, u: Array) -> Array:
         error = np.c_[robot.difference(x, target.state), u - target.control]
         error[:, robot.plane] *= come_back
         return error
 
-    for steps in range(1, _LONGEST_BRAKING + 1):
-        u = limits.saturate(target.control - _feedback(robot, limits, gains, errors()), u)
-        x = robot.expect(x, u)[0]
+    def law(t: int, x: Array, u: Array) -> Array:
+        return limits.saturate(target.control - _feedback(robot, limits, gains, errors(x, u)), u)
+
+    loop = closed_loop(law, lambda t, x, u: robot.expect(x, u)[0], *start, _LONGEST_BRAKING)
+    for steps, (x, u) in enumerate(loop, 1):
         beyond = np.maximum(low - x, x - high) / negligible
         beyond[:, robot.plane] = 0  # the quickest stop is also the best for those
-        breach = np.maximum(breach, np.nan_to_num(beyond, nan=np.inf).max(axis=1) - 1)
-        error = errors()
+        breach = np.maximum(
+            breach, _NEGLIGIBLE * (np.nan_to_num(beyond, nan=np.inf).max(axis=1) - 1)
+        )
+        error = errors(x, u)
         motion, away = np.abs(error @ motion_of), np.linalg.norm(error[:, robot.plane], axis=1)
         fastest, overshoot = np.maximum(fastest, motion), np.maximum(overshoot, away)
         settled = (motion <= _SETTLED * fastest + negligible).all(axis=1)
         settled &= away <= _BACK * overshoot + negligible[robot.plane].max()
         for i in np.flatnonzero(settled):
-            if breach[i] < least_breach:
-                best, least_breach = (
-                    _Trial(gains[i], steps, x[i], _NEGLIGIBLE * breach[i]),
-                    breach[i],
-                )
-        if least_breach <= breach.min():
+            if breach[i] < best.breach:
+                best = _Candidate(gains[i], steps, x[i], breach[i])
+        if best.breach <= breach.min():
             break
-    if best:
+    if best.steps:
         return best
     i = np.nan_to_num(motion / negligible, nan=np.inf).max(axis=1).argmin()
-    return _Trial(gains[i], steps, x[i] if np.isfinite(x[i]).all() else mean, np.inf)
+    return _Candidate(gains[i], steps, x[i] if np.isfinite(x[i]).all() else mean, np.inf)
 
 
 def _feedback(robot: Robot, limits: Limits, gain: Array, error: Array) -> Array:
