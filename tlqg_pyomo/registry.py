@@ -7,6 +7,7 @@ docs/architecture.md says what each role may define.
 import functools
 import importlib
 import importlib.util
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -24,14 +25,18 @@ FEATURES = [
 ]
 
 
-def hooks(role: str, name: str) -> list[Any]:
-    """What the features define as `name` in their modules for this role, such as "model"."""
-    modules = (_module(feature, role) for feature in FEATURES)
+def hooks(role: str, name: str, features: Sequence[str] = FEATURES) -> list[Any]:
+    """What the features define as `name` in their modules for this role, such as "model".
+
+    A name that such a module imports counts as well.
+    Where there is a scenario, use `Scenario.hooks`, which follows the features it was read with.
+    """
+    modules = (module_of(feature, role) for feature in features)
     return [getattr(module, name) for module in modules if hasattr(module, name)]
 
 
 @functools.cache
-def _module(feature: str, role: str) -> ModuleType | None:
+def module_of(feature: str, role: str) -> ModuleType | None:
     """Only the role that is asked for is imported, so the executor never waits for Pyomo."""
     whole = importlib.import_module(feature)
     if not hasattr(whole, "__path__"):

@@ -6,7 +6,7 @@ from support import FORMULATIONS, POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation.planners import enter
-from tlqg_pyomo.evaluation.simulation import drive
+from tlqg_pyomo.evaluation.simulation import simulate_run
 
 # With 0.1 both ways, this robot could not stop in time.
 BRAKES = {
@@ -43,7 +43,7 @@ def test_a_plan_speeds_up_gently_and_brakes_hard(formulation, tmp_path):
 
 def test_the_controller_and_its_replans_keep_both_limits():
     s = scenario(BRAKES, truth={"push": {"step": 3, "by": {"y": 0.25}}})
-    run = drive(s, controller := tlqg.Controller(s, tlqg.plan(s)), 0)
+    run = simulate_run(s, controller := tlqg.Controller(s, tlqg.plan(s)), 0)
     rates = accelerations([*run.controls, controller.act()])  # the last one stops the robot
     assert any(not replan.failure for replan in run.replans)
     assert -2.5 - 1e-9 <= rates.min() < -1 and rates.max() == pytest.approx(0.1)
@@ -61,7 +61,7 @@ def test_an_update_changes_one_of_the_two():
 def test_a_rival_keeps_both_limits():
     limits = {"control_rates": {"vx": [-0.4, 0.1]}}
     s = scenario(POINT, limits=limits, start__control=[1.3, 0], goal__state=[2, 0])
-    sent = drive(s, enter("particle-rhc", s).loop(np.random.default_rng(0)), 0).controls
+    sent = simulate_run(s, enter("particle-rhc", s).loop(np.random.default_rng(0)), 0).controls
     rates = np.diff(np.array(sent)[:, 0], prepend=1.3)
     assert rates.min() == pytest.approx(-0.4) and rates.max() <= 0.1 + 1e-9
 

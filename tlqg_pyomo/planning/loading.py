@@ -6,13 +6,10 @@ from dataclasses import replace
 from tlqg_pyomo import formulations
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.rules.spec import REQUIREMENTS, YIELDING
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.guesses.horizon import auto_horizon
-from tlqg_pyomo.scenario.changes import Update, read_update, restated_requirements
+from tlqg_pyomo.scenario.changes import Update, read_update
 from tlqg_pyomo.scenario.load import (
-    TASK,
-    AlreadyRead,
     Source,
     Written,
     open_entries,
@@ -39,7 +36,7 @@ def load_scenario(source: Source, overrides: Mapping[str, Json] | None = None) -
 
 def load_written(written: Written) -> Scenario:
     """As `load_scenario`, for entries that have been parsed already."""
-    return open_for_filtering(written) if written.lacks == TASK else _open_for_planning(written)
+    return _open_for_planning(written) if written.has_task else open_for_filtering(written)
 
 
 def read_overrides(overrides: Mapping[str, Json]) -> list[tuple[str, Entry]]:
@@ -50,14 +47,17 @@ def read_overrides(overrides: Mapping[str, Json]) -> list[tuple[str, Entry]]:
 
 
 def load_changed(
-    source: Source, changes: Iterable[tuple[str, Entry]], known: AlreadyRead | None = None
+    source: Source, changes: Iterable[tuple[str, Entry]], like: Scenario | None = None
 ) -> Scenario:
-    """A scenario to plan, with changes that have been read already, such as those of `--set`."""
-    return _open_for_planning(open_entries(source, changes), known)
+    """A scenario to plan, with changes that have been read already, such as those of `--set`.
+
+    It shares what it can with `like`, which was loaded from the same source.
+    """
+    return _open_for_planning(open_entries(source, changes), like)
 
 
-def _open_for_planning(written: Written, known: AlreadyRead | None = None) -> Scenario:
-    return with_choices(open_scenario(written, lambda s: auto_horizon(with_choices(s)), known))
+def _open_for_planning(written: Written, like: Scenario | None = None) -> Scenario:
+    return with_choices(open_scenario(written, lambda s: auto_horizon(with_choices(s)), like))
 
 
 def load_update(
@@ -75,7 +75,8 @@ def load_update(
 
         Runner.of(changed)  # refuses a solver that is not installed
     off_in_model = scenario.disabled - with_choices(scenario).disabled
-    restated = restated_requirements(scenario, changed)
+    before, after = scenario.switches, changed.switches
+    restated = {name for name in {*before, *after} if before.get(name) != after.get(name)}
     for name in sorted(restated & changed.disabled):
         warn(f"overrides: {name} has changed, but is switched off; take it out of `disable`")
     if "disable" not in update.sections:
@@ -95,8 +96,7 @@ def with_choices(scenario: Scenario) -> Scenario:
     disable = scenario.source["disable"]
     items = [disable] if isinstance(disable.value, str) else disable.items()
     if (equations := formulations.EQUATIONS.get(formulation or "simultaneous")) is not None:
-        own = [rule.name for rule in scenario.constraints]
-        known = [*REQUIREMENTS, *YIELDING, *scenario.stop_names, *own, *equations]
+        known = [*scenario.switches, *equations]
         off = frozenset(item.choice("constraint", known) for item in items)
     else:  # a plug-in's names are known only once its model is built
         off = frozenset(item.text() for item in items)

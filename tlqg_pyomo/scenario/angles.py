@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,21 +12,24 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import parse_number
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.system import Robot
+from tlqg_pyomo.system.system import Robot, System
 
 FULL_TURN = 2 * math.pi + 0.02  # with room for 6.3
-_WIDEST_SPREAD = FULL_TURN / 2  # already says that nothing is known of an angle
+WIDEST_SPREAD = FULL_TURN / 2  # already says that nothing is known of an angle
 _NOISIEST = 1.0  # radians; no compass, camera or steering is this bad, but many are a degree off
 _FASTEST = 6 * math.pi  # radians a second, which only racing drones come near
-_NO_LIMIT = 1000  # from here on, a limit or a spread stands for infinity in any unit
+NO_LIMIT = 1000  # from here on, a limit or a spread stands for infinity in any unit
 _NOISES = ("bearing_noise", "steer_noise", "turn_noise")  # the angular ones of bundled models
 
 
-class _Most(NamedTuple):
+class Largest(NamedTuple):
     """By position: the largest sensible size of each state or control that is angular."""
 
     states: dict[int, float]
     controls: dict[int, float]
+
+
+_LARGEST: WeakKeyDictionary[System, Largest] = WeakKeyDictionary()
 
 
 def angular(robot: Robot) -> set[str]:
@@ -44,44 +48,31 @@ def doubt(entry: Entry, value: float, most: float = FULL_TURN) -> Iterator[str]:
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:
-    """A warning for each angle, spread and limit that only makes sense in degrees."""
-    robot, top = scenario.robot, scenario.source
-    rng = np.random.default_rng(0)
-    x = scenario.mean + rng.uniform(0.1, 0.5, (2, len(robot.states)))
-    u = rng.uniform(0.1, 0.5, (2, len(robot.controls)))
-    most = _most(scenario, x[0], u[0])
-    for pose in (_part(top["start"], "mean"), _part(top["goal"], "state")):
-        for entry, value, largest in _given(pose, robot.own_states, most.states):
-            yield from () if _may_be_from_a_plan(value) else doubt(entry, value, largest)
-    typed = list(_given(_part(top["start"], "control"), robot.controls, most.controls))
-    pushes = _part(top["truth"], "push")
+    """A warning for each angle of the start, a push or a noise that only makes sense in degrees."""
+    robot, top, most = scenario.robot, scenario.source, largest(scenario)
+    yield from pose_doubts(top["start"].get("mean"), robot, most)
+    typed = list(_given(top["start"].get("control"), robot.controls, most.controls))
+    pushes = top["truth"].get("push")
     for push in [pushes] if isinstance(pushes.value, dict) else pushes.items():
-        typed += _given(_part(push, "by"), robot.own_states, most.states)
-    for entry, value, largest in typed:
-        yield from doubt(entry, value, largest)
-    for sensor in top["sensors"].items():
-        facing = None if isinstance(sensor.value, str) else _part(sensor, "facing")
-        for entry in facing.items() if facing and not facing.is_off else ():
-            if isinstance(entry.value, int | float):
-                yield from doubt(entry, entry.value)
+        typed += _given(push.get("by"), robot.own_states, most.states)
+    for entry, value, size in typed:
+        yield from doubt(entry, value, size)
     yield from _spreads(scenario)
-    for key, names in (("states", robot.states), ("controls", robot.controls)):
-        for i, entry in _part(top["limits"], key).named(names).items():
-            ends = [(e, e.number(angle=True)) for e in entry.items() if _is_finite(e)]
-            largest = getattr(most, key).get(i, math.inf)
-            found = [w for e, end in ends if abs(end) < _NO_LIMIT for w in doubt(e, end, largest)]
-            yield from found[-1:]
-    yield from _bounds(scenario, most, x, u)
-    yield from _noises(scenario, u[0])
+    yield from _noises(scenario)
+
+
+def pose_doubts(pose: Entry, robot: Robot, most: Largest) -> Iterator[str]:
+    for entry, value, size in _given(pose, robot.own_states, most.states):
+        if not _may_be_from_a_plan(value):
+            yield from doubt(entry, value, size)
 
 
 def _given(
     vector: Entry, names: Sequence[str], most: dict[int, float]
-) -> Iterator[tuple[Entry, float, float]]:
+) -> list[tuple[Entry, float, float]]:
     """Each angular entry of a state or a control, with its value and its largest sensible size."""
-    for i, entry in vector.some(names).items() if vector.value else ():
-        if i in most:
-            yield entry, entry.number(angle=True), most[i]
+    entries = vector.some(names) if vector.value else {}
+    return [(entry, entry.number(angle=True), most[i]) for i, entry in entries.items() if i in most]
 
 
 def _may_be_from_a_plan(angle: float) -> bool:
@@ -94,17 +85,21 @@ def _may_be_from_a_plan(angle: float) -> bool:
     return not math.isclose(angle, rounded, rel_tol=1e-12)
 
 
-def _part(section: Entry, key: str) -> Entry:
-    found = (entry for name, entry in section.mapping().items() if name.strip().lower() == key)
-    return next(found, Entry(None, section.place))
+def probes(scenario: Scenario) -> tuple[Array, Array]:
+    """Two states near the start and two controls, with no special values, to try formulas at."""
+    rng, robot = np.random.default_rng(0), scenario.robot
+    x = scenario.mean + rng.uniform(0.1, 0.5, (2, len(robot.states)))
+    return x, rng.uniform(0.1, 0.5, (2, len(robot.controls)))
 
 
-def _is_finite(end: Entry) -> bool:
-    return end.value not in (None, math.inf, -math.inf)
-
-
-def _most(scenario: Scenario, x: Array, u: Array) -> _Most:
+def largest(scenario: Scenario) -> Largest:
     """Angles are what f is periodic in, and rates of turn are what it adds to one, times dt."""
+    if scenario.system not in _LARGEST:
+        _LARGEST[scenario.system] = _largest(scenario, *(both[0] for both in probes(scenario)))
+    return _LARGEST[scenario.system]
+
+
+def _largest(scenario: Scenario, x: Array, u: Array) -> Largest:
     robot, dt, nx = scenario.at_start.robot, scenario.dt, len(x)
     _, A, B, _ = robot.linear(x, u)
     slopes = np.hstack([A - np.eye(nx), B])
@@ -120,7 +115,7 @@ def _most(scenario: Scenario, x: Array, u: Array) -> _Most:
     fastest = max(FULL_TURN, min(_FASTEST, FULL_TURN / dt))
     most = dict.fromkeys(np.flatnonzero(rates).tolist(), fastest)
     most |= dict.fromkeys([*robot.angles.tolist(), *np.flatnonzero(periodic).tolist()], FULL_TURN)
-    return _Most(
+    return Largest(
         {i: size for i, size in most.items() if i < nx},
         {i - nx: size for i, size in most.items() if i >= nx},
     )
@@ -128,40 +123,23 @@ def _most(scenario: Scenario, x: Array, u: Array) -> _Most:
 
 def _spreads(scenario: Scenario) -> Iterator[str]:
     states, start = scenario.robot.own_states, scenario.source["start"]
-    std, spreads = _part(start, "std"), np.sqrt(scenario.covariance.diagonal().clip(0))
+    std, spreads = start.get("std"), np.sqrt(scenario.covariance.diagonal().clip(0))
     for i in scenario.robot.angles:
         if isinstance(std.value, list | dict):
-            if spreads[i] < _NO_LIMIT:
-                yield from doubt(std.some(states)[i], spreads[i], _WIDEST_SPREAD)
-        elif _WIDEST_SPREAD < spreads[i] < _NO_LIMIT:
-            yield (_part(start, "covariance") if std.value is None else std).located(
+            if spreads[i] < NO_LIMIT:
+                yield from doubt(std.some(states)[i], spreads[i], WIDEST_SPREAD)
+        elif WIDEST_SPREAD < spreads[i] < NO_LIMIT:
+            yield (start.get("covariance") if std.value is None else std).located(
                 f"this gives {states[i]} a spread of {spreads[i]:g} radians, over half a turn. Is "
                 f"it in degrees? Then list a `std` for each state, with '{spreads[i]:g} deg'"
             )
 
 
-def _bounds(scenario: Scenario, most: _Most, x: Array, u: Array) -> Iterator[str]:
-    """Constraints that compare an angle, a rate of turn or an angle's `std` with a number."""
-    variances = np.random.default_rng(1).uniform(size=x.shape)
-    P = variances[:, None] * np.eye(x.shape[1])
-    terms = [(x[:, i], size) for i, size in most.states.items()]
-    terms += [(u[:, i], size) for i, size in most.controls.items()]
-    terms += [(np.sqrt(variances[:, i]), _WIDEST_SPREAD) for i in scenario.robot.angles]
-    entries = scenario.source["constraints"].mapping()
-    for rule in scenario.constraints:
-        entry = Entry(rule.text, entries[rule.name].place, entries[rule.name].path)
-        sides = rule.sides.when(np.zeros(2))(x, u, P[:, *rule.entries.T])[0].T
-        for side, bound in (sides, sides[::-1]):
-            for values, size in terms:
-                if bound[0] == bound[1] and np.array_equal(np.abs(side), np.abs(values)):
-                    yield from doubt(entry, bound[0], size) if abs(bound[0]) < _NO_LIMIT else ()
-
-
-def _noises(scenario: Scenario, u: Array) -> Iterator[str]:
+def _noises(scenario: Scenario) -> Iterator[str]:
     """The noise on angles: by parameter in a bundled model, and by its size in formulas."""
     robot, top = scenario.at_start.robot, scenario.source
     ends = np.array([scenario.mean, scenario.goal.nearest(scenario.mean)])
-    G = np.linalg.norm(robot.expect(ends, u)[1], axis=-1)
+    G = np.linalg.norm(robot.expect(ends, probes(scenario)[1][0])[1], axis=-1)
     models = [(top["robot"], {robot.states[i]: G[:, i] for i in robot.angles})]
     for sensor, entry in zip(scenario.at_start.sensors, top["sensors"].items()):
         M = np.linalg.norm(sensor.expected(ends)[1], axis=-1)
@@ -170,14 +148,14 @@ def _noises(scenario: Scenario, u: Array) -> Iterator[str]:
     for entry, noises in models:
         if isinstance(entry.value, str):
             continue
-        if _part(entry, "model").value is not None:
+        if entry.get("model").value is not None:
             for name in _NOISES:
-                item = _part(entry, name)
+                item = entry.get(name)
                 yield from doubt(item, parse_number(str(item.value)) or 0, _NOISIEST)
             continue
         for name, std in noises.items():
             least = std.min()
-            if least > _WIDEST_SPREAD or (least >= _NOISIEST and least == std.max()):
+            if least > WIDEST_SPREAD or (least >= _NOISIEST and least == std.max()):
                 yield entry.located(
                     f"the noise of the angle {name!r} is {least:.3g} radians. Is it in degrees? "
                     "Then write 'deg' after its number, as in '2 deg*n'"

@@ -1,52 +1,51 @@
-"""Reading a whole scenario: from a file, an example or a mapping to a checked `Scenario`."""
+"""Reading a whole scenario: from a file, an example or a mapping to a checked `Scenario`.
 
+The core reads the keys that every problem has. The rest come from the features, whose `spec`
+modules may define:
+
+KEYS          its top-level keys, or a key within `cost`, as in "cost.terms"
+read          (Reading) -> its own typed spec, kept in `Scenario.specs` under the feature's name
+PARTS         {name: reader}, in place of `read`, for several parts or for fields of `Scenario`
+switches      (Scenario) -> {name that `disable` takes: its data}; with `read`, KEYS by default
+check         (Scenario) -> None, which refuses what is wrong only together with other parts
+check_opened  likewise, for a check too slow to repeat after each change
+doubts        (Scenario) -> warnings
+PLACEHOLDERS  {key that a planner needs: (top-level entries) -> a value for a filter}
+FIXED         {key that cannot change during a run: why}
+FORMULAS      its parts that a parametric model reads again, with symbols for the parameters
+"""
+
+import dataclasses
 import logging
 import math
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-import numpy as np
-
+from tlqg_pyomo import registry
 from tlqg_pyomo.errors import ScenarioError, unknown
-from tlqg_pyomo.features.maps import spec as maps
-from tlqg_pyomo.features.rules import spec as rules
-from tlqg_pyomo.features.sensors import spec as models
-from tlqg_pyomo.features.sensors.formula.spec import surroundings_of
-from tlqg_pyomo.features.sensors.lidar import spec as lidar
+from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario import angles, bundled
-from tlqg_pyomo.scenario.parametric import check_design, read_design
-from tlqg_pyomo.scenario.sections import settings, task
+from tlqg_pyomo.scenario import bundled
+from tlqg_pyomo.scenario.reading import Reader, Reading
+from tlqg_pyomo.scenario.sections import settings, task, weights
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters
-from tlqg_pyomo.scenario.types import Map, Scenario
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import System
 
 Source = str | os.PathLike[str] | Mapping[str, Json]
 MOST_STEPS = 5000
-MOST_ENTRIES = 30_000_000  # of all covariances together; planning holds about twenty such arrays
-_REQUIRED = ("dt", "horizon", "robot", "sensors", "start", "goal", "cost")
-TASK = ("horizon", "goal", "cost")  # the required keys that only a planner needs
-_OPTIONAL = (
-    *("name", "parameters", "limits", "constraints", "disable", "obstacles", "map", "avoidance"),
-    *("barrier", "collision_risk", "starts", "waypoints", "formulation", "solver", "execution"),
-    *("truth", "design", "stops"),
-)
+_REQUIRED = ("dt", "robot", "sensors", "start")
+_OPTIONAL = ("name", "parameters", "disable", "starts", "waypoints", "formulation", "solver")
+_SETTINGS = ("execution", "truth")
 # The `content` of each scenario that has given warnings. Loading that content again, as `compare`
 # does for each horizon, does not repeat them.
 _WARNED: WeakKeyDictionary[System, Mapping[str, Json]] = WeakKeyDictionary()
-
-
-class AlreadyRead(NamedTuple):
-    """The slow parts of a scenario, where an earlier reading can supply them. None: read it."""
-
-    map: Map | None = None
-    system: tuple[System, dict[str, Json]] | None = None  # with `robot` and `sensors` as plain data
 
 
 class Written(NamedTuple):
@@ -60,9 +59,14 @@ class Written(NamedTuple):
 
     @property
     def lacks(self) -> tuple[str, ...]:
-        """The keys of `TASK` that it leaves out."""
-        given = self.root.fields([], [*_REQUIRED, *_OPTIONAL])
-        return tuple(key for key in TASK if key not in given)
+        """Those that it leaves out, of the keys that only a planner needs."""
+        return tuple(
+            key for key in _placeholders() if self.root.spelling(key) not in self.root.value
+        )
+
+    @property
+    def has_task(self) -> bool:
+        return len(self.lacks) < len(_placeholders())
 
 
 def open_entries(source: Source, changes: Iterable[tuple[str, Entry]]) -> Written:
@@ -78,45 +82,43 @@ def open_entries(source: Source, changes: Iterable[tuple[str, Entry]]) -> Writte
     if not isinstance(root.value, dict):
         root.fail("this is not a scenario, which has keys such as `robot`; `tlqg new` writes one")
     if {"format", "controls"} <= root.value.keys():
-        root.fail("this is a plan, not a scenario; drive it with `tlqg run --plan FILE`")
+        root.fail("this is a plan, not a scenario; run it with `tlqg run --plan FILE`")
     for key, entry in changes:
         root = document.override(root, key, entry)
     return Written(root, folder, name, source, file)
 
 
 def open_scenario(
-    written: Written,
-    horizon_of: Callable[[Scenario], int],
-    known: AlreadyRead | None = None,
-    needs_task: bool = True,
+    written: Written, horizon_of: Callable[[Scenario], int], like: Scenario | None = None
 ) -> Scenario:
     """Check a scenario's entries, and give its warnings.
 
     With `horizon: auto`, the scenario is first read with the shortest horizon that covers every
-    step that it names. `horizon_of` gets that scenario, and returns the horizon to use.
+    step that it names. `horizon_of` gets that scenario, and returns the horizon to use. Whatever is
+    the same in `like`, an earlier scenario from the same source, is not read again.
     """
     root, folder, name, source, file = written
-    if lacks := () if needs_task else written.lacks:
-        root = _with_placeholders(root, lacks)
     top = sections_of(root)
 
-    def read(horizon: int) -> Scenario:
-        chosen = replace(top["horizon"], value=horizon)
-        return read_scenario(document.override(root, "horizon", chosen), folder, name, known)
+    def lasting(steps: int, like: Scenario | None) -> Scenario:
+        chosen = document.override(root, "horizon", replace(top["horizon"], value=steps))
+        return read_scenario(chosen, folder, name, like)
 
-    if str(top["horizon"].value).strip().lower() == "auto":
-        least = rules.latest_step(top["constraints"], top["cost"], top["execution"])
-        scenario = replace(read(horizon_of(read(min(least, MOST_STEPS)))), chose_horizon=True)
+    if is_auto := top["horizon"].says("auto"):
+        least = lasting(fewest_steps(top), like)
+        scenario = lasting(horizon_of(least), least)
     else:
-        scenario = read_scenario(root, folder, name, known)
-    check_design(scenario)
-    content = {key: value for key, value in scenario.content.items() if key not in lacks}
-    scenario = replace(scenario, content=content, lacks=lacks, file=file)
-    warned_before = any(source is content for content in list(_WARNED.values()))
-    for caution in scenario.cautions:
+        scenario = read_scenario(root, folder, name, like)
+    scenario = replace(scenario, chose_horizon=is_auto, file=file)
+    for check in scenario.hooks("spec", "check_opened"):
+        check(scenario)
+    if scenario.cautions:
+        given = document.from_python(source, root.place).plain()
+        warned_before = given in list(_WARNED.values())
         _WARNED[scenario.system] = scenario.content
-        if not (warned_before and caution.startswith(f"{root.place}:")):
-            warn(caution)
+        for caution in scenario.cautions:
+            if not (warned_before and caution.startswith(f"{root.place}:")):
+                warn(caution)
     return scenario
 
 
@@ -126,7 +128,12 @@ def open_for_filtering(written: Written) -> Scenario:
     Placeholders stand for the keys that it lacks. They are not in its `content`, and `checked`
     keeps it from the planner.
     """
-    return open_scenario(written, lambda least: least.horizon, needs_task=False)
+    root, top = written.root, sections_of(written.root, needs_task=False)
+    for key in written.lacks:
+        placeholder = document.from_python(_placeholders()[key](top), root.place)
+        root = document.override(root, key, placeholder)
+    scenario = open_scenario(written._replace(root=root), lambda least: least.horizon)
+    return replace(scenario, lacks=written.lacks)
 
 
 def for_filtering(scenario: Scenario | Source) -> Scenario:
@@ -136,28 +143,36 @@ def for_filtering(scenario: Scenario | Source) -> Scenario:
     return open_for_filtering(open_entries(scenario, ()))
 
 
-def read_again(scenario: Scenario, root: Entry) -> Scenario:
-    """For filtering: other entries for the same place and map as `scenario`, with no warnings."""
-    root = _with_placeholders(root, scenario.lacks)
+def read_again(scenario: Scenario, root: Entry) -> Scenario:  # LEGACY
+    root = replace(root, value=scenario.source.section.value | root.value)
     root = document.override(root, "horizon", Entry(scenario.horizon, root.place))
-    return read_scenario(root, scenario.folder, scenario.name, AlreadyRead(scenario.map))
+    return read_scenario(root, scenario.folder, scenario.name, scenario)
 
 
-def _with_placeholders(root: Entry, lacks: Iterable[str]) -> Entry:
-    top = root.fields([key for key in _REQUIRED if key not in TASK], [*TASK, *_OPTIONAL])
-    placeholders = {
-        "horizon": "auto",
-        "goal": {"state": task.start_fields(top["start"])["mean"].plain(), "radius": 1},
-        "cost": {"uncertainty": 1, "control": 1},
-    }
-    for key in lacks:
-        root = document.override(root, key, document.from_python(placeholders[key], root.place))
-    return root
+def _placeholders(
+    features: Sequence[str] = registry.FEATURES,
+) -> dict[str, Callable[[Fields], Json]]:
+    """The keys that only a planner needs, each with what stands in for it in a filter."""
+    found: dict[str, Callable[[Fields], Json]] = {"horizon": lambda top: "auto"}
+    for placeholders in registry.hooks("spec", "PLACEHOLDERS", features):
+        found |= placeholders
+    return found | {"cost": lambda top: {"uncertainty": 1, "control": 1}}
 
 
-def sections_of(root: Entry) -> Fields:
+def sections_of(
+    root: Entry, features: Sequence[str] = registry.FEATURES, needs_task: bool = True
+) -> Fields:
     """A scenario's top-level entries by key. Raises ScenarioError for an unknown or missing key."""
-    return root.fields(_REQUIRED, _OPTIONAL)
+    added = [k for keys in registry.hooks("spec", "KEYS", features) for k in keys if "." not in k]
+    for_planning = list(_placeholders(features))
+    required = [*_REQUIRED, *for_planning] if needs_task else _REQUIRED
+    return root.fields(required, [*for_planning, *_OPTIONAL, *_SETTINGS, *added])
+
+
+def fewest_steps(top: Fields) -> int:
+    """The shortest horizon that covers every step that the scenario names."""
+    about_steps = (entry for key, entry in top.items() if key not in (*_REQUIRED, *_OPTIONAL))
+    return min(weights.latest_step(*about_steps), MOST_STEPS)
 
 
 def warn(caution: str) -> None:
@@ -189,124 +204,87 @@ def _find(path: Path) -> Path:
     return path
 
 
-def read_scenario(
-    root: Entry, folder: Path, name: str, known: AlreadyRead | None = None
-) -> Scenario:
+def read_scenario(root: Entry, folder: Path, name: str, like: Scenario | None = None) -> Scenario:
     """Check a scenario's entries, and turn them into arrays, recorded formulas and shapes.
 
-    Paths in it are relative to `folder`, and `name` is used if it gives none of its own.
+    Paths in it are relative to `folder`, and `name` is used if it gives none of its own. The result
+    has the parts of `like` wherever reading would give the same.
     """
-    known = known or AlreadyRead()
-    top = sections_of(root)
-    dt, horizon = top["dt"].positive(), top["horizon"].integer(1, MOST_STEPS)
-    cautions: list[str] = []
-    found = known.map or maps.read_map(top["map"], folder, cautions)
-    world = maps.read_world(top["obstacles"], found)
+    features = like.features if like else tuple(registry.FEATURES)
+    top, anew = sections_of(root, features), []
+    if like:  # as text, since Python takes `true` for 1
+        anew = [k for k in {*top, *like.source} if _as_text(top, k) != _as_text(like.source, k)]
+    readers = _readers(features, name)
+    reader = Reader(readers, features, top, folder.absolute(), {}, like, anew, rescales=True)
+    return assembled(reader, Scenario)
 
-    def constants(changed: Mapping[str, float]) -> dict[str, float]:
-        return read_parameters(top["parameters"], {"dt": dt, "pi": math.pi}, changed)
 
-    def read_system(changed: Mapping[str, float]) -> tuple[System, dict[str, Json]]:
-        around = surroundings_of(top, world, found)
-        return models.read_system(top, constants(changed), folder, changed, around, cautions)
+def _as_text(top: Fields, key: str) -> str:
+    return repr(top[key].plain()) if key in top else ""
 
-    system, written = known.system or read_system({})
-    robot, content = system.robot, {key: entry.plain() for key, entry in top.items()} | written
-    if horizon * len(robot.states) ** 2 > MOST_ENTRIES:
-        top["horizon"].fail(
-            f"{horizon:,} covariances of {len(robot.states)} states would not fit in memory, in "
-            f"any formulation; use at most {MOST_ENTRIES // len(robot.states) ** 2:,} steps, or "
-            "fewer states"
-        )
-    mean, covariance = task.read_start(top["start"], robot)
-    places, variances = models.landmark_belief(system, written["sensors"])
-    mean, covariance = np.r_[mean, places], rules.with_landmarks(covariance, robot, variances)
-    goal = task.read_goal(top["goal"], robot)
-    stops = task.read_stops(top["stops"], robot, horizon)
-    for stop, item in zip(stops, top["stops"].items()):
-        cautions += task.goal_doubts(item, stop, robot)
-    models.check_defined(system, top, mean, goal.nearest(mean))
 
-    cost = top["cost"].fields(
-        ["uncertainty", "control"], ["final_uncertainty", "terms", "landmarks", "time"]
+def reader_for(
+    scenario: Scenario, root: Entry | None = None, anew: Collection[str] = (), **known: Any
+) -> Reader:
+    """A reader that keeps what it can of `scenario`, for entries that differ in the keys `anew`."""
+    features = scenario.features
+    top = sections_of(root, features) if root else scenario.source
+    readers = _readers(features, scenario.name)
+    return Reader(readers, features, top, scenario.folder, known, scenario, anew)
+
+
+def assembled(reader: Reader, make: Callable[..., Scenario]) -> Scenario:
+    """The checked scenario of all the reader's parts. `make` takes its fields by name."""
+    parts = {name: reader.part(name) for name in reader.readers}
+    own = {f.name: parts.pop(f.name) for f in dataclasses.fields(Scenario) if f.name in parts}
+    scenario = make(
+        source=reader.source,
+        written=reader.written,
+        folder=reader.folder,
+        features=reader.features,
+        inputs=reader.inputs,
+        specs=parts,
+        **own,
     )
-    Wx = rules.read_weights(cost["uncertainty"], robot.own_states, horizon)
-    Wu = rules.read_weights(cost["control"], robot.controls, horizon)
-    if cost.given("final_uncertainty"):
-        Wx[-1] = cost["final_uncertainty"].matrix(robot.own_states)
-    if cost.given("landmarks") and not robot.mapped:
-        cost["landmarks"].fail(
-            "no landmark is uncertain; give a sensor `landmark_std`, or remove this"
-        )
-    Wx = rules.with_landmarks(Wx, robot, cost.otherwise("landmarks", 0).number(0))
-
-    own = constants({})
-    numbers = {key: value for key, value in own.items() if key != "pi"}
-    design = read_design(top["design"], numbers)
-    constraints = rules.read_rules(top["constraints"], "require", robot, own, horizon, design)
-    content["limits"], limits = task.read_limits(top["limits"], robot, dt)
-    control = task.read_control(top["start"], robot, limits)
-    ends, rest = np.array([mean, goal.nearest(mean)]), limits.saturate(control)
-    models.check_stable(system, top["robot"], ends, rest, np.array([0, horizon * dt]))
-    for key in ("obstacles", "map", "waypoints"):
-        if top[key].value and not robot.position:
-            top[key].fail("the robot has no position; name robot.position, or use `constraints`")
-
-    if top["obstacles"].value or top.given("map"):
-        content["map"] = found.written
-    risk = top.get("collision_risk", replace(root, value=0.05))
-    sections = [content, written["robot"], *written["sensors"]]
-    parameters = [key for section in sections for key in section.get("parameters") or ()]
-    parameters += lidar.FIGURES * any(s.get("model") == "lidar" for s in written["sensors"])
-    name = str(top["name"].value) if _is_scalar(top["name"]) else name
-    content["name"] = name = "".join(c if c.isprintable() else " " for c in name)
-    scenario = Scenario(
-        name=name,
-        content=content,
-        source=top,
-        dt=dt,
-        horizon=horizon,
-        system=system,
-        mean=mean,
-        covariance=covariance,
-        control=control,
-        goal=goal,
-        declared_stops=stops,
-        uncertainty_weights=Wx,
-        control_weights=Wu,
-        cost_terms=rules.read_rules(cost["terms"], "formula", robot, own, horizon, design),
-        declared_limits=limits,
-        constraints=constraints,
-        world=world,
-        avoidance=top.otherwise("avoidance", "constraints").choice(
-            "method", ["constraints", "barrier"]
-        ),
-        barrier=settings.read_barrier(top["barrier"]),
-        collision_risk=None if risk.value is None else risk.probability(),
-        starts=top["starts"].integer(1, 1000) if top.given("starts") else None,
-        waypoints=np.reshape([point.vector("xy") for point in top["waypoints"].items()], (-1, 2)),
-        execution=settings.read_execution(top["execution"], robot, Wx, Wu, goal),
-        truth=settings.read_truth(top["truth"], system, parameters, lambda c: read_system(c)[0]),
-        parameters=numbers,
-        design=design,
-        time_price=cost.otherwise("time", 0).number(0),
-        map=found,
-        folder=folder.absolute(),
-    )
-    for name in sorted(top["constraints"].mapping().keys() & scenario.stop_names):
-        top["constraints"].mapping()[name].fail(f"the name {name!r} is a stop's; choose another")
-    return replace(
-        scenario,
-        cautions=tuple(
-            dict.fromkeys(
-                [*cautions, *angles.doubts(scenario), *task.goal_doubts(top["goal"], goal, robot)]
-            )
-        ),
-    )
+    for check in scenario.hooks("spec", "check"):
+        check(scenario)
+    return scenario
 
 
-def _is_scalar(entry: Entry) -> bool:
-    """Whether a value is given. Raises ScenarioError if it is a list or a mapping."""
-    if isinstance(entry.value, dict | list):
-        entry.text()
-    return entry.value is not None
+def _readers(features: Sequence[str], name: str) -> dict[str, Callable[[Reading], Any]]:
+    """The function that reads each part, in the order in which faults are looked for."""
+    added = {}
+    for feature in features:
+        spec: Any = registry.module_of(feature, "spec")
+        added |= getattr(spec, "PARTS", {})
+        if hasattr(spec, "read"):
+            added[feature.rpartition(".")[2]] = spec.read
+    return {
+        "name": lambda given: _read_name(given, name),
+        "dt": lambda given: given["dt"].positive(),
+        "horizon": lambda given: given["horizon"].integer(1, MOST_STEPS),
+        "parameters": _read_parameters,
+        "mean": task.read_mean,
+        **added,
+        "covariance": task.read_covariance,
+        "control": task.read_control,
+        "waypoints": task.read_waypoints,
+        "uncertainty_weights": weights.read_uncertainty_weights,
+        "control_weights": weights.read_control_weights,
+        "time_price": weights.read_time_price,
+        "starts": lambda given: given["starts"].optional(Entry.integer, 1, 1000),
+        "execution": settings.read_execution,
+        "truth": settings.read_truth,
+    }
+
+
+def _read_name(given: Reading, otherwise: str) -> str:
+    entry = given["name"].otherwise(otherwise)
+    text = entry.text() if isinstance(entry.value, dict | list) else str(entry.value)
+    given.write("name", name := "".join(c if c.isprintable() else " " for c in text))
+    return name
+
+
+def _read_parameters(given: Reading) -> dict[str, Term]:
+    found = read_parameters(given["parameters"], {"dt": given.dt, "pi": math.pi}, given.changed)
+    return {name: value for name, value in found.items() if name != "pi"}

@@ -11,44 +11,16 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from tlqg_pyomo.errors import unknown
 from tlqg_pyomo.expressions.symbols import parameter, parameters_in
 from tlqg_pyomo.expressions.tape import Term
-from tlqg_pyomo.features.rules import spec as rules
-from tlqg_pyomo.features.sensors import spec as models
-from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
-from tlqg_pyomo.features.sensors.formula.spec import surroundings_of
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario.syntax import document
-from tlqg_pyomo.scenario.syntax.entry import Entry
+from tlqg_pyomo.scenario.load import reader_for
 from tlqg_pyomo.scenario.syntax.names import read_parameters
-from tlqg_pyomo.scenario.types import Rule, Scenario
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import System
 
-_FITTED_TO_THE_TRIP = ("occluded", "facing", "blind_in", "model")  # the last is a lidar's
 # For each system that has been read a second time: which parameters were symbols, and the result.
 _READ: WeakKeyDictionary[System, tuple[list[str], System]] = WeakKeyDictionary()
-
-
-def read_design(entry: Entry, parameters: Mapping[str, float]) -> dict[str, tuple[float, float]]:
-    """The range of each parameter that the planner is to choose."""
-    ranges = {}
-    for name, item in entry.mapping().items():
-        if name not in parameters:
-            item.fail(
-                f"{unknown('parameter', name, parameters)}. Only `dt` and the top-level "
-                "`parameters` can be designed; add it there, and use its name in the formulas"
-            )
-        low, high = (end.number(angle=True) for end in item.items(2, "low, high"))
-        if low >= high:
-            item.fail(
-                f"the range from {low:g} to {high:g} is empty; give [low, high] with low below "
-                "high, or remove this to keep one value"
-            )
-        if name == "dt" and low <= 0:
-            item.fail("a step must take some time; give a low end above 0")
-        ranges[name] = low, high
-    return ranges
 
 
 def key_of(name: str) -> str:
@@ -64,15 +36,6 @@ def follows(scenario: Scenario, name: str) -> list[str]:
     return [word for word in words if word in scenario.parameters]
 
 
-def written_out(scenario: Scenario) -> Entry:
-    """A scenario's entries, with the robot and sensors as formulas that need no other file."""
-    root = scenario.source.section
-    for key in ("robot", "sensors"):
-        written = document.from_python(scenario.content[key], root.place, 10**9)
-        root = document.override(root, key, written)
-    return root
-
-
 def constants_with(scenario: Scenario, changed: Mapping[str, Term]) -> dict[str, Term]:
     """The names that a formula can read, with other values or symbols for some parameters."""
     outer = {"dt": changed.get("dt", scenario.dt), "pi": np.pi}
@@ -81,10 +44,9 @@ def constants_with(scenario: Scenario, changed: Mapping[str, Term]) -> dict[str,
 
 def system_with(scenario: Scenario, changed: Mapping[str, Term]) -> System:
     """The robot and sensors read again, with other values or symbols for some parameters."""
-    top = written_out(scenario).fields([], [*scenario.source])
-    constants = constants_with(scenario, changed)
-    around = surroundings_of(top, scenario.world, scenario.map)
-    return models.read_system(top, constants, scenario.folder, {}, around, [])[0]
+    known = {"map": scenario.map, "world": scenario.world}
+    reader = reader_for(scenario).beside(parameters=constants_with(scenario, changed), **known)
+    return reader.part("system")
 
 
 def _symbols(scenario: Scenario) -> dict[str, Term]:
@@ -92,23 +54,19 @@ def _symbols(scenario: Scenario) -> dict[str, Term]:
     return {n: parameter(n, v) for n, v in scenario.parameters.items() if not follows(scenario, n)}
 
 
+def _formulas(scenario: Scenario) -> list[str]:
+    """The features' parts that are tuples of objects with tapes, which may read parameters."""
+    return [name for names in scenario.hooks("spec", "FORMULAS") for name in names]
+
+
 def with_symbolic_rules(scenario: Scenario) -> Scenario:
-    """`scenario`, with the parameters as symbols in its own constraints and cost terms."""
-    if not (scenario.constraints or scenario.cost_terms):
+    """`scenario`, with the parameters as symbols in the features' own formulas."""
+    if not (names := [name for name in _formulas(scenario) if scenario.specs[name]]):
         return scenario
-    top, symbols = scenario.source, constants_with(scenario, _symbols(scenario))
-    terms = {key.strip().lower(): item for key, item in top["cost"].mapping().items()}.get("terms")
-
-    def again(entry: Entry | None, key: str) -> tuple[Rule, ...]:
-        steps = max(scenario.horizon, rules.latest_step(top["constraints"], top["cost"]))
-        return (
-            rules.read_rules(entry, key, scenario.robot, symbols, steps, scenario.design)
-            if entry
-            else ()
-        )
-
-    constraints = again(top["constraints"], "require")
-    return replace(scenario, constraints=constraints, cost_terms=again(terms, "formula"))
+    symbols = constants_with(scenario, _symbols(scenario))
+    reader = reader_for(scenario).beside(parameters=symbols, robot=scenario.robot)
+    again = {name: reader.part(name) for name in names}
+    return replace(scenario, specs={**scenario.specs, **again})
 
 
 def with_symbols(scenario: Scenario) -> Scenario:
@@ -126,9 +84,10 @@ def same_but_for_parameters(a: Scenario, b: Scenario) -> bool:
     def symbolic(scenario: Scenario) -> list[object]:
         content = scenario.content
         formulas = [follows(scenario, n) and content["parameters"][n] for n in scenario.parameters]
-        # The planner's smooth stand-ins for shadows and blind zones are fitted to the trip.
-        fitted = any(s.get(key) for s in content["sensors"] for key in _FITTED_TO_THE_TRIP)
-        around = [content.get(key) for key in ("start", "goal", "obstacles", "map") if fitted]
+        # A sensor that looks at the world or the trip has smooth surrogates that are made for them.
+        looks = scenario.inputs["system"].parts & {"trip", "ends", "world"}
+        keys = (scenario.inputs[part].keys for part in ("mean", "goal", "world", "map"))
+        around = {key: content.get(key) for key in set().union(*keys) if looks}
         return [[*scenario.parameters], formulas, content["robot"], content["sensors"], around]
 
     return symbolic(a) == symbolic(b)
@@ -143,42 +102,24 @@ def parameters_named_in(scenario: Scenario, formulas: Json) -> frozenset[str]:
     return frozenset(names)
 
 
-def sets_a_lidar(scenario: Scenario, name: str) -> bool:
-    """Whether a lidar's figure depends on this parameter."""
-    figures = [[*s.values()] for s in scenario.content["sensors"] if s.get("model") == "lidar"]
-    return name in parameters_named_in(scenario, figures)
+def sets_a_lidar(scenario: Scenario, name: str) -> bool:  # LEGACY
+    return scenario.hooks("spec", "is_tabulated")[0](scenario, name)
 
 
 def why_constant(symbolic: Scenario, name: str) -> str:
     """Why a model of the scenario `symbolic` cannot follow a change in a parameter; else empty."""
     if others := follows(symbolic, name):
         return f"it is a formula of {', '.join(others)}; change that, or give {name} as a number"
-    if sets_a_lidar(symbolic, name):
-        return (
-            "it sets a figure of a lidar, whose view of the map is worked out before the solve; "
-            "try values with `tlqg sweep`"
-        )
-    seen = symbolic.world.seen if symbolic.world else None
-    for i, sensor in enumerate(symbolic.system.sensors):
-        if not isinstance(sensor, FormulaSensor):
-            continue
-        places = sensor.placing and name in sensor.placing.parameters
-        if places and sensor.mapped.size:
-            return (
-                f"it places an uncertain landmark of sensors[{i}], which is a part of the start; "
-                "move that landmark to a sensor without landmark_std"
-            )
-        if sensor.occluded and seen and (places and seen.shapes or name == "dt" and seen.moving):
-            return (
-                f"the shadows that hide the landmarks of sensors[{i}] depend on it, and are worked "
-                "out before the solve; set `occluded: false`, or try values with `tlqg sweep`"
-            )
-    return ""
+    reasons = (hook(symbolic, name) for hook in symbolic.hooks("spec", "why_constant"))
+    return next(filter(None, reasons), "")
 
 
 def is_read(symbolic: Scenario, name: str) -> bool:
     """Whether any formula of the scenario `symbolic` reads this parameter."""
-    system, own = symbolic.system, (*symbolic.constraints, *symbolic.cost_terms)
+    system, own = (
+        symbolic.system,
+        [one for part in _formulas(symbolic) for one in symbolic.specs[part]],
+    )
     return name == "dt" or name in parameters_in(system.robot, *system.sensors, *own)
 
 
@@ -186,13 +127,3 @@ UNREAD = (
     "no formula of the robot, a sensor, a constraint or a cost term reads it, so the planner has "
     "nothing to choose it by; use it in one"
 )
-
-
-def check_design(scenario: Scenario) -> None:
-    """Refuse a `design` that names a parameter which cannot be a variable."""
-    symbolic = with_symbols(scenario) if scenario.design else scenario
-    for name, item in scenario.source["design"].mapping().items():
-        if reason := why_constant(symbolic, name):
-            item.fail(f"{name} cannot be designed: {reason}")
-        if not is_read(symbolic, name):
-            item.fail(f"{name} cannot be designed: {UNREAD}, or remove it from `design`")

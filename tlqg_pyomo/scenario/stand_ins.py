@@ -6,11 +6,8 @@ sensor's own noise, or in a landmark, would each need a model. With stand-ins, o
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario.load import sections_of
-from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
 
 Place = tuple[str | int, ...]  # the keys that lead to a number in a scenario's `content`
@@ -66,17 +63,15 @@ def with_names(
 
     Its tapes stay, since they hold the same values.
     """
-    content = dict(scenario.content)
-    content |= {key: copy.deepcopy(content[key]) for key in ("robot", "sensors")}
-    root, values = scenario.source.section, {}
+    written = {key: copy.deepcopy(scenario.written[key]) for key in ("robot", "sensors")}
+    values = {name: float(numbers[place]) for place, name in names.items()}
     for (*path, last), name in names.items():
-        holder: Json = content
+        holder: Json = written
         for key in path:
             holder = holder[key]
-        values[name], holder[last] = float(numbers[(*path, last)]), name
-        given = document.from_python(values[name], root.place)
-        root = document.override(root, f"parameters.{name}", given)
-    source = sections_of(root)
-    content["parameters"] = source["parameters"].plain()
-    parameters = {**scenario.parameters, **values}
-    return replace(scenario, content=content, source=source, parameters=parameters)
+        holder[last] = name
+    return scenario.restated(
+        {f"parameters.{name}": value for name, value in values.items()},
+        parameters={**scenario.parameters, **values},
+        written={**scenario.written, **written},
+    )

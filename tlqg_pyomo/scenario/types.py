@@ -1,18 +1,18 @@
 """A checked scenario, as the rest of the package sees it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from tlqg_pyomo import registry
 from tlqg_pyomo.display import shortened, viewer
-from tlqg_pyomo.expressions.tape import Array, Tape, Term
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.geometry.grid import Grid
 from tlqg_pyomo.geometry.world import Shape, World
@@ -158,61 +158,10 @@ class Limits:
         return u
 
 
-@dataclass(frozen=True, eq=False)
-class Chance:
-    """What makes a rule one for the true state."""
-
-    probability: float
-    reads: list[int]  # among the states and then the controls
-    excess: Tape  # x, u, entries of P -> what is at most 0 where it holds, its slope in `reads`
-
-
-@dataclass(frozen=True, eq=False)
-class Rule:
-    """One of the scenario's own constraints or cost terms."""
-
-    name: str
-    text: str
-    sides: Tape  # x, u, entries of P -> [left, right]; a cost term has only the left
-    entries: Array  # (count, 2): the row and column of each
-    sign: str  # "<=", ">=" or "=="; empty for a cost term
-    first: int  # steps as written: a negative one counts from the end
-    last: int
-    soft: float | None  # the weight of its squared violation, if it is only a wish
-    roots: frozenset[str]  # the states whose `std` it takes
-    chance: Chance | None
-
-    def steps(self, horizon: int) -> range:
-        return range(self.first % (horizon + 1), self.last % (horizon + 1) + 1)
-
-    def values(self, time: Term, x: Array, u: Array, P: Array) -> Array:
-        """(..., sides): its formulas after the step that begins at `time`. All may be batches.
-
-        They read the state x, the control u that led to it, and the filter's covariance P.
-        """
-        tape = self.sides.when(np.stack(np.broadcast_arrays(time, 0.0), axis=-1))
-        return tape(x, u, P[..., *self.entries.T])[0]
-
-    def excess(self, time: Term, x: Array, u: Array, P: Array) -> Array:
-        """By how much a constraint's `values` break it; at most 0 where it holds."""
-        gap = np.subtract(*np.moveaxis(self.values(time, x, u, P), -1, 0))
-        return {"<=": gap, ">=": -gap, "==": np.abs(gap)}[self.sign]
-
-    def steps_after(self, elapsed: int, end: int) -> range:
-        """Those still ahead in a run that is now to end at step `end`."""
-        first, last = (step if step > 0 else end + 1 + step for step in (self.first, self.last))
-        return range(max(first, elapsed + 1), min(last, end) + 1)
-
-
-@dataclass(frozen=True)
-class Barrier:
-    """The paper's M1, M2, q and m, and the points of the Riemann sum. None: chosen to fit."""
-
-    M1: float | None
-    M2: float | None
-    q: int
-    m: int
-    samples: int | None
+def __getattr__(name: str) -> Any:  # LEGACY
+    if name not in ("Rule", "Chance"):
+        raise AttributeError(name)
+    return getattr(registry.module_of("tlqg_pyomo.features.rules", "spec"), name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,48 +214,118 @@ class Map:
         return ". ".join([message, *(f"See also {hint}" for hint in self.hints)])
 
 
+class Inputs(NamedTuple):
+    """What one part of a scenario was read with, and the warnings that this gave."""
+
+    keys: set[str]  # top-level ones
+    parts: set[str]
+    cautions: list[str]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario:
+    """A robot, its task and its settings. `changes.changed` gives one with other entries."""
+
+    # Its input.
+    source: Fields  # the entries as they were written, which know where they came from
+    written: Mapping[str, Json]  # for a key that names files or models: what those hold
+    folder: Path  # which the paths in `source` are relative to
+    features: tuple[str, ...]  # as in `registry.FEATURES`, when it was read
+    inputs: Mapping[str, Inputs]  # of each part
+    # Its parts, each of which has one function that reads it.
     name: str
-    content: Mapping[str, Json]  # the scenario as plain data that needs no other file
-    source: Fields  # its sections as they were written, to say where a fault lies
     dt: float
     horizon: int
+    parameters: Mapping[str, float]  # the top-level ones, and `dt`
+    design: Mapping[str, tuple[float, float]]  # those that the planner chooses, with their ranges
+    map: Map
+    world: World | None
     system: System
     mean: Array
     covariance: Array
     control: Array  # the one before the first, from which a rate limit counts
-    goal: Goal
+    goal: Place
+    declared_via: tuple[Place, ...]  # the places to pass before the goal, in order
+    declared_limits: Limits
     uncertainty_weights: Array  # (K, nx, nx): row t - 1 weighs P_t
     control_weights: Array  # (K, nu, nu)
-    cost_terms: tuple[Rule, ...]
-    declared_limits: Limits
-    constraints: tuple[Rule, ...]
-    world: World | None
-    avoidance: str
-    barrier: Barrier
-    collision_risk: float | None
+    time_price: float  # what a second costs
     starts: int | None
     waypoints: Array  # (count, 2)
     execution: Execution
     truth: Truth
-    parameters: Mapping[str, float]  # the top-level ones, and `dt`
-    design: Mapping[str, tuple[float, float]]  # those that the planner chooses, with their ranges
-    time_price: float  # what a second costs
-    declared_stops: tuple[Stopover, ...] = ()
-    leg: int = 0  # above 0, it stands only for the part of a trip that begins at this many stops
-    map: Map = Map()
-    folder: Path = Path()  # which the paths in `source` are relative to
+    specs: Mapping[str, Any]  # the parts that are the features' own, by name
+    # How it came about, and how it is searched.
     file: Path | None = None  # from which it was read, before any overrides
     chose_horizon: bool = False  # whether it was given as `auto`
-    lacks: tuple[str, ...] = ()  # those of `horizon`, `goal` and `cost` that are only placeholders
-    cautions: tuple[str, ...] = ()  # what was read, but may not be what was meant
+    lacks: tuple[str, ...] = ()  # the keys that only a planner needs, for which it has placeholders
+    leg: int = 0  # above 0, it stands only for the part of a trip that begins at this many places
     search: SearchSettings = SearchSettings()
     # Names from the layers above, which `planning.loading` checks and fills in.
     disabled: frozenset[str] = frozenset()
     formulation: str | None = None  # None: chosen by the size of the problem
     solver: str = "ipopt"
     solver_options: Options = field(default_factory=dict)
+
+    @cached_property
+    def content(self) -> Mapping[str, Json]:
+        """The scenario as plain data that needs no other file."""
+        keys = (key for key in {**self.source, **self.written} if key not in self.lacks)
+        return {k: self.written[k] if k in self.written else self.source[k].plain() for k in keys}
+
+    @cached_property
+    def cautions(self) -> tuple[str, ...]:
+        """What was read, but may not be what was meant."""
+        from tlqg_pyomo.scenario import angles  # which is about scenarios
+
+        found = [caution for inputs in self.inputs.values() for caution in inputs.cautions]
+        for doubts in (angles.doubts, *self.hooks("spec", "doubts")):
+            found += doubts(self)
+        return tuple(dict.fromkeys(found))
+
+    def hooks(self, role: str, name: str) -> list[Any]:
+        """As `registry.hooks`, for its own features. A worker process may know of no others."""
+        return registry.hooks(role, name, self.features)
+
+    def part(self, name: str) -> Any:
+        return self.specs[name] if name in self.specs else getattr(self, name)
+
+    def restated(self, entries: Mapping[str, Json], **parts: Any) -> "Scenario":
+        """With other entries at these dotted keys, for a caller who has made their parts already.
+
+        Nothing is read or checked. The keys must not be among those in `written`.
+        """
+        known = {*self.source, *(key.split(".")[0] for key in entries)}
+        return replace(
+            self, source=self.entries_with(entries.items()).fields([], [*known]), **parts
+        )
+
+    def entries_with(self, changes: Iterable[tuple[str, Json]]) -> Entry:
+        """Its entries, with a value or an entry at each of these dotted keys."""
+        root = self.source.section
+        for key, value in changes:
+            if not isinstance(value, Entry):
+                value = document.from_python(value, self.source[key.split(".")[0]].place, 10**9)
+            root = document.override(root, key, value)
+        return root
+
+    @property
+    def switches(self) -> dict[str, Json]:
+        """The name of each requirement, as `disable` takes it, and the data that states it."""
+        found: dict[str, Json] = {}
+        for feature in self.features:
+            spec: Any = registry.module_of(feature, "spec")
+            if hasattr(spec, "switches"):
+                found |= spec.switches(self)
+            elif hasattr(spec, "read"):
+                found |= {key: self.content.get(key) for key in spec.KEYS}
+        return found
+
+    def is_off(self, name: str) -> bool:
+        """Whether a built-in requirement is switched off, and not an own one of the same name."""
+        if name not in self.disabled:
+            return False
+        return not any(name in names(self) for names in self.hooks("spec", "own_names"))
 
     @property
     def robot(self) -> Robot:
@@ -318,65 +337,51 @@ class Scenario:
         return np.array([self.mean, self.goal.nearest(self.mean)])[:, self.robot.plane]
 
     @cached_property
-    def stops(self) -> tuple[Stopover, ...]:
-        """The stops that are switched on, each with its probability if that is switched on."""
+    def via(self) -> tuple[Place, ...]:
+        """The places before the goal, and their probabilities, as far as they are switched on."""
         return tuple(
-            replace(stop, probability=None) if self.is_off(f"{stop.name}_probability") else stop
-            for stop in self.declared_stops
-            if not (self.is_off("stops") or self.is_off(stop.name))
+            replace(place, probability=None) if self.is_off(f"{place.name}_probability") else place
+            for place in self.declared_via
+            if not (self.is_off(place.key) or self.is_off(place.name))
         )
 
     @property
-    def via(self) -> tuple[Place, ...]:
-        return self.stops
-
-    @property
-    def declared_via(self) -> tuple[Place, ...]:
-        return self.declared_stops
-
-    @property
-    def written(self) -> Mapping[str, Json]:
-        return self.content
-
-    @property
-    def switches(self) -> dict[str, Json]:
-        names = "goal control_norm control_limits state_limits obstacles collision_risk"
-        names += " control_rates goal_probability control_reserve stops"
-        own = [rule.name for rule in self.constraints]
-        return dict.fromkeys([*names.split(), *self.stop_names, *own])
-
-    def hooks(self, role: str, name: str) -> list[Any]:
-        return registry.hooks(role, name)
-
-    def restated(self, entries: Mapping[str, Json], **parts: Any) -> "Scenario":
-        assert document
-        return replace(self, content={**self.content, **entries}, **parts)
+    def places(self) -> tuple[Place, ...]:
+        """All that are to be passed, in order. The last is the goal."""
+        return (*self.via, self.goal)
 
     def leg_to(self, number: int, start: Array) -> "Scenario":
         """The part of the trip from the state `start` to `places[number]`."""
-        disabled = self.disabled - ({"goal"} if number < len(self.via) else set())
+        disabled = self.disabled - {self.goal.name} if number < len(self.via) else self.disabled
         goal = self.places[number]
-        return replace(
-            self, mean=start, goal=goal, declared_stops=(), leg=number, disabled=disabled
-        )
+        return replace(self, mean=start, goal=goal, declared_via=(), leg=number, disabled=disabled)
 
     def without_obstacles(self) -> "Scenario":
         return replace(self, disabled=self.disabled | {"obstacles"})
 
-    @property
-    def stop_names(self) -> list[str]:
-        """The names of the stops' requirements, which `disable` takes."""
-        ends = ("", "_probability")
-        return [stop.name + end for stop in self.declared_stops for end in ends]
-
-    @property
-    def places(self) -> tuple[Goal, ...]:
-        """The stops, and then the goal."""
-        return (*self.stops, self.goal)
+    # LEGACY
+    stops = property(lambda s: s.via)
+    declared_stops = property(lambda s: s.declared_via)
+    stop_names = property(
+        lambda s: [p.name + e for p in s.declared_via for e in ("", "_probability")]
+    )
+    constraints = property(lambda s: s.specs["constraints"])
+    cost_terms = property(lambda s: s.specs["cost_terms"])
+    avoidance = property(lambda s: s.specs["obstacles"].method)
+    barrier = property(lambda s: s.specs["obstacles"].barrier)
+    collision_risk = property(lambda s: s.specs["obstacles"].collision_risk)
+    risk_budget = property(lambda s: s.hooks("spec", "risk_budget")[0](s))
+    has_chances = property(
+        lambda s: (
+            any(p.probability for p in (s.goal, *s.declared_via))
+            or any(r.chance for r in s.constraints)
+        )
+    )
+    # END LEGACY
 
     @property
     def course(self) -> Array:
-        """(stops + 2, 2): the positions of the start, of each stop and of the goal."""
+        """(places + 1, 2): the positions of the start and of each place."""
         states = [self.mean]
         for place in self.places:
             states.append(place.nearest(states[-1]))
@@ -396,22 +401,11 @@ class Scenario:
         """The system for a batch of all K steps."""
         return self.system.when(self.times[:-1])
 
-    def is_off(self, name: str) -> bool:
-        """Whether a built-in requirement is switched off, and not an own one of the same name."""
-        return name in self.disabled and all(rule.name != name for rule in self.constraints)
-
-    @property
-    def has_chances(self) -> bool:
-        """Whether the goal, a stop or a constraint is to hold with a probability."""
-        places = (self.goal, *self.declared_stops)
-        return any(p.probability for p in places) or any(r.chance for r in self.constraints)
-
     @cached_property
     def carried(self) -> list[int]:
-        """The controls whose last value the tracker or a chance constraint reads."""
-        nx = len(self.mean)
-        read = {i - nx for rule in self.constraints if rule.chance for i in rule.chance.reads}
-        return sorted({*self.declared_limits.rated, *(i for i in read if i >= 0)})
+        """The controls whose last value the tracker or a requirement's probability reads."""
+        read = (i for carried in self.hooks("spec", "carried") for i in carried(self))
+        return sorted({*self.declared_limits.rated, *read})
 
     @property
     def loop_names(self) -> list[str]:
@@ -437,23 +431,18 @@ class Scenario:
         control: Array,
         behind: int = 0,
     ) -> "Scenario":
-        """Likewise, from the belief and last control of a run that has so many stops `behind`."""
+        """Likewise, from the belief and last control of a run that has so many places `behind`."""
         rest = replace(self.lasting(steps), mean=mean, covariance=covariance, control=control)
         system = self.system.starting(elapsed * self.dt)
         return replace(
-            rest, system=system, waypoints=np.empty((0, 2)), declared_stops=self.stops[behind:]
+            rest, system=system, waypoints=np.empty((0, 2)), declared_via=self.via[behind:]
         )
 
     @cached_property
     def limits(self) -> Limits:
         """The limits that are switched on."""
-        declared, free = self.declared_limits, np.array([[-np.inf], [np.inf]])
-        return Limits(
-            np.inf if "control_norm" in self.disabled else declared.control_norm,
-            np.where("control_limits" in self.disabled, free, declared.controls),
-            np.where("state_limits" in self.disabled, free, declared.states),
-            np.where(self.is_off("control_rates"), free, declared.changes),
-        )
+        [in_force] = self.hooks("spec", "limits_in_force")
+        return in_force(self)
 
     @property
     def obstacles(self) -> World | None:
@@ -467,11 +456,6 @@ class Scenario:
             return self.world
         known = self.world or World((), None)
         return World((*known.shapes, *self.truth.obstacles), known.area)
-
-    @property
-    def risk_budget(self) -> float | None:
-        off = self.obstacles is None or "collision_risk" in self.disabled
-        return None if off else self.collision_risk
 
     def cost(self, covariances: Array, controls: Array) -> float:
         """The sum of tr(Wx P_t) + u' Wu u, and the price of the time."""

@@ -1,82 +1,112 @@
-"""A scenario's own constraints, cost terms and weights."""
+"""A scenario's own `constraints` and `cost.terms`."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tlqg_pyomo.errors import unknown
 from tlqg_pyomo.expressions.singularities import GUARDED, with_kinks
 from tlqg_pyomo.expressions.symbols import SYMBOLS, Symbol, linearise, record, record_in, unknowns
-from tlqg_pyomo.expressions.tape import CONTEXT, Array, Maths, Term
+from tlqg_pyomo.expressions.tape import CONTEXT, Array, Maths, Tape, Term
+from tlqg_pyomo.files import Json
+from tlqg_pyomo.scenario import angles
+from tlqg_pyomo.scenario.reading import Reading
+from tlqg_pyomo.scenario.sections.task import likely
+from tlqg_pyomo.scenario.sections.weights import read_steps
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.formula import Fail
 from tlqg_pyomo.scenario.syntax.names import true_time
-from tlqg_pyomo.scenario.types import Chance, Rule, Scenario
-from tlqg_pyomo.system.system import Robot
+from tlqg_pyomo.scenario.types import Scenario
 
-AVOIDING = ("obstacles", "collision_risk")
-REQUIREMENTS = ("goal", "control_norm", "control_limits", "state_limits", *AVOIDING)
-# A user's own constraint may have one of these names.
+KEYS = ("constraints", "cost.terms")
+FORMULAS = ("constraints", "cost_terms")
+AVOIDING = ("obstacles", "collision_risk")  # LEGACY
+REQUIREMENTS = ("goal", "control_norm", "control_limits", "state_limits", *AVOIDING)  # LEGACY
+# A user's own constraint may have the name of one of these built-in requirements.
 YIELDING = ("control_rates", "goal_probability", "control_reserve", "stops")
+
+
+@dataclass(frozen=True, eq=False)
+class Chance:
+    """What makes a rule one for the true state."""
+
+    probability: float
+    reads: list[int]  # among the states and then the controls
+    excess: Tape  # x, u, entries of P -> what is at most 0 where it holds, its slope in `reads`
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """One of the scenario's own constraints or cost terms."""
+
+    name: str
+    text: str
+    sides: Tape  # x, u, entries of P -> [left, right]; a cost term has only the left
+    entries: Array  # (count, 2): the row and column of each
+    sign: str  # "<=", ">=" or "=="; empty for a cost term
+    first: int  # steps as written: a negative one counts from the end
+    last: int
+    soft: float | None  # the weight of its squared violation, if it is only a wish
+    roots: frozenset[str]  # the states whose `std` it takes
+    chance: Chance | None
+
+    def steps(self, horizon: int) -> range:
+        return range(self.first % (horizon + 1), self.last % (horizon + 1) + 1)
+
+    def values(self, time: Term, x: Array, u: Array, P: Array) -> Array:
+        """(..., sides): its formulas after the step that begins at `time`. All may be batches.
+
+        They read the state x, the control u that led to it, and the filter's covariance P.
+        """
+        tape = self.sides.when(np.stack(np.broadcast_arrays(time, 0.0), axis=-1))
+        return tape(x, u, P[..., *self.entries.T])[0]
+
+    def excess(self, time: Term, x: Array, u: Array, P: Array) -> Array:
+        """By how much a constraint's `values` break it; at most 0 where it holds."""
+        gap = np.subtract(*np.moveaxis(self.values(time, x, u, P), -1, 0))
+        return {"<=": gap, ">=": -gap, "==": np.abs(gap)}[self.sign]
+
+    def steps_after(self, elapsed: int, end: int) -> range:
+        """Those still ahead in a run that is now to end at step `end`."""
+        first, last = (step if step > 0 else end + 1 + step for step in (self.first, self.last))
+        return range(max(first, elapsed + 1), min(last, end) + 1)
 
 
 def constraints_of(scenario: Scenario) -> tuple[Rule, ...]:
     """The entries of `constraints`, also those that are switched off."""
-    return scenario.constraints
+    return scenario.specs["constraints"]
 
 
 def cost_terms_of(scenario: Scenario) -> tuple[Rule, ...]:
-    return scenario.cost_terms
+    return scenario.specs["cost_terms"]
 
 
-def _steps(entry: Entry, horizon: int) -> tuple[int, int]:
-    if entry.value is None:
-        return 1, -1
-    ends = entry.items(2, "first, last") if isinstance(entry.value, list) else [entry, entry]
-    first, last = (end.integer(-horizon, horizon) for end in ends)
-    if 0 in (first, last):
-        entry.fail(f"step 0 is the start, which cannot change; use steps 1 to {horizon}")
-    if first % (horizon + 1) > last % (horizon + 1):
-        entry.fail("the first step comes after the last; swap them")
-    return first, last
+def _read_constraints(given: Reading) -> tuple[Rule, ...]:
+    return tuple(_rules(given, given["constraints"], "require", "soft", "probability"))
 
 
-def read_rules(
-    entry: Entry,
-    key: str,
-    robot: Robot,
-    constants: Mapping[str, Term],
-    horizon: int,
-    designed: Collection[str],
-) -> tuple[Rule, ...]:
-    """Constraints if `key` is "require", or cost terms if it is "formula".
+def _read_cost_terms(given: Reading) -> tuple[Rule, ...]:
+    return tuple(_rules(given, given["cost"].get("terms"), "formula"))
 
-    Each must depend on the path, or on one of the `designed` parameters.
-    """
-    rules = []
+
+PARTS = {"constraints": _read_constraints, "cost_terms": _read_cost_terms}
+
+
+def _rules(given: Reading, entry: Entry, key: str, *optional: str) -> Iterator[Rule]:
+    """Each is a formula alone, or a mapping that has it under `key`."""
     for name, item in entry.mapping().items():
-        if not name.strip() or name in REQUIREMENTS:
-            item.fail(f"the name {name!r} is not free; choose another")
         if isinstance(item.value, dict):
-            section = item.fields(
-                [key], ["steps", *(["soft", "probability"] if key == "require" else [])]
-            )
+            section = item.fields([key], ["steps", *optional])
         else:
             section = Fields(item)
             section[key] = item
-        rules.append(_rule(name, section, key, robot, constants, horizon, designed))
-    return tuple(rules)
+        yield _rule(given, name, section, key)
 
 
-def _rule(
-    name: str,
-    section: Fields,
-    key: str,
-    robot: Robot,
-    constants: Mapping[str, Term],
-    horizon: int,
-    designed: Collection[str],
-) -> Rule:
+def _rule(given: Reading, name: str, section: Fields, key: str) -> Rule:
+    """It must depend on the path, or on a parameter that is designed."""
+    robot, constants = given.robot, given.constants
     x, u, roots = unknowns(len(robot.states)), unknowns(len(robot.controls)), set()
     entries: dict[tuple[int, ...], Symbol] = {}  # of P, as they are read
 
@@ -106,7 +136,7 @@ def _rule(
         left, sign, right = formula.value(names, maths), "", 0.0
     P = np.array(list(entries.values()), object)
     reads = record([x, u, P, context], [left - right]).reads
-    on_design = any(word in designed for word in formula.words.values())
+    on_design = any(word in given.design for word in formula.words.values())
     if min(reads, default=np.inf) >= len(x) + len(u) + len(P) and not on_design:
         section[key].fail("depends on no state, control or covariance; remove or correct it")
     sides, chance = record_in(context, [x, u, P], [[left, right]]), None
@@ -122,62 +152,53 @@ def _rule(
         tape = record_in(context, [x, u, P], [value[0], slope[0]])
         chance = Chance(likely(section["probability"]), scattered, tape)
     soft = section["soft"].positive() if section.given("soft") else None
-    first, last = _steps(section["steps"], horizon)
+    first, last = read_steps(section["steps"], None)
     text, places = str(section[key].value), np.array(list(entries), int).reshape(-1, 2)
     return Rule(name, text, sides, places, sign, first, last, soft, frozenset(roots), chance)
 
 
-def likely(entry: Entry) -> float:
-    if isinstance(entry.value, str) and entry.value.strip().endswith("%"):
-        entry.fail("give a probability as a fraction, as in 0.95")
-    if not 0.5 < (value := entry.number()) < 1:
-        entry.fail(
-            f"must lie between 0.5 and 1, both excluded; found {value:g}. Write it as in 0.95, "
-            "or remove it"
-        )
-    return value
+def check(scenario: Scenario) -> None:
+    """Refuse a name that is taken, and steps beyond the horizon. Neither changes a `Rule`."""
+    top = scenario.source
+    others = (hook for hook in scenario.hooks("spec", "switches") if hook is not switches)
+    taken = {name for hook in others for name in hook(scenario)} - {*YIELDING}
+    for entry in (top["constraints"], top["cost"].get("terms")):
+        for name, item in entry.mapping().items():
+            if not name.strip() or name in taken:
+                item.fail(f"the name {name!r} is not free; choose another")
+            if isinstance(item.value, dict):
+                read_steps(item.get("steps"), int(top["horizon"].number()))
 
 
-def _is_whole(value: object) -> bool:
-    return type(value) is int or (isinstance(value, float) and value.is_integer())
+def switches(scenario: Scenario) -> dict[str, Json]:
+    return scenario.source["constraints"].plain() or {}
 
 
-def latest_step(*entries: Entry) -> int:
-    """The fewest steps in which every `steps` within these entries has a meaning."""
-    least = 1
-    for entry in entries:
-        if isinstance(entry.value, dict):
-            for key, inner in entry.mapping().items():
-                ends = inner.items() if isinstance(inner.value, list) else [inner]
-                if key.strip().lower() == "steps" and all(_is_whole(end.value) for end in ends):
-                    first, *rest = [int(end.value) for end in ends] or [1]
-                    least = max(least, abs(first), *map(abs, rest))
-                    least = max([least, *(first - last - 1 for last in rest if last < 0 < first)])
-                least = max(least, latest_step(inner))
-        elif isinstance(entry.value, list):
-            least = max(least, latest_step(*entry.items()))
-    return least
+def own_names(scenario: Scenario) -> list[str]:
+    return [rule.name for rule in constraints_of(scenario)]
 
 
-def read_weights(entry: Entry, names: Sequence[str], horizon: int) -> Array:
-    """(K, n, n), from one weight or from a list of `{steps, weight}` in which later ones win."""
-    if not (isinstance(entry.value, list) and any(isinstance(e.value, dict) for e in entry.value)):
-        return np.repeat(entry.matrix(names)[None], horizon, axis=0)
-    weights = np.full((horizon + 1, len(names), len(names)), np.nan)
-    for item in entry.items():
-        section = item.fields(["weight"], ["steps"])
-        first, last = (step % (horizon + 1) for step in _steps(section["steps"], horizon))
-        weights[first : last + 1] = section["weight"].matrix(names)
-    if len(bare := np.flatnonzero(np.isnan(weights[1:, 0, 0]))):
-        entry.fail(f"step {bare[0] + 1} has no weight; put an entry without `steps` first")
-    return weights[1:]
+def carried(scenario: Scenario) -> list[int]:
+    """The controls that a chance constraint reads."""
+    nx, chances = len(scenario.mean), (rule.chance for rule in constraints_of(scenario))
+    return [i - nx for chance in chances if chance for i in chance.reads if i >= nx]
 
 
-def with_landmarks(matrices: Array, robot: Robot, diagonal: float | Array = 0.0) -> Array:
-    """Matrices over the robot's own states, with this diagonal for its uncertain landmarks."""
-    if not robot.mapped:
-        return matrices
-    whole = np.pad(matrices, [(0, 0)] * (matrices.ndim - 2) + [(0, robot.mapped)] * 2)
-    marks = np.arange(len(robot.own_states), len(robot.states))
-    whole[..., marks, marks] = diagonal
-    return whole
+def doubts(scenario: Scenario) -> Iterator[str]:
+    """Constraints that compare an angle, a rate of turn or an angle's `std` with degrees."""
+    if not (rules := constraints_of(scenario)):
+        return
+    most, (x, u) = angles.largest(scenario), angles.probes(scenario)
+    variances = np.random.default_rng(1).uniform(size=x.shape)
+    P = variances[:, None] * np.eye(x.shape[1])
+    terms = [(x[:, i], size) for i, size in most.states.items()]
+    terms += [(u[:, i], size) for i, size in most.controls.items()]
+    terms += [(np.sqrt(variances[:, i]), angles.WIDEST_SPREAD) for i in scenario.robot.angles]
+    for rule in rules:
+        entry = replace(scenario.source["constraints"].mapping()[rule.name], value=rule.text)
+        sides = rule.sides.when(np.zeros(2))(x, u, P[:, *rule.entries.T])[0].T
+        for side, bound in (sides, sides[::-1]):
+            for values, size in terms:
+                is_bound = bound[0] == bound[1] and abs(bound[0]) < angles.NO_LIMIT
+                if is_bound and np.array_equal(np.abs(side), np.abs(values)):
+                    yield from angles.doubt(entry, bound[0], size)

@@ -10,6 +10,7 @@ from tlqg_pyomo.features.sensors.lidar.spec import LIDAR
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import bundled
 from tlqg_pyomo.scenario.angles import doubt
+from tlqg_pyomo.scenario.parametric import parameters_named_in
 from tlqg_pyomo.scenario.sections import system
 from tlqg_pyomo.scenario.sections.system import SensorContext
 from tlqg_pyomo.scenario.syntax.entry import Entry
@@ -81,33 +82,4 @@ def why_constant(symbolic: Scenario, name: str) -> str:
     return symbolic.system.origin.held.get(name, "")
 
 
-# OLD
-def parameters_named_in(scenario, formulas):  # noqa: ANN001, ANN201
-    from tlqg_pyomo.scenario import parametric
-
-    return parametric.parameters_named_in(scenario, formulas)
-
-
-check_defined, check_stable, sets_a_lidar = system.check_defined, system.check_stable, is_tabulated
-
-
-class _Given(dict):
-    def write(self, key, data):  # noqa: ANN001, ANN202
-        vars(self).setdefault("written", {})[key] = data
-
-    def ends(self, robot, covered=False):  # noqa: ANN001, ANN202
-        return self.places(robot)
-
-    def trip(self, robot):  # noqa: ANN001, ANN202
-        return float(np.hypot(*(self.places(robot) - self.places(robot)[0]).T).max())
-
-
-def read_system(top, constants, folder, changed, around, cautions):  # noqa: ANN001, ANN201
-    given = _Given(robot=top["robot"], sensors=top["sensors"])
-    given.constants, given.folder, given.changed = constants, folder, changed
-    given.world, given.map, given.places, given.cautions = *around, cautions
-    return system.read_system(given), given.written
-
-
-def landmark_belief(system, written):  # noqa: ANN001, ANN201
-    return system.origin.means, system.origin.variances
+check_stable = system.check_stable  # OLD

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from tlqg_pyomo.execution.plan import SECTIONS, Plan
+from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.changes import long_enough_for, with_parameters
 from tlqg_pyomo.scenario.parametric import follows
 from tlqg_pyomo.scenario.types import Scenario
@@ -44,8 +45,13 @@ def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:
             continue
         made_on_it = given in (statement.get("was", given), written)
         if made_on_it and getattr(scenario, name) is not edited:
-            content = {**scenario.content, section: written}
-            scenario = replace(scenario, content=content, **{name: edited})
+            scenario = scenario.restated({section: _listed_as(given, written)}, **{name: edited})
     if plan.edits and plan.edits.lost:
         scenario = replace(scenario, execution=replace(scenario.execution, replanning="off"))
     return scenario
+
+
+def _listed_as(given: Json, written: Json) -> Json:
+    """A section in which a vector is still a list if it was one, so that `goal.state.0` works."""
+    by_name = (key for key, item in written.items() if isinstance(item, dict))
+    return written | {k: [*written[k].values()] for k in by_name if isinstance(given.get(k), list)}

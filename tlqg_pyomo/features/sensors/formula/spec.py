@@ -229,15 +229,3 @@ def _facing(entry: Entry, sensor: FormulaSensor) -> Array:
     # An array of NumPy has NaN where a list has null.
     blank = [item.value is None or item.value != item.value for item in items]
     return np.array([np.nan if b else item.number(angle=True) for item, b in zip(items, blank)])
-
-
-# OLD
-def surroundings_of(top, world, found):  # noqa: ANN001, ANN201
-    from tlqg_pyomo.scenario.sections import task
-
-    def ends(robot):  # noqa: ANN001, ANN202
-        mean = task.read_start(top["start"], robot)[0]
-        places = (task.read_goal(entry, robot) for entry in (*top["stops"].items(), top["goal"]))
-        return np.array([mean, *(place.nearest(mean) for place in places)])[:, robot.plane]
-
-    return world, found, ends

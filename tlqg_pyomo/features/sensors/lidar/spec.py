@@ -75,4 +75,4 @@ LIDAR = Kind(
     optional=["angle_min", "angle_max", "at", "every", "floor"],
     figures=["max_range", "noise", "angle_min", "angle_max"],
 )
-FIGURES = [*LIDAR.figures]  # OLD
+FIGURES = [*LIDAR.figures]
