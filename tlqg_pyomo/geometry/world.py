@@ -1,20 +1,28 @@
 """The true shapes of the obstacles, and the convex pieces of their outlines."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
-from itertools import chain, pairwise
+from functools import cached_property
+from itertools import chain
 from typing import Any, TypeVar
 
 import numpy as np
 import shapely
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.geometry.sweeps import hulls, outlines, thickness, touches
+from tlqg_pyomo.geometry.sweeps import (
+    at_both_ends,
+    hulls,
+    outlines,
+    poses_along,
+    swept,
+    thickness,
+    touches,
+)
 from tlqg_pyomo.system.system import Robot
 
 _Derived = TypeVar("_Derived")
-_ARC_POINTS = 33  # on each step, for a ball that is off the centre of a turning body
+_TOUCHING = 1e-9  # the depth of a contact that has none of its own, such as a point's
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +35,23 @@ class Shape:
     track: Array | None = None  # (rows, 3): time, dx, dy; linear in between, and held outside
     unseen: bool = False  # it blocks the robot, but not sight: a pit, glass or a keep-out zone
 
-    def offset(self, times: Array) -> Array:
+    def offset(self, times: Array | float) -> Array:
         """(..., 2): its displacement along its track at `times` (...); 0 if it stands still."""
-        when, *offsets = (np.zeros((1, 3)) if self.track is None else self.track).T
-        return np.stack([np.interp(times, when, axis) for axis in offsets], axis=-1)
-
-    def knots(self, begin: float, end: float) -> Array:
-        """The times strictly between two others at which its track changes course or speed."""
-        times = np.empty(0) if self.track is None else self.track[:, 0]
-        rounding = 1e-9 * (end - begin)
-        return times[(begin + rounding < times) & (times < end - rounding)]
+        offsets = np.zeros((*np.shape(times), 2))
+        if self.track is not None:
+            when, dx, dy = self.track.T
+            offsets[..., 0], offsets[..., 1] = (np.interp(times, when, axis) for axis in (dx, dy))
+        return offsets
 
     def _detours(self, begin: float, end: float) -> Array:
-        """(knots, 2): how far it is at each knot from a steady move between the two times."""
-        knots = self.knots(begin, end)
+        """(turns, 2): how far it is from a steady move between two times, where its track turns."""
+        times, rounding = (
+            np.empty(0) if self.track is None else self.track[:, 0],
+            1e-9 * (end - begin),
+        )
+        turns = times[(begin + rounding < times) & (times < end - rounding)]
         first, last = self.offset(np.array([begin, end]))
-        return self.offset(knots) - first - np.outer((knots - begin) / (end - begin), last - first)
+        return self.offset(turns) - first - np.outer((turns - begin) / (end - begin), last - first)
 
     def swerve(self, begin: float, end: float) -> float:
         """The most that it strays, between two times, from moving in a straight line."""
@@ -50,29 +59,34 @@ class Shape:
 
     def swept(self, begin: float, end: float) -> "Shape":
         """A convex shape that moves steadily between two times, and covers this convex one."""
-        if not len(self.knots(begin, end)):
+        if not len(detours := self._detours(begin, end)):
             return self
-        times = np.array([begin, end])
-        shifts = np.vstack([np.zeros(2), self._detours(begin, end)])
+        times, shifts = np.array([begin, end]), np.vstack([np.zeros(2), detours])
         corners = shapely.multipoints((self.corners + shifts[:, None]).reshape(-1, 2))
         return Shape(corners.convex_hull, self.radius, track=np.c_[times, self.offset(times)])
 
-    def may_meet(self, ends: Array, times: Array, reach: Array) -> Array:
-        """The indices of the chords that this moving shape may come within `reach` (count,) of.
+    def legs_near(self, boxes: Array, spans: Array, reach: Array) -> tuple[Array, Array]:
+        """The straight legs of its track on which it may come within `reach` (count,) of a move.
 
-        A chord is a straight move between `ends` (count, 2, 2), which are passed at `times` (count,
-        2). Only bounding boxes are compared, so the test is quick and may give too many.
+        A move lies in one of the `boxes` (count, 2, 2), and has its `spans` (count, 2) of time.
+        For each leg this gives the move's index, and the times (legs, 2) that the two share. Only
+        bounding boxes are compared, so the test is quick and may give too many.
         """
         assert self.track is not None
-        offsets, knots = self.offset(times), self.track[:, 0]
-        low, high = offsets.min(axis=1), offsets.max(axis=1)
-        first, last = np.searchsorted(knots, times[:, 0], "right"), knots.searchsorted(times[:, 1])
-        for i in np.flatnonzero(first < last):
-            turns = np.vstack([low[i], high[i], self.track[first[i] : last[i], 1:]])
-            low[i], high[i] = turns.min(axis=0), turns.max(axis=0)
-        low, high = low + self.corners.min(axis=0), high + self.corners.max(axis=0)
-        apart = np.maximum(low - ends.max(axis=1), ends.min(axis=1) - high).max(axis=1)
-        return np.flatnonzero(apart <= reach + self.radius)
+        turns = np.concatenate([[-np.inf], self.track[:, 0], [np.inf]])
+        first = turns.searchsorted(spans[:, 0], "right") - 1
+        counts = np.maximum(turns.searchsorted(spans[:, 1]) - first, 1)
+        move = np.repeat(np.arange(len(spans)), counts)
+        leg = np.arange(len(move)) - (counts.cumsum() - counts - first)[move]
+        times = turns[leg[:, None] + [0, 1]].clip(spans[move, :1], spans[move, 1:])
+        ours = self._box + np.sort(self.offset(times), axis=1)
+        apart = np.maximum(ours[:, 0] - boxes[move, 1], boxes[move, 0] - ours[:, 1])
+        near = apart.max(axis=1) <= reach[move] + self.radius
+        return move[near], times[near]
+
+    @cached_property
+    def _box(self) -> Array:
+        return np.reshape(self.geometry.bounds, (2, 2))
 
     @cached_property
     def outline(self) -> shapely.Geometry:
@@ -113,40 +127,44 @@ class Shape:
         return tuple(Shape(hull, self.radius, track=self.track) for hull in kept)
 
 
-def _within(
-    shapes: list[Shape], tree: shapely.STRtree, places: Array, reach: Array
-) -> tuple[Array, ...]:
-    """The pairs of a geometry in `places` and a shape that are within the place's `reach`.
+class _Layer:
+    """Shapes that move alike, with an index for finding those that are near some geometries."""
 
-    `tree` indexes `shapes`. Returns three arrays: the place's index, the shape's, and their gap.
-    """
-    radii = np.array([shape.radius for shape in shapes])
-    place, shape = _candidates(tree, places, reach + radii.max(initial=0))
-    with np.errstate(invalid="ignore"):
-        gap = shapely.distance(places[place], tree.geometries[shape]) - radii[shape]
-    near = gap <= reach[place]
-    return place[near], shape[near], gap[near]
+    def __init__(self, shapes: Sequence[Shape]) -> None:
+        self.shapes, self.radii = shapes, np.array([shape.radius for shape in shapes])
+        self.tree = shapely.STRtree([shape.geometry for shape in shapes])
 
+    def _candidates(self, places: Array, reach: Array) -> Array:
+        """(2, count): the pairs of a place and a shape whose bounding boxes are within `reach`."""
+        growth = (reach + self.radii.max(initial=0))[:, None] * [-1, -1, 1, 1]
+        return self.tree.query(shapely.box(*(shapely.bounds(places) + growth).T))
 
-def _any_within(shapes: list[Shape], tree: shapely.STRtree, places: Array, reach: Array) -> Array:
-    """(places,): whether `_within` would find a shape for each, which is quicker to tell."""
-    radii, found = np.array([shape.radius for shape in shapes]), np.zeros(len(places), bool)
-    place, shape = _candidates(tree, places, reach + radii.max(initial=0))
-    shapely.prepare(geometries := tree.geometries[shape])
-    found[place[shapely.dwithin(geometries, places[place], reach[place] + radii[shape])]] = True
-    return found
+    def within(self, places: Array, reach: Array) -> tuple[Array, Array, Array]:
+        """For each shape within a place's `reach`: the place's index, the shape's, and the gap."""
+        place, shape = self._candidates(places, reach)
+        with np.errstate(invalid="ignore"):
+            gap = shapely.distance(places[place], self.tree.geometries[shape]) - self.radii[shape]
+        near = gap <= reach[place]
+        return place[near], shape[near], gap[near]
 
+    def any_within(self, places: Array, reach: Array) -> Array:
+        """(places,): whether `within` would find a shape for each, which is quicker to tell."""
+        place, shape = self._candidates(places, reach)
+        shapely.prepare(geometries := self.tree.geometries[shape])
+        near = shapely.dwithin(geometries, places[place], reach[place] + self.radii[shape])
+        return np.bincount(place[near], minlength=len(places)) > 0
 
-def _candidates(tree: shapely.STRtree, places: Array, reach: Array) -> Array:
-    """(2, count): the pairs of a place and a geometry whose bounding boxes are within `reach`."""
-    return tree.query(shapely.box(*(shapely.bounds(places) + reach[:, None] * [-1, -1, 1, 1]).T))
+    def relative(self, points: Array, time: float) -> Array:
+        """Points (..., 2) at a time, relative to these shapes before they have moved."""
+        return points - self.shapes[0].offset(time)
 
-
-def _seen_from(shape: Shape, robot: Robot, states: Array, times: Array) -> Array:
-    """`states` (..., nx) at these times, relative to a shape that may move."""
-    relative = states.copy()
-    relative[..., robot.plane] -= shape.offset(times)
-    return relative
+    @cached_property
+    def edges(self) -> tuple[Array, shapely.STRtree]:
+        """The straight pieces (count, 2, 2) of the outlines, and an index of them."""
+        rings = shapely.get_parts(shapely.boundary([shape.outline for shape in self.shapes]))
+        points, ring = shapely.get_coordinates(rings, return_index=True)
+        edges = at_both_ends(points)[ring[1:] == ring[:-1]]
+        return edges, shapely.STRtree(shapely.linestrings(edges))
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,31 +186,27 @@ class World:
             self._derived.pop(oldest, None)
         return found
 
+    def _only(self, shapes: list[Shape]) -> "World":
+        return self if len(shapes) == len(self.shapes) else World(tuple(shapes), self.area)
+
     @cached_property
     def still(self) -> "World":
         """This world without the shapes that move."""
-        shapes = tuple(shape for shape in self.shapes if shape.track is None)
-        return self if len(shapes) == len(self.shapes) else World(shapes, self.area)
+        return self._only([shape for shape in self.shapes if shape.track is None])
 
     @cached_property
     def seen(self) -> "World":
         """This world without the `unseen` shapes: what can block a sensor's line of sight."""
-        shapes = tuple(shape for shape in self.shapes if not shape.unseen)
-        return self if len(shapes) == len(self.shapes) else World(shapes, self.area)
+        return self._only([shape for shape in self.shapes if not shape.unseen])
 
     @cached_property
     def moving(self) -> list[Shape]:
         return [shape for shape in self.shapes if shape.track is not None]
 
     @cached_property
-    def _layers(self) -> list[tuple[list[Shape], shapely.STRtree]]:
-        """Shapes that move alike: those that stand still, and then each that moves."""
-        layers = filter(None, [list(self.still.shapes), *([shape] for shape in self.moving)])
-        return [(shapes, shapely.STRtree([s.geometry for s in shapes])) for shapes in layers]
-
-    @cached_property
-    def _still_tree(self) -> shapely.STRtree:
-        return shapely.STRtree([shape.geometry for shape in self.shapes if shape.track is None])
+    def _layers(self) -> list[_Layer]:
+        """The shapes that stand still, and then each that moves."""
+        return [_Layer(own) for own in (self.still.shapes, *zip(self.moving)) if own]
 
     def pieces_near(
         self, ends: Array, times: Array, reach: Array
@@ -203,14 +217,16 @@ class World:
         passed at `times` (count, 2). A piece that turns during a chord is given as the shape that
         it sweeps, so each moves steadily.
         """
-        still, chords = list(self.still.shapes), hulls(ends)
-        _, near, _ = _within(still, self._still_tree, chords, reach)
-        pieces = [piece for i in np.unique(near) for piece in still[i].pieces]
-        tree = shapely.STRtree([piece.geometry for piece in pieces])
-        chord, which, gap = _within(pieces, tree, chords, reach)
+        chords, pieces = hulls(ends), list[Shape]()
+        if self.still.shapes:
+            near = np.unique(self._layers[0].within(chords, reach)[1])
+            pieces = [piece for i in near for piece in self.still.shapes[i].pieces]
+        chord, which, gap = _Layer(pieces).within(chords, reach)
         found = [(chord, [pieces[i] for i in which], gap)]
+        boxes = shapely.bounds(chords).reshape(-1, 2, 2)
         for shape in self.moving:
-            if len(chord := shape.may_meet(ends.reshape(len(ends), -1, 2), times, reach)):
+            if len(chord := shape.legs_near(boxes, times, reach)[0]):
+                chord = np.unique(chord)
                 seen_from_it = hulls(ends[chord] - shape.offset(times[chord])[:, :, None])
                 for piece in shape.pieces:
                     swept = np.array([piece.swept(*span) for span in times[chord].tolist()])
@@ -222,22 +238,19 @@ class World:
 
     def clearance(self, points: Array, enough: float, time: float = 0.0) -> Array:
         """Each point's distance from the obstacles at a time, up to `enough`; at most 0 inside."""
-        gaps = np.full(len(points), enough)
-        for shapes, tree in self._layers:
-            places = shapely.points(points - shapes[0].offset(np.array(time)))
-            place, _, gap = _within(shapes, tree, places, np.full(len(points), enough))
+        gaps, reach = np.full((2, len(points)), enough)
+        for layer in self._layers:
+            place, _, gap = layer.within(shapely.points(layer.relative(points, time)), reach)
             np.minimum.at(gaps, place, gap)
         return gaps
 
     def blocks(self, rays: Array, time: float) -> Array:
         """Whether each of the segments (count, 2, 2) touches a seen obstacle at this time."""
-        if self.seen is not self:
-            return self.seen.blocks(rays, time)
         blocked = np.zeros(len(rays), bool)
-        for shapes, tree in self._layers:
-            lines = shapely.linestrings(rays - shapes[0].offset(np.array(time)))
-            blocked[tree.query(lines, "intersects")[0]] = True
-            for circle in (shape for shape in shapes if shape.radius):
+        for layer in self.seen._layers:  # noqa: SLF001
+            lines = shapely.linestrings(layer.relative(rays, time))
+            blocked[layer.tree.query(lines, "intersects")[0]] = True
+            for circle in (shape for shape in layer.shapes if shape.radius):
                 blocked |= shapely.dwithin(lines, circle.geometry, circle.radius)
         return blocked
 
@@ -246,32 +259,17 @@ class World:
 
         `directions` (count, 2) have unit length. A range beyond `reach` is infinite.
         """
-        found = np.full(len(directions), np.inf)
-        for shapes, edges, tree in self.seen._edges:  # noqa: SLF001
-            here = origin - shapes[0].offset(np.array(time))
+        found, (ux, uy) = np.full(len(directions), np.inf), directions.T[..., None]
+        for layer in self.seen._layers:  # noqa: SLF001
+            here, (edges, tree) = layer.relative(origin, time), layer.edges
             near = edges[tree.query(shapely.box(*(here - reach), *(here + reach)))] - here
-            (x, y), (dx, dy), (ux, uy) = (
-                near[:, 0].T,
-                (near[:, 1] - near[:, 0]).T,
-                directions.T[..., None],
-            )
+            (x, y), (dx, dy) = near[:, 0].T, (near[:, 1] - near[:, 0]).T
             with np.errstate(all="ignore"):
                 slant = ux * dy - uy * dx
                 along, share = (x * dy - y * dx) / slant, (x * uy - y * ux) / slant
             met = (share >= 0) & (share <= 1) & (along > 0) & (along <= reach)
             found = np.minimum(found, along.min(axis=1, where=met, initial=np.inf))
         return found
-
-    @cached_property
-    def _edges(self) -> list[tuple[list[Shape], Array, shapely.STRtree]]:
-        """Each of `_layers`, with the straight pieces (count, 2, 2) of its outlines."""
-        layers = []
-        for shapes, _ in self._layers:
-            rings = shapely.get_parts(shapely.boundary([shape.outline for shape in shapes]))
-            points, ring = shapely.get_coordinates(rings, return_index=True)
-            edges = _at_both_ends(points)[ring[1:] == ring[:-1]]
-            layers.append((shapes, edges, shapely.STRtree(shapely.linestrings(edges))))
-        return layers
 
     def may_hide(self, origins: Array, directions: Array, ranges: Array, times: Array) -> Array:
         """(count, beams): which beams pass through the circle round a moving shape.
@@ -287,94 +285,90 @@ class World:
             hidden |= np.linalg.norm(centres - along[..., None] * directions, axis=-1) < radius
         return hidden
 
-    def overlaps(self, robot: Robot, states: Array, times: Array | None = None) -> Array:
-        """(K,): how deep the body is in an obstacle on each step, the pose moving linearly.
+    # The body on its moves. A move (2, nx) is between two poses, and is linear in the pose.
 
-        It is 0 where the body is clear, and at least its radius where a ball's centre is inside.
-        Without `times` (K + 1,), only the obstacles that stand still count.
+    def _as_seen(
+        self, robot: Robot, moves: Array, spans: Array, reach: Array
+    ) -> Iterator[tuple[_Layer, Array, Array]]:
+        """Each layer, with the indices of the moves that may come within `reach`, and those moves.
+
+        They are relative to the layer, so one is cut in parts wherever the layer's track turns.
         """
-        if times is None:
-            return self.still.overlaps(robot, states, np.zeros(len(states)))
-        return self.depths(robot, _at_both_ends(states), _at_both_ends(times))
+        boxes = np.sort(moves[..., robot.plane], axis=1)
+        for layer in self._layers:
+            if (shape := layer.shapes[0]).track is None:
+                yield layer, np.arange(len(moves)), moves
+                continue
+            rows, times = shape.legs_near(boxes, spans, reach + robot.extent)
+            if len(rows):
+                with np.errstate(invalid="ignore"):  # a move that takes no time is one whole part
+                    shares = (times - spans[rows, :1]) / np.diff(spans[rows])
+                relative = poses_along(moves[rows], np.where(np.isnan(shares), [0, 1], shares))
+                relative[..., robot.plane] -= shape.offset(times)
+                yield layer, rows, relative
+
+    def _beyond_area(self, robot: Robot, balls: Array, moves: Array) -> Array:
+        """(count,): the depth of `balls` that end a move outside the map; 0 if none does."""
+        if self.area is None:
+            return np.zeros(len(moves))
+        inside = shapely.intersects_xy(self.area, *robot.placed(balls, moves[:, 1]).T).T
+        return (~inside * np.maximum(balls[:, 2], _TOUCHING)).max(axis=1)
+
+    def _gaps(self, robot: Robot, moves: Array, spans: Array, reach: Array) -> Array:
+        """As `gaps`, for moves (count, 2, nx) that have the `spans` (count, 2) of time."""
+        beyond = self._beyond_area(robot, robot.body, moves)
+        found, radii = np.where(beyond > 0, -beyond, np.inf), robot.part_radii
+        for layer, rows, own in self._as_seen(robot, moves, spans, reach):
+            place, _, gap = layer.within(swept(robot, own), (reach[rows, None] + radii).ravel())
+            move, part = np.divmod(place, len(radii))
+            gap = np.where(gap == 0, -np.maximum(radii[part], _TOUCHING), gap - radii[part])
+            np.minimum.at(found, rows[move], gap)
+        return found
+
+    def gaps(self, robot: Robot, states: Array, times: Array, reach: Array) -> Array:
+        """(K,): the body's least distance from the obstacles on each step; negative inside one.
+
+        It is infinite where none is within that step's `reach` (K,). It is exact for balls, and a
+        footprint counts as the hulls of its parts' first and last places.
+        """
+        return self._gaps(robot, at_both_ends(states), at_both_ends(times), reach)
+
+    def _touches(self, robot: Robot, moves: Array, spans: Array) -> Array:
+        """(count,): on exactly which of the moves the body touches an obstacle."""
+        if not robot.footprint:
+            return self.depths(robot, moves, spans) > 0
+        hit = self._beyond_area(robot, robot.core[None], moves) > 0
+        for layer, rows, own in self._as_seen(robot, moves, spans, np.zeros(len(moves))):
+            finite = np.isfinite(own).all(axis=(1, 2))
+            hit[rows[finite][touches(robot, own[finite], layer.any_within)]] = True
+        return hit
 
     def depths(self, robot: Robot, moves: Array, spans: Array) -> Array:
-        """As `overlaps`, for moves (count, 2, nx) between two poses, at the times (count, 2)."""
-        if robot.footprint:
-            return self._footprint_depths(robot, moves, spans)
-        turns = robot.heading is not None and robot.body[:, :2].any()
-        shares, radii = np.linspace(0, 1, _ARC_POINTS if turns else 2), robot.body[:, 2]
-        tracks = _ball_tracks(robot, moves, shares)
-        lines = shapely.linestrings(tracks.reshape(-1, len(shares), 2))
-        every_radius, depth = np.tile(radii, len(tracks)), np.zeros(len(lines))
-        line, _, gap = _within(list(self.still.shapes), self._still_tree, lines, every_radius)
-        np.maximum.at(depth, line, _depth(gap, every_radius[line]))
-        if self.area is not None:
-            outside = ~shapely.intersects_xy(self.area, *tracks[:, :, -1].reshape(-1, 2).T)
-            depth[outside] = np.maximum(every_radius[outside], 1e-9)
-        depth = depth.reshape(len(tracks), -1).max(axis=1)
-
-        boxes = np.stack([tracks.min(axis=(1, 2)), tracks.max(axis=(1, 2))], axis=1)
-        for shape in self.moving:
-            near = shape.may_meet(boxes, spans, np.full(len(spans), radii.max()))
-            for begin, end in dict.fromkeys(map(tuple, spans[near].tolist())):
-                then = near[(spans[near] == (begin, end)).all(axis=1)]
-                at = np.union1d(shares, (shape.knots(begin, end) - begin) / (end - begin or 1))
-                relative = _ball_tracks(robot, moves[then], at)
-                relative -= shape.offset(begin + at * (end - begin))
-                gap = shapely.distance(shapely.linestrings(relative), shape.geometry) - shape.radius
-                depth[then] = np.maximum(depth[then], _depth(gap, radii).max(axis=1))
-        return depth
-
-    def _footprint_depths(self, robot: Robot, moves: Array, spans: Array) -> Array:
-        """Whether a depth is 0 is exact. Its size is an estimate, from three poses and the core."""
-        depth = 1e-9 * self._footprint_touches(robot, moves, spans)
+        """As `overlaps`, for moves (count, 2, nx) that have the `spans` (count, 2) of time."""
+        if not robot.footprint:
+            return np.maximum(-self._gaps(robot, moves, spans, np.zeros(len(moves))), 0)
+        depth = _TOUCHING * self._touches(robot, moves, spans)
         if not len(hit := np.flatnonzero(depth)):
             return depth
         core = replace(robot, body=robot.core[None], footprint=None)
         depth[hit] = np.maximum(depth[hit], self.depths(core, moves[hit], spans[hit]))
-        for share in (0, 0.5, 1):
-            poses, times = (a[hit, 0] + share * (a[hit, 1] - a[hit, 0]) for a in (moves, spans))
-            for shapes, tree in self._layers:
-                bodies = outlines(robot, _seen_from(shapes[0], robot, poses, times))
-                pose, shape, _ = _within(shapes, tree, bodies, np.zeros(len(hit)))
-                solid = np.array([shapes[i].outline for i in shape], object)
-                np.maximum.at(
-                    depth, hit[pose], thickness(shapely.intersection(bodies[pose], solid))
-                )
+        for layer, rows, own in self._as_seen(robot, moves[hit], spans[hit], np.zeros(len(hit))):
+            bodies = outlines(robot, poses_along(own, np.array([0, 0.5, 1]))).ravel()
+            pose, shape, _ = layer.within(bodies, np.zeros(len(bodies)))
+            solid = np.array([layer.shapes[i].outline for i in shape], object)
+            np.maximum.at(depth, hit[rows[pose // 3]], thickness(bodies[pose] & solid))
         return depth
 
-    def _footprint_touches(self, robot: Robot, moves: Array, spans: Array) -> Array:
-        """(count,): on which of the moves of `depths` the robot's polygon touches an obstacle."""
-        hit, finite = np.zeros(len(moves), bool), np.isfinite(moves).all(axis=(1, 2))
-        if self.area is not None:
-            hit = ~shapely.intersects_xy(self.area, *robot.placed(robot.core[None], moves[:, 1]).T)[
-                0
-            ]
-        for shapes, tree in self._layers:
-            near = partial(_any_within, shapes, tree)
-            if shapes[0].track is None:
-                hit[finite] |= touches(robot, moves[finite], near)
-                continue
-            for begin, end in dict.fromkeys(map(tuple, spans.tolist())):
-                then = finite & (spans == (begin, end)).all(axis=1)
-                knots = (shapes[0].knots(begin, end) - begin) / (end - begin or 1)
-                for shares in map(np.array, pairwise([0, *knots, 1])):
-                    poses = moves[then, :1] + shares[:, None] * np.diff(moves[then], axis=1)
-                    relative = _seen_from(shapes[0], robot, poses, begin + shares * (end - begin))
-                    hit[then] |= touches(robot, relative, near)
-        return hit
+    def overlaps(self, robot: Robot, states: Array, times: Array | None = None) -> Array:
+        """(K,): how deep the body is in an obstacle on each step.
 
-    def gaps(self, robot: Robot, states: Array, times: Array, reach: Array) -> Array:
-        """(K,): from the body on each step's chords to the nearest piece.
-
-        It is infinite where none is within that step's `reach` (K,).
+        It is exactly 0 where the body is clear, and at least its radius where a ball's centre is
+        inside. A footprint's depth is an estimate, from three poses and from its core.
+        Without `times` (K + 1,), only the obstacles that stand still count.
         """
-        found, centres = np.full(len(reach), np.inf), _at_both_ends(robot.centres(states))
-        for part, radius in zip(robot.parts, robot.part_radii):
-            chords = centres[:, :, part]
-            step, _, gap = self.pieces_near(chords, _at_both_ends(times), reach + radius)
-            np.minimum.at(found, step, gap - radius)
-        return found
+        if times is None:
+            return self.still.overlaps(robot, states, np.zeros(len(states)))
+        return self.depths(robot, at_both_ends(states), at_both_ends(times))
 
     def touched(self, robot: Robot, runs: Array, path: Array, times: Array) -> Array:
         """(runs, K): on which steps each of many runs (runs, K + 1, nx) overlaps an obstacle.
@@ -382,36 +376,14 @@ class World:
         They keep near one `path` (K + 1, nx). The exact test is slow, so it is made only where a
         run strays from that path by as much as the path has to spare.
         """
-        arm = np.hypot(*robot.body[:, :2].T).max() * (robot.heading is not None)
-        apart, turns = runs - path, np.diff(path[:, robot.heading or 0])
-        strays = np.hypot(*apart.T[robot.plane]).T + arm * np.abs(apart[..., robot.heading or 0])
+        apart, heading = runs - path, robot.heading or 0  # without one, the arm is 0
+        strays = np.hypot(*apart.T[robot.plane]).T + robot.arm * np.abs(apart[..., heading])
         strays = np.nan_to_num(np.maximum(strays[:, :-1], strays[:, 1:]), nan=-np.inf)
-        strays += arm * turns**2 / 8  # the path's own arcs, beyond its chords
+        strays += robot.arm * np.diff(path[:, heading]) ** 2 / 8  # the path's arcs, beyond chords
         spare = self.gaps(robot, path, times, strays.max(axis=0, initial=0))
-        spare[self.overlaps(robot, path, times) > 0] = 0
         hit = (strays >= spare) & np.isfinite(runs[:, 1:]).all(axis=-1)
         if hit.any():
             run, t = np.nonzero(hit)
             ends = np.c_[t, t + 1]
-            exact = self._footprint_touches if robot.footprint else self.depths
-            hit[run, t] = exact(robot, runs[run[:, None], ends], times[ends]) > 0
+            hit[run, t] = self._touches(robot, runs[run[:, None], ends], times[ends])
         return hit
-
-
-def _at_both_ends(values: Array) -> Array:
-    """(K, 2, ...): each step's first and last value, from (K + 1, ...)."""
-    return np.stack([values[:-1], values[1:]], axis=1)
-
-
-def _ball_tracks(robot: Robot, moves: Array, shares: Array) -> Array:
-    """(count, balls, shares, 2): each ball's centre at these shares of the moves (count, 2, nx)."""
-    poses = moves[:, :1] + shares[:, None] * np.diff(moves, axis=1)
-    return robot.centres(poses).transpose(0, 2, 1, 3)
-
-
-def _depth(gaps: Array, radii: Array) -> Array:
-    """How far balls reach into a shape, from their centres' gaps to it; negative if clear.
-
-    A gap of 0 means that the centre is inside, which counts even for a ball of no radius.
-    """
-    return np.where(gaps == 0, np.maximum(radii, 1e-9), radii - gaps)

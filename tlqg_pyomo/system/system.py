@@ -115,6 +115,16 @@ class Robot:
         """(parts,): how far each part reaches beyond the hull of its balls' centres."""
         return self.body[self.parts[:, 0], 2]
 
+    @shared_property
+    def arm(self) -> float:
+        """The most that a ball's centre moves when the heading turns by a radian."""
+        return 0.0 if self.heading is None else float(np.hypot(*self.body[:, :2].T).max())
+
+    @shared_property
+    def extent(self) -> float:
+        """The radius of a circle about the position that holds the body."""
+        return float((np.hypot(*self.body[:, :2].T) + self.body[:, 2]).max())
+
     @property
     def core(self) -> Array:
         """(3,): the largest ball in the body. The body fits through no gap that this does not."""

@@ -15,7 +15,7 @@ import shapely
 from scipy.special import ndtr
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.geometry.sweeps import hulls
+from tlqg_pyomo.geometry.sweeps import at_both_ends, hulls
 from tlqg_pyomo.geometry.world import Shape, World
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.system import Robot
@@ -72,10 +72,10 @@ def encounters(
     `spreads` (K + 1, nx, nx) are the covariances of the true state about `path`.
     """
     parts, points = robot.parts.shape
-    ends = _at_both_ends(robot.centres(path.states)[:, robot.parts])
-    spread = _at_both_ends(ball_spreads(robot, path.states, spreads)[:, robot.parts])
+    ends = _chords(robot.centres(path.states)[:, robot.parts])
+    spread = _chords(ball_spreads(robot, path.states, spreads)[:, robot.parts])
     spread = spread.reshape(-1, 2 * points, 2, 2)
-    times = _at_both_ends(path.times[:, None].repeat(parts, axis=1))
+    times = _chords(path.times[:, None].repeat(parts, axis=1))
     radii = np.tile(robot.part_radii, len(path.controls))
     risky_within = FAR * np.sqrt(np.trace(spread, axis1=2, axis2=3).max(axis=1))
     chord, pieces, gap = world.pieces_near(ends, times, radii + np.maximum(reach, risky_within))
@@ -120,9 +120,9 @@ def encounters(
     return Encounters(step + 1, part, *shapes, gap, angle, sigmas, screen)
 
 
-def _at_both_ends(values: Array) -> Array:
+def _chords(values: Array) -> Array:
     """(chords, 2, ...) from (K + 1, parts, ...). Chords are ordered by step, and then by part."""
-    return np.stack([values[:-1], values[1:]], axis=2).reshape(-1, 2, *values.shape[2:])
+    return at_both_ends(values).swapaxes(1, 2).reshape(-1, 2, *values.shape[2:])
 
 
 def _as_arrays(pieces: list[Shape], times: Array) -> tuple[Array, Array, Array, Array]:
