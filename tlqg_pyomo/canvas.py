@@ -25,6 +25,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Ellipse
 
 from tlqg_pyomo.display import deviations
@@ -78,7 +79,7 @@ class Scene:
         label = style.pop("label", None)
         if self.plane:
             for t in some_steps(len(means)):
-                self.ellipse(means[t], covariances[t], self.plane, label=label, **style)
+                self.ellipse(means[t], covariances[t], self.plane, label=label, lw=0.7, **style)
             return
         for mean, band in zip(means.T[:SHOWN], 3 * deviations(covariances).T):
             edges = self.scenario.dt * steps, mean - band, mean + band
@@ -120,7 +121,8 @@ def styled() -> Iterator[None]:
 
 
 def new_figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+    """It leaves a strip free at the top, where the title of a tall scene would be cut off."""
+    return Figure((width, height), 110, layout=ConstrainedLayoutEngine(rect=(0, 0, 1, 0.985)))
 
 
 def new_panels(count: int, abreast: int, width: float, height: float) -> tuple[Figure, list[Axes]]:

@@ -44,10 +44,3 @@ def listing(items: Sequence[str]) -> str:
 def deviations(covariances: Any) -> Any:
     """(..., n): the standard deviations in covariances (..., n, n), which rounding may upset."""
     return abs(covariances.diagonal(axis1=-2, axis2=-1)) ** 0.5
-
-
-Viewer = ModuleType
-
-
-def set_viewer(load: object) -> None:
-    """To be deleted with its caller."""

@@ -27,6 +27,11 @@ def option(placeholder: str, description: str, *names: str, **more: Any) -> Any:
     return Option(*names, metavar=placeholder, help=description, **more)
 
 
+def flag(name: str, description: str, **more: Any) -> Any:
+    """An option without a value."""
+    return Option(name, help=description, **more)
+
+
 def _set_for_the_command(context: Context, name: str, value: str) -> None:
     """Through the environment, so that worker processes get it too."""
     undo: Callable[[], object] = functools.partial(os.environ.pop, name, None)
@@ -100,7 +105,7 @@ class Job(Overrides):
     """Those of a command that writes a folder of results."""
 
     out: Annotated[Path | None, option("DIR", "Where to write. Default: tlqg-out/SCENARIO.")] = None
-    no_plots: Annotated[bool, Option("--no-plots", help="Draw no pictures.")] = False
+    no_plots: Annotated[bool, flag("--no-plots", "Draw no pictures.")] = False
 
     def folder(self, source: str) -> Path:
         """Where to write. This fails now, before any long work, if that is not possible."""
@@ -114,9 +119,7 @@ class Job(Overrides):
 class SolverJob(Job):
     """Those of a command that also solves."""
 
-    tee: Annotated[bool, Option("--tee", callback=_show_logs, help="Show the solver's log.")] = (
-        False
-    )
+    tee: Annotated[bool, flag("--tee", "Show the solver's log.", callback=_show_logs)] = False
 
 
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:

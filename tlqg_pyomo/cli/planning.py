@@ -4,9 +4,9 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from tlqg_pyomo.cli.options import Seed, SolverJob, Source, option
+from tlqg_pyomo.cli.options import Seed, SolverJob, Source, flag, option
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import Results, progress, table, wrote
 from tlqg_pyomo.errors import PlanningError, ScenarioError
@@ -42,7 +42,7 @@ def _publish(job: SolverJob, found: "Plan", given: "Scenario", results: Results)
 def plan(
     job: SolverJob,
     source: Source,
-    sensitivities: Annotated[bool, Option("--sensitivities", help=_SLOPES)] = False,
+    sensitivities: Annotated[bool, flag("--sensitivities", _SLOPES)] = False,
 ) -> None:
     """Solve the planning problem."""
     from tlqg_pyomo.report import slopes
@@ -68,10 +68,8 @@ def run(
     source: Annotated[str | None, Argument(metavar="SCENARIO", help=_OPTIONAL)] = None,
     seed: Seed = 0,
     saved: Annotated[Path | None, option("FILE", "Track this plan.json.", "--plan")] = None,
-    animate: Annotated[bool, Option("--animate", help="Also write run.gif.")] = False,
-    record: Annotated[
-        bool, Option("--record", help="Also write log.csv, to replay or fit.")
-    ] = False,
+    animate: Annotated[bool, flag("--animate", "Also write run.gif.")] = False,
+    record: Annotated[bool, flag("--record", "Also write log.csv, to replay or fit.")] = False,
 ) -> None:
     """Plan, then simulate one robot on its way to the goal."""
     from tlqg_pyomo.controller.controller import Controller

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Exit
 
-from tlqg_pyomo.cli.options import Seed, SolverJob, Source, listed, option
+from tlqg_pyomo.cli.options import Seed, SolverJob, Source, flag, listed, option
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import Results, progress, table, wrote
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
@@ -136,10 +136,8 @@ def _each_warning_once() -> Iterator[None]:
 def sweep(
     job: SolverJob,
     source: Source,
-    over: Annotated[
-        list[str], option("KEY=A,B,C", "A key, as for --set, and its values in order.")
-    ],
-    fresh: Annotated[bool, Option("--fresh", help="Use no warm starts. Slower.")] = False,
+    over: Annotated[list[str], option("KEY=A,B,C", "A key, as for --set, and its values.")],
+    fresh: Annotated[bool, flag("--fresh", "Use no warm starts. Slower.")] = False,
 ) -> None:
     """Plan for each value of one key, and show the trade-off."""
     from tlqg_pyomo.evaluation.sweep import Sweep

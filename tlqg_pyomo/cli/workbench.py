@@ -5,24 +5,18 @@ from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument
 
-from tlqg_pyomo.cli.options import Overrides, Source, option
+from tlqg_pyomo.cli.options import Overrides, Source, flag, option
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import table
 from tlqg_pyomo.errors import ScenarioError, counted
-
-_COMPONENTS = {
-    "variable": ["count", "fixed"],
-    "expression": ["count"],
-    "constraint": ["count", "active"],
-}
 
 
 def inspect(
     overrides: Overrides,
     source: Source,
-    as_json: Annotated[bool, Option("--json", help="Print the lists as JSON.")] = False,
+    as_json: Annotated[bool, flag("--json", "Print the lists as JSON.")] = False,
     show: Annotated[str | None, option("NAME", "Print this constraint's algebra.")] = None,
     step: Annotated[int | None, option("T", "The step for --show. Default: its first.")] = None,
     latex: Annotated[Path | None, option("FILE", "Write the problem as LaTeX.")] = None,
@@ -71,9 +65,9 @@ def inspect(
 def _list_components(found: dict[str, Any]) -> None:
     freedom = counted(found["degrees_of_freedom"], "degree")
     say(f"{found['scenario']}, {found['formulation']}: {freedom} of freedom\n")
-    for kind, keys in _COMPONENTS.items():
-        rows = [[one[key] for key in ("name", *keys, "description")] for one in found[f"{kind}s"]]
-        table([kind, *keys, ""], rows)
+    for kind, own in {"variable": ["fixed"], "expression": [], "constraint": ["active"]}.items():
+        keys = "name", "count", *own, "description"
+        table([kind, "count", *own, ""], [[one[key] for key in keys] for one in found[f"{kind}s"]])
 
 
 def solvers() -> None:
@@ -92,12 +86,13 @@ def solvers() -> None:
 
 def examples() -> None:
     """List the bundled examples, robots and sensors."""
+    from tlqg_pyomo.features.sensors.spec import KINDS
     from tlqg_pyomo.scenario import bundled
 
     for title, kind in (("example", "scenarios"), ("robot", "robots"), ("sensor", "sensors")):
         rows = [[name, bundled.description(path)] for name, path in bundled.files(kind).items()]
         if kind == "sensors":
-            rows.append(["lidar", "A planar lidar, matched against the map."])
+            rows += [[name, one.description] for name, one in KINDS.items()]
         table([title, ""], sorted(rows))
 
 

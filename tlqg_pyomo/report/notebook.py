@@ -62,9 +62,7 @@ def plan_html(plan: Plan) -> str:
 
 def scenario_html(scenario: Scenario) -> str:
     """The task as a table, and the picture of its scene if the robot has a position."""
-    facts = [
-        (label, text) for label, text in _facts(scenario) if text and label not in scenario.lacks
-    ]
+    facts = [(name, text) for name, text in _facts(scenario) if text and name not in scenario.lacks]
     image = _scene(scenario) if scenario.robot.position else ""
     return render("card.html", heading=f"Scenario {scenario.name}", facts=facts, image=image)
 

@@ -46,7 +46,7 @@ def _draw_robot(scene: Scene, state: Array, color: str) -> None:
     if robot.footprint:
         colours: Style = {"facecolor": to_rgba(color, 0.07), "edgecolor": to_rgba(color, 0.6)}
         axes.fill(*robot.placed(robot.footprint.corners, state).T, lw=0.7, zorder=3, **colours)
-    else:
+    elif scene.scenario.true_world:  # with nothing to hit, they would only hide the path
         for centre, radius in zip(robot.centres(state), robot.body[:, 2]):
             axes.add_artist(Circle(tuple(centre), radius, color=color, alpha=0.15, linewidth=0))
     if robot.heading is not None:
@@ -84,15 +84,10 @@ def _draw_plan(scene: Scene, plan: Plan) -> None:
     for path in _other_optima(plan):
         scene.path(path, "-", steps, color="#c9a7ff", linewidth=1, label="other optima")
     scene.path(plan.states, ".-", steps, color=PLAN, lw=2, markersize=5, zorder=5, label="plan")
-    true = "3σ of the true state, simulated" if spread.validation else "3σ of the true state"
-    scene.spread(plan.states, spread.covariances, steps, color=TRUE, lw=0.6, zorder=3, label=true)
-    error: Style = {
-        "color": ESTIMATE,
-        "lw": 0.8,
-        "zorder": 4,
-        "label": "3σ of the estimation error",
-    }
-    scene.spread(plan.states, plan.covariances, steps, **error)
+    label = "3σ of the true state, simulated" if spread.validation else "3σ of the true state"
+    scene.spread(plan.states, spread.covariances, steps, color=TRUE, zorder=3, label=label)
+    label = "3σ of the estimation error"
+    scene.spread(plan.states, plan.covariances, steps, color=ESTIMATE, zorder=4, label=label)
     if scene.from_above:
         for t in some_steps(len(steps)):
             _draw_robot(scene, plan.states[t], PLAN)
@@ -161,9 +156,8 @@ def run_picture(run: Run) -> Figure:
     ending = f"{'reached' if run.reached else 'missed'} the goal"
     title = f"{run.scenario.name[:50]}: {ending} after {counted(len(run.controls), 'step')}"
     scenes[0].axes.set_title(title)
-    for name, panel, error, band in zip(
-        names, panels, run.errors.T, 3 * deviations(run.covariances).T
-    ):
+    bands = 3 * deviations(run.covariances)
+    for name, panel, error, band in zip(names, panels, run.errors.T, bands.T):
         panel.fill_between(range(len(band)), -band, band, color=ESTIMATE, alpha=0.25, linewidth=0)
         panel.plot(error, color=TRUE)
         panel.set_ylabel(name)

@@ -31,7 +31,7 @@ def frame(scenarios: Sequence[Scenario], paths: Sequence[Array]) -> Array:
             points = np.vstack([points, extent(one, points)])
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     longest = (high - low).max() or 1.0
-    half = np.maximum(high - low, 0.45 * longest) / 2 + 0.08 * longest + robot.cover[:, 2].max()
+    half = np.maximum(high - low, 0.45 * longest) / 2 + 0.1 * longest + robot.cover[:, 2].max()
     return (low + high) / 2 + [-half, half]
 
 
@@ -66,7 +66,3 @@ def _with_start(scene: Scene) -> Scene:
     across, up = (scene.scenario.robot.states[i] for i in scene.plane)
     scene.axes.set(xlim=scene.box[:, 0], xlabel=across, ylabel=up)
     return scene
-
-
-def scene(axes: Axes, scenario: Scenario, box: Array) -> None:
-    new_scene(axes, scenario, box)

@@ -38,10 +38,8 @@ def shown_spread(plan: Plan) -> Spread:
     gaps = gaps[np.isfinite(gaps).all(axis=(1, 2))]
     if not len(gaps):
         return predicted
-    simulated, n = (
-        gaps.transpose(1, 2, 0) @ gaps.transpose(1, 0, 2) / len(gaps),
-        len(robot.own_states),
-    )
+    simulated = gaps.transpose(1, 2, 0) @ gaps.transpose(1, 0, 2) / len(gaps)
+    n = len(robot.own_states)
     both = deviations(np.array([simulated, predicted.covariances]))[..., :n]
     rounding = 1e-9 * np.abs(plan.states[:, :n]).max(axis=0) + 1e-150
     ratios = np.divide(*np.maximum(both, _UNSEEN * both.max(axis=(0, 1)) + rounding))
@@ -59,14 +57,12 @@ def outcomes(plan: Plan) -> list[str]:
     A simulated one comes from the planner's own validation if it made one, which has more runs.
     """
     validation, phrases = shown_spread(plan).validation, []
-    validated = {rate.name: rate.driven for rate in plan.driven if rate.step is None}
+    validated = {r.name: r.driven for r in plan.driven if validation and r.step is None}
     for listed in plan.scenario.hooks("words", "outcomes"):
         for requirement, phrase in listed(plan.scenario):
             held = requirement.chance(plan.prediction)
             if validation:
                 held = (validation.violation(requirement) <= 0).all(axis=1).mean()
-            share = 1 - held if requirement.is_risk else held
-            phrases.append(
-                phrase.format(validated.get(requirement.name, share) if validation else share)
-            )
+            share = validated.get(requirement.name, 1 - held if requirement.is_risk else held)
+            phrases.append(phrase.format(share))
     return phrases

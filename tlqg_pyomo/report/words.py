@@ -4,7 +4,7 @@ A feature's "words" role, which must not import Matplotlib, may define any of th
 
 | Hook | Gives |
 | --- | --- |
-| `summary(plan)` | lines for a plan's summary |
+| `summary(plan)`, `advice(plan)` | lines for the beginning of a plan's summary, and for its end |
 | `outcomes(scenario)` | pairs of a requirement and a format, for a chance that is always reported |
 | `UNREPORTED_SLACKS` | names of constraints whose slack means nothing to a user |
 | `facts(scenario)` | pairs of a label and a text: rows for a scenario's table in a notebook |
@@ -109,8 +109,8 @@ def _solution_lines(plan: Plan) -> Iterator[str]:
 
 def plan_lines(plan: Plan) -> list[str]:
     """A heading, and then indented details."""
-    features = plan.scenario.hooks("words", "summary")
-    parts = _result_lines, _outlook_lines, _probability_lines, *features, _solution_lines
+    first, last = (plan.scenario.hooks("words", name) for name in ("summary", "advice"))
+    parts = *first, _result_lines, _outlook_lines, _probability_lines, _solution_lines, *last
     return [
         f"Verified plan for {plan.scenario.name}: cost {plan.cost:.6g} "
         f"over {counted(len(plan.controls), 'step')} ({plan.formulation}, {plan.solver})",

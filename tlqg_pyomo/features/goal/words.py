@@ -16,13 +16,11 @@ def outcomes(scenario: Scenario) -> Iterator[tuple[Requirement, str]]:
         yield EndsInGoal(scenario, "goal_probability"), "ends in the goal {:.0%}"
 
 
-def summary(plan: Plan) -> Iterator[str]:
+def advice(plan: Plan) -> Iterator[str]:
     goal = plan.scenario.goal
     if goal.radius and not goal.probability and plan.prediction.goal_probability < _OFTEN_ENOUGH:
-        yield (
-            "nothing keeps the plan's end from the edge of the goal region; set goal.probability "
-            "to aim further in, as in --set goal.probability=0.9"
-        )
+        remedy = "To aim further in, set goal.probability, as in --set goal.probability=0.9"
+        yield f"The plan may end on the edge of the goal region. {remedy}"
 
 
 def facts(scenario: Scenario) -> Iterator[tuple[str, str]]:

@@ -23,9 +23,5 @@ def planned_scans(plan: Plan) -> Iterator[tuple[str, tuple[float, ...], Array, A
             world.ranges(pose[:2], unit(pose[2] + beams.angles), beams.max_range, time)
             for pose, time in zip(poses, plan.path.times)
         ]
-        yield (
-            f"scan_{i}" if len(lidars) > 1 else "scan",
-            figures,
-            poses,
-            np.array(ranges, np.float32),
-        )
+        name = f"scan_{i}" if len(lidars) > 1 else "scan"
+        yield name, figures, poses, np.array(ranges, np.float32)

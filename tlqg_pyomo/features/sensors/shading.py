@@ -9,8 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from scipy import ndimage
 
 from tlqg_pyomo.canvas import Scene, Style
-from tlqg_pyomo.expressions.tape import Array, altered
-from tlqg_pyomo.features.sensors.lidar.scans import TRUSTED_RANGE
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -34,14 +33,12 @@ def _headings(scenario: Scenario) -> int:
     return 1 if not views else 3 if min(views) > np.pi else 8
 
 
-def _badness(scenario: Scenario, P: Array) -> Array:
-    """(...): the log of a variance that sums up the position's covariances P (..., 2, 2).
+def _badness(P: Array) -> Array:
+    """(...): the log of the mean variance in the position's covariances P (..., 2, 2).
 
-    A lidar often tells one direction only. The determinant shows that, and the trace would not.
+    A sensor often tells one direction only. The geometric mean shows that, and the trace would not.
     """
-    if _lidars(scenario):
-        return np.log(np.abs(np.linalg.det(P)) + 1e-300) / 2
-    return np.log(np.abs(np.trace(P, axis1=-2, axis2=-1)) + 1e-300)
+    return np.log(np.abs(np.linalg.det(P)) + 1e-300) / 2
 
 
 def _after_a_reading(scenario: Scenario, places: Array, prior: Array) -> Array:
@@ -51,9 +48,6 @@ def _after_a_reading(scenario: Scenario, places: Array, prior: Array) -> Array:
     states = np.tile(scenario.mean, (len(places), 1))
     states[:, robot.plane] = places
     sensors = (sensor.exactly_at(states, scenario.world, 0.0) for sensor in system.sensors)
-    sensors = (
-        altered(s, scouted_range=TRUSTED_RANGE) if isinstance(s, Lidar) else s for s in sensors
-    )
     system, found = replace(system, sensors=tuple(sensors)), []
     for turn in range(headings):
         if headings > 1:
@@ -61,7 +55,7 @@ def _after_a_reading(scenario: Scenario, places: Array, prior: Array) -> Array:
         J = system.information(states)[:, :n, :n]
         P = np.linalg.solve(np.eye(n) + prior @ np.where(np.isfinite(J), J, np.nan), prior[None])
         found.append(P[:, np.c_[robot.plane], robot.plane])
-    best = np.nan_to_num(_badness(scenario, np.array(found)), nan=np.inf).argmin(axis=0)
+    best = np.nan_to_num(_badness(np.array(found)), nan=np.inf).argmin(axis=0)
     return np.array(found)[best, np.arange(len(places))]
 
 
@@ -79,9 +73,9 @@ def _survey(scenario: Scenario, x0: float, y0: float, x1: float, y1: float) -> t
     prior = np.diag(scenario.covariance.diagonal()[: len(robot.own_states)])  # landmarks are known
     prior[robot.plane, robot.plane] = (sides.max() / 8) ** 2
     flat, P = places.reshape(-1, 2), np.full((counts.prod(), 2, 2), np.nan)
-    free = np.flatnonzero(
-        np.all([np.ones(len(flat)), *(s.walls.room(flat) > 0 for s in lidars)], 0)
-    )
+    free = np.arange(len(flat))
+    for lidar in lidars:
+        free = free[lidar.walls.room(flat[free]) > 0]
     at_once = 1000 if len(lidars) == len(scenario.system.sensors) else counts[0]
     for first in range(0, len(free), at_once):
         some = free[first : first + at_once]
@@ -106,7 +100,7 @@ def shade(scene: Scene) -> None:
     """Lighter is better sensing. Where that is the same everywhere, there is no shading."""
     scenario = scene.scenario
     places, P = _survey(scenario, *scene.box.ravel())
-    known = np.isfinite(shades := _badness(scenario, P))
+    known = np.isfinite(shades := _badness(P))
     if _lidars(scenario):
         _mark_weak_directions(scene, places, P)
     if not known.any() or np.ptp(shades[known]) < _SAME:

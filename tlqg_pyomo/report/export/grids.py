@@ -35,10 +35,8 @@ def _covering(plan: Plan, shapes: Sequence[Shape]) -> Grid:
     """A free grid over the shapes, and over the body and its 3-sigma ellipse at every step."""
     robot = plan.scenario.robot
     body = (np.hypot(*robot.body[:, :2].T) + robot.body[:, 2]).max()
-    places, reach = (
-        plan.states[:, robot.plane],
-        body + 3 * deviations(plan.covariances)[:, robot.plane],
-    )
+    places = plan.states[:, robot.plane]
+    reach = body + 3 * deviations(plan.covariances)[:, robot.plane]
     corners = shapely.total_bounds([shape.outline for shape in shapes]).reshape(2, 2)
     points = np.vstack([places - reach, places + reach, corners])
     rim = _RIM * np.ptp(points, axis=0).max()

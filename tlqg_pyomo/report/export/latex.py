@@ -28,7 +28,7 @@ _EQUATIONS = {
     "closed_loop": r"\Sigma_t = F (\Sigma_{t-1} - P_{t-1}) F^\top + A P_{t-1} A^\top + G G^\top",
 }
 _SIGNS = {"<=": r" \le ", ">=": r" \ge ", "==": " = "}
-_NO_FORMULA = r"Its $H^\top (M M^\top)^{-1} H$ is a surrogate about each step of the last path."
+_NO_FORMULA = r": its $H^\top (M M^\top)^{-1} H$ is not written as a formula."
 
 
 def _words(text: str) -> str:
@@ -101,7 +101,7 @@ def document(problem: Problem) -> str:
         _definitions(content["robot"], "parameters", "let", "next", "rates"),
     ]
     for i, sensor in enumerate(content["sensors"]):
-        text = f"A {_words(str(sensor.get('model', 'sensor')))}, with no formula. {_NO_FORMULA}"
+        text = _words(sensor.get("model", "")) + _NO_FORMULA
         if "measure" in sensor:
             text = _definitions(sensor, "parameters", "let", "measure")
         parts += [rf"\subsection*{{Sensor {i} of $h$}}", text]

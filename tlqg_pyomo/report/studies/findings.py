@@ -1,6 +1,6 @@
 """A Monte Carlo study's summary in words and tables, for the terminal and for its page."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.execution.rates import digits
@@ -49,10 +49,14 @@ def _with_interval(value: float, interval: Sequence[Json], show: Callable[[Json]
 def _by_planner(summary: Figures, labels: Mapping[str, str], cell: Callable[..., str]) -> Table:
     """A column for each planner. `cell` is given its figures and the key of a row's label."""
     planners = summary["planners"]
-    rows = [
-        [label, *(cell(one, key) for one in planners.values())] for key, label in labels.items()
-    ]
+    rows = [[labels[key], *(cell(one, key) for one in planners.values())] for key in labels]
     return ["", *planners], rows
+
+
+def _measured(summary: Figures, keys: Iterable[str]) -> dict[str, str]:
+    """The labels of those of these measures that the study has."""
+    first = summary["planners"][summary["paired_with"]]
+    return {key: _MEASURES[key] for key in keys if key in first}
 
 
 def observed(summary: Figures) -> Table:
@@ -62,10 +66,7 @@ def observed(summary: Figures) -> Table:
         interval = one["intervals"].get(key, (None, None))
         return _with_interval(one[key], interval, lambda v: figure(v and max(v, 0), key))
 
-    first = summary["planners"][summary["paired_with"]]
-    return _by_planner(
-        summary, {key: text for key, text in _MEASURES.items() if key in first}, cell
-    )
+    return _by_planner(summary, _measured(summary, _MEASURES), cell)
 
 
 def predicted(summary: Figures) -> Table:
@@ -74,10 +75,11 @@ def predicted(summary: Figures) -> Table:
 
 def consistency(summary: Figures) -> Table:
     """NEES and NIS, with their chi-square bounds."""
-    labels = {key: _MEASURES[key] for key in _BOUNDS}
-    return _by_planner(
-        summary, labels, lambda p, key: _with_interval(p[key], p[_BOUNDS[key]], figure)
-    )
+
+    def cell(one: Figures, key: str) -> str:
+        return _with_interval(one[key], one[_BOUNDS[key]], figure)
+
+    return _by_planner(summary, _measured(summary, _BOUNDS), cell)
 
 
 def requirements(summary: Figures) -> Table:
@@ -105,19 +107,15 @@ def requirements(summary: Figures) -> Table:
 def side_by_side(summary: Figures) -> Table:
     """A row for each planner, with how much more it paid than the first."""
     first, rows = summary["paired_with"], []
-    keys = [
-        key
-        for key in ("in_goal", "collided", "stops_passed", "steps")
-        if key in summary["planners"][first]
-    ]
+    shown = _measured(summary, ("in_goal", "collided", "stops_passed", "steps"))
     for name, one in summary["planners"].items():
         more = "-"
         if paired := one["paired"].get("cost"):
             more = _with_interval(paired["difference"], paired["interval"], "{:+.3g}".format)
         seconds = "-" if one["plan_seconds"] is None else f"{one['plan_seconds']:.2f}"
-        others = [figure(one[key], key) for key in (*keys, "plan_cost")]
+        others = [figure(one[key], key) for key in (*shown, "plan_cost")]
         rows.append([name, figure(one["cost"]), more, *others, seconds])
-    labels = ["in goal", *(_MEASURES[key] for key in keys[1:])]
+    labels = (shown | {"in_goal": "in goal"}).values()
     return ["planner", "cost paid", f"minus {first}'s", *labels, "plan's cost", "planning s"], rows
 
 

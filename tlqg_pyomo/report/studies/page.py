@@ -40,9 +40,8 @@ def _sections(scenario: Scenario, study: Study, plots: bool) -> Iterator[Section
     yield Section("Predicted", note, *findings.predicted(summary))
     note = "A consistent filter has 1. In brackets: the 99% chi-square bounds."
     yield Section("Filter consistency", note, *findings.consistency(summary))
-    if rows := [
-        [n, str(f["run"]), f["error"]] for n, p in planners.items() for f in p["failed_runs"]
-    ]:
+    failed = [(name, run) for name, one in planners.items() for run in one["failed_runs"]]
+    if rows := [[name, str(run["run"]), run["error"]] for name, run in failed]:
         yield Section("Failed runs", "They count as misses.", ["planner", "run", "error"], rows)
     if plots:
         note = "The prediction leaves out saturation, and replans, which leave the first plan."
