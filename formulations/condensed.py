@@ -1,5 +1,7 @@
 """States and controls are the variables. The Riccati recursion is one external block."""
 
+from functools import partial
+
 import pyomo.environ as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
@@ -22,7 +24,7 @@ def build(model: pyo.ConcreteModel, scenario: Scenario) -> None:
     model.P = pyo.Var(
         symmetric(model.all_steps, states),
         dense=False,
-        initialize=recursion.entries("P"),
+        initialize=partial(recursion.entry, "P"),
         doc="covariance, after the reading: the entries that something reads",
     )
     model.uncertainty = pyo.Var(model.steps, doc="tr(Wx P[t])")
@@ -63,7 +65,7 @@ def family(component: Component) -> Family | None:
 
 def declare_spread(model: pyo.ConcreteModel, index: pyo.Set, values: Array) -> pyo.Var:
     _recursion(model).matrices[SPREAD] = values.copy()
-    return pyo.Var(index, dense=False, initialize=_recursion(model).entries(SPREAD))
+    return pyo.Var(index, dense=False, initialize=partial(_recursion(model).entry, SPREAD))
 
 
 def hold_gains(model: pyo.ConcreteModel, feedback: Feedback) -> None:

@@ -98,7 +98,7 @@ def test_the_compiled_derivatives_are_casadis_own(formulation, horizon):
     rng = np.random.default_rng(0)
     lam, direction = rng.normal(size=g.numel()), rng.normal(size=x.numel())
     gradient = ca.gradient(2 * f + ca.dot(lam, g), x)
-    given = [v.value for v in c.variables + c.parameters] + [0] * g.numel()
+    given = [v.value for v in c.nlp.variables + c.nlp.parameters] + [0] * g.numel()
     point = 1e-3 * rng.normal(size=x.numel())
     first, second = ca.Function(
         "whole", [x, p], [gradient, ca.jtimes(gradient, x, ca.MX(ca.DM(direction)))]

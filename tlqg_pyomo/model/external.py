@@ -7,7 +7,7 @@ only for the entries of P that something reads, and this block gives their value
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -21,7 +21,7 @@ from scipy.sparse import coo_matrix
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.symbols import parameters_in
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.model.algebra.expressions import Component, Member
+from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.families import Family, restorer
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.adjoint import Pass, Riccati
@@ -42,10 +42,10 @@ class Recursion(ExternalGreyBoxModel):
     `feedback`, of `model.true_spread` that exist. An entry exists once something has indexed it, so
     `connect` must be called before a solve.
 
-    The parameters that its formulas read are further inputs, for as long as they are not fixed.
+    The parameters that its formulas read are further inputs.
 
-    Pyomo's grey-box NLP takes no fixed inputs. So the methods that it calls leave the start x[0]
-    out of `inputs`, and read it from the model.
+    Pyomo's grey-box NLP takes no fixed inputs. So the methods that it calls leave out the start
+    x[0] and the fixed parameters, and read those from the model.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -55,9 +55,8 @@ class Recursion(ExternalGreyBoxModel):
         self.feedback: Feedback | None = None  # for all K steps
         self._contexts = np.zeros((scenario.horizon, 2))
         self._system = scenario.system  # as the model states it, whatever its numbers become
-        self._parameters: list[Member] = []
-        self._free = np.zeros(0, bool)  # which of those are inputs
         self.inputs: list[Member] = []
+        self._open: list[bool] = []  # which of those Pyomo is given
         self.outputs: list[Member] = []
         self._entries: dict[str, Array] = {}  # step, row and column of the outputs after the costs
         self.forward: Pass | None = None
@@ -77,28 +76,18 @@ class Recursion(ExternalGreyBoxModel):
     def _numbers(self) -> dict[str, int]:
         return {name: i for i, name in enumerate(self.scenario.loop_names)}
 
-    @property
-    def covariances(self) -> Array:
-        return self.matrices["P"]
-
-    def is_variance(self, output: Member) -> bool:
-        """Whether an output is on the diagonal of a matrix."""
-        index = output.index()
-        return isinstance(index, tuple) and index[1] == index[2]
-
-    def entries(self, name: str) -> Callable[..., float]:
-        """The `initialize` rule for the matrix `name`: a new entry starts at the block's value."""
-        return partial(_entry, self, name)
+    def entry(self, name: str, model: object, t: int, row: str, column: str) -> float:
+        """The value at which a new entry of the matrix `name` starts: its `initialize` rule."""
+        return float(self.matrices[name][self.place(t, row, column)])
 
     def connect(self, block: pyo.Block) -> None:
         """Make every entry that exists by now an output of `block`, and read the steps' times."""
-        model, known = block.model(), (len(self.outputs), self._free.tolist())
-        names = parameters_in(self._system.robot, *self._system.sensors)
-        self._parameters = [model.parameter[name] for name in names]
-        self._free = np.array([not member.fixed for member in self._parameters], bool)
-        if not self.inputs or self._free.tolist() != known[1]:
-            free = compress(self._parameters, self._free)
-            self.inputs = [*model.x.values(), *model.u.values(), *free]
+        model, known = block.model(), (len(self.outputs), self._open)
+        names, nx = parameters_in(self._system.robot, *self._system.sensors), len(model.states)
+        parameters = [model.parameter[name] for name in names]
+        self.inputs = self.inputs or [*model.x.values(), *model.u.values(), *parameters]
+        self._open = [i >= nx for i in range(len(self.inputs) - len(names))]
+        self._open += [not parameter.fixed for parameter in parameters]
         self.outputs = list(model.uncertainty.values())
         self._contexts = contexts_of(model)
         for name in self.matrices:
@@ -112,13 +101,13 @@ class Recursion(ExternalGreyBoxModel):
                 size = math.prod(self.spreads.get(state, 1.0) for state in key)
                 model.scaling_factor.setdefault(member, 1 / size)
             self._entries[name] = np.array(places, int).reshape(-1, 3)
-        if (len(self.outputs), self._free.tolist()) != known:
+        if (len(self.outputs), self._open) != known:
             for component in list(block.component_objects()):
                 block.del_component(component)
-            block.set_external_model(self, self.inputs[len(self.scenario.mean) :], self.outputs)
+            block.set_external_model(self, [*compress(self.inputs, self._open)], self.outputs)
 
     def input_names(self) -> list[str]:
-        return [f"input {i}" for i in range(len(self.scenario.mean), len(self.inputs))]
+        return [f"input {i}" for i in np.flatnonzero(self._open)]
 
     def output_names(self) -> list[str]:
         return [f"output {i}" for i in range(len(self.outputs))]
@@ -130,7 +119,7 @@ class Recursion(ExternalGreyBoxModel):
         return np.concatenate([np.arange(1, self.scenario.horizon + 1), *steps])
 
     def set_input_values(self, values: Array) -> None:
-        """Run the recursion for Pyomo's grey-box NLP, whose `values` leave out x[0].
+        """Run the recursion for Pyomo's grey-box NLP, whose `values` are the open inputs.
 
         Raises ScenarioError where the answer would be wrong: if the model has gained entries since
         `connect`, or its start is free.
@@ -147,31 +136,33 @@ class Recursion(ExternalGreyBoxModel):
                 f"{free[0]}: the block riccati gives Pyomo no derivatives in the start; fix it, "
                 "or use tlqg.solve"
             )
-        self.run_forward(np.r_[[member.value for member in start], values])
+        whole = np.array([member.value for member in self.inputs], float)
+        whole[self._open] = values
+        self.run_forward(whole)
+
+    def _split(self, flat: Array) -> list[Array]:
+        """Views of the parts of an array (..., inputs): for x, for u, and for the parameters."""
+        K, nx, nu = self.scenario.horizon, len(self.scenario.mean), len(self.scenario.control)
+        return np.split(flat, [(K + 1) * nx, (K + 1) * nx + K * nu], axis=-1)
 
     def run_forward(self, values: Array) -> None:
         """Run the recursion at these values of all `inputs`."""
         K, first = self.scenario.horizon, self.first
-        nx, nu = len(self.scenario.mean), len(self.scenario.control)
-        states, controls, free = np.split(values, np.cumsum([(K + 1) * nx, K * nu]))
-        states = states.reshape(K + 1, nx)
-        if self._parameters:
-            parameters = np.array([member.value for member in self._parameters], float)
-            parameters[self._free] = free
-            states = np.c_[states, np.tile(parameters, (K + 1, 1))]
+        states, controls, parameters = self._split(values)
+        states = np.hstack([states.reshape(K + 1, -1), np.tile(parameters, (K + 1, 1))])
         self.forward = self._riccati.forward(
             states[first:],
             controls.reshape(K, -1)[first:],
             self._contexts[first:],
-            self.covariances[first],
+            self.matrices["P"][first],
             self.feedback and replace(self.feedback, gains=self.feedback.gains[first:]),
         )
-        self.covariances[first:] = self.forward.covariances
+        self.matrices["P"][first:] = self.forward.covariances
         if self.forward.loop:
             self.matrices[SPREAD][first:] = self.forward.loop.spread
 
     def evaluate_outputs(self) -> Array:
-        costs = np.einsum("tij,tij->t", self.scenario.uncertainty_weights, self.covariances[1:])
+        costs = np.einsum("tij,tij->t", self.scenario.uncertainty_weights, self.matrices["P"][1:])
         read = (self.matrices[name][*entries.T] for name, entries in self._entries.items())
         return np.concatenate([costs, *read])
 
@@ -190,29 +181,28 @@ class Recursion(ExternalGreyBoxModel):
         assert forward
         K, first, nx = self.scenario.horizon, self.first, len(self.scenario.mean)
         pulled, size = np.zeros((len(seeds), len(self.inputs))), self._riccati.at_once(K - first)
+        counts = np.cumsum([len(entries) for entries in self._entries.values()])
         for start in range(0, len(seeds), size):
-            some, rows = seeds[start : start + size], pulled[start : start + size]
+            some = seeds[start : start + size]
             adjoints = [some[:, first:K, None, None] * self.scenario.uncertainty_weights[first:]]
             if forward.loop:
                 adjoints.append(np.zeros((len(some), *forward.loop.F.shape)))
-            counts = np.cumsum([len(entries) for entries in self._entries.values()])
             shares = np.split(some[:, K:] / 2, counts[:-1], axis=1)
             for adjoint, share, entries in zip(adjoints, shares, self._entries.values()):
-                t, i, j = entries[live := entries[:, 0] > first].T
-                adjoint[:, t - 1 - first, i, j] += share[:, live]
-                adjoint[:, t - 1 - first, j, i] += share[:, live]
+                t, i, j = entries[later := entries[:, 0] > first].T
+                adjoint[:, t - 1 - first, i, j] += share[:, later]
+                adjoint[:, t - 1 - first, j, i] += share[:, later]
             by_x, by_u = self._riccati.backward(forward, *adjoints)
-            end = len(self.inputs) - np.count_nonzero(self._free)
-            rows[:, first * nx : (K + 1) * nx] = by_x[..., :nx].reshape(len(some), -1)
-            rows[:, end - by_u[0].size : end] = by_u.reshape(len(some), -1)
-            rows[:, end:] = by_x[..., nx:][..., self._free].sum(axis=1)
+            on_x, on_u, on_parameters = self._split(pulled[start : start + size])
+            on_x[:, first * nx :] = by_x[..., :nx].reshape(len(some), -1)
+            on_u[:, -by_u[0].size :] = by_u.reshape(len(some), -1)
+            on_parameters[:] = by_x[..., nx:].sum(axis=1)
         return pulled
 
     def evaluate_jacobian_outputs(self) -> coo_matrix:
         """The Jacobian for Pyomo. Zeros that may change are stored, as its sparsity is fixed."""
-        count, nx = len(self.outputs), len(self.scenario.mean)
-        slopes = self.pull_back(np.eye(count))[:, nx:]
-        entries = np.nonzero(self.depends(np.arange(count))[:, nx:])
+        slopes = self.pull_back(np.eye(len(self.outputs)))[:, self._open]
+        entries = np.nonzero(self.depends(np.arange(len(self.outputs)))[:, self._open])
         return coo_matrix((slopes[entries], entries), shape=slopes.shape)
 
     def curved_in(self) -> list[Member]:
@@ -232,13 +222,8 @@ class Recursion(ExternalGreyBoxModel):
         t, steps = np.arange(self.scenario.horizon + 1)[:, None], self.steps[outputs, None, None]
         on_x = (moved[:nx] & (t < steps)) | (sensed[:nx] & (t <= steps))
         on_u = moved[len(sensed) :] & (t[:-1] < steps)
-        on_free = np.ones((len(outputs), 1, np.count_nonzero(self._free)), bool)
-        masks = on_x, on_u, on_free
+        masks = on_x, on_u, np.ones((len(outputs), 1, len(sensed) - nx), bool)  # and the parameters
         return np.hstack([on.reshape(len(outputs), on.shape[1] * on.shape[2]) for on in masks])
-
-
-def _entry(recursion: Recursion, name: str, model: object, t: int, row: str, column: str) -> float:
-    return float(recursion.matrices[name][recursion.place(t, row, column)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,15 +248,13 @@ class Outputs(Family):
 
     def pairs(self, arrays: Array, first: int | None = None) -> Iterable[tuple[Member, float]]:
         first = len(self.layout.steps) - len(arrays) if first is None else first
-        steps, weights = (
-            range(first, first + len(arrays)),
-            self.recursion.scenario.uncertainty_weights,
-        )
+        steps = range(first, first + len(arrays))
+        weights = self.recursion.scenario.uncertainty_weights
         for member, (t, i, j) in self._members():
             if t in steps:
                 yield member, float(arrays[t - first, i, j])
         for t, member in self.component.model().uncertainty.items():
-            if t in steps and self._held is self.recursion.covariances:
+            if t in steps and self._held is self.recursion.matrices["P"]:
                 yield member, float(np.vdot(weights[t - 1], arrays[t - first]))
 
     def up_to(self, t: int) -> list[Member]:
@@ -301,26 +284,20 @@ class Outputs(Family):
 
     def read(self, first: int = 0, last: int | None = None) -> Array:
         """The block's matrices at steps `first` to `last` - 1, with the user's edits to step 0."""
-        for member, (t, i, j) in self._members() if first == 0 else ():
-            if t == 0 and member.value is not None:
-                self._held[0, [i, j], [j, i]] = member.value
+        if first == 0:
+            for member, (t, i, j) in self._members():
+                if t == 0 and member.value is not None:
+                    self._held[0, [i, j], [j, i]] = member.value
         return self._held[first:last].copy()
 
 
 def recursion_block(model: pyo.ConcreteModel) -> pyo.Block | None:
     """The model's block with a Recursion, if it has one."""
-    blocks = model.component_objects(ExternalGreyBoxBlock, descend_into=False)
-    return next((b for b in blocks if is_recursion(b)), None)
-
-
-def is_recursion(component: Component) -> bool:
-    """Whether a component is a grey-box block that holds a `Recursion`."""
-    block = component.ctype is ExternalGreyBoxBlock and not component.is_indexed()
-    return (
-        block
-        and component.component("outputs") is not None
-        and isinstance(component.get_external_model(), Recursion)
-    )
+    for block in model.component_objects(ExternalGreyBoxBlock, descend_into=False):
+        has_model = not block.is_indexed() and block.component("outputs") is not None
+        if has_model and isinstance(block.get_external_model(), Recursion):
+            return block
+    return None
 
 
 def connected(model: pyo.ConcreteModel) -> Recursion | None:

@@ -2,10 +2,13 @@
 
 import os
 import re
+import shutil
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.contrib.solver.solvers.asl_sol_reader import ASLSolFileData, parse_asl_sol_file
@@ -14,11 +17,21 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
-from tlqg_pyomo.solvers.nl.layout import write_with_pyomo
-from tlqg_pyomo.solvers.nl.writer import Writer
+from tlqg_pyomo.solvers.nl import NlFile, Pattern
+from tlqg_pyomo.solvers.nlp import CONTRADICTION, Nlp
 from tlqg_pyomo.solvers.process import execute
-from tlqg_pyomo.solvers.table import OTHER, WARM, Outcome, Solver, idaes_folder, time_limit
+from tlqg_pyomo.solvers.supported import check_continuous
+from tlqg_pyomo.solvers.table import (
+    OTHER,
+    WARM,
+    Outcome,
+    Solver,
+    idaes_folder,
+    shows_log,
+    time_limit,
+)
 
+_KEPT = 2000  # patterns of NL text, beyond which their cache is emptied
 _GRACE = 2.0  # seconds for a solver to stop by itself after its time limit
 _BAD_OPTION = re.compile(
     r"not a valid (option|setting)|unknown keyword|OPTION_INVALID|invalid option|bad value"
@@ -31,91 +44,107 @@ _ITERATION = re.compile(r"^ *(\d+)r? +(?:\d+ +)?\S+e[-+]\d+ +(\S+e[-+]\d+)", re.
 _TINY_STEP = re.compile(r"search.?direction.?(becomes|is becoming).?too.?small", re.I)
 # How a solver introduces itself, as in "Ipopt 3.13.2:" or "SCIP version 9.2.0".
 _VERSION = re.compile(r"^ *(?:This is )?([A-Za-z][A-Za-z/ -]{1,30} v?\d+\.\d+[\w.-]*)", re.M)
+_HUNDREDS = {0: "solved", 1: "solved", 2: "infeasible"}
 _AMPL_ONLY = ("halt_on_ampl_error", "maxit", "outlev")  # IPOPT takes these in no options file
 
 
 def locate(solver: Solver) -> Path:
     """The solver's executable. Raises ScenarioError, with the remedy, if there is none."""
-    if chosen := os.environ.get(solver.variable):
+    if chosen := os.environ.get(name := solver.variable):
         if not (os.path.isfile(chosen) and os.access(chosen, os.X_OK)):
-            raise ScenarioError(
-                f"{solver.variable}: {chosen} is not an executable; correct or unset it"
-            )
+            raise ScenarioError(f"{name}: {chosen} is not an executable; correct or unset it")
         return Path(chosen).absolute()
-    for path in filter(None, solver.places() if solver.places else ()):
-        return path.absolute()
-    cause = f"{solver.name} is not installed: its package or executable is missing"
-    if solver.name == OTHER:
-        cause = f"{OTHER} stands for an AMPL solver of your choice, which a scenario cannot name"
-    raise ScenarioError(
-        f"solver: {cause}; {solver.remedy}, or set {solver.variable} to its executable"
-    )
+    cause = f"{OTHER} stands for an AMPL solver of your choice, which a scenario cannot name"
+    if solver.name != OTHER:
+        cause = f"{solver.name} is not installed: its package or executable is missing"
+        for folder in (*solver.folders(), None):  # None is PATH
+            if found := shutil.which(solver.executable or solver.name, path=folder):
+                return Path(found).absolute()
+    raise ScenarioError(f"solver: {cause}; {solver.remedy}, or set {name} to its executable")
 
 
-def run(
-    solver: Solver,
-    model: pyo.ConcreteModel,
-    options: Options,
-    writer: Writer,
-    warm: Multipliers | None = None,
-    tee: bool = False,
-) -> Outcome:
-    """Solve `model` with the solver's executable, in a scratch folder, and load the answer.
+class Executable:
+    """Solves one model again and again, and reads only those of its rows that have changed."""
 
-    `writer` is kept between the solves of one model, and `warm` are multipliers to start from. With
-    `tee`, the log is printed. Raises ScenarioError if the solver is missing, has no licence, or
-    refuses an option.
-    """
+    def __init__(self, solver: Solver) -> None:
+        self._solver = solver
+        self._nlp: Nlp | None = None
+        self._patterns: dict[object, Pattern] = {}
+
+    def run(self, model: pyo.ConcreteModel, options: Options, warm: Multipliers | None) -> Outcome:
+        """Solve, from the multipliers `warm` if the solver takes them, and load the result.
+
+        Raises ScenarioError if the solver is missing, has no licence, or refuses an option.
+        """
+        solver = self._solver
+        self._nlp = nlp = Nlp(model, self._nlp, [], boxes=False)
+        check_continuous([v for v in nlp.discrete if not v.is_integer()], solver.name)
+        instance = nlp.instance(nlp.active, warm if solver.warm_starts else None)
+        if instance.is_contradictory:
+            return CONTRADICTION
+        if len(self._patterns) > _KEPT:
+            self._patterns.clear()
+        try:
+            file = NlFile(nlp, instance, self._patterns)
+        except InfeasibleConstraintException as error:
+            return Outcome("infeasible", str(error))
+        if not nlp.variables:
+            return Outcome("solved", "every variable is fixed")
+        outcome, result = _solve(solver, file, options, WARM if instance.warm else {})
+        if result and result.primals:
+            outcome = replace(outcome, moves=np.array(result.primals))
+        if result and result.duals:
+            outcome = replace(outcome, multipliers=_multipliers(nlp, file.stated, result))
+        return nlp.load(model, instance, outcome)
+
+
+def _multipliers(nlp: Nlp, stated: list[int], result: ASLSolFileData) -> Multipliers:
+    """In IPOPT's sign. Those of bounds are NaN unless they are reported as IPOPT does."""
+    on_bounds, on_rows = np.full(len(nlp.variables), np.nan), np.zeros(len(nlp.rows))
+    on_rows[stated] = np.negative(result.duals)
+    for suffix in ("ipopt_zL_out", "ipopt_zU_out"):
+        told = result.var_suffixes.get(suffix, {})
+        on_bounds[list(told)] = np.nan_to_num(on_bounds[list(told)]) - list(told.values())
+    return Multipliers(on_bounds, on_rows)
+
+
+def _solve(
+    solver: Solver, file: NlFile, options: Options, defaults: Options
+) -> tuple[Outcome, ASLSolFileData | None]:
+    """Run the executable in a scratch folder. Returns how it ended, and its SOL file if any."""
     executable = locate(solver)
     with tempfile.TemporaryDirectory(prefix="tlqg-") as name:
         folder = Path(name)
-        with (folder / "model.nl").open("w", newline="") as file:
-            try:
-                quick = writer.write(model, file, warm) if solver.quick_writer else None
-                layout = quick or write_with_pyomo(model, file)
-            except InfeasibleConstraintException as error:
-                return Outcome("infeasible", str(error))
-        own = solver.translate({**(WARM if layout.warm else {}), **options})
-        command = [str(executable), solver.stub, "-AMPL", *_pass_options(solver, own, folder)]
-        began = time.perf_counter()
-        code, log = execute(command, folder, time_limit(options) + _GRACE, tee)
-        seconds = time.perf_counter() - began
-        if code is None:
-            return Outcome("time limit", "it was ended", 0, seconds)
-        answer = _answer(folder / "model.sol")
+        (folder / "model.nl").write_text("".join(file.lines()), newline="")
+        words = _pass_options(solver, solver.translate(defaults | options), folder)
+        command, began = [str(executable), solver.stub, "-AMPL", *words], time.perf_counter()
+        code, log = execute(command, folder, time_limit(options) + _GRACE, shows_log())
+        seconds, result = time.perf_counter() - began, _result(folder / "model.sol")
+    if code is None:
+        return Outcome("time limit", "it was ended", 0, seconds), None
     lines = [line.strip() for line in log.splitlines() if line.strip()]
-    # IPOPT and KNITRO name the option on the line after the complaint.
-    refusals = (" ".join(lines[i : i + 2]) for i, at in enumerate(lines) if _BAD_OPTION.search(at))
-    if refusal := next(refusals, None):
-        raise ScenarioError(
-            f"solver.options: {solver.name} refuses an option ({refusal[:300]}); "
-            f"check {', '.join(options) or 'it'} against the solver's manual"
-        )
-    if answer is None and _NO_LICENCE.search(log):
+    for i, line in enumerate(lines):
+        if _BAD_OPTION.search(line):  # IPOPT and KNITRO name the option on the next line
+            said = " ".join(lines[i : i + 2])
+            raise ScenarioError(
+                f"solver.options: {solver.name} refuses an option ({said[:300]}); "
+                f"check {', '.join(options) or 'it'} against the solver's manual"
+            )
+    if result is None and _NO_LICENCE.search(log):
         raise ScenarioError(
             f"solver: {solver.name} is installed, but has no valid licence; get a license file "
             "from its vendor and name it in the environment (ARTELYS_LICENSE for KNITRO)"
         )
-    if answer is None or code < 0:
+    if result is None or code < 0:
         tail = "\n".join(f"    {line[:200]}" for line in lines[-12:])
-        return Outcome(
-            "crashed", f"exit code {code} and no answer. Its log ends:\n{tail}", 0, seconds
-        )
-    on_bounds = layout.load(model, answer)
-    table = _ITERATION.findall(log)
-    status = _status(answer.solve_code, answer.message + log[-2000:])
+        message = f"exit code {code} and no answer. Its log ends:\n{tail}"
+        return Outcome("crashed", message, 0, seconds), None
+    table, message = _ITERATION.findall(log), " ".join(result.message.split())[:200]
+    status = _status(result.solve_code, result.message + log[-2000:])
     count, history = int(table[-1][0]) if table else 0, [float(row[1]) for row in table]
-    return Outcome(
-        status,
-        " ".join(answer.message.split())[:200],
-        count,
-        seconds,
-        history,
-        writer.multipliers(model, on_bounds) if quick and answer.duals else None,
-        on_bounds,
-        counts.from_log(log),
-        _version(solver, executable, f"{answer.message}\n{log[:2000]}"),
-    )
+    version = _version(solver, executable, f"{result.message}\n{log[:2000]}")
+    outcome = Outcome(status, message, count, seconds, history)
+    return replace(outcome, counts=counts.from_log(log), version=version), result
 
 
 def _version(solver: Solver, executable: Path, words: str) -> str:
@@ -137,7 +166,7 @@ def _pass_options(solver: Solver, options: Options, folder: Path) -> list[str]:
     return [f"{name}={value}" for name, value in options.items() if name not in filed]
 
 
-def _answer(path: Path) -> ASLSolFileData | None:
+def _result(path: Path) -> ASLSolFileData | None:
     try:
         with path.open(errors="replace") as file:
             return parse_asl_sol_file(file)
@@ -151,12 +180,10 @@ def _status(code: int | None, words: str) -> str:
     AMPL's codes are 0 solved, 100 nearly, 200 infeasible, 300 unbounded, 400 limit and 500 failed.
     """
     if code == 500 and _TINY_STEP.search(words):
-        return "solved"  # at the limit of precision; like every other answer, it is verified
+        return "solved"  # at the limit of precision; like every other result, it is verified
     if code == 500 and "Maximum Number of Iterations Exceeded" in words:
         return "iteration limit"  # of Bonmin's IPOPT, which Bonmin reports as a failure
     if code is not None and 400 <= code < 500:
         timed = re.search(r"time ?(limit|exceeded)|maximum \w*\W?\w* ?time", words, re.I)
         return "time limit" if timed else "iteration limit"
-    return {0: "solved", 1: "solved", 2: "infeasible"}.get(
-        -1 if code is None else code // 100, "failed"
-    )
+    return "failed" if code is None else _HUNDREDS.get(code // 100, "failed")

@@ -27,9 +27,7 @@ def read_solver(entry: Entry) -> tuple[str, Options]:
 
 def _read_name(entry: Entry) -> str:
     if re.search(r"[/\\]", entry.text()):
-        entry.fail(
-            "a scenario may not name a program; give its path on the command line, as --solver"
-        )
+        entry.fail("a scenario may not name a program; give its path as --solver instead")
     return entry.choice("solver", SOLVERS)
 
 
@@ -53,7 +51,7 @@ def _read_options(entry: Entry, solver: Solver) -> Options:
             value = value if isinstance(value, int) and item.number() == value else item.number()
         if (common or name) in options:
             item.fail(f"this sets {common or name} a second time; keep one")
-        if solver.places is None and not common:
+        if solver.in_process and not common:
             from tlqg_pyomo.solvers.embedded.ipopt import option_fault  # imports Pyomo
 
             if fault := option_fault(name, value):

@@ -7,8 +7,10 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import TextIO
 
 from tlqg_pyomo.errors import ScenarioError
 
@@ -21,18 +23,16 @@ def _signals_as_exits() -> Iterator[None]:
 
     It runs in a session of its own, which neither signal would reach.
     """
-    endings = [signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)]
+    main = threading.current_thread() is threading.main_thread()
     with contextlib.ExitStack() as undo:
-        for ending in endings if threading.current_thread() is threading.main_thread() else ():
-            if signal.getsignal(ending) is signal.SIG_DFL:
+        for ending in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+            if main and signal.getsignal(ending) is signal.SIG_DFL:
                 signal.signal(ending, lambda number, frame: sys.exit(128 + number))
                 undo.callback(signal.signal, ending, signal.SIG_DFL)
         yield
 
 
-def execute(
-    command: Sequence[str], folder: Path, seconds: float, tee: bool = False
-) -> tuple[int | None, str]:
+def execute(command: list[str], folder: Path, seconds: float, tee: bool) -> tuple[int | None, str]:
     """Run `command` in `folder` for at most `seconds`, and kill whatever it leaves running.
 
     Returns the exit code, which is None if it ran out of time, and all that it printed. With
@@ -44,40 +44,32 @@ def execute(
     for name in ("PATH", "LD_LIBRARY_PATH", "DYLD_LIBRARY_PATH"):
         paths = [environment.get(name), *map(str, libraries)]
         environment[name] = os.pathsep.join(filter(None, paths))
+    start = partial(subprocess.Popen, command, cwd=folder, env=environment, start_new_session=True)
     path = folder / "log"
     with _signals_as_exits(), path.open("w") as log, path.open(errors="replace") as shown:
         try:
-            process = subprocess.Popen(
-                command,
-                cwd=folder,
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=subprocess.STDOUT,
-                start_new_session=True,
-            )
+            process = start(stdin=subprocess.DEVNULL, stdout=log, stderr=subprocess.STDOUT)
         except OSError as error:
-            raise ScenarioError(
-                f"{command[0]}: cannot be run ({error.strerror}); reinstall it"
-            ) from None
+            cause = f"{command[0]}: cannot be run ({error.strerror})"
+            raise ScenarioError(f"{cause}; reinstall it") from None
         # A wait with a timeout polls, and would notice the end of a short solve 50 ms late.
         waiter, end = threading.Thread(target=process.wait, daemon=True), time.monotonic() + seconds
         try:
             waiter.start()
             while waiter.is_alive() and (left := end - time.monotonic()) > 0:
                 waiter.join(min(left, _GLANCE))
-                if tee:
-                    _show(shown.read())
+                _show(shown, tee)
             code = process.returncode
         finally:
             with contextlib.suppress(OSError):
                 process.kill() if os.name == "nt" else os.killpg(process.pid, signal.SIGKILL)
             process.wait()
-        if tee:
-            _show(shown.read())
+        _show(shown, tee)
         return code, path.read_text(errors="replace")
 
 
-def _show(text: str) -> None:
-    with contextlib.suppress(OSError):  # the reader may have left, as `head` does
-        print(text, end="", flush=True)
+def _show(log: TextIO, tee: bool) -> None:
+    """With `tee`, print what has been added to the log."""
+    if tee:
+        with contextlib.suppress(OSError):  # the reader may have left, as `head` does
+            print(log.read(), end="", flush=True)

@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import os
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -22,10 +21,9 @@ from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Options, Scenario
 from tlqg_pyomo.solvers.embedded.solver import Embedded
-from tlqg_pyomo.solvers.executables import locate, run
-from tlqg_pyomo.solvers.nl.writer import Writer
+from tlqg_pyomo.solvers.executables import Executable, locate
 from tlqg_pyomo.solvers.structure import objective_of
-from tlqg_pyomo.solvers.table import COMMON, SOLVERS, TEE, TIME_LIMIT, Outcome
+from tlqg_pyomo.solvers.table import COMMON, SOLVERS, TIME_LIMIT, Outcome, shows_log
 
 Choice = Any  # a name in the table, or a Pyomo solver object, which has no common base class
 
@@ -41,19 +39,26 @@ class Runner:
         self.solver, self.options = solver, dict(options)
         self.name = solver if isinstance(solver, str) else type(solver).__name__
         known = SOLVERS[solver] if isinstance(solver, str) else None
-        if known and known.places:
+        if known and not known.in_process:
             locate(known)
         self.takes_callbacks = bool(known and known.callbacks and find_spec(known.callbacks))
         self.takes_integers = known is None or known.integers
         self.version = ""
         """The name and version of the program that made the last solve."""
-        self._embedded, self._writer = Embedded(name=self.name), Writer()
+        self._in_process = bool(known and known.in_process)
+        self._embedded = Embedded(name=self.name)
+        self._executable: Executable | None = None
         lacking = {"tolerance", "max_iterations"} - set(known.spelling if known else COMMON)
-        if unused := ", ".join(sorted(lacking & set(options))):
-            warn(
-                f"solver.options: not passed to {self.name}: {unused}, since its own name for that "
-                "is not known here; use the name in its manual"
-            )
+        cause = "its own name for that is not known here; use the name in its manual"
+        self._warn_unused(sorted(lacking & set(options)), cause)
+
+    def _warn_unused(self, names: list[str], cause: str) -> None:
+        if names:
+            warn(f"solver.options: not passed to {self.name}: {', '.join(names)}, since {cause}")
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy leaves behind what was read from a model."""
+        return vars(self) | {"_executable": None}
 
     @staticmethod
     def of(scenario: Scenario, solver: Choice = None) -> "Runner":
@@ -65,21 +70,18 @@ class Runner:
             return Runner(scenario.solver, scenario.solver_options)
         given, named = scenario.solver_options, isinstance(solver, str)
         runner = Runner(solver, {k: v for k, v in given.items() if k in COMMON})
-        if unused := ", ".join(k for k in given if not (named and k in COMMON)):
-            if named:
-                cause = f"they are options of {scenario.solver}; set solver.name to pass them on"
-            else:
-                cause = "a solver object has its own options; set them on the object"
-                cause += ". time_limit still ends the search between solves" * (
-                    "time_limit" in given
-                )
-            warn(f"solver.options: not passed to {runner.name}: {unused}, since {cause}")
+        cause = f"they are options of {scenario.solver}; set solver.name to pass them on"
+        if not named:
+            cause = "a solver object has its own options; set them on the object"
+            if "time_limit" in given:
+                cause += ". time_limit still ends the search between solves"
+        runner._warn_unused([k for k in given if not (named and k in COMMON)], cause)  # noqa: SLF001
         return runner
 
     def twin(self) -> "Runner":
         """A runner with the same solver and options, which keeps a compiled model of its own."""
         twin = copy.copy(self)
-        twin._embedded, twin._writer = self._embedded.twin(), Writer()  # noqa: SLF001
+        twin._embedded = self._embedded.twin()  # noqa: SLF001
         return twin
 
     @property
@@ -103,9 +105,7 @@ class Runner:
         """The in-process solver if it is the one to solve `model`, and else None."""
         if external := recursion_block(model) is not None:
             self.check_external()
-        return (
-            self._embedded if self.solver == "ipopt" or external and self.takes_callbacks else None
-        )
+        return self._embedded if self._in_process or (external and self.takes_callbacks) else None
 
     def __call__(
         self,
@@ -114,24 +114,23 @@ class Runner:
         warm: Multipliers | None = None,
         keep: bool = True,
     ) -> Outcome:
-        """Solve from the model's values, and load the answer into it.
+        """Solve from the model's values, and load the result into it.
 
         `patience` is the iteration limit, unless the user has set one. `warm` are the multipliers
         of a problem that was much the same. Unless `keep`, a model that has to be compiled for this
         solve does not displace the one that is kept.
         """
         options = {"max_iterations": patience, **self.options} if patience else self.options
-        tee = os.environ.get(TEE, "") not in ("", "0")
         if not deadline.left():
             outcome = Outcome("time limit", "")
         elif embedded := self.embedded(model):
-            outcome = embedded.run(
-                model, {"print_level": 5, **options} if tee else options, warm, keep
-            )
+            verbose: Options = {"print_level": 5} if shows_log() else {}
+            outcome = embedded.run(model, verbose | options, warm, keep)
         elif isinstance(self.solver, str):
-            outcome = run(SOLVERS[self.solver], model, options, self._writer, warm, tee)
+            self._executable = self._executable or Executable(SOLVERS[self.solver])
+            outcome = self._executable.run(model, options, warm)
         else:
-            outcome = _solve_with_object(self.solver, model, tee)
+            outcome = _solve_with_object(self.solver, model, shows_log())
             self.version = self.version or _version_of_object(self.solver)
         self.version = outcome.version or self.version
         if outcome.status == "time limit":  # the solver knows only what was left of it
@@ -142,7 +141,7 @@ class Runner:
 
 @contextmanager
 def _adapted(solver: Choice, model: pyo.ConcreteModel) -> Iterator[None]:
-    """Make a model and a Pyomo solver object fit each other, for one solve.
+    """Make a model and a Pyomo solver object suit each other, for one solve.
 
     Such a solver warns of each scaling factor that it does not use, so that is silenced. It also
     evaluates the objective, so a user's own is swapped for one that is quick to evaluate.
@@ -194,9 +193,8 @@ def probe(name: str) -> str:
     model.cost = pyo.Objective(expr=-3 * model.x - 4 * model.y)
     outcome = Runner(name, {"time_limit": 10})(model)
     if outcome.status != "solved" or abs(model.x.value - 3) > 1e-3:
-        raise ScenarioError(
-            f"{name} fails on a tiny problem ({outcome.message}); {SOLVERS[name].remedy}"
-        )
+        cause = f"{name} fails on a tiny problem ({outcome.message})"
+        raise ScenarioError(f"{cause}; {SOLVERS[name].remedy}")
     return outcome.version
 
 

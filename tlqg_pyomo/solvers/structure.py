@@ -1,12 +1,11 @@
-"""Reading a Pyomo model as groups of rows, each flattened to a `Graph`, for the embedded solver.
+"""Reading a Pyomo model as groups of rows, each flattened to a `Graph`.
 
 A group is usually one step of one constraint. The steps then give equal graphs, so their algebra is
-differentiated only once.
+differentiated, or written out, only once.
 """
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from itertools import takewhile
 
 import pyomo.environ as pyo
@@ -15,35 +14,36 @@ from pyomo.core.base.var import VarData
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Term
-from tlqg_pyomo.model.algebra.expressions import (
-    Component,
-    Graph,
-    Member,
-    Named,
-    RecurrenceData,
-    summands,
-)
+from tlqg_pyomo.model.algebra.expressions import Component, Graph, Member, RecurrenceData, summands
 
 _LONG_SUM = 40  # terms, beyond which a sum is read term by term
 
 
-@dataclass(frozen=True, eq=False)
 class RowGroup:
     """Rows that are read together because they share terms: usually one step of one family."""
 
-    members: list[Member]  # constraints, recurrences, or the objective
-    stated: list[Term]  # their expressions when they were read
-    named: Named  # likewise for the named expressions inside
-    graphs: list[Graph]  # one with an output for each member, or one for each term of a long sum
-    bounds: list[tuple[Term, Term]]  # of each constraint
-    variable: Member = None  # the whole body, for a constraint that only bounds a variable
+    def __init__(self, members: list[Member], bounds: Sequence[tuple[Term, Term]] = ()) -> None:
+        self.members = members  # constraints, entries of a recurrence, or the objective
+        self.bounds = bounds  # of each constraint
+        self.graphs: list[Graph] = []  # the sum of their outputs is each member's body
+        self.variable: Member = None  # the whole body, of a constraint that has no graph
+        self._stated = [(member, member.expr) for member in members]  # and the named terms inside
+
+    def read(self, bodies: Sequence[Term]) -> "RowGroup":
+        """Add the graph of one summand for each member."""
+        self.graphs.append(Graph(bodies))
+        self._stated += self.graphs[-1].named
+        return self
+
+    def read_terms(self, body: Term) -> "RowGroup":
+        """Read the only member term by term, so that like terms can share their derivatives."""
+        for factors, term in list(summands(body, self._stated)) or [([], 0.0)]:
+            self.read([math.prod(factors, start=1) * term])
+        return self
 
     def is_current(self) -> bool:
         """Whether no row or named expression in it has been replaced since it was read."""
-        for member, stated in zip(self.members, self.stated):
-            if member.expr is not stated:
-                return False
-        return all([name.arg(0) is stated for name, stated in self.named])  # noqa: C419 (faster)
+        return all([member.expr is stated for member, stated in self._stated])  # noqa: C419 (faster)
 
 
 def objective_of(model: pyo.ConcreteModel) -> Member:
@@ -56,38 +56,38 @@ def objective_of(model: pyo.ConcreteModel) -> Member:
     return objectives[0]
 
 
-def _by_terms(expression: Term, named: Named) -> list[Graph]:
-    """A graph for each term of a sum, so that like terms can share their derivatives."""
-    terms = [math.prod(factors, start=1) * term for factors, term in summands(expression, named)]
-    graphs = [Graph([term]) for term in terms]
-    named += [pair for graph in graphs for pair in graph.named]
-    return graphs
+def active_rows(model: pyo.ConcreteModel) -> set[int]:
+    """The ids of the model's active constraint rows."""
+    families = model.component_objects(pyo.Constraint, active=True)
+    return {id(row) for family in families for row in family.values() if row.active}
 
 
-def read_objective(objective: Member) -> RowGroup:
-    named: Named = []
-    return RowGroup([objective], [objective.expr], named, _by_terms(objective.expr, named), [])
+def read_objective(objective: Member, known: RowGroup | None) -> RowGroup:
+    """The objective as a group, which is `known` if nothing in that has changed."""
+    if known and known.members[0] is objective and known.is_current():
+        return known
+    return RowGroup([objective]).read_terms(objective.expr)
 
 
-def _read_constraints(members: list[Member]) -> Iterator[RowGroup]:
+def _read_step(members: list[Member], boxes: bool) -> Iterator[RowGroup]:
     """One step's rows as one group; but a plain bound or a long sum is a group by itself."""
     together = []
     for member in members:
         low, body, high = member.to_bounded_expression()
-        if isinstance(body, VarData):
-            yield RowGroup([member], [member.expr], [], [], [(low, high)], body)
+        if boxes and isinstance(body, VarData):
+            group = RowGroup([member], [(low, high)])
+            group.variable = body
+            yield group
         elif getattr(body, "nargs", int)() > _LONG_SUM:
-            named: Named = []
-            yield RowGroup([member], [member.expr], named, _by_terms(body, named), [(low, high)])
+            yield RowGroup([member], [(low, high)]).read_terms(body)
         else:
             together.append((member, body, (low, high)))
     if together:
         rows, bodies, bounds = map(list, zip(*together))
-        graph = Graph(bodies)
-        yield RowGroup(rows, [row.expr for row in rows], graph.named, [graph], bounds)
+        yield RowGroup(rows, bounds).read(bodies)
 
 
-def _steps(component: Component) -> dict[object, list[Member]]:
+def _steps(component: Component) -> list[list[Member]]:
     """A component's members, by the numbers that their indices begin with: usually the step."""
     groups: dict[object, list[Member]] = {}
     for index, member in component.items():
@@ -95,47 +95,47 @@ def _steps(component: Component) -> dict[object, list[Member]]:
             named = type(index[1]) is str  # a family's, and by far the most common
             index = index[0] if named else tuple(takewhile(lambda p: type(p) is int, index))
         groups.setdefault(index, []).append(member)
-    return groups
+    return list(groups.values())
 
 
-def read_constraints(model: pyo.ConcreteModel, known: Sequence[RowGroup]) -> list[RowGroup]:
-    """The active constraints. A group in `known` is used again if nothing in it has changed."""
-    kept = {
-        id(b.members[0]): b for b in known if all(m.active for m in b.members) and b.is_current()
-    }
+def read_constraints(
+    model: pyo.ConcreteModel, known: list[RowGroup], boxes: bool
+) -> list[RowGroup]:
+    """The active constraints. A group in `known` is used again if nothing in it has changed.
+
+    With `boxes`, a constraint that only bounds a variable has that `variable` and no graph.
+    """
+    active = (group for group in known if all(member.active for member in group.members))
+    kept = {id(group.members[0]): group for group in active if group.is_current()}
     groups = []
     for component in model.component_objects(pyo.Constraint, active=True):
-        for members in _steps(component).values():
+        for members in _steps(component):
             deadline.check("compiling the model")
             old = [kept[id(member)] for member in members if id(member) in kept]
             covered = {id(member) for group in old for member in group.members}
-            groups += old
-            groups += _read_constraints([m for m in members if m.active and id(m) not in covered])
+            new = [member for member in members if member.active and id(member) not in covered]
+            groups += [*old, *_read_step(new, boxes)]
     return groups
 
 
 def read_recurrences(groups: Sequence[RowGroup]) -> list[RowGroup]:
     """The steps of recurrences that `groups` depend on, each after those that it needs."""
     ordered: list[RowGroup] = []
-    started: set[int] = set()
+    unread: dict[int, list[Member]] = {}  # each entry's step, which is emptied once it is begun
 
-    def define(graph: Graph) -> None:
-        if "recurrence" not in graph.code:
-            return
-        for entry in graph.leaves:
-            if type(entry) is RecurrenceData and id(entry) not in started:
-                component = entry.parent_component()
-                if id(component) not in siblings:
-                    steps = _steps(component).values()
-                    siblings[id(component)] = {id(m): step for step in steps for m in step}
-                members = siblings[id(component)][id(entry)]
-                started.update(map(id, members))
-                stated = [member.expr for member in members]
-                define(inner := Graph(stated))
-                ordered.append(RowGroup(members, stated, inner.named, [inner], []))
+    def define(group: RowGroup) -> None:
+        for entry in [
+            v for graph in group.graphs for v in graph.leaves if type(v) is RecurrenceData
+        ]:
+            if id(entry) not in unread:
+                unread.update(
+                    (id(m), step) for step in _steps(entry.parent_component()) for m in step
+                )
+            if members := unread[id(entry)].copy():
+                unread[id(entry)].clear()
+                define(step := RowGroup(members).read([member.expr for member in members]))
+                ordered.append(step)
 
-    siblings: dict[int, dict[int, list[Member]]] = {}
     for group in groups:
-        for graph in group.graphs:
-            define(graph)
+        define(group)
     return ordered

@@ -30,17 +30,14 @@ def check_supported(model: pyo.ConcreteModel) -> None:
             "or delete them"
         )
     for variable in model.component_data_objects(pyo.Var):
-        if variable.fixed:
-            value, (low, high) = variable.value, variable.bounds
-            if value is None:
-                raise ScenarioError(
-                    f"{variable.name}: fixed without a value; give one, or unfix it"
-                )
-            if (low is not None and value < low) or (high is not None and value > high):
-                raise ScenarioError(
-                    f"{variable.name}: fixed at {value:g}, outside its bounds [{low}, {high}]; "
-                    "change the value or the bounds"
-                )
+        if not variable.fixed:
+            continue
+        value, (low, high) = variable.value, variable.bounds
+        if value is None:
+            raise ScenarioError(f"{variable.name}: fixed without a value; give one, or unfix it")
+        if (low is not None and value < low) or (high is not None and value > high):
+            cause = f"fixed at {value:g}, outside its bounds [{low}, {high}]"
+            raise ScenarioError(f"{variable.name}: {cause}; change the value or the bounds")
 
 
 def _name(component: Component) -> str:
@@ -63,8 +60,8 @@ def _unread(model: pyo.ConcreteModel) -> Iterator[Component]:
 
 def check_continuous(variables: Iterable[Member], solver: str) -> None:
     """Raise ScenarioError for a free integer variable, which `solver` would treat as real."""
-    for variable in variables:
-        if not (variable.fixed or variable.is_continuous()):
+    for v in variables:
+        if not (v.fixed or v.is_continuous()):
             raise ScenarioError(
-                f"{variable.name} is not continuous, which {solver} needs; fix or relax it"
+                f"{v.name} is not continuous, which {solver} needs; fix or relax it"
             )

@@ -3,8 +3,7 @@
 import importlib.util
 import os
 import re
-import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
@@ -12,6 +11,7 @@ from pathlib import Path
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Multipliers
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Options
 
 COMMON = ("tolerance", "max_iterations", "time_limit")  # options that every solver takes
@@ -23,12 +23,13 @@ OTHER = "executable"  # the solver that is whichever executable the user's envir
 TEE = "TLQG_TEE"  # the environment variable that has every solver's log printed
 _GROUP = "tlqg_pyomo.solvers"
 # For an IPOPT that starts from the multipliers of a problem that was much the same.
-WARM: Options = {
-    "warm_start_init_point": "yes",
-    "tol": 1e-5,
-    "constr_viol_tol": 1e-7,
-    "mu_init": 1e-3,
-}
+WARM: Options = {"warm_start_init_point": "yes", "mu_init": 1e-3}
+WARM |= {"tol": 1e-5, "constr_viol_tol": 1e-7}
+
+
+def shows_log() -> bool:
+    """Whether the user has asked to see each solver's log."""
+    return os.environ.get(TEE, "") not in ("", "0")
 
 
 def time_limit(options: Options) -> float:
@@ -41,29 +42,35 @@ def time_limit(options: Options) -> float:
 
 @dataclass(frozen=True)
 class Solver:
-    """Where to find a solver, and how to give it options. `places` is None if it is embedded."""
+    """Where to find a solver, and how to give it options. A plug-in gives these as a dict."""
 
     name: str
-    spelling: Mapping[str, str]  # its own names for those of the common options that it has
-    defaults: Options
-    places: Callable[[], Iterable[Path | None]] | None  # where its executable may be, best first
-    remedy: str  # how to get it, as in "run `pip install ...`"
+    spelling: Mapping[str, str] = field(default_factory=dict)  # its names for the common options
+    defaults: Options = field(default_factory=dict)
+    install: str = ""  # the command that installs it
+    executable: str = ""  # the name of its program, if that is not its own
+    folders: Callable[[], list[Path]] = list  # where that is sought before PATH, best first
     options_file: str | None = None  # what it reads its options from, if not its command line
+    option_line: str = "{} {}"  # how that file holds a name and a value
+    stub: str = "model.nl"  # how its command line names the file model.nl
     synonyms: Mapping[str, str] = field(default_factory=dict)  # other names of common options
+    in_process: bool = False  # whether it is always embedded, and has no executable
     callbacks: str | None = None  # the package through which it can call an external block
     integers: bool = False  # whether it takes integer variables
-    quick_writer: bool = False  # whether `nl.writer` suits it, and not only Pyomo's writer
-    option_line: str = "{} {}"  # how its options file holds a name and a value
-    stub: str = "model.nl"  # how its command line names the file model.nl
+    warm_starts: bool = False  # whether its executable takes multipliers as IPOPT's does
+
+    @property
+    def remedy(self) -> str:
+        """How to get it."""
+        if self.name == OTHER:
+            return "give --solver the path of one"
+        program = self.executable or self.name
+        return f"run `{self.install}`" if self.install else f"put `{program}` on PATH"
 
     @property
     def variable(self) -> str:
         """The environment variable that gives the executable's path."""
         return "TLQG_" + re.sub(r"\W", "_", self.name.upper())
-
-    @property
-    def in_process(self) -> bool:
-        return self.places is None
 
     def translate(self, options: Options) -> Options:
         """The defaults, overlaid by `options`, in the solver's spelling and the time left.
@@ -85,20 +92,16 @@ class Outcome:
     iterations: int = 0
     seconds: float = 0.0  # inside the solver, without the translation of the model
     infeasibility: list[float] = field(default_factory=list)  # at each iteration
+    moves: Array | None = None  # the scaled result; see `solvers.nlp`
     multipliers: Multipliers | None = None  # to start the next solve from, if the solver can
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # multipliers, by a variable's id
     counts: Mapping[str, int] = field(default_factory=dict)  # see `solvers.counts`
     version: str = ""  # the name and version of the program that ran, if it gave them
 
 
-def _on_path(name: str, folder: Path | None = None) -> Path | None:
-    found = shutil.which(name, path=folder)
-    return Path(found) if found else None
-
-
-def _in_package(package: str, folder: str, name: str) -> Path | None:
+def _in_package(package: str, folder: str) -> list[Path]:
     spec = importlib.util.find_spec(package)
-    return _on_path(name, Path(spec.origin).parent / folder) if spec and spec.origin else None
+    return [Path(spec.origin).parent / folder] if spec and spec.origin else []
 
 
 def idaes_folder() -> Path:
@@ -110,12 +113,10 @@ def idaes_folder() -> Path:
     return Path.home() / ".idaes" / "bin"
 
 
-def _knitro_places() -> Iterator[Path | None]:
+def _knitro_folders() -> list[Path]:
     """In the order in which Pyomo looks."""
-    if installation := os.environ.get("KNITRODIR"):
-        yield _on_path("knitroampl", Path(installation) / "knitroampl")
-    yield _in_package("knitro", "knitroampl", "knitroampl")
-    yield _on_path("knitroampl")
+    named = [Path(os.environ["KNITRODIR"], "knitroampl")] if os.environ.get("KNITRODIR") else []
+    return named + _in_package("knitro", "knitroampl")
 
 
 _IPOPT_SPELLING = {"tolerance": "tol", "max_iterations": "max_iter", "time_limit": "max_wall_time"}
@@ -125,108 +126,56 @@ _IPOPT_DEFAULTS: Options = {
     "theta_max_fact": 10.0,  # far from the Riccati equations, a variance can be negative and cheap
     "expect_infeasible_problem": "yes",  # or an unreachable goal takes every iteration there is
 }
+_CONDA = "conda install -c conda-forge "
 
-_AMPL_IPOPT = Solver(
+_IPOPT = Solver("ipopt", _IPOPT_SPELLING, _IPOPT_DEFAULTS, "pip install --upgrade casadi")
+_IPOPT_AMPL = Solver(
     "ipopt-ampl",
     _IPOPT_SPELLING | {"time_limit": "max_cpu_time"},  # IPOPT 3.13 has no max_wall_time
     _IPOPT_DEFAULTS,
-    lambda: [_on_path("ipopt")],
-    "run `conda install -c conda-forge ipopt`",
+    _CONDA + "ipopt",
+    executable="ipopt",
     options_file="ipopt.opt",  # the command line of IPOPT 3.13 takes only some of them
-    quick_writer=True,
+    warm_starts=True,
 )
-
-
-def _found_on_path(
-    name: str,
-    *,
-    executable: str = "",
-    spelling: Mapping[str, str] | None = None,
-    defaults: Options | None = None,
-    options_file: str | None = None,
-    integers: bool = False,
-) -> Solver:
-    """An AMPL solver whose executable is on PATH. A plug-in gives these keywords as a dict."""
-    executable = executable or name
-    return Solver(
-        name,
-        dict(spelling or {}),
-        dict(defaults or {}),
-        lambda: [_on_path(executable)],
-        f"put `{executable}` on PATH",
-        options_file,
-        integers=integers,
-    )
-
-
-_BONMIN_SPELLING = _IPOPT_SPELLING | {"time_limit": "bonmin.time_limit"}
-_BUILT_IN = {
-    solver.name: solver
-    for solver in (
-        Solver(
-            "ipopt",
-            _IPOPT_SPELLING,
-            _IPOPT_DEFAULTS,
-            None,
-            "run `pip install --upgrade casadi`",
-            callbacks="casadi",
-        ),
-        replace(
-            _AMPL_IPOPT,
-            name="ipopt-idaes",
-            places=lambda: (_on_path("ipopt", idaes_folder()), _on_path("ipopt")),
-            remedy="run `pip install idaes-pse && idaes get-extensions`",
-        ),
-        _AMPL_IPOPT,
-        Solver(
-            "knitro",
-            # Older versions lack `maxtime`, and newer ones still take `maxtime_real`.
-            {"tolerance": "opttol", "max_iterations": "maxit", "time_limit": "maxtime_real"},
-            {"feastol": 1e-8},
-            _knitro_places,
-            "run `pip install knitro`",
-            synonyms={"maxtime": "time_limit"},
-            integers=True,
-        ),
-        Solver(
-            "pounce",
-            _IPOPT_SPELLING,
-            _IPOPT_DEFAULTS,
-            lambda: (_in_package("pounce", "bin", "pounce"), _on_path("pounce")),
-            "run `pip install pounce-solver`",
-            callbacks="pounce",
-        ),
-        Solver(
-            "bonmin",
-            _BONMIN_SPELLING,
-            {**_IPOPT_DEFAULTS, "bonmin.nlp_log_at_root": 5},  # so its log has IPOPT's iterations
-            lambda: [_on_path("bonmin")],
-            "run `conda install -c conda-forge coin-or-bonmin`",
-            options_file="bonmin.opt",
-            integers=True,
-            quick_writer=True,
-        ),
-        _found_on_path(
-            "couenne", spelling=_BONMIN_SPELLING, options_file="couenne.opt", integers=True
-        ),
-        Solver(
-            "scip",
-            {"time_limit": "limits/time"},
-            {},
-            lambda: [_on_path("scip")],
-            "run `conda install -c conda-forge scip`",
-            options_file="scip.set",
-            integers=True,
-            option_line="{} = {}",
-            stub="model",
-        ),
-        _found_on_path("conopt", spelling={"max_iterations": "iterlim", "time_limit": "maxftime"}),
-        _found_on_path("loqo", spelling={"max_iterations": "iterlim", "time_limit": "timlim"}),
-        _found_on_path("minos"),
-        _found_on_path("snopt"),
-        Solver(OTHER, {}, {}, lambda: (), "give --solver the path of one", integers=True),
-    )
-}
+_IDAES = replace(_IPOPT_AMPL, name="ipopt-idaes", folders=lambda: [idaes_folder()])
+_KNITRO = Solver(
+    "knitro",
+    # Older versions lack `maxtime`, and newer ones still take `maxtime_real`.
+    {"tolerance": "opttol", "max_iterations": "maxit", "time_limit": "maxtime_real"},
+    {"feastol": 1e-8},
+    "pip install knitro",
+    executable="knitroampl",
+    folders=_knitro_folders,
+    synonyms={"maxtime": "time_limit"},
+    integers=True,
+)
+_POUNCE = replace(_IPOPT, name="pounce", install="pip install pounce-solver", callbacks="pounce")
+_BONMIN = Solver(
+    "bonmin",
+    _IPOPT_SPELLING | {"time_limit": "bonmin.time_limit"},
+    {**_IPOPT_DEFAULTS, "bonmin.nlp_log_at_root": 5},  # so that its log has IPOPT's iterations
+    _CONDA + "coin-or-bonmin",
+    options_file="bonmin.opt",
+    integers=True,
+)
+_SCIP = Solver("scip", {"time_limit": "limits/time"}, install=_CONDA + "scip", integers=True)
+_ROWS = (
+    replace(_IPOPT, in_process=True, callbacks="casadi"),
+    replace(_IDAES, install="pip install idaes-pse && idaes get-extensions"),
+    _IPOPT_AMPL,
+    _KNITRO,
+    replace(_POUNCE, folders=lambda: _in_package("pounce", "bin")),
+    _BONMIN,
+    Solver("couenne", _BONMIN.spelling, options_file="couenne.opt", integers=True),
+    replace(_SCIP, options_file="scip.set", option_line="{} = {}", stub="model"),
+    Solver("conopt", {"max_iterations": "iterlim", "time_limit": "maxftime"}),
+    Solver("loqo", {"max_iterations": "iterlim", "time_limit": "timlim"}),
+    Solver("minos"),
+    Solver("snopt"),
+    Solver(OTHER, integers=True),
+)
+_BUILT_IN = {solver.name: solver for solver in _ROWS}
 
 
 class _Solvers(Mapping[str, Solver]):
@@ -247,7 +196,7 @@ class _Solvers(Mapping[str, Solver]):
             return _BUILT_IN[name]
         entry_point = metadata.entry_points(group=_GROUP)[name]
         try:
-            return _found_on_path(name, **entry_point.load())
+            return Solver(name, **entry_point.load())
         except Exception as error:
             raise ScenarioError(
                 f"solver: the plug-in {name!r} fails to load ({error!r}); repair or uninstall it"

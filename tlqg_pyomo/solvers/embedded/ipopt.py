@@ -4,28 +4,43 @@ import contextlib
 import io
 import signal
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import casadi as ca
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.execution.plan import Multipliers
+from tlqg_pyomo.expressions.operators import Function
+from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
-from tlqg_pyomo.solvers.embedded.program import Answer, Bounds, Program
+from tlqg_pyomo.solvers.embedded.program import Program
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
+from tlqg_pyomo.solvers.nlp import Instance
+from tlqg_pyomo.solvers.table import Outcome
 
-_FEW_SPARE_ROWS = 0.15  # a share of the rows that is not worth a new instance of IPOPT
-_KEPT = 4  # instances: a first plan, its further starts and its replans differ in their options
+_FEW_SPARE_ROWS = 0.15  # a share of the rows that is not worth setting IPOPT up again
+_KEPT = 4  # set-ups: a first plan, its further starts and its replans differ in their options
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}  # "": do not read ./ipopt.opt
-_CASADI = {
-    "print_time": False,
-    "show_eval_warnings": False,
-    "no_nlp_grad": True,
-    "calc_lam_p": False,
+_CASADI = {"print_time": False, "show_eval_warnings": False}
+_CASADI |= {"no_nlp_grad": True, "calc_lam_p": False}
+_STATUS = {
+    "Solve_Succeeded": "solved",
+    "Solved_To_Acceptable_Level": "solved",  # like every other result, it is verified afterwards
+    "Search_Direction_Becomes_Too_Small": "solved",  # the limit of precision at UTM coordinates
+    "Feasible_Point_Found": "solved",
+    "Infeasible_Problem_Detected": "infeasible",
+    "Maximum_Iterations_Exceeded": "iteration limit",
+    "Maximum_CpuTime_Exceeded": "time limit",
+    "Maximum_WallTime_Exceeded": "time limit",
 }
+
+
+def ended(name: str, iterations: int, **more: Term) -> Outcome:
+    """The Outcome for IPOPT's `name` for how a solve ended, which POUNCE uses too."""
+    return Outcome(_STATUS.get(name, "failed"), name.replace("_", " ").lower(), iterations, **more)
 
 
 def _ipopt(problem: Mapping[str, Term], options: Options, **more: ca.Function) -> ca.Function:
@@ -55,11 +70,10 @@ def _interruptible() -> Iterator[None]:
     if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-    pressed = False
+    pressed: list[bool] = []
 
     def note(*_: object) -> None:
-        nonlocal pressed
-        pressed = True
+        pressed.append(True)
         raise KeyboardInterrupt
 
     signal.signal(signal.SIGINT, note)
@@ -74,9 +88,7 @@ def _interruptible() -> Iterator[None]:
 class _Callback(ca.Callback):
     """A Python function as a CasADi one. It fills the last output, and any other stays unset."""
 
-    def __init__(
-        self, function: Callable[..., Array | float], sizes: Sequence[int], *outputs: ca.Sparsity
-    ) -> None:
+    def __init__(self, function: Function, sizes: Sequence[int], *outputs: ca.Sparsity) -> None:
         """`sizes` are those of CasADi's arguments. The second, its parameters, is not passed on."""
         super().__init__()
         self.function, self.outputs = function, outputs
@@ -106,93 +118,89 @@ class _Callback(ca.Callback):
         return 0
 
 
-def _for_casadi(
-    program: Program,
-) -> tuple[dict[str, ca.MX], dict[str, ca.Function], list[ca.Callback]]:
-    """The problem and the derivatives for `nlpsol`, and the callbacks, which must outlive both."""
-    (m, n), (rows, columns) = program.shape, program.jacobianstructure()
-    order, dense = np.lexsort((rows, columns)), ca.Sparsity.dense
-    pattern = ca.Sparsity.triplet(m, n, rows.tolist(), columns.tolist())
-    f, g, df, dg = callbacks = [
-        _Callback(program.objective, (n, 0), dense(1)),
-        _Callback(program.constraints, (n, 0), dense(m)),
-        _Callback(program.gradient, (n, 0), dense(1), dense(n)),
-        _Callback(lambda moves: program.jacobian(moves)[order], (n, 0), dense(m), pattern),
-    ]
-    derivatives = {"grad_f": df, "jac_g": dg}
-    if isinstance(program, SecantProgram):
-        columns, rows = program.hessianstructure()  # CasADi wants the upper triangle
-        derivatives["hess_lag"] = _Callback(
-            lambda moves, weight, multipliers: program.hessian(moves, multipliers, weight[0]),
-            (n, 0, 1, m),
-            ca.Sparsity.triplet(n, n, rows.tolist(), columns.tolist()),
-        )
-    x, none = ca.MX.sym("moves", n), ca.DM(0, 1)
-    return {"x": x, "f": f(x, none), "g": g(x, none)}, derivatives, callbacks
-
-
-def _with_rows(
-    problem: Mapping[str, ca.MX], derivatives: Mapping[str, ca.Function], rows: Array
-) -> tuple[dict[str, ca.MX], dict[str, ca.Function]]:
-    """The problem with only these of its rows. Nothing is differentiated again."""
-    moves, given = problem["x"], problem.get("p", ca.MX.sym("none", 0))
-    count, kept = problem["g"].numel(), rows.tolist()
-    jacobian = derivatives["jac_g"](moves, given)[1][kept, :]
-    fewer = {"jac_g": ca.Function("jac_g", [moves, given], [ca.MX.zeros(len(kept)), jacobian])}
-    if "hess_lag" in derivatives:
-        sigma, some = ca.MX.sym("sigma"), ca.MX.sym("lambda", len(kept))
-        spread_out = ca.densify(ca.sparsity_cast(some, ca.Sparsity(count, 1, [0, len(kept)], kept)))
-        hessian = derivatives["hess_lag"](moves, given, sigma, spread_out)
-        fewer["hess_lag"] = ca.Function("hess_lag", [moves, given, sigma, some], [hessian])
-    return {**problem, "g": problem["g"][kept, :]}, {**derivatives, **fewer}
-
-
 class Ipopt:
-    """One compiled problem, with an instance of IPOPT for each recent choice of rows and options.
+    """One compiled problem, with IPOPT set up for each recent choice of rows and options.
 
     IPOPT would factorise a row that has no bound like any other, so such rows are left out.
     """
 
     def __init__(self, compiled: Compiled, program: Program | None) -> None:
         self._problem, self._derivatives = compiled.problem, compiled.derivatives
+        self._solvers: dict[object, ca.Function] = {}
         if program:
-            self._problem, self._derivatives, self._callbacks = _for_casadi(program)
-        self._instances: dict[object, ca.Function] = {}
+            self._call_back(program)
 
-    def __call__(self, given: Array, bounds: Bounds, options: Options) -> Answer:
-        """Solve from moves of 0. `given` is the guess, the parameters and the rows' shifts."""
-        rows = np.flatnonzero(np.isfinite(bounds.rows).any(axis=1))
-        if len(rows) > (1 - _FEW_SPARE_ROWS) * len(bounds.rows):
-            rows = np.arange(len(bounds.rows))
-        inputs = {"lbx": bounds.box[:, 0], "ubx": bounds.box[:, 1]}
-        inputs |= {"lbg": bounds.rows[rows, 0], "ubg": bounds.rows[rows, 1]}
-        inputs |= {"p": given} if "p" in self._problem else {}
-        if bounds.multipliers:
-            inputs |= {"lam_x0": bounds.multipliers[0], "lam_g0": bounds.multipliers[1][rows]}
-        solver = self._instance(rows, options)
+    def _call_back(self, program: Program) -> None:
+        """State the problem by callbacks. CasADi does not keep those alive, so this object does."""
+        (m, n), (rows, columns) = program.shape, program.jacobianstructure()
+        order, dense = np.lexsort((rows, columns)), ca.Sparsity.dense
+        pattern = ca.Sparsity.triplet(m, n, rows.tolist(), columns.tolist())
+        self._f = _Callback(program.objective, (n, 0), dense(1))
+        self._g = _Callback(program.constraints, (n, 0), dense(m))
+        x, none = ca.MX.sym("moves", n), ca.DM(0, 1)
+        self._problem = {"x": x, "f": self._f(x, none), "g": self._g(x, none)}
+        self._derivatives = {
+            "grad_f": _Callback(program.gradient, (n, 0), dense(1), dense(n)),
+            "jac_g": _Callback(lambda at: program.jacobian(at)[order], (n, 0), dense(m), pattern),
+        }
+        if isinstance(program, SecantProgram):
+            columns, rows = program.hessianstructure()  # CasADi wants the upper triangle
+            self._derivatives["hess_lag"] = _Callback(
+                lambda moves, weight, multipliers: program.hessian(moves, multipliers, weight[0]),
+                (n, 0, 1, m),
+                ca.Sparsity.triplet(n, n, rows.tolist(), columns.tolist()),
+            )
+
+    def __call__(self, instance: Instance, options: Options) -> Outcome:
+        """Solve from moves of 0. The result is still scaled."""
+        rows, on_rows = np.flatnonzero(instance.bounded), np.zeros(len(instance.rows))
+        if len(rows) > (1 - _FEW_SPARE_ROWS) * len(on_rows):
+            rows = np.arange(len(on_rows))
+        inputs = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*instance.box.T, *instance.rows[rows].T)))
+        if "p" in self._problem:
+            inputs["p"] = instance.given
+        if warm := instance.warm:
+            inputs |= {"lam_x0": np.nan_to_num(warm.on_bounds), "lam_g0": warm.on_rows[rows]}
+        solver = self._solver(rows.tolist(), options)
         with _interruptible(), contextlib.redirect_stderr(io.StringIO()):
             result = solver(**{name: ca.DM(values.tolist()) for name, values in inputs.items()})
-        stats, on_rows = solver.stats(), np.zeros(len(bounds.rows))
         moves, on_box, on_rows[rows] = (result[k].full().ravel() for k in ("x", "lam_x", "lam_g"))
-        history = stats.get("iterations", {}).get("inf_pr", [])
-        hessian = self._derivatives.get("hess_lag")
-        work = counts.from_statistics(stats, hessian.nnz_out(0) if hessian else 0)
-        return Answer(
-            moves, on_box, on_rows, stats["return_status"], stats["iter_count"], history, work
+        stats, hessian = solver.stats(), self._derivatives.get("hess_lag")
+        return ended(
+            stats["return_status"],
+            stats["iter_count"],
+            infeasibility=stats.get("iterations", {}).get("inf_pr", []),
+            moves=moves,
+            multipliers=Multipliers(on_box, on_rows),
+            counts=counts.from_statistics(stats, hessian.nnz_out(0) if hessian else 0),
         )
 
-    def _instance(self, rows: Array, options: Options) -> ca.Function:
+    def _solver(self, rows: list[int], options: Options) -> ca.Function:
         """IPOPT set up for these rows and options. The last few are cached, as that is slow."""
-        if (key := (rows.tobytes(), *sorted(options.items()))) not in self._instances:
-            if len(self._instances) >= _KEPT:
-                del self._instances[next(iter(self._instances))]
+        if (key := (*rows, *sorted(options.items()))) not in self._solvers:
+            if len(self._solvers) >= _KEPT:
+                del self._solvers[next(iter(self._solvers))]
             problem, derivatives = self._problem, self._derivatives
             if len(rows) < problem["g"].numel():
-                problem, derivatives = _with_rows(problem, derivatives, rows)
+                problem, derivatives = problem | {"g": problem["g"][rows, :]}, self._for_rows(rows)
             try:
-                self._instances[key] = _ipopt(problem, options, **derivatives)
+                self._solvers[key] = _ipopt(problem, options, **derivatives)
             except RuntimeError:
                 if fault := next(filter(None, map(option_fault, options, options.values())), ""):
                     raise ScenarioError(f"solver.options: {fault}") from None
                 raise
-        return self._instances[key]
+        return self._solvers[key]
+
+    def _for_rows(self, rows: list[int]) -> dict[str, ca.Function]:
+        """The derivatives of the problem with only these rows. Nothing is differentiated again."""
+        at = [self._problem["x"], self._problem.get("p", ca.MX.sym("none", 0))]
+        fewer, m = dict(self._derivatives), len(rows)
+        fewer["jac_g"] = ca.Function("jac_g", at, [ca.MX.zeros(m), fewer["jac_g"](*at)[1][rows, :]])
+        if "hess_lag" in fewer:
+            sigma, some = ca.MX.sym("sigma"), ca.MX.sym("lambda", m)
+            placed = ca.sparsity_cast(
+                some, ca.Sparsity(self._problem["g"].numel(), 1, [0, m], rows)
+            )
+            hessian = fewer["hess_lag"](*at, sigma, ca.densify(placed))
+            fewer["hess_lag"] = ca.Function("hess_lag", [*at, sigma, some], [hessian])
+        return fewer

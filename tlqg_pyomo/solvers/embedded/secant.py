@@ -4,22 +4,31 @@ The block's part is dense, so this is for few inputs. There it takes a fraction 
 a limited-memory Hessian, which must also learn the curvature of obstacles and limits.
 """
 
+from dataclasses import replace
+
 import numpy as np
+import pyomo.environ as pyo
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.external import Recursion
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
-from tlqg_pyomo.solvers.embedded.program import Program, Slope, direct
+from tlqg_pyomo.solvers.embedded.program import Program, Slope
+from tlqg_pyomo.solvers.embedded.templates import entries
+from tlqg_pyomo.solvers.nlp import Instance
+from tlqg_pyomo.solvers.table import Outcome
 
 _FEW, _FEW_IF_CONSTRAINED = 130, 400  # inputs, up to which the dense factorisation pays
 _LEAST_COSINE = 1e-2  # between a step and its error: below this, an update would be huge
 
 
-def pays(block: Recursion, constrained: bool) -> bool:
+def pays(block: Recursion) -> bool:
     """Whether the block has few enough inputs for a dense SR1 Hessian to beat limited memory.
 
-    `constrained` says that the model has further variables, as it does among obstacles.
+    It may have more in a model with further variables, as there are among obstacles.
     """
+    model = block.inputs[0].model()
+    count = sum(map(len, model.component_objects(pyo.Var)))
+    constrained = count > len(model.x) + len(model.u) + len(model.steps)
     return len(block.curved_in()) <= (_FEW_IF_CONSTRAINED if constrained else _FEW)
 
 
@@ -28,24 +37,25 @@ class SecantProgram(Program):
 
     def __init__(self, compiled: Compiled, block: Recursion, tied: Array) -> None:
         super().__init__(compiled, block, tied)
-        function, n = compiled.derivatives["hess_lag"], self.shape[1]
-        self._exact = direct(function)
-        self._at = at = np.sort([compiled.place[id(v)] for v in block.curved_in()]).astype(int)
+        self._exact, n, place = compiled.derivatives["hess_lag"], self.shape[1], compiled.nlp.place
+        self._at = at = np.sort([place[id(v)] for v in block.curved_in()]).astype(int)
         self._triangle = i, j = np.triu_indices(len(at))
-        rows, columns = np.array(function.sparsity_out(0).get_triplet(), int).reshape(2, -1)
-        self._entries, self._adds_to = np.unique(
-            np.r_[columns, at[j]] * n + np.r_[rows, at[i]], return_inverse=True
-        )
+        rows, columns = entries(self._exact.sparsity_out(0))
+        flat = np.r_[columns, at[j]] * n + np.r_[rows, at[i]]
+        self._entries, self._adds_to = np.unique(flat, return_inverse=True)
 
-    def start(self, given: Array) -> None:
-        self.curvature = np.zeros((len(self._at),) * 2)
+    def begin(self, instance: Instance) -> Instance:
+        """A warm start also brings what a solve of much the same problem has learnt."""
+        instance, self.curvature = super().begin(instance), np.zeros((len(self._at),) * 2)
         self._last: tuple[Array, Slope] | None = None
-        super().start(given)
+        if (warm := instance.warm) and np.shape(warm.curvature) == self.curvature.shape:
+            self.curvature += warm.curvature
+        return instance
 
-    def resume(self, curvature: Array | None) -> None:
-        """After `start`: begin with what a solve of much the same problem has learnt."""
-        if curvature is not None and curvature.shape == self.curvature.shape:
-            self.curvature = curvature.copy()
+    def finish(self, outcome: Outcome) -> Outcome:
+        assert outcome.multipliers
+        learnt = replace(outcome.multipliers, curvature=self.curvature)
+        return replace(super().finish(outcome), multipliers=learnt)
 
     def hessianstructure(self) -> tuple[Array, Array]:
         """The lower triangle, row by row."""
@@ -60,7 +70,6 @@ class SecantProgram(Program):
             if abs(miss @ step) > _LEAST_COSINE * np.linalg.norm(miss) * np.linalg.norm(step):
                 self.curvature += np.outer(miss, miss) / (miss @ step)
         self._last = moves.copy(), slope
-        own = np.array(multipliers[: len(self.compiled.rows)])
-        exact = self._exact(self.whole(moves), self.given, np.array([float(weight)]), own)
-        learnt = self.curvature[self._triangle] * bool(weight)
+        exact = self.algebra(self._exact, moves, np.array([weight]), multipliers[: self._own])
+        learnt = self.curvature[self._triangle] if weight else np.zeros(len(self._triangle[0]))
         return np.bincount(self._adds_to, np.r_[exact, learnt], len(self._entries))

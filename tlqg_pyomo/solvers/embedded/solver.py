@@ -10,16 +10,14 @@ import pyomo.environ as pyo
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
 from tlqg_pyomo.execution.plan import Multipliers
-from tlqg_pyomo.model.algebra.expressions import deep_recursion
 from tlqg_pyomo.model.external import connected
 from tlqg_pyomo.scenario.types import Options
-from tlqg_pyomo.solvers import structure
-from tlqg_pyomo.solvers.embedded import secant
-from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.session import Session
 from tlqg_pyomo.solvers.embedded.templates import Template
+from tlqg_pyomo.solvers.nlp import Nlp
+from tlqg_pyomo.solvers.structure import active_rows
 from tlqg_pyomo.solvers.supported import check_supported
-from tlqg_pyomo.solvers.table import SOLVERS, Outcome
+from tlqg_pyomo.solvers.table import Outcome
 
 _CONDITIONS = {
     "solved": TerminationCondition.optimal,
@@ -52,44 +50,26 @@ class Embedded:
 
     def _session(self, model: pyo.ConcreteModel, active: set[int]) -> Session:
         """The kept compilation if it still covers the model's `active` rows, or else a new one."""
-        recursion = connected(model)
-        if self._kept and self._kept.covers(model, active):
-            return self._kept
+        block, kept = connected(model), self._kept
+        inputs, outputs = (block.inputs, block.outputs) if block else ([], [])
+        if kept and kept.outputs == len(outputs) and kept.nlp.covers(model, active):
+            return kept
         if len(self._templates) > 100:
             self._templates.clear()
-        with deep_recursion():
-            objective = structure.read_objective(structure.objective_of(model))
-            known = self._kept.compiled.constraints if self._kept else ()
-            constraints = structure.read_constraints(model, known)
-            recurrences = structure.read_recurrences([objective, *constraints])
-        scaling = model.component("scaling_factor")
-        scaling = scaling if isinstance(scaling, pyo.Suffix) else pyo.ComponentMap()
-        external = recursion.inputs if recursion else ()
-        curved = True
-        if recursion:
-            count = sum(map(len, model.component_objects(pyo.Var)))
-            curved = secant.pays(recursion, count > len(external) + recursion.scenario.horizon)
-        stated = objective, constraints, recurrences
-        compiled = Compiled(*stated, scaling, self._templates, external, curved)
-        return Session(compiled, recursion, self.name)
+        nlp = Nlp(model, kept.nlp if kept else None, inputs, boxes=True)
+        return Session(nlp, block, self._templates, self.name)
 
     def prepare(self, model: pyo.ConcreteModel) -> None:
         """Compile the model as it stands, unless what is kept still covers it."""
-        self._kept = self._session(model, _active(model))
+        self._kept = self._session(model, active_rows(model))
 
     def run(
-        self,
-        model: pyo.ConcreteModel,
-        options: Options,
-        warm: Multipliers | None = None,
-        keep: bool = True,
+        self, model: pyo.ConcreteModel, options: Options, warm: Multipliers | None, keep: bool
     ) -> Outcome:
-        """Solve, and load the answer. `warm` and `keep` are as for a `Runner`."""
-        active = _active(model)
-        session = self._session(model, active)
+        """Solve, and load the result. `warm` and `keep` are as for a `Runner`."""
+        session = self._session(model, active := active_rows(model))
         if keep:
             self._kept = session
-        options = SOLVERS[self.name].translate({**session.defaults, **options})
         return replace(session.run(model, active, options, warm), version=_version(self.name))
 
     def solve(
@@ -97,15 +77,12 @@ class Embedded:
     ) -> SolverResults:
         """Pyomo's usual entry point."""
         check_supported(model)
-        outcome = self.run(model, {"print_level": 5 * tee, **self.options, **(options or {})})
-        results = SolverResults()
-        results.solver.status = (
-            SolverStatus.ok if outcome.status == "solved" else SolverStatus.warning
-        )
-        results.solver.termination_condition = _CONDITIONS.get(
-            outcome.status, TerminationCondition.error
-        )
-        results.solver.message = outcome.message
+        chosen = {"print_level": 5 if tee else 0, **self.options, **(options or {})}
+        outcome, results = self.run(model, chosen, None, keep=True), SolverResults()
+        report, solved = results.solver, outcome.status == "solved"
+        report.status = SolverStatus.ok if solved else SolverStatus.warning
+        report.termination_condition = _CONDITIONS.get(outcome.status, TerminationCondition.error)
+        report.message = outcome.message
         return results
 
 
@@ -119,9 +96,3 @@ def _version(name: str) -> str:
     headers = Path(ca.__file__).parent.glob("include/*/IpoptConfig.h")
     stated = re.search(r'IPOPT_VERSION "(.+)"', "".join(file.read_text() for file in headers))
     return f"Ipopt {stated[1] + ' ' if stated else ''}in CasADi {ca.__version__}"
-
-
-def _active(model: pyo.ConcreteModel) -> set[int]:
-    """The ids of the model's active constraint rows."""
-    families = model.component_objects(pyo.Constraint, active=True)
-    return {id(row) for family in families for row in family.values() if row.active}

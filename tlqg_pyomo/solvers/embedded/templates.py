@@ -13,14 +13,15 @@ from tlqg_pyomo.model.algebra.expressions import Graph
 _MANY = 80  # copies, from which a Hessian on whole rows repays the time that it takes to build
 
 
-def _entries(matrix: ca.SX) -> Array:
-    return np.array(matrix.sparsity().get_triplet(), int).reshape(2, -1)
+def entries(sparsity: ca.Sparsity) -> Array:
+    """(2, non-zeros): the row and the column of each."""
+    return np.array(sparsity.get_triplet(), int).reshape(2, -1)
 
 
-def _nonzeros(arguments: list[ca.SX], matrix: ca.SX) -> ca.Function:
-    return ca.Function(
-        "nonzeros", arguments, [ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz()))]
-    )
+def _nonzeros(arguments: list[ca.SX], matrix: ca.SX) -> tuple[ca.Function, Array]:
+    """The function that gives a matrix's non-zeros, and their `entries`."""
+    values = ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz()))
+    return ca.Function("nonzeros", arguments, [values]), entries(matrix.sparsity())
 
 
 class Template:
@@ -39,10 +40,8 @@ class Template:
         kinds = [step for step in graph.code if isinstance(step, str) and step != "constant"]
         varying = np.array([i for i, kind in enumerate(kinds) if kind != "parameter"], int)
         variables = ca.vertcat(ca.SX(0, 1), *(scalars[i] for i in varying))
-        jacobian = ca.jacobian(outputs, variables)
-
         self.value = ca.Function("value", [inputs], [outputs])
-        self.jacobian, (rows, columns) = _nonzeros([inputs], jacobian), _entries(jacobian)
+        self.jacobian, (rows, columns) = _nonzeros([inputs], ca.jacobian(outputs, variables))
         self.jacobian_entries = rows, varying[columns]
         self._symbols, self._varying = (inputs, outputs, variables), varying
         self._on_rows: dict[int, ca.Function] = {}
@@ -52,7 +51,8 @@ class Template:
         inputs, outputs, variables = self._symbols
         weights = ca.SX.sym("weight", outputs.numel())
         hessian = ca.triu(ca.hessian(ca.dot(weights, outputs), variables)[0])
-        return _nonzeros([inputs, weights], hessian), self._varying[_entries(hessian)]
+        function, places = _nonzeros([inputs, weights], hessian)
+        return function, self._varying[places]
 
     @property
     def hessian_entries(self) -> Array:
@@ -60,9 +60,8 @@ class Template:
 
     def _outputs(self, inputs: Sequence[Term]) -> list[Term]:
         spare = iter(inputs[len(self._graph.leaves) :])
-        return self._graph.run(
-            CASADI, inputs, [next(spare) if c is None else c for c in self._constants]
-        )
+        constants = [next(spare) if c is None else c for c in self._constants]
+        return self._graph.run(CASADI, inputs, constants)
 
     def hessians(self, inputs: ca.MX, weights: ca.MX) -> ca.MX:
         """(non-zeros, copies): the Hessian of each copy's weighted outputs.
@@ -78,22 +77,15 @@ class Template:
 
     def _hessian_on_rows(self, copies: int) -> ca.Function:
         """Each operation acts on all copies at once, which spares CasADi's interpreter."""
-        inputs, weights = (
-            [ca.MX.sym("row", copies) for _ in range(self._curvature[0].nnz_in(i))] for i in (0, 1)
-        )
+        inputs, weights = (ca.MX.sym("row", copies, 1, s.numel()) for s in self._symbols[:2])
         curved = np.unique(self.hessian_entries).tolist()
-        variables = [inputs[i] for i in curved]
-        outputs = [
-            output if isinstance(output, ca.MX) else ca.MX(copies, 1)
-            for output in self._outputs(inputs)
-        ]
+        variables, zero, one = [inputs[i] for i in curved], ca.MX(copies, 1), ca.MX.ones(copies)
+        outputs = [term if isinstance(term, ca.MX) else zero for term in self._outputs(inputs)]
         gradient = ca.reverse(outputs, variables, [weights])[0]
-        seeds = [
-            [ca.MX.ones(copies) if i == j else ca.MX(copies, 1) for i in curved] for j in curved
-        ]
+        seeds = [[one if i == j else zero for i in curved] for j in curved]
         second = ca.forward(gradient, variables, seeds)
-        entries = [second[j][i] for i, j in np.searchsorted(curved, self.hessian_entries).T]
-        return ca.Function("hessians", [*inputs, *weights], [ca.densify(ca.horzcat(*entries))])
+        values = [second[j][i] for i, j in np.searchsorted(curved, self.hessian_entries).T]
+        return ca.Function("hessians", [*inputs, *weights], [ca.densify(ca.horzcat(*values))])
 
 
 def is_differentiable(graph: Graph, values: Sequence[float]) -> bool:

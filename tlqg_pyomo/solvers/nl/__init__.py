@@ -1,1 +1,0 @@
-"""NL files, in which an AMPL solver gets its problem."""
