@@ -68,9 +68,9 @@ def intervals(count: int = 100) -> None:
     """How often the 95% intervals hold the true values, over simulated logs of two minutes."""
     print_header("Fitted to", "Intervals that hold", *(f"Error in {name}" for name in TRUE))
     guess, true = YARD | {"parameters": GUESSED}, np.array([*TRUE.values()])
-    drives = [wander(600, seed) for seed in range(count)]
+    made = [wander(600, seed) for seed in range(count)]
     for words, ignore in (("true states", []), ("innovations", _WITHOUT_TRUTH)):
-        fits = [tlqg.fit(guess, drive, list(TRUE), ignore=ignore) for drive in drives]
+        fits = [tlqg.fit(guess, log, list(TRUE), ignore=ignore) for log in made]
         low, high = np.moveaxis(np.array([[*fit.intervals.values()] for fit in fits]), -1, 0)
         errors = np.array([[*fit.values.values()] for fit in fits]) / true - 1
         typical = (f"{error:.1%}" for error in np.sqrt(np.mean(errors**2, axis=0)))

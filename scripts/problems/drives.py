@@ -50,7 +50,7 @@ def wander(
 ) -> dict[str, Array]:
     """The columns of a log, in which a robot heads for one random place after another.
 
-    The robot has a position and a heading, and is driven by its speed and its rate of turn. The
+    The robot has a position and a heading, and is commanded by its speed and its rate of turn. The
     places lie within 2 of its start.
     """
     scenario, rng = tlqg.load_scenario(source, overrides), np.random.default_rng(seed)
@@ -65,7 +65,7 @@ def wander(
         readings.append(readings_at(scenario, t + 1, x, rng))
     times, own = np.round(scenario.dt * np.arange(steps + 1), 9), len(names.truth)
     table = np.c_[times, [*controls, controls[-1] * np.nan], readings, np.array(states)[:, :own]]
-    return dict(zip(names.all, table.T))
+    return dict(zip(("time", *names.controls, *names.readings, *names.truth), table.T))
 
 
 def without_truth(log: Mapping[str, Array]) -> dict[str, Array]:

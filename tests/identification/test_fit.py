@@ -13,6 +13,7 @@ from scipy.signal import lfilter
 from support import POINT, ROOT
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.identification.fitted import entries_with, text_of
 
 GUESS = YARD | {"parameters": GUESSED}
 WALK = {key: POINT[key] for key in ("dt", "robot", "sensors", "start")}
@@ -283,3 +284,67 @@ def test_a_fit_to_one_real_robot_serves_another(reference, truth):
     else:
         assert max(here["position_rmse"], there["position_rmse"]) <= 0.35
         assert "overconfident" in fit.summary["warnings"][0]
+
+
+LAID_OUT = """\
+# A rover.
+dt: 1
+robot:   point      # the short form
+sensors:
+    -   model: position   # on the mast
+        noise: &usual 0.05
+
+    # A spare one.
+    -   {model: position, noise: *usual}
+start:
+    mean:
+    - 0
+    - 0
+    std: 0.02
+"""
+
+
+@pytest.mark.parametrize(
+    ("changes", "old", "new"),
+    [
+        ({"robot.noise": 1e-05}, "  point ", "  {model: point, noise: 1.0e-05} "),
+        ({"sensors.1.noise": 0.2}, "*usual", "0.2"),
+        ({"start.std": [1, 2]}, "0.02", "[1, 2]"),
+        ({"start.mean": {"x": 1, "y": 2}}, "- 0\n    - 0", " {x: 1, y: 2}"),
+        ({"sensors.0.every": 2}, "0.05\n", "0.05\n        every: 2\n"),
+        ({"sensors.1.every": 2}, "*usual}", "*usual, every: 2}"),
+        ({"execution.gate": 0.99}, "0.02\n", "0.02\nexecution: {gate: 0.99}\n"),
+    ],
+)
+def test_the_fitted_file_differs_only_where_its_values_do(tmp_path, changes, old, new):
+    (tmp_path / "own.yaml").write_text(LAID_OUT)
+    scenario = tlqg.load_scenario(tmp_path / "own.yaml")
+    text = text_of(entries_with(scenario, changes), scenario, tmp_path)
+    assert text == LAID_OUT.replace(old, new)
+
+
+def test_a_fitted_value_at_an_anchor_leaves_the_comments_and_its_aliases(tmp_path):
+    (tmp_path / "own.yaml").write_text(LAID_OUT)
+    scenario = tlqg.load_scenario(tmp_path / "own.yaml")
+    text = text_of(entries_with(scenario, {"sensors.0.noise": 0.2}), scenario, tmp_path)
+    assert text == LAID_OUT.replace("0.05", "0.2").replace("*usual", "0.05")
+
+
+def test_a_reading_that_is_undefined_on_the_log_is_not_just_left_out():
+    sensor = {"noises": ["n"], "measure": {"zx": "sqrt(x + 1) + r*n"}}
+    log = {name: walk(60)[name] for name in ("time", "vx", "vy", "zx")}
+    scenario = WALK | {"sensors": [sensor], "parameters": {"r": 0.1}}
+    with pytest.raises(tlqg.ScenarioError, match="formulas are undefined somewhere along the log"):
+        tlqg.fit(scenario, log | {"vx": np.full(61, -0.5)}, "r")
+
+
+@pytest.mark.slow
+def test_a_noise_is_fitted_among_uncertain_landmarks():
+    sensor = {"model": "range-bearing", "landmarks": [[3, 0], [0, 3], [-3, -1]]}
+    sensor |= {"landmark_std": 0.2, "range_growth": 0, "range_noise": 0.04}
+    scenario = {"dt": 0.2, "robot": "unicycle", "sensors": [sensor], "start": YARD["start"]}
+    log = wander(200, 0, scenario, {"sensors.0.range_noise": 0.1})
+    assert tlqg.fit(scenario, without_truth(log), "range_noise").values == pytest.approx(
+        {"range_noise": 0.1}, rel=0.12
+    )
+    assert tlqg.replay(scenario, log).summary["position_rmse"] < 0.3

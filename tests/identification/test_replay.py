@@ -120,7 +120,7 @@ def test_a_noise_that_is_given_as_zero_can_be_a_suspect(log):
         ({"robot": "unicycle"}, dict, "none of the robot's noises covers"),
     ],
 )
-def test_a_fault_that_no_parameter_mends_is_named(log, overrides, spoilt, words):
+def test_a_fault_that_no_parameter_corrects_is_named(log, overrides, spoilt, words):
     summary = tlqg.replay(tlqg.load_scenario(YARD, overrides), spoilt(log)).summary
     assert words in " ".join(summary["warnings"] + summary["verdict"])
 
@@ -141,7 +141,7 @@ def test_a_bias_without_a_parameter_is_named_before_the_noise_that_it_inflates(
 
 
 @pytest.mark.slow
-def test_the_advice_for_a_lidar_that_is_mounted_askew_mends_it():
+def test_the_advice_for_a_lidar_that_is_mounted_askew_corrects_it():
     def room(turn):
         fan = {"angle_min": turn - 2, "angle_max": turn + 2}
         walls = [[[-4, -4], [4, -4], [4, -3.8], [-4, -3.8]], [[3.8, -4], [4, -4], [4, 4], [3.8, 4]]]

@@ -1,28 +1,35 @@
 """`tlqg replay` and `tlqg fit`."""
 
-from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
-from tlqg_pyomo.cli.options import Changes, folder_for, listed, read_changes
+from typer import Argument
+
+from tlqg_pyomo.cli.options import Job, Source, listed, option
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.cli.terminal import progress, table, wrote
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.files import Json
-from tlqg_pyomo.identification import fit as fitting
-from tlqg_pyomo.identification.replay import Replay
-from tlqg_pyomo.identification.tracking import track
-from tlqg_pyomo.logs.reading import read_logs
-from tlqg_pyomo.report.logs import files, tables
-from tlqg_pyomo.scenario.load import open_entries, open_for_filtering
-from tlqg_pyomo.scenario.syntax import document
-from tlqg_pyomo.scenario.types import Scenario
 
-Repeated = Sequence[str] | None  # the values of an option that may be given several times
+if TYPE_CHECKING:
+    from tlqg_pyomo.identification.fit import Fit
+    from tlqg_pyomo.identification.replay import Replay
+    from tlqg_pyomo.report.page import Section
+    from tlqg_pyomo.scenario.types import Scenario
+
+_LOG = "A CSV file or a ROS 2 bag."
+_TOPIC = "Where a bag has controls, scan, truth or one column, as in steer=/cmd:angular.z."
+_IGNORE = "Columns to leave out, such as battery or 'true_*'. Repeatable."
+_START = "The state at which a log begins. One for each."
+Log = Annotated[Path, Argument(metavar="LOG", help=_LOG)]
+Topics = Annotated[list[str] | None, option("NAME=TOPIC", f"{_TOPIC} Repeatable.", "--topic")]
+Ignore = Annotated[list[str] | None, option("A,B", _IGNORE)]
 
 
-def _scenario(source: str, changes: Changes) -> Scenario:
-    scenario = open_for_filtering(open_entries(source, read_changes(changes)))
+def _scenario(job: Job, source: str) -> "Scenario":
+    from tlqg_pyomo.scenario.load import open_entries, open_for_filtering
+
+    scenario = open_for_filtering(open_entries(source, job.changes()))
     if not any(scenario.source.given(key) for key in ("solver", "formulation", "disable")):
         return scenario
     from tlqg_pyomo.planning.loading import with_choices  # imports the planner, which is slow
@@ -30,11 +37,11 @@ def _scenario(source: str, changes: Changes) -> Scenario:
     return with_choices(scenario)
 
 
-def _names(given: Repeated) -> list[str]:
+def _names(given: list[str] | None) -> list[str]:
     return listed(",".join(given or ()))
 
 
-def _topics(given: Repeated) -> dict[str, str]:
+def _topics(given: list[str] | None) -> dict[str, str]:
     topics = {}
     for text in given or ():
         name, _, topic = (part.strip() for part in text.partition("="))
@@ -46,60 +53,55 @@ def _topics(given: Repeated) -> dict[str, str]:
     return topics
 
 
-def _conclude(summary: Mapping[str, Json], told: Sequence[str], paths: Sequence[Path]) -> None:
-    """Print the warnings that reading the logs has not `told` already, and then the verdict."""
-    say(*(f"Warning: {warning}" for warning in summary["warnings"] if warning not in told))
-    say(*summary["verdict"])
+def _conclude(result: "Replay | Fit", figures: "Section", paths: list[Path]) -> None:
+    """Print the result, without the warnings that were printed when the logs were read."""
+    told = [caution for track in result.tracks for caution in track.log.cautions]
+    say(*result.summary["notes"])
+    table(figures.header, figures.rows)
+    say(*(f"Warning: {one}" for one in result.summary["warnings"] if one not in told))
+    say(*result.verdict)
     wrote(paths)
 
 
 def replay(
-    source: str,
-    changes: Changes,
-    out: Path | None,
-    plots: bool,
-    log: Path,
-    topics: Repeated,
-    ignore: Repeated,
+    job: Job, source: Source, log: Log, topics: Topics = None, ignore: Ignore = None
 ) -> None:
-    scenario, folder = _scenario(source, changes), folder_for(source, out)
+    """Run the filter over a recorded log, and say which figure looks wrong."""
+    from tlqg_pyomo.identification.replay import Replay
+    from tlqg_pyomo.identification.tracking import Track
+    from tlqg_pyomo.logs.reading import read_logs
+    from tlqg_pyomo.report.logs import files, tables
+
+    scenario, folder = _scenario(job, source), job.folder(source)
     files.paths_in(folder, files.REPLAY_FILES, scenario, [log])
     with progress("replaying, step") as report:
         (read,) = read_logs([log], scenario, _topics(topics), _names(ignore))
-        result = Replay(track(scenario, read, report))
-    paths = files.save_replay(result, folder, plots)
-    say(*result.summary["notes"])
-    if result.summary["readings"]:
-        table(*tables.innovations(result.summary))
-    _conclude(result.summary, read.cautions, paths)
+        result = Replay(Track(scenario, read, report))
+    paths = files.save_replay(result, folder, not job.no_plots)
+    _conclude(result, tables.innovations(result.summary), paths)
 
 
 def fit(
-    source: str,
-    changes: Changes,
-    out: Path | None,
-    plots: bool,
-    logs: Sequence[Path],
-    parameters: Repeated,
-    starts: Repeated,
-    topics: Repeated,
-    ignore: Repeated,
+    job: Job,
+    source: Source,
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help=f"{_LOG} One or more.")],
+    parameters: Annotated[list[str], option("A,B", "Their names, in formulas or bundled models.")],
+    starts: Annotated[list[str] | None, option("X,Y,...", _START, "--start")] = None,
+    topics: Topics = None,
+    ignore: Ignore = None,
 ) -> None:
-    scenario, folder = _scenario(source, changes), folder_for(source, out)
+    """Fit parameters, such as noises, to recorded logs."""
+    from tlqg_pyomo.identification.fit import fit as fitted
+    from tlqg_pyomo.report.logs import files, tables
+    from tlqg_pyomo.scenario.syntax import document
+
+    scenario, folder = _scenario(job, source), job.folder(source)
     files.paths_in(folder, files.FIT_FILES, scenario, logs)
     lists = (f"[{text.strip().strip('[]')}]" for text in starts or ())
-    result = fitting.fit(
-        scenario,
-        list(logs),
-        _names(parameters),
-        topics=_topics(topics),
-        ignore=_names(ignore),
-        starts=[document.parse(text, "--start", numbered=False).plain() for text in lists],
-        progress=partial(say, aside=True),
-    )
-    paths = files.save_fit(result, folder, plots)
-    say(*result.summary["notes"])
-    table(*tables.parameters(result.summary))
-    _conclude(result.summary, [c for one in result.before for c in one.log.cautions], paths)
+    states = [document.parse(text, "--start", numbered=False).plain() for text in lists]
+    run = partial(fitted, topics=_topics(topics), ignore=_names(ignore), starts=states)
+    result = run(scenario, logs, _names(parameters), progress=partial(say, aside=True))
+    paths = files.save_fit(result, folder, not job.no_plots)
+    _conclude(result, tables.parameters(result.summary), paths)
     if scenario.lacks:
         say(f"To plan with it, add {', '.join(scenario.lacks)} to {paths[0]}.")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from typer import Typer
 
-from tlqg_pyomo.cli import planning, recordings, studies, workbench
+from tlqg_pyomo.cli import logs, planning, studies, workbench
 from tlqg_pyomo.cli.options import with_shared_options
 from tlqg_pyomo.cli.output import say
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
@@ -25,7 +25,7 @@ app = Typer(
 
 _COMMANDS: list[Callable[..., None]] = [
     *(planning.plan, planning.run, studies.simulate, studies.compare, studies.sweep),
-    *(recordings.replay, recordings.fit, workbench.inspect, planning.export),
+    *(logs.replay, logs.fit, workbench.inspect, planning.export),
     *(workbench.solvers, workbench.examples, workbench.new),
 ]
 for command in _COMMANDS:

@@ -142,14 +142,3 @@ def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
 def listed(text: str | None) -> list[str]:
     """The distinct items between commas."""
     return list(dict.fromkeys(filter(None, (part.strip() for part in (text or "").split(",")))))
-
-
-Changes = tuple[list[str] | None, str | None, str | None]
-
-
-def read_changes(given: Changes) -> Any:
-    return Overrides(*given).changes()
-
-
-def folder_for(source: str, out: Path | None) -> Path:
-    return Job(out=out).folder(source)

@@ -1,1 +1,1 @@
-"""Checking a scenario against a recorded drive, and fitting its parameters to one."""
+"""Checking a scenario against a log, and fitting its parameters to one."""

@@ -1,4 +1,4 @@
-"""Faults that no value of a parameter mends. A replay and a fit both name them."""
+"""Faults that no value of a parameter corrects. A replay and a fit both name them."""
 
 from collections.abc import Collection, Iterator
 from itertools import compress
@@ -27,7 +27,7 @@ _MISPLACED = 3.0  # times the error of every other landmark
 _UNCOVERED = 0.25  # of the variance of the motion's noise
 # For a bias:
 _STRETCHES = 12  # of the errors, whose means are about independent
-_FALSE_ALARMS = 0.001  # the chance that errors without a bias are said to have one
+_T = stdtrit(_STRETCHES - 1, 0.9995)  # which errors without a bias exceed once in a thousand times
 _LEAST_SHARE = 0.4  # of the errors' root mean square. A smaller bias is lost in the noise
 _NEGLIGIBLE = 0.01  # of the filter's own standard deviation, as for a move that is all but exact
 
@@ -57,10 +57,10 @@ def ungated_outliers(track: Track) -> int:
     return outliers if outliers > max(_MANY_OUTLIERS * count, 1) else 0
 
 
+@np.errstate(all="ignore")
 def faults_of(track: Track) -> list[str]:
     """Warnings of what went wrong in the course of a replay."""
-    with np.errstate(all="ignore"):
-        found = [*_of_filter(track), *_misplaced_landmarks(track), *_uncovered_motion(track)]
+    found = [*_of_filter(track), *_misplaced_landmarks(track), *_uncovered_motion(track)]
     if count := ungated_outliers(track):
         remedy = f"Set `execution: {{gate: {GATE}}}` to reject them."
         found.append(f"the filter believes {counted(count, 'outlier')}. {remedy}")
@@ -118,9 +118,9 @@ def _uncovered_motion(track: Track) -> Iterator[str]:
     uncovered = MotionErrors(track, track.log.moving).uncovered > _UNCOVERED
     if names := list(compress(track.system.robot.states, uncovered)):
         yield (
-            f"the moves in {joined(names)} have errors that none of the robot's noises covers, "
-            "as sideways, so other noises may grow. Unless the true states are that rough, write "
-            "the robot as formulas with a noise for each state, and with `rates` if it turns fast."
+            f"the moves in {joined(names)} have errors that none of the robot's noises covers, so "
+            "other noises may grow. Unless the true states are that rough, write the robot as "
+            "formulas with a noise for each state, sideways too, and with `rates` if it turns fast."
         )
 
 
@@ -131,17 +131,13 @@ def biases_of(track: Track, system: System) -> Iterator[tuple[str, str]]:
     that, since the belief shifts until it agrees with the readings. `system` is the replay's own,
     or one for a single run with other values.
     """
-    with np.errstate(all="ignore"):
-        (moves,), _ = MotionErrors(track, track.log.moving).under(system)
-        numbers = range(len(system.sensors))
-        readings = [ReadingErrors(track, track.log.moving, i, track.truth) for i in numbers]
+    (moves,), _ = MotionErrors(track, track.log.moving).under(system)
     for state, errors, stds in zip(system.robot.own_states, moves.T, track.stds.T):
         if bias := _clear_mean(errors, stds):
-            fault = (
-                f"The true {state} moves {_more_or_less(bias)} in each step than its model says."
-            )
-            yield MOTION, f"{fault} Fit a parameter for that drift; if it has none, add one."
-    for i, (sensor, found) in enumerate(zip(system.sensors, readings)):
+            fault = f"The true {state} moves {_more_or_less(bias)} in each step than its model says"
+            yield MOTION, f"{fault}. Fit a parameter for that drift; if it has none, add one."
+    for i, sensor in enumerate(system.sensors):
+        found = ReadingErrors(track, track.log.moving, i, track.truth)
         (errors,), (variances,) = found.under(system)
         for j, (name, kept) in enumerate(zip(sensor.readings, found.kept)):
             bias = _clear_mean(errors[j, kept], variances[j, kept] ** 0.5)
@@ -163,8 +159,6 @@ def _clear_mean(errors: Array, stds: Array) -> float:
     if len(errors := errors[inliers(errors)]) < 2 * _STRETCHES:
         return 0.0
     means = [stretch.mean() for stretch in np.array_split(errors, _STRETCHES)]
-    chance = (
-        stdtrit(_STRETCHES - 1, 1 - _FALSE_ALARMS / 2) * np.std(means, ddof=1) / _STRETCHES**0.5
-    )
+    chance = _T * np.std(means, ddof=1) / _STRETCHES**0.5
     least = max(chance, _LEAST_SHARE * np.mean(errors**2) ** 0.5, _NEGLIGIBLE * np.median(stds))
     return float(errors.mean()) if abs(errors.mean()) > least else 0.0

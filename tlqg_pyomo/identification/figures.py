@@ -1,7 +1,6 @@
 """The statistics by which a replay is judged."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -23,46 +22,39 @@ def side_of_one(ratio: float, freedom: float) -> int:
     return int(ratio > max(high, HARMLESS[1])) - int(ratio < min(low, HARMLESS[0]))
 
 
-@dataclass(frozen=True, eq=False)
 class Innovations:
-    """Those of one reading of one sensor, over all its landmarks."""
+    """The statistics of one reading of one sensor, over its landmarks and over some replays.
 
-    name: str
-    sensor: int
-    columns: slice  # among the system's readings
-    correlations: Array  # (LAGS,): the autocorrelation, over one landmark's readings in turn
-    count: int
-    rejected: int  # by the gate
-    outliers: int  # far beyond the others. The figures below leave them out, as `correlations` does
-    bias: float  # the mean, in the reading's units
-    relative_bias: float  # in the standard deviations that the filter expects
-    size: float  # the root mean square, in those
+    `columns` are that reading's among the system's. There must be at least one innovation.
+    """
 
-    @property
-    def by_chance(self) -> float:
-        """The autocorrelation or relative bias that independent innovations rarely exceed."""
-        return by_chance(self.count - self.outliers)
-
-    @property
-    def persistence(self) -> int:
-        """1 if they clearly last, -1 if they clearly alternate, and else 0."""
-        return clear_sign(self.correlations, self.count - self.outliers)
-
-    @property
-    def excess(self) -> int:
-        """1 if they are clearly larger than the filter expects, -1 if smaller, and else 0."""
-        return side_of_one(self.size**2, self.count)
-
-    @property
-    def is_biased(self) -> bool:
-        return abs(self.relative_bias) > max(self.by_chance * self.size, _LEAST_BIAS)
+    def __init__(self, tracks: Sequence[Track], name: str, sensor: int, columns: slice) -> None:
+        self.name, self.sensor, self.columns = name, sensor, columns
+        relative = np.vstack([track.relative[:, columns] for track in tracks])
+        self.count = int(np.isfinite(relative).sum())
+        self.rejected = sum(int(track.rejected[:, columns].sum()) for track in tracks)
+        # Outliers lie far beyond the others. All that follows leaves them out.
+        kept = inliers(relative) | (np.abs(relative) < _NEAR)
+        self.outliers = self.count - int(kept.sum())
+        # The mean in the reading's units, and then the mean and the root mean square in the
+        # standard deviations that the filter expects.
+        self.bias = np.vstack([track.innovations[:, columns] for track in tracks])[kept].mean()
+        self.relative_bias, self.size = relative[kept].mean(), _rms(relative[kept])
+        # (LAGS,): over one landmark's readings in turn.
+        self.correlations = autocorrelation((r[k] for r, k in zip(relative.T, kept.T)), LAGS)
+        self.autocorrelation = self.correlations[0]
+        # The autocorrelation or relative bias that independent innovations rarely exceed.
+        self.by_chance = by_chance(int(kept.sum()))
+        self.is_biased = abs(self.relative_bias) > max(self.by_chance * self.size, _LEAST_BIAS)
+        # 1 if they clearly last, -1 if they clearly alternate, and else 0.
+        self.persistence = clear_sign(self.correlations, int(kept.sum()))
+        # 1 if they are clearly larger than the filter expects, -1 if smaller, and else 0.
+        self.excess = side_of_one(self.size**2, self.count)
 
     @property
     def summary(self) -> dict[str, float]:
-        names = "count", "rejected", "outliers", "bias", "relative_bias", "size"
-        return {key: getattr(self, key) for key in names} | {
-            "autocorrelation": self.correlations[0]
-        }
+        keys = "count", "rejected", "outliers", "bias", "relative_bias", "size", "autocorrelation"
+        return {key: getattr(self, key) for key in keys}
 
 
 def reading_name(system: System, sensor: int, name: str) -> str:
@@ -73,21 +65,12 @@ def reading_name(system: System, sensor: int, name: str) -> str:
 
 def innovations_of(*tracks: Track) -> list[Innovations]:
     """The statistics of each reading that these replays of one scenario have."""
-    system, found = tracks[0].scenario.system, []
+    system, found = tracks[0].system, []
     for i, (sensor, span) in enumerate(zip(system.sensors, system.spans)):
         for j, name in enumerate(sensor.readings):
             columns = slice(span.start + j, span.stop, len(sensor.readings))
-            errors = np.vstack([track.innovations[:, columns] for track in tracks])
-            relative = np.vstack([track.relative[:, columns] for track in tracks])
-            if not (given := np.isfinite(relative)).any():
-                continue
-            kept = inliers(relative) | (np.abs(relative) < _NEAR)
-            correlations = autocorrelation((r[k] for r, k in zip(relative.T, kept.T)), LAGS)
-            rejected = sum(int((track.rejected[:, columns]).sum()) for track in tracks)
-            counts = int(given.sum()), rejected, int((given & ~kept).sum())
-            moments = errors[kept].mean(), relative[kept].mean(), _rms(relative[kept])
-            label = reading_name(system, i, name)
-            found.append(Innovations(label, i, columns, correlations, *counts, *moments))
+            if any(np.isfinite(track.relative[:, columns]).any() for track in tracks):
+                found.append(Innovations(tracks, reading_name(system, i, name), i, columns))
     return found
 
 

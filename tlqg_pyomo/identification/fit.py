@@ -22,7 +22,7 @@ from tlqg_pyomo.identification.parameters import Unknowns, changes_for, to_fit
 from tlqg_pyomo.identification.replay_verdict import FEWEST_STEPS
 from tlqg_pyomo.identification.search.rounds import Report, search
 from tlqg_pyomo.identification.search.uncertainty import CONFIDENCE, uncertainty_of
-from tlqg_pyomo.identification.tracking import Track, track
+from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.logs.reading import LogSource, read_logs
 from tlqg_pyomo.logs.sampling import SampledLog
 from tlqg_pyomo.scenario.angles import angular
@@ -49,32 +49,29 @@ class Fit:
 
     def __init__(self, unknowns: Unknowns, before: list[Track], progress: Report) -> None:
         parameters, given, logs = unknowns.parameters, before[0].scenario, [t.log for t in before]
-        masks = {"held_out": [held_out(log) for log in logs]}
-        # A parked robot has less noise than a plan will meet.
-        masks["fitted_to"] = [log.moving & ~held_out(log) for log in logs]
-        (score, _, converged), values, after = search(
-            unknowns, before, masks["fitted_to"], progress
-        )
-        known, names = uncertainty_of(score), [one.name for one in parameters]
-        doubts = list(words.doubts_of_values(parameters, known)) if converged else [words.UNSETTLED]
-        if not converged:  # the curvature away from a maximum says nothing
-            known = known._replace(covariance=known.covariance * np.nan, ties=[])
-            known.stds[:], known.intervals[:] = np.inf, (-np.inf, np.inf)
-        spreads = np.sqrt(known.covariance.diagonal())
+        # A parked robot has less noise than a plan will meet, so its steps are in neither part.
+        fitted_to = [log.moving & ~held_out(log) for log in logs]
+        masks = {"held_out": [held_out(log) for log in logs], "fitted_to": fitted_to}
+        (score, _, converged), values, after = search(unknowns, before, fitted_to, progress)
         parts = {
             part: {"before": overall(before, own), "after": overall(after, own)}
             for part, own in masks.items()
         }
-        self.before, self.after, self.values = before, after, dict(zip(names, values.tolist()))
+
+        known, names = uncertainty_of(score), [one.name for one in parameters]
+        warnings = [caution for log in logs for caution in log.cautions]
+        warnings += undecided_design(given, names)
+        warnings += words.doubts_of_values(parameters, known) if converged else [words.UNSETTLED]
+        warnings += words.doubts_of_filter(after, parts)
+        if not converged:  # the curvature away from a maximum says nothing
+            known.stds[:], known.intervals[:] = np.inf, (-np.inf, np.inf)
+            known.covariance[:], known.ties[:] = np.nan, []
+        spreads = np.sqrt(known.covariance.diagonal())
+
+        self.before, self.tracks, self.values = before, after, dict(zip(names, values.tolist()))
         self.intervals = dict(zip(names, map(tuple, known.intervals.tolist())))
         self.entries = entries_with(given, changes_for(parameters, values.tolist()))
         self.verdict = list(words.verdict(len(names), after, **parts["held_out"]))
-        warnings = [caution for log in logs for caution in log.cautions]
-        warnings += [
-            *undecided_design(given, names),
-            *doubts,
-            *words.doubts_of_filter(after, parts),
-        ]
         summary = {
             "scenario": given.name,
             "logs": [log.name for log in logs],
@@ -128,9 +125,8 @@ def fit(
     the logs. Raises ScenarioError.
     """
     scenario = for_filtering(scenario)
-    unknowns = to_fit(
-        scenario, parameters.split(",") if isinstance(parameters, str) else parameters
-    )
+    names = parameters.split(",") if isinstance(parameters, str) else parameters
+    unknowns = to_fit(scenario, names)
     read = read_logs(logs if isinstance(logs, list | tuple) else [logs], scenario, topics, ignore)
     if not read:
         raise ScenarioError("fit: there is no log; give one or more")
@@ -144,7 +140,7 @@ def fit(
             f"least {FEWEST_STEPS}, and better some hundreds, or give more logs"
         )
     progress(f"replaying {steps:,} steps with the given values")
-    return Fit(unknowns, [track(scenario, log) for log in read], progress)
+    return Fit(unknowns, [Track(scenario, log) for log in read], progress)
 
 
 def _prepared(scenario: Scenario, log: SampledLog, given: ArrayLike | None) -> SampledLog:

@@ -1,7 +1,6 @@
 """A fit in plain words: how it does on the part that was held out, and what to doubt."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from tlqg_pyomo.identification.likelihood.filtering import GATE
 from tlqg_pyomo.identification.parameters import Parameter
 from tlqg_pyomo.identification.replay_verdict import allowance, cause_of, correlation_in_words
 from tlqg_pyomo.identification.search.uncertainty import Uncertainty
-from tlqg_pyomo.identification.tracking import Track, track
+from tlqg_pyomo.identification.tracking import Track
+from tlqg_pyomo.scenario.changes import changed
 
 LABELS = {
     "position_rmse": "position error (root mean square)",
@@ -75,9 +75,14 @@ def doubts_of_filter(
     tracks: Sequence[Track], parts: Mapping[str, Mapping[str, Figures]]
 ) -> Iterator[str]:
     """`tracks` are the replays with the fitted values, and `parts` has their figures."""
-    if blind := [_gated(one) for one in tracks if not one.log.has_truth]:
-        yield from _doubts_of_correlation(readings := innovations_of(*blind))
-        yield from (cause_of(one, has_truth=False) for one in readings if one.is_biased)
+    # An outlier that is believed makes the next innovations correlated, so those need a gate.
+    blind = [one for one in tracks if not one.log.has_truth]
+    if any(map(ungated_outliers, blind)):
+        gated = changed(blind[0].scenario, {"execution.gate": GATE})
+        blind = [Track(gated, one.log) for one in blind]
+    readings = innovations_of(*blind) if blind else []
+    yield from _doubts_of_correlation(readings)
+    yield from (cause_of(one, has_truth=False) for one in readings if one.is_biased)
     faults = [line for one in tracks for line in faults_of(one)]
     for one in tracks:
         left = f"In {one.log.name}, a bias is left, which a fitted noise may have grown to cover."
@@ -105,12 +110,6 @@ def doubts_of_filter(
     yield from misses[:1] + losses[:1]
     if (steps := sum(len(one.log.controls) for one in tracks)) < _SHORT:
         yield f"With only {steps} steps, the intervals are rough. Give a longer log, or several."
-
-
-def _gated(replay: Track) -> Track:
-    """The replay with a gate. An outlier that is believed makes the next innovations correlated."""
-    gated = replace(replay.scenario, execution=replace(replay.scenario.execution, gate=GATE))
-    return track(gated, replay.log) if ungated_outliers(replay) else replay
 
 
 def _doubts_of_correlation(readings: Sequence[Innovations]) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The parameters that a fit may change: their names, and what each does to the filter."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,12 +13,12 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import bundled
 from tlqg_pyomo.scenario.changes import changed
-from tlqg_pyomo.scenario.parametric import constants_with, parameters_named_in, system_with
+from tlqg_pyomo.scenario.parametric import constants_with, key_of, parameters_named_in, system_with
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.identifiable import dependences_of, for_runs, identifiable
+from tlqg_pyomo.system.identifiable import PARTS, dependences_of, for_runs, identifiable
 from tlqg_pyomo.system.system import System
 
 MOTION = "the motion"
@@ -116,21 +117,17 @@ def _why_not_fitted(one: Parameter) -> str:
 def _all_of(scenario: Scenario) -> list[Parameter]:
     """Where two would have the same short name, a top-level parameter keeps it."""
     content, source = scenario.content, scenario.source
-    top = [
-        Parameter("parameters", name, f"parameters.{name}", scenario.parameters[name], written)
+    found = [
+        Parameter("parameters", name, key_of(name), scenario.parameters[name], written, name=name)
         for name, written in (content.get("parameters") or {}).items()
     ]
-    found = [*top, *_of_section(scenario, "robot", source["robot"], content["robot"], {})]
+    found += _of_section(scenario, "robot", source["robot"], content["robot"], {})
     for i, entry in enumerate(source["sensors"].items()):
         figures = identifiable(scenario.system.sensors[i]).figures()
         found += _of_section(scenario, f"sensors.{i}", entry, content["sensors"][i], figures)
-    words = [one.word for one in found]
-    return [
-        replace(
-            one, name=one.word if words.count(one.word) == 1 or one in top else one.spellings[1]
-        )
-        for one in found
-    ]
+    uses = Counter(one.word for one in found)
+    shortest = (one.word if uses[one.word] == 1 else one.spellings[1] for one in found)
+    return [replace(one, name=one.name or name) for one, name in zip(found, shortest)]
 
 
 def _of_section(
@@ -138,18 +135,18 @@ def _of_section(
 ) -> Iterator[Parameter]:
     """`entry` is the section as the user wrote it, and `content` has its model written out."""
 
-    def key_of(word: str) -> str:
+    def key_at(word: str) -> str:
         return f"{section}.{entry.spelling(word) if isinstance(entry.value, dict) else word}"
 
     own = content.get("parameters") or {}
     values = read_parameters(document.from_python(own, section), constants_with(scenario, {}), {})
     for name, written in own.items():
         # A bundled model takes its parameters beside `model`, and renames one that is a state too.
-        beside, under = key_of(name.rstrip("_")), f"{key_of('parameters')}.{name}"
+        beside, under = key_at(name.rstrip("_")), f"{key_at('parameters')}.{name}"
         key = beside if bundled.is_named(entry) else under
         yield Parameter(section, name, key, values[name], written)
     for word, figure in figures.items():
-        written, key = content.get(word) or figure, key_of(word)
+        written, key = content.get(word) or figure, key_at(word)
         if not isinstance(figure, list):
             yield Parameter(section, word, key, figure, written)
             continue
@@ -184,7 +181,7 @@ def _unknowns(scenario: Scenario, parameters: Sequence[Parameter]) -> Unknowns:
     inner = [one for one in parameters if one.section != "parameters"]
     names = {one.key: f"{prefix}{i}" for i, one in enumerate(inner)}
     if inner:
-        added = {f"parameters.{names[one.key]}": one.value for one in inner}
+        added = {key_of(names[one.key]): one.value for one in inner}
         scenario = changed(scenario, added | changes_for(inner, list(names.values())))
     parameters = [replace(one, symbol=names.get(one.key, one.word)) for one in parameters]
     given = {one.symbol: one.value for one in parameters}
@@ -195,10 +192,9 @@ def _unknowns(scenario: Scenario, parameters: Sequence[Parameter]) -> Unknowns:
     dependences = [*dependences_of(system.robot.expect, [MOTION])]
     dependences += [found for one in sensors for found in identifiable(one).dependences()]
 
-    def reached(one: Parameter, part: str) -> tuple[str, ...]:
-        own = (d.of for d in dependences if d.part == part and one.symbol in d.parameters)
-        return tuple(dict.fromkeys(own))
+    def with_effects(one: Parameter) -> Parameter:
+        reached = dict.fromkeys((of, part) for of, part, own in dependences if one.symbol in own)
+        shifts, spreads, reduces = (tuple(of for of, p in reached if p == part) for part in PARTS)
+        return replace(one, shifts=shifts, spreads=spreads, reduces=reduces)
 
-    parts = {"shifts": "mean", "spreads": "noise", "reduces": "reduction"}
-    parameters = [replace(p, **{k: reached(p, v) for k, v in parts.items()}) for p in parameters]
-    return Unknowns(parameters, replace(system, sensors=sensors), given)
+    return Unknowns(list(map(with_effects, parameters)), replace(system, sensors=sensors), given)

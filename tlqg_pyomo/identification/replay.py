@@ -2,28 +2,25 @@
 
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from tlqg_pyomo.display import viewer
 from tlqg_pyomo.errors import joined
+from tlqg_pyomo.expressions.tape import altered
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.identification import replay_verdict as words
 from tlqg_pyomo.identification.faults import biases_of, faults_of, undecided_design
 from tlqg_pyomo.identification.figures import innovations_of, overall
 from tlqg_pyomo.identification.parameters import all_that_matter
 from tlqg_pyomo.identification.suspects import MOST_PARAMETERS, suspects_of
-from tlqg_pyomo.identification.tracking import Track, track
+from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.logs.reading import LogSource, read_logs
 from tlqg_pyomo.scenario.load import Source, for_filtering
 from tlqg_pyomo.scenario.types import Scenario
 
-_SPARSE_TRUTH = (
-    "Some true states are several steps apart. The verdict judges only the steps near one; "
-    "replay.json also judges those between, by a straight line."
-)
+_SPARSE = "The verdict judges only the steps near a true state, and replay.json also those between."
 
 
 class Replay:
@@ -34,7 +31,7 @@ class Replay:
     """
 
     def __init__(self, filtered: Track) -> None:
-        self.track, log, scenario = filtered, filtered.log, filtered.scenario
+        self.tracks, log, scenario = [filtered], filtered.log, filtered.scenario
         self.times, self.means, self.covariances = log.times, filtered.means, filtered.covariances
         readings, unknowns = innovations_of(filtered), all_that_matter(scenario)
         suspects, likeliest = suspects_of(unknowns, filtered)
@@ -51,15 +48,12 @@ class Replay:
             self.verdict += words.without_suspects(filtered, readings, bool(unknowns.parameters))
 
         if (log.measured != np.isfinite(log.truth)).any():
-            along_lines = replace(filtered, log=log._replace(measured=np.isfinite(log.truth)))
+            along_lines = altered(filtered, log=log._replace(measured=np.isfinite(log.truth)))
             figures = {**overall([along_lines], every_step), "near_true_rows": figures}
-            notes.append(_SPARSE_TRUTH)
+            notes.append(_SPARSE)
         if unjudged := [one.name for one in unknowns.parameters[MOST_PARAMETERS:]]:
             remedy = f"To judge {joined(unjudged)}, give them to `tlqg fit`."
-            notes.append(
-                f"The verdict judges only the first {MOST_PARAMETERS} parameters. {remedy}"
-            )
-        ways = {True: "too small", False: "too large"}
+            notes.append(f"The verdict judges the first {MOST_PARAMETERS} parameters. {remedy}")
         summary = {
             "scenario": scenario.name,
             "log": log.name,
@@ -68,7 +62,7 @@ class Replay:
             "lost": bool(filtered.lost.any()),
             "recoveries": len(filtered.recoveries),
             "readings": {one.name: one.summary for one in readings},
-            "suspects": {one.name: ways[way] for group, way in suspects for one in group},
+            "suspects": {one.name: way for group, way in suspects for one in group},
             "verdict": self.verdict,
             "warnings": [*log.cautions, *undecided_design(scenario), *faults_of(filtered)],
             "notes": notes,
@@ -80,7 +74,7 @@ class Replay:
         return viewer().save_replay(self, Path(folder), plots)
 
     def __repr__(self) -> str:
-        return "\n".join([f"<Replay of {self.track.log.name!r}>", *self.verdict])
+        return "\n".join([f"<Replay of {self.summary['log']!r}>", *self.verdict])
 
 
 def replay(
@@ -96,4 +90,4 @@ def replay(
     Raises ScenarioError.
     """
     scenario = for_filtering(scenario)
-    return Replay(track(scenario, *read_logs([log], scenario, topics, ignore)))
+    return Replay(Track(scenario, *read_logs([log], scenario, topics, ignore)))

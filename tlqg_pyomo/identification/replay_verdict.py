@@ -16,9 +16,9 @@ FEWEST_STEPS = 20  # to judge a scenario's figures by
 
 def _nees_side(track: Track, share: float = 1.0) -> int:
     """`side_of_one` for the NEES of the best `share` of the steps; 0 without true states."""
-    if not len(known := track.nees[~np.isnan(track.nees)]):
+    if np.isnan(nees := track.nees).all():
         return 0
-    known = known[known <= np.quantile(known, share)]
+    known = nees[nees <= np.nanquantile(nees, share)]
     return side_of_one(known.mean(), len(known) / correlation_time(known - np.median(known)))
 
 
@@ -93,22 +93,21 @@ def of_suspects(
 ) -> Iterator[str]:
     """`biases` has what each finding of a bias is about. They make other figures look wrong."""
     yield from biases
-    parameters = [parameter for one in suspects for parameter in one.parameters]
+    parameters = [one for group, _ in suspects for one in group]
     if not (has_truth or any(one.shifts for one in parameters)):
         yield from (cause_of(one, has_truth) for one in readings if one.is_biased)
     shifts = list[str]()
-    for group, too_small in suspects:
+    for group, way in suspects:
         before, shifts = shifts, list(dict.fromkeys(word for one in group for word in one.shifts))
         spreads = list(dict.fromkeys(word for one in group for word in one.spreads))
         opening = "With all that set right, in" if before and not shifts else "In"
         role = f"the formula of {joined(shifts)}" if shifts else f"the noise of {joined(spreads)}"
         names = joined([f"{one.name} = {one.value:g}" for one in group])
         looks = "looks" if len(group) == 1 else "together look"
-        way = "small" if too_small else "large"
-        if too_small and not shifts and set(spreads) & set(biases.values()):
+        if way == "too small" and not shifts and set(spreads) & set(biases.values()):
             way += ", though that bias may be the cause"
-        yield f"{opening} {role}, {names} {looks} too {way}."
-    lowered = any(group[0].is_noise and not too_small for group, too_small in suspects)
+        yield f"{opening} {role}, {names} {looks} {way}."
+    lowered = any(group[0].is_noise and way == "too large" for group, way in suspects)
     if lowered and not has_truth and any(one.persistence > 0 for one in readings):
         yield "If a sensor's errors last, though, a lower noise makes the filter overconfident."
     if names := ",".join(one.name for one in parameters):

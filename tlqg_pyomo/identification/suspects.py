@@ -4,11 +4,9 @@ One wrong figure makes others look wrong too, as a bias does a noise. So all par
 together, roughly. A suspect is one that this moves clearly.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
-
 import numpy as np
 
+from tlqg_pyomo.expressions.tape import altered
 from tlqg_pyomo.identification.likelihood import direct_likelihood
 from tlqg_pyomo.identification.parameters import Parameter, Unknowns, scenario_with
 from tlqg_pyomo.identification.search.scoring import (
@@ -28,10 +26,8 @@ _FALSE_ALARMS = 0.01  # the chance that a right scenario has a suspect
 _LEAST_FACTOR = 1.2  # by which a noise must be off, to be worth naming
 _LEAST_SHIFT = 0.1  # likewise for another parameter: in standard deviations, over all errors
 
-
-class Suspect(NamedTuple):
-    parameters: list[Parameter]  # several, if the log tells only of their joint effect
-    too_small: bool
+# Parameters, several if the log tells only of their joint effect, and "too small" or "too large".
+Suspect = tuple[list[Parameter], str]
 
 
 def suspects_of(unknowns: Unknowns, track: Track) -> tuple[list[Suspect], System]:
@@ -51,7 +47,7 @@ def _rough_fit(unknowns: Unknowns, track: Track) -> Score:
     end = 1 + log.steps[min(enough, _MOST_UPDATES, len(watched) - 1)]
     counted = log.moving & ((np.arange(len(log.times)) < end) | log.has_truth)
     noisy = scenario_with(track.scenario, parameters, origin_of(parameters))
-    direct = direct_likelihood(unknowns, [replace(track, scenario=noisy)], [counted])
+    direct = direct_likelihood(unknowns, [altered(track, system=noisy.system)], [counted])
     if (score := direct_maximum(direct)).felt.all():
         return score
     likelihood = direct.with_filter(end)
@@ -82,5 +78,5 @@ def _suspects(parameters: list[Parameter], score: Score) -> list[Suspect]:
     groups = [group for group in groups if abs(evidence(group)) > known.quantile]
     groups.sort(key=lambda group: (not parameters[group[0]].shifts, -abs(evidence(group))))
     # A noise that the user has switched off is not named, if another can stand in for it.
-    named = ([i for i in group if given[i]] or group for group in groups)
-    return [Suspect([parameters[i] for i in own], evidence(g) > 0) for own, g in zip(named, groups)]
+    named = [[parameters[i] for i in one if given[i] or not given[one].any()] for one in groups]
+    return list(zip(named, ("too small" if evidence(one) > 0 else "too large" for one in groups)))

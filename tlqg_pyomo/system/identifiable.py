@@ -6,7 +6,7 @@ A sensor without it can still be replayed, and the parameters of the others can 
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -17,21 +17,17 @@ from tlqg_pyomo.system.sensor import Sensor
 
 _Kind = TypeVar("_Kind", bound=Sensor)
 
-
-class Dependence(NamedTuple):
-    """The parameters on which one part of a model depends."""
-
-    of: str  # a reading's name
-    part: str  # its "mean", its "noise", or the "reduction" of raw readings, which no fit repeats
-    parameters: frozenset[str]
+# A reading's name, a part of its model, and the parameters on which that part depends.
+Dependence = tuple[str, str, frozenset[str]]
+PARTS = "mean", "noise", "reduction"  # the last is of raw readings, and a fit does not repeat it
 
 
 def dependences_of(expect: Tape, names: Sequence[str]) -> Iterator[Dependence]:
     """For a tape that gives a mean and its Jacobian in the noises. `names` share its rows."""
-    for output, part in enumerate(("mean", "noise")):
+    for output, part in enumerate(PARTS[:2]):
         rows = np.array_split(np.array(expect.parameters_behind(output), object), len(names))
         for name, row in zip(names, rows):
-            yield Dependence(name, part, frozenset().union(*row))
+            yield name, part, frozenset().union(*row)
 
 
 def for_runs(holder: Any, values: Mapping[str, Array]) -> Any:

@@ -35,7 +35,7 @@ class _IdentifiableFormulas(Identifiable[FormulaSensor]):
         sensor = self.sensor
         placing = sensor.placing.parameters if sensor.placing and not sensor.mapped.size else ()
         for of, part, parameters in dependences_of(sensor.expect, sensor.readings):
-            yield Dependence(of, part, parameters.union(placing))  # a noise may grow with the range
+            yield of, part, parameters.union(placing)  # a noise may grow with the range
 
     def placed_by(self, parameters: set[str]) -> list[int]:
         coordinates = self.sensor.placing.parameters_behind(0) if self.sensor.placing else []

@@ -53,7 +53,7 @@ class Likelihood(NamedTuple):
         In place of its step, each error has the number of its stretch, counted over all logs.
         """
         runs, found = len(values), []
-        system = self.unknowns.for_runs(values, self.tracks[0].scenario.system)
+        system = self.unknowns.for_runs(values, self.tracks[0].system)
         for i, (parts, counted) in enumerate(zip(self.parts, self.counted)):
             with np.errstate(all="ignore"), one_thread(len(system.robot.states)):
                 errors = concatenated((one for part in parts for one in part(system, runs)), runs)
@@ -72,13 +72,10 @@ def direct_likelihood(
         if track.log.has_truth:
             yield MotionErrors(track, mask)
         for i, sensor in enumerate(unknowns.system.sensors):
-            if sensor.raw_readings != sensor.readings:
+            if sensor.scanner:
                 yield RawErrors(track, mask, i)
             elif track.log.has_truth:
                 movable = identifiable(sensor).placed_by({p.symbol for p in unknowns.parameters})
                 yield ReadingErrors(track, mask, i, track.truth, movable)
 
-    with np.errstate(all="ignore"):
-        return Likelihood(
-            unknowns, tracks, counted, [[*own] for own in map(parts, tracks, counted)]
-        )
+    return Likelihood(unknowns, tracks, counted, [list(own) for own in map(parts, tracks, counted)])

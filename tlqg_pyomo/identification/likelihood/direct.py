@@ -48,9 +48,10 @@ class MotionErrors:
     parameter has to explain.
     """
 
+    @np.errstate(all="ignore")
     def __init__(self, track: Track, counted: Array) -> None:
         self._track, self._steps = track, np.flatnonzero(counted[1:]) + 1
-        (errors,), (G,) = self.under(track.scenario.system)
+        (errors,), (G,) = self.under(track.system)
         variances = (G**2).sum(axis=-1)
         usual = np.nanmean(np.r_[variances, np.zeros((1, G.shape[1]))], axis=0) ** 0.5
         kept = np.transpose([_without_glitches(state) for state in (errors / usual).T])
@@ -103,10 +104,11 @@ class ReadingErrors:
     off at first, so its outliers are only those that are far from its own other readings.
     """
 
+    @np.errstate(all="ignore")
     def __init__(
         self, track: Track, counted: Array, sensor: int, states: Array, movable: Sequence[int] = ()
     ) -> None:
-        system, steps = track.scenario.system, track.log.steps
+        system, steps = track.system, track.log.steps
         readings = track.readings[:, system.spans[sensor]]
         readings = readings.reshape(len(steps), -1, len(system.sensors[sensor].readings))
         updates, self.copies = np.nonzero(np.isfinite(readings).any(axis=-1) & counted[steps, None])
@@ -155,7 +157,7 @@ class RawErrors:
     """The errors of raw readings that a sensor has reduced, such as a lidar's ranges."""
 
     def __init__(self, track: Track, counted: Array, sensor: int) -> None:
-        system, log = track.scenario.system, track.log
+        system, log = track.system, track.log
         readings = track.readings[:, system.spans[sensor]]
         updates = np.isfinite(readings).all(axis=1) & counted[log.steps]
         raw = log.readings[updates, system.raw_spans[sensor]]

@@ -52,10 +52,8 @@ class FilterErrors:
 
     def _filtered(self, system: System, runs: int) -> Iterator[Estimate]:
         scenario, log = self._track.scenario, self._track.log
-        robots, kind = (
-            (standing_still(system.robot), system.robot),
-            FILTERS[scenario.execution.filter],
-        )
+        robots = standing_still(system.robot), system.robot
+        kind = FILTERS[scenario.execution.filter]
 
         @functools.cache
         def system_of(moves: bool, heard: _Heard) -> System:

@@ -18,7 +18,7 @@ from tlqg_pyomo.identification.search.scoring import (
     scanned,
 )
 from tlqg_pyomo.identification.search.uncertainty import uncertainty_of
-from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track, track
+from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track
 
 Report = Callable[[str], None]  # is given a line of progress
 _MOST_ROUNDS, _MOST_SCANS = 5, 4
@@ -42,7 +42,7 @@ def search(
 
     def replayed(values: Array) -> list[Track]:
         changed = scenario_with(given[0].scenario, parameters, values)
-        return given if changed is given[0].scenario else [track(changed, one.log) for one in given]
+        return given if changed is given[0].scenario else [Track(changed, one.log) for one in given]
 
     direct = direct_maximum(direct_likelihood(unknowns, given, counted))
     tracks = replayed(values := direct.values)

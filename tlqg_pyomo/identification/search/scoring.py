@@ -77,10 +77,9 @@ def _rescaled(score: Score) -> Score:
     """In smaller units where need be: those that move the errors by a standard deviation."""
     per_error = score.information.diagonal() / max(score.errors, 1)
     shrunk = np.where(score.is_noise, 1, np.maximum(per_error, 1) ** -0.5)
-    gradients, information = score.gradients * shrunk, score.information * np.outer(shrunk, shrunk)
-    return score._replace(
-        slopes=score.slopes * shrunk, gradients=gradients, information=information
-    )
+    slopes, gradients = score.slopes * shrunk, score.gradients * shrunk
+    information = score.information * np.outer(shrunk, shrunk)
+    return score._replace(slopes=slopes, gradients=gradients, information=information)
 
 
 def scanned(likelihood: Likelihood, values: Array, scans: int) -> Array:

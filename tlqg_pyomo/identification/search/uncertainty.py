@@ -29,8 +29,10 @@ def uncertainty_of(score: Score, confidence: float = CONFIDENCE) -> Uncertainty:
     Fisher's information is right only if the model is. So each variance is raised to what the
     differences between the log's stretches show, if that is more: the sandwich estimate.
     """
-    sizes, count = np.sqrt(np.maximum(score.information.diagonal(), 1e-40)), len(score.gradients)
-    values, vectors = np.linalg.eigh(score.information / np.outer(sizes, sizes))
+    count, felt = len(score.gradients), np.outer(score.felt, score.felt)
+    sizes = np.sqrt(np.maximum(score.information.diagonal(), 1e-40))
+    scaled = np.where(felt, score.information / np.outer(sizes, sizes), np.eye(len(sizes)))
+    values, vectors = np.linalg.eigh(scaled)
     fisher = vectors / np.maximum(values, 1e-12) @ vectors.T / np.outer(sizes, sizes)
     shifts = (score.gradients - score.gradients.sum(axis=0) / max(count, 1)) @ fisher
     sandwich = (shifts**2).sum(axis=0) * count / max(count - 1, 1)
@@ -38,23 +40,16 @@ def uncertainty_of(score: Score, confidence: float = CONFIDENCE) -> Uncertainty:
     growth = spreads / np.sqrt(fisher.diagonal())
     quantile = float(stdtrit(max(count - 1, 1), (1 + confidence) / 2))
 
-    unknown, ties = _ties(score, vague=score.is_noise & (quantile * spreads > _VAGUE))
+    # Two are tied if they move together along the directions in which the likelihood is flat.
+    vague = score.is_noise & (quantile * spreads > _VAGUE)
+    has_vague = (vectors[vague] ** 2).sum(axis=0) > 0.1
+    flat = vectors[:, values < np.where(has_vague, _LOOSE_TIE, _CLOSE_TIE)]
+    _, labels = connected_components(np.abs(flat @ flat.T) > 0.1)
+    ties = [np.flatnonzero(labels == i).tolist() for i in np.flatnonzero(np.bincount(labels) > 1)]
+
+    unknown = ~score.felt | (np.linalg.norm(vectors[:, values < _EXACT_TIE], axis=1) > 0.01)
     stds = np.where(unknown, np.inf, spreads * score.slopes)
     low = np.maximum(score.values - quantile * stds, np.where(score.is_noise, 0, -np.inf))
     # A noise is likelier to be found too small than too large.
     high = score.values + quantile * stds * (1 + score.is_noise * np.minimum(quantile * spreads, 1))
     return Uncertainty(fisher * np.outer(growth, growth), quantile, stds, np.c_[low, high], ties)
-
-
-def _ties(score: Score, vague: Array) -> tuple[Array, list[list[int]]]:
-    """A mask of the parameters that are not determined at all, and the groups that are tied."""
-    information, unknown, felt = score.information, ~score.felt, np.flatnonzero(score.felt)
-    size = np.sqrt(information.diagonal()[felt])
-    values, vectors = np.linalg.eigh(information[np.ix_(felt, felt)] / size / size[:, None])
-    unknown[felt[np.linalg.norm(vectors[:, values < _EXACT_TIE], axis=1) > 0.01]] = True
-    has_vague = (vectors[vague[felt]] ** 2).sum(axis=0) > 0.1
-    flat = vectors[:, values < np.where(has_vague, _LOOSE_TIE, _CLOSE_TIE)]
-    # Two are tied if they move together along the directions in which the likelihood is flat.
-    _, labels = connected_components(np.abs(flat @ flat.T) > 0.1)
-    groups = [felt[labels == label].tolist() for label in np.unique(labels)]
-    return unknown, [group for group in groups if len(group) > 1]

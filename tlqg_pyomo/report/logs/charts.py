@@ -3,21 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from tlqg_pyomo import canvas
-from tlqg_pyomo.canvas import ESTIMATE, TRUE, WALL, Style
+from tlqg_pyomo.canvas import ESTIMATE, SHOWN, TRUE, WALL, Style
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.obstacles.draw import draw_obstacles
 from tlqg_pyomo.identification.figures import LAGS, Innovations
 from tlqg_pyomo.identification.tracking import Track
-from tlqg_pyomo.report.scene import SHOWN
+from tlqg_pyomo.report.scene import frame, new_scene
 
 _BAND: Style = {"color": "#d9dbde", "linewidth": 0, "zorder": 0}
-_BEFORE, _HELD_OUT = "#9aa0a8", "#fff3c4"
-_MOST_READINGS = 12
+_HELD_OUT: Style = {"color": "#fff3c4", "linewidth": 0, "zorder": -1}
+_BEFORE, _MOST_READINGS = "#9aa0a8", 12
 _SINCE = "seconds since the log's first row"
 
 
@@ -48,27 +46,15 @@ def path(track: Track, before: Track | None = None) -> Figure:
         panels[0, 0].legend()
         return figure
 
-    marks = scenario.system.landmarks
-    points = np.vstack([track.means[:, position], truth[:, position]])
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    near = marks[np.abs(marks - (low + high) / 2).max(axis=1) < 3 * (high - low).max()]
-    low, high = np.vstack([low, near]).min(axis=0), np.vstack([high, near]).max(axis=0)
-    half = np.maximum(high - low, 0.6 * (high - low).max()) * 0.58 + 1e-9
-    box = (low + high) / 2 + [-half, half]
     axes = (figure := canvas.new_figure(8, 6.4)).add_subplot()
-    draw_obstacles(axes, scenario, box, ghosts=False)
+    box = frame([scenario], [track.means, truth])
+    scene = new_scene(axes, scenario, box, shaded=False, animated=True)
     for states, colour, label in lines:
         if np.isfinite(states[:, position]).any():
-            axes.plot(*states[:, position].T, color=colour, linewidth=1, label=label)
-    white: Style = {"color": "white", "markeredgecolor": "black", "linestyle": ""}
-    if len(marks):
-        axes.plot(*marks.T, marker="*", markersize=11, label="landmark", **white)
-    axes.plot(*track.means[0, position], marker="o", label="start", **white)
+            scene.path(states, color=colour, linewidth=1, label=label)
     if track.lost.any():
-        axes.plot(*track.means[track.lost][:, position].T, ".", color=WALL, label="lost")
-    across, up = (scenario.robot.states[i] for i in position)
-    axes.set(xlim=box[:, 0], ylim=box[:, 1], xlabel=across, ylabel=up, aspect="equal")
-    canvas.legend(figure, axes, 4)
+        scene.path(track.means[track.lost], ".", color=WALL, label="lost")
+    canvas.add_legend(figure)
     return figure
 
 
@@ -79,15 +65,12 @@ def innovations(track: Track, readings: Sequence[Innovations]) -> Figure:
     figure, panels = _stacked(len(shown), 1.7, 2, width_ratios=[3.5, 1])
     seconds = _seconds(track)[track.log.steps]
     for reading, (over_time, by_lag) in zip(shown, panels):
-        relative = track.relative[:, reading.columns]
-        edge, rejected = max(4.0, 4 * reading.size), track.rejected[:, reading.columns]
-        for kept, style in (
-            (~rejected, {"marker": ".", "markersize": 2.5, "color": ESTIMATE}),
-            (rejected, {"marker": "x", "markersize": 4, "color": WALL}),
-        ):
+        relative, rejected = track.relative[:, reading.columns], track.rejected[:, reading.columns]
+        edge = max(4.0, 4 * reading.size)
+        for kept, marker, colour, size in (~rejected, ".", ESTIMATE, 2.5), (rejected, "x", WALL, 4):
             updates, copies = np.nonzero(kept & np.isfinite(relative))
             values = relative[updates, copies].clip(-edge, edge)
-            over_time.plot(seconds[updates], values, linestyle="", **style)
+            over_time.plot(seconds[updates], values, marker, color=colour, markersize=size)
         over_time.axhspan(-2, 2, **_BAND)
         over_time.set(ylabel=reading.name, ylim=(-1.08 * edge, 1.08 * edge))
         by_lag.axhspan(-reading.by_chance, reading.by_chance, **_BAND)
@@ -99,12 +82,15 @@ def innovations(track: Track, readings: Sequence[Innovations]) -> Figure:
 
 
 @canvas.styled()
-def errors(track: Track, held_out: Array | None = None) -> Figure:
-    """Each true state's error within the filter's own three standard deviations, and the NEES."""
+def errors(track: Track, held_out: Array) -> Figure:
+    """Each true state's error within the filter's own three standard deviations, and the NEES.
+
+    The steps in the mask `held_out` are shaded.
+    """
     known = np.flatnonzero(np.isfinite(track.errors).any(axis=0))[:SHOWN]
     (figure, panels), seconds = _stacked(len(known) + 1, 1.4), _seconds(track)
-    is_sparse = not track.log.measured[:, known].mean() > 0.9
-    line: Style = {"color": ESTIMATE, "linewidth": 0.7, "marker": "." * is_sparse, "markersize": 3}
+    marker = "" if track.log.measured[:, known].mean() > 0.9 else "."  # a lone point has no line
+    line: Style = {"color": ESTIMATE, "linewidth": 0.7, "marker": marker, "markersize": 3}
     for i, (axes,) in zip(known, panels):
         axes.fill_between(seconds, -3 * track.stds[:, i], 3 * track.stds[:, i], **_BAND)
         axes.plot(seconds, track.errors[:, i], **line)
@@ -115,14 +101,7 @@ def errors(track: Track, held_out: Array | None = None) -> Figure:
     last.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     last.yaxis.set_major_formatter(lambda power, _: f"{10**power:g}")
     last.set(ylabel="NEES per state", xlabel=_SINCE)
-    if held_out is not None:
-        for (axes,) in panels:
-            _shade(axes, seconds, held_out)
+    for (axes,) in panels:
+        full_height = axes.get_xaxis_transform()
+        axes.fill_between(seconds, 0, 1, where=held_out, transform=full_height, **_HELD_OUT)
     return figure
-
-
-def _shade(axes: Axes, seconds: Array, steps: Array) -> None:
-    """Mark the times of the steps that a mask selects."""
-    edges = np.flatnonzero(np.diff(np.r_[False, steps, False])).reshape(-1, 2)
-    for first, end in edges:
-        axes.axvspan(seconds[first], seconds[end - 1], color=_HELD_OUT, linewidth=0, zorder=-1)

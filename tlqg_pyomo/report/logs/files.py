@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.files import write_json, write_text
+from tlqg_pyomo.files import Json, write_json, write_text
 from tlqg_pyomo.identification.figures import innovations_of
 from tlqg_pyomo.identification.fit import Fit, held_out
 from tlqg_pyomo.identification.fitted import text_of
@@ -20,12 +21,6 @@ from tlqg_pyomo.scenario.types import Scenario
 
 REPLAY_FILES = ("replay.csv", "replay.json", "report.html")
 FIT_FILES = ("fitted.yaml", "fit.json", "report.html")
-_INNOVATIONS = (
-    "An innovation is a reading less what the filter expected. Their bias is in the reading's own "
-    "units, and should be near 0. Their size is in the standard deviations that the filter "
-    "expects, and should be 1. Their autocorrelation is from one reading of a landmark to its "
-    "next, and should be 0. Outliers are left out of all three."
-)
 _MOST_DRAWN = 4  # logs of a fit
 
 
@@ -44,19 +39,16 @@ def paths_in(
 
 
 def save_replay(replay: Replay, folder: Path, plots: bool) -> list[Path]:
-    track, summary = replay.track, replay.summary
+    (track,), summary = replay.tracks, replay.summary
     table, figures, page = paths = paths_in(folder, REPLAY_FILES, track.scenario, [summary["log"]])
     states = track.scenario.robot.states
     header = ["time", *(f"{kind}_{state}" for kind in ("estimate", "std") for state in states)]
     rows = np.c_[replay.times, track.means, track.stds].tolist()
     write_csv(table, [dict(zip(header, row)) for row in rows], header)
     write_json(figures, summary)
-    sections = [Section("Innovations", _INNOVATIONS, *tables.innovations(summary))]
-    if plots:
-        path, *others = _pictures(track)
-        sections = [path, *sections, *others]
+    pictures = list(_pictures(track)) if plots else []
+    sections = [*pictures[:1], tables.innovations(summary), *pictures[1:], *_notes(summary)]
     title = f"{summary['scenario']}: a replay of {Path(summary['log']).name}"
-    sections += _notes(summary["notes"])
     write_page(page, title, replay.verdict[:1], summary["warnings"], sections, replay.verdict)
     return paths
 
@@ -66,31 +58,19 @@ def save_fit(fit: Fit, folder: Path, plots: bool) -> list[Path]:
     scenario, figures, page = paths = paths_in(folder, FIT_FILES, given, summary["logs"])
     write_text(scenario, text_of(fit.entries, given, folder))
     write_json(figures, summary)
-    sections = [
-        Section(
-            "Parameters", "fitted.yaml is the scenario with these.", *tables.parameters(summary)
-        ),
-        Section(
-            "Before and after",
-            "Each log is cut into 20 stretches, and every fifth is held out: the filter runs "
-            "through it, but the fit does not count it. NEES should be near 1. So should NIS, "
-            "unless a fit to true states has made a noise larger to allow for errors that last.",
-            *tables.judged(summary),
-        ),
-        Section("Innovations, after the fit", _INNOVATIONS, *tables.innovations(summary)),
-    ]
+    sections = [tables.parameters(summary), tables.before_and_after(summary)]
+    sections.append(tables.innovations(summary, "Innovations, after the fit"))
     if len(fit.values) > 1:
-        note = "Between the fitted values. Near 1 or -1, the log cannot tell two of them apart."
-        sections.append(Section("Correlations", note, *tables.correlations(summary)))
-    for before, after in zip(fit.before[:_MOST_DRAWN], fit.after) if plots else ():
-        sections += _pictures(after, before)
-    sections += _notes(summary["notes"])
-    write_page(page, f"{summary['scenario']}: a fit", fit.verdict, summary["warnings"], sections)
+        sections.append(tables.correlations(summary))
+    if plots:
+        sections += chain(*map(_pictures, fit.tracks[:_MOST_DRAWN], fit.before))
+    title = f"{summary['scenario']}: a fit"
+    write_page(page, title, fit.verdict, summary["warnings"], sections + _notes(summary))
     return paths
 
 
-def _notes(notes: Sequence[str]) -> list[Section]:
-    return [Section("How the log was read", " ".join(notes))] if notes else []
+def _notes(summary: Json) -> list[Section]:
+    return [Section("How the log was read", " ".join(summary["notes"]))] if summary["notes"] else []
 
 
 def _pictures(track: Track, before: Track | None = None) -> Iterator[Section]:
@@ -108,9 +88,8 @@ def _pictures(track: Track, before: Track | None = None) -> Iterator[Section]:
         picture = data_uri(charts.innovations(track, readings))
         yield Section(f"Innovations over time{of_log}", note, image=picture)
     if track.log.has_truth:
-        note = (
-            "The estimate less the true state. Grey is three of the filter's standard deviations."
-        )
-        note += " Yellow stretches were held out." * bool(before)
-        picture = data_uri(charts.errors(track, held_out(track.log) if before else None))
+        note = "The estimate less the true state. Grey is three of its standard deviations."
+        if before:
+            note += " Yellow stretches were held out."
+        picture = data_uri(charts.errors(track, held_out(track.log) & bool(before)))
         yield Section(f"Errors{of_log}", note, image=picture)

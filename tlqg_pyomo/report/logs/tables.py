@@ -1,65 +1,60 @@
-"""The tables of a replay and of a fit, for the terminal and for the page."""
+"""The tables of a replay and of a fit, from their summaries, for the terminal and for the page."""
 
-from collections.abc import Mapping
+from itertools import product
 
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.identification.fit_verdict import LABELS
+from tlqg_pyomo.report.page import Section
 
-Table = tuple[list[str], list[list[str]]]  # a header and rows
-
-
-def _figure(value: float | None) -> str:
-    return "-" if value is None else f"{value:.3g}"
+_FORMATS = {"count": ",", "rejected": ",", "bias": "+.2g", "size": ".2f", "autocorrelation": "+.2f"}
 
 
-def innovations(summary: Mapping[str, Json]) -> Table:
-    """For the summary of a replay or of a fit."""
+def _cell(value: float | None, form: str) -> str:
+    return "-" if value is None else format(value, form)
+
+
+def innovations(summary: Json, heading: str = "Innovations") -> Section:
+    note = (
+        "An innovation is a reading less what the filter expected. Their bias, in the reading's "
+        "units, and their autocorrelation, from one reading of a landmark to its next, should be "
+        "0. Their size, in expected standard deviations, should be 1. Outliers are left out."
+    )
+    readings = summary["readings"].items()
+    rows = [[name, *(_cell(one[k], _FORMATS[k]) for k in _FORMATS)] for name, one in readings]
+    return Section(heading, note, ["reading", *_FORMATS], rows)
+
+
+def parameters(summary: Json) -> Section:
     rows = [
-        [name, f"{one['count']:,}", f"{one['rejected']:,}", f"{one['bias']:+.2g}"]
-        + [f"{one['size']:.2f}", f"{one['autocorrelation']:+.2f}"]
-        for name, one in summary["readings"].items()
-    ]
-    return ["reading", "count", "rejected", "bias", "size", "autocorrelation"], rows
-
-
-def parameters(summary: Mapping[str, Json]) -> Table:
-    def interval(one: Mapping[str, Json]) -> str:
-        if None in one["interval"]:
-            return "not determined"
-        low, high = one["interval"]
-        digits = next((n for n in range(1, 15) if f"{low:.{n}g}" != f"{high:.{n}g}"), 15) + 1
-        return f"{low:.{max(digits, 3)}g} to {high:.{max(digits, 3)}g}"
-
-    rows = [
-        [name, f"{one['given']:.10g}", f"{one['value']:.15g}", interval(one)]
+        [name, f"{one['given']:.10g}", f"{one['value']:.15g}", _interval(*one["interval"])]
         for name, one in summary["parameters"].items()
     ]
-    return ["parameter", "given", "fitted", f"{summary['confidence']:.0%} interval"], rows
+    header = ["parameter", "given", "fitted", f"{summary['confidence']:.0%} interval"]
+    return Section("Parameters", "fitted.yaml is the scenario with these.", header, rows)
 
 
-def judged(summary: Mapping[str, Json]) -> Table:
-    """A fit's figures before and after, on the part that was held out and on the rest."""
-    columns = [
-        summary[part][when] for part in ("held_out", "fitted_to") for when in ("before", "after")
-    ]
-    rows = [
-        [label, *(_figure(column.get(key)) for column in columns)]
-        for key, label in LABELS.items()
-        if any(column.get(key) is not None for column in columns)
-    ]
-    return [
-        "",
-        "held out, before",
-        "held out, after",
-        "fitted to, before",
-        "fitted to, after",
-    ], rows
+def _interval(low: float | None, high: float | None) -> str:
+    if low is None or high is None:
+        return "not determined"
+    digits = next((n for n in range(2, 15) if f"{low:.{n}g}" != f"{high:.{n}g}"), 15) + 1
+    return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def correlations(summary: Mapping[str, Json]) -> Table:
-    names = list(summary["parameters"])
-    rows = [
-        [name, *("-" if value is None else f"{value:+.2f}" for value in row)]
-        for name, row in zip(names, summary["correlations"])
-    ]
-    return ["", *names], rows
+def before_and_after(summary: Json) -> Section:
+    note = (
+        "Each log is cut into 20 stretches, and every fifth is held out: it is filtered, but not "
+        "fitted to. NEES should be near 1. So should NIS, unless a fit to true states has made a "
+        "noise larger to allow for errors that last."
+    )
+    cases = product(("held_out", "fitted_to"), ("before", "after"))
+    columns = {f"{part.replace('_', ' ')}, {when}": summary[part][when] for part, when in cases}
+    keys = [key for key in LABELS if any(one.get(key) is not None for one in columns.values())]
+    rows = [[LABELS[k], *(_cell(one.get(k), ".3g") for one in columns.values())] for k in keys]
+    return Section("Before and after", note, ["", *columns], rows)
+
+
+def correlations(summary: Json) -> Section:
+    note = "Between the fitted values. Near 1 or -1, the log cannot tell two of them apart."
+    pairs = zip(summary["parameters"], summary["correlations"])
+    rows = [[name, *(_cell(value, "+.2f") for value in row)] for name, row in pairs]
+    return Section("Correlations", note, ["", *summary["parameters"]], rows)

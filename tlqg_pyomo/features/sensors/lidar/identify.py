@@ -58,7 +58,7 @@ class IdentifiableLidar(Identifiable[Lidar]):
         assert isinstance(self.sensor, _ParametricLidar)
         for output, (_, part) in enumerate(_OUTPUTS):
             parameters = frozenset[str]().union(*self.sensor.formulas.parameters_behind(output))
-            yield from (Dependence(name, part, parameters) for name in self.sensor.readings)
+            yield from ((name, part, parameters) for name in self.sensor.readings)
 
     def for_runs(self, values: Mapping[str, Array], runs: int, replayed: Lidar) -> Sensor:
         return replace(for_runs(self.sensor, values), at=replayed.at)
