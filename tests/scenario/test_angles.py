@@ -5,6 +5,7 @@ import pytest
 from support import scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.features.rules.spec import constraints_of
 from tlqg_pyomo.scenario import bundled
 
 BASE = {
@@ -36,7 +37,7 @@ def test_degrees_are_accepted_wherever_an_angle_is(caplog, right):
         found += [-s.limits.states[0, 2], s.limits.controls[1, 1], s.truth.pushes[1][2]]
         found += [
             rule.sides(s.mean, np.zeros(2), np.ones(len(rule.entries)))[0][1]
-            for rule in s.constraints
+            for rule in constraints_of(s)
         ]
         assert found == pytest.approx([pi / 2] * 9)
         margin = s.system.sensors[0].read(np.zeros(3), np.array([1.0, 1, 0]), np.zeros(2))[1]

@@ -35,16 +35,19 @@ _FIXED = {
 _HARMLESS = {"name", "cost", "execution", "truth", "solver", "formulation", "starts", "waypoints"}
 
 
-def changed(scenario: Scenario, changes: Mapping[str, Json], **known: Any) -> Scenario:
+def changed(
+    scenario: Scenario, changes: Mapping[str, Json], written_out: bool = False, **known: Any
+) -> Scenario:
     """`scenario` with other values or entries at these dotted keys. Raises ScenarioError.
 
     Every part that does not depend on them is the very same object, even if it was replaced since
     the scenario was read. So are the fields that no key fills here, such as `search` and
-    `disabled`. The `known` parts are taken as they are given.
+    `disabled`. The `known` parts are taken as they are given. With `written_out`, the other keys
+    are read from `content`, so that no file is opened.
     """
-    root = scenario.entries_with(changes.items())
-    anew = {_section(key) for key in changes}
-    return assembled(reader_for(scenario, root, anew, **known), partial(replace, scenario))
+    root, anew = scenario.entries_with(changes.items()), {_section(key) for key in changes}
+    reader = reader_for(scenario, root, anew=anew, written_out=written_out, parts=known)
+    return assembled(reader, partial(replace, scenario))
 
 
 def _section(key: str) -> str:
@@ -66,7 +69,7 @@ def with_parameters(scenario: Scenario, values: Mapping[str, float]) -> Scenario
     changes = {key_of(n): float(v) for n, v in values.items() if v != scenario.parameters[n]}
     if not changes:
         return scenario
-    new = changed(scenario, changes, control=scenario.control)
+    new = changed(scenario, changes, written_out=True, control=scenario.control)
     own = len(scenario.robot.own_states)  # parameters may place the landmarks that follow these
     return replace(new, mean=np.r_[scenario.mean[:own], new.mean[own:]])
 
@@ -80,9 +83,10 @@ def sharing_parts(new: Scenario, old: Scenario) -> Scenario:
         given.inputs = new.inputs[name]
         return new.part(name)
 
-    # The world is made anew if it differs, since it may have the shapes of a map that is shared.
-    reader = reader_for(old, new.source.section, {*new.source, *old.source})
-    ready = {name: partial(as_in_new, name) for name in new.inputs if name != "world"}
+    old = old.restated({"start": new.source["start"]})  # a belief that has moved on changes nothing
+    reader = reader_for(old, new.source.section, anew={*new.source, *old.source})
+    # The world is read again if it differs, since it may have the shapes of a map that is shared.
+    ready = {name: partial(as_in_new, name) for name in ("map", "system", "truth", *new.specs)}
     reader.readers, reader.written = {**reader.readers, **ready}, dict(new.written)
     shared = {name: reader.part(name) for name in ("map", "world", "system", "truth")}
     return replace(new, **shared, specs={name: reader.part(name) for name in new.specs})

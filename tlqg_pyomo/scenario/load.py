@@ -19,7 +19,7 @@ import dataclasses
 import logging
 import math
 import os
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -42,7 +42,6 @@ Source = str | os.PathLike[str] | Mapping[str, Json]
 MOST_STEPS = 5000
 _REQUIRED = ("dt", "robot", "sensors", "start")
 _OPTIONAL = ("name", "parameters", "disable", "starts", "waypoints", "formulation", "solver")
-_SETTINGS = ("execution", "truth")
 # The `content` of each scenario that has given warnings. Loading that content again, as `compare`
 # does for each horizon, does not repeat them.
 _WARNED: WeakKeyDictionary[System, Mapping[str, Json]] = WeakKeyDictionary()
@@ -143,12 +142,6 @@ def for_filtering(scenario: Scenario | Source) -> Scenario:
     return open_for_filtering(open_entries(scenario, ()))
 
 
-def read_again(scenario: Scenario, root: Entry) -> Scenario:  # LEGACY
-    root = replace(root, value=scenario.source.section.value | root.value)
-    root = document.override(root, "horizon", Entry(scenario.horizon, root.place))
-    return read_scenario(root, scenario.folder, scenario.name, scenario)
-
-
 def _placeholders(
     features: Sequence[str] = registry.FEATURES,
 ) -> dict[str, Callable[[Fields], Json]]:
@@ -166,7 +159,7 @@ def sections_of(
     added = [k for keys in registry.hooks("spec", "KEYS", features) for k in keys if "." not in k]
     for_planning = list(_placeholders(features))
     required = [*_REQUIRED, *for_planning] if needs_task else _REQUIRED
-    return root.fields(required, [*for_planning, *_OPTIONAL, *_SETTINGS, *added])
+    return root.fields(required, [*for_planning, *_OPTIONAL, "execution", "truth", *added])
 
 
 def fewest_steps(top: Fields) -> int:
@@ -210,27 +203,21 @@ def read_scenario(root: Entry, folder: Path, name: str, like: Scenario | None = 
     Paths in it are relative to `folder`, and `name` is used if it gives none of its own. The result
     has the parts of `like` wherever reading would give the same.
     """
-    features = like.features if like else tuple(registry.FEATURES)
-    top, anew = sections_of(root, features), []
-    if like:  # as text, since Python takes `true` for 1
-        anew = [k for k in {*top, *like.source} if _as_text(top, k) != _as_text(like.source, k)]
-    readers = _readers(features, name)
-    reader = Reader(readers, features, top, folder.absolute(), {}, like, anew, rescales=True)
-    return assembled(reader, Scenario)
+    if like is None:
+        features = tuple(registry.FEATURES)
+        reader = Reader(_readers(features, name), features, sections_of(root), folder.absolute())
+        return assembled(reader, Scenario)
+    tops = sections_of(root, like.features), like.source
+    ours, theirs = ({(key, repr(e.plain())) for key, e in top.items()} for top in tops)
+    anew = {key for key, _ in ours ^ theirs}  # compared as text, since Python takes `true` for 1
+    return assembled(reader_for(like, root, anew=anew, rescales=True), Scenario)
 
 
-def _as_text(top: Fields, key: str) -> str:
-    return repr(top[key].plain()) if key in top else ""
-
-
-def reader_for(
-    scenario: Scenario, root: Entry | None = None, anew: Collection[str] = (), **known: Any
-) -> Reader:
-    """A reader that keeps what it can of `scenario`, for entries that differ in the keys `anew`."""
-    features = scenario.features
-    top = sections_of(root, features) if root else scenario.source
-    readers = _readers(features, scenario.name)
-    return Reader(readers, features, top, scenario.folder, known, scenario, anew)
+def reader_for(earlier: Scenario, root: Entry | None = None, **options: Any) -> Reader:
+    """A reader of `root` that keeps what it can of `earlier`. The options are its other fields."""
+    features, options = earlier.features, {"earlier": earlier, "written": earlier.written} | options
+    top = sections_of(root, features) if root else earlier.source
+    return Reader(_readers(features, earlier.name), features, top, earlier.folder, **options)
 
 
 def assembled(reader: Reader, make: Callable[..., Scenario]) -> Scenario:

@@ -44,9 +44,11 @@ def constants_with(scenario: Scenario, changed: Mapping[str, Term]) -> dict[str,
 
 def system_with(scenario: Scenario, changed: Mapping[str, Term]) -> System:
     """The robot and sensors read again, with other values or symbols for some parameters."""
-    known = {"map": scenario.map, "world": scenario.world}
-    reader = reader_for(scenario).beside(parameters=constants_with(scenario, changed), **known)
-    return reader.part("system")
+    reader = reader_for(scenario, written_out=True)
+    constants = constants_with(scenario, changed)
+    return reader.beside(parameters=constants, map=scenario.map, world=scenario.world).part(
+        "system"
+    )
 
 
 def _symbols(scenario: Scenario) -> dict[str, Term]:
@@ -102,10 +104,6 @@ def parameters_named_in(scenario: Scenario, formulas: Json) -> frozenset[str]:
     return frozenset(names)
 
 
-def sets_a_lidar(scenario: Scenario, name: str) -> bool:  # LEGACY
-    return scenario.hooks("spec", "is_tabulated")[0](scenario, name)
-
-
 def why_constant(symbolic: Scenario, name: str) -> str:
     """Why a model of the scenario `symbolic` cannot follow a change in a parameter; else empty."""
     if others := follows(symbolic, name):
@@ -116,10 +114,8 @@ def why_constant(symbolic: Scenario, name: str) -> str:
 
 def is_read(symbolic: Scenario, name: str) -> bool:
     """Whether any formula of the scenario `symbolic` reads this parameter."""
-    system, own = (
-        symbolic.system,
-        [one for part in _formulas(symbolic) for one in symbolic.specs[part]],
-    )
+    system = symbolic.system
+    own = [one for part in _formulas(symbolic) for one in symbolic.specs[part]]
     return name == "dt" or name in parameters_in(system.robot, *system.sensors, *own)
 
 

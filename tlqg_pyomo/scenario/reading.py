@@ -8,7 +8,7 @@ beyond speed: geometry is cached on `world`, and compiled models are tied to `sy
 
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -39,9 +39,10 @@ class Reading:
 
     def __getitem__(self, key: str) -> Entry:
         self.inputs.keys.add(key)
-        entry, stored = self._reader.source[key], self._reader.stored
-        if key in stored and stored[key] != entry.plain():
-            return replace(document.from_python(stored[key], entry.place, 10**9), path=key)
+        entry = self._reader.source[key]
+        if self._reader.written_out and key in self._reader.written:
+            data = self._reader.written[key]
+            return replace(document.from_python(data, entry.place, 10**9), path=key)
         return entry
 
     def __getattr__(self, name: str) -> Any:
@@ -50,7 +51,7 @@ class Reading:
 
     def has(self, key: str) -> bool:
         """Whether the scenario has this key, even if it is null."""
-        self.inputs.keys.add(key)
+        self.inputs.parts.add("keys")
         return key in self._reader.source
 
     def write(self, key: str, data: Json) -> None:
@@ -103,20 +104,15 @@ class Reader:
     folder: Path
     parts: dict[str, Any] = field(default_factory=dict)  # at first, those that the caller knows
     earlier: Scenario | None = None
-    anew: Collection[str] = ()  # the keys that may differ from `earlier`'s, or name other files
+    anew: Set[str] = frozenset()  # the keys that may differ from `earlier`'s, or name other files
     rescales: bool = False  # whether a part that is only scaled to the trip follows a change in it
-    stored: Mapping[str, Json] = field(default_factory=dict)  # read in place of these keys' entries
+    written_out: bool = False  # whether a key is read from its form in `written`, with no files
+    written: dict[str, Json] = field(default_factory=dict)  # at first, that of `earlier`
     changed: Mapping[str, float] = field(default_factory=dict)  # parameters, for the true system
 
     def __post_init__(self) -> None:
-        self.inputs: dict[str, Inputs] = {}
-        if self.earlier:
-            self.inputs |= self.earlier.inputs
-            # No file is opened again, unless its key or one that is read with it is given anew.
-            stale = (one.keys for one in self.inputs.values() if one.keys & {*self.anew})
-            kept = self.earlier.written.keys() - set().union(*stale)
-            self.stored = {key: self.earlier.written[key] for key in kept}
-        self.written = dict(self.stored)
+        self.inputs = dict(self.earlier.inputs) if self.earlier else {}
+        self.written = {key: data for key, data in self.written.items() if key not in self.anew}
 
     def part(self, name: str) -> Any:
         if name == "robot" and name not in self.parts:
@@ -130,7 +126,7 @@ class Reader:
 
     def beside(self, **parts: Any) -> "Reader":
         """A reader of the same entries that knows only these parts."""
-        return replace(self, parts=parts, earlier=None)
+        return replace(self, parts=parts, earlier=None, anew=frozenset())
 
     def ends(self, robot: Robot) -> Array:
         plain = self.beside(robot=robot, landmark_prior=([], []))
@@ -139,7 +135,7 @@ class Reader:
 
     def _kept_or_read(self, name: str) -> Any:
         earlier = self.earlier
-        if earlier and not self.inputs[name].keys & {*self.anew} and self._holds(name, earlier):
+        if earlier and not self.inputs[name].keys & self.anew and self._holds(name, earlier):
             return earlier.part(name)
         value = self.readers[name](given := Reading(self))
         self.inputs[name] = given.inputs
@@ -149,7 +145,7 @@ class Reader:
     def _holds(self, name: str, earlier: Scenario) -> bool:
         """Whether all that this part was read with is as in `earlier`."""
         keys, parts, _ = self.inputs[name]
-        for key in keys & {*self.anew}:
+        for key in keys & self.anew:
             if not same_data(self.content(key), earlier.content.get(key)):
                 return False
         # The ends come last, since the earlier robot can read them only if its keys are the same.
@@ -164,6 +160,8 @@ class Reader:
             case "trip" | "ends":
                 before = replace(self, source=earlier.source).ends(earlier.robot)
                 return np.array_equal(self.ends(earlier.robot), before)
+            case "keys":
+                return self.source.keys() == earlier.source.keys()
             case "robot":
                 return _roles(self.part(part)) == _roles(earlier.robot)
             case "parameters":

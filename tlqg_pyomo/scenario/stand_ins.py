@@ -6,11 +6,13 @@ sensor's own noise, or in a landmark, would each need a model. With stand-ins, o
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import getitem
 
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.types import Scenario
 
-Place = tuple[str | int, ...]  # the keys that lead to a number in a scenario's `content`
+_Keys = tuple[str | int, ...]  # the keys that lead to a number in a scenario's `content`
 _MOST = 12  # stand-ins; with more, a model is slower than one that has the numbers built in
 
 
@@ -25,25 +27,17 @@ def with_stand_ins(scenarios: Sequence[Scenario]) -> list[Scenario]:
     ]
     if not 0 < len(places) <= _MOST:
         return list(scenarios)
-    names = new_names(scenarios, places)
-    return [
-        with_names(scenario, names, {place: own[place] for place in places})
-        for scenario, own in zip(scenarios, numbers)
-    ]
-
-
-def new_names(scenarios: Sequence[Scenario], places: Sequence[Place]) -> dict[Place, str]:
-    """For each place, a name that none of the scenarios uses."""
     prefix = "swept"
     while any(prefix in str(scenario.content) for scenario in scenarios):
         prefix += "_"
-    return {place: f"{prefix}{i}" for i, place in enumerate(places)}
+    names = {place: f"{prefix}{i}" for i, place in enumerate(places)}
+    return [_with_names(scenario, names) for scenario in scenarios]
 
 
-def _numbers(scenario: Scenario) -> Iterator[tuple[Place, float]]:
+def _numbers(scenario: Scenario) -> Iterator[tuple[_Keys, float]]:
     """The plain numbers among the robot's and the sensors' own parameters and landmarks."""
 
-    def within(place: Place, value: Json) -> Iterator[tuple[Place, float]]:
+    def within(place: _Keys, value: Json) -> Iterator[tuple[_Keys, float]]:
         if isinstance(value, dict | list):
             for key, item in value.items() if isinstance(value, dict) else enumerate(value):
                 yield from within((*place, key), item)
@@ -56,20 +50,18 @@ def _numbers(scenario: Scenario) -> Iterator[tuple[Place, float]]:
             yield from within(("sensors", i, key), sensor.get(key))
 
 
-def with_names(
-    scenario: Scenario, names: Mapping[Place, str], numbers: Mapping[Place, float]
-) -> Scenario:
+def _with_names(scenario: Scenario, names: Mapping[_Keys, str]) -> Scenario:
     """`scenario` with a new top-level parameter for the number at each place.
 
     Its tapes stay, since they hold the same values.
     """
-    written = {key: copy.deepcopy(scenario.written[key]) for key in ("robot", "sensors")}
-    values = {name: float(numbers[place]) for place, name in names.items()}
+    written, values = (
+        {key: copy.deepcopy(scenario.written[key]) for key in ("robot", "sensors")},
+        {},
+    )
     for (*path, last), name in names.items():
-        holder: Json = written
-        for key in path:
-            holder = holder[key]
-        holder[last] = name
+        holder: Json = reduce(getitem, path, written)
+        values[name], holder[last] = float(holder[last]), name
     return scenario.restated(
         {f"parameters.{name}": value for name, value in values.items()},
         parameters={**scenario.parameters, **values},
