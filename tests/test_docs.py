@@ -117,7 +117,7 @@ def test_every_public_name_is_documented():
 @pytest.mark.slow
 def test_the_plug_in_works_once_installed(tmp_path, name):
     (package := tmp_path / "package").mkdir()
-    write_files(ROOT / "docs" / "architecture.md", package)
+    write_files(ROOT / "docs" / "extending.md", package)
     install(package, site := tmp_path / "site")
     words = ["run", "youbot-range-bearing-3", "--formulation", name, "--no-plots"]
     out = python("-m", "tlqg_pyomo", *words, folder=tmp_path, path=site)

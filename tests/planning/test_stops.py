@@ -50,7 +50,7 @@ def test_a_stop_counts_only_after_those_before_it():
     [
         ({"stops": [{"state": {"q": 1}, "radius": 1}]}, r"stops\[0\].state"),
         ({"stops": [stop(1, 1, 0, probability=0.9)]}, r"widen stops\[0\].radius"),
-        ({"stops": [stop(1, 1)], "constraints": {"stop_1": "y <= 3"}}, "is a stop's"),
+        ({"stops": [stop(1, 1)], "constraints": {"stop_1": "y <= 3"}}, "is not free"),
         (
             {"stops": [stop(1, 1), stop(2, 0)], "obstacles": [BOX]},
             r"stops\[1\].*inside an obstacle",

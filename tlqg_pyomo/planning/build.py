@@ -18,6 +18,7 @@ from tlqg_pyomo.model.part import make_margins_variable
 from tlqg_pyomo.model.problem import Problem, load, pin, set_context
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning.verification.validation import has_probabilities
+from tlqg_pyomo.registry import hooks
 from tlqg_pyomo.scenario.parametric import (
     follows,
     same_but_for_parameters,
@@ -172,8 +173,15 @@ def _shape_of(scenario: Scenario) -> tuple[object, ...]:
     return (
         (scenario.formulation, scenario.search, scenario.disabled),
         [entries.tolist() for entries in weighted],
-        [shape(scenario) for shape in scenario.hooks("model", "shape")],
+        [_shape_in(scenario, feature) for feature in scenario.features],
     )
+
+
+def _shape_in(scenario: Scenario, feature: str) -> object:
+    """A feature that does not say what decides its rows gets a new model with each new spec."""
+    if shapes := hooks("model", "shape", [feature]):
+        return shapes[0](scenario)
+    return id(scenario.specs.get(feature.rpartition(".")[2]))
 
 
 def take_numbers(problem: Problem, scenario: Scenario) -> None:

@@ -112,6 +112,7 @@ def _tracking_by_cost(scenario: Scenario) -> Scenario:
     if given or not Wx.any() or (Wx == rules.state_weights).all():
         return scenario
     weights = [{"steps": t, "weight": W.tolist()} for t, W in enumerate(Wx, 1)]
+    weights.insert(0, {"weight": Wx[0].tolist()})  # for the further steps of a longer horizon
     return changed(scenario, {"execution.tracking.state": weights})
 
 

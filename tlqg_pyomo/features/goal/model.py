@@ -147,6 +147,8 @@ def restated(problem: Problem, scenario: Scenario) -> Scenario:
     if (edited.radius, within) == (goal.radius, goal.within) and goal.trip(state) <= 1e-12:
         return scenario
     written: Json = {"state": dict(zip(model.target, target.tolist())), "radius": radius}
+    if isinstance(scenario.source["goal"].get("state").value, list):
+        written["state"] = target.tolist()  # so that an update can still name `goal.state.0`
     written |= {"probability": goal.probability} if goal.probability else {}
     written |= {"within": own} if own else {}
     return scenario.restated({"goal": written}, goal=edited)
