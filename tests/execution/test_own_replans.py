@@ -70,9 +70,9 @@ def at_the_end(s, plan, std):
 def test_the_outlook_from_the_start_is_the_plans_own_prediction():
     rule = {"require": "x <= 2", "steps": [5, 5], "probability": 0.9}
     plan = tlqg.plan(s := scenario(POINT, constraints={"wait": rule}))
-    start = Request(s.mean, s.covariance, s.control, 0, 0, None, 0)
+    start = Request(s.mean, s.covariance, s.control, 0, 8, None, 0)
     expected = norm.sf(2, plan.states[5, 0], plan.prediction.state[5, 0, 0] ** 0.5)
-    risks = tracking(s, start, plan, 0, 8, 4096).risks
+    risks = tracking(s, start, plan, 0, 4096).risks
     assert risks == {("wait", 5): pytest.approx(expected / 0.1, abs=0.15)}
 
 
@@ -80,8 +80,8 @@ def test_the_outlook_counts_saturation(hurry):
     # So far behind that the control stays at its limit, the robot's errors simply add up.
     stiff, far = {"state": 1000, "control": 1}, {"state": [4.2, 0], "radius": 0.01}
     s = scenario(HURRY, execution__tracking=stiff, goal=far, constraints={})
-    behind = Request(np.array([0.3, 0]), 0.03**2 * np.eye(2), s.control, 2, 0, None, 0)
-    risk = tracking(hurry.scenario, behind, tlqg.plan(s), 2, 8, 4096).risks["past", 8]
+    behind = Request(np.array([0.3, 0]), 0.03**2 * np.eye(2), s.control, 2, 6, None, 0)
+    risk = tracking(hurry.scenario, behind, tlqg.plan(s), 2, 4096).risks["past", 8]
     free = norm.cdf(3.6, 0.3 + 6 * 0.53, np.sqrt(0.03**2 + 6 * 0.05**2))
     assert 0.05 * risk == pytest.approx(free, abs=0.02)
 

@@ -9,6 +9,7 @@ from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.controller.stopping.braking import plan_braking
+from tlqg_pyomo.execution.request import Situation
 from tlqg_pyomo.execution.simulator import readings_at
 from tlqg_pyomo.execution.tracking import rehearse
 
@@ -63,12 +64,8 @@ CASES = {
 def stopped(s, x, last, steps=0, come_back=False):
     """The stop, and its path without noise until `steps` after the end of braking."""
     x, last, P = np.array(x, float), np.array(last, float), 0.02**2 * np.eye(len(x))
-    stop = plan_braking(s, 0, x, P, last, come_back)
-
-    def steer(t, x, last):
-        return stop.control(s, t, x, last)[0]
-
-    return stop, rehearse(s, steer, 0, stop.rest_step + steps, x, P, last)
+    stop = plan_braking(s, now := Situation(x, P, last, 0), come_back)
+    return stop, rehearse(s, stop.law(s, 0), now, stop.rest_step + steps)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -78,7 +75,7 @@ def test_a_moving_robot_comes_to_rest_within_its_limits_and_stays(name):
     limits, robot = s.limits, s.robot
     stop, path = stopped(s, x, last, 20)
     controls = np.vstack([last, path.controls])
-    assert stop.rest.exists and stop.rest_step < 50
+    assert stop.hold.target.exists and stop.rest_step < 50
     assert path.states[-1] == pytest.approx(path.states[-2], abs=2e-3)
     assert limits.saturate(controls[1:], controls[:-1]) == pytest.approx(controls[1:])
     assert np.clip(path.states, *limits.states) == pytest.approx(path.states, abs=5e-3)
@@ -88,7 +85,7 @@ def test_a_moving_robot_comes_to_rest_within_its_limits_and_stays(name):
         u = stop.control(s, t, x, u)[0]
         x = s.system.when(t * s.dt).robot.move(x, u, rng.normal(size=robot.noises))[0]
         places.append(x[robot.plane])
-    assert np.abs(places - stop.rest.state[robot.plane]).max() < wander
+    assert np.abs(places - stop.hold.target.state[robot.plane]).max() < wander
 
 
 @pytest.mark.parametrize("name", ["sledge", "quadrotor", "car"])
@@ -99,7 +96,7 @@ def test_a_robot_that_overshoots_comes_back_if_it_can_and_otherwise_just_brakes(
     away = np.linalg.norm(path.states[:, :2] - x[:2], axis=1)
     assert away.max() > 1 and path.states[-1] == pytest.approx(path.states[-2], abs=2e-3)
     if name == "car":  # which may not reverse
-        assert stop.rest.state == pytest.approx(stopped(s, x, last)[0].rest.state)
+        assert stop.hold.target.state == pytest.approx(stopped(s, x, last)[0].hold.target.state)
     else:
         assert away[-1] <= 0.1 * away.max()
 
@@ -111,8 +108,8 @@ def test_a_car_brakes_in_about_the_distance_that_its_limit_allows():
 
 def test_a_boat_turns_into_the_current_and_matches_its_speed():
     stop, _ = stopped(scenario(BOAT), [0, 0, 0], [1, 0])
-    assert np.cos(stop.rest.state[2]) == pytest.approx(-1)
-    assert stop.rest.control == pytest.approx([0.3, 0], abs=1e-3)
+    assert np.cos(stop.hold.target.state[2]) == pytest.approx(-1)
+    assert stop.hold.target.control == pytest.approx([0.3, 0], abs=1e-3)
 
 
 def test_a_quadrotor_that_is_blown_far_away_comes_back_upright():

@@ -23,7 +23,7 @@ from tlqg_pyomo.controller.triggers import ReplanRule
 from tlqg_pyomo.display import shortened
 from tlqg_pyomo.errors import MachineError, ScenarioError, counted, in_brief
 from tlqg_pyomo.execution.estimation.given import GivenBelief
-from tlqg_pyomo.execution.estimation.readings import Report, control_from
+from tlqg_pyomo.execution.estimation.readings import Report, check_arguments, control_from
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.tracking import control_for
 from tlqg_pyomo.expressions.tape import Array
@@ -136,10 +136,8 @@ class Controller:
     @property
     def replanning(self) -> bool:
         """Whether a replan is under way, or a new task's waits for the worker to be free."""
-        replanner = self._replanner
-        return replanner is not self._foreground and (
-            replanner.under_way or self._rule.wants_task()
-        )
+        queued = self._replanner is not self._foreground and self._rule.wants_task()
+        return queued or self._replanner.under_way
 
     def act(self) -> Array:
         """The control (nu,) to apply now, within the limits."""
@@ -170,12 +168,12 @@ class Controller:
 
         Raises ScenarioError for bad input, and then changes nothing.
         """
-        mission = self.mission
-        u = (
-            self._control
-            if applied is None
-            else control_from(applied, mission.scenario.robot.controls)
-        )
+        mission, u = self.mission, self._control
+        check_arguments(readings, late, belief)
+        if applied is not None:
+            u = control_from(applied, mission.scenario.robot.controls)
+        if u is None:
+            raise ScenarioError("observe: no control has been applied; call act() before it")
         if not (step := mission.observe(u, readings, late, belief)):
             return
         self._control = None

@@ -2,10 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, suppress
+from dataclasses import replace
 
-from tlqg_pyomo.controller.replanning import Declined, Replanner, Reply, lengthened, replan
+from tlqg_pyomo import deadline
+from tlqg_pyomo.controller.replanning import (
+    Declined,
+    Replanner,
+    Reply,
+    budget,
+    chosen,
+    horizons,
+    lengthened,
+)
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.request import Request
@@ -45,14 +55,9 @@ class Foreground:
         self._replanners = {K: r for K, r in self._replanners.items() if self.scenario.horizon <= K}
 
     def ask(self, request: Request) -> Reply:
-        """With a plan over the first of several horizons that gives one."""
-        reply, horizons = Reply(request.cause, request.elapsed, request.elapsed), None
+        reply = Reply(request.cause, request.elapsed, request.elapsed)
         try:
-            if request.new_task:
-                later = self._horizons_for_new_task(request)
-                self.lengthen(first := next(later))  # its model is built before the budget begins
-                horizons = itertools.chain([first], later)
-            return reply._replace(plan=replan(self.scenario, self, request, horizons))
+            return reply._replace(plan=self.find(request))
         except Declined as why:
             return reply._replace(declined=str(why))
         except (PlanningError, ScenarioError) as error:
@@ -70,10 +75,34 @@ class Foreground:
         with suppress(PlanningError):  # which the request will meet again, and report
             self._replanner_for(self.scenario.horizon).prepare()
 
-    def __call__(self, request: Request) -> Plan:
-        self._latest = self._replanner_for(request.steps)(request)
-        self.lengthen(request.steps)
-        return self._latest
+    def __call__(self, request: Request) -> Plan:  # OLD
+        return self._replanner_for(request.steps)(request)
+
+    def find(self, request: Request) -> Plan:
+        """Try one horizon after another, within the time budget. Raises PlanningError."""
+        later = self._horizons(request)
+        self.lengthen(first := next(later))
+        self.prepare()  # before the budget begins
+        with closing(self._plans(request, itertools.chain([first], later))) as plans:
+            return chosen(self.scenario, request, plans)
+
+    def _plans(self, request: Request, lengths: Iterable[int]) -> Generator[Plan, None, None]:
+        """The plan of each length that has one, while there is time; PlanningError if none has."""
+        failure, found = "", None
+        with deadline.within(seconds := budget(self.scenario, request.new_task)):
+            for steps in lengths:
+                try:
+                    self._latest = found = self._replanner_for(steps)(replace(request, steps=steps))
+                except PlanningError as error:
+                    failure = str(error)
+                    if deadline.left() < deadline.SPARE * seconds:
+                        failure = f"none was found in the {seconds:g} s of execution.replan_seconds"
+                        break
+                else:
+                    self.lengthen(steps)
+                    yield found
+        if found is None:
+            raise PlanningError(failure)
 
     def _replanner_for(self, steps: int) -> Replanner:
         from tlqg_pyomo.planning.planner import planner_for  # which imports Pyomo
@@ -84,10 +113,10 @@ class Foreground:
             self._replanners[horizon] = planner_for(longer, self._latest)
         return self._replanners[horizon]
 
-    def _horizons_for_new_task(self, request: Request) -> Iterator[int]:
+    def _horizons(self, request: Request) -> Iterator[int]:
         """The numbers of steps to try, rising. The estimate is made only once it is needed."""
-        if request.horizon:
-            yield request.horizon
+        if request.horizon or not request.new_task:
+            yield from [request.horizon] if request.horizon else horizons(self.scenario, request)
             return
         fewest = min(max(earliest_end(self.scenario) - request.elapsed, 1), MOST_STEPS)
         tried = 0
@@ -113,12 +142,11 @@ class Foreground:
 
     def _at_first_pace(self, rest: Scenario) -> int:
         """The steps to the goal's centre, at the rate at which the first plan neared its own."""
-        first, K = self._first, len(self._first.controls)
-        trip = first.scenario.goal.trip(first.states[0])
-        if first.scenario.via or rest.via:
-            return math.ceil(
-                K * min(length(rest.course) / (length(first.scenario.course) or 1), _MOST_PACED)
-            )
-        if first.scenario.goal.distance(first.states[0]) <= first.scenario.goal.radius:
-            return K
-        return math.ceil(K * min(rest.goal.trip(rest.mean) / trip, _MOST_PACED))
+        first, start = self._first.scenario, self._first.states[0]
+        if first.via or rest.via:
+            share = length(rest.course) / (length(first.course) or 1)
+        elif first.goal.distance(start) > first.goal.radius:
+            share = rest.goal.trip(rest.mean) / first.goal.trip(start)
+        else:
+            share = 1.0
+        return math.ceil(len(self._first.controls) * min(share, _MOST_PACED))

@@ -13,6 +13,7 @@ from tlqg_pyomo.execution.estimation.filters import FILTERS, Nominal, Step
 from tlqg_pyomo.execution.estimation.given import GivenBelief, belief_from, has_jumped
 from tlqg_pyomo.execution.estimation.readings import Report, readings_from
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.request import Situation
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.arrival import Arrival
 from tlqg_pyomo.features.stops.itinerary import Itinerary
@@ -73,6 +74,10 @@ class Mission:
         return self.estimator.mean, self.estimator.covariance
 
     @property
+    def now(self) -> Situation:
+        return Situation(*self.belief, self.control, self.steps)
+
+    @property
     def steps_left(self) -> int:
         """Of the plan; below 0 after its end."""
         return len(self.plan.controls) - self.progress
@@ -84,7 +89,7 @@ class Mission:
 
     def observe(
         self,
-        control: Array | None,
+        control: Array,
         readings: Report | None,
         late: Mapping[int, Report] | None = None,
         belief: GivenBelief | None = None,
@@ -94,39 +99,19 @@ class Mission:
         Returns what the filter was given. If the formulas are undefined for it, the run ends
         without the step, and it returns None.
         """
-        if not (late is None or isinstance(late, Mapping)):
-            raise ScenarioError("observe: late: expected steps ago: readings, as in {2: readings}")
-        if belief is None and readings is None:
-            raise ScenarioError(
-                "observe: expected readings, but got none; give the readings, or {} if none "
-                "arrived, or belief=(mean, covariance)"
-            )
-        if belief is not None and (readings is not None or late):
-            raise ScenarioError(
-                f"observe: `belief` replaces the filter's, so `{'late' if late else 'readings'}` "
-                "would go unused; give one or the other"
-            )
         scenario, estimator, rules = self.scenario, self.estimator, self.scenario.execution
-        system, recoveries = (
-            scenario.system.when(self.steps * scenario.dt),
-            estimator.gate.recoveries,
-        )
+        system, before = scenario.system.when(self.steps * scenario.dt), estimator.gate
         z = readings_from({} if readings is None else readings, system.labels)
-        if control is None:
-            raise ScenarioError(
-                "observe: no control has been applied; call act() before each observe()"
-            )
         with np.errstate(all="ignore"), one_thread(max(len(z), len(estimator.mean))):
-            step = Step(
-                system, control, z, FILTERS[rules.filter], rules.gate, self._nominal(system)
-            )
+            kind, nominal = FILTERS[rules.filter], self._nominal(system)
+            step = Step(system, control, z, kind, rules.gate, nominal)
             if belief is not None:
                 belief = belief_from(belief, scenario.robot, *self.belief)
                 self.jumped = has_jumped(scenario.robot, step.predict(*self.belief), *belief)
                 self.accepted, self.innovation = z, (0.0, 0)
                 estimator.overrule(*belief)
             elif (estimate := estimator.take(step, late)).is_finite:
-                self.jumped = estimator.gate.recoveries > recoveries
+                self.jumped = estimator.gate.recoveries > before.recoveries
                 self.accepted = np.where(estimate.rejected, np.nan, z)
                 self.innovation = estimate.nis, int(np.count_nonzero(estimate.used))
             else:
@@ -146,7 +131,7 @@ class Mission:
                 "reading that failed, or set execution.gate to reject outliers and go on",
                 warn=True,
             )
-        if estimator.gate.recoveries > recoveries:
+        if estimator.gate.recoveries > before.recoveries:
             self.warn(
                 "execution.gate kept rejecting readings that agree with each other, so the belief "
                 "was widened and has moved to them"
@@ -158,13 +143,9 @@ class Mission:
         """Where on the plan the paper's filter takes this step; None off the plan."""
         if not self.tracking:
             return None
-        plan, t = self.plan, self.progress
-        x, u, as_planned = (
-            plan.states[t],
-            plan.controls[t],
-            plan.scenario.system is self.scenario.system,
-        )
-        return x, u, plan.states[t + 1] if as_planned else system.f(x, u)
+        (x, following), u = self.plan.states[self.progress :][:2], self.plan.controls[self.progress]
+        as_planned = self.plan.scenario.system is self.scenario.system
+        return x, u, following if as_planned else system.f(x, u)
 
     def review(self) -> None:
         """Count the stops that the belief is sure of, and end the run if it is over."""

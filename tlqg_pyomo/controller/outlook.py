@@ -77,23 +77,17 @@ def allowed_failures(scenario: Scenario) -> dict[Requirement, float]:
     return {r: 1 - r.probability for r in (*requirements_of(scenario), *implied) if r.probability}
 
 
-def tracking(
-    scenario: Scenario, now: Request, plan: Plan, progress: int, promised_end: int, samples: int
-) -> Outlook:
-    """The outlook if the robot tracks `plan` from its step `progress` to its end.
-
-    What counts from the end is also judged as for a run that ends at the step `promised_end`, so
-    that a longer plan gains nothing by putting it off.
-    """
+def tracking(scenario: Scenario, now: Request, plan: Plan, progress: int, samples: int) -> Outlook:
+    """The outlook if the robot tracks `plan` from its step `progress` to its end."""
     law, left = tracking_law(scenario, plan, progress), len(plan.controls) - progress
-    path = rehearse(scenario, law, now.elapsed, left, now.mean, now.covariance, now.control)
+    path = rehearse(scenario, law, now, left)
     if not path.finite:
         return Outlook({}, 0.0, np.inf, doomed=True)
     steps = zip(range(progress, len(plan.controls)), path.states, [now.control, *path.controls])
     asked = np.array([feedback_control(scenario, plan, *step) for step in steps])
     gains = plan.gains[progress:], plan.prediction.rate_gains[progress:]
     prediction = Prediction(scenario, path, *gains, now.passed)
-    return _sampled(prediction, prediction.averaged, now, asked, promised_end, samples)
+    return _sampled(prediction, prediction.averaged, now, asked, samples)
 
 
 def staying(scenario: Scenario, now: Request, samples: int) -> Outlook:
@@ -103,23 +97,20 @@ def staying(scenario: Scenario, now: Request, samples: int) -> Outlook:
     A, B, times = np.eye(nx)[None], np.zeros((1, nx, nu)), scenario.dt * (end - np.r_[1, 0])
     path = Trajectory(now.control[None], states, covariances, covariances[1:], A, B, times)
     prediction = Prediction(scenario, path, B.mT, np.zeros((1, nu, nu)), now.passed)
-    averaged, before = Averaged(path, prediction.loop), replace(now, elapsed=end - 1)
-    return _sampled(prediction, averaged, before, path.controls, end, samples)
+    averaged, before = Averaged(path, prediction.loop), replace(now, elapsed=end - 1, steps=1)
+    return _sampled(prediction, averaged, before, path.controls, samples)
 
 
 def _sampled(
-    prediction: Prediction,
-    averaged: Averaged,
-    now: Request,
-    asked: Array,
-    promised_end: int,
-    samples: int,
+    prediction: Prediction, averaged: Averaged, now: Request, asked: Array, samples: int
 ) -> Outlook:
     """The outlook of samples of the linearised loop. Every call draws the same random numbers."""
     scenario, path, points = prediction.scenario, averaged.path, normal_points(len(now.mean))
-    points = points[
-        :: max(len(points) // samples, points.size * scenario.horizon // _MOST_NUMBERS, 1)
-    ]
+    samples = min(samples, max(_MOST_NUMBERS // (scenario.horizon * len(now.mean)), 1))
+    points, promised_end = (
+        points[:: max(len(points) // samples, 1)],
+        now.elapsed + max(now.steps, 0),
+    )
     loop = sampled_loop(scenario, averaged, points, asked, now.control, now.scatter)
     estimates, controls = (np.stack(each, axis=1) for each in zip(*loop))
     states = estimates + (points @ smooth_root(path.covariances).mT).swapaxes(0, 1)
@@ -150,7 +141,10 @@ def _sampled(
 
 
 def _violation(requirement: Requirement, paths: Paths, promised_end: int) -> Array:
-    """(runs, T + 1): the worse of those for the paths' own end and for the promised one."""
+    """(runs, T + 1): the worse of those for the paths' own end and for the current plan's.
+
+    So a longer plan gains nothing by putting off what counts from the end.
+    """
     ends = {paths.end} if requirement.joint else {paths.end, promised_end}
     return np.max([requirement.violation(replace(paths, end=end)) for end in ends], axis=0)
 
@@ -169,6 +163,5 @@ def _is_doomed(requirement: Requirement, nominal: Paths, paths: Paths, promised_
     if not (broken := planned > 0).any():
         return False
     amounts = _violation(requirement, paths, promised_end)[:, broken]
-    return bool(
-        ((np.ptp(amounts, axis=0) > 0) & (planned[broken] > _SURELY * amounts.std(0))).any()
-    )
+    far = planned[broken] > _SURELY * amounts.std(axis=0)
+    return bool((far & (np.ptp(amounts, axis=0) > 0)).any())

@@ -1,14 +1,12 @@
 """What a replan starts from, over how many steps it is tried, and whether it is taken up."""
 
 import math
-from collections.abc import Generator, Iterable
-from contextlib import closing
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tlqg_pyomo import deadline
 from tlqg_pyomo.controller.outlook import allowed_failures, staying, tracking
 from tlqg_pyomo.display import shortened
 from tlqg_pyomo.errors import PlanningError
@@ -96,7 +94,7 @@ def lengthened(scenario: Scenario, steps: int) -> Scenario:
     return longer.restated({"horizon": steps}, execution=replace(longer.execution, max_steps=most))
 
 
-def _horizons(scenario: Scenario, request: Request) -> list[int]:
+def horizons(scenario: Scenario, request: Request) -> list[int]:
     """The numbers of steps to try, in order, when the task is unchanged."""
     K, short, left = scenario.horizon, final_approach(scenario), request.steps
     if scenario.execution.replanning == "paper":
@@ -108,53 +106,23 @@ def _horizons(scenario: Scenario, request: Request) -> list[int]:
     return sorted({min(most, steps) for steps in (1, short, 2 * short, 4 * short, K)})
 
 
-def replan(
-    scenario: Scenario,
-    replanner: Replanner,
-    request: Request,
-    horizons: Iterable[int] | None = None,
-) -> Plan:
-    """Try one horizon after another, within the time budget. Raises PlanningError.
+def chosen(scenario: Scenario, request: Request, plans: Iterator[Plan]) -> Plan:
+    """The plan to take up, of those that were found for one horizon after another.
 
-    By default the first is `request.steps`, the steps left of the current plan, and the first plan
-    found is returned. When none are left, a plan must also end sure enough of the goal; if no plan
-    does, the longest is returned. An `optional` request raises Declined if its plan is no gain.
+    That is the first. When no steps are left of the current plan, it must also end sure enough of
+    the goal; if none does, it is the longest. An `optional` request may raise Declined.
     """
-    replanner.prepare()
-    steps = _horizons(scenario, request) if horizons is None else horizons
-    with closing(_plans(scenario, replanner, request, steps)) as plans:
-        if request.steps > 0 or request.new_task:
-            found = next(plans)
-        elif request.optional:
-            return _worth_going_on(scenario, request, plans)
-        else:
-            for found in plans:
-                if promises_goal(scenario, found):
-                    break
-    if request.optional:
-        _check_no_worse(scenario, request, found)
+    if request.steps > 0 or request.new_task:
+        found = next(plans)
+        if request.optional:
+            _check_no_worse(scenario, request, found)
+    elif request.optional:
+        found = _worth_going_on(scenario, request, plans)
+    else:
+        for found in plans:
+            if promises_goal(scenario, found):
+                break
     return found
-
-
-def _plans(
-    scenario: Scenario, replanner: Replanner, request: Request, horizons: Iterable[int]
-) -> Generator[Plan, None, None]:
-    """The plan of each horizon that has one, while there is time. Raises PlanningError if none."""
-    failure, any_found = "", False
-    with deadline.within(seconds := budget(scenario, request.new_task)):
-        for steps in horizons:
-            try:
-                found = replanner(replace(request, steps=steps))
-            except PlanningError as error:
-                failure = str(error)
-                if deadline.left() < deadline.SPARE * seconds:
-                    failure = f"none was found in the {seconds:g} s of execution.replan_seconds"
-                    break
-            else:
-                any_found = True
-                yield found
-    if not any_found:
-        raise PlanningError(failure)
 
 
 def _check_no_worse(scenario: Scenario, request: Request, found: Plan) -> None:
@@ -163,9 +131,8 @@ def _check_no_worse(scenario: Scenario, request: Request, found: Plan) -> None:
         return
     rarest = min((share for one, share in allowed.items() if not one.is_risk), default=1)
     samples = max(_FEWEST_SAMPLES, int(_FAILED_SAMPLES / rarest))
-    end = request.elapsed + request.steps
-    kept = tracking(scenario, request, request.plan, request.progress, end, samples)
-    if name := tracking(scenario, request, found, 0, end, samples).worse_than(kept):
+    kept = tracking(scenario, request, request.plan, request.progress, samples)
+    if name := tracking(scenario, request, found, 0, samples).worse_than(kept):
         raise Declined(f"kept the current plan: the new one is more likely to violate {name}")
 
 
@@ -182,7 +149,7 @@ def _worth_going_on(scenario: Scenario, now: Request, plans: Iterable[Plan]) -> 
         promising = promises_goal(scenario, plan)
         if promising and not allowed_failures(scenario):
             return plan
-        outlook = tracking(scenario, now, plan, 0, now.elapsed, _GOAL_SAMPLES)
+        outlook = tracking(scenario, now, plan, 0, _GOAL_SAMPLES)
         if asked := asked_of_goal(scenario):  # which a trip at full speed may miss, unlike its plan
             promising &= outlook.in_goal >= asked - _GOAL_ERROR
         # A plan that all but promises the goal often gets there, so it is worth a few steps.
@@ -199,3 +166,10 @@ def _worth_going_on(scenario: Scenario, now: Request, plans: Iterable[Plan]) -> 
     if best is None:
         raise Declined(why_not)
     return best
+
+
+# OLD
+def replan(scenario: Scenario, planner: Replanner, request: Request) -> Plan:
+    from tlqg_pyomo.controller.foreground import Foreground
+
+    return Foreground(scenario, request.plan, planner).find(request)

@@ -164,12 +164,10 @@ class ReplanRule:
             complete = earliest_end(scenario) <= max(mission.arrival.end, mission.steps)
             optional = complete and not mission.estimator.doubt
         return Request(
-            *mission.belief,
-            mission.control,
-            mission.steps,
-            left,
-            plan,
-            mission.progress,
+            **vars(mission.now),
+            steps=left,
+            plan=plan,
+            progress=mission.progress,
             cause=cause,
             new_task=task is not None,
             horizon=task.horizon if task else None,

@@ -1,19 +1,32 @@
-"""What the planner is asked when a run needs a new plan."""
+"""Where a run stands, and what the planner is asked when it needs a new plan."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.system.rollout import Trajectory
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
-    """What a replan starts from, and how long its plan is to be."""
+class Situation:
+    """A robot's belief at one step of its run."""
 
     mean: Array  # (nx,)
     covariance: Array  # (nx, nx)
     control: Array  # (nu,): the last one applied
     elapsed: int  # steps taken since the run began
+
+    def after(self, path: Trajectory, steps: int) -> Self:
+        """The same, once the robot has taken so many steps, at least 1, of a path from here."""
+        x, P, u = path.states[steps], path.covariances[steps], path.controls[steps - 1]
+        return replace(self, mean=x, covariance=P, control=u, elapsed=self.elapsed + steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Request(Situation):
+    """What a replan starts from, and how long its plan is to be."""
+
     steps: int  # steps to plan. For `replan`, those to try first, or at most 0 if it is to choose
     plan: Plan  # the current one
     progress: int  # steps taken along it

@@ -7,6 +7,7 @@ import numpy as np
 
 from tlqg_pyomo.execution.estimation.filters import FILTERS, Estimate, Step
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.request import Situation
 from tlqg_pyomo.execution.simulator import (
     Law,
     closed_loop,
@@ -41,19 +42,12 @@ def tracking_law(scenario: Scenario, plan: Plan, progress: int = 0) -> Law:
     return lambda t, mean, last: control_for(scenario, plan, progress + t, mean, last)
 
 
-def rehearse(
-    scenario: Scenario,
-    law: Law,
-    elapsed: int,
-    steps: int,
-    mean: Array,
-    covariance: Array,
-    last: Array,
-) -> Trajectory:
-    """The beliefs over the next `steps` without noise, from a belief at step `elapsed` of a run."""
-    system = scenario.system.starting(elapsed * scenario.dt)
+def rehearse(scenario: Scenario, law: Law, now: Situation, steps: int) -> Trajectory:
+    """The beliefs over the next `steps` under a feedback law, without noise."""
+    system = scenario.system.starting(now.elapsed * scenario.dt)
+    states, controls = unrolled(law, noise_free(system), now.mean, now.control, steps)
     with np.errstate(all="ignore"):
-        return along(system, *unrolled(law, noise_free(system), mean, last, steps), covariance)
+        return along(system, states, controls, now.covariance)
 
 
 class Simulated(NamedTuple):
@@ -73,22 +67,16 @@ def simulate_batch(
     no replans. A gate rejects readings, but does not widen a belief to recover.
     """
     kind, gate = FILTERS[scenario.execution.filter], scenario.execution.gate
-    mean, P, last = (
-        np.repeat(first[None], len(starts), axis=0)
-        for first in (scenario.mean, scenario.covariance, scenario.control)
-    )
+    mean, P = (np.repeat(a[None], len(starts), 0) for a in (scenario.mean, scenario.covariance))
 
     def on_estimate(t: int, x: Array, last: Array) -> Array:
         return control_for(scenario, plan, t, mean, last)
 
-    loop = closed_loop(on_estimate, noisy(scenario, rng), starts, last)
+    loop = closed_loop(on_estimate, noisy(scenario, rng), starts, scenario.control)
     for t, nominal in enumerate(zip(plan.states, plan.controls, plan.states[1:])):
         with np.errstate(all="ignore"):
             x, u = next(loop)
-            system, readings = (
-                scenario.system.when(t * scenario.dt),
-                readings_at(scenario, t + 1, x, rng),
-            )
-            estimate = Step(system, u, readings, kind, gate, nominal).take(mean, P)
+            system, z = scenario.system.when(t * scenario.dt), readings_at(scenario, t + 1, x, rng)
+            estimate = Step(system, u, z, kind, gate, nominal).take(mean, P)
         mean, P = estimate.mean, estimate.covariance
         yield Simulated(x, u, estimate)

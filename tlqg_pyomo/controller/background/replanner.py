@@ -136,15 +136,11 @@ class Background:
         That is so if the robot stands still at both, and nothing in its task depends on the time.
         """
         mission, scenario = self._mission, self._mission.scenario
-        step = min(mission.steps, begins)
-        if mission.plan.edits or not (
-            self._brake.rests_by(step) and self._brake.applied().rest.exists
-        ):
+        step, checks = min(mission.steps, begins), scenario.hooks("check", "depends_on_time")
+        rests = self._brake.rests_by(step) and self._brake.applied().hold.target.exists
+        if not rests or mission.plan.edits or scenario.system.when(0.0) is not scenario.system:
             return False
-        timed = any(
-            depends(scenario, step) for depends in scenario.hooks("check", "depends_on_time")
-        )
-        return not timed and scenario.system.when(0.0) is scenario.system
+        return not any(depends_on_time(scenario, step) for depends_on_time in checks)
 
     def _can_join(self, plan: Plan, room: Array, t: int) -> bool:
         """Whether the robot is near enough to step `t` of `plan` to track it from there.

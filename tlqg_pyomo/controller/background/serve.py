@@ -12,7 +12,7 @@ from tlqg_pyomo.controller.replanning import lengthened
 from tlqg_pyomo.controller.stopping.braking import Braking, plan_braking
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import Prediction
-from tlqg_pyomo.execution.request import Request
+from tlqg_pyomo.execution.request import Request, Situation
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.stops.itinerary import Itinerary
@@ -123,12 +123,11 @@ def _foreseen(scenario: Scenario, order: Order) -> Request:
         if t < tracked:
             return control_for(scenario, plan, progress + t, x, last)
         come_back = not request.new_task  # the same task's plan is left only at its end
-        braking = braking or plan_braking(
-            scenario, elapsed + t, x, request.covariance, last, come_back
-        )
+        then = Situation(x, request.covariance, last, elapsed + t)
+        braking = braking or plan_braking(scenario, then, come_back)
         return braking.control(scenario, elapsed + t, x, last)[0]
 
-    path = rehearse(scenario, law, elapsed, lead, request.mean, request.covariance, request.control)
+    path = rehearse(scenario, law, request, lead)
     scatter, ahead = None, slice(progress, progress + lead)
     if request.optional and 0 < lead < tracked:
         gains = plan.gains[ahead], plan.prediction.rate_gains[ahead]
@@ -139,12 +138,8 @@ def _foreseen(scenario: Scenario, order: Order) -> Request:
         for t in range(1, lead + 1):
             itinerary.advance(path.states[t], path.covariances[t], timetable, progress + t)
     return replace(
-        request,
+        request.after(path, lead),
         passed=itinerary.behind,
-        mean=path.states[-1],
-        covariance=path.covariances[-1],
-        control=path.controls[-1],
-        elapsed=elapsed + lead,
         # The way back to a stop grows by as many steps as the robot moves on.
         steps=request.steps + lead if request.back_to_stop else request.steps - lead,
         progress=progress + lead,

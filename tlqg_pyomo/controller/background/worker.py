@@ -7,6 +7,8 @@ for next to no time.
 import pickle
 import queue
 import threading
+from collections.abc import Callable
+from functools import partial
 
 from tlqg_pyomo import processes
 from tlqg_pyomo.controller.background.serve import Codec, Order, answer, prepare
@@ -32,9 +34,7 @@ class Worker:
         self._mission, self._first, self._task = mission, mission.plan, b""
         self._pickled_first = pickle.dumps((mission.scenario, mission.plan))
         self._process = processes.Worker(_NICENESS)
-        self._orders: queue.SimpleQueue[tuple[bytes, bytes, int, float] | None] = (
-            queue.SimpleQueue()
-        )
+        self._orders: queue.SimpleQueue[Callable[[], bytes] | None] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[bytes | str] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._serve, daemon=True)
         try:
@@ -50,10 +50,13 @@ class Worker:
         self._task = pickle.dumps(scenario)
 
     def ask(self, order: Order) -> None:
-        scenario, new_task = self._mission.scenario, order.request.new_task
-        self.ready, self._order, self._codec = False, order, Codec(scenario, self._first)
-        seconds = budget(scenario, new_task) + _GRACE + (_BUILD_SECONDS if new_task else 0)
-        self._orders.put((self._codec.dumps(order), self._task, scenario.horizon, seconds))
+        scenario, request, self.ready = self._mission.scenario, order.request, False
+        self._codec = Codec(scenario, self._first)
+        self._lost = Reply(request.cause, request.elapsed, request.elapsed + order.lead, lost=True)
+        spare = _GRACE + _BUILD_SECONDS if request.new_task else _GRACE
+        call = partial(self._process.call, seconds=budget(scenario, request.new_task) + spare)
+        message = self._codec.dumps(order), self._task, scenario.horizon
+        self._orders.put(partial(call, answer, *message))
 
     def poll(self) -> Reply | None:
         """The reply to the last order, once it is there."""
@@ -61,13 +64,9 @@ class Worker:
             return None
         if isinstance(message := self._replies.get(), bytes):
             return self._codec.loads(message)
-        request, lead = self._order[:2]
-        return Reply(
-            request.cause, request.elapsed, request.elapsed + lead, None, message, lost=True
-        )
+        return self._lost._replace(failure=message)
 
     def close(self) -> None:
-        self.fault = "the replanning process has been closed"
         self._process.close(at_once=True)
         self._orders.put(None)
         if threading.current_thread() is not self._thread:
@@ -89,13 +88,12 @@ class Worker:
 
     def _serve(self) -> None:
         """Pass orders to the process and its replies back, until it is closed or cannot start."""
-        while order := self._orders.get():
+        while call := self._orders.get():
             try:
-                reply = self._process.call(answer, *order[:-1], seconds=order[-1])
+                reply = call()
             except Exception as error:
-                self._replies.put(
-                    f"the replanning process {_what_it_did(error)}, and is started again"
-                )
+                what = _what_it_did(error)
+                self._replies.put(f"the replanning process {what}, and is started again")
                 if not self._start():
                     return
             else:

@@ -21,8 +21,7 @@ class Brake:
         if self._braking is None:
             mission = self._mission
             ended = mission.steps_left <= 0 and not (mission.new_task or mission.lost)
-            now = mission.scenario, mission.steps, *mission.belief, mission.control
-            self._braking = plan_braking(*now, come_back=mission.reached or ended)
+            self._braking = plan_braking(mission.scenario, mission.now, mission.reached or ended)
         return self._braking
 
     def rests_by(self, step: int) -> bool:

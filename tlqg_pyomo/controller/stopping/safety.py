@@ -7,11 +7,13 @@ import numpy as np
 from tlqg_pyomo.controller.mission import Mission
 from tlqg_pyomo.controller.stopping.braking import plan_braking
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.request import Situation
 from tlqg_pyomo.execution.requirement import OPEN_END, Paths, breaches, requirements_of
 from tlqg_pyomo.execution.tracking import rehearse, tracking_law
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.changes import same_requirements
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.rollout import Trajectory
 
 _ROOM = 3  # steps by which to stop short of trouble, so that the new plan has room to turn
 _STANDING = 3  # steps at rest that count as part of the braking
@@ -31,11 +33,16 @@ def faults_in(scenario: Scenario, plan: Plan) -> list[str]:
     from tlqg_pyomo.planning.storage import faults_of  # which imports Pyomo
 
     # Within the plan's own limits, so that a control beyond the scenario's shows as a fault.
-    start = scenario.mean, scenario.covariance, plan.scenario.control
-    path = rehearse(scenario, tracking_law(plan.scenario, plan), 0, K, *start)
+    start = Situation(scenario.mean, scenario.covariance, plan.scenario.control, 0)
+    path = rehearse(scenario, tracking_law(plan.scenario, plan), start, K)
     if not path.finite:
         return ["the scenario's formulas are undefined along it"]
     return faults_of(replace(plan, scenario=scenario, path=path))
+
+
+def _open(path: Trajectory, start: Situation, scatter: Array) -> Paths:
+    """A path with which the run does not end, if the estimate lies about it with `scatter`."""
+    return replace(Paths.of(path, start.elapsed), end=OPEN_END, spreads=path.covariances + scatter)
 
 
 def safe_steps(scenario: Scenario, mission: Mission) -> int:
@@ -46,13 +53,13 @@ def safe_steps(scenario: Scenario, mission: Mission) -> int:
     """
     if not mission.tracking:
         return 0
-    plan, elapsed, left = mission.plan, mission.steps, mission.steps_left
+    plan, now, left = mission.plan, mission.now, mission.steps_left
     law = tracking_law(plan.scenario, plan, mission.progress)  # as in `faults_in`
-    path = rehearse(scenario, law, elapsed, left, *mission.belief, mission.control)
+    path = rehearse(scenario, law, now, left)
     if not path.finite:
         return 0
     scatter = plan.prediction.belief[mission.progress :]  # of the estimate about that path
-    tracked = replace(Paths.of(path, elapsed), end=OPEN_END, spreads=path.covariances + scatter)
+    tracked = _open(path, now, scatter)
     accepted = {(type(r), r.name): r.violation(tracked)[0] for r in requirements_of(plan.scenario)}
 
     def unsafe_on(paths: Paths, rows: slice | int) -> Array:
@@ -68,15 +75,10 @@ def safe_steps(scenario: Scenario, mission: Mission) -> int:
         return unsafe[1:]
 
     def can_stop_after(steps: int) -> bool:
-        now = elapsed + steps
-        start = path.states[steps], path.covariances[steps], path.controls[steps - 1]
-        braking = plan_braking(scenario, now, *start)
-        count = braking.rest_step - now + _STANDING
-        rest = rehearse(scenario, braking.law(scenario, now), now, count, *start)
-        paths = replace(
-            Paths.of(rest, now), end=OPEN_END, spreads=rest.covariances + scatter[steps]
-        )
-        return rest.finite and not unsafe_on(paths, steps).any()
+        braking = plan_braking(scenario, then := now.after(path, steps))
+        count = braking.rest_step - then.elapsed + _STANDING
+        rest = rehearse(scenario, braking.law(scenario, then.elapsed), then, count)
+        return rest.finite and not unsafe_on(_open(rest, then, scatter[steps]), steps).any()
 
     unsafe = unsafe_on(tracked, slice(None))
     steps, back = int(unsafe.argmax()) - _ROOM if unsafe.any() else left, 1

@@ -31,16 +31,13 @@ def _covariance_from(given: ArrayLike, robot: Robot) -> Array:
         _fail("the covariance is not a matrix of numbers; give one row for each state")
     own, every = len(robot.own_states), len(robot.states)
     if P.shape not in ((own, own), (every, every)):
-        _fail(
-            f"expected a covariance of shape {(own, own)} over {', '.join(robot.own_states[:12])}"
-            + f", or {(every, every)} with the landmarks" * (every > own)
-            + f", found shape {P.shape}; "
-            + (
-                "from a ROS pose, take the rows and columns 0, 1 and 5 of its 6 by 6"
-                if P.size == 36
-                else "give the whole matrix, as numpy.diag does for variances"
-            )
-        )
+        shapes = f"{(own, own)} over {', '.join(robot.own_states[:12])}"
+        if every > own:
+            shapes += f", or {(every, every)} with the landmarks"
+        remedy = "give the whole matrix, as numpy.diag does for variances"
+        if P.size == 36:
+            remedy = "from a ROS pose, take the rows and columns 0, 1 and 5 of its 6 by 6"
+        _fail(f"expected a covariance of shape {shapes}, found shape {P.shape}; {remedy}")
     if not (np.abs(P) < _LARGEST).all():
         _fail("the covariance holds NaN, infinity or a huge number; check the estimator")
     if (negative := P.diagonal() < 0).any():

@@ -11,6 +11,22 @@ from tlqg_pyomo.expressions.tape import Array, Term
 Report = ArrayLike | Mapping[str, float | None]
 
 
+def check_arguments(readings: object, late: object, belief: object) -> None:
+    """Raises ScenarioError if these do not go together in one call of `observe`."""
+    if not (late is None or isinstance(late, Mapping)):
+        raise ScenarioError("observe: late: expected steps ago: readings, as in {2: readings}")
+    if belief is None and readings is None:
+        raise ScenarioError(
+            "observe: expected readings, but got none; give the readings, or {} if none "
+            "arrived, or belief=(mean, covariance)"
+        )
+    if belief is not None and (readings is not None or late):
+        raise ScenarioError(
+            f"observe: `belief` replaces the filter's, so `{'late' if late else 'readings'}` "
+            "would go unused; give one or the other"
+        )
+
+
 def _spelt_out(given: Mapping[str, Term], names: Sequence[str], place: str) -> dict[str, Term]:
     """`given`, with a sequence under a name such as `scan` spread over `scan[0]` and so on.
 
@@ -51,9 +67,8 @@ def _vector(
     try:
         vector = np.array(given, float)
     except (TypeError, ValueError, OverflowError):
-        raise ScenarioError(
-            f"{place}: expected a flat vector of numbers, or name: number"
-        ) from None
+        message = f"{place}: expected a flat vector of numbers, or name: number"
+        raise ScenarioError(message) from None
     if vector.shape != (len(names),):
         raise ScenarioError(
             f"{place}: expected {len(names)} {kind}s ({', '.join(names[:12])}), found shape "
@@ -78,25 +93,21 @@ def merged_readings(had: Array, given: Report, names: Sequence[str], argument: s
     return np.where(np.isnan(new), had, new)
 
 
+def _complete(vector: Array, names: Sequence[str], what: str, remedy: str) -> Array:
+    if not (finite := np.isfinite(vector)).all():
+        raise ScenarioError(f"{what} has no finite value for {names[finite.argmin()]}; {remedy}")
+    return vector
+
+
 def state_from(given: Report, names: Sequence[str]) -> Array:
     """The mean of a belief, in the order of `names`. Every entry must be given, and be finite."""
-    remedy, place = "give one for each row of the covariance", "observe: belief"
-    state = _vector(given, names, "state", remedy, place)
-    if not np.isfinite(state).all():
-        name = names[int(np.argmin(np.isfinite(state)))]
-        raise ScenarioError(
-            f"{place}: the mean has no finite value for {name}; give every state, or call "
-            "observe({}) for a step on which the estimator has none"
-        )
-    return state
+    place = "observe: belief"
+    state = _vector(given, names, "state", "give one for each row of the covariance", place)
+    remedy = "give every state, or call observe({}) for a step on which the estimator has none"
+    return _complete(state, names, f"{place}: the mean", remedy)
 
 
 def control_from(given: Report, names: Sequence[str]) -> Array:
     """The control (nu,) in the order of `names`. Every entry must be given, and be finite."""
     control = _vector(given, names, "control", "give all of them in `applied`")
-    if not np.isfinite(control).all():
-        name = names[int(np.argmin(np.isfinite(control)))]
-        raise ScenarioError(
-            f"observe: `applied` has no finite value for {name}; give every control"
-        )
-    return control
+    return _complete(control, names, "observe: `applied`", "give every control")

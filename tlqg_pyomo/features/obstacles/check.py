@@ -1,7 +1,6 @@
 """Whether the body keeps clear of the obstacles."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -45,17 +44,10 @@ class ClearOfObstacles(Requirement):
         assert world
         variances = np.abs(spreads.diagonal(axis1=1, axis2=2))
         sigma = np.sqrt(variances[:, robot.plane].max(axis=1))
-        if robot.heading is not None:
-            sigma += np.hypot(*robot.body[:, :2].T).max() * np.sqrt(variances[:, robot.heading])
+        sigma += robot.arm * np.sqrt(variances[:, robot.heading or 0])
         margins = _SIGMAS * np.maximum(sigma[:-1], sigma[1:])
-        # One query, with the body grown by the widest margin, gives the gap on every step.
-        if robot.footprint:
-            reach = np.full(len(margins), margins.max())
-            depths = np.maximum(reach - world.gaps(robot, states, times, reach), 0)
-        else:
-            grown = replace(robot, body=robot.body + [0, 0, margins.max()])
-            depths = world.overlaps(grown, states, times)
-        return depths - (margins.max() - margins)
+        reach = np.full(len(margins), margins.max())
+        return margins - np.minimum(world.gaps(robot, states, times, reach), reach)
 
     def chance(self, prediction: Prediction) -> float:
         return 1 - prediction.collision_risk
