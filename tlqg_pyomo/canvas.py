@@ -23,6 +23,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -136,12 +137,12 @@ def new_panels(count: int, abreast: int, width: float, height: float) -> tuple[F
 
 def add_legend(figure: Figure) -> Figure:
     """Put one legend below all panels, with each label once."""
-    handles = {}
+    handles: dict[str, Artist] = {}
     for axes in figure.axes:
         handles |= {label: handle for handle, label in zip(*axes.get_legend_handles_labels())}
     columns = int(figure.get_figwidth() / _LEGEND_COLUMN + 0.5)
     style: Style = {"facecolor": "#d9dbde", "edgecolor": "none", "ncols": columns}
-    figure.legend(handles.values(), handles, loc="outside lower center", **style)
+    figure.legend(handles.values(), list(handles), loc="outside lower center", **style)
     return figure
 
 

@@ -125,8 +125,9 @@ class SolverJob(Job):
 def with_shared_options(command: Callable[..., None]) -> Callable[..., None]:
     """The command as Typer needs it: if its first parameter is a dataclass, with its fields."""
     first, *own = inspect.signature(command).parameters.values() or [None]
-    if first is None or not is_dataclass(group := first.annotation):
+    if first is None or not is_dataclass(first.annotation):
         return command
+    group: Any = first.annotation
     shared = inspect.signature(group).parameters
 
     @functools.wraps(command)

@@ -191,11 +191,11 @@ def write_animation(path: Path, run: Run) -> None:
     pixels, axes = FigureCanvasAgg(figure), figure.add_subplot()
     scene = new_scene(axes, run.scenario, box, simulated=True, animated=True)
     scene.path(run.states, alpha=0)  # so that the axes of a timeline hold still
-    lasting, frames, last = set(axes.get_children()), [], len(run.states) - 1
+    lasting, frames, last = set(axes.get_children()), list[Image.Image](), len(run.states) - 1
     for t in sorted({*range(0, last, 1 + last // 100), last}):
         _draw_step(scene, run, t)
         if not frames:
-            add_legend(figure)
+            add_legend(figure).draw_without_rendering()  # the layout settles in a second pass
         pixels.draw()
         figure.set_layout_engine("none")
         image = Image.fromarray(np.asarray(pixels.buffer_rgba())).convert("RGB")

@@ -33,7 +33,8 @@ def facts(scenario: Scenario) -> Iterator[tuple[str, str]]:
 
 
 def equations(scenario: Scenario, formula: Callable[[object], str]) -> Iterator[tuple[str, str]]:
-    parts = [rf"\lVert x_K - x_g \rVert \le r_g = {scenario.goal.radius:g}"]
+    ball = rf"\lVert x_K - x_g \rVert \le r_g = {scenario.goal.radius:g}"
+    parts = [ball] if scenario.goal.in_ball.any() else []
     for i, width in scenario.goal.within.items():
         name = formula(scenario.robot.states[i])
         parts.append(rf"|{{{name}}}_K - {{{name}}}_g| \le {width:g}")

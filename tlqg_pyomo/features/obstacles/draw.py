@@ -2,7 +2,6 @@
 
 import numpy as np
 import shapely
-from matplotlib.axes import Axes
 from shapely.affinity import translate
 from shapely.plotting import patch_from_polygon
 
@@ -84,10 +83,3 @@ def draw_moment(scene: Scene, time: Array) -> None:
     for shape, label in _labelled(scene):
         if shape.track is not None:
             _fill(scene, translate(shape.outline, *shape.offset(time)), label)
-
-
-def draw_obstacles(axes: Axes, scenario: Scenario, box: Array, ghosts: bool) -> None:
-    from tlqg_pyomo.features.maps import draw as maps
-
-    for one in (maps.draw, draw):
-        one(Scene(axes, scenario, box, scenario.robot.position, animated=not ghosts))

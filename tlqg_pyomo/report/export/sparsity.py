@@ -28,7 +28,8 @@ def _spy(axes: Axes, pattern: Incidence) -> None:
         for end in np.cumsum(sizes)[:-1]:
             line(end, color=ESTIMATE, linewidth=0.4)
     axes.tick_params(length=0)
-    axes.tick_params(axis="x", rotation=90)
+    if any(len(name) > 6 for name in pattern.column_families):
+        axes.tick_params(axis="x", rotation=90)
 
 
 @styled()

@@ -40,7 +40,7 @@ def true_paths(study: Study) -> Figure:
         scene, figures = new_scene(axes, scenario, box, simulated=True), study.summary["planners"]
         for path, well in tally.paths:
             color, label = (ESTIMATE, "true path") if well else (TRUE, "missed or collided")
-            scene.path(path, color=color, label=label, linewidth=0.7, alpha=0.6)
+            scene.path(path, color=color, label=label, linewidth=0.8, alpha=0.8)
         scene.path(tally.plan.states, color=PLAN, linewidth=2, label="first plan")
         cost, share = (findings.figure(figures[name][key], key) for key in ("cost", "in_goal"))
         axes.set_title(f"{name}\ncost {cost}, {share} in the goal")
@@ -75,12 +75,13 @@ def violations(planners: Mapping[str, Json]) -> Figure:
         for name, one in figures["constraints"].items():
             found.setdefault(name, {})[planner] = one
     names = sorted(found, key=lambda name: min(min(one["held"]) for one in found[name].values()))
-    figure, panels = new_panels(min(len(names), _MOST_CONSTRAINTS), _ABREAST, 6, 3.4)
+    figure, panels = new_panels(min(len(names), _MOST_CONSTRAINTS), _ABREAST, 7, 2.6)
     for axes, name in zip(panels, names):
         for planner, one in found[name].items():
             steps, color = one["steps"], f"C{list(planners).index(planner)}"
             observed, predicted = (1 - np.array(one[key], float) for key in ("held", "predicted"))
-            axes.vlines(steps, *(1 - np.array(one["intervals"]).T), color, alpha=0.3, linewidth=3)
+            most, least = 1 - np.array(one["intervals"]).T
+            axes.vlines(steps, least, most, color, alpha=0.3, linewidth=3)
             axes.plot(steps, observed, ".-", color=color, label=f"{planner}, observed")
             if np.isfinite(predicted).any():
                 axes.plot(steps, predicted, "x:", color=color, label=f"{planner}, predicted")

@@ -28,10 +28,10 @@ def _sections(scenario: Scenario, study: Study, plots: bool) -> Iterator[Section
     yield Section("Observed", note, *findings.observed(summary))
     header, rows = findings.requirements(summary)
     if rows:
-        note = "Shares of all runs, with 95% intervals. A constraint is given at its worst step."
+        note = "Shares of all runs, with 95% intervals. A constraint's is that of its worst step."
         yield Section("Requirements", note, header, rows)
     if plots and any(one["constraints"] for one in planners.values()):
-        note = "With 95% intervals. The prediction leaves out replans and saturation."
+        note = "With 95% intervals. Predicted for T-LQG's tracker, with no replans or saturation."
         yield Section("Constraints by step", note, image=data_uri(charts.violations(planners)))
     note = (
         "For each first plan under T-LQG's LQG, with no replans and not under a rival's own "
