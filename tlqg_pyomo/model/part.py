@@ -1,4 +1,16 @@
-"""A feature's part of the Pyomo model: exact everywhere, or a surrogate near a path."""
+"""A feature's part of the Pyomo model: exact everywhere, or a surrogate near a path.
+
+A feature's "model" role may define any of these:
+
+| Hook | Gives |
+| --- | --- |
+| `build(problem, guess)` | its parts, each of which adds its components to the model |
+| `shape(scenario)` | what decides their rows. While that is equal, `take_numbers` is enough |
+| `prepare_for_replans(problem)` | nothing; it adds rows that a replan of another length may need |
+| `restated(problem, scenario)` | the scenario with what the user has changed in its parameters |
+| `cost_range(scenario, guess)` | how much its terms of the objective may vary, for the scaling |
+| `leaves(prediction)` | for sensitivities, the values of its parameters that follow the spread |
+"""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
