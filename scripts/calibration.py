@@ -102,7 +102,7 @@ def draw(points: Sequence[Point], runs: int, path: Path) -> None:
             axis.set_major_formatter("{x:g}")  # the default needs mathtext, which is off
         axes.minorticks_off()
     panels[0].set_ylabel(f"share of {runs:,} runs that failed, with its 95% interval")
-    canvas.legend(figure, panels[0])
+    canvas.add_legend(figure)
     canvas.save(figure, path)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from figures import NINE
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.report.findings import side_by_side, warnings
+from tlqg_pyomo.report.studies.findings import side_by_side, warnings
 
 PLANNERS = ["tlqg", "blind", "lqg-mp"]
 EXAMPLES = [*NINE, "cluttered-room", "light-dark"]

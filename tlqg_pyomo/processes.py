@@ -153,40 +153,5 @@ def _serve(niceness: int) -> None:
             replies.flush()
 
 
-# BEGIN OLD
-_prepared: list[Any] = []
-
-
-def _prepare(module: str, setup: bytes) -> None:
-    import importlib
-
-    _prepared.append(importlib.import_module(module).prepare(setup))
-
-
-def _answer(message: bytes) -> Any:
-    return _prepared[0](message)
-
-
-class WorkerProcess(Worker):
-    def __init__(self, module: str, setup: bytes = b"", niceness: int = 0) -> None:
-        super().__init__(niceness)
-        self._module, self.setup = module, setup
-
-    def start(self, seconds: float = math.inf) -> None:
-        try:
-            if not self.process:
-                super().call(_prepare, self._module, self.setup, seconds=seconds)
-        except WorkerLost:
-            raise
-        except Exception as error:
-            self._discard()
-            raise WorkerLost(f"could not prepare itself ({in_brief(error)})") from None
-
-    def call(self, message: bytes, seconds: float = math.inf) -> Any:  # type: ignore[override]
-        self.start()
-        return super().call(_answer, message, seconds=seconds)
-
-
-# END OLD
 if __name__ == "__main__":
     _serve(int(sys.argv[1]))

@@ -1,7 +1,9 @@
 """The rows of a comparison, what is derived from them, and the files of `tlqg compare`."""
 
 import csv
+import html
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -13,7 +15,7 @@ from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation import comparison, trends
-from tlqg_pyomo.report.comparison import charts, latex, words
+from tlqg_pyomo.report.comparison import charts, words
 from tlqg_pyomo.solvers.counts import EVALUATIONS
 from tlqg_pyomo.solvers.embedded.templates import Template
 
@@ -148,7 +150,7 @@ def test_a_lead_within_the_spread_is_called_so():
 
 @pytest.mark.slow
 def test_the_table_compiles_whatever_the_names(tmp_path):
-    table = latex.tabular([row(ODD), row(ODD, solver="*", ok=False)])
+    table = words.tabular([row(ODD), row(ODD, solver="*", ok=False)])
     assert table.isascii() and r"\_b \& 100\% \$x" in table and r"\input" not in table
     if not shutil.which("pdflatex"):
         pytest.skip("no pdflatex")
@@ -160,15 +162,11 @@ def test_the_table_compiles_whatever_the_names(tmp_path):
 
 @pytest.mark.slow
 def test_every_row_and_picture_names_its_scenario(cli, tmp_path, monkeypatch):
-    names, titles = ["=1+1", "<b>two"], []
+    names = ["=1+1", "<b>two"]
     for file, name in zip("ab", names):
         (tmp_path / f"{file}.json").write_text(json.dumps(POINT | {"name": name}))
 
-    def note(figure):
-        titles.append(" ".join(axes.get_title() for axes in figure.axes))
-        return "data:,"
-
-    monkeypatch.setattr("tlqg_pyomo.canvas.data_uri", note)
+    monkeypatch.setattr("tlqg_pyomo.canvas.data_uri", lambda figure: "data:,")
     options = ["--formulations", "simultaneous,condensed", "--horizons", "4,6", "--repeats", 2]
     ran = cli("compare", "a.json", "b.json", *options, "--out", ".")
     expected = [name for name in names for _ in range(4)]
@@ -180,5 +178,7 @@ def test_every_row_and_picture_names_its_scenario(cli, tmp_path, monkeypatch):
     results = json.loads((tmp_path / "compare.json").read_text())["results"]
     assert [float(one["seconds"]) for one in rows] == [one["seconds"] for one in results]
     assert (tmp_path / "compare.tex").read_text().count("=1+1 &") == 4
-    assert "<b>" not in (tmp_path / "report.html").read_text()
-    assert len(titles) == 4 and all(name in title for name in names for title in titles[1:])
+    page = (tmp_path / "report.html").read_text()
+    headings = [html.unescape(one) for one in re.findall("<h2>(.*?)</h2>", page)]
+    assert "<b>" not in page and page.count("<img") == 5
+    assert [sum(name in one for one in headings) for name in names] == [2, 2]

@@ -14,7 +14,7 @@ from support import BERKELEY, POINT, ROOT, scenario
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation import planners
 from tlqg_pyomo.evaluation.simulation import simulate_run
-from tlqg_pyomo.report.findings import verdict
+from tlqg_pyomo.report.studies.findings import verdict
 
 
 class Steady:
@@ -73,11 +73,11 @@ def test_a_policy_is_told_the_belief_and_held_to_the_limits(study):
     assert told[2].readings == pytest.approx(told[2].mean, abs=0.15)
 
 
-def test_a_plan_that_breaks_a_requirement_is_driven_with_a_warning(study):
+def test_a_plan_that_breaks_a_requirement_is_simulated_with_a_warning(study):
     wall = scenario(POINT, obstacles=[{"circle": {"center": [2, 0], "radius": 0.3}}])
     found = study(wall)["planners"]["mine"]
     assert found["collided"] == 1 and "not valid" in found["warnings"][0]
-    assert "obstacles: the body is up to" in " ".join(found["warnings"])
+    assert "obstacles: broken by 0.3 on steps 4-5" in " ".join(found["warnings"])
 
 
 def decline(*_):
@@ -176,6 +176,7 @@ def test_the_core_loads_no_rival_and_a_bare_clone_finds_them():
 import sys
 from importlib import metadata
 metadata.entry_points = lambda group: []
+import tlqg_pyomo.evaluation.montecarlo
 from tlqg_pyomo.cli import studies
 from tlqg_pyomo.evaluation.planners import load
 assert not [name for name in sys.modules if "rivals" in name]

@@ -105,7 +105,7 @@ def test_the_particle_filter_agrees_with_the_kalman_filter(std):
 def test_the_belief_dynamics_are_the_kalman_filter():
     s, u = scenario(LINEAR), np.array([0.3, -0.2])
     dynamics = BeliefDynamics(s, scales_of(s, next(first_guesses(s))))
-    step = dynamics.linearise(np.r_[dynamics.belief(s.mean, s.covariance), u], np.zeros(2))
+    step = dynamics.linearise(np.r_[dynamics.belief(s.mean, s.covariance), u], np.zeros(1))
     x, P = kalman_step(s.mean, s.covariance, u, H @ (A @ s.mean + B @ u))
     for found, expected in zip(dynamics.moments(step.g), (x, P)):
         assert found == pytest.approx(expected, abs=1e-9)
@@ -113,7 +113,7 @@ def test_the_belief_dynamics_are_the_kalman_filter():
 
 
 def test_their_slopes_agree_with_finite_differences():
-    s, now = scenario(), np.zeros(2)
+    s, now = scenario(), np.zeros(1)
     dynamics = BeliefDynamics(s, scales_of(s, next(first_guesses(s))))
     step = dynamics.linearise(z := np.r_[dynamics.belief(s.mean, s.covariance), 1, 5, -2, 3], now)
     assert step.F == pytest.approx(jacobian(lambda z: dynamics.linearise(z, now).g, z), abs=1e-7)

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tlqg_pyomo.controller import replanning
-from tlqg_pyomo.controller.executor import Executor
-from tlqg_pyomo.controller.tasks import TaskReplanner
+from tlqg_pyomo.controller.controller import Controller
+from tlqg_pyomo.controller.foreground import Foreground
+from tlqg_pyomo.controller.replanning import Replanner
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.planning import planner
 from tlqg_pyomo.planning.edits.carrying import edited_scenario
@@ -19,19 +19,20 @@ class TLQG:
     def __init__(self, scenario: Scenario, plan: Plan | None = None) -> None:
         self.plan = plan or planner.plan(scenario)
         self.controls = self.plan.controls
-        self.scenario = long_enough_for(scenario, len(self.controls))
+        self.scenario = edited_scenario(long_enough_for(scenario, len(self.controls)), self.plan)
 
-    def replanner(self, plan: Plan) -> replanning.Replanner:
-        return TaskReplanner(edited_scenario(self.scenario, plan), plan)
+    def replanner(self, plan: Plan) -> Replanner | None:
+        """What makes its replans in place of T-LQG's own planner, if anything."""
+        return None
 
     @cached_property
-    def _kept(self) -> replanning.Replanner:
+    def _kept(self) -> Foreground:
         """On a copy of the plan, whose model is built afresh, as it is on every worker."""
-        return self.replanner(self.plan if self.plan.edits else replace(self.plan, planner=None))
+        plan = self.plan if self.plan.edits else replace(self.plan, planner=None)
+        return Foreground(self.scenario, plan, self.replanner(plan))
 
-    def policy(self, rng: np.random.Generator) -> Executor:
-        scenario = edited_scenario(self.scenario, self.plan)
-        return Executor(scenario, self.plan, self._kept, quiet=True)
+    def policy(self, rng: np.random.Generator) -> Controller:
+        return Controller.for_study(self.scenario, self.plan, self._kept)
 
 
 class Blind(TLQG):
@@ -41,5 +42,5 @@ class Blind(TLQG):
         self._careless = replace(scenario, uncertainty_weights=0 * scenario.uncertainty_weights)
         super().__init__(scenario, replace(planner.plan(self._careless), scenario=scenario))
 
-    def replanner(self, plan: Plan) -> replanning.Replanner:
+    def replanner(self, plan: Plan) -> Replanner:
         return planner.planner_for(self._careless, plan)

@@ -27,8 +27,8 @@ from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.search.choice import check_fits
 from tlqg_pyomo.planning.search.rounds import solve_locally
 from tlqg_pyomo.report.inspection import Incidence, incidence
+from tlqg_pyomo.scenario.changes import changed
 from tlqg_pyomo.scenario.load import checked
-from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.counts import EVALUATIONS, HESSIAN
 from tlqg_pyomo.solvers.embedded.solver import Embedded
@@ -41,15 +41,6 @@ Solvers = Sequence[Choice] | Mapping[str, Choice]  # a mapping gives each its na
 _SECONDS = 30.0  # for each run, unless the scenario sets `time_limit`
 _WARM_UP_SECONDS = 5.0
 _MOST_REPEATS = 1000
-_WARM_UP = {  # a small problem, which is solved untimed
-    "dt": 1,
-    "horizon": 3,
-    "robot": {"model": "point"},
-    "sensors": [{"model": "position"}],
-    "start": {"mean": [0, 0], "std": 0.1},
-    "goal": {"state": [1, 0], "radius": 0.2},
-    "cost": {"uncertainty": 1, "control": 1},
-}
 _TIMES = ("build_seconds", "solve_seconds", "seconds", "cpu_seconds")
 _FIGURES = (
     *("cost", "violation", "variables", "constraints", "nonzeros", HESSIAN),
@@ -84,13 +75,15 @@ def compare(
 
     `solvers` are names or Pyomo solver objects; give a mapping to name the objects yourself.
     Solvers and horizons default to each scenario's own. Times are medians over `repeats` runs.
-    A row is the optimisation of one first guess, without the Monte Carlo validation that `plan` makes.
+    A row is the optimisation of one first guess, without `plan`'s Monte Carlo validation.
     """
     for given in (formulations, solvers, horizons):
         if isinstance(given, str) or not isinstance(given, Iterable):
             raise ScenarioError("compare: give formulations, solvers and horizons as lists")
     several = scenario if isinstance(scenario, list | tuple) and scenario else [scenario]
-    done = solve_cases([*map(checked, several)], list(formulations), solvers, list(horizons), repeats)
+    done = solve_cases(
+        [*map(checked, several)], list(formulations), solvers, list(horizons), repeats
+    )
     return [case.row for case in done]
 
 
@@ -113,7 +106,7 @@ def solve_cases(
     named, cases = _named(solvers), []
     for name, scenario in zip(_distinct(one.name for one in scenarios), scenarios):
         methods = [*itertools.product(formulations, (named or _named([scenario.solver])).items())]
-        for version in [_at_horizon(scenario, K) for K in horizons] or [scenario]:
+        for version in [changed(scenario, {"horizon": K}) for K in horizons] or [scenario]:
             for formulation, (label, solver) in methods:
                 known = name, formulation, label, len(version.mean), version.horizon, False
                 row: Row = dict(zip(COLUMNS, known)) | dict.fromkeys(_FIGURES)
@@ -128,7 +121,9 @@ def solve_cases(
             if "reason" not in case.row:
                 _run(case)
         except (PlanningError, ScenarioError, MemoryError) as error:
-            reason = (f"in repeat {repeat + 1}: " if repeat else "") + (str(error) or "out of memory")
+            reason = (f"in repeat {repeat + 1}: " if repeat else "") + (
+                str(error) or "out of memory"
+            )
             case.row |= {"ok": False, "cost": None, "violation": None, "reason": reason}
     return cases
 
@@ -151,13 +146,9 @@ def _named(solvers: Solvers) -> dict[str, Choice]:
     return dict(zip(_distinct(map(str, solvers) if isinstance(solvers, Mapping) else names), given))
 
 
-def _at_horizon(scenario: Scenario, horizon: int) -> Scenario:
-    return load_changed(scenario.content, [("horizon", document.from_python(horizon, "horizons"))])
-
-
 def _warm_up(case: Case) -> None:
     """Use the case's method once, so that no row pays for imports or for loading the solver."""
-    small = load_scenario(_WARM_UP)
+    small = load_scenario("light-dark", {"horizon": 3, "disable": "goal"})
     limit = float(case.scenario.solver_options.get("time_limit", _SECONDS))
     with suppress(PlanningError, ScenarioError), deadline.within(min(limit, _WARM_UP_SECONDS)):
         _run(Case(replace(small, formulation=case.scenario.formulation), case.solver, {}))
@@ -237,6 +228,3 @@ def _work(outcomes: Sequence[Outcome]) -> Row:
         HESSIAN: over_all(HESSIAN, max),
         **{name: over_all(name, sum) for name in EVALUATIONS},
     }
-
-
-Trial, trials = Case, solve_cases

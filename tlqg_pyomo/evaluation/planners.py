@@ -8,11 +8,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tlqg_pyomo.controller.loop import Loop
+from tlqg_pyomo.controller.controller import Controller
+from tlqg_pyomo.controller.mission import Mission
 from tlqg_pyomo.controller.replanning import Replan
 from tlqg_pyomo.errors import PlanningError, ScenarioError, in_brief, unknown
 from tlqg_pyomo.evaluation.baselines import TLQG, Blind
@@ -51,7 +52,7 @@ class Planner(Protocol):
 
     controls: Array  # (K, nu): the nominal ones
 
-    def policy(self, rng: np.random.Generator) -> Policy | Loop:
+    def policy(self, rng: np.random.Generator) -> Policy | Controller:
         """A new feedback law for one run, which may draw its random numbers from `rng`."""
 
 
@@ -84,9 +85,8 @@ def load(name: str) -> Callable[[Scenario], Planner]:
     try:
         return point.load()
     except Exception as error:
-        raise ScenarioError(
-            f"planners: the plug-in {name!r} fails to load ({error!r}); repair or uninstall it"
-        ) from error
+        fault = f"the plug-in {name!r} fails to load ({error!r})"
+        raise ScenarioError(f"planners: {fault}; repair or uninstall it") from error
 
 
 def _where(error: Exception) -> str:
@@ -96,38 +96,41 @@ def _where(error: Exception) -> str:
     return f"{f' at {own[-1].filename}:{own[-1].lineno}' if own else ''} ({in_brief(error)})"
 
 
-class _Steered(Loop):
-    """A closed loop that a plug-in's policy steers, with the Controller's filter and stopping."""
+class Steered:
+    """As a Controller, with its filter and its test for arrival, but steered by a policy."""
 
     def __init__(self, plan: Plan, policy: Policy) -> None:
-        super().__init__(plan.scenario, plan, quiet=True)
-        self._policy, self._applied = policy, plan.scenario.control
+        self.mission, self._policy = Mission(plan.scenario, plan, quiet=True), policy
 
-    def _steer(self) -> Array:
-        z, rejected = self._taken
-        known = self.mean.copy(), self.covariance.copy(), self._applied.copy()
+    def act(self) -> Array:
+        mission, step = self.mission, self.mission.steps
+        known = *mission.belief, mission.control, mission.accepted
         try:
-            asked = self._policy(Belief(self.steps, *known, np.where(rejected, np.nan, z)))
+            u = self._policy(Belief(step, *map(np.copy, known)))
         except PlanningError as error:
-            self.reason, asked = f"{GAVE_UP}: {error}", self._applied
+            mission.end(f"{GAVE_UP}: {error}")
+            u = mission.control
         except MACHINE_FAULTS:
             raise
         except Exception as error:
-            raise RuntimeError(f"on step {self.steps}, the policy fails{_where(error)}") from error
-        u = np.asarray(asked)
-        if u.shape != self._applied.shape or u.dtype.kind not in "iuf" or not np.isfinite(u).all():
+            raise RuntimeError(f"on step {step}, the policy fails{_where(error)}") from error
+        u, names = np.asarray(u), mission.scenario.robot.controls
+        if u.shape != (len(names),) or u.dtype.kind not in "iuf" or not np.isfinite(u).all():
             raise ValueError(
-                f"the policy gave {u.tolist()!r} at step {self.steps}; return one finite number "
-                f"for each of {', '.join(self._scenario.robot.controls)}"
+                f"the policy gave {u.tolist()!r} at step {step}; return one finite number "
+                f"for each of {', '.join(names)}"
             )
         if not isinstance(failures := getattr(self._policy, "replans", []), list):
             raise TypeError("the policy's `replans` is no list; add a text to one for each replan")
-        self.replans += [Replan(self.steps, "asked", why) for why in failures[len(self.replans) :]]
-        return self._scenario.limits.saturate(u, self._applied)
+        mission.replans += [Replan(step, "asked", why) for why in failures[len(mission.replans) :]]
+        self._control = mission.scenario.limits.saturate(u, mission.control)
+        return self._control
+
+    def observe(self, readings: Array) -> None:
+        self.mission.observe(self._control, readings)
 
 
-@dataclass(frozen=True, eq=False)
-class Entrant:
+class Entrant(NamedTuple):
     """A planner in a study, with the plan that it made."""
 
     planner: Planner
@@ -140,16 +143,16 @@ class Entrant:
         """Whether T-LQG's own Controller steers this planner's runs."""
         return getattr(self.planner.policy, "__func__", None) is TLQG.policy
 
-    def loop(self, rng: np.random.Generator) -> Loop:
+    def loop(self, rng: np.random.Generator) -> Controller | Steered:
         """A new closed loop for one run, under this planner's policy."""
         policy = self.planner.policy(rng)
-        if isinstance(policy, Loop):
+        if isinstance(policy, Controller):
             if policy.steps:
                 raise ValueError("`policy` returned a Controller that has run; make a new one")
             return policy
         if not callable(policy):
             raise TypeError(f"`policy` returned {policy!r:.40}; return a function of the belief")
-        return _Steered(self.plan, policy)
+        return Steered(self.plan, policy)
 
 
 def enter(name: str, scenario: Scenario, given: Plan | None = None) -> Entrant:
@@ -171,14 +174,11 @@ def enter(name: str, scenario: Scenario, given: Plan | None = None) -> Entrant:
     except (PlanningError, ScenarioError):
         raise
     except Exception as error:
-        raise ScenarioError(
-            f"planners: {name} fails{_where(error)}; repair it, or leave it out"
-        ) from error
+        fault = f"{name} fails{_where(error)}"
+        raise ScenarioError(f"planners: {fault}; repair it, or leave it out") from error
     if controls.shape != (shape := (scenario.horizon, len(scenario.robot.controls))):
-        raise ScenarioError(
-            f"planners: the `controls` of {name} have shape {controls.shape}; give {shape}, with "
-            "a row for each step"
-        )
+        fault = f"the `controls` of {name} have shape {controls.shape}"
+        raise ScenarioError(f"planners: {fault}; give {shape}, with a row for each step")
     if not np.isfinite(controls).all():
         raise PlanningError("its controls are not all finite")
     path = rollout(scenario.system, scenario.mean, scenario.covariance, controls)

@@ -7,13 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from tlqg_pyomo.controller.loop import Loop
+from tlqg_pyomo.controller.controller import Controller
 from tlqg_pyomo.controller.replanning import Replan
 from tlqg_pyomo.evaluation.noise import stream
+from tlqg_pyomo.evaluation.planners import Steered
 from tlqg_pyomo.execution.estimation.consistency import nees_per_state
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.requirement import Paths, Requirement
-from tlqg_pyomo.execution.simulator import noisy, readings_at, true_starts
+from tlqg_pyomo.execution.simulator import closed_loop, noisy, readings_at, true_starts
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.check import EndsInGoal
 from tlqg_pyomo.features.obstacles.check import ClearOfObstacles
@@ -55,11 +56,6 @@ class Run:
         """The true paths, as requirements take them: a single run is a batch of one."""
         x, u = (np.array(one, copy=None, ndmin=3) for one in (self.states, self.controls))
         return Paths(x, u, np.array(self.covariances, copy=None, ndmin=4), 0, self.steps)
-
-    @property
-    def as_batch(self) -> "Run":
-        names = "states", "means", "covariances", "controls", "innovations"
-        return replace(self, **{name: getattr(self, name)[None] for name in names})
 
     def _breaks(self, requirement: Requirement) -> Array:
         kept = (requirement.violation(self.paths) <= 0).all(axis=1)
@@ -126,7 +122,7 @@ class Run:
 
 def simulate_run(
     scenario: Scenario,
-    controller: Loop,
+    controller: Controller | Steered,
     seed: int,
     number: int = 0,
     progress: Callable[[int], None] = lambda step: None,
@@ -138,31 +134,28 @@ def simulate_run(
     that planners can be compared run by run. `progress` is called with the count of each step.
     `record` is a new file, for a log with the true states.
     """
-    rng = stream(seed, number)
+    rng, mission = stream(seed, number), controller.mission
     x = true_starts(scenario, rng)
-    rows = [(x, controller.mean, controller.covariance, controller.plan)]
-    controls: list[Array] = []
     recorder = Recorder(record, scenario.system, x) if record else None
-    innovations, reason = [], ""
-    while not controller.done:
-        u = controller.act()
-        if controller.done:  # a policy may give up when it is asked
-            break
-        x = noisy(scenario, rng)(len(controls), x, u)
+    loop = closed_loop(lambda *_: controller.act(), noisy(scenario, rng), x, scenario.control)
+    rows = [(x, *mission.belief, scenario.control, mission.innovation, mission.plan)]
+    while not mission.reason:
+        x, u = next(loop)
         if not np.isfinite(x).all():
-            reason = "the true robot has left the region where its formulas are defined"
+            mission.end("the true robot has left the region where its formulas are defined")
+        if mission.reason:  # a policy may also give up when it is asked
             break
         controller.observe(readings := readings_at(scenario, len(rows), x, rng))
         if recorder:
             recorder.add(scenario.system, u, readings, {}, x)
-        rows.append((x, controller.mean, controller.covariance, controller.plan))
-        controls.append(u)
-        innovations.append(controller.innovation)
-        progress(len(controls))
-    *arrays, plans = zip(*rows)
-    arrays += np.reshape(controls, (-1, len(scenario.control))), np.reshape(innovations, (-1, 2))
-    ending = controller.reached, reason or controller.reason, controller.replans
-    return Run(scenario, *map(np.array, arrays), list(plans), *ending, controller.rejected.total())
-
-
-drive = simulate_run
+        rows.append((x, *mission.belief, u, mission.innovation, mission.plan))
+        progress(len(rows) - 1)
+    *columns, plans = zip(*rows)
+    x, mean, P, u, innovations = map(np.array, columns)
+    ending = (
+        mission.reached,
+        mission.reason,
+        mission.replans,
+        mission.estimator.gate.rejected.total(),
+    )
+    return Run(scenario, x, mean, P, u[1:], innovations[1:], list(plans), *ending)

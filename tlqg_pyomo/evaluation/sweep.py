@@ -17,7 +17,6 @@ from tlqg_pyomo.planning.planner import Planner
 from tlqg_pyomo.planning.search.choice import check_fits, formulation_for
 from tlqg_pyomo.planning.search.diagnosis import Unmet
 from tlqg_pyomo.planning.series import Series
-from tlqg_pyomo.scenario.changes import unaffected_by
 from tlqg_pyomo.scenario.load import Source
 from tlqg_pyomo.scenario.stand_ins import with_stand_ins
 from tlqg_pyomo.scenario.syntax import document
@@ -81,8 +80,7 @@ class Sweep:
         place = f"--over {self.key}={label_of(value)[:60]}"
         changes = [*self._changes, (self.key, document.from_python(value, place))]
         try:
-            known = unaffected_by(first, self.key) if first else None
-            scenario = load_changed(self._source, changes, known)
+            scenario = load_changed(self._source, changes, first)
             runner = Runner.of(scenario)
             check_fits(scenario, formulation_for(scenario, runner), runner)
         except ScenarioError as error:

@@ -1,4 +1,4 @@
-"""The conditions that every rival plans under, which are T-LQG's."""
+"""What a rival takes, and the conditions that it plans under, which are T-LQG's."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,7 +6,16 @@ from contextlib import contextmanager
 import numpy as np
 
 from tlqg_pyomo import deadline
+from tlqg_pyomo.controller.replanning import final_approach
 from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.evaluation.planners import Belief
+from tlqg_pyomo.execution.beliefs import best_goal_probability
+from tlqg_pyomo.execution.requirement import requirements_of
+from tlqg_pyomo.features.goal import check as goal
+from tlqg_pyomo.features.limits import check as limits
+from tlqg_pyomo.features.obstacles import check as obstacles
+from tlqg_pyomo.features.rules import check as rules
+from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.scenario.types import Scenario
@@ -14,35 +23,36 @@ from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.rollout import Trajectory
 
+_TAKEN = (goal, limits, obstacles, rules)  # the features that the rivals' methods provide for
 _STARTS = 3
 
 
-def refuse_lidar(scenario: Scenario) -> None:
-    """Raises PlanningError for a lidar, on behalf of a rival that differentiates the sensors."""
+def check_requirements(scenario: Scenario) -> None:
+    """Raises PlanningError for the requirements of any other feature, which it would ignore."""
+    taken = {one.name for feature in _TAKEN for one in feature.requirements(scenario)}
+    if others := [one.name for one in requirements_of(scenario) if one.name not in taken]:
+        raise PlanningError(
+            f"it does not apply with {', '.join(others)}: its method plans for one goal, within "
+            "limits, constraints and obstacles. To compare it, add the rest to `disable`"
+        )
+
+
+def check_symbolic(scenario: Scenario) -> None:
+    """Likewise for a rival that differentiates the sensors, and whose belief has every state."""
+    check_requirements(scenario)
     for i, sensor in enumerate(scenario.system.sensors):
-        if sensor.is_local:
-            raise PlanningError(
-                f"it does not apply with the lidar sensors[{i}]: it differentiates a sensor's "
-                "formula, and a lidar has only a table over the map"
-            )
+        if sensor.needs_surrogate:
+            raise PlanningError(f"it does not apply with sensors[{i}], which has no formula")
+    if (n := len(scenario.mean)) > MOST_ALGEBRAIC:
+        raise PlanningError(f"it does not apply to {n} states; it takes {MOST_ALGEBRAIC} at most")
 
 
 @contextmanager
 def planning(scenario: Scenario) -> Iterator[None]:
     """One planner at a time, on one thread, and within the scenario's time limit."""
-    check_no_stops(scenario)
     seconds, entries = Runner.of(scenario).seconds, len(scenario.mean) ** 2
     with exclusively(), deadline.within(seconds), one_thread(entries), np.errstate(all="ignore"):
         yield
-
-
-def check_no_stops(scenario: Scenario) -> None:
-    """Raises PlanningError if the scenario has stops, which no rival's method provides for."""
-    if scenario.stops:
-        raise PlanningError(
-            "stops: its method plans from a start to one goal, and cannot choose when to pass a "
-            "stop; compare the planners on one leg at a time, or add `stops` to `disable`"
-        )
 
 
 def starts_of(scenario: Scenario) -> int:
@@ -54,6 +64,21 @@ def guesses_of(scenario: Scenario) -> Iterator[Trajectory]:
     """Without end. Where only a probability asks for information, the second goes to get some."""
     plain = first_guesses(scenario)
     yield next(plain)
-    if (scenario.has_chances or scenario.risk_budget) and not scenario.uncertainty_weights.any():
+    has_chances = any(one.probability for one in requirements_of(scenario))
+    if has_chances and not scenario.uncertainty_weights.any():
         yield curious_guess(scenario)
     yield from plain
+
+
+def rest_of(scenario: Scenario, belief: Belief, steps: int = 0) -> Scenario:
+    """What is left of a run from this belief, with so many `steps` of its plan to go.
+
+    A plan that has ended gets a few more, if the belief is sharp enough to end the run at the
+    goal's centre, and else all K.
+    """
+    if not steps:
+        best = best_goal_probability(scenario.goal, belief.mean, belief.covariance)
+        sharp = best > scenario.execution.goal_probability
+        left = np.clip(scenario.execution.max_steps - belief.step, 1, scenario.horizon)
+        steps = min(final_approach(scenario), int(left)) if sharp else int(left)
+    return scenario.resumed(belief.step, steps, belief.mean, belief.covariance, belief.control)

@@ -60,7 +60,7 @@ def _inconsistencies(tally: Tally, figures: dict[str, Json]) -> Iterator[str]:
     )
     if high:
         yield f"The filter is overconfident: {' and '.join(high)}. {why}"
-    if any(sensor.is_local for sensor in tally.scenario.system.sensors):
+    if any(sensor.needs_surrogate for sensor in tally.scenario.system.sensors):
         why = "A lidar's `floor` allows for errors in the map, which a simulated one lacks."
     if low:
         yield f"The filter is too cautious: {' and '.join(low)}. {why}"
@@ -116,7 +116,10 @@ def _promises(tally: Tally, figures: dict[str, Json]) -> Iterator[_Promise]:
         if one.probability and (own := figures["constraints"].get(one.name)):
             held, predicted = dict(zip(own["steps"], own["held"])), own["predicted"]
             if one.joint:  # a chance that is not known is NaN, which no rate refutes
-                held, predicted = {None: own["held_throughout"]}, [one.chance(tally.plan.prediction)]
+                held, predicted = (
+                    {None: own["held_throughout"]},
+                    [one.chance(tally.plan.prediction)],
+                )
             subject = f"{one.name} holds with probability"
             yield _Promise(subject, tally.finished, held, one.probability, predicted)
 

@@ -12,15 +12,12 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.errors import PlanningError
+from tlqg_pyomo.execution.simulator import unrolled
 from tlqg_pyomo.expressions.symbols import Batched, column, unknowns
-from tlqg_pyomo.expressions.tape import CONTEXT, Array
+from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.formulations.riccati import factor, predicted, updated_factor
-from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.planning.build import FLOOR
-from tlqg_pyomo.rivals.conditions import refuse_lidar
-from tlqg_pyomo.rivals.requirements import contexts
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import cholesky, convex_part, solve_lower
 from tlqg_pyomo.system.system import System
@@ -40,20 +37,6 @@ class Linear(NamedTuple):
     F: Array  # (nb, nz): the Jacobian of g
     W: Array
     dW: Array  # (nz, nx, readings)
-
-
-def check_applies(scenario: Scenario) -> None:
-    refuse_lidar(scenario)
-    if (n := len(scenario.mean)) > MOST_ALGEBRAIC:
-        raise PlanningError(
-            f"it does not apply to {n} states, whose belief has {n * (n + 3) // 2} entries; "
-            f"it takes {MOST_ALGEBRAIC} states at most"
-        )
-    if scenario.limits.rated:
-        raise PlanningError(
-            "it does not apply with limits.control_rates, since its feedback knows nothing of the "
-            "control before"
-        )
 
 
 def _innovation(system: System, prior: Array, x: Array) -> Array:
@@ -76,11 +59,11 @@ class BeliefDynamics:
         self.sizes = np.insert(size, self.nx, spreads[self.lower[0]])  # of each entry of z
         self._floor = FLOOR * spreads**2
 
-        z, context = unknowns(len(self.sizes)), unknowns(len(CONTEXT))
-        (x, P), u, system = self.moments(z), z[self.nb :], scenario.system.when(*context)
+        z, time = unknowns(len(self.sizes)), unknowns(1)
+        (x, P), u, system = self.moments(z), z[self.nb :], scenario.system.when(*time)
         moved, prior = system.f(x, u), predicted(system, P, x, u, self._floor)
         L, W = updated_factor(system, prior, moved), _innovation(system, prior, moved)
-        step, inputs = column([*moved, *L[self.lower], *W.flat]), [column(z), column(context)]
+        step, inputs = column([*moved, *L[self.lower], *W.flat]), [column(z), column(time)]
         along = ca.SX.sym("along", len(z))
         self._step = Batched(inputs, step)
         self._slopes = Batched([*inputs, along], ca.jtimes(step, inputs[0], along))
@@ -94,36 +77,41 @@ class BeliefDynamics:
         return np.concatenate([mean, L[:, *self.lower].reshape(*mean.shape[:-1], -1)], axis=-1)
 
     def moments(self, b: Array) -> tuple[Array, Array]:
-        """The mean and the covariance of one belief."""
-        L = np.zeros((self.nx, self.nx), b.dtype)
-        L[self.lower] = b[self.nx : self.nb]
-        return b[: self.nx], L @ L.T
+        """The means and the covariances of beliefs (..., nb)."""
+        L = np.zeros((*b.shape[:-1], self.nx, self.nx), b.dtype)
+        L[..., *self.lower] = b[..., self.nx : self.nb]
+        return b[..., : self.nx], L @ L.mT
 
     def difference(self, b: Array, other: Array) -> Array:
         n = self.nx
         return np.concatenate([self.robot.difference(b[:n], other[:n]), b[n:] - other[n:]])
 
-    def linearise(self, z: Array, context: Array) -> Linear:
-        """A forward derivative for each entry of z, of O(n^3) each."""
-        count, nb, value = len(z), self.nb, self._step(z, context)
-        slopes = self._slopes(z, context, np.eye(count))
+    def linearise(self, z: Array, time: Array) -> Linear:
+        """The step that begins at `time` (1,), by a derivative of O(n^3) for each entry of z."""
+        count, nb, value = len(z), self.nb, self._step(z, time)
+        slopes = self._slopes(z, time, np.eye(count))
         W = value[nb:].reshape(self.nx, -1)
         return Linear(z, value[:nb], slopes[:, :nb].T, W, slopes[:, nb:].reshape(count, *W.shape))
 
-    def bends(self, z: Array, contexts: Array, costates: Array) -> Array:
+    def bends(self, z: Array, times: Array, costates: Array) -> Array:
         """(K, nz, nz): the convex part of the curvature of costate' g in the mean and control."""
         own, sizes = self._steered, np.outer(*[self.sizes[self._steered]] * 2)
-        given = z[:, None], contexts[:, None], costates[:, None], np.eye(len(self.sizes))[own]
+        given = z[:, None], times[:, None], costates[:, None], np.eye(len(self.sizes))[own]
         found = np.zeros((len(z), len(self.sizes), len(self.sizes)))
         found[:, own[:, None], own] = convex_part(self._bends(*given) * sizes) / sizes
         return found
 
     def rollout(self, scenario: Scenario, control: Callable[[int, Array], Array]) -> Nominal:
         """From the scenario's start, with no innovation, under `control(t, b)`."""
-        beliefs, controls, W = [self.belief(scenario.mean, scenario.covariance)], [], []
-        for t, context in enumerate(contexts(scenario)):
-            controls.append(scenario.limits.saturate(control(t, beliefs[-1])))
-            value = self._step(np.concatenate([beliefs[-1], controls[-1]]), context)
-            beliefs.append(value[: self.nb])
+        times, W = scenario.times[:, None], []
+
+        def law(t: int, b: Array, last: Array) -> Array:
+            return scenario.limits.saturate(control(t, b))
+
+        def model(t: int, b: Array, u: Array) -> Array:
+            value = self._step(np.concatenate([b, u]), times[t])
             W.append(value[self.nb :].reshape(self.nx, -1))
-        return Nominal(np.array(beliefs), np.array(controls), np.array(W))
+            return value[: self.nb]
+
+        start = self.belief(scenario.mean, scenario.covariance), scenario.control
+        return Nominal(*unrolled(law, model, *start, scenario.horizon), np.array(W))

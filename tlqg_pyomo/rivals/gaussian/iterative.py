@@ -1,6 +1,6 @@
 """What iLQG and SELQR do alike: start from a guess, iterate, and tune the penalties in between."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import chain
@@ -14,13 +14,12 @@ from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning.guesses.first import first_guesses
-from tlqg_pyomo.rivals.conditions import guesses_of, planning, starts_of
+from tlqg_pyomo.rivals.conditions import guesses_of, rest_of, starts_of
 from tlqg_pyomo.rivals.gaussian.cost import StepCost
-from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics, Nominal, check_applies
+from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics, Nominal
 from tlqg_pyomo.rivals.gaussian.objective import Objective
-from tlqg_pyomo.rivals.gaussian.policy import BeliefPolicy, Feedback
+from tlqg_pyomo.rivals.gaussian.policy import Feedback, GaussianRival
 from tlqg_pyomo.rivals.gaussian.values import Backup, Expansion
-from tlqg_pyomo.rivals.horizons import further_steps, rest_of
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 
@@ -32,7 +31,7 @@ _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e5  # in average steps' costs, for a move
 _UNDEFINED = (FloatingPointError, np.linalg.LinAlgError)
 
 
-class Trial(NamedTuple):
+class Iteration(NamedTuple):
     """What an iteration gives."""
 
     nominal: Nominal
@@ -47,32 +46,21 @@ class _Found(NamedTuple):
     feedback: Feedback
 
 
-class Iterative(ABC):
-    def __init__(self, scenario: Scenario) -> None:
-        check_applies(scenario)
-        self.scenario, self.iterations = scenario, 0
-        with planning(scenario):
-            guesses = guesses_of(scenario)
-            scales = scales_of(scenario, guess := next(guesses))
-            self.dynamics = BeliefDynamics(scenario, scales)
-            self._cost = StepCost(scenario, self.dynamics, scales)
-            guesses = chain([guess], guesses)
-            self.first = self._best(scenario, guesses, starts_of(scenario), _RETRIES)
-        self.controls = self.first.controls
-
-    @abstractmethod
-    def iterate(self, about: Expansion, damping: float, last: list[Backup] | None) -> Trial: ...
-
-    def policy(self, rng: np.random.Generator) -> BeliefPolicy:
-        return BeliefPolicy(self)
-
-    def has_left(self, off: Array) -> bool:
-        return False  # neither method replans while its policy lasts
+class Iterative(GaussianRival):
+    def plan(self, scenario: Scenario) -> Feedback:
+        guesses = guesses_of(scenario)
+        scales = scales_of(scenario, guess := next(guesses))
+        self.dynamics = BeliefDynamics(scenario, scales)
+        self._cost = StepCost(scenario, self.dynamics, scales)
+        return self._best(scenario, chain([guess], guesses), starts_of(scenario), _RETRIES)
 
     def replan(self, belief: Belief, plan: Feedback, t: int) -> Feedback:
-        rest = rest_of(self.scenario, belief, further_steps(self.scenario, belief))
-        with planning(rest):
-            return self._best(rest, first_guesses(rest), 1, 0)
+        """Only when the plan has ended: neither method replans while its policy lasts."""
+        rest = rest_of(self.scenario, belief)
+        return self._best(rest, first_guesses(rest), 1, 0)
+
+    @abstractmethod
+    def iterate(self, about: Expansion, damping: float, last: list[Backup] | None) -> Iteration: ...
 
     def _best(
         self, scenario: Scenario, guesses: Iterable[Trajectory], starts: int, retries: int
@@ -87,10 +75,7 @@ class Iterative(ABC):
                     break
         except deadline.OutOfTime:
             if not found:
-                raise PlanningError(
-                    f"the time limit ran out after {self.iterations} iterations; give it a longer "
-                    "solver.options.time_limit"
-                ) from None
+                raise
         if not found:
             raise PlanningError("its value function is not finite on any first guess")
         return min(found, key=lambda one: one[:2]).feedback
@@ -113,7 +98,6 @@ class Iterative(ABC):
         objective, damping, last, gains = about.objective, 0.0, None, []
         for _ in range(_ITERATIONS):
             deadline.check("iterating")
-            self.iterations += 1
             try:
                 nominal, saved, last, whole = self.iterate(about, damping, last)
             except _UNDEFINED:  # a step has gone far astray
@@ -123,7 +107,7 @@ class Iterative(ABC):
                 gains.append(saved)
             else:
                 last, factor = None, 10
-            damping = damping * factor or _FIRST_DAMPING * (factor > 1)
+            damping = damping * factor or (_FIRST_DAMPING if factor > 1 else 0)
             settled = len(gains) >= _FEW and sum(gains[-_FEW:]) < _SETTLED * abs(about.cost)
             if settled or abs(saved) < objective.negligible or damping > _MOST_DAMPING:
                 break

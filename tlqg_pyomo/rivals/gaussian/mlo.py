@@ -15,13 +15,12 @@ from tlqg_pyomo.controller.replanning import Request, replan
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.goal.check import asked_of_goal
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning import planner
-from tlqg_pyomo.rivals.conditions import planning
-from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics, check_applies
-from tlqg_pyomo.rivals.gaussian.policy import BeliefPolicy, Feedback
-from tlqg_pyomo.rivals.requirements import goal_weight, wanted_probability
+from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics
+from tlqg_pyomo.rivals.gaussian.policy import Feedback, GaussianRival
+from tlqg_pyomo.rivals.requirements import goal_weight
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.feedback import padded
 from tlqg_pyomo.system.lqr import lqr_gains
@@ -36,33 +35,32 @@ class _Regulated(Feedback):
 
 def _transcribed(scenario: Scenario) -> Plan:
     """To the goal's centre. If that fails, or a probability is asked for, to anywhere in it."""
-    if scenario.goal.radius and not wanted_probability(scenario):
+    if scenario.goal.radius and not asked_of_goal(scenario):
         centre = replace(scenario.goal, radius=0.0, probability=None, within={})
         with suppress(PlanningError):
             return replace(planner.plan(replace(scenario, goal=centre)), scenario=scenario)
     return planner.plan(scenario)
 
 
-class MLO:
-    def __init__(self, scenario: Scenario) -> None:
-        check_applies(scenario)
-        self.scenario = scenario
-        with planning(scenario):
-            plan = _transcribed(scenario)
-            scales = scales_of(scenario, plan.path)
-            self.dynamics = BeliefDynamics(scenario, scales)
-            self._on_goal = goal_weight(scenario, scales)
-            self.first = self._regulated(plan)
-        self.controls = plan.controls
-        self._astray = max(scenario.goal.radius, _ASTRAY * scales.length)
+class MLO(GaussianRival):
+    def plan(self, scenario: Scenario) -> Feedback:
+        self._first_plan = plan = _transcribed(scenario)
+        scales = scales_of(scenario, plan.path)
+        self.dynamics, self._on_goal = (
+            BeliefDynamics(scenario, scales),
+            goal_weight(scenario, scales),
+        )
+        if scenario.execution.replanning != "off":
+            self.astray = max(scenario.goal.radius, _ASTRAY * scales.length)
+        return self._regulated(plan)
 
     def _regulated(self, plan: Plan) -> _Regulated:
         """The plan with its belief LQR, whose gains act on the covariance too."""
         scenario, dynamics, (K, nu) = self.scenario, self.dynamics, plan.controls.shape
         nx, nb, (rows, columns) = dynamics.nx, dynamics.nb, dynamics.lower
         beliefs = dynamics.belief(plan.states, plan.covariances)
-        points = zip(np.c_[beliefs[:-1], plan.controls], plan.path.times)
-        F = np.array([dynamics.linearise(z, np.array([time, 0.0])).F for z, time in points])
+        points = zip(np.c_[beliefs[:-1], plan.controls], plan.path.times[:, None])
+        F = np.array([dynamics.linearise(z, time).F for z, time in points])
 
         weights, index = padded(scenario.execution.state_weights[-K:], nb), scenario.goal.index
         weights[-1, index, index] += self._on_goal
@@ -78,18 +76,10 @@ class MLO:
 
     @cached_property
     def _replanner(self) -> planner.Planner:
-        return planner.Planner(self.scenario, None, self.first.plan)  # with a model of its own
-
-    def policy(self, rng: np.random.Generator) -> BeliefPolicy:
-        return BeliefPolicy(self)
-
-    def has_left(self, off: Array) -> bool:
-        far = np.linalg.norm(off[self.scenario.robot.plane]) > self._astray
-        return bool(far) and self.scenario.execution.replanning != "off"
+        return planner.Planner(self.scenario, None, self._first_plan)  # with a model of its own
 
     def replan(self, belief: Belief, plan: Feedback, t: int) -> Feedback:
         assert isinstance(plan, _Regulated)
         start, left = (belief.mean, belief.covariance, belief.control), len(plan.controls) - t
-        with planning(self.scenario):
-            request = Request(*start, belief.step, left, plan.plan, t)
-            return self._regulated(replan(self.scenario, self._replanner, request))
+        request = Request(*start, belief.step, left, plan.plan, t)
+        return self._regulated(replan(self.scenario, self._replanner, request))

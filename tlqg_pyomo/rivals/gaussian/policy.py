@@ -1,16 +1,17 @@
-"""Driving a plan in belief space, and making another when it has ended or been left."""
+"""Following a plan in belief space, and making another when it has ended or been left."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.rivals.conditions import check_symbolic, planning
 from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics
 from tlqg_pyomo.rivals.gaussian.limits import least
-from tlqg_pyomo.scenario.types import Limits, Scenario
+from tlqg_pyomo.scenario.types import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,28 +23,39 @@ class Feedback:
     slopes: Array  # (K, nu), on the plan
     curvatures: Array  # (K, nu, nb + nu)
 
-    def control(self, t: int, off: Array, limits: Limits) -> Array:
-        """For a belief that is `off` the plan's by so much."""
-        on_belief, on_control = np.hsplit(self.curvatures[t], [len(off)])
-        return least(on_control, self.slopes[t] + on_belief @ off, self.controls[t], limits).control
 
+class GaussianRival(ABC):
+    """A planner whose state is a Gaussian belief."""
 
-class Method(Protocol):
-    scenario: Scenario
     dynamics: BeliefDynamics
+    astray = np.inf  # how far the mean's position may leave the plan before it replans
 
-    @property
-    def first(self) -> Feedback: ...
+    def __init__(self, scenario: Scenario) -> None:
+        check_symbolic(scenario)
+        if scenario.limits.rated:
+            raise PlanningError(
+                "it does not apply with limits.control_rates, since its feedback knows nothing of "
+                "the control before"
+            )
+        self.scenario = scenario
+        with planning(scenario):
+            self.first = self.plan(scenario)
+        self.controls = self.first.controls
 
-    def has_left(self, off: Array) -> bool:
-        """Whether a belief that is so far off the plan's calls for a new plan."""
+    @abstractmethod
+    def plan(self, scenario: Scenario) -> Feedback:
+        """The first plan. This also sets `dynamics`, whose scales it has to find."""
 
+    @abstractmethod
     def replan(self, belief: Belief, plan: Feedback, t: int) -> Feedback:
         """From step `t` of `plan`, which may be its end. Raises PlanningError."""
 
+    def policy(self, rng: np.random.Generator) -> "BeliefPolicy":
+        return BeliefPolicy(self)
+
 
 class BeliefPolicy:
-    def __init__(self, method: Method) -> None:
+    def __init__(self, method: GaussianRival) -> None:
         self._method, self._plan, self._began = method, method.first, 0
         self._wait = 0  # after a failure, no replan before this step while the plan lasts
         self.replans: list[str] = []
@@ -51,16 +63,23 @@ class BeliefPolicy:
     def __call__(self, belief: Belief) -> Array:
         method, t = self._method, belief.step - self._began
         dynamics, ended = method.dynamics, t >= len(self._plan.controls)
-        b = dynamics.belief(belief.mean, belief.covariance)
-        off = dynamics.difference(b, self._plan.beliefs[t])
-        if ended or (belief.step >= self._wait and method.has_left(off)):
+        away = (belief.mean - self._plan.beliefs[t, : dynamics.nx])[method.scenario.robot.plane]
+        if ended or (belief.step >= self._wait and np.linalg.norm(away) > method.astray):
             try:
-                self._plan, self._began, t = method.replan(belief, self._plan, t), belief.step, 0
-                off = dynamics.difference(b, self._plan.beliefs[0])
+                with planning(method.scenario):
+                    self._plan, self._began, t = (
+                        method.replan(belief, self._plan, t),
+                        belief.step,
+                        0,
+                    )
                 self.replans.append("")
             except PlanningError as error:
                 self.replans.append(str(error))
                 self._wait = belief.step + 2 ** sum(map(bool, self.replans))
                 if ended:
                     raise
-        return self._plan.control(t, off, method.scenario.limits)
+        plan = self._plan
+        off = dynamics.difference(dynamics.belief(belief.mean, belief.covariance), plan.beliefs[t])
+        on_belief, on_control = np.hsplit(plan.curvatures[t], [len(off)])
+        slope = plan.slopes[t] + on_belief @ off
+        return least(on_control, slope, plan.controls[t], method.scenario.limits).control

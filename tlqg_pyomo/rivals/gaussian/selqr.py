@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.rivals.gaussian.iterative import Iterative, Trial
+from tlqg_pyomo.rivals.gaussian.iterative import Iteration, Iterative
 from tlqg_pyomo.rivals.gaussian.limits import least
 from tlqg_pyomo.rivals.gaussian.values import (
     Backup,
     Expansion,
     Quadratic,
     backup,
-    driven,
     eliminated,
+    followed,
     stage,
 )
 
@@ -78,8 +78,8 @@ def _backward(about: Expansion, damping: float, passed: Sequence[_Passed]) -> li
 
 
 class SELQR(Iterative):
-    def iterate(self, about: Expansion, damping: float, last: list[Backup] | None) -> Trial:
+    def iterate(self, about: Expansion, damping: float, last: list[Backup] | None) -> Iteration:
         """Both passes, from the cost-to-go of the `last` iteration if that one gained."""
         go = _backward(about, damping, _forward(about, damping, last or about.backward(damping)))
-        nominal = driven(about.objective, go)
-        return Trial(nominal, about.saving(nominal), go, True)
+        nominal = followed(about.objective, go)
+        return Iteration(nominal, about.saving(nominal), go, True)

@@ -11,7 +11,8 @@ from tlqg_pyomo.rivals.gaussian.dynamics import Linear, Nominal
 from tlqg_pyomo.rivals.gaussian.limits import Least, held, least
 from tlqg_pyomo.rivals.gaussian.objective import Objective
 from tlqg_pyomo.rivals.gaussian.policy import Feedback
-from tlqg_pyomo.system.algebra import symmetric
+from tlqg_pyomo.system import lqr
+from tlqg_pyomo.system.feedback import accumulated
 
 _DEFINITE = 1e-9  # damping that is always there, for controls that cost nothing
 _BENT = 1e-3  # the damping at which half of the curvature of g is in it
@@ -48,7 +49,7 @@ class Backup(NamedTuple):
 
 
 def stage(objective: Objective, t: int, z: Array) -> Stage:
-    linear = objective.dynamics.linearise(z, objective.contexts[t])
+    linear = objective.dynamics.linearise(z, objective.times[t])
     y = np.concatenate([linear.g, z[len(linear.g) :]])
     return Stage(linear, Quadratic(y, *objective.quadratic(t, y)))
 
@@ -56,9 +57,8 @@ def stage(objective: Objective, t: int, z: Array) -> Stage:
 def eliminated(Q: Quadratic, nb: int, best: Least, move: Array) -> tuple[Array, Quadratic]:
     """The gain, and Q in b alone, when the control takes `move` and then follows b."""
     z, q, H = Q
-    gain = -best.inverse(H[nb:, nb:]) @ H[nb:, :nb]
-    slope = q[:nb] + H[:nb, nb:] @ move
-    return gain, Quadratic(z[:nb], slope, symmetric(H[:nb, :nb] + H[:nb, nb:] @ gain))
+    gain, curvature = lqr.eliminated(H, nb, lambda Quu, Qux: best.inverse(Quu) @ Qux)
+    return -gain, Quadratic(z[:nb], q[:nb] + H[:nb, nb:] @ move, curvature)
 
 
 def backup(objective: Objective, step: Stage, cost: Quadratic, ahead: Quadratic | None) -> Backup:
@@ -72,7 +72,7 @@ def backup(objective: Objective, step: Stage, cost: Quadratic, ahead: Quadratic 
     return Backup(Q, best, *eliminated(Q, nb, best, best.control - z[nb:]))
 
 
-def driven(objective: Objective, backups: Sequence[Backup], share: float = 1.0) -> Nominal:
+def followed(objective: Objective, backups: Sequence[Backup], share: float = 1.0) -> Nominal:
     """The path of their linear policy, with a `share` of its feedforward."""
     nb = objective.dynamics.nb
 
@@ -115,7 +115,7 @@ class Expansion:
 
     @cached_property
     def _bends(self) -> Array:
-        return self.objective.dynamics.bends(self.z, self.objective.contexts, self._costates)
+        return self.objective.dynamics.bends(self.z, self.objective.times, self._costates)
 
     def damped(self, t: int, step: Stage, damping: float) -> Quadratic:
         """A stage's expected cost, with a pull towards this path.
@@ -127,11 +127,13 @@ class Expansion:
         return self._pulled(t, step, pull + share * self._bends[t] if damping else pull)
 
     def backward(self, damping: float) -> list[Backup]:
+        if not damping:
+            return self.backups
         backups: list[Backup] = []
-        for t, step in reversed(list(enumerate(self._stages))) if damping else ():
+        for t, step in reversed(list(enumerate(self._stages))):
             ahead = backups[-1].value if backups else None
             backups.append(backup(self.objective, step, self.damped(t, step, damping), ahead))
-        return backups[::-1] or self.backups
+        return backups[::-1]
 
     def saving(self, trial: Nominal) -> float:
         """The expected cost that another path saves. At most 0 if it is not to be taken."""
@@ -140,15 +142,10 @@ class Expansion:
 
     def spreads(self) -> Array:
         """(K + 1, nx, nx): of the true state about the path, under the linear policy."""
-        dynamics = self.objective.dynamics
-        nx, nb = dynamics.nx, dynamics.nb
-        V, found = np.zeros((nb, nb)), [dynamics.moments(self.z[0])[1]]
-        for (linear, _), one in zip(self._stages, self.backups):
-            closed = linear.F[:, :nb] + linear.F[:, nb:] @ one.gain
-            V = closed @ V @ closed.T
-            V[:nx, :nx] += linear.W @ linear.W.T
-            found.append(V[:nx, :nx] + dynamics.moments(linear.g)[1])
-        return np.array(found)
+        (mean, P), W = self.objective.dynamics.moments(self.nominal.beliefs), self.nominal.W
+        F, gains = np.array([one.linear.F for one in self._stages]), [b.gain for b in self.backups]
+        nx, nb = mean.shape[1], F.shape[1]
+        return accumulated(F[..., :nb] + F[..., nb:] @ gains, W @ W.mT)[:, :nx, :nx] + P
 
     def feedback(self) -> Feedback:
         nb, limits = self.objective.dynamics.nb, self.objective.scenario.limits

@@ -77,18 +77,18 @@ class ParticleFilter:
     def _take_in(self, system: System, z: list[Reduced]) -> None:
         left = 1.0
         for _ in range(_PARTS):
-            fits = _log_likelihoods(system, self.particles, z)
-            part = self._bearable(fits, left)
-            self._logs, left = self._logs + part * fits, left - part
+            likelihoods = _log_likelihoods(system, self.particles, z)
+            part = self._bearable(likelihoods, left)
+            self._logs, left = self._logs + part * likelihoods, left - part
             if not left:
                 break
             self._resample()
 
-    def _bearable(self, fits: Array, most: float) -> float:
+    def _bearable(self, likelihoods: Array, most: float) -> float:
         """The power of a likelihood that leaves enough particles that count."""
 
         def spare(log_part: float) -> float:
-            return _effective(self._logs + np.exp(log_part) * fits) - _EFFECTIVE
+            return _effective(self._logs + np.exp(log_part) * likelihoods) - _EFFECTIVE
 
         if spare(np.log(most)) >= 0:
             return most
@@ -117,7 +117,7 @@ def _log_likelihoods(system: System, states: Array, z: list[Reduced]) -> Array:
         wraps = turns(size, np.flatnonzero(sensor.angles))
         errors = np.where(arrived, shortest(own - expected, wraps), 0)
         R = np.where(arrived[:, :, None] & arrived[:, None], M @ M.mT, np.eye(size))
-        if W is not None:  # the readings come from a fit, whose error W makes standard normal
+        if W is not None:  # the readings come from a match, whose error W makes standard normal
             errors, R = errors @ W.T, W @ R @ W.T + np.eye(size)
         for i in range(size):  # each reading given those before it
             variance, error = R[..., i, i] + 1e-300, errors[..., i]

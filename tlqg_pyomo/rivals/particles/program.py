@@ -2,7 +2,13 @@
 
 States and controls are in units of their typical sizes, and the cost in the first guess's. The goal
 and the rows give way at a steep price, so that there is always an answer to steer by.
+
+A plan of fewer than K steps fills the model's first ones, and the robot stands still in the rest.
+So one model serves a whole run, and stays compiled.
 """
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
@@ -10,114 +16,108 @@ import pyomo.environ as pyo
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.model.scales import Scales
-from tlqg_pyomo.rivals.particles.reference import Reference, assign, fill, parameter, read
+from tlqg_pyomo.rivals.particles.arrays import ArrayModel, fill, read
 from tlqg_pyomo.rivals.particles.rows import Rows
 from tlqg_pyomo.rivals.requirements import goal_weight
 from tlqg_pyomo.scenario.types import Limits, Scenario
 from tlqg_pyomo.solvers.runner import Runner
+from tlqg_pyomo.system.rollout import Trajectory
 
 PENALTY = 300.0  # whole costs, for missing a requirement by its size: enough to be exact
 _FIRM = 10  # times the goal's usual weight, since no multiplier moves its target here
-_PATIENCE = 150  # iterations; most solves take ten
+_PATIENCE = 150  # iterations of the solver
 
 
-def _add_motion(m: pyo.ConcreteModel) -> None:
-    m.A = parameter(m.steps, m.states, m.states, doc="Jacobian of f in x")
-    m.B = parameter(m.steps, m.states, m.controls, doc="Jacobian of f in u")
-    m.drift = parameter(m.steps, m.states, doc="what dx[t] is if dx[t-1] and u are 0")
+class Reference(NamedTuple):
+    """The path that a program is linearised about. Its states need not follow from its controls."""
 
-    @m.Constraint(m.steps, m.states, doc="dx[t] = A dx[t-1] + B u + drift")
-    def motion(m: pyo.ConcreteModel, t: int, i: int) -> Term:
-        carried = sum(m.A[t, i, j] * m.dx[t - 1, j] for j in m.states) if t > 1 else 0
-        steered = sum(m.B[t, i, k] * m.u[t, k] for k in m.controls)
-        return m.dx[t, i] == carried + steered + m.drift[t, i]
+    states: Array
+    controls: Array
 
 
-def _add_limits(m: pyo.ConcreteModel, limits: Limits, size: Array) -> None:
-    box, changes = (limits.controls / size).T.tolist(), (limits.changes / size).T.tolist()
-    shares = (size / limits.control_norm).tolist()
-    for (_, k), member in m.u.items():
-        member.bounds = tuple(box[k])
-    m.before = parameter(m.controls, doc="the control before the first")
+class ConvexProgram(ArrayModel, ABC):
+    """In `dx`, states 1 to K less the reference's, and in `u`, the controls that lead to them."""
 
-    @m.Constraint(m.steps if any(shares) else [], doc="|u| <= control_norm")
-    def control_norm(m: pyo.ConcreteModel, t: int) -> Term:
-        return sum((shares[k] * m.u[t, k]) ** 2 for k in m.controls) <= 1
-
-    @m.Constraint(m.steps, limits.rated, doc="fall dt <= u - the one before <= rise dt")
-    def control_rates(m: pyo.ConcreteModel, t: int, k: int) -> Term:
-        fall, rise = changes[k]
-        return fall, m.u[t, k] - (m.u[t - 1, k] if t > 1 else m.before[k]), rise
-
-
-def _add_goal(m: pyo.ConcreteModel, scenario: Scenario, scales: Scales, size: Array) -> Term:
-    """Within half the radius, a miss has a quadratic cost, which this returns."""
-    goal, weight = scenario.goal, _FIRM * goal_weight(scenario, scales) / scales.cost
-    aimed = goal.index.tolist() if weight else []
-    room = dict(zip(aimed, (goal.half_widths / 2 / len(goal.index) ** 0.5).tolist()))
-    m.target = parameter(m.states, doc="the goal's centre, less the reference's end")
-    m.near = pyo.Var(aimed, bounds=lambda m, i: (-room[i] / size[i], room[i] / size[i]))
-    m.miss = pyo.Var(aimed, (-1, 1), bounds=(0, None))
-
-    @m.Constraint(aimed, doc="x[K] is near the goal's centre, or pays for its miss")
-    def end(m: pyo.ConcreteModel, i: int) -> Term:
-        return m.dx[m.steps.last(), i] - m.target[i] == m.near[i] + m.miss[i, 1] - m.miss[i, -1]
-
-    return sum(float(weight * size[i] ** 2) * m.near[i] ** 2 for i in aimed)
-
-
-class ConvexProgram:
-    def __init__(self, scenario: Scenario, scales: Scales) -> None:
-        robot, K, nx = scenario.robot, scenario.horizon, len(scenario.mean)
+    def __init__(self, scenario: Scenario, scales: Scales, guess: Trajectory) -> None:
+        super().__init__()
+        robot, K, nx, nu = scenario.robot, *guess.B.shape
         sizes = np.array([scales.size[name] for name in (*robot.states, *robot.controls)])
         self.x_size, self._u_size = sizes[:nx], sizes[nx:]
         self._scales, self._runner = scales, Runner.of(scenario)
+        dx = self.dx = self.variables("dx", K, nx)
+        u = self._u = self.variables("u", K, nu, bounds=scenario.limits.controls / self._u_size)
 
-        m = self.model = pyo.ConcreteModel()
-        m.steps, m.states = pyo.RangeSet(K), pyo.RangeSet(0, nx - 1)
-        m.controls = pyo.RangeSet(0, len(robot.controls) - 1)
-        m.dx = pyo.Var(m.steps, m.states, doc="x[t], less the reference's")
-        m.u = pyo.Var(m.steps, m.controls, doc="the control that leads to step t")
-        _add_motion(m)
-        _add_limits(m, scenario.limits, self._u_size)
-        aside = _add_goal(m, scenario, scales, self.x_size)
-        self._rows = Rows(m, scenario, sizes)
+        # dx[t] = [A B drift] (dx[t - 1], u[t], 1)
+        self._F = self.parameters("F", K, nx, nx + nu + 1)
+        before = np.c_[np.vstack([np.zeros(nx), dx[:-1]]), u, np.ones(K)]
+        self.require("motion", 0, dx - (self._F * before[:, None]).sum(axis=-1), 0)
+        self._add_limits(scenario.limits)
+        aside, miss = self._add_goal(scenario)
+        self._rows = Rows(self, scenario, np.c_[dx, u], sizes)
+        self._missed = miss + self._rows.broken.sum()
 
-        m.Wu = parameter(m.steps, m.controls, m.controls, doc="weight on effort")
-        m.reference = parameter(m.steps, m.controls, doc="the reference's control")
-        m.stay = parameter(doc="weight on leaving the reference")
-        m.uncertainty = pyo.Expression(expr=0.0, doc="the method's own term")
-        pairs = np.argwhere(scenario.control_weights.any(axis=0)).tolist()
-        effort = sum(m.Wu[t, j, k] * m.u[t, j] * m.u[t, k] for t in m.steps for j, k in pairs)
-        moves = [*m.dx.values(), *(m.u[i] - m.reference[i] for i in m.u)]
-        m.missed = pyo.Expression(expr=sum([*m.miss.values(), *m.broken.values()]))
-        staying = m.stay / K * sum(move**2 for move in moves)
-        m.cost = pyo.Objective(expr=m.uncertainty + effort + aside + staying + PENALTY * m.missed)
+        self._Wu, self._u_before = self.parameters("Wu", K, nu, nu), self.parameters("u_ref", K, nu)
+        self._stay = self.parameters("stay", 1)  # the weight on leaving the reference
+        j, k = np.nonzero(scenario.control_weights.any(axis=0))
+        effort = (self._Wu[:, j, k] * u[:, j] * u[:, k]).sum()
+        staying = self._stay[0] / K * (np.c_[dx, u - self._u_before] ** 2).sum()
+        cost = self.uncertainty(scenario, guess) + effort + aside + staying + PENALTY * self._missed
+        self.model.cost = pyo.Objective(expr=cost)
+
+    @abstractmethod
+    def uncertainty(self, scenario: Scenario, guess: Trajectory) -> Term:
+        """Add what the method's own term of the cost needs, and return that term."""
+
+    @abstractmethod
+    def approximate(self, rest: Scenario, states: Array, offsets: Array, Wx: Array) -> None:
+        """Make that term right for particles at `offsets` (K, samples, nx) from states 1 to K."""
+
+    def _add_limits(self, limits: Limits) -> None:
+        if np.isfinite(limits.control_norm):
+            shares = self._u * (self._u_size / limits.control_norm)
+            self.require("control_norm", None, (shares**2).sum(axis=1), 1)
+        self._last = self.parameters("last_control", len(self._u_size))
+        fall, rise = (limits.changes / self._u_size)[:, limits.rated]
+        changes = np.diff(np.vstack([self._last, self._u])[:, limits.rated], axis=0)
+        self.require("control_rates", fall, changes, rise)
+
+    def _add_goal(self, scenario: Scenario) -> tuple[Term, Term]:
+        """The quadratic cost of a miss of up to half the radius, and the miss beyond that."""
+        goal, weight = (
+            scenario.goal,
+            _FIRM * goal_weight(scenario, self._scales) / self._scales.cost,
+        )
+        self._target = self.parameters("target", len(self.x_size))  # less the reference's end
+        if not weight:
+            return 0, 0
+        size = self.x_size[goal.index]
+        room = goal.half_widths / 2 / len(size) ** 0.5 / size
+        near = self.variables("near", len(size), bounds=(-room, room))
+        miss = self.variables("miss", 2, len(size), bounds=(0, None))
+        self.require(
+            "end", 0, (self.dx[-1] - self._target)[goal.index] - near - miss[0] + miss[1], 0
+        )
+        return (weight * size**2 * near**2).sum(), miss.sum()
 
     def solve(self, rest: Scenario, reference: Reference, stay: float) -> tuple[Reference, float]:
         """The best path for the `rest` of a run, and how much it misses its requirements by."""
-        m, states, K = self.model, reference.states, rest.horizon
-        self._load(rest, reference)
-        m.stay = stay
-        if (ended := self._runner(m, patience=_PATIENCE)).status != "solved":
-            raise PlanningError(f"{self._runner.name} stopped: {ended.status} ({ended.message})")
-        moved = np.vstack([states[0], states[1:] + read(m.dx, K) * self.x_size])
-        return Reference(moved, read(m.u, K) * self._u_size), pyo.value(m.missed)
-
-    def _load(self, rest: Scenario, reference: Reference) -> None:
-        m, (states, controls), x_size, u_size = self.model, reference, self.x_size, self._u_size
+        (states, controls), K, x_size, u_size = reference, rest.horizon, self.x_size, self._u_size
         moved, A, B, _ = rest.throughout.robot.linear(states[:-1], controls)
-        drift = rest.robot.difference(moved, states[1:]) - (B @ controls[..., None])[..., 0]
-        if not np.isfinite(drift.sum() + A.sum()):
+        drift = rest.robot.difference(moved, states[1:])[..., None] - B @ controls[..., None]
+        F = np.concatenate([A * x_size, B * u_size, drift], axis=-1) / x_size[:, None]
+        if not np.isfinite(F).all():
             raise PlanningError("the robot's formulas are undefined on its last plan")
-        fill(m.A, A * x_size / x_size[:, None], np.eye(len(x_size)))
-        fill(m.B, B * u_size / x_size[:, None])
-        fill(m.drift, drift / x_size)
-        fill(m.Wu, rest.control_weights * np.outer(u_size, u_size) / self._scales.cost)
-        for component in (m.reference, m.u):
-            fill(component, controls / u_size, controls[-1] / u_size)
-        assign(m.target, (rest.goal.nearest(states[-1]) - states[-1]) / x_size)
-        assign(m.before, rest.control / u_size)
-        self._rows.fit(rest, reference, self._scales.length)
-        for variable in (m.dx, m.near, m.miss, m.broken):  # no solve depends on the one before
-            assign(variable, np.zeros(len(variable)))
+        for variable in self.model.component_data_objects(pyo.Var):
+            variable.set_value(0.0, True)  # no solve depends on the one before
+        fill(self._F, F, np.eye(*F.shape[1:]))
+        fill(self._Wu, rest.control_weights * np.outer(u_size, u_size) / self._scales.cost)
+        for members in (self._u_before, self._u):
+            fill(members, controls / u_size, controls[-1] / u_size)
+        fill(self._target, (rest.goal.nearest(states[-1]) - states[-1]) / x_size)
+        fill(self._last, rest.control / u_size)
+        self._stay[0].set_value(stay)
+        self._rows.linearise(rest, states, controls, self._scales.length)
+        if (ended := self._runner(self.model, patience=_PATIENCE)).status != "solved":
+            raise PlanningError(f"{self._runner.name} stopped: {ended.status} ({ended.message})")
+        moved = np.vstack([states[0], states[1:] + read(self.dx[:K]) * x_size])
+        return Reference(moved, read(self._u[:K]) * u_size), pyo.value(self._missed)

@@ -1,11 +1,9 @@
 """What both particle planners do alike: tune one weight, then solve again at every step."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice, product
-from typing import Protocol
 
 import numpy as np
 
@@ -13,17 +11,15 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.execution.beliefs import goal_probability
+from tlqg_pyomo.execution.simulator import noise_free, unrolled
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.model.formulation import MOST_ALGEBRAIC
+from tlqg_pyomo.features.goal.check import asked_of_goal
+from tlqg_pyomo.features.rules.spec import constraints_of, cost_terms_of
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning.guesses.first import first_guesses
-from tlqg_pyomo.planning.guesses.ilqr import drive
-from tlqg_pyomo.rivals.conditions import guesses_of, planning, refuse_lidar, starts_of
-from tlqg_pyomo.rivals.horizons import further_steps, rest_of
+from tlqg_pyomo.rivals.conditions import check_symbolic, guesses_of, planning, rest_of, starts_of
 from tlqg_pyomo.rivals.particles.filter import ParticleFilter
-from tlqg_pyomo.rivals.particles.program import PENALTY, ConvexProgram
-from tlqg_pyomo.rivals.particles.reference import Reference
-from tlqg_pyomo.rivals.requirements import wanted_probability
+from tlqg_pyomo.rivals.particles.program import PENALTY, ConvexProgram, Reference
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.lqr import lqr_gains
 from tlqg_pyomo.system.rollout import Trajectory, rollout
@@ -34,36 +30,21 @@ _SETTLED = 2e-3  # of their sizes: a move of the states that ends the solves
 _EXACT = 1e-8  # likewise: how far they may then be from the rollout
 
 
-class Uncertainty(Protocol):
-    """A method's own term of the program."""
-
-    def fit(self, scenario: Scenario, states: Array, offsets: Array, Wx: Array) -> None:
-        """`offsets` (K, samples, nx) are those of the particles from `states`, at steps 1 to K."""
-
-
-def _check_applies(scenario: Scenario) -> None:
-    refuse_lidar(scenario)
-    if (n := len(scenario.mean)) > MOST_ALGEBRAIC:
-        raise PlanningError(f"it does not apply to {n} states, which no particles can cover")
-    for rule in (*scenario.constraints, *scenario.cost_terms):
-        if rule.name not in scenario.disabled and (rule.entries.size or rule.soft or not rule.sign):
-            what = "covariance" if rule.entries.size else "cost but its own"
-            raise PlanningError(f"it does not apply with {rule.name}: its program has no {what}")
-
-
 def _doubt(scenario: Scenario, path: Trajectory) -> float:
     """How far short of `goal.probability` a plan falls, if all is corrected but its last step."""
-    if not (wanted := wanted_probability(scenario)):
+    if not (wanted := asked_of_goal(scenario)):
         return 0.0
     return max(wanted - goal_probability(scenario.goal, path.states[-1], path.priors[-1]), 0.0)
 
 
-class Receding(ABC):
+class Receding:
+    program: type[ConvexProgram]
     samples: int  # particles in the program
     weights: tuple[float, ...]  # on uncertainty, of which the best is kept
 
     def __init__(self, scenario: Scenario) -> None:
-        _check_applies(scenario)
+        check_symbolic(scenario)
+        self.check_applies(scenario)
         self.scenario = scenario
         with planning(scenario):
             guesses = list(islice(guesses_of(scenario), starts_of(scenario)))
@@ -72,14 +53,18 @@ class Receding(ABC):
         self.controls = self.first.controls
         del self._program  # it does not pickle, and every process then builds its own alike
 
-    @abstractmethod
-    def term(self, program: ConvexProgram, guess: Trajectory) -> Uncertainty:
-        """Add the method's own term to the program."""
+    def check_applies(self, scenario: Scenario) -> None:
+        """Raises PlanningError for what the program cannot state."""
+        for rule in (*constraints_of(scenario), *cost_terms_of(scenario)):
+            if not scenario.is_off(rule.name) and (rule.entries.size or rule.soft or not rule.sign):
+                what = "covariance" if rule.entries.size else "cost but its own"
+                raise PlanningError(
+                    f"it does not apply with {rule.name}: its program has no {what}"
+                )
 
     @cached_property
-    def _program(self) -> tuple[ConvexProgram, Uncertainty]:
-        program = ConvexProgram(self.scenario, self._scales)
-        return program, self.term(program, self._guess)
+    def _program(self) -> ConvexProgram:
+        return self.program(self.scenario, self._scales, self._guess)
 
     def policy(self, rng: np.random.Generator) -> "RecedingPolicy":
         return RecedingPolicy(self, rng)
@@ -110,7 +95,7 @@ class Receding(ABC):
         self, scenario: Scenario, reference: Reference, particles: Array, weight: float, solves: int
     ) -> tuple[Reference, float]:
         """Solve, and linearise again about the answer, so many times at most."""
-        (program, term), robot, stay = self._program, scenario.robot, _STAY
+        program, robot, stay = self._program, scenario.robot, _STAY
         Wx = scenario.uncertainty_weights
         if not Wx.any():  # then only a probability can ask for information, through the weight
             Wx = scenario.execution.state_weights[-len(Wx) :]
@@ -118,7 +103,9 @@ class Receding(ABC):
         for _ in range(solves):
             deadline.check("solving convex programs")
             offsets = _offsets(scenario, reference, particles)
-            term.fit(scenario, reference.states, offsets, weight * Wx / self._scales.cost)
+            program.approximate(
+                scenario, reference.states, offsets, weight * Wx / self._scales.cost
+            )
             before, (reference, missed) = reference, program.solve(scenario, reference, stay)
             states, controls = reference
             gaps = robot.difference(scenario.throughout.f(states[:-1], controls), states[1:])
@@ -146,7 +133,13 @@ def _rejoined(scenario: Scenario, plan: Reference) -> Reference:
     _, A, B, _ = scenario.throughout.robot.linear(plan.states[:-1], plan.controls)
     rules, K = scenario.execution, scenario.horizon
     gains = lqr_gains(A, B, rules.state_weights[-K:], rules.control_weights[-K:])
-    return Reference(*drive(scenario, *plan, gains))
+
+    def law(t: int, x: Array, last: Array) -> Array:
+        return scenario.limits.saturate(plan.controls[t] - gains[t] @ (x - plan.states[t]))
+
+    return Reference(
+        *unrolled(law, noise_free(scenario.system), scenario.mean, scenario.control, K)
+    )
 
 
 class RecedingPolicy:
@@ -168,11 +161,9 @@ class RecedingPolicy:
         method, whole, particles = self._method, self._method.scenario, self._filter
         system = whole.system.when((belief.step - 1) * whole.dt)
         particles.step(system, belief.control, belief.readings)
-        controls, solves = self._ahead.controls, 1
-        steps = len(controls) or further_steps(whole, belief)
         own = replace(belief, mean=particles.mean, covariance=particles.covariance)
-        rest = rest_of(whole, own, steps)
-        if not len(controls):
+        rest, solves = rest_of(whole, own, len(self._ahead.controls)), 1
+        if not len(self._ahead.controls):
             guess, solves = next(first_guesses(rest)), _SOLVES
             self._ahead = Reference(guess.states, guess.controls)
         reference = _rejoined(rest, self._ahead)

@@ -1,3 +1,0 @@
-"""Moved to `simulation`."""
-
-from tlqg_pyomo.evaluation.simulation import charged_steps  # noqa: F401
