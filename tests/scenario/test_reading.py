@@ -124,7 +124,7 @@ def test_text_in_no_known_encoding_is_refused(tmp_path, raw):
         (
             "dt: 1",
             "dt: 1\ndisable: [gaol]",
-            r":2: disable\[0\]: .*did you mean 'goal'\? Known: goal, control_norm",
+            r":2: disable\[0\]: .*did you mean 'goal'\? Known: goal, .*control_norm",
         ),
         ("dt: 1", "dt: 1\nconstraints: {a: {require: x < 1}}", r"expected one comparison"),
         (

@@ -21,7 +21,7 @@ class Columns:
     """The names of a system's controls, readings and true states. `ignored` may have wildcards."""
 
     def __init__(self, system: System, ignored: Collection[str] = ()) -> None:
-        self.controls, self.readings = system.robot.controls, system.labels
+        self.system, self.controls, self.readings = system, system.robot.controls, system.labels
         self.truth = tuple(f"true_{state}" for state in system.robot.own_states)
         self.all = (TIME, *self.controls, *self.truth, *self.readings)
         self._ignored = [pattern.replace("[", "[[]").lower() for pattern in ignored]

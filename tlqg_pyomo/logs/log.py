@@ -1,11 +1,10 @@
 """A log as it was recorded, whatever file it came from: values at times of their own."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 
 DIGITS = 6  # of a second. Seconds since 1970 hold no more, and so all kinds of file agree
@@ -18,9 +17,6 @@ class Series(NamedTuple):
     times: Array  # (rows,): seconds since the log's first row
     values: Array  # (rows, names), with NaN for an empty cell
     place: Callable[[int], str]  # where a row is, such as a file and a line
-
-    def fail(self, row: int, message: str) -> NoReturn:
-        raise ScenarioError(f"{self.place(row)}: {message}")
 
 
 class Log(NamedTuple):

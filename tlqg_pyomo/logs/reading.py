@@ -37,21 +37,19 @@ def read_logs(
     if topics and not any(map(is_bag, sources)):
         raise ScenarioError("--topic: only a ROS 2 bag has topics, and no log is one; remove it")
     columns = Columns(scenario.system, [ignore] if isinstance(ignore, str) else ignore)
-    logs = [on_steps(_read(one, scenario, columns, topics or {}), scenario) for one in sources]
+    logs = [on_steps(_read(one, columns, topics or {}), columns, scenario) for one in sources]
     for caution in (caution for log in logs for caution in log.cautions):
         warn(caution)
     return logs
 
 
-def _read(
-    source: LogSource, scenario: Scenario, columns: Columns, topics: Mapping[str, str]
-) -> Log:
+def _read(source: LogSource, columns: Columns, topics: Mapping[str, str]) -> Log:
     if is_bag(source):
         try:
             from tlqg_pyomo.logs.bag import read_bag  # needs an extra
         except ImportError:
             raise ScenarioError(f'{source}: for bags, run `pip install "rosbags>=0.11"`') from None
-        return read_bag(Path(source), scenario, columns, topics)
+        return read_bag(Path(source), columns, topics)
     if isinstance(source, str | os.PathLike):
         if Path(source).suffix.lower() in (".xlsx", ".xls", ".ods"):
             raise ScenarioError(f"{source}: this is a workbook; save its sheet as CSV")

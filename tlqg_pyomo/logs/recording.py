@@ -2,9 +2,9 @@
 
 import csv
 import io
-import math
+import os
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -28,25 +28,17 @@ class Recorder:
     """
 
     def __init__(self, path: Path, system: System, truth: Array | None = None) -> None:
-        self._first_path, self._parts = path.absolute(), 1
-        self._dt, self._own = system.dt, len(system.robot.own_states)
-        self._step = 0
+        self._first_path, self._files, self._step = path.absolute(), 1, 0
         self._begin(self._first_path, system, truth)
 
     def _begin(self, path: Path, system: System, truth: Array | None) -> None:
-        columns = Columns(system)
-        true_names = () if truth is None else columns.truth
-        header = [TIME, *columns.controls, *true_names, *columns.readings]
+        self._path, self._columns, self._first_step = path, Columns(system), self._step
+        true_names = () if truth is None else self._columns.truth
+        header = [TIME, *self._columns.controls, *true_names, *system.labels]
         csv.writer(text := io.StringIO(), lineterminator="\n").writerow(map(as_text, header))
-        create(path, text.getvalue())
-        self._path, self._labels, self._first_step = path, system.labels, self._step
-        self._controls = slice(1, 1 + len(columns.controls))
-        self._readings = slice(len(header) - len(system.labels), len(header))
-        self._rows: deque[Array] = deque(maxlen=MOST_DELAY + 1)  # those that may still change
-        self._offsets: deque[int] = deque(maxlen=MOST_DELAY + 1)  # of each, in the file
-        self._end = len(text.getvalue().encode())
-        self._append(truth, np.full(len(system.labels), np.nan))
-        self._write(1)
+        # The rows that may still change.
+        self._rows = deque([self._row(truth, np.full(len(system.labels), np.nan))], MOST_DELAY + 2)
+        create(path, text.getvalue() + self._text(1))
 
     def add(
         self,
@@ -58,45 +50,35 @@ class Recorder:
     ) -> None:
         """Record one step. `late[n]` holds readings of n steps before it.
 
-        Raises ScenarioError or OSError if the file cannot be written.
+        Raises ScenarioError, MachineError or OSError if the file cannot be written.
         """
-        if system.labels != self._labels:
-            self._begin_another(system)
-        self._rows[-1][self._controls] = control
+        if system.labels != self._columns.readings:  # a log has one header
+            self._files += 1
+            stem = f"{self._first_path.stem}-{self._files}"
+            self._begin(self._first_path.with_stem(stem), system, None)
+            warn(f"the readings have other names now, so the recording goes on in {self._path}")
         self._step += 1
-        self._append(truth, readings)
         # The first row of a file is the start, or else a step that an earlier file has.
         delays = [delay for delay in late if delay < self._step - self._first_step]
+        changed = max([1, *delays])  # of the rows that the file has
+        stale = len(self._text(changed))
+        self._rows[-1][1 : 1 + len(control)] = control
+        self._rows.append(self._row(truth, readings))
         for delay in delays:
-            row = self._rows[-1 - delay][self._readings]
-            row[:] = merged_readings(row, late[delay], self._labels, f"late[{delay}]")
-        self._write(1 + max([1, *delays]))
-
-    def _begin_another(self, system: System) -> None:
-        """Go on in a new file, since a log has one header and the sensors have changed."""
-        self._parts += 1
-        self._begin(
-            self._first_path.with_stem(f"{self._first_path.stem}-{self._parts}"), system, None
-        )
-        warn(f"the readings have other names now, so the recording goes on in {self._path}")
-
-    def _append(self, truth: Array | None, readings: Array) -> None:
-        unknown = np.full(self._controls.stop - 1, np.nan)
-        time = round(self._step * self._dt, 9)
-        self._rows.append(
-            np.r_[time, unknown, () if truth is None else truth[: self._own], readings]
-        )
-        self._offsets.append(self._end)
-
-    def _write(self, count: int) -> None:
-        """Write the last `count` rows over what the file has of them."""
+            row = self._rows[-1 - delay][len(self._rows[0]) - len(readings) :]
+            row[:] = merged_readings(row, late[delay], system.labels, f"late[{delay}]")
         with self._path.open("r+b") as file:
-            file.seek(self._offsets[-count])
-            for i in range(-count, 0):
-                self._offsets[i] = file.tell()
-                file.write(_line(self._rows[i].tolist()))
-            self._end = file.tell()
+            file.seek(-stale, os.SEEK_END)
+            file.write(self._text(changed + 1).encode())
 
+    def _row(self, truth: Array | None, readings: Array) -> Array:
+        """The row of this step, whose control is not known yet."""
+        columns = self._columns
+        time, state = self._step * columns.system.dt, () if truth is None else truth
+        unknown = np.full(len(columns.controls), np.nan)
+        return np.r_[round(time, 9), unknown, state[: len(columns.truth)], readings]
 
-def _line(values: Iterable[float]) -> bytes:
-    return (",".join("" if math.isnan(value) else repr(value) for value in values) + "\n").encode()
+    def _text(self, count: int) -> str:
+        """The last `count` rows, as the file has them."""
+        rows = (",".join(map(repr, self._rows[i].tolist())) for i in range(-count, 0))
+        return "\n".join(rows).replace("nan", "") + "\n"

@@ -2,16 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import shapely
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.maps.occupancy import read_occupancy
-from tlqg_pyomo.files import Json
 from tlqg_pyomo.geometry.world import Shape, World
+from tlqg_pyomo.scenario.reading import Reading
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.paths import beside
@@ -21,75 +19,57 @@ KEYS = ("obstacles", "map")
 _XY = ("x", "y")
 
 
-def _map(given: Any) -> Map:
-    found = read_map(given["map"], given.folder, given.cautions)
-    if found.written is not None:
-        given.write("map", found.written)
-    return found
-
-
-PARTS = {"map": _map, "world": lambda given: read_world(given["obstacles"], given.map)}
-
-
-def read_map(source: Entry, folder: Path, cautions: list[str]) -> Map:
-    """One map, or a list of the world and its keep-out masks. Warnings go to `cautions`."""
-    if not isinstance(source.value, list):
-        return _read_one(source, folder, cautions, is_mask=False)
-    if not source.value:
+def _read_map(given: Reading) -> Map:
+    """One map, or a list of the world and its keep-out masks."""
+    source = given["map"]
+    is_list = isinstance(source.value, list)
+    if is_list and not source.value:
         source.fail("the list is empty; name the world's map and then any masks, or remove it")
-    world, *masks = maps = [
-        _read_one(item, folder, cautions, is_mask=i > 0) for i, item in enumerate(source.items())
-    ]
-    return replace(
-        world,
-        shapes=tuple(shape for one in maps for shape in one.shapes),
-        written=[one.written for one in maps],
-        is_ros=world.is_ros or bool(masks),
-        hints=tuple(hint for one in maps for hint in one.hints),
-    )
+    items = source.items() if is_list else [source]
+    maps = [_read_one(item, given, is_mask=i > 0) for i, item in enumerate(items)]
+    written = [one.written for one in maps] if is_list else maps[0].written
+    if written is not None:
+        given.write("map", written)
+    shapes = tuple(shape for one in maps for shape in one.shapes)
+    hints = tuple(hint for one in maps for hint in one.hints)
+    # A mask is a ROS map, so the last one tells whether there is any.
+    return replace(maps[0], shapes=shapes, written=written, is_ros=maps[-1].is_ros, hints=hints)
 
 
-def world_of(written: Json) -> dict[str, Json]:
-    """The world's part of `Map.written`, without any masks. It is empty if there is none."""
-    return (written[0] if isinstance(written, list) else written) or {}
-
-
-def _read_one(source: Entry, folder: Path, cautions: list[str], is_mask: bool) -> Map:
+def _read_one(named: Entry, given: Reading, is_mask: bool) -> Map:
     """A map from its file, or from the keys of that file given in place."""
-    if source.value is None and not is_mask:
+    source, folder = named, given.folder
+    if not (named.given or is_mask):
         return Map()
-    named = source
-    if isinstance(source.value, str):
-        path = beside(source, folder)
+    if isinstance(named.value, str):
+        path = beside(named, folder)
         if path.suffix.lower() in (".pgm", ".png", ".bmp"):
-            source.fail("this is the map's image; name the YAML file that gives its resolution")
+            named.fail("this is the map's image; name the YAML file that gives its resolution")
         source, folder = document.read(path), path.parent
-    keys = {key.lower(): entry for key, entry in source.mapping().items()}
-    if "environment" in keys and not is_mask:
-        return Map(*_dynobench(keys["environment"]), {"environment": keys["environment"].plain()})
-    if "image" in keys or "cells" in keys:
-        return read_occupancy(source, keys, folder, cautions, is_mask)
+    if source.get("image").given or source.get("cells").given:
+        return read_occupancy(source, folder, given.cautions, is_mask)
     if is_mask:
-        named.fail(
-            "a map after the first is a keep-out mask, and must be a ROS map with `image`; put "
-            "the world first, or list these shapes under `obstacles`"
-        )
-    source.fail("expected a ROS map, with `image`, or a Dynobench one, with `environment`")
+        remedy = "put the world first, or list these shapes under `obstacles`"
+        named.fail(f"a map after the first is a keep-out mask, and must be a ROS map; {remedy}")
+    if not (environment := source.get("environment")).given:
+        source.fail("expected a ROS map, with `image`, or a Dynobench one, with `environment`")
+    return Map(*_dynobench(environment), {"environment": environment.plain()})
 
 
-def read_world(obstacles: Entry, found: Map) -> World | None:
+def _read_world(given: Reading) -> World | None:
     """All that the robot must not touch: the obstacles, and then the map's shapes."""
-    shapes = (*read_obstacles(obstacles), *found.shapes)
-    return World(shapes, found.area) if shapes else None
+    shapes = (*read_obstacles(given["obstacles"]), *given.map.shapes)
+    return World(shapes, given.map.area) if shapes else None
+
+
+PARTS = {"map": _read_map, "world": _read_world}
 
 
 def read_obstacles(entry: Entry) -> tuple[Shape, ...]:
     return tuple(read_shape(item, ["track", "unseen"]) for item in entry.items())
 
 
-def _track(entry: Entry) -> Array | None:
-    if entry.value is None:
-        return None
+def _track(entry: Entry) -> Array:
     rows = [item.vector(["time", "dx", "dy"]) for item in entry.items()]
     if not rows:
         entry.fail("the track is empty; add rows of [time, dx, dy], or remove it")
@@ -102,7 +82,7 @@ def _track(entry: Entry) -> Array | None:
 def read_shape(entry: Entry, optional: Sequence[str]) -> Shape:
     """A polygon or a circle, which may also have those of `track` and `unseen` in `optional`."""
     kinds = entry.fields([], ["polygon", "circle", *optional])
-    track, unseen = _track(kinds["track"]), kinds["unseen"].flag()
+    track, unseen = kinds["track"].optional(_track), kinds["unseen"].flag()
     if len(kinds.keys() - optional) != 1:
         entry.fail("expected either `polygon` or `circle`; start each obstacle with its own '-'")
     if "circle" in kinds:
@@ -114,29 +94,20 @@ def read_shape(entry: Entry, optional: Sequence[str]) -> Shape:
         kinds["polygon"].fail("a polygon needs at least 3 different corners; add more")
     polygon = shapely.Polygon(corners)
     if not polygon.is_valid:
-        kinds["polygon"].fail(
-            f"the polygon crosses itself or has no area ({shapely.is_valid_reason(polygon)}); "
-            "list its corners in order round the outline"
-        )
+        cause = f"the polygon crosses itself or has no area ({shapely.is_valid_reason(polygon)})"
+        kinds["polygon"].fail(f"{cause}; list its corners in order round the outline")
     return Shape(polygon, 0.0, track=track, unseen=unseen)
 
 
 def _dynobench(entry: Entry) -> tuple[tuple[Shape, ...], shapely.Polygon]:
     """An environment's obstacles with a frame round them, and its extent."""
-
-    def part(section: Entry, key: str) -> Entry:
-        found = {name.lower(): inner for name, inner in section.mapping().items()}
-        if key not in found:
-            section.fail(f"the key {key!r} is missing; add it")
-        return found[key]
-
-    low, high = part(entry, "min").vector(_XY), part(entry, "max").vector(_XY)
+    section, shapes = entry.fields(["min", "max"], ["obstacles"]), []
+    low, high = section["min"].vector(_XY), section["max"].vector(_XY)
     if (low >= high).any():
         entry.fail("`min` must be below `max` in both x and y")
-    shapes = []
-    for item in entry.fields(["min", "max"], ["obstacles"])["obstacles"].items():
-        centre, size = part(item, "center").vector(_XY), part(item, "size")
-        if part(item, "type").choice("obstacle type", ["box", "sphere"]) == "sphere":
+    for item in section["obstacles"].items():
+        centre, size = item.require("center").vector(_XY), item.require("size")
+        if item.require("type").choice("obstacle type", ["box", "sphere"]) == "sphere":
             shapes.append(Shape(shapely.Point(centre), size.items(1, "radius")[0].positive()))
         else:
             half = np.array([side.positive() for side in size.items(2, "x, y")]) / 2

@@ -4,8 +4,10 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ from tlqg_pyomo.scenario.syntax.text import MOST_BYTES, NUMBER, read_text
 
 _DEEPEST = 50
 _TOO_DEEP = f"nested more than {_DEEPEST} levels deep; flatten it"
-_CODE_PAGE = "this text is in an unknown code page; save the file as UTF-8"
+_PLAIN_TAG = re.compile(r"!|.*2002:(str|int|float|seq|map)")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _SPECIAL = {".nan": math.nan, ".inf": math.inf, "+.inf": math.inf, "-.inf": -math.inf}
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -34,66 +36,47 @@ def _scalar(text: str) -> Json:
 class _Composer:
     """Builds entries from YAML's events, counting what its aliases expand to."""
 
-    def __init__(self, text: str, source: str, numbered: bool) -> None:
-        self.events: Iterator[yaml.Event] = yaml.parse(text, _LOADER)
-        self.source, self.numbered = source, numbered
-        self.anchors: dict[str, tuple[Entry, int]] = {}
-        self.size = 0
+    def __init__(self, text: str, place: Callable[[Json], str]) -> None:
+        self.events, self.place, self.size = yaml.parse(text, _LOADER), place, 0
+        self.anchors: dict[str, tuple[Entry, int]] = {}  # each with its size
 
-    def place(self, mark: Json) -> str:
-        return f"{self.source}:{mark.line + 1}" if self.numbered and mark else self.source
+    def documents(self) -> list[Entry]:
+        """Those that are not empty."""
+        roots = (event for event in self.events if isinstance(event, yaml.NodeEvent))
+        return [root for root in (self.node(event, 0, "") for event in roots) if root.given]
 
-    def document(self) -> Entry:
-        found = [
-            self.node(next(self.events), 0, "")
-            for event in self.events
-            if isinstance(event, yaml.DocumentStartEvent)
-        ]
-        found = [entry for entry in found if entry.value is not None]
-        if len(found) > 1:
-            found[1].fail("a second YAML document starts here; keep one in each file")
-        return found[0] if found else Entry(None, self.source)
+    def inside(self) -> Iterator[Json]:
+        """The first event of each node in the list or mapping that has just begun."""
+        return takewhile(lambda event: isinstance(event, yaml.NodeEvent), self.events)
 
     def node(self, event: Json, depth: int, path: str) -> Entry:
         here, before = Entry(None, self.place(event.start_mark), path), self.size
         if depth > _DEEPEST:
-            replace(here, path="").fail(_TOO_DEEP)
+            Entry(None, here.place).fail(_TOO_DEEP)
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 here.fail(f"*{event.anchor} names no earlier anchor; put quotes round a formula")
             entry, size = self.anchors[event.anchor]
             self.size += size
-            if self.size > MOST_BYTES:
-                here.fail("aliases expand the file past the limit of 5 MB; use fewer")
-            if depth + _depth(entry) > _DEEPEST:
-                here.fail(_TOO_DEEP)
+            if self.size > MOST_BYTES or depth + _depth(entry) > _DEEPEST:
+                here.fail(f"aliases expand the file past 5 MB or {_DEEPEST} levels; use fewer")
             return entry
-        if event.tag not in (None, "!") and not re.search(
-            r"2002:(str|int|float|seq|map)$", event.tag
-        ):
+        if not _PLAIN_TAG.fullmatch(event.tag or "!"):
             here.fail(f"the tag {event.tag!r} is not allowed, as a scenario is data; remove it")
-        value: Json
         if isinstance(event, yaml.ScalarEvent):
-            if "\ufffd" in event.value:
-                here.fail(_CODE_PAGE)
             value = event.value if event.style else _scalar(event.value)
-            self.size += len(event.value)
         elif isinstance(event, yaml.SequenceStartEvent):
-            value = []
-            while not isinstance(item := next(self.events), yaml.SequenceEndEvent):
-                value.append(self.node(item, depth + 1, f"{path}[{len(value)}]"))
+            value = [self.node(e, depth + 1, f"{path}[{i}]") for i, e in enumerate(self.inside())]
         else:
             value = self.pairs(depth, path)
-        self.size += 1
-        entry = Entry(value, here.place)
+        self.size += 1 + len(getattr(event, "value", ""))
         if event.anchor:
-            self.anchors[event.anchor] = entry, self.size - before
-        return entry
+            self.anchors[event.anchor] = Entry(value, here.place), self.size - before
+        return Entry(value, here.place)
 
     def pairs(self, depth: int, path: str) -> dict[str, Entry]:
-        merged: dict[str, Entry] = {}
-        own: dict[str, Entry] = {}
-        while not isinstance(event := next(self.events), yaml.MappingEndEvent):
+        merged, own = dict[str, Entry](), dict[str, Entry]()
+        for event in self.inside():
             place = self.place(event.start_mark)
             if not isinstance(event, yaml.ScalarEvent):
                 Entry(None, place, path).fail("a key must be a name; check the brackets here")
@@ -118,21 +101,25 @@ def _depth(entry: Entry) -> int:
 
 def parse(text: str, source: str, numbered: bool = True) -> Entry:
     """YAML or JSON text. `source` names it in errors, with the line if `numbered`."""
+
+    def place(mark: Json) -> str:
+        return f"{source}:{mark.line + 1}" if numbered and mark else source
+
     text = text.replace("\u00a0", " ")
-    composer = _Composer(text, source, numbered)
     try:
-        return composer.document()
+        root, *others = _Composer(text, place).documents() or [Entry(None, source)]
     except (yaml.YAMLError, UnicodeError) as error:
-        try:  # the corners of JSON that YAML parsers refuse, such as escaped surrogate pairs
+        # There are corners of JSON that YAML parsers refuse, such as escaped surrogate pairs.
+        with suppress(ValueError, RecursionError):
             return from_python(json.loads(text), source)
-        except (ValueError, RecursionError):
-            pass
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or str(error).splitlines()[0]
-        line = "".join(text.split("\n")[mark.line : mark.line + 1]) if mark else ""
-        hints = {"\ufffd": _CODE_PAGE, "\t": "indent with spaces, not tabs"}
-        remedy = next((hints[c] for c in hints if c in line), "check indents, brackets and quotes")
-        raise ScenarioError(f"{composer.place(mark)}: not valid YAML ({cause}); {remedy}") from None
+        has_tab = mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1])
+        remedy = "indent with spaces, not tabs" if has_tab else "check indents, brackets and quotes"
+        raise ScenarioError(f"{place(mark)}: not valid YAML ({cause}); {remedy}") from None
+    if others:
+        others[0].fail("a second YAML document starts here; keep one in each file")
+    return root
 
 
 def read(path: Path) -> Entry:
@@ -178,19 +165,17 @@ def override(root: Entry, dotted: str, new: Entry) -> Entry:
     def put(entry: Entry, depth: int) -> Entry:
         if depth == len(keys):
             return new
-        key, value = keys[depth], entry.value
+        key, value, outer = keys[depth], entry.value, ".".join(keys[:depth])
         if isinstance(value, list):
             if not re.fullmatch(r"-?[0-9]{1,9}", key) or not -len(value) <= int(key) < len(value):
-                new.fail(
-                    f"{'.'.join(keys[:depth])} is a list of {len(value)}; give a position in it"
-                )
+                new.fail(f"{outer} is a list of {len(value)}; give a position in it")
             items = list(value)
             items[int(key)] = put(items[int(key)], depth + 1)
             return replace(entry, value=items)
         if isinstance(value, str):  # `solver: ipopt` and `robot: car` are short forms
             value = {"name" if keys[0] == "solver" else "model": entry}
         if not isinstance(value, dict | None):
-            new.fail(f"{'.'.join(keys[:depth])} is a single value, with no key {key!r} inside")
+            new.fail(f"{outer} is a single value, with no key {key!r} inside")
         value = value or {}
         if key not in value and depth == 0:
             key = next((k for k in value if k.lower() == key.lower()), key)

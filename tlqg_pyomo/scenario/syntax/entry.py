@@ -27,7 +27,7 @@ def _slip(key: str) -> str:
         return "a decimal comma splits a number here, so write a point; "
     if ")" in key:
         return "a comma splits a formula here, so put quotes round it; "
-    return "put a space after the colon; " * (":" in key)
+    return "put a space after the colon; " if ":" in key else ""
 
 
 @dataclass(frozen=True)
@@ -105,8 +105,7 @@ class Entry:
 
     def fields(self, required: Sequence[str], optional: Sequence[str] = ()) -> "Fields":
         """The entries under a fixed set of keys, which may be typed in any letter case."""
-        known = {key.lower(): key for key in (*required, *optional)}
-        found = Fields(self)
+        known, found = {key.lower(): key for key in (*required, *optional)}, Fields(self)
         for key, entry in self.mapping().items():
             name = known.get(key.strip().lower())
             if name is None:
@@ -157,9 +156,7 @@ class Entry:
     ) -> float:
         """An `angle`, or a rate of turn, may have a unit, and is returned in radians."""
         if self.has_unit and not angle:
-            self.fail(
-                f"this is not an angle, so it cannot be {self.value[:60]!r}; give a plain number"
-            )
+            self.fail(f"this is not an angle, so it cannot be {self.value[:60]!r}; drop the unit")
         value = parse_number(self.value) if isinstance(self.value, str) else self.value
         if value is None and (self.has_unit or re.search(r"\bpi\b", str(self.value))):
             value = Formula(self.text(), self.fail).value({"pi": math.pi}, FLOATS)
