@@ -57,7 +57,7 @@ def straight(s):
 @pytest.mark.parametrize("name", OBSTACLES)
 def test_the_straight_path_is_refused_and_the_plan_keeps_well_off(name, avoidance):
     s = scenario(OPEN, obstacles=[OBSTACLES[name]], avoidance=avoidance)
-    fault = "collision_risk" if name == "shuttle" else "inside one on step 3"
+    fault = "collision_risk" if name == "shuttle" else "obstacles: broken by 0.1 on step 3"
     assert fault in "; ".join(faults_of(straight(s)))
     plan = tlqg.plan(s)
     spread = np.sqrt(plan.prediction.state[2:4, 1, 1].min())
@@ -71,3 +71,12 @@ def test_the_simulator_and_the_predicted_risk_see_a_near_miss_at_a_knot():
     touched = [bool(gaps(OBSTACLES["shuttle"], run.states) < 0) for run in runs]
     assert [run.collided for run in runs] == touched
     assert 0.25 < np.mean(touched) < plan.prediction.collision_risk + 0.15 < 0.65
+
+
+@pytest.mark.parametrize("name", OBSTACLES)
+def test_the_least_gap_on_a_path_is_that_of_fine_samples(name):
+    s = scenario(OPEN, obstacles=[OBSTACLES[name]])
+    states = straight(s).states + [0, -0.5]
+    found = s.world.gaps(s.robot, states, s.times, np.ones(6))
+    assert found.min() == pytest.approx(gaps(OBSTACLES[name], states), abs=1e-3)
+    assert np.isinf(found[[0, -1]]).all()  # beyond the reach

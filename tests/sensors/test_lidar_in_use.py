@@ -147,7 +147,9 @@ def test_a_background_replan_follows_scans_and_given_beliefs(plan):
 
 @pytest.mark.parametrize("name", sorted({*planners.names()} - {"tlqg", "blind", "lqg-mp"}))
 def test_a_rival_that_cannot_take_a_lidar_says_why(plan, name):
-    with pytest.raises(tlqg.PlanningError, match=r"does not apply with the lidar sensors\[0\]"):
+    with pytest.raises(
+        tlqg.PlanningError, match=r"does not apply with sensors\[0\], which has no formula"
+    ):
         planners.load(name)(plan.scenario)
 
 

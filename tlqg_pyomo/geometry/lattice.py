@@ -18,9 +18,7 @@ from tlqg_pyomo.geometry.roadmap import Roadmap
 
 _NEIGHBOURS = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j])
 _TOUCHING = np.ones((3, 3), bool)
-_BLOCKED = (
-    1e6  # the toll where the ball does not fit; finite, so that sums of tolls can be compared
-)
+_BLOCKED = 1e6  # the toll where the ball does not fit; finite, so that sums can be compared
 _SHORTCUTS = 32  # points of a trail between which straight lines are tried
 _APART = 0.04  # of the shortest route's length, by which an alternative must leave earlier ones
 _LONGEST = 2.0  # times the shortest route's cost, for an alternative
@@ -46,8 +44,8 @@ class Lattice:
             (walls.points - self._origin) / spacing, shape, max(room, least) / spacing
         )
         fits = np.pad(clearance[1:-1, 1:-1] >= least, 1)
-        shortfall = np.clip((room - clearance) / (room - radius), 0, 1)
-        self._toll = np.where(fits, 1 + crowding * shortfall**3, _BLOCKED)
+        nearness = np.clip((room - clearance) / (room - radius), 0, 1)
+        self._toll = np.where(fits, 1 + crowding * nearness**3, _BLOCKED)
 
         places = np.flatnonzero(fits)
         self.nodes = self._points(places)

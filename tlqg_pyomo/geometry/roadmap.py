@@ -32,7 +32,7 @@ class Roadmap(ABC):
         self.nodes, self._graph, self._stop_nodes = nodes, graph, stop_nodes
         self._islands = islands @ [1, 1j]
         self._trees: dict[int, tuple[Array, Array]] = {}
-        self._legs: dict[tuple[int, int], Array | None] = {}
+        self._legs: dict[tuple[int, int], Array] = {}
 
     @abstractmethod
     def _straightened(self, trail: list[int]) -> Array:
@@ -61,10 +61,9 @@ class Roadmap(ABC):
             return None if back is None else back[::-1]
         if (first, last) not in self._legs:
             node = int(self._stop_nodes[last])
-            joined = np.isfinite(self._tree(first)[0][node])
-            self._legs[first, last] = (
-                self._straightened(self._trail(first, node)) if joined else None
-            )
+            if np.isinf(self._tree(first)[0][node]):
+                return None
+            self._legs[first, last] = self._straightened(self._trail(first, node))
         return self._legs[first, last]
 
     def through(self, stops: Sequence[int]) -> Array | None:
@@ -143,10 +142,9 @@ class VisibilityGraph(Roadmap):
         total = self._tree(0)[0] + self._tree(1)[0]
         for node in np.argsort(total, kind="stable")[: np.isfinite(total).sum()].tolist():
             trail = self._trail(0, node) + self._trail(1, node)[-2::-1]
-            if (
-                len(set(trail)) == len(trail)
-                and (side := self.side(self.nodes[trail])) not in sides
-            ):
+            if len(set(trail)) < len(trail):
+                continue
+            if (side := self.side(self.nodes[trail])) not in sides:
                 sides.add(side)
                 yield self.nodes[trail]
 

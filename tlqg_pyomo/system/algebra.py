@@ -48,13 +48,6 @@ def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
     return A @ P @ A.mT + G @ G.mT
 
 
-def updated_covariance(prior: Array, J: Array) -> Array:
-    """The Kalman update, (prior^-1 + J)^-1, in a form that needs neither to be invertible."""
-    inner = prior @ J
-    inner.flat[:: len(inner) + 1] += 1
-    return symmetric(solve(inner, prior))
-
-
 def times(A: Array, x: Array) -> Array:
     """Matrices (..., m, n) times vectors (..., n)."""
     return (A @ x[..., None])[..., 0]
@@ -102,28 +95,27 @@ def convex_part(H: Array) -> Array:
     return (vectors * np.maximum(values, 0)[..., None, :]) @ vectors.mT
 
 
-def solve_psd(S: Array, B: Array) -> Array:
-    """S^-1 B for matrices (..., n, n), or the least-squares answer where S is singular."""
+def solve(A: Array, B: Array, semidefinite: bool = False) -> Array:
+    """A^-1 B for square matrices A (..., n, n).
+
+    For one that is singular it is all NaN, or if A is `semidefinite` the least-squares answer.
+    """
     if not B.size:
         return B
-    if S.ndim > 2:
+    if A.ndim > 2:
         try:
-            return np.linalg.solve(S, B)
+            return np.linalg.solve(A, B)
         except np.linalg.LinAlgError:
-            return np.array([solve_psd(*pair) for pair in zip(S, B)])
-    *_, X, singular = lapack.dgesv(S, B)
-    return np.linalg.pinv(S, hermitian=True) @ B if singular else X
+            return np.array([solve(a, b, semidefinite) for a, b in zip(A, B)])
+    *_, X, singular = lapack.dgesv(A, B)
+    if singular:
+        return np.linalg.pinv(A, hermitian=True) @ B if semidefinite else X * np.nan
+    return X
 
 
-def solve(A: Array, B: Array) -> Array:
-    """A^-1 B for square matrices A (..., n, n). All of it is NaN for one that is singular."""
-    if A.ndim == 2:
-        *_, X, singular = lapack.dgesv(A, B)
-        return X * np.nan if singular else X
-    try:
-        return np.linalg.solve(A, B)
-    except np.linalg.LinAlgError:
-        return np.array([solve(*pair) for pair in zip(A, B)])
+def solve_psd(S: Array, B: Array) -> Array:
+    """`solve`, for covariances and other positive semidefinite matrices."""
+    return solve(S, B, True)
 
 
 @functools.cache

@@ -48,7 +48,7 @@ def stable_substeps(jacobians: Array, dt: float, least: int) -> int:
 
 @dataclass(frozen=True)
 class Inaccuracy:
-    """Where an error of integration first matters along a path, and what would mend it."""
+    """Where an error of integration first matters along a path, and what would remove it."""
 
     step: int
     state: int

@@ -97,18 +97,9 @@ class Sensor(PerLandmark, ABC):
         """For pictures: this sensor without the planner's margins, at the positions of `x` only."""
         return self
 
-    # OLD
-    is_local = property(lambda self: self.needs_surrogate)
-    raw_readings = property(lambda self: self.scanner.names if self.scanner else self.readings)
-    in_batches = property(lambda self: not (self.scanner and self.scanner.for_batches))
-    feels_spread = property(lambda self: bool(self.surrogate and self.surrogate.feels_spread))
-    near = property(lambda self: self.surrogate.along)
-    fit_reach = property(lambda self: self.surrogate.reach if self.surrogate else math.inf)
-
-    def for_batches(self):  # noqa: ANN201
-        return self if self.in_batches else self.scanner.for_batches()
-
-    # END OLD
+    raw_readings = property(
+        lambda self: self.scanner.names if self.scanner else self.readings
+    )  # OLD
 
 
 class Reduced(NamedTuple):
@@ -135,7 +126,7 @@ class Scanner(NamedTuple):
 class Surrogate(ABC):
     """A local approximation of a sensor's information, about each step of a path.
 
-    Its coefficients may hold the noise that the robot meets on average, or a smooth stand-in for a
+    Its coefficients may hold the noise that the robot meets on average, or a smooth version of a
     table over a map. They come back in the context of `Sensor.when`, where they may be symbols.
     """
 

@@ -256,8 +256,6 @@ class System:
         found = [s.surrogate.coefficients(x, spread) for s in self.sensors if s.surrogate]
         return np.concatenate([np.empty((*x.shape[:-1], 0)), *found], axis=-1)
 
-    is_local, fit = needs_surrogate, surrogates  # OLD
-
     def sensor_contexts(self, context: Array) -> list[Array]:
         """Each sensor's part of a context: the time, the rounding and its own coefficients."""
         if context.shape[-1] == len(CONTEXT):

@@ -76,10 +76,7 @@ def why_constant(symbolic: Scenario, name: str) -> str:
     for own, key in symbolic.system.origin.tabulated.items():
         if name in parameters_named_in(symbolic, own):
             return (
-                f"it sets {key}, and a lidar's view of the map, like any sensor's table, is worked "
-                "out before the solve; try values with `tlqg sweep`"
+                f"it sets a figure, {key}, from which that sensor is worked out before the solve; "
+                "try values with `tlqg sweep`"
             )
     return symbolic.system.origin.held.get(name, "")
-
-
-check_stable = system.check_stable  # OLD

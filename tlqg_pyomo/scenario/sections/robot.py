@@ -52,7 +52,7 @@ def read_robot(entry: Entry, constants: Mapping[str, Term], changed: Mapping[str
         motion.fail(f"no formula for {', '.join(missing)}; add one for each state")
     substeps = section.otherwise("substeps", 1).integer(1, MOST_SUBSTEPS)
 
-    def with_parts(x: Array, u: Array, w: Array, time: Term, rounding: Term) -> list[Array]:
+    def written(x: Array, u: Array, w: Array, time: Term, rounding: Term) -> list[Array]:
         """The next state, or with `rates` its time derivative; and then the `let` formulas."""
         own, maths = (*states, *controls, *noises), with_kinks(GUARDED_MOTION, rounding)
         known = {"time": time, **constants, **dict(zip(own, (*x, *u, *w)))}
@@ -61,22 +61,18 @@ def read_robot(entry: Entry, constants: Mapping[str, Term], changed: Mapping[str
         lets = [names[name] for name in section["let"].mapping()]
         return [np.array(values, object), np.array(lets, object)]
 
-    def written(x: Array, u: Array, w: Array, time: Term, rounding: Term) -> Array:
-        return with_parts(x, u, w, time, rounding)[0]
-
     def f(x: Array, u: Array, w: Array, context: Array) -> list[Term]:
         time, rounding = true_time(context[0], constants), context[1]
         if not section.given("rates"):
-            return list(written(x, u, w, time, rounding))
+            return list(written(x, u, w, time, rounding)[0])
         white = w / dt**0.5  # held for a step, it adds a variance in proportion to dt
-        return list(
-            runge_kutta(lambda x, t: written(x, u, white, t, rounding), x, time, dt, substeps)
-        )
+        x = runge_kutta(lambda x, t: written(x, u, white, t, rounding)[0], x, time, dt, substeps)
+        return list(x)
 
     stiffness, rates, sizes = None, None, (len(states), len(controls), len(noises))
     if section.given("rates"):
         x, u, w, context = map(unknowns, (*sizes, len(CONTEXT)))
-        slope, lets = with_parts(x, u, w, *context)
+        slope, lets = written(x, u, w, *context)
         quiet, jacobian, _ = linearise(slope, [x], w)
         stiffness = record_in(context, [x, u], [jacobian])
         rates = record_in(context, [x, u], [quiet, linearise(lets, [], w)[0]])

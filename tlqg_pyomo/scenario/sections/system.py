@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from tlqg_pyomo.expressions.jacobians import robot_tapes
 from tlqg_pyomo.expressions.symbols import nominal
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.geometry.world import World
-from tlqg_pyomo.registry import hooks
+from tlqg_pyomo.scenario.reading import Reading
 from tlqg_pyomo.scenario.sections.robot import in_formulas, read_robot
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.formula import NAME
@@ -30,7 +29,9 @@ class SensorContext:
     """What a sensor is read with."""
 
     robot: Robot
-    given: Any  # the rest of the scenario; a change in what is asked of it reads the sensor again
+    given: (
+        Reading  # the rest of the scenario; a change in what is asked of it reads the sensor again
+    )
     origin: Origin
 
     def figure(self, entry: Entry) -> Entry:
@@ -45,13 +46,13 @@ class SensorContext:
         return (self.given.world or World((), None)).seen
 
 
-def read_system(given: Any) -> System:
+def read_system(given: Reading) -> System:
     """The robot, and the sensors that the features read for it."""
     section = in_formulas(given["robot"])
     robot, origin = read_robot(section, given.constants, given.changed), Origin()
     given.write("robot", {key.lower(): value for key, value in section.plain().items()})
     context = SensorContext(robot, given, origin)
-    sensors = [sensor for read in hooks("spec", "read_sensors") for sensor in read(context)]
+    sensors = [sensor for read in given.hooks("read_sensors") for sensor in read(context)]
     robot = _with_landmark_states(robot, [row for s in sensors for row in s.mapped if len(row)])
     return System(robot, tuple(sensors), nominal(given.constants["dt"]), origin=origin)
 

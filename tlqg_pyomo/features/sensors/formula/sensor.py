@@ -82,6 +82,10 @@ class FormulaSensor(Sensor):
     seen: Array | None = None  # (..., copies): what `exactly_at` found, in place of those shares
     extra_noise: Array | None = None  # (..., copies * r): from the surrogate, to add to each std
 
+    @property
+    def noises(self) -> int:
+        return self.expect.shapes[1][1]
+
     def arguments(self, x: Array) -> tuple[Array, Array]:
         """The tapes' x and landmark at states (..., nx). They broadcast to (..., copies)."""
         return x[..., None, : self.own], self.landmarks_at(x)
@@ -139,7 +143,7 @@ class FormulaSensor(Sensor):
         return z, self._widened(H, x.shape[-1]), M
 
     def draw(self, x: Array, rng: np.random.Generator, conditions: Conditions) -> Array:
-        size = (*x.shape[:-1], len(self.landmarks), self.expect.shapes[1][1])
+        size = (*x.shape[:-1], len(self.landmarks), self.noises)
         z, margins = self.read(*self.arguments(x), conditions.noise_scale * rng.normal(size=size))
         arrives = (margins >= 0).all(axis=-1)
         if self.sight:
@@ -149,7 +153,7 @@ class FormulaSensor(Sensor):
 
     def margins(self, x: Array) -> Array:
         """(..., copies, gates): each gate's margin without noise. Those of `visible` come first."""
-        return self.read(*self.arguments(x), np.zeros(self.expect.shapes[1][1]))[1]
+        return self.read(*self.arguments(x), np.zeros(self.noises))[1]
 
     def in_sight(self, x: Array, walls: Walls | None, time: float) -> Array:
         """(..., copies): whether each landmark is really seen from the states (..., nx)."""
@@ -175,15 +179,6 @@ class FormulaSensor(Sensor):
             per_copy = context.ndim > 1 and name != "sight"
             changes[name] = tape.when(context[..., None, :] if per_copy else context)
         return altered(self, **changes) if changes else self
-
-    @property
-    def is_linear(self) -> bool:  # OLD
-        import casadi as ca
-
-        from tlqg_pyomo.expressions.symbols import column
-
-        x = unknowns(self.mapped.max(initial=self.own - 1) + 1)
-        return not ca.depends_on(column(self.when(unknowns(2)).linearised(x)[1]), column(x))
 
 
 class _AveragedNoise(Surrogate):

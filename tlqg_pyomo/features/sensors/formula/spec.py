@@ -53,7 +53,7 @@ def written_out(entry: Entry, context: SensorContext, kinds: Sequence[str]) -> F
 def _read_file(section: Fields, context: SensorContext) -> None:
     """Put a file's landmarks in place of its name. Ids and a facing that were typed stay."""
     source, given = section.pop("landmarks"), context.given
-    in_metres = given.map.is_ros or any(map(is_named, (given["robot"], *given["sensors"].items())))
+    in_metres = any(map(is_named, (given["robot"], *given["sensors"].items()))) or given.map.is_ros
     found = read_landmarks(source, given.folder, in_metres, given.cautions)
     lists = {"landmarks": found.points, "landmark_ids": found.ids}
     if not section.given("facing") and any(front is not None for front in found.facing or ()):

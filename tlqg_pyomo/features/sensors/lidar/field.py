@@ -3,7 +3,7 @@
 import functools
 import zlib
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -73,7 +73,7 @@ class Field:
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.cell = grid, grid.cell
-        self.tables: dict[object, object] = {}  # what `table` has worked out, by the kind of lidar
+        self.tables: dict[object, Any] = {}  # a `Table` for each lidar's beams
 
     def __reduce__(self) -> tuple[object, ...]:
         return field_of, (replace(self.grid),)
@@ -81,11 +81,9 @@ class Field:
     @functools.cached_property
     def _distance(self) -> Array:
         """From each cell's centre to the nearest wall's face, in cells; negative inside a wall."""
-        blocked = self.grid.blocked
-        outside = ndimage.distance_transform_edt(~blocked).astype(np.float32) - 0.5
-        return np.where(blocked, 0.5 - ndimage.distance_transform_edt(blocked), outside).astype(
-            "f4"
-        )
+        wall = self.grid.blocked
+        outside, inside = (ndimage.distance_transform_edt(a).astype("f4") for a in (~wall, wall))
+        return np.where(wall, 0.5 - inside, outside - 0.5)
 
     @functools.cached_property
     def _smooth(self) -> Array:
@@ -146,9 +144,8 @@ class Field:
         `reach` is how far to follow them: one length for all, or (...) one for each.
         Each step is as long as the room that the beam has, so ranges are right to about a cell.
         """
-        starts, steps = np.broadcast_arrays(
-            self.grid.to_cells(origins), directions @ self.grid.axes.T
-        )
+        starts, steps = self.grid.to_cells(origins), directions @ self.grid.axes.T
+        starts, steps = np.broadcast_arrays(starts, steps)
         shape, distance = starts.shape[:-1], self._distance.ravel()
         most = np.broadcast_to(reach / self.cell, shape).ravel()
         # A column for each beam that still flies: its start, its direction and its reach, in cells.

@@ -5,6 +5,7 @@ wide. That alone would take a pallet for a wall. So the poses that it finds are 
 whole beams. One may be shorter than the map says, if something is in its way, but never longer.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,10 +25,8 @@ _MOST_PASSING = 0.35  # beams through a wall, for each that ends on one
 _INDEPENDENT_BEAMS = 60  # as how many a whole scan counts, when it is weighed against the belief
 _CLOSE_RIVAL = 3.0  # another pose that costs at most this much more may be the true one
 # Starts about the belief's mean, in standard deviations. The first is the mean itself.
-_STARTS = np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-_STARTS = np.vstack(
-    [1.3 * _STARTS, 2.6 * _STARTS[1:], 1.3 * (2 * np.indices((2, 2, 2)).reshape(3, -1).T - 1)]
-)
+_AXES, _CORNERS = np.vstack([np.eye(3), -np.eye(3)]), np.array([*product([-1, 1], repeat=3)])
+_STARTS = 1.3 * np.vstack([np.zeros(3), _AXES, 2 * _AXES, _CORNERS])
 
 
 class Match(NamedTuple):
@@ -72,7 +71,7 @@ class Matcher:
         returns = whole.only(np.isfinite(whole.ranges))
         if len(returns.ranges) < _FEWEST_RETURNS:
             return None
-        found = self._local_fits(returns.thinned(_ROUGH_BEAMS))
+        found = self._local_optima(returns.thinned(_ROUGH_BEAMS))
         # The belief's own mean competes too. If it wins, the returns are better taken as clutter.
         costs, refuted = self._costs(whole.thinned(_JUDGED_BEAMS), np.vstack([found, self.mean]))
         best, unmoved = int(costs[:-1].argmin()), costs[-1]
@@ -80,21 +79,17 @@ class Matcher:
             return None
 
         fine = returns.thinned(_FINE_BEAMS)
-        pose = self._fitted(fine, found[best], 2 * self.sigma * np.ones(3))
+        pose = self._aligned(fine, found[best], 2 * self.sigma * np.ones(3))
         return self._with_information(fine, pose, found[costs[:-1] < costs[best] + _CLOSE_RIVAL])
 
-    def _local_fits(self, scan: _Scan) -> Array:
+    def _local_optima(self, scan: _Scan) -> Array:
         """(count, 3): the best few of the different poses that the starts lead to."""
         lever = np.array([1, 1, np.median(scan.ranges)])
         spread = float((lever * np.sqrt(self.covariance.diagonal())).max())
-        starts = (
-            self.mean
-            + _STARTS[: 1 if spread < 1.5 * self.sigma else 7 if spread < 3 * self.sigma else None]
-            @ smooth_root(self.covariance).T
-        )
-        poses = self._fitted(
-            scan, starts, np.geomspace(max(1.3 * spread, 3 * self.sigma), 2 * self.sigma, 6)
-        )
+        count = 1 if spread < 1.5 * self.sigma else 7 if spread < 3 * self.sigma else len(_STARTS)
+        starts = self.mean + _STARTS[:count] @ smooth_root(self.covariance).T
+        widths = np.geomspace(max(1.3 * spread, 3 * self.sigma), 2 * self.sigma, 6)
+        poses = self._aligned(scan, starts, widths)
         gaps = self.field.distance(poses[:, None, :2] + scan.arms(poses))[0]
         misfit = np.minimum((gaps / self.sigma) ** 2 / 2, _SHORT).mean(axis=1)
         kept: list[Array] = []
@@ -103,21 +98,18 @@ class Matcher:
                 kept.append(pose)
         return np.array(kept[:_FINALISTS])
 
-    def _fitted(self, scan: _Scan, poses: Array, widths: Array) -> Array:
+    def _aligned(self, scan: _Scan, poses: Array, widths: Array) -> Array:
         """Poses (..., 3) after one Gauss-Newton step for each of `widths`.
 
         A beam whose end is much further from a wall than the width counts for little.
         """
+        share = min(scan.weight, _INDEPENDENT_BEAMS / len(scan.ranges))
         for width in widths:
             arms = scan.arms(poses)
             gaps, slopes = self.field.distance(poses[..., None, :2] + arms)
             turn = arms[..., :1] * slopes[..., 1:] - arms[..., 1:] * slopes[..., :1]
             H = np.concatenate([slopes, turn], axis=-1)
-            weights = (
-                min(scan.weight, _INDEPENDENT_BEAMS / len(scan.ranges))
-                * 4
-                / (width + gaps**2 / width) ** 2
-            )
+            weights = share * 4 / (width + gaps**2 / width) ** 2
             weighted = (weights[..., None] * H).mT
             pull = weighted @ gaps[..., None] + self.precision @ (poses - self.mean)[..., None]
             poses = poses - np.linalg.solve(weighted @ H + self.precision, pull)[..., 0]
@@ -152,10 +144,9 @@ class Matcher:
         """The match at `pose`. It tells nothing that would choose between that and its `rivals`."""
         arms, beams = scan.arms(pose), self.beams
         ends = pose[:2] + arms
-        on_wall = (
-            np.abs(self.field.distance(ends)[0]) < 2.5 * self.sigma
-        ) & self.field.is_near_wall(ends)
-        on_wall &= scan.ranges < scans.TRUSTED_RANGE * beams.max_range
+        trusted = scan.ranges < scans.TRUSTED_RANGE * beams.max_range
+        on_wall = trusted & self.field.is_near_wall(ends)
+        on_wall &= np.abs(self.field.distance(ends)[0]) < 2.5 * self.sigma
         normals = self.field.normals(ends, arms / scan.ranges[:, None]) * on_wall[:, None]
         summed = scans.sums(scans.beam_products(beams, arms, normals), scan.weight)
         J = scans.matrix(*scans.strengths(beams, summed, self.field.cell))

@@ -12,7 +12,7 @@ from tlqg_pyomo.features.sensors.lidar.field import Field
 from tlqg_pyomo.features.sensors.lidar.matching import Matcher
 from tlqg_pyomo.features.sensors.lidar.scans import Beams
 from tlqg_pyomo.features.sensors.lidar.surrogate import EdgeOfSight, weights_at
-from tlqg_pyomo.features.sensors.lidar.table import Table, table_of
+from tlqg_pyomo.features.sensors.lidar.table import Table
 from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.system.algebra import unit
 from tlqg_pyomo.system.body import arms, in_world
@@ -58,7 +58,8 @@ class Lidar(Sensor):
 
     @property
     def table(self) -> Table:
-        return table_of(self.walls, self.beams)
+        tables, beams = self.walls.tables, self.beams  # shared by all like lidars on one map
+        return tables.get(beams) or tables.setdefault(beams, Table(self.walls, beams))
 
     def when(self, context: Array) -> Self:
         own = context[..., len(CONTEXT) :] if context.shape[-1] > len(CONTEXT) else None
@@ -67,7 +68,7 @@ class Lidar(Sensor):
         return altered(self, time=context[..., 0], coefficients=own)
 
     def exactly_at(self, x: Array, walls: Walls | None, time: float) -> Self:
-        return altered(self, scouted_range=scans.TRUSTED_RANGE if walls else 0.48)  # OLD
+        return altered(self, scouted_range=scans.TRUSTED_RANGE)
 
     def mounted(self, poses: Array) -> tuple[Array, Array]:
         """The lidar's pose for the robot's poses (..., 3), and its Jacobian (..., 3, 3)."""

@@ -15,13 +15,8 @@ from tlqg_pyomo.system.algebra import wrap
 _TILE = 8  # nodes along a tile's side
 _RAYS = 120  # that are cast all round from each node
 _TILES_AT_ONCE = 16
+_TASK = "working out what the lidar sees"
 _QUIET_SECONDS = 3.0  # between two reports of progress
-
-
-def table_of(field: Field, beams: Beams) -> "Table":
-    table = field.tables.get(beams) or field.tables.setdefault(beams, Table(field, beams))
-    assert isinstance(table, Table)
-    return table
 
 
 def _spline(offsets: Array) -> Array:
@@ -76,10 +71,8 @@ class Table:
         across, up = np.broadcast_arrays(column // _TILE, row // _TILE)
         if (missing := self._slots[across, up] < 0).any():
             self._fill(np.unique(np.c_[across[missing], up[missing]], axis=0))
-        slots = self._slots[across, up]
-        return self._roots[slots, column % _TILE, row % _TILE, heading % self.headings].astype(
-            float
-        )
+        place = self._slots[across, up], column % _TILE, row % _TILE, heading % self.headings
+        return self._roots[place].astype(float)
 
     def _fill(self, tiles: Array) -> None:
         """Work out these tiles (count, 2). If that takes long, the log shows how far it is."""
@@ -88,11 +81,9 @@ class Table:
             self._roots = np.pad(self._roots, [(0, more)] + [(0, 0)] * 5)
         within, said = np.indices((_TILE, _TILE)).transpose(1, 2, 0), time.monotonic()
         for done in range(0, len(tiles), _TILES_AT_ONCE):
-            deadline.check("working out what the lidar sees")
+            deadline.check(_TASK)
             if time.monotonic() > said + _QUIET_SECONDS:
-                logging.getLogger("tlqg_pyomo").info(
-                    "working out what the lidar sees: %d%%", 100 * done // len(tiles)
-                )
+                logging.getLogger("tlqg_pyomo").info("%s: %d%%", _TASK, 100 * done // len(tiles))
                 said = time.monotonic()
             some = tiles[done : done + _TILES_AT_ONCE]
             cells = (_TILE * some[:, None, None] + within) * (self.spacing / self.field.cell)
@@ -115,8 +106,7 @@ class Table:
             shares = np.clip((max(half - turn / 2, half / 2) - off) / step + 0.5, 0, 1)
         products = rows[..., :, None] * rows[..., None, :]
         summed = step / beams.spacing * shares @ products.reshape(len(rows), _RAYS, 18)
-        strength, directions = scans.strengths(
-            beams, summed.reshape(len(rows), self.headings, 2, 3, 3), self.field.cell
-        )
+        summed = summed.reshape(len(rows), self.headings, 2, 3, 3)
+        strength, directions = scans.strengths(beams, summed, self.field.cell)
         roots[sees] = np.sqrt(scans.with_floor(strength))[..., None] * directions
         return roots
