@@ -7,9 +7,12 @@ equations that tie them to `model.u`. `model.formulation` lists what else it may
 import importlib
 from importlib import metadata
 from types import ModuleType
+from typing import TYPE_CHECKING
 
 from tlqg_pyomo.errors import ScenarioError, unknown
-from tlqg_pyomo.model.formulation import Formulation
+
+if TYPE_CHECKING:
+    from tlqg_pyomo.model.formulation import Formulation
 
 EQUATIONS = {  # known without building a model, so that `disable` can be checked as it is read
     "simultaneous": ("motion", "riccati", "covariance"),
@@ -27,7 +30,9 @@ def names(wanted: str = "") -> list[str]:
     return [*BUILT_IN, *plug_ins]
 
 
-def load(name: str) -> Formulation:
+def load(name: str) -> "Formulation":
+    from tlqg_pyomo.model.formulation import Formulation  # which imports Pyomo
+
     return Formulation.of(name, _module(name))
 
 

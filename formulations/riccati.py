@@ -3,7 +3,8 @@
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.system.algebra import cholesky, predicted_covariance, solve_lower, square_root
+from tlqg_pyomo.system.algebra import cholesky, solve_lower, square_root
+from tlqg_pyomo.system.kalman import predicted_covariance
 from tlqg_pyomo.system.system import System
 
 

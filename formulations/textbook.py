@@ -19,7 +19,7 @@ UNITS = {"K": (1, -1)}  # a gain turns readings into states
 
 
 def size(scenario: Scenario) -> Size:
-    """Its time grows with the readings too. Fitted to the measurements in docs/speed.md."""
+    """Its time grows with the readings too. The formula follows the table in docs/speed.md."""
     n, m, K = len(scenario.mean), len(scenario.system.readings), scenario.horizon
     seconds = FEW_ITERATIONS * K * 5e-10 * (n * n + n * m + m * m / 2) ** 3
     return replace(algebraic_size(scenario), seconds=seconds)

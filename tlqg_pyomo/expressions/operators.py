@@ -2,16 +2,15 @@
 
 Formulas, tapes, Pyomo models, NL files, stored edits and printed algebra all take their operators
 from here. A function that `math`, NumPy, CasADi, Pyomo and SymPy know by one name is one short row.
+This module imports neither CasADi nor Pyomo, since tracking a plan needs neither.
 """
 
 import math
 import operator
 from collections.abc import Callable, Mapping
-from functools import reduce
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 
 Function = Callable[..., Any]
@@ -36,18 +35,12 @@ class Operator(NamedTuple):
     """Its name in SymPy, or else in printed algebra, if that is not its own."""
     floats: Function | None = None
     arrays: Function | None = None
-    casadi: Function | None = None
-    """These three are for where neither `python` nor the library's function will do."""
+    """These two are for where neither `python` nor the library's function will do."""
 
 
 def _called(name: str, nl: int) -> Operator:
     """A function of one operand that a formula may call."""
     return Operator(name, nl, text=name + "({0})", operands=1)
-
-
-def _extreme(name: str, nl: int, node: str, pick: Function, of_two: Function) -> Operator:
-    """The least or the largest of any number of operands."""
-    return Operator(name, nl, node=node, floats=pick, casadi=lambda *terms: reduce(of_two, terms))
 
 
 _ROWS = (
@@ -75,7 +68,7 @@ _ROWS = (
     Operator("max", operands=2, floats=max),
     Operator("hypot", operands=2),
     # The exact ones, and what their derivatives need. A NaN stays NaN.
-    Operator("fabs", 15, abs, "abs({0})", "AbsExpression", shown="Abs", casadi=ca.fabs),
+    Operator("fabs", 15, abs, "abs({0})", "AbsExpression", shown="Abs"),
     Operator("fmin", floats=lambda a, b: b if b < a or b != b else a, arrays=np.minimum),
     Operator("fmax", floats=lambda a, b: b if b > a or b != b else a, arrays=np.maximum),
     Operator("sign", floats=lambda a: float((a > 0) - (a < 0))),
@@ -84,8 +77,8 @@ _ROWS = (
     Operator("lt", 22, operator.lt, shown="below"),
     Operator("eq", 24, operator.eq, node="EqualityExpression"),
     Operator("if_else", 35, node="Expr_ifExpression", floats=lambda c, a, b: a if c else b),
-    _extreme("least", 11, "MinExpression", min, ca.fmin),
-    _extreme("largest", 12, "MaxExpression", max, ca.fmax),
+    Operator("least", 11, node="MinExpression", shown="Min", floats=min),
+    Operator("largest", 12, node="MaxExpression", shown="Max", floats=max),
     Operator("log10", 42, text="(log({0})/log(10))"),
     Operator("sinh", 40, text="((exp({0}) - exp(-{0}))/2)"),
     Operator("cosh", 45, text="((exp({0}) + exp(-{0}))/2)"),
@@ -104,4 +97,4 @@ def maths_in(library: ModuleType, column: str = "python") -> dict[str, Function]
     return {name: function for name, function in zip(OPERATORS, found) if function}
 
 
-FLOATS, ARRAYS, CASADI = maths_in(math, "floats"), maths_in(np, "arrays"), maths_in(ca, "casadi")
+FLOATS, ARRAYS = maths_in(math, "floats"), maths_in(np, "arrays")

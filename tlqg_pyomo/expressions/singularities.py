@@ -6,12 +6,14 @@ beyond `STEEPEST`.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import islice
 
 import casadi as ca
 import numpy as np
 
 from tlqg_pyomo.expressions.operators import ARRAYS, Maths
-from tlqg_pyomo.expressions.symbols import SYMBOLS, Symbol, record
+from tlqg_pyomo.expressions.symbols import CASADI, SYMBOLS, Symbol, record
 from tlqg_pyomo.expressions.tape import Array, Tape, Term
 
 _TINY = 1e-60  # under a root: its slope there is beyond STEEPEST, and its curvature still finite
@@ -67,7 +69,7 @@ def with_kinks(maths: Maths, rounding: Term) -> Maths:
     """`maths` with abs, min, max and hypot, which are exact but within `rounding` of their kinks.
 
     An optimum tends to lie on a kink, where no solver converges. So it is solved with the kinks
-    rounded by a cubic, ever more narrowly, until the answer holds for the exact functions.
+    rounded by a cubic, ever more narrowly, until the solution holds for the exact functions.
     """
     width = rounding + _TINY**0.5
 
@@ -94,10 +96,9 @@ def bridged(inputs: Array, noises: Array, values: Array) -> Array:
     """
     unknowns = np.concatenate([inputs, noises])
     tape = record([unknowns], [values])
-    gaps: list[tuple[Array, float]] = []
-    for line in _denominator_zeros(tape, len(inputs), len(noises)):
-        if len(gaps) < _MOST_GAPS and (width := _bridge_width(tape, line, len(noises))):
-            gaps.append((line, width))
+    lines = _denominator_zeros(tape, len(inputs), len(noises))
+    tried = ((line, _bridge_width(tape, line, len(noises))) for line in lines)
+    gaps = list(islice(((line, width) for line, width in tried if width), _MOST_GAPS))
 
     def at(point: Array, left: list[tuple[Array, float]]) -> Array:
         if not left:
@@ -117,28 +118,14 @@ def _denominator_zeros(tape: Tape, count: int, noises: int) -> list[Array]:
     for slot, (name, a, b) in reversed(list(enumerate(tape.steps, first))):
         if slot in below or name == "div":
             below |= {a, b} if slot in below else {b}
-    unit = np.eye(count + 1)
-    forms: list[Array | None] = [*unit[:-1], *[0 * unit[0]] * noises]
-    forms += [constant * unit[-1] for constant in tape.constants]
-    for name, a, b in tape.steps:
-        forms.append(_affine(name, forms[a], forms[b] if b >= 0 else unit[-1]))
-    found: dict[bytes, Array] = {}
-    for form in (forms[slot] for slot in sorted(below - {-1})):
-        if form is not None and form[:-1].any():
-            line = form / form[np.flatnonzero(form)[0]]
-            found.setdefault(line.round(12).tobytes(), line)
-    return list(found.values())
-
-
-def _affine(name: str, a: Array | None, b: Array | None) -> Array | None:
-    """The result of an operation on two affine functions; None unless it is affine too."""
-    if a is None or b is None:
-        return None
-    if name in ("add", "sub", "neg"):
-        return -a if name == "neg" else ARRAYS[name](a, b)
-    if name in ("mul", "div") and not b[:-1].any() and (b[-1] or name == "mul"):
-        return ARRAYS[name](a, b[-1])
-    return a[-1] * b if name == "mul" and not a[:-1].any() else None
+    if not below:
+        return []
+    x, feeding = ca.SX.sym("x", count), replace(tape, outputs=tuple(sorted(below - {-1})))
+    terms = ca.SX(ca.vertcat(*feeding.run(CASADI, [*x.nonzeros(), *[ca.SX(0)] * noises])))
+    affine = terms[np.flatnonzero(~np.array(ca.which_depends(terms, x, 2, True))).tolist(), :]
+    forms = ca.Function("forms", [x], [ca.horzcat(ca.jacobian(affine, x), affine)])(0).full()
+    lines = [form / form[np.flatnonzero(form)[0]] + 0.0 for form in forms if form[:-1].any()]
+    return list({line.round(12).tobytes(): line for line in lines}.values())
 
 
 def _bridge(
@@ -165,7 +152,7 @@ def _bridge(
 
 
 def _bridge_width(tape: Tape, line: Array, noises: int) -> float:
-    """The best width for a bridge over `line` = 0, found by trial at a few random points.
+    """The best width for a bridge over `line` = 0, found by trying some at a few random points.
 
     It is 0 if the function is well defined there anyway, or has no finite limit there.
     """
@@ -183,7 +170,7 @@ def _bridge_width(tape: Tape, line: Array, noises: int) -> float:
     with np.errstate(all="ignore"):
         beside = (function(near(_BESIDE)) + function(near(-_BESIDE))) / 2
         if np.isfinite(beside).all() and np.allclose(function(points), beside, 1e-5, 1e-12):
-            return 0.0  # the usual case, which so is spared the trials
+            return 0.0  # the usual case, which so is spared the search
         errors = []
         for width in _WIDTHS:
             wide, narrow = (

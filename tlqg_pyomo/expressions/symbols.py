@@ -9,8 +9,12 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.expressions.operators import CASADI, FLOATS
+from tlqg_pyomo.expressions.operators import FLOATS, maths_in
 from tlqg_pyomo.expressions.tape import Array, Tape, Term, maths_of, tapes_of
+
+CASADI = maths_in(ca)  # on CasADi's own terms; `SYMBOLS` are the same on Symbols and plain numbers
+CASADI["least"] = lambda *terms: functools.reduce(ca.fmin, terms)
+CASADI["largest"] = lambda *terms: functools.reduce(ca.fmax, terms)
 
 
 def _binary(operation: Callable[..., Term], reflected: bool = False) -> Callable[..., Term]:
@@ -53,15 +57,10 @@ def _term(value: Term) -> Term:
     return value.term if isinstance(value, Symbol) else float(value)
 
 
-def _function(name: str) -> Callable[..., Term]:
-    """The named function, on symbols and on plain numbers."""
-
-    def apply(*arguments: Term) -> Term:
-        if any(isinstance(argument, Symbol) for argument in arguments):
-            return Symbol(CASADI[name](*map(_term, arguments)))
-        return FLOATS[name](*arguments)
-
-    return apply
+def _apply(name: str, *operands: Term) -> Term:
+    if any(isinstance(operand, Symbol) for operand in operands):
+        return Symbol(CASADI[name](*map(_term, operands)))
+    return FLOATS[name](*operands)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -77,7 +76,7 @@ def nominal(term: Term) -> float:
     return float(term)
 
 
-SYMBOLS = {name: _function(name) for name in CASADI} | {"parameter": parameter}
+SYMBOLS = {name: functools.partial(_apply, name) for name in CASADI} | {"parameter": parameter}
 SYMBOLS |= {name: FLOATS[name] for name in ("add", "sub", "mul", "div", "neg")}  # a Symbol's own
 maths_of.register(Symbol, lambda term: SYMBOLS)
 

@@ -21,8 +21,6 @@ _Frozen = TypeVar("_Frozen")
 _Value = TypeVar("_Value")
 
 CONTEXT = ("time", "rounding")  # when a step begins, and how wide its kinks are rounded
-FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "tanh")
-ARITHMETIC = {n: ARRAYS[n] for n in ("add", "sub", "mul", "div", "neg", "pow", "fabs")}
 STEEPEST = 1e20  # a derivative beyond this stands for an infinite one; see `singularities`
 
 

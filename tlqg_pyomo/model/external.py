@@ -22,7 +22,7 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.symbols import parameters_in
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.algebra.expressions import Member
-from tlqg_pyomo.model.families import Family, restorer
+from tlqg_pyomo.model.families import Family, load_free, restorer
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.adjoint import Pass, Riccati
 from tlqg_pyomo.system.feedback import Feedback
@@ -53,7 +53,7 @@ class Recursion(ExternalGreyBoxModel):
         self.matrices = {"P": np.repeat(scenario.covariance[None], scenario.horizon + 1, axis=0)}
         self.spreads: Mapping[str, float] = {}  # the typical ones, to scale the entries by
         self.feedback: Feedback | None = None  # for all K steps
-        self._contexts = np.zeros((scenario.horizon, 2))
+        self._numbers = {name: i for i, name in enumerate(scenario.loop_names)}
         self._system = scenario.system  # as the model states it, whatever its numbers become
         self.inputs: list[Member] = []
         self._open: list[bool] = []  # which of those Pyomo is given
@@ -71,10 +71,6 @@ class Recursion(ExternalGreyBoxModel):
     def place(self, t: int, row: str, column: str) -> tuple[int, int, int]:
         """The index into one of `matrices` of the entry that the model calls [t, row, column]."""
         return t, self._numbers[row], self._numbers[column]
-
-    @cached_property
-    def _numbers(self) -> dict[str, int]:
-        return {name: i for i, name in enumerate(self.scenario.loop_names)}
 
     def entry(self, name: str, model: object, t: int, row: str, column: str) -> float:
         """The value at which a new entry of the matrix `name` starts: its `initialize` rule."""
@@ -101,6 +97,8 @@ class Recursion(ExternalGreyBoxModel):
                 size = math.prod(self.spreads.get(state, 1.0) for state in key)
                 model.scaling_factor.setdefault(member, 1 / size)
             self._entries[name] = np.array(places, int).reshape(-1, 3)
+        self.steps = np.concatenate([list(model.steps), *(e[:, 0] for e in self._entries.values())])
+        """(outputs,): the step of each output. Those up to step `first` are constants."""
         if (len(self.outputs), self._open) != known:
             for component in list(block.component_objects()):
                 block.del_component(component)
@@ -111,12 +109,6 @@ class Recursion(ExternalGreyBoxModel):
 
     def output_names(self) -> list[str]:
         return [f"output {i}" for i in range(len(self.outputs))]
-
-    @property
-    def steps(self) -> Array:
-        """(outputs,): the step of each output. Those up to step `first` are constants."""
-        steps = (entries[:, 0] for entries in self._entries.values())
-        return np.concatenate([np.arange(1, self.scenario.horizon + 1), *steps])
 
     def set_input_values(self, values: Array) -> None:
         """Run the recursion for Pyomo's grey-box NLP, whose `values` are the open inputs.
@@ -150,13 +142,9 @@ class Recursion(ExternalGreyBoxModel):
         K, first = self.scenario.horizon, self.first
         states, controls, parameters = self._split(values)
         states = np.hstack([states.reshape(K + 1, -1), np.tile(parameters, (K + 1, 1))])
-        self.forward = self._riccati.forward(
-            states[first:],
-            controls.reshape(K, -1)[first:],
-            self._contexts[first:],
-            self.matrices["P"][first],
-            self.feedback and replace(self.feedback, gains=self.feedback.gains[first:]),
-        )
+        path = states[first:], controls.reshape(K, -1)[first:], self._contexts[first:]
+        feedback = self.feedback and replace(self.feedback, gains=self.feedback.gains[first:])
+        self.forward = self._riccati.forward(*path, self.matrices["P"][first], feedback)
         self.matrices["P"][first:] = self.forward.covariances
         if self.forward.loop:
             self.matrices[SPREAD][first:] = self.forward.loop.spread
@@ -168,9 +156,7 @@ class Recursion(ExternalGreyBoxModel):
 
     def load_outputs(self) -> None:
         """Give the outputs that are not fixed their values at the last inputs."""
-        for member, value in zip(self.outputs, self.evaluate_outputs().tolist()):
-            if not member.fixed:
-                member.set_value(value, True)
+        load_free(zip(self.outputs, self.evaluate_outputs().tolist()))
 
     def pull_back(self, seeds: Array, forward: Pass | None = None) -> Array:
         """(m, inputs): the gradients of m weighted sums of the outputs, by the adjoint method.
@@ -240,9 +226,6 @@ class Outputs(Family):
     def _held(self) -> Array:
         return self.recursion.matrices[self.component.local_name]
 
-    def _members(self) -> Iterable[tuple[Member, tuple[int, int, int]]]:
-        return ((member, self.recursion.place(*index)) for index, member in self.component.items())
-
     def members(self, t: int) -> list[Member]:
         return [self.component[t, *key] for key in self.layout.keys]
 
@@ -250,9 +233,9 @@ class Outputs(Family):
         first = len(self.layout.steps) - len(arrays) if first is None else first
         steps = range(first, first + len(arrays))
         weights = self.recursion.scenario.uncertainty_weights
-        for member, (t, i, j) in self._members():
-            if t in steps:
-                yield member, float(arrays[t - first, i, j])
+        for index, member in self.component.items():
+            if index[0] in steps:
+                yield member, float(arrays[self.recursion.place(index[0] - first, *index[1:])])
         for t, member in self.component.model().uncertainty.items():
             if t in steps and self._held is self.recursion.matrices["P"]:
                 yield member, float(np.vdot(weights[t - 1], arrays[t - first]))
@@ -284,10 +267,10 @@ class Outputs(Family):
 
     def read(self, first: int = 0, last: int | None = None) -> Array:
         """The block's matrices at steps `first` to `last` - 1, with the user's edits to step 0."""
-        if first == 0:
-            for member, (t, i, j) in self._members():
-                if t == 0 and member.value is not None:
-                    self._held[0, [i, j], [j, i]] = member.value
+        for index, member in self.component.items():
+            if index[0] == first == 0 and member.value is not None:
+                _, i, j = self.recursion.place(*index)
+                self._held[0, [i, j], [j, i]] = member.value
         return self._held[first:last].copy()
 
 

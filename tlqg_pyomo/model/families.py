@@ -7,7 +7,7 @@ Such a component is called a family, and its entries are its members. With `P = 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, takewhile
+from itertools import chain, combinations_with_replacement, takewhile
 
 import numpy as np
 import pyomo.environ as pyo
@@ -30,8 +30,7 @@ class _EitherTriangle(SetProduct_OrderedSet):
 
 def symmetric(steps: Iterable[int], names: Iterable[str]) -> pyo.Set:
     """The index of a symmetric matrix for each step. [t, "y", "x"] finds [t, "x", "y"]."""
-    rows = list(names)
-    pairs = [(a, b) for i, a in enumerate(rows) for b in rows[i:]]
+    pairs = list(combinations_with_replacement(names, 2))
     return _EitherTriangle(steps, pyo.Set(initialize=pairs, dimen=2))
 
 
@@ -74,14 +73,14 @@ class Layout:
     def places(self) -> Array:
         """The whole vector or matrix, with each entry's number among `keys`; -1 if not held."""
         places = np.full([axis.max() + 1 for axis in self.positions], -1)
-        for positions in [self.positions[::-1]] * self.mirrored + [self.positions]:
-            places[positions] = np.arange(len(self.keys))
+        if self.mirrored:
+            places[self.positions[::-1]] = np.arange(len(self.keys))
+        places[self.positions] = np.arange(len(self.keys))
         return places
 
     def stored(self, arrays: Array) -> Array:
         """(..., entries): the entries that the component holds, of whole vectors or matrices."""
-        rows, *columns = self.positions
-        return arrays[..., rows, columns[0]] if columns else arrays[..., rows]
+        return arrays[..., *self.positions]
 
     def whole(self, entries: Array) -> Array:
         """The reverse of `stored`."""
@@ -118,9 +117,8 @@ class Family:
     def of(component: Component) -> "Family | None":
         """The component as a family; None unless it has the same members at every step."""
         index = component.index_set()
-        if not (
-            index.isfinite() and len(component) == len(index) and (layout := Layout.of(component))
-        ):
+        complete = index.isfinite() and len(component) == len(index)
+        if not (complete and (layout := Layout.of(component))):
             return None
         try:
             by_step = [[component[t, *key] for key in layout.keys] for t in layout.steps]
@@ -158,9 +156,8 @@ class Family:
 
     def load(self, arrays: Array) -> None:
         """Give the last `len(arrays)` steps these values. Fixed variables keep their own."""
-        for member, value in self.pairs(arrays) if self.is_variable else ():
-            if not member.fixed:
-                member.set_value(value, True)
+        if self.is_variable:
+            load_free(self.pairs(arrays))
 
     def pin(self, array: Array, last: int) -> None:
         """Fix every step up to and including `last` at the one vector or matrix `array`."""
@@ -171,33 +168,34 @@ class Family:
 
     def restorer(self, last: int) -> Callable[[], None]:
         """A function that undoes a later `pin` of the steps up to `last`."""
-        if self.is_variable:
-            return restorer(self.up_to(last))
-        definitions = [(member, member.expr) for member in self.up_to(last)]
-
-        def restore() -> None:
-            for member, definition in definitions:
-                member.set_value(definition)
-
-        return restore
+        return restorer(self.up_to(last))
 
     def read(self, first: int = 0, last: int | None = None) -> Array:
         """The values at steps `first` to `last` - 1, as an array of whole vectors or matrices."""
-        steps = self.by_step[first:last]
-        members = [member for members in steps for member in members]
+        members = list(chain.from_iterable(self.by_step[first:last]))
         values = [m.value for m in members] if self.is_variable else evaluate(members)
-        arrays = self.layout.whole(np.array(values, float).reshape(len(steps), -1))
+        arrays = self.layout.whole(np.array(values, float).reshape(-1, len(self.layout.keys)))
         return np.ascontiguousarray(arrays)  # sums then round as they do for a plan from a file
 
 
-def restorer(variables: Iterable[Member]) -> Callable[[], None]:
-    """A function that gives `variables` back the values and `fixed` flags that they have now."""
-    states = [(variable, variable.value, variable.fixed) for variable in variables]
+def load_free(pairs: Iterable[tuple[Member, float]]) -> None:
+    """Give each variable its value, unless it is fixed."""
+    for variable, value in pairs:
+        if not variable.fixed:
+            variable.set_value(value, True)
+
+
+def restorer(members: Iterable[Member]) -> Callable[[], None]:
+    """A function that gives variables and named expressions back what they hold now."""
+    states = [(m, m.value, m.fixed) if m.is_variable_type() else (m, m.expr, None) for m in members]
 
     def restore() -> None:
-        for variable, value, fixed in states:
-            variable.set_value(value, True)
-            variable.fixed = fixed
+        for member, held, fixed in states:
+            if fixed is None:
+                member.set_value(held)
+            else:
+                member.set_value(held, True)
+                member.fixed = fixed
 
     return restore
 

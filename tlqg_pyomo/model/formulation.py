@@ -33,7 +33,7 @@ class Size:
 def algebraic_size(scenario: Scenario) -> Size:
     """The `Size` of a formulation that writes the Riccati step out, in about 2.4 n^3 Pyomo nodes.
 
-    The time is fitted to the measurements of `simultaneous` in docs/speed.md.
+    The formula for the time follows the table for `simultaneous` in docs/speed.md.
     """
     n, K = len(scenario.mean), scenario.horizon
     seconds = 2 * (n / 12) ** 5 + FEW_ITERATIONS * K * 1.6e-6 * n**3.6

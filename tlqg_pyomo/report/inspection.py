@@ -13,55 +13,42 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.rules.spec import AVOIDING
+from tlqg_pyomo.features.obstacles.spec import avoidance_in
 from tlqg_pyomo.files import Json, write_text
-from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion
+from tlqg_pyomo.model.algebra.expressions import Graph, deep_recursion
 from tlqg_pyomo.model.external import connected, recursion_block
 from tlqg_pyomo.model.problem import Problem
+
+
+def _entry(name: str, description: str | None, count: int, **more: Json) -> dict[str, Json]:
+    return {"name": name, "description": description or "", "count": count, **more}
 
 
 def describe(problem: Problem) -> dict[str, Json]:
     """A summary for JSON: the model's components with their sizes, and its degrees of freedom."""
     model, scenario, recursion = problem.model, problem.scenario, connected(problem.model)
-    variables = [
-        {
-            "name": family.name,
-            "description": family.doc or "",
-            "count": len(family),
-            "fixed": sum(member.fixed for member in family.values()),
-        }
-        for family in model.component_objects(pyo.Var)
-        if len(family)
-    ]
-    constraints = [
-        {
-            "name": problem.label(family),
-            "description": family.doc or "",
-            "count": len(family),
-            "active": family.active,
-            "equalities": sum(bool(row.equality) for row in family.values()),
-        }
-        for family in model.component_objects(pyo.Constraint)
-    ]
+    variables, constraints = [], []
+    for family in filter(len, model.component_objects(pyo.Var)):
+        fixed = sum(member.fixed for member in family.values())
+        variables.append(_entry(family.name, family.doc, len(family), fixed=fixed))
+    for family in model.component_objects(pyo.Constraint):
+        name, n = problem.label(family), sum(bool(row.equality) for row in family.values())
+        constraints.append(
+            _entry(name, family.doc, len(family), active=family.active, equalities=n)
+        )
     if recursion and (block := recursion_block(model)) is not None:
-        count = len(recursion.outputs)
-        external = {"name": block.name, "description": block.doc, "active": block.active}
-        constraints.insert(1, external | {"count": count, "equalities": count})
-    absent = {"description": "switched off", "count": 0, "active": False, "equalities": 0}
-    if scenario.world:  # these are left out of the model altogether when they are switched off
-        constraints += [{"name": n} | absent for n in sorted(scenario.disabled & {*AVOIDING})]
+        n = len(recursion.outputs)
+        constraints.insert(1, _entry(block.name, block.doc, n, active=block.active, equalities=n))
+    for name in sorted(scenario.disabled - {entry["name"] for entry in constraints}):
+        constraints.append(_entry(name, "switched off", 0, active=False, equalities=0))
     shown = [model.x, model.P, model.uncertainty, model.effort, model.own_cost, model.obstacle_cost]
     free = sum(family["count"] - family["fixed"] for family in variables)
     return {
         "scenario": scenario.name,
         "formulation": problem.formulation.name,
-        "avoidance": scenario.avoidance if scenario.obstacles else None,
+        "avoidance": avoidance_in(scenario).method if scenario.obstacles else None,
         "variables": variables,
-        "expressions": [
-            {"name": family.name, "description": family.doc, "count": len(family)}
-            for family in shown
-            if family.ctype is pyo.Expression
-        ],
+        "expressions": [_entry(f.name, f.doc, len(f)) for f in shown if f.ctype is pyo.Expression],
         "constraints": constraints,
         "degrees_of_freedom": free - sum(c["equalities"] for c in constraints if c["active"]),
     }
@@ -81,26 +68,19 @@ class Incidence:
         return sum(self.row_families.values()), sum(self.column_families.values())
 
 
-def _constrains(row: Member) -> bool:
-    """Whether a row is active and has a bound. That of an unused separating line has none."""
-    return row.active and (row.has_lb() or row.has_ub())
-
-
 def incidence(problem: Problem) -> Incidence:
-    """Which free variables each active row reads.
+    """Which free variables each active row with a bound reads.
 
     The step costs that an external block gives have no row or column, as in the solver.
     """
     model, recursion = problem.model, connected(problem.model)
-    columns = {
-        f.name: [v for v in f.values() if not v.fixed]
-        for f in model.component_objects(pyo.Var)
-        if f is not model.uncertainty
-    }
-    rows = {
-        problem.label(family): [row.body for row in family.values() if _constrains(row)]
-        for family in model.component_objects(pyo.Constraint, active=True)
-    }
+    columns, rows = {}, {}
+    for family in model.component_objects(pyo.Var):
+        if family is not model.uncertainty:
+            columns[family.name] = [v for v in family.values() if not v.fixed]
+    for family in model.component_objects(pyo.Constraint, active=True):
+        bounded = (row for row in family.values() if row.has_lb() or row.has_ub())
+        rows[problem.label(family)] = [row.body for row in bounded if row.active]
     column = {id(v): frozenset([i]) for i, v in enumerate(v for vs in columns.values() for v in vs)}
     none: frozenset[int] = frozenset()
 
@@ -129,16 +109,13 @@ def incidence(problem: Problem) -> Incidence:
 def write_nl(model: pyo.ConcreteModel, path: Path) -> list[Path]:
     """The model in AMPL's NL format, with the names of its rows and columns beside it."""
     if recursion_block(model) is not None:
-        raise ScenarioError(
-            "--nl: an NL file cannot hold the external block of the condensed formulation; add "
-            "--formulation simultaneous"
-        )
+        cause = "an NL file cannot hold the external block of the condensed formulation"
+        raise ScenarioError(f"--nl: {cause}; add --formulation simultaneous")
     paths = [path, path.with_suffix(".row"), path.with_suffix(".col")]
     streams = [io.StringIO() for _ in paths]
+    plain = {"symbolic_solver_labels": True, "scale_model": False, "linear_presolve": False}
     with LoggingIntercept(module="pyomo.repn"):  # it warns of the scaling of fixed variables
-        NLWriter().write(
-            model, *streams, symbolic_solver_labels=True, scale_model=False, linear_presolve=False
-        )
+        NLWriter().write(model, *streams, **plain)
     for target, stream in zip(paths, streams):
         write_text(target, stream.getvalue())
     return paths

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.contrib.solver.solvers.asl_sol_reader import ASLSolFileData, parse_asl_sol_file
 
 from tlqg_pyomo.errors import ScenarioError
@@ -23,6 +22,7 @@ from tlqg_pyomo.solvers.process import execute
 from tlqg_pyomo.solvers.supported import check_continuous
 from tlqg_pyomo.solvers.table import (
     OTHER,
+    SOLVERS,
     WARM,
     Outcome,
     Solver,
@@ -41,10 +41,19 @@ _BAD_OPTION = re.compile(
 _NO_LICENCE = re.compile(r"(valid|find an?[\w ]*) licen[sc]e|licen[sc]e (has )?expired", re.I)
 # A row of the log: the iteration, KNITRO's fCount if it is shown, the objective, the infeasibility.
 _ITERATION = re.compile(r"^ *(\d+)r? +(?:\d+ +)?\S+e[-+]\d+ +(\S+e[-+]\d+)", re.M)
-_TINY_STEP = re.compile(r"search.?direction.?(becomes|is becoming).?too.?small", re.I)
 # How a solver introduces itself, as in "Ipopt 3.13.2:" or "SCIP version 9.2.0".
 _VERSION = re.compile(r"^ *(?:This is )?([A-Za-z][A-Za-z/ -]{1,30} v?\d+\.\d+[\w.-]*)", re.M)
-_HUNDREDS = {0: "solved", 1: "solved", 2: "infeasible"}
+# The first row whose result codes and closing words apply gives the status. AMPL's codes are, by
+# hundreds: solved, nearly solved, infeasible, unbounded, at a limit, and failed.
+_ENDINGS = (
+    (range(200), "", "solved"),
+    (range(200, 300), "", "infeasible"),
+    (range(400, 500), r"time ?(limit|exceeded)|maximum \w*\W?\w* ?time", "time limit"),
+    (range(400, 500), "", "iteration limit"),
+    # The limit of precision. Like every other result, it is verified.
+    (range(500, 501), r"search.?direction.?(becomes|is becoming).?too.?small", "solved"),
+    (range(500, 501), "Maximum Number of Iterations Exceeded", "iteration limit"),  # in Bonmin
+)
 _AMPL_ONLY = ("halt_on_ampl_error", "maxit", "outlev")  # IPOPT takes these in no options file
 
 
@@ -66,17 +75,20 @@ def locate(solver: Solver) -> Path:
 class Executable:
     """Solves one model again and again, and reads only those of its rows that have changed."""
 
-    def __init__(self, solver: Solver) -> None:
-        self._solver = solver
+    def __init__(self, name: str) -> None:
+        self._name = name
         self._nlp: Nlp | None = None
         self._patterns: dict[object, Pattern] = {}
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self._name,)
 
     def run(self, model: pyo.ConcreteModel, options: Options, warm: Multipliers | None) -> Outcome:
         """Solve, from the multipliers `warm` if the solver takes them, and load the result.
 
         Raises ScenarioError if the solver is missing, has no licence, or refuses an option.
         """
-        solver = self._solver
+        solver = SOLVERS[self._name]
         self._nlp = nlp = Nlp(model, self._nlp, [], boxes=False)
         check_continuous([v for v in nlp.discrete if not v.is_integer()], solver.name)
         instance = nlp.instance(nlp.active, warm if solver.warm_starts else None)
@@ -84,10 +96,8 @@ class Executable:
             return CONTRADICTION
         if len(self._patterns) > _KEPT:
             self._patterns.clear()
-        try:
-            file = NlFile(nlp, instance, self._patterns)
-        except InfeasibleConstraintException as error:
-            return Outcome("infeasible", str(error))
+        if (file := NlFile(nlp, instance, self._patterns)).unmet:
+            return Outcome("infeasible", f"{file.unmet[0].name} is fixed, and is not met")
         if not nlp.variables:
             return Outcome("solved", "every variable is fixed")
         outcome, result = _solve(solver, file, options, WARM if instance.warm else {})
@@ -140,10 +150,11 @@ def _solve(
         message = f"exit code {code} and no answer. Its log ends:\n{tail}"
         return Outcome("crashed", message, 0, seconds), None
     table, message = _ITERATION.findall(log), " ".join(result.message.split())[:200]
-    status = _status(result.solve_code, result.message + log[-2000:])
+    last, number = result.message + log[-2000:], result.solve_code
+    ends = (s for codes, said, s in _ENDINGS if number in codes and re.search(said, last, re.I))
     count, history = int(table[-1][0]) if table else 0, [float(row[1]) for row in table]
     version = _version(solver, executable, f"{result.message}\n{log[:2000]}")
-    outcome = Outcome(status, message, count, seconds, history)
+    outcome = Outcome(next(ends, "failed"), message, count, seconds, history)
     return replace(outcome, counts=counts.from_log(log), version=version), result
 
 
@@ -172,18 +183,3 @@ def _result(path: Path) -> ASLSolFileData | None:
             return parse_asl_sol_file(file)
     except Exception:  # the file is missing or cut short, which Pyomo reports in many ways
         return None
-
-
-def _status(code: int | None, words: str) -> str:
-    """The `Outcome.status` for a solver's result code and its closing `words`.
-
-    AMPL's codes are 0 solved, 100 nearly, 200 infeasible, 300 unbounded, 400 limit and 500 failed.
-    """
-    if code == 500 and _TINY_STEP.search(words):
-        return "solved"  # at the limit of precision; like every other result, it is verified
-    if code == 500 and "Maximum Number of Iterations Exceeded" in words:
-        return "iteration limit"  # of Bonmin's IPOPT, which Bonmin reports as a failure
-    if code is not None and 400 <= code < 500:
-        timed = re.search(r"time ?(limit|exceeded)|maximum \w*\W?\w* ?time", words, re.I)
-        return "time limit" if timed else "iteration limit"
-    return "failed" if code is None else _HUNDREDS.get(code // 100, "failed")

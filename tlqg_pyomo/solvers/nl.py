@@ -14,7 +14,6 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
-from pyomo.common.errors import InfeasibleConstraintException
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.expressions.operators import FLOATS, OPERATORS
@@ -109,8 +108,8 @@ class Pattern:
 class NlFile:
     """One instance of a program as an NL file. `stated` are the numbers of the rows in it.
 
-    Rows without a bound or without a free variable are left out. Raises
-    InfeasibleConstraintException if one of the latter is not met.
+    Rows without a bound or without a free variable are left out. `unmet` are those of the latter
+    that miss their bounds.
     """
 
     def __init__(self, nlp: Nlp, instance: Instance, patterns: dict[object, Pattern]) -> None:
@@ -137,10 +136,12 @@ class NlFile:
             self._rows += self._read(group, *bounded[first : first + len(group.members)])
         [self._cost] = self._read(nlp.objective)
         self.stated = [i for i, (_, reads) in enumerate(self._rows) if reads]
-        for i in set(np.flatnonzero(bounded)).difference(self.stated):
-            value = sum(float(text[1:]) for text in self._rows[i][0]) * nlp.row_scale[i]
-            if ((instance.rows[i] + self._shifts[i] - value) * [1, -1] > _MET).any():
-                raise InfeasibleConstraintException(f"{nlp.rows[i].name} is fixed, and is not met")
+        settled = [i for i, (_, reads) in enumerate(self._rows) if not reads]
+        self.unmet = [nlp.rows[i] for i in settled if bounded[i] and self._misses(i)]
+
+    def _misses(self, i: int) -> bool:
+        value = sum(float(text[1:]) for text in self._rows[i][0]) * self._nlp.row_scale[i]
+        return ((self._instance.rows[i] + self._shifts[i] - value) * [1, -1] > _MET).any()
 
     def _define(self, key: int, text: str, reads: set[int]) -> None:
         self._definitions.append(f"V{self._count} {text}")

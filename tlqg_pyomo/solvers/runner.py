@@ -1,53 +1,42 @@
 """One way to call any solver: by its name in the table, or as the user's own Pyomo object."""
 
 import copy
-import logging
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from importlib.util import find_spec
-from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.errors import ApplicationError, PyomoException
-from pyomo.common.modeling import unique_component_name
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.execution.plan import Multipliers
-from tlqg_pyomo.model.algebra.expressions import Objective
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Options, Scenario
+from tlqg_pyomo.solvers import objects
 from tlqg_pyomo.solvers.embedded.solver import Embedded
 from tlqg_pyomo.solvers.executables import Executable, locate
-from tlqg_pyomo.solvers.structure import objective_of
+from tlqg_pyomo.solvers.objects import Choice
 from tlqg_pyomo.solvers.table import COMMON, SOLVERS, TIME_LIMIT, Outcome, shows_log
-
-Choice = Any  # a name in the table, or a Pyomo solver object, which has no common base class
 
 
 class Runner:
     """A solver with its options, and the compiled problem that it keeps between solves."""
 
     def __init__(self, solver: Choice, options: Options) -> None:
-        if isinstance(solver, str) and solver not in SOLVERS:
+        named = isinstance(solver, str)
+        if named and solver not in SOLVERS:
             raise ScenarioError(f"solver: {unknown('solver', solver, SOLVERS)}")
-        if not isinstance(solver, str) and not callable(getattr(solver, "solve", None)):
+        if not named and not callable(getattr(solver, "solve", None)):
             raise ScenarioError("solver: expected a solver's name or a Pyomo solver object")
         self.solver, self.options = solver, dict(options)
-        self.name = solver if isinstance(solver, str) else type(solver).__name__
-        known = SOLVERS[solver] if isinstance(solver, str) else None
+        self.name, known = (solver, SOLVERS[solver]) if named else (type(solver).__name__, None)
         if known and not known.in_process:
             locate(known)
         self.takes_callbacks = bool(known and known.callbacks and find_spec(known.callbacks))
         self.takes_integers = known is None or known.integers
         self.version = ""
         """The name and version of the program that made the last solve."""
-        self._in_process = bool(known and known.in_process)
-        self._embedded = Embedded(name=self.name)
-        self._executable: Executable | None = None
+        self._embedded, self._executable = Embedded(name=self.name), Executable(self.name)
         lacking = {"tolerance", "max_iterations"} - set(known.spelling if known else COMMON)
         cause = "its own name for that is not known here; use the name in its manual"
         self._warn_unused(sorted(lacking & set(options)), cause)
@@ -55,10 +44,6 @@ class Runner:
     def _warn_unused(self, names: list[str], cause: str) -> None:
         if names:
             warn(f"solver.options: not passed to {self.name}: {', '.join(names)}, since {cause}")
-
-    def __getstate__(self) -> dict[str, object]:
-        """A copy leaves behind what was read from a model."""
-        return vars(self) | {"_executable": None}
 
     @staticmethod
     def of(scenario: Scenario, solver: Choice = None) -> "Runner":
@@ -81,7 +66,7 @@ class Runner:
     def twin(self) -> "Runner":
         """A runner with the same solver and options, which keeps a compiled model of its own."""
         twin = copy.copy(self)
-        twin._embedded = self._embedded.twin()  # noqa: SLF001
+        twin._embedded, twin._executable = self._embedded.twin(), Executable(self.name)  # noqa: SLF001
         return twin
 
     @property
@@ -92,12 +77,10 @@ class Runner:
     def check_external(self) -> None:
         """Refuse an external block, unless this solver can call it."""
         if not (self.takes_callbacks or isinstance(self.solver, Embedded)):
-            cause = "reads only NL files, which cannot hold"
-            if not isinstance(self.solver, str):
-                cause = "is a solver object, and those are not given"
+            cause = "reads only NL files" if isinstance(self.solver, str) else "is a solver object"
             raise ScenarioError(
-                f"solver: {self.name} {cause} the external block of the condensed formulation; use "
-                "the solver ipopt or pounce (with its Python package), or the formulation "
+                f"solver: {self.name} {cause}, so it cannot call the external block of condensed; "
+                "use the solver ipopt or pounce (with its Python package), or the formulation "
                 "simultaneous"
             )
 
@@ -105,7 +88,8 @@ class Runner:
         """The in-process solver if it is the one to solve `model`, and else None."""
         if external := recursion_block(model) is not None:
             self.check_external()
-        return self._embedded if self._in_process or (external and self.takes_callbacks) else None
+        in_process = self.takes_callbacks and (external or SOLVERS[self.name].in_process)
+        return self._embedded if in_process else None
 
     def __call__(
         self,
@@ -127,62 +111,15 @@ class Runner:
             verbose: Options = {"print_level": 5} if shows_log() else {}
             outcome = embedded.run(model, verbose | options, warm, keep)
         elif isinstance(self.solver, str):
-            self._executable = self._executable or Executable(SOLVERS[self.solver])
             outcome = self._executable.run(model, options, warm)
         else:
-            outcome = _solve_with_object(self.solver, model, shows_log())
-            self.version = self.version or _version_of_object(self.solver)
+            outcome = objects.solve(self.solver, model)
+            self.version = self.version or objects.version(self.solver)
         self.version = outcome.version or self.version
         if outcome.status == "time limit":  # the solver knows only what was left of it
             seconds = min(deadline.allowed(), self.seconds)
             return replace(outcome, message=f"ended at the time limit of {seconds:g} s")
         return outcome
-
-
-@contextmanager
-def _adapted(solver: Choice, model: pyo.ConcreteModel) -> Iterator[None]:
-    """Make a model and a Pyomo solver object suit each other, for one solve.
-
-    Such a solver warns of each scaling factor that it does not use, so that is silenced. It also
-    evaluates the objective, so a user's own is swapped for one that is quick to evaluate.
-    """
-    with ExitStack() as undo:
-        writer = logging.getLogger("pyomo.repn.plugins.nl_writer")
-        writer.addFilter(quiet := lambda record: "'scaling_factor'" not in record.getMessage())
-        undo.callback(writer.removeFilter, quiet)
-        if settings := getattr(getattr(solver, "config", None), "writer_config", None):
-            undo.callback(setattr, settings, "linear_presolve", settings.linear_presolve)
-            settings.linear_presolve = False  # it would spoil the multipliers
-        if not isinstance(objective := objective_of(model), Objective):
-            stand_in = Objective(expr=objective.expr, sense=objective.sense)
-            model.add_component(unique_component_name(model, "objective"), stand_in)
-            undo.callback(model.del_component, stand_in)
-            objective.deactivate()
-            undo.callback(objective.activate)
-        yield
-
-
-def _solve_with_object(solver: Choice, model: pyo.ConcreteModel, tee: bool) -> Outcome:
-    """Solve with the user's own Pyomo solver object, under the options that it holds."""
-    began = time.perf_counter()
-    try:
-        with _adapted(solver, model):
-            results = solver.solve(model, tee=True) if tee else solver.solve(model)
-    except (ApplicationError, PyomoException, RuntimeError, ValueError) as error:
-        if not solver.available() if hasattr(solver, "config") else not solver.available(False):
-            raise ScenarioError(f"solver: the solver object is not usable ({error})") from None
-        return Outcome("failed", str(error), 0, time.perf_counter() - began)
-    condition = getattr(results, "solver", results).termination_condition
-    words = str(getattr(condition, "name", condition))
-    solved = words.lower().endswith(("optimal", "criteriasatisfied"))
-    return Outcome("solved" if solved else "failed", words, 0, time.perf_counter() - began)
-
-
-def _version_of_object(solver: Choice) -> str:
-    """A solver object's class, with the version that it reports if it has one."""
-    with suppress(Exception):  # `version` is optional, and may itself start a program
-        return f"{type(solver).__name__} {'.'.join(map(str, solver.version()[:3]))}"
-    return type(solver).__name__
 
 
 def probe(name: str) -> str:
@@ -196,6 +133,3 @@ def probe(name: str) -> str:
         cause = f"{name} fails on a tiny problem ({outcome.message})"
         raise ScenarioError(f"{cause}; {SOLVERS[name].remedy}")
     return outcome.version
-
-
-trial = probe

@@ -22,6 +22,7 @@ from tlqg_pyomo.expressions.tape import Term
 Component = Any  # a Var, Constraint, Expression or the like; Pyomo has no type annotations
 Member = Any  # one entry of a component
 Test = Callable[[Term], bool]
+Summand = tuple[list[Term], Term]  # the factors that hold no variable, and the rest
 Named = list[tuple[Member, Term]]  # named expressions, each with what it stood for
 
 # What a node is called in a `Graph`, by the name of its class or of the nearest of its bases.
@@ -118,8 +119,6 @@ class Graph:
     `code` reads them. So two graphs with equal `code` are the same algebra on other inputs.
     """
 
-    __slots__ = ("code", "constants", "leaves", "named", "outputs")
-
     def __init__(
         self, roots: Iterable[Term], unrolled: bool = False, stop: Test | None = None
     ) -> None:
@@ -209,15 +208,13 @@ def evaluate(roots: Sequence[Term], given: Mapping[int, float] | None = None) ->
     return graph.at(leaf_values(graph, given or {}))
 
 
-def summands(
-    expression: Term, named: Named, whole: Test | None = None
-) -> Iterator[tuple[list[Term], Term]]:
-    """The terms of a nested sum, each as (the factors that hold no variable, the rest).
+def summands(expression: Term, named: Named, whole: Test | None = None) -> Iterator[Summand]:
+    """The terms of a nested sum.
 
     The named expressions that are looked into are appended to `named`. A part for which `whole` is
     true is not split further.
     """
-    stack: list[tuple[list[Term], Term]] = [([], expression)]
+    stack: list[Summand] = [([], expression)]
     while stack:
         factors, node = stack.pop()
         kind = _kind_of_class.get(node.__class__) or _classify(node)

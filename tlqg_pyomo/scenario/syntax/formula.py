@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from typing import NoReturn
 
 from tlqg_pyomo.errors import unknown
@@ -35,11 +36,9 @@ class Formula:
         text = in_radians(tidy(text).replace("^", "**"), fail)
         if stray := re.search(r"[^\w\s.,()+\-*/<>=]", text):
             fail(f"{stray[0]!r} is not allowed: {_ALLOWED}")
-        depth = 0
-        for bracket in re.findall(r"[()]", text):
-            depth += 1 if bracket == "(" else -1
-            if depth > _DEEPEST:
-                fail(_TOO_DEEP)
+        depths = [0, *accumulate(1 if mark == "(" else -1 for mark in re.findall(r"[()]", text))]
+        if max(depths) > _DEEPEST:
+            fail(_TOO_DEEP)
         # Names are swapped for stand-ins, so that Python's keywords are plain names here.
         words = {word: f"_{i}" for i, word in enumerate(dict.fromkeys(NAME.findall(text)))}
         self.words = {stand_in: word for word, stand_in in words.items()}
@@ -50,7 +49,7 @@ class Formula:
             fail(_TOO_DEEP)
         except (SyntaxError, ValueError):
             remedy = f"check brackets and write every *: {_ALLOWED}"
-            if depth > 0:
+            if depths[-1] > 0:
                 remedy = "close its brackets, and put quotes round a formula that has a comma"
             elif re.search(r"(?<![<>=])=(?!=)", text):
                 remedy = "a constraint compares with <=, >= or ==, and a formula has no ="

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.expressions.operators import CASADI
+from tlqg_pyomo.expressions.symbols import CASADI
 from tlqg_pyomo.expressions.tape import STEEPEST, Array, Term
 from tlqg_pyomo.model.algebra.expressions import Graph
 
