@@ -66,7 +66,7 @@ def test_a_bad_stop_is_refused_with_its_place(changes, message):
     "name", [name for name in planners.names() if name not in ("tlqg", "blind")]
 )
 def test_a_rival_says_why_it_takes_no_stops(name):
-    with pytest.raises(tlqg.PlanningError, match="stops: its method"):
+    with pytest.raises(tlqg.PlanningError, match="does not apply with stop_1"):
         planners.enter(name, tour(stop(1, 1)))
 
 
@@ -134,7 +134,7 @@ def test_a_stop_that_is_switched_off_in_the_model_is_not_waited_for():
     model.stop_2.deactivate()
     controller = tlqg.Controller(s, tlqg.solve(model))
     assert quiet_steps(s, controller, 60)[:, 1].min() > -0.5
-    assert (controller.reached, controller.via_passed) == (True, 1)
+    assert (controller.reached, controller.stops_passed) == (True, 1)
 
 
 @slow
@@ -142,7 +142,7 @@ def test_a_round_trip_aims_inside_its_stops_and_does_not_arrive_before_them():
     s = tour(stop(2, 2), stop(4, 0), goal=stop(0, 0))
     controller = tlqg.Controller(s, tlqg.plan(s))
     path = quiet_steps(s, controller, 60)
-    assert (controller.reached, controller.via_passed) == (True, 2)
+    assert (controller.reached, controller.stops_passed) == (True, 2)
     assert count_passed(s.via, path, rim=0.6) == 2
 
 
@@ -151,9 +151,9 @@ def test_replans_keep_the_stops_that_are_left_and_an_update_may_give_others():
     s = tour(stop(0, 2, probability=0.9), stop(4, 2, probability=0.9))
     controller = tlqg.Controller(s, plan := tlqg.plan(s))
     here = quiet_steps(s, controller, plan.stop_steps[0] + 1)[-1]
-    assert controller.replan() and len(controller.plan.stop_steps) == controller.via_passed == 1
-    assert controller.update({"stops.1.state.y": 3}) and controller.via_passed == 1
-    assert controller.update({"stops": [stop(1, -2)]}) and controller.via_passed == 0
+    assert controller.replan() and len(controller.plan.stop_steps) == controller.stops_passed == 1
+    assert controller.update({"stops.1.state.y": 3}) and controller.stops_passed == 1
+    assert controller.update({"stops": [stop(1, -2)]}) and controller.stops_passed == 0
     path = quiet_steps(s, controller, 100, here)
     assert controller.reached and np.linalg.norm(path - [1, -2], axis=1).min() < 0.3
 
@@ -177,7 +177,7 @@ def test_replans_in_the_background_keep_the_stops_that_are_left():
             time.sleep(0.2 * controller.replanning)
             here = quiet_steps(s, controller, 1, here)[-1]
     assert controller.plan.passed >= 1
-    assert (controller.reached, controller.via_passed) == (True, 2)
+    assert (controller.reached, controller.stops_passed) == (True, 2)
 
 
 @slow
@@ -187,7 +187,7 @@ def test_a_study_counts_the_stops_that_were_truly_passed_in_batches_as_one_by_on
     records = batch_records(s, plan, 0, range(30))
     for number, record in records.items():
         run = simulate_run(s, tlqg.Controller(s, plan), 0, number)
-        assert record.figures["stops_passed"] == run.via_passed
+        assert record.figures["stops_passed"] == run.stops_passed
         assert record.figures["reached"] == run.reached
     share = tlqg.simulate(s, runs=200)["planners"]["tlqg"]["stops_passed"]
     assert share == pytest.approx((0.5 + 1) / 2, abs=0.07)  # the first is touched on its rim

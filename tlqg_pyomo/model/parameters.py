@@ -25,9 +25,10 @@ def declare_parameters(problem: Problem) -> None:
         list(scenario.parameters), initialize=scenario.parameters, doc="the scenario's, and dt"
     )
     model.parameter.fix()
-    for name, ends in scenario.design.items() if problem.parametric else ():
-        model.parameter[name].unfix()
-        model.parameter[name].bounds = ends
+    if problem.parametric:
+        for name, ends in scenario.design.items():
+            model.parameter[name].unfix()
+            model.parameter[name].bounds = ends
     scale_parameters(problem)
 
 

@@ -43,8 +43,6 @@ class Problem:
         # Pyomo's place for a library's data, which follows a model into its clones and pickles.
         self.model.private_data()["problem"] = self
 
-    requirements = property(lambda self: self.parts)  # until the rivals have left it
-
     @property
     def x(self) -> Family:
         return self.families["x"]
@@ -143,14 +141,14 @@ def set_context(problem: Problem, key: str, values: Array | float) -> None:
 
 
 def coefficients_of(problem: Problem) -> Array:
-    """(K, coefficients): the sensors' local fits that the model holds; it may hold none."""
+    """(K, coefficients): those of the sensors' surrogates in the model; it may hold none."""
     return contexts_of(problem.model)[:, len(CONTEXT) :]
 
 
-def set_coefficients(problem: Problem, fits: Array) -> None:
-    """Give the sensors the coefficients of `System.fit`, for the last steps of the horizon."""
+def set_coefficients(problem: Problem, values: Array) -> None:
+    """Give the sensors the coefficients of `System.surrogates`, for the model's last steps."""
     contexts = contexts_of(problem.model)
-    contexts[-len(fits) :, len(CONTEXT) :] = fits
+    contexts[-len(values) :, len(CONTEXT) :] = values
     set_values(problem.model.step_context.values(), contexts)
 
 

@@ -58,10 +58,11 @@ def build(
     )
     model.u = pyo.Var(pyo.RangeSet(0, K - 1), list(robot.controls), doc="control")
     has_surrogates = has_probabilities(scenario) or scenario.system.needs_surrogate
-    fits = [f"fit {i}" for i in range(scenario.system.coefficients if has_surrogates else 0)]
+    count = scenario.system.coefficients if has_surrogates else 0
+    coefficients = [f"fit {i}" for i in range(count)]  # stored edits may have these names
     model.step_context = pyo.Param(
-        model.steps, [*CONTEXT, *fits], initialize=0.0, mutable=True,
-        doc="when each step begins, how widely its kinks are rounded, and its sensors' fits",
+        model.steps, [*CONTEXT, *coefficients], initialize=0.0, mutable=True,
+        doc="when each step begins, how widely its kinks are rounded, and its sensors' surrogates",
     )  # fmt: skip
     set_context(problem, "time", scenario.times[:-1])
     declare_parameters(problem)

@@ -63,8 +63,8 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
     rolled = rollout(scenario.system, scenario.mean, scenario.covariance, arrays["controls"])
     made_by = str(stored.get("formulation", "")), str(stored.get("solver", ""))
     objective = stored["objective"] if isinstance(stored.get("objective"), int | float) else None
-    edits, live = _edits(stored, scenario, path), stored.get("live_margins") is True
-    plan = Plan(scenario, rolled, *made_by, (), (), objective, edits, live, design=design)
+    edits, variable = _edits(stored, scenario, path), stored.get("live_margins") is True
+    plan = Plan(scenario, rolled, *made_by, (), (), objective, edits, variable, design=design)
     plan = replace(plan, solver_version=str(stored.get("solver_version") or ""))
     sizes = {
         "states": np.ptp(rolled.states, axis=0).max() + 1e-9 * np.abs(rolled.states).max(),

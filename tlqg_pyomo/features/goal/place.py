@@ -69,7 +69,8 @@ def quantile_of_miss(goal: Place, error: Array, spread: Array, stretch: Array, z
     if not goal.within:
         return _quantile_of_distance(error, spread, z)
     groups = [([i], by) for i, by in zip(np.flatnonzero(~goal.in_ball), stretch)]
-    groups += [(list(np.flatnonzero(goal.in_ball)), 1.0)] * bool(goal.in_ball.any())
+    if goal.in_ball.any():
+        groups.append((list(np.flatnonzero(goal.in_ball)), 1.0))
     parts = (by * _quantile_of_distance(error[g], spread[np.ix_(g, g)], z) for g, by in groups)
     return goal.radius * sum((part / goal.radius) ** _POWER for part in parts) ** (1 / _POWER)
 

@@ -90,8 +90,9 @@ class AsBuilt:
                 continue  # the search has added it
             for index, member in component.items():
                 built = self.states.get((name, index), _FREE)[1]
-                if not member.fixed and member.bounds not in (built, _FREE[1]):
-                    found += [member] * (member.value is not None)
+                free = not member.fixed and member.value is not None
+                if free and member.bounds not in (built, _FREE[1]):
+                    found.append(member)
         return found
 
     def edits_in(self, problem: Problem) -> tuple[Scenario, Edits]:

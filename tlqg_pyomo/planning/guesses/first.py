@@ -28,7 +28,7 @@ def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
     """The rollout of controls that follow the states `reference` (K + 1, nx).
 
     If that rollout sinks deep into an obstacle, or meets an undefined formula, the guess keeps the
-    states of `reference`. The optimiser mends a gap in the dynamics more easily than a collision.
+    states of `reference`. The optimiser closes a gap in the dynamics more easily than a collision.
     """
     controls = follow(scenario, reference)
     path = rollout(scenario.system, scenario.mean, scenario.covariance, controls)
@@ -62,7 +62,7 @@ def _is_better_in_reverse(scenario: Scenario, route: Array, per_step: StepLimits
     )
 
 
-def _driven(scenario: Scenario, route: Array, per_step: StepLimits) -> Trajectory:
+def _along(scenario: Scenario, route: Array, per_step: StepLimits) -> Trajectory:
     """The guess that drives along `route`, lingering where sensing is good."""
     backwards = _is_better_in_reverse(scenario, route, per_step)
     (states,) = timed(scenario, [route], per_step, backwards)
@@ -81,7 +81,7 @@ def _among_obstacles(scenario: Scenario, world: World) -> Iterator[Trajectory]:
     if world.moving:
         timings = (dodging_by_legs(scenario, world, route, per_step) for route in to_dodge)
         yield from (guess_along(scenario, states) for states in timings if states is not None)
-    yield from (_driven(scenario, route, per_step) for route in to_drive)
+    yield from (_along(scenario, route, per_step) for route in to_drive)
     for route in itertools.cycle(to_vary):
         yield guess_along(scenario, uneven(scenario, route, per_step, rng))
 
@@ -96,14 +96,14 @@ def _in_the_open(scenario: Scenario) -> Iterator[Trajectory]:
     line = sketch(scenario, direct)
     controls = controls_for(scenario, line)
     if not obeys_dynamics(scenario, line, controls):
-        yield _driven(scenario, direct, step_limits(scenario))
+        yield _along(scenario, direct, step_limits(scenario))
         if not scenario.via and (sampled := cross_entropy(scenario)) is not None:
             yield rollout(scenario.system, scenario.mean, scenario.covariance, sampled)
     yield along(scenario.system, line, controls, scenario.covariance)
 
     per_step = step_limits(scenario)
     routes = by_legs(scenario, per_step, lambda leg: detours(leg, per_step))
-    yield from (_driven(scenario, route, per_step) for route in routes)
+    yield from (_along(scenario, route, per_step) for route in routes)
 
 
 def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:

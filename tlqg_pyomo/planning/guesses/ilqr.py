@@ -27,7 +27,9 @@ def follow(scenario: Scenario, reference: Array) -> Array:
     _, A, B, _ = map(np.nan_to_num, scenario.throughout.robot.linear(reference[:-1], controls))
     R = settings.following_effort * influence(A, B, Q[0]) ** 2
     strayed, controls = _iterated(scenario, reference, controls, Q, R)
-    for factor in settings.effort_factors_if_lost if strayed > _LOST else ():
+    if strayed <= _LOST:
+        return controls
+    for factor in settings.effort_factors_if_lost:
         again = _iterated(
             scenario, reference, scenario.limits.saturate(0 * controls), Q, factor * R
         )
@@ -80,6 +82,3 @@ def tracked(
     return unrolled(
         law, noise_free(scenario.system), scenario.mean, scenario.control, len(controls)
     )
-
-
-drive = tracked  # until the rivals have left it

@@ -158,7 +158,7 @@ def _guesses(problem: Problem, rest: Scenario, request: Request) -> Iterator[Tra
 
 
 def _leads_past_places(rest: Scenario, request: Request) -> bool:
-    """Whether what is left of the plan in force passes all the places that are left, in order."""
+    """Whether what is left of the current plan passes all the places that are left, in order."""
     if not rest.via:
         return True
     if request.back_to_stop:

@@ -20,7 +20,7 @@ from tlqg_pyomo.planning.verification.validation import in_force
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, along, rollout
 
-TOLERANCE = 1e-6  # a constraint may be broken by what this share of its variables' sizes can mend
+TOLERANCE = 1e-6  # a constraint may be broken by what this share of its variables' sizes can undo
 
 
 def verify(problem: Problem, stage: Stage = Stage()) -> Solution:  # noqa: B008 (it is frozen)
@@ -87,7 +87,7 @@ def _unmet(problem: Problem, stage: Stage, path: Trajectory, known: Collection[s
             left_to_the_model = stage.searching  # in which its review checks it
         else:
             adapted = problem.edited or stage.replanning or one.probability
-            left_to_the_model = one.name in known or (adapted and problem.part(one.name))
+            left_to_the_model = one.name in known or bool(adapted and problem.part(one.name))
         if left_to_the_model:
             continue
         if one.probability:
@@ -110,12 +110,12 @@ def _objective(
         return graph.at(leaf_values(graph, known | {id(model.obstacle_cost): 0.0}))[0]
 
     claimed, true = value_at({}), value_at(given)
-    # The solver's own figure has its shortfalls, its rounded kinks and its sensors' fits.
-    seen, fits = path, coefficients_of(problem)[first:]
-    if (rounding := model.step_context[len(model.steps), "rounding"].value) or fits.any():
+    # The solver's own figure has its shortfalls, its rounded kinks and its sensors' surrogates.
+    seen, surrogate = path, coefficients_of(problem)[first:]
+    if (rounding := model.step_context[len(model.steps), "rounding"].value) or surrogate.any():
         system = altered(problem.system_from(first), rounding=rounding)
         states = rollout(system, *problem.belief(first), path.controls).states
-        seen = along(system, states, path.controls, path.covariances[0], fits)
+        seen = along(system, states, path.controls, path.covariances[0], surrogate)
     same = seen is path and not has_quick_margins(problem)
     due = true if same else value_at(given_values(problem, seen.states, seen.covariances))
     # A plug-in's formulation may leave those differences out.
@@ -134,7 +134,9 @@ def _variable_faults(problem: Problem, first: int, path: Trajectory) -> list[str
         (problem.P, path.covariances[1:], first + 1),
         (problem.u, path.controls, first),
     ):
-        for member, value in family.pairs(arrays, start) if family.is_variable else ():
+        if not family.is_variable:
+            continue
+        for member, value in family.pairs(arrays, start):
             low, high = (member.value, member.value) if member.fixed else member.bounds
             beyond = 0 if low is None and high is None else -room(value, low, high)
             if beyond > 0 and beyond > 10 * TOLERANCE * size_of(problem, member):

@@ -22,12 +22,6 @@ from tlqg_pyomo.model.part import Margin
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.system.algebra import convex_part
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.system import Robot
-
-
-def ball_centre(robot: Robot, pose: Array, ball: Array, origin: Array) -> Array:
-    """Until the rivals have left it."""
-    return robot.placed(ball[None], pose, origin)[0]
 
 
 class Widening(NamedTuple):

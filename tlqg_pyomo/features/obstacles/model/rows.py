@@ -161,8 +161,9 @@ def _variable_spread(
     `floor` is added to it, so that its square root stays differentiable.
     """
     model, robot = problem.model, problem.scenario.robot
-    turns = robot.heading is not None and ball[:2].any()
-    states = [*robot.plane, robot.heading] if turns else robot.plane
+    states = list(robot.plane)
+    if robot.heading is not None and ball[:2].any():
+        states.append(robot.heading)
     jacobian = robot.placed_jacobians(ball[None], problem.x[t])[0][:, states]
     names = [robot.states[i] for i in states]
     spread = np.array([[model.true_spread[t, a, b] for b in names] for a in names], object)

@@ -159,7 +159,7 @@ def _on_visibility_graphs(
         )
     ends, outer = np.array([stops[0], shortest[-1]]), outer_radius(scenario.robot)
     room = outer + settings.body_margin * max(outer, length(shortest) / scenario.horizon)
-    for part in free_space(world, region, room) if settings.body_margin else ():
+    for part in free_space(world, region, room):
         ways_in = shapely.shortest_line(part, shapely.points(narrow.nodes[:2]))
         if all(way.length < 2 * room and narrow.sees(*np.array(way.coords)) for way in ways_in):
             return Roadmaps(

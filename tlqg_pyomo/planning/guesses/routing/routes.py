@@ -48,11 +48,9 @@ def extent(scenario: Scenario) -> Array:
     if world and world.area:
         points, margin = list(np.reshape(world.area.bounds, (2, 2))), 0.0
     else:
-        for shape in world.shapes if world else ():
-            points += [
-                shape.corners.min(axis=0) - shape.radius,
-                shape.corners.max(axis=0) + shape.radius,
-            ]
+        if world:
+            points += [shape.corners.min(axis=0) - shape.radius for shape in world.shapes]
+            points += [shape.corners.max(axis=0) + shape.radius for shape in world.shapes]
         span = np.ptp(points, axis=0).max()
         margin = size + (0.5 * span or 10 * np.sqrt(scenario.covariance[plane, plane].max()) or 1.0)
     box = np.array([np.min(points, axis=0) - margin, np.max(points, axis=0) + margin])
