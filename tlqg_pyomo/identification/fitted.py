@@ -1,6 +1,7 @@
 """The scenario with the fitted values in it, as entries and as the text of `fitted.yaml`."""
 
 import contextlib
+import functools
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -15,6 +16,8 @@ from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
+
+_dumped = functools.partial(yaml.safe_dump, sort_keys=False, allow_unicode=True)
 
 
 def entries_with(scenario: Scenario, changes: Mapping[str, Json]) -> Entry:
@@ -36,7 +39,7 @@ def text_of(entries: Entry, scenario: Scenario, folder: Path) -> str:
             text = _edited(_edited(read_text(scenario.file), wanted), wanted)
             if document.parse(text, "").plain() == wanted:
                 return text
-    return yaml.safe_dump(wanted, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    return _dumped(wanted, default_flow_style=None)
 
 
 def _paths_in(content: Json) -> Iterator[tuple[Json, str | int]]:
@@ -118,5 +121,4 @@ def _end(text: str, node: Json) -> int:
 
 
 def _inline(value: Json) -> str:
-    style = {"default_flow_style": True, "sort_keys": False, "allow_unicode": True, "width": 10**9}
-    return yaml.dump(value, Dumper=yaml.SafeDumper, **style).strip()
+    return _dumped(value, default_flow_style=True, width=10**9).strip()

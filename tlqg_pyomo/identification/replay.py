@@ -90,4 +90,4 @@ def replay(
     Raises ScenarioError.
     """
     scenario = for_filtering(scenario)
-    return Replay(Track(scenario, *read_logs([log], scenario, topics, ignore)))
+    return Replay(Track(scenario, read_logs([log], scenario, topics, ignore)[0]))

@@ -43,7 +43,7 @@ def _rough_fit(unknowns: Unknowns, track: Track) -> Score:
     """It uses a filter only if it has to, and then until enough steps had motion and data."""
     log, parameters = track.log, unknowns.parameters
     watched = np.logical_or(log.has_truth, np.isfinite(log.readings).any(axis=1))
-    enough = np.searchsorted(np.cumsum(log.moving[log.steps] & watched), _TELLING_UPDATES)
+    enough = int(np.searchsorted(np.cumsum(log.moving[log.steps] & watched), _TELLING_UPDATES))
     end = 1 + log.steps[min(enough, _MOST_UPDATES, len(watched) - 1)]
     counted = log.moving & ((np.arange(len(log.times)) < end) | log.has_truth)
     noisy = scenario_with(track.scenario, parameters, origin_of(parameters))

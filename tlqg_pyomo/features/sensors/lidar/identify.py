@@ -1,5 +1,6 @@
 """The lidar in a fit of parameters to a log. Its scans are matched once, by a replay."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 
@@ -74,7 +75,7 @@ class IdentifiableLidar(Identifiable[Lidar]):
     def raw_errors(self, raw: Array, readings: Array) -> Array:
         """The ranges, less the map's from the matched pose."""
         beams, poses = self.sensor.beams, self.sensor.mounted(readings)[0]
-        some = beams.thinned(_JUDGED_BEAMS)
+        some = slice(None, None, math.ceil(beams.count / _JUDGED_BEAMS))
         ranges, directions = raw[:, some], unit(poses[:, 2:] + beams.angles[some])
         cast, on_wall = self.sensor.walls.cast(poses[:, None, :2], directions, beams.max_range)
         return np.where(on_wall & (ranges > 0) & (ranges < beams.max_range), ranges - cast, np.nan)
