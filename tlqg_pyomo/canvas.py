@@ -25,7 +25,7 @@ import matplotlib
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, FigureBase
+from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Ellipse
 
@@ -155,8 +155,3 @@ def data_uri(figure: Figure) -> str:
     with styled():
         figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def legend(figure: FigureBase, axes: Axes, columns: int = 5) -> None:
-    patch: Style = {"facecolor": "#d9dbde", "edgecolor": "none", "ncols": columns}
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", **patch)

@@ -43,7 +43,7 @@ def plot_plan(plan: Plan, axes: "Axes | None") -> "Axes":
         figure, axes = pyplot.subplots(layout="constrained")
         axes.set_title(pictures.plan_title(plan))
         pictures.draw_plan(axes, plan)
-        canvas.add_legend(figure)
+        canvas.add_legend(figure).draw_without_rendering()  # the layout settles in a second pass
         return axes
 
 
