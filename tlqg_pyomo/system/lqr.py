@@ -46,7 +46,7 @@ def lqr_gains(A: Array, B: Array, Wx: Array, Wu: Array) -> Array:
     A (..., K, nx, nx) and B (..., K, nx, nu) are the Jacobians along the plan. Row t of Wx
     (K, nx, nx) weighs the error of x_(t+1), and row t of Wu (K, nu, nu) that of u_t.
     """
-    priced = Wu.diagonal(axis1=1, axis2=2).all(axis=1).tolist()
+    priced = [all(diagonal) for diagonal in Wu.diagonal(axis1=1, axis2=2).tolist()]
 
     def solve(t: int, Quu: Array, Qux: Array) -> Array:
         if priced[t]:

@@ -212,9 +212,8 @@ class System:
 
     @shared_property
     def _contextual(self) -> bool:
-        return any(
-            part.when(np.zeros(len(CONTEXT))) is not part for part in (self.robot, *self.sensors)
-        )
+        now = np.zeros(len(CONTEXT))
+        return bool(self.robot.contextual_tapes) or any(s.when(now) is not s for s in self.sensors)
 
     def when(self, time: Term, rounding: Term = None, *coefficients: Term) -> "System":
         """The system for the step that begins at `time`: its motion, and the readings at its end.

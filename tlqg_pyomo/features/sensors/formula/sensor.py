@@ -20,9 +20,10 @@ from tlqg_pyomo.expressions.tape import (
     tapes_of,
 )
 from tlqg_pyomo.features.sensors.formula.gates import Gate
-from tlqg_pyomo.features.sensors.formula.sight import in_sight
 from tlqg_pyomo.system.algebra import cubature_offsets
 from tlqg_pyomo.system.sensor import Conditions, PullBack, Sensor, Surrogate, Walls, weighted
+
+_SHORT = 1e-6  # of a ray, left out at its end, since a landmark may be on a wall
 
 
 def sensor_tapes(
@@ -145,7 +146,7 @@ class FormulaSensor(Sensor):
     def draw(self, x: Array, rng: np.random.Generator, conditions: Conditions) -> Array:
         size = (*x.shape[:-1], len(self.landmarks), self.noises)
         z, margins = self.read(*self.arguments(x), conditions.noise_scale * rng.normal(size=size))
-        arrives = (margins >= 0).all(axis=-1)
+        arrives = np.asarray((margins >= 0).all(axis=-1))
         if self.sight:
             arrives &= self.in_sight(x, conditions.walls, conditions.time)
         z = np.where(arrives[..., None], z, np.nan)
@@ -156,10 +157,18 @@ class FormulaSensor(Sensor):
         return self.read(*self.arguments(x), np.zeros(self.noises))[1]
 
     def in_sight(self, x: Array, walls: Walls | None, time: float) -> Array:
-        """(..., copies): whether each landmark is really seen from the states (..., nx)."""
+        """(..., copies): whether each landmark is really seen from the states (..., nx).
+
+        One is hidden by a wall in between, and from behind unless its `facing` is NaN.
+        """
         assert self.facing is not None
-        walls = walls if self.occluded else None
-        return in_sight(walls, x[..., self.plane], self.landmarks_at(x)[..., :2], self.facing, time)
+        landmarks = self.landmarks_at(x)[..., :2]
+        back = x[..., None, self.plane] - landmarks
+        seen = ~((back @ [1, 1j] * np.exp(-1j * self.facing)).real <= 0)
+        if walls and self.occluded:
+            rays = np.stack([landmarks + back, landmarks + _SHORT * back], axis=-2)
+            seen &= ~walls.blocks(rays.reshape(-1, 2, 2), time).reshape(seen.shape)
+        return seen
 
     @shared_property
     def _contextual_tapes(self) -> dict[str, Tape]:

@@ -1,4 +1,4 @@
-"""Line of sight to landmarks: the exact test, and a smooth surrogate that never overrates it."""
+"""A smooth surrogate for the line of sight to landmarks, which never overrates it."""
 
 from collections.abc import Iterator
 
@@ -10,28 +10,10 @@ from tlqg_pyomo.expressions.tape import CONTEXT, Array, Tape, Term
 from tlqg_pyomo.features.sensors.formula.gates import faded_in
 from tlqg_pyomo.features.sensors.formula.shadows import shadows, viewpoint
 from tlqg_pyomo.geometry.world import Shape, World
-from tlqg_pyomo.system.sensor import Walls
 from tlqg_pyomo.system.system import Robot
 
-_SHORT = 1e-6  # of a ray, left out at its end, since a landmark may be on a wall
 _EDGE = 0.04  # of the trip: the width over which a landmark fades in beside a shadow
 _least, _most = SYMBOLS["fmin"], SYMBOLS["fmax"]
-
-
-def in_sight(
-    walls: Walls | None, positions: Array, landmarks: Array, facing: Array, time: float
-) -> Array:
-    """(..., count): whether each landmark is really seen from the positions (..., 2).
-
-    `landmarks` is (count, 2) or (..., count, 2). One is hidden by a wall in between, and from
-    behind, unless the direction that it is `facing` is NaN.
-    """
-    back = positions[..., None, :] - landmarks
-    seen = ~((back @ [1, 1j] * np.exp(-1j * facing)).real <= 0)
-    if walls:
-        rays = np.stack([landmarks + back, landmarks + _SHORT * back], axis=-2)
-        seen &= ~walls.blocks(rays.reshape(-1, 2, 2), time).reshape(seen.shape)
-    return seen
 
 
 def smooth_sight(
@@ -43,7 +25,7 @@ def smooth_sight(
     trip: float,
     reach: float,
 ) -> tuple[Tape, list[int]]:
-    """A smooth `in_sight` for the planner, and the indices of the landmarks inside an obstacle.
+    """A smooth `FormulaSensor.in_sight`, and the indices of the landmarks inside an obstacle.
 
     The tape takes the robot's own states, and gives for each of `landmarks` (count, 2) a share
     from 0, where it is hidden, to 1 well clear of any shadow. Walls beyond `reach` are left out.

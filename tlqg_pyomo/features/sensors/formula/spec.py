@@ -55,7 +55,7 @@ def _read_file(section: Fields, context: SensorContext) -> None:
     source, given = section.pop("landmarks"), context.given
     in_metres = any(map(is_named, (given["robot"], *given["sensors"].items()))) or given.map.is_ros
     found = read_landmarks(source, given.folder, in_metres, given.cautions)
-    lists = {"landmarks": found.points, "landmark_ids": found.ids}
+    lists: dict[str, object] = {"landmarks": found.points, "landmark_ids": found.ids}
     if not section.given("facing") and any(front is not None for front in found.facing or ()):
         if context.robot.position:
             lists["facing"] = found.facing
