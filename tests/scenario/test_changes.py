@@ -13,6 +13,7 @@ from tlqg_pyomo.features.obstacles.spec import risk_budget
 from tlqg_pyomo.features.rules.spec import constraints_of
 from tlqg_pyomo.planning.loading import load_changed, load_update, read_overrides
 from tlqg_pyomo.scenario.changes import changed, sharing_parts, with_parameters
+from tlqg_pyomo.scenario.parametric import is_read, with_symbols
 
 ROCK = {"circle": {"center": [2, 2], "radius": 0.5}}
 BEACON = {"model": "range", "landmarks": [[5, 1]], "range_noise": "blur"}
@@ -128,3 +129,10 @@ def test_a_feature_adds_a_key_that_its_scenarios_keep(tmp_path, monkeypatch):
     assert updated(s, {"curfew": 4}).specs["curfew"] == [8]
     with pytest.raises(tlqg.ScenarioError, match="unknown key 'curfew'"):
         scenario(POINT, curfew=3)
+
+
+def test_a_parameter_that_stops_following_another_is_a_symbol_of_its_own():
+    s = scenario(BASE)
+    assert is_read(with_symbols(s), "half")
+    plain = changed(s, {"parameters.blur": 0.1})
+    assert plain.system is s.system and not is_read(with_symbols(plain), "half")

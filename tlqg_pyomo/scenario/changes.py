@@ -96,7 +96,7 @@ def same_requirements(a: Scenario, b: Scenario) -> bool:
     """Whether a plan that is valid for one is sure to be valid for the other."""
     if a is b:
         return True
-    switches = a.switches
+    switches = a.switches  # which hold a requirement's default too
     keys = {*a.content, *b.content} - _HARMLESS - {"disable", *switches}
     same_switches = (a.disabled, switches) == (b.disabled, b.switches)
     return same_switches and all(same_data(a.content.get(k), b.content.get(k)) for k in keys)
@@ -168,7 +168,3 @@ def _other_states() -> ScenarioError:
         "overrides: the states, the controls and the uncertain landmarks cannot change during a "
         "run, since the belief is about them; plan again, and make a new Controller"
     )
-
-
-def unaffected_by(scenario: Scenario, key: str) -> Scenario:  # LEGACY
-    return scenario

@@ -215,9 +215,10 @@ def read_scenario(root: Entry, folder: Path, name: str, like: Scenario | None = 
 
 def reader_for(earlier: Scenario, root: Entry | None = None, **options: Any) -> Reader:
     """A reader of `root` that keeps what it can of `earlier`. The options are its other fields."""
-    features, options = earlier.features, {"earlier": earlier, "written": earlier.written} | options
+    features, folder, written = earlier.features, earlier.folder, dict(earlier.written)
     top = sections_of(root, features) if root else earlier.source
-    return Reader(_readers(features, earlier.name), features, top, earlier.folder, **options)
+    readers = _readers(features, earlier.name)
+    return Reader(readers, features, top, folder, earlier=earlier, written=written, **options)
 
 
 def assembled(reader: Reader, make: Callable[..., Scenario]) -> Scenario:
@@ -240,7 +241,7 @@ def assembled(reader: Reader, make: Callable[..., Scenario]) -> Scenario:
 
 def _readers(features: Sequence[str], name: str) -> dict[str, Callable[[Reading], Any]]:
     """The function that reads each part, in the order in which faults are looked for."""
-    added = {}
+    added: dict[str, Callable[[Reading], Any]] = {}
     for feature in features:
         spec: Any = registry.module_of(feature, "spec")
         added |= getattr(spec, "PARTS", {})

@@ -19,8 +19,8 @@ from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.system import System
 
-# For each system that has been read a second time: which parameters were symbols, and the result.
-_READ: WeakKeyDictionary[System, tuple[list[str], System]] = WeakKeyDictionary()
+# For each system that has been read a second time: its parameters' definitions, and the result.
+_READ: WeakKeyDictionary[System, tuple[Json, System]] = WeakKeyDictionary()
 
 
 def key_of(name: str) -> str:
@@ -71,28 +71,29 @@ def with_symbolic_rules(scenario: Scenario) -> Scenario:
     return replace(scenario, specs={**scenario.specs, **again})
 
 
+def _definitions(scenario: Scenario) -> Json:
+    """Each parameter's name, with its formula if it is no symbol of its own."""
+    entries = scenario.source["parameters"].plain()
+    return [(name, follows(scenario, name) and entries[name]) for name in scenario.parameters]
+
+
 def with_symbols(scenario: Scenario) -> Scenario:
     """`scenario`, with the parameters as symbols in every formula: the robot's and sensors' too."""
-    designed, system = _READ.get(scenario.system, (None, None))
-    if system is None or designed != [*scenario.design]:
+    definitions, system = _READ.get(scenario.system, (None, None))
+    if system is None or definitions != _definitions(scenario):
         system = system_with(scenario, _symbols(scenario))
-        _READ[scenario.system] = [*scenario.design], system
+        _READ[scenario.system] = _definitions(scenario), system
     return replace(with_symbolic_rules(scenario), system=system)
 
 
 def same_but_for_parameters(a: Scenario, b: Scenario) -> bool:
     """Whether `with_symbols` gives the same robot and sensors for both, whatever their values."""
-
-    def symbolic(scenario: Scenario) -> list[object]:
-        content = scenario.content
-        formulas = [follows(scenario, n) and content["parameters"][n] for n in scenario.parameters]
-        # A sensor that looks at the world or the trip has smooth surrogates that are made for them.
-        looks = scenario.inputs["system"].parts & {"trip", "ends", "world"}
-        keys = (scenario.inputs[part].keys for part in ("mean", "goal", "world", "map"))
-        around = {key: content.get(key) for key in set().union(*keys) if looks}
-        return [[*scenario.parameters], formulas, content["robot"], content["sensors"], around]
-
-    return symbolic(a) == symbolic(b)
+    parts = ["system"]
+    if a.inputs["system"].parts & {"trip", "ends", "world"}:  # it has surrogates made for these
+        parts += ["mean", "goal", "world", "map"]
+    keys = (key for part in parts for key in a.inputs[part].keys)
+    same_sections = all(a.content.get(key) == b.content.get(key) for key in keys)
+    return same_sections and _definitions(a) == _definitions(b)
 
 
 def parameters_named_in(scenario: Scenario, formulas: Json) -> frozenset[str]:

@@ -158,8 +158,8 @@ class Reader:
             case "trip" if not self.rescales:
                 return True
             case "trip" | "ends":
-                before = replace(self, source=earlier.source).ends(earlier.robot)
-                return np.array_equal(self.ends(earlier.robot), before)
+                ends = replace(self, source=earlier.source).ends(earlier.robot)
+                return np.array_equal(self.ends(earlier.robot), ends)
             case "keys":
                 return self.source.keys() == earlier.source.keys()
             case "robot":

@@ -55,12 +55,10 @@ def _with_names(scenario: Scenario, names: Mapping[_Keys, str]) -> Scenario:
 
     Its tapes stay, since they hold the same values.
     """
-    written, values = (
-        {key: copy.deepcopy(scenario.written[key]) for key in ("robot", "sensors")},
-        {},
-    )
+    written: Json = {key: copy.deepcopy(scenario.written[key]) for key in ("robot", "sensors")}
+    values = {}
     for (*path, last), name in names.items():
-        holder: Json = reduce(getitem, path, written)
+        holder = reduce(getitem, path, written)
         values[name], holder[last] = float(holder[last]), name
     return scenario.restated(
         {f"parameters.{name}": value for name, value in values.items()},

@@ -104,13 +104,10 @@ class Place:
         return bool((np.abs(gaps) <= self.half_widths[ours] + other.half_widths[theirs]).all())
 
     def nearest(self, state: Array) -> Array:
-        """`state` moved to the goal's centre, turning the short way."""
+        """`state` moved to its centre, turning the short way."""
         moved = state.copy()
         moved[self.index] -= self.error(state)
         return moved
-
-
-Goal = Stopover = Place
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,17 +155,11 @@ class Limits:
         return u
 
 
-def __getattr__(name: str) -> Any:  # LEGACY
-    if name not in ("Rule", "Chance"):
-        raise AttributeError(name)
-    return getattr(registry.module_of("tlqg_pyomo.features.rules", "spec"), name)
-
-
 @dataclass(frozen=True, eq=False)
 class Execution:
     filter: str
     replanning: str
-    replan_distance: float | None  # None: chosen to fit
+    replan_distance: float | None  # None: chosen from the number of states
     goal_probability: float
     max_steps: int
     state_weights: Array  # (K, nx, nx), of the tracking LQR
@@ -276,7 +267,7 @@ class Scenario:
     @cached_property
     def cautions(self) -> tuple[str, ...]:
         """What was read, but may not be what was meant."""
-        from tlqg_pyomo.scenario import angles  # which is about scenarios
+        from tlqg_pyomo.scenario import angles  # which imports this module
 
         found = [caution for inputs in self.inputs.values() for caution in inputs.cautions]
         for doubts in (angles.doubts, *self.hooks("spec", "doubts")):
@@ -296,9 +287,8 @@ class Scenario:
         Nothing is read or checked. The keys must not be among those in `written`.
         """
         known = {*self.source, *(key.split(".")[0] for key in entries)}
-        return replace(
-            self, source=self.entries_with(entries.items()).fields([], [*known]), **parts
-        )
+        source = self.entries_with(entries.items()).fields([], [*known])
+        return replace(self, source=source, **parts)
 
     def entries_with(self, changes: Iterable[tuple[str, Json]]) -> Entry:
         """Its entries, with a value or an entry at each of these dotted keys."""
@@ -358,26 +348,6 @@ class Scenario:
 
     def without_obstacles(self) -> "Scenario":
         return replace(self, disabled=self.disabled | {"obstacles"})
-
-    # LEGACY
-    stops = property(lambda s: s.via)
-    declared_stops = property(lambda s: s.declared_via)
-    stop_names = property(
-        lambda s: [p.name + e for p in s.declared_via for e in ("", "_probability")]
-    )
-    constraints = property(lambda s: s.specs["constraints"])
-    cost_terms = property(lambda s: s.specs["cost_terms"])
-    avoidance = property(lambda s: s.specs["obstacles"].method)
-    barrier = property(lambda s: s.specs["obstacles"].barrier)
-    collision_risk = property(lambda s: s.specs["obstacles"].collision_risk)
-    risk_budget = property(lambda s: s.hooks("spec", "risk_budget")[0](s))
-    has_chances = property(
-        lambda s: (
-            any(p.probability for p in (s.goal, *s.declared_via))
-            or any(r.chance for r in s.constraints)
-        )
-    )
-    # END LEGACY
 
     @property
     def course(self) -> Array:
@@ -465,11 +435,8 @@ class Scenario:
         """The cost of uncertainty, effort and time. Fewer than K steps count as the last ones."""
         Wx, Wu = self.uncertainty_weights[-len(controls) :], self.control_weights[-len(controls) :]
         effort = float(np.einsum("ti,tij,tj", controls, Wu, controls))
-        return (
-            float((Wx * covariances[1:]).sum()),
-            effort,
-            self.time_price * len(controls) * self.dt,
-        )
+        uncertainty = float((Wx * covariances[1:]).sum())
+        return uncertainty, effort, self.time_price * len(controls) * self.dt
 
     def __repr__(self) -> str:
         states = shortened(", ".join(self.robot.states))

@@ -8,6 +8,7 @@ import numpy as np
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.scenario import angles
+from tlqg_pyomo.scenario.angles import NO_LIMIT
 from tlqg_pyomo.scenario.reading import Reading
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Limits, Scenario
@@ -94,14 +95,9 @@ def switches(scenario: Scenario) -> dict[str, Json]:
 def doubts(scenario: Scenario) -> Iterator[str]:
     """A warning for each range that only makes sense in degrees."""
     for key in ("states", "controls"):
-        if ranges := scenario.source["limits"].get(key).named(getattr(scenario.robot, key)):
-            most, box = (
-                getattr(one, key) for one in (angles.largest(scenario), scenario.declared_limits)
-            )
-            for i in sorted(ranges.keys() & most.keys()):
-                ends = [
-                    (e, x) for e, x in zip(ranges[i].items(), box[:, i]) if abs(x) < angles.NO_LIMIT
-                ]
-                yield from [w for entry, end in ends for w in angles.doubt(entry, end, most[i])][
-                    -1:
-                ]
+        ranges = scenario.source["limits"].get(key).named(getattr(scenario.robot, key))
+        most, box = getattr(angles.largest(scenario), key), getattr(scenario.declared_limits, key)
+        for i in sorted(ranges.keys() & most.keys()):
+            ends = [end for end in zip(ranges[i].items(), box[:, i]) if abs(end[1]) < NO_LIMIT]
+            found = [doubt for end in ends for doubt in angles.doubt(*end, most[i])]
+            yield from found[-1:]

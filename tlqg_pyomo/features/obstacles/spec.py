@@ -14,7 +14,7 @@ KEYS = ("avoidance", "barrier", "collision_risk")
 
 @dataclass(frozen=True)
 class Barrier:
-    """The paper's M1, M2, q and m, and the points of the Riemann sum. None: chosen to fit."""
+    """The paper's M1, M2, q and m, and the points of the Riemann sum. None: automatic."""
 
     M1: float | None
     M2: float | None

@@ -21,10 +21,8 @@ from tlqg_pyomo.scenario.types import Scenario
 
 KEYS = ("constraints", "cost.terms")
 FORMULAS = ("constraints", "cost_terms")
-AVOIDING = ("obstacles", "collision_risk")  # LEGACY
-REQUIREMENTS = ("goal", "control_norm", "control_limits", "state_limits", *AVOIDING)  # LEGACY
 # A user's own constraint may have the name of one of these built-in requirements.
-YIELDING = ("control_rates", "goal_probability", "control_reserve", "stops")
+_YIELDING = ("control_rates", "goal_probability", "control_reserve", "stops")
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +159,7 @@ def check(scenario: Scenario) -> None:
     """Refuse a name that is taken, and steps beyond the horizon. Neither changes a `Rule`."""
     top = scenario.source
     others = (hook for hook in scenario.hooks("spec", "switches") if hook is not switches)
-    taken = {name for hook in others for name in hook(scenario)} - {*YIELDING}
+    taken = {name for hook in others for name in hook(scenario)} - {*_YIELDING}
     for entry in (top["constraints"], top["cost"].get("terms")):
         for name, item in entry.mapping().items():
             if not name.strip() or name in taken:

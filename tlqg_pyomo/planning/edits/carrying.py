@@ -1,4 +1,4 @@
-"""The edits of a plan's model, carried over to the scenario in which the plan is driven."""
+"""The edits of a plan's model, carried over to the scenario in which the plan is executed."""
 
 from dataclasses import replace
 
