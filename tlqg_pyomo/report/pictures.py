@@ -1,7 +1,7 @@
 """The pictures of one plan and of one run."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,13 +27,15 @@ from tlqg_pyomo.canvas import (
 )
 from tlqg_pyomo.display import deviations
 from tlqg_pyomo.errors import counted
-from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import replacing
 from tlqg_pyomo.report.scene import call_features, frame, new_scene, side_view
 from tlqg_pyomo.report.spread import outcomes, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
+
+if TYPE_CHECKING:  # showing a plan must not import the planner
+    from tlqg_pyomo.evaluation.simulation import Run
 
 _ARROWHEAD = 0.02 * np.array([[1, 0], [0.45, 0.25], [0.45, -0.25]])  # in widths of the picture
 _REPLANS = {"replan": "D", "declined replan": "o", "failed replan": "X"}  # markers
@@ -128,11 +130,11 @@ def plan_picture(plan: Plan, given: Scenario | None = None) -> Figure:
     return add_legend(figure)
 
 
-def _run_frame(run: Run) -> Array:
+def _run_frame(run: "Run") -> Array:
     return frame([run.scenario], [run.states, run.means, *(p.states for p in set(run.plans))])
 
 
-def _draw_run(scene: Scene, run: Run) -> None:
+def _draw_run(scene: Scene, run: "Run") -> None:
     first, *later = dict.fromkeys(run.plans)
     scene.path(first.states, color=PLAN, linewidth=2, label="first plan")
     for plan in later:
@@ -148,7 +150,7 @@ def _draw_run(scene: Scene, run: Run) -> None:
 
 
 @styled()
-def run_picture(run: Run) -> Figure:
+def run_picture(run: "Run") -> Figure:
     names = run.scenario.robot.own_states[:SHOWN]
     figure, scenes, panels = _layout(run.scenario, _run_frame(run), len(names), simulated=True)
     for scene in scenes:
@@ -167,7 +169,7 @@ def run_picture(run: Run) -> Figure:
     return add_legend(figure)
 
 
-def _draw_step(scene: Scene, run: Run, t: int) -> None:
+def _draw_step(scene: Scene, run: "Run", t: int) -> None:
     """One frame of an animation."""
     plan, belief = run.plans[t], (run.means[t], run.covariances[t])
     scene.path(plan.states, "-", _steps(plan), color=PLAN, label="current plan")
@@ -184,7 +186,7 @@ def _draw_step(scene: Scene, run: Run, t: int) -> None:
 
 
 @styled()
-def write_animation(path: Path, run: Run) -> None:
+def write_animation(path: Path, run: "Run") -> None:
     """The run as a GIF of at most about 100 frames."""
     width, height = np.ptp(box := _run_frame(run), axis=0)
     figure = new_figure(5.6, float(np.clip(5 * height / width, 2.5, 6)) + 1.1)

@@ -5,15 +5,18 @@ import io
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tlqg_pyomo.display import deviations
-from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import as_text, write_text
 from tlqg_pyomo.report.spread import shown_spread
+
+if TYPE_CHECKING:  # showing a plan must not import the planner
+    from tlqg_pyomo.evaluation.simulation import Run
 
 # A header and rows of text, as `page.Section` and `cli.terminal.table` take them.
 Table = tuple[list[str], list[list[str]]]
@@ -56,7 +59,7 @@ def plan_rows(plan: Plan) -> list[dict[str, object]]:
     )
 
 
-def write_run(path: Path, run: Run) -> None:
+def write_run(path: Path, run: "Run") -> None:
     robot, events = run.scenario.robot, np.full((len(run.states), 1), "", object)
     for replan in run.replans:
         events[replan.step] = f"{replan.cause} ({replan.outcome})".removesuffix(" (taken)")

@@ -16,16 +16,19 @@ A feature's "words" role, which must not import Matplotlib, may define any of th
 
 from collections import Counter
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tlqg_pyomo.display import deviations, listing
 from tlqg_pyomo.errors import counted, ranges
-from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.report.spread import outcomes, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
+
+if TYPE_CHECKING:  # showing a plan must not import the planner
+    from tlqg_pyomo.evaluation.simulation import Run
 
 
 def choice_lines(scenario: Scenario, formulation: str) -> Iterator[str]:
@@ -119,7 +122,7 @@ def plan_lines(plan: Plan) -> list[str]:
     ]
 
 
-def run_lines(run: Run) -> list[str]:
+def run_lines(run: "Run") -> list[str]:
     scenario, replans = run.scenario, Counter(replan.outcome for replan in run.replans)
     declined = f", {replans['declined']} declined" if replans["declined"] else ""
     scaled = ", to which `within` is scaled" if scenario.goal.within else ""
