@@ -44,6 +44,5 @@ def _module(name: str) -> ModuleType:
     try:
         return metadata.entry_points(group=_GROUP)[name].load()
     except Exception as error:
-        raise ScenarioError(
-            f"formulation: the plug-in {name!r} fails to load ({error!r}); repair or uninstall it"
-        ) from error
+        fault = f"the plug-in {name!r} fails to load ({error!r})"
+        raise ScenarioError(f"formulation: {fault}; repair or uninstall it") from error

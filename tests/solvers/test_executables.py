@@ -9,6 +9,7 @@ import pytest
 from support import POINT, YOUBOT, YOUBOT_COST, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.model.algebra.expressions import Objective, Recurrence
 from tlqg_pyomo.solvers.runner import Runner
 
 
@@ -136,7 +137,7 @@ def every_operation():
     return m
 
 
-def test_the_quick_writer_states_the_problem_that_the_embedded_solver_solves():
+def test_the_nl_file_states_the_problem_that_the_embedded_solver_solves():
     installed("ipopt")
     ours, theirs, runner = every_operation(), every_operation(), Runner("ipopt-ampl", {})
     for zero in (0.0, 0.1):  # the second changes which terms are left out
@@ -148,6 +149,51 @@ def test_the_quick_writer_states_the_problem_that_the_embedded_solver_solves():
             assert ours.dual[ours.component(name)] == pytest.approx(wanted, abs=1e-5)
     ours.zero, ours.held.value = 0.0, 2
     assert "settled is fixed" in runner(ours).message
+
+
+def test_a_whole_number_is_found_from_a_fractional_guess_whatever_its_scale():
+    installed("bonmin")
+    m = pyo.ConcreteModel()
+    m.n = pyo.Var(within=pyo.Integers, bounds=(-9, 9), initialize=0.4)
+    m.x, m.idle = pyo.Var(initialize=1), pyo.Var(bounds=(2, 3), initialize=5)
+    m.off = pyo.Param(initialize=0.0, mutable=True)
+    m.tie = pyo.Constraint(expr=m.x == 2 * m.n + m.off * m.idle)
+    m.cost = pyo.Objective(expr=(m.x - 6.6) ** 2)
+    m.scaling_factor = pyo.Suffix()
+    m.scaling_factor[m.n] = 7
+    assert Runner("bonmin", {})(m).status == "solved"
+    assert (m.n.value, m.x.value, m.idle.value) == pytest.approx((3, 6, 3))
+
+
+@pytest.mark.parametrize("name", ["ipopt", "ipopt-ampl"])
+def test_a_recurrence_that_doubles_its_terms_at_each_step_is_solved(name):
+    """x[t] = sqrt(x[t-1] x[t-1]) + u has 2^60 terms as a tree, and ends at 1 + 60 u."""
+    if name != "ipopt":
+        installed("ipopt")
+    m = pyo.ConcreteModel()
+    m.u, m.x = pyo.Var(initialize=0), Recurrence(range(61), initialize=1.0)
+    for t in range(1, 61):
+        m.x[t].set_value(pyo.sqrt(m.x[t - 1] * m.x[t - 1]) + m.u)
+    m.cost = Objective(expr=(m.x[60] - 4) ** 2)
+    assert Runner(name, {})(m).status == "solved"
+    assert m.u.value == pytest.approx(0.05)
+
+
+def test_a_model_with_nothing_free_needs_no_solve(pounce):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1)
+    m.x.fix()
+    m.low, m.cost = pyo.Constraint(expr=m.x <= 2), pyo.Objective(expr=m.x**2)
+    assert Runner("pounce", {})(m).status == "solved"
+    m.x.fix(3)
+    assert Runner("pounce", {})(m).message == "low is fixed, and is not met"
+
+
+@pytest.mark.slow
+def test_any_executable_meets_the_riccati_rows_with_a_lidar(monkeypatch):
+    monkeypatch.setenv("TLQG_EXECUTABLE", installed("ipopt"))
+    problem = tlqg.load_scenario("two-rooms")
+    assert tlqg.plan(problem, "executable").cost == pytest.approx(tlqg.plan(problem).cost, 2e-2)
 
 
 def test_ipopt_starts_from_the_last_multipliers():

@@ -112,6 +112,20 @@ def test_the_compiled_derivatives_are_casadis_own(formulation, horizon):
     assert (hessian @ direction).full() == pytest.approx(second.full(), rel=1e-6, abs=1e-6)
 
 
+def test_a_model_is_compiled_again_only_when_a_named_expression_is_replaced():
+    m = pyo.ConcreteModel()
+    m.x, m.target = pyo.Var(initialize=0), pyo.Expression(expr=1.2345)
+    m.cost = pyo.Objective(expr=(m.x - m.target) ** 2)
+    solver = pyo.SolverFactory("tlqg.ipopt")
+    solver.solve(m)
+    first = solver._kept
+    solver.solve(m)
+    assert solver._kept is first
+    m.target.set_value(3.0)
+    solver.solve(m)
+    assert m.x.value == pytest.approx(3)
+
+
 GLOBAL = ("couenne", "scip")  # these would go on to prove that no plan is better
 
 
@@ -174,7 +188,7 @@ def test_ipopt_3_13_gets_its_options_through_a_file(pounce, tmp_path, monkeypatc
         ("Restoration Phase Failed.", 100, "stopped: failed"),
     ],
 )
-def test_an_answer_at_the_limit_of_precision_is_verified(
+def test_a_result_at_the_limit_of_precision_is_verified(
     pounce, tmp_path, monkeypatch, ending, iterations, failure
 ):
     ipopt = stand_in(tmp_path / "ipopt", pounce, IPOPT_KEYWORDS, "-", f"Ipopt 3.13.2: {ending}")

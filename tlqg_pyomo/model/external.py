@@ -113,7 +113,7 @@ class Recursion(ExternalGreyBoxModel):
     def set_input_values(self, values: Array) -> None:
         """Run the recursion for Pyomo's grey-box NLP, whose `values` are the open inputs.
 
-        Raises ScenarioError where the answer would be wrong: if the model has gained entries since
+        Raises ScenarioError where the result would be wrong: if the model has gained entries since
         `connect`, or its start is free.
         """
         start, model = self.inputs[: len(self.scenario.mean)], self.inputs[0].model()

@@ -22,12 +22,10 @@ _HESSIAN_LINE = r"^Number of nonzeros in (?:Lagrangian )?Hessian\.*: *(\d+)"
 
 def from_statistics(statistics: Mapping[str, int], hessian_nonzeros: int) -> dict[str, int]:
     """The counts of an in-process solver, from CasADi's or POUNCE's statistics."""
-    found = {
-        name: int(statistics[key])
-        for name, (*keys, _) in _EVALUATIONS.items()
-        for key in keys
-        if key in statistics
-    }
+    found = {}
+    for name, (*keys, _) in _EVALUATIONS.items():
+        for key in statistics.keys() & keys:
+            found[name] = int(statistics[key])
     return _with_hessian(found, hessian_nonzeros)
 
 

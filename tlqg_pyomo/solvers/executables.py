@@ -147,7 +147,7 @@ def _solve(
         )
     if result is None or code < 0:
         tail = "\n".join(f"    {line[:200]}" for line in lines[-12:])
-        message = f"exit code {code} and no answer. Its log ends:\n{tail}"
+        message = f"exit code {code} and no result. Its log ends:\n{tail}"
         return Outcome("crashed", message, 0, seconds), None
     table, message = _ITERATION.findall(log), " ".join(result.message.split())[:200]
     last, number = result.message + log[-2000:], result.solve_code

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import TextIO
@@ -15,20 +15,18 @@ from typing import TextIO
 from tlqg_pyomo.errors import ScenarioError
 
 _GLANCE = 0.1  # seconds between looks at the log and the clock
+_ENDINGS = (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM))
 
 
 @contextlib.contextmanager
-def _signals_as_exits() -> Iterator[None]:
-    """Turn SIGTERM and SIGHUP into SystemExit, so that the solver is killed on the way out.
-
-    It runs in a session of its own, which neither signal would reach.
-    """
+def handling(handler: Callable[..., None], *signals: int) -> Iterator[None]:
+    """In the main thread, handle those of these signals for which the user has set no handler."""
     main = threading.current_thread() is threading.main_thread()
     with contextlib.ExitStack() as undo:
-        for ending in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
-            if main and signal.getsignal(ending) is signal.SIG_DFL:
-                signal.signal(ending, lambda number, frame: sys.exit(128 + number))
-                undo.callback(signal.signal, ending, signal.SIG_DFL)
+        for number in signals:
+            usual = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
+            if main and signal.getsignal(number) is usual:
+                undo.callback(signal.signal, number, signal.signal(number, handler))
         yield
 
 
@@ -46,7 +44,9 @@ def execute(command: list[str], folder: Path, seconds: float, tee: bool) -> tupl
         environment[name] = os.pathsep.join(filter(None, paths))
     start = partial(subprocess.Popen, command, cwd=folder, env=environment, start_new_session=True)
     path = folder / "log"
-    with _signals_as_exits(), path.open("w") as log, path.open(errors="replace") as shown:
+    # The solver's session is its own, so it is killed on the way out, and not by the same signal.
+    exits = handling(lambda number, frame: sys.exit(128 + number), *_ENDINGS)
+    with exits, path.open("w") as log, path.open(errors="replace") as shown:
         try:
             process = start(stdin=subprocess.DEVNULL, stdout=log, stderr=subprocess.STDOUT)
         except OSError as error:

@@ -6,7 +6,7 @@ differentiated, or written out, only once.
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import takewhile
+from itertools import chain, takewhile
 
 import pyomo.environ as pyo
 from pyomo.core.base.var import VarData
@@ -14,7 +14,14 @@ from pyomo.core.base.var import VarData
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Term
-from tlqg_pyomo.model.algebra.expressions import Component, Graph, Member, RecurrenceData, summands
+from tlqg_pyomo.model.algebra.expressions import (
+    Component,
+    Graph,
+    Member,
+    Named,
+    RecurrenceData,
+    summands,
+)
 
 _LONG_SUM = 40  # terms, beyond which a sum is read term by term
 
@@ -27,23 +34,26 @@ class RowGroup:
         self.bounds = bounds  # of each constraint
         self.graphs: list[Graph] = []  # the sum of their outputs is each member's body
         self.variable: Member = None  # the whole body, of a constraint that has no graph
-        self._stated = [(member, member.expr) for member in members]  # and the named terms inside
+        self._stated = [(member, member.expr) for member in members]
+        self._named: Named = []  # likewise, for the named expressions inside
 
     def read(self, bodies: Sequence[Term]) -> "RowGroup":
         """Add the graph of one summand for each member."""
         self.graphs.append(Graph(bodies))
-        self._stated += self.graphs[-1].named
+        self._named += self.graphs[-1].named
         return self
 
     def read_terms(self, body: Term) -> "RowGroup":
         """Read the only member term by term, so that like terms can share their derivatives."""
-        for factors, term in list(summands(body, self._stated)) or [([], 0.0)]:
+        for factors, term in list(summands(body, self._named)) or [([], 0.0)]:
             self.read([math.prod(factors, start=1) * term])
         return self
 
     def is_current(self) -> bool:
         """Whether no row or named expression in it has been replaced since it was read."""
-        return all([member.expr is stated for member, stated in self._stated])  # noqa: C419 (faster)
+        same = [member.expr is stated for member, stated in self._stated]
+        # `expr` would wrap a plain number anew each time, which `arg` does not.
+        return all(same + [name.arg(0) is stated for name, stated in self._named])
 
 
 def objective_of(model: pyo.ConcreteModel) -> Member:
@@ -124,17 +134,15 @@ def read_recurrences(groups: Sequence[RowGroup]) -> list[RowGroup]:
     unread: dict[int, list[Member]] = {}  # each entry's step, which is emptied once it is begun
 
     def define(group: RowGroup) -> None:
-        for entry in [
-            v for graph in group.graphs for v in graph.leaves if type(v) is RecurrenceData
-        ]:
+        leaves = chain.from_iterable(graph.leaves for graph in group.graphs)
+        for entry in [leaf for leaf in leaves if type(leaf) is RecurrenceData]:
             if id(entry) not in unread:
-                unread.update(
-                    (id(m), step) for step in _steps(entry.parent_component()) for m in step
-                )
+                steps = _steps(entry.parent_component())
+                unread.update((id(member), step) for step in steps for member in step)
             if members := unread[id(entry)].copy():
                 unread[id(entry)].clear()
-                define(step := RowGroup(members).read([member.expr for member in members]))
-                ordered.append(step)
+                define(begun := RowGroup(members).read([member.expr for member in members]))
+                ordered.append(begun)
 
     for group in groups:
         define(group)

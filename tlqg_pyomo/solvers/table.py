@@ -106,11 +106,9 @@ def _in_package(package: str, folder: str) -> list[Path]:
 
 def idaes_folder() -> Path:
     """Where `idaes get-extensions` puts its executables. Importing idaes to ask takes seconds."""
-    if "IDAES_DATA" in os.environ:
-        return Path(os.environ["IDAES_DATA"]) / "bin"
-    if os.name == "nt":
-        return Path(os.environ.get("LOCALAPPDATA", "")) / "idaes" / "bin"
-    return Path.home() / ".idaes" / "bin"
+    on_windows = Path(os.environ.get("LOCALAPPDATA", ""), "idaes")
+    usual = on_windows if os.name == "nt" else Path.home() / ".idaes"
+    return Path(os.environ.get("IDAES_DATA", usual), "bin")
 
 
 def _knitro_folders() -> list[Path]:
@@ -198,9 +196,8 @@ class _Solvers(Mapping[str, Solver]):
         try:
             return Solver(name, **entry_point.load())
         except Exception as error:
-            raise ScenarioError(
-                f"solver: the plug-in {name!r} fails to load ({error!r}); repair or uninstall it"
-            ) from error
+            fault = f"the plug-in {name!r} fails to load ({error!r})"
+            raise ScenarioError(f"solver: {fault}; repair or uninstall it") from error
 
 
 SOLVERS = _Solvers()

@@ -67,9 +67,8 @@ class Compiled:
             )
         self.nlp, self._templates, self._unknowns = nlp, templates, n + chained
         self._numbers: list[float] = []
-        cost, rows, recurrences = map(
-            self._copies, ([nlp.objective], nlp.constraints, nlp.recurrences)
-        )
+        cost, rows = self._copies([nlp.objective]), self._copies(nlp.constraints)
+        recurrences = self._copies(nlp.recurrences)
         moves, given = ca.MX.sym("moves", n), ca.MX.sym("given", n + len(nlp.parameters) + m)
         guess, parameters, shift = ca.vertsplit(given, [0, n, given.numel() - m, given.numel()])
         free, rest = guess + ca.DM(nlp.scale) * moves, ca.vertcat(parameters, ca.DM(self._numbers))
@@ -81,9 +80,7 @@ class Compiled:
         g, dg = self._linearised(rows, nlp.row_scale)
         sigma, lam = ca.MX.sym("sigma"), ca.MX.sym("lambda", m)
         weighted = [(cost, sigma * nlp.cost_scale), (rows, lam * ca.DM(nlp.row_scale))]
-        if not curved:
-            hessian = ca.MX(n, n)
-        elif recurrences:
+        if curved and recurrences:
             # y = phi(moves, y) is eliminated: dy = Z dmoves, with adjoints for the Hessian.
             dphi = self._linearised(recurrences, np.ones(chained))[1]
             lower = ca.DM.eye(chained) - dphi[:, n:]
@@ -94,7 +91,7 @@ class Compiled:
             full = ca.triu2symm(self._hessian([*weighted, (recurrences, ca.densify(adjoint))]))
             df, dg, hessian = df @ total, dg @ total, ca.triu(total.T @ (full @ total))
         else:
-            hessian = self._hessian(weighted)
+            hessian = self._hessian(weighted if curved else [])
 
         self.jacobian_entries = entries(dg.sparsity())
         self.problem = {"x": moves, "p": given, "f": f, "g": g - shift}

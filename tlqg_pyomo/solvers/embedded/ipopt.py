@@ -3,7 +3,6 @@
 import contextlib
 import io
 import signal
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 
 import casadi as ca
@@ -19,6 +18,7 @@ from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.program import Program
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
 from tlqg_pyomo.solvers.nlp import Instance
+from tlqg_pyomo.solvers.process import handling
 from tlqg_pyomo.solvers.table import Outcome
 
 _FEW_SPARE_ROWS = 0.15  # a share of the rows that is not worth setting IPOPT up again
@@ -66,23 +66,13 @@ def option_fault(name: str, value: float | str) -> str:
 @contextlib.contextmanager
 def _interruptible() -> Iterator[None]:
     """CasADi stops IPOPT at Ctrl-C but swallows the KeyboardInterrupt, so raise it again."""
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield
-        return
-    pressed: list[bool] = []
 
-    def note(*_: object) -> None:
-        pressed.append(True)
+    def note(number: int, frame: None) -> None:
+        afterwards.callback(signal.default_int_handler, number, frame)
         raise KeyboardInterrupt
 
-    signal.signal(signal.SIGINT, note)
-    try:
+    with contextlib.ExitStack() as afterwards, handling(note, signal.SIGINT):
         yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if pressed:
-            raise KeyboardInterrupt from None
 
 
 class _Callback(ca.Callback):
@@ -198,9 +188,7 @@ class Ipopt:
         fewer["jac_g"] = ca.Function("jac_g", at, [ca.MX.zeros(m), fewer["jac_g"](*at)[1][rows, :]])
         if "hess_lag" in fewer:
             sigma, some = ca.MX.sym("sigma"), ca.MX.sym("lambda", m)
-            placed = ca.sparsity_cast(
-                some, ca.Sparsity(self._problem["g"].numel(), 1, [0, m], rows)
-            )
-            hessian = fewer["hess_lag"](*at, sigma, ca.densify(placed))
+            placed = ca.Sparsity(self._problem["g"].numel(), 1, [0, m], rows)
+            hessian = fewer["hess_lag"](*at, sigma, ca.densify(ca.sparsity_cast(some, placed)))
             fewer["hess_lag"] = ca.Function("hess_lag", [*at, sigma, some], [hessian])
         return fewer
