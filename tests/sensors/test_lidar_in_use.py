@@ -217,5 +217,5 @@ def test_the_latex_describes_the_lidar_and_its_table_shows_progress(
     monkeypatch.setattr("tlqg_pyomo.features.sensors.lidar.table._QUIET_SECONDS", -1)
     unused = "--set", "sensors.0.max_range=4.321"  # so that no table is at hand
     assert cli("inspect", PIT, "--latex", "model.tex", *unused).code == 0
-    assert "A lidar, whose scan" in (tmp_path / "model.tex").read_text()
+    assert r"\texttt{lidar}: its $H" in (tmp_path / "model.tex").read_text()
     assert "working out what the lidar sees" in caplog.text

@@ -39,15 +39,6 @@ def symmetric(P: Array) -> Array:
     return (P + P.mT) / 2
 
 
-def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
-    """The Kalman prediction, A P A' + G G': the covariance after a move and before its readings.
-
-    A (..., nx, nx) and G (..., nx, nw) are the Jacobians of f in the state and in its standard
-    normal noises. Entries may be numbers or symbols, and leading axes broadcast.
-    """
-    return A @ P @ A.mT + G @ G.mT
-
-
 def times(A: Array, x: Array) -> Array:
     """Matrices (..., m, n) times vectors (..., n)."""
     return (A @ x[..., None])[..., 0]

@@ -97,10 +97,6 @@ class Sensor(PerLandmark, ABC):
         """For pictures: this sensor without the planner's margins, at the positions of `x` only."""
         return self
 
-    raw_readings = property(
-        lambda self: self.scanner.names if self.scanner else self.readings
-    )  # OLD
-
 
 class Reduced(NamedTuple):
     """Raw readings, turned into readings for the filter.

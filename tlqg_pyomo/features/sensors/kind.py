@@ -11,7 +11,7 @@ from tlqg_pyomo.system.sensor import Sensor
 class Kind(NamedTuple):
     """A kind of sensor that is written in Python. `spec.KINDS` lists them."""
 
-    description: str  # one sentence, for `tlqg examples` and for the algebra
+    description: str  # one sentence, for `tlqg examples`
     read: Callable[[Fields, SensorContext], Sensor]
     required: Sequence[str] = ()  # its keys, beside `model`
     optional: Sequence[str] = ()
