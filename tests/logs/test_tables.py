@@ -84,6 +84,7 @@ SAVED = {
     "grouped thousands": re.sub(r"(?m)^1(2\d\d),", r"1.\1,", SEMICOLONS.replace(".", ",")),
     "quoted decimal commas": re.sub(r"(-?\d+)\.(\d+)", r'"\1,\2"', CLEAN),
     "tabs, as UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "tabs, and one at the end": CLEAN.replace(",", "\t").replace("\n", "\t\n# 1 2 3 4 5 6\n"),
     "a mark and CRLF": "\ufeff" + CLEAN.replace("\n", "\r\n"),
     "a sep line": "sep=;\n" + SEMICOLONS,
     "a title": "Drive 3, time: 12:00, vx limited\n,,,,,,\n\n" + CLEAN,

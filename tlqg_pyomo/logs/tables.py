@@ -19,6 +19,7 @@ from tlqg_pyomo.scenario.syntax.text import read_text
 
 _MOST_BYTES = 2_000_000_000
 _INDEX = "Unnamed: 0"  # the index that pandas wrote to a file, when it has read that again
+_DIGIT = re.compile(r"\d")
 _UNFINISHED = re.compile(r"[-+]|[-+]?[0-9.,]+(\.|[eE][-+]?)")
 
 
@@ -28,9 +29,7 @@ def read_csv(path: Path, columns: Columns) -> Log:
     if not (table := read_table(text, path, Vocabulary(lambda heading: columns.find(heading)[0]))):
         example = ",".join([TIME, *columns.controls, *columns.readings[:2]])
         raise ScenarioError(f"{path}:1: no line names the columns of this log; add one: {example}")
-    found = columns.read_header(
-        table.header.cells, f"{path}:{table.header.line}", table.units.cells
-    )
+    found = columns.read_header(table.header.cells, f"{path}:{table.header.line}", table.units)
     cautions = _drop_strays(table, last_line=text.count("\n") + 1)
     readers = {i: seconds_in if name == TIME else number_in for name, (i, _) in found.items()}
     # The first column may be the unnamed index that pandas writes.
@@ -48,7 +47,7 @@ def _nothing(cell: str, marks: str) -> float:
 
 def _drop_strays(table: Table, last_line: int) -> list[str]:
     """Take remarks, and a last row that is cut off, out of the body. Returns a warning for each."""
-    strays = {n: "this line has no number" for n, text in table.body if not re.search(r"\d", text)}
+    strays = {n: "this line has no number" for n, text in table.body if not _DIGIT.search(text)}
     if tail := [(n, table.header.split(text)) for n, text in table.body[-50:] if n not in strays]:
         *others, (line, last) = tail
         is_short = len(last) < min((len(cells) for _, cells in others), default=0)

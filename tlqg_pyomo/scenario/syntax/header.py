@@ -16,6 +16,7 @@ COMMENT = re.compile(r'\s*"?(?!#(N/[AV]\b|[A-Z/0]+[!?]))(#+|%+|//)\s*')
 NUMERAL = re.compile(r"""(?:^|[\s;|,"'])[-+−–]?\.?(?!1/s)[0-9]""")  # a word that starts as a number
 LETTER = re.compile(r"[^\W\deE]")  # one that no number has
 _MOST_TITLE_LINES = 1000
+_LABEL = re.compile(r"^(columns?|fields|format) ?: *", re.I)
 _GAP = re.compile(r"\s{2,}|\t")
 # Where only spaces separate the headings, a unit in brackets belongs to the word before it.
 _WORD = re.compile(r'"[^"]*"|[^\s(\[]+(?: ?[(\[][^()\[\]]{0,30}[)\]])?(?!\S)|\S+')
@@ -53,24 +54,23 @@ class Header(NamedTuple):
     def split(self, line: str) -> list[str]:
         """The cells of a row."""
         words = _split(line, self.separator)
-        if self.separator != " ":
+        if self.separator != " " or len(words) == len(self.cells) and not LETTER.search(line):
             return words
         if len(words) == len(self.cells) + 1:  # pandas prints an index with no heading
             ends, above = ([w.end() for w in _WORD.finditer(text)] for text in (line, self.text))
             if ends[1:] == above and not self.text[: ends[0]].strip():
                 return words[1:]
-        if not LETTER.search(line):
-            return words
         # Where wider gaps separate the columns, a single space may lie within a name.
-        cells = [cell.strip() for cell in _GAP.split(line.strip())]
-        fewest = self.known[-1] + 1 if _GAP.search(self.text.strip()) else len(self.cells)
-        is_aligned = fewest <= len(cells) <= min(len(self.cells), len(words) - 1)
+        cells = [cell.strip(' "') for cell in _GAP.split(line.strip())]
+        is_enough = len(self.cells) > len(cells) > min(self.known[-1], len(self.known))
+        is_aligned = len(cells) == len(self.cells) or is_enough and _GAP.search(self.text.strip())
         return cells if is_aligned and all(map(_SPACED_NAME.fullmatch, cells)) else words
 
     def agreement(self, lines: Sequence[str]) -> int:
-        """How many numbers lie under the known columns, in those rows that have the right width."""
-        rows = [cells for cells in map(self.split, lines) if len(cells) == len(self.cells)]
-        return sum(parse_number(row[i], True) is not None for row in rows for i in self.known)
+        """How many numbers lie under the known columns, in those rows that are not too wide."""
+        rows = [r for r in map(self.split, lines) if not "".join(r[len(self.cells) :]).strip()]
+        under = (cell for row in rows for cell, name in zip(row, self.names) if name)
+        return sum(parse_number(cell, comma_is_decimal=True) is not None for cell in under)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -86,9 +86,7 @@ def _split(line: str, separator: str) -> list[str]:
 def headers_in(number: int, line: str, vocabulary: Vocabulary) -> Iterator[Header]:
     """Each way to read a line as a header that names a column, the likeliest first."""
     comment = COMMENT.match(line)
-    bare = re.sub(
-        r"(?i)^(columns?|fields|format) ?: *", "", line[comment.end() if comment else 0 :]
-    )
+    bare = _LABEL.sub("", line[comment.end() :] if comment else line)
     gaps = _GAP.split(bare.strip())
     phrases = re.findall(f"(?i){vocabulary.phrases}|{_WORD.pattern}", bare)
     ways = [(separator, _split(line, separator)) for separator in SEPARATORS[:-1]]
@@ -114,11 +112,12 @@ def find_header(lines: Sequence[Line], vocabulary: Vocabulary) -> Header | None:
             break
         if LETTER.search(line):
             headers += headers_in(number, line, vocabulary)
-    rows = [line for _, line in lines if NUMERAL.search(line)]
+    sample = [row for row in lines[:: -(len(lines) // 40 + 1)] if not COMMENT.match(row[1])]
 
     def rank(header: Header) -> tuple[int, ...]:
-        agreement = header.agreement(rows[:: -(len(rows) // 20 + 1)])
-        return header.is_plain, agreement > 0, header.line, agreement, len(set(header.names) - {""})
+        rows = [line for number, line in sample if number > header.line]
+        full = [line for line in rows if len(header.split(line)) >= len(header.cells)]
+        return header.is_plain, header.agreement(rows) > 0, header.line, header.agreement(full)
 
     return max(headers, key=rank) if headers else _implied(lines, list(vocabulary.required))
 

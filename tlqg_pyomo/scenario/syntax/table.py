@@ -4,12 +4,13 @@
 put under its heading. A table is refused unless that can be done for certain.
 """
 
+import math
 import re
 from array import array
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -34,37 +35,35 @@ _MOST_LINES_IN_CELL = 100
 _CONTENT = re.compile(r"[^\W_]")  # which empty rows and rules lack
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
 @dataclass
 class Table:
     path: Path
     header: Header
-    units: Row  # the row of units under the header; on line 0 and empty if there is none
+    units: list[str]  # from the row of them under the header; all empty if there is none
+    units_line: int = 0
     body: list[Line] = field(default_factory=list)  # split only when read, as a log may be huge
     remarks: list[Line] = field(default_factory=list)  # the titles and comments
 
     def fail(self, line: int, message: str) -> NoReturn:
         raise ScenarioError(f"{self.path}:{line}: {message}")
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
         """The cells of each line of the body, with one for each heading."""
         header, width = self.header, len(self.header.cells)
         named = max(i for i, cell in enumerate(header.cells) if cell) + 1
-        short, long = dict[int, int](), dict[int, int]()  # the number of cells, by line
+        short, long = dict[int, str](), dict[int, int]()  # by line: the text; the number of cells
         for line, text in self.body:
             cells = header.split(text)
-            if "".join(cells[width:]).strip():
-                self._refuse_width(line, len(cells))
-            if not named <= len(cells) <= width and NUMERAL.search(text):
-                (short if len(cells) < named else long)[line] = len(cells)
-            yield Row(line, cells[:width] + [""] * (width - len(cells)))
+            if len(cells) > width:
+                if "".join(cells[width:]).strip():
+                    self._refuse_width(line, len(cells))
+                long[line] = len(cells)
+            elif len(cells) < named and NUMERAL.search(text):
+                short[line] = text
+            yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
         self._check_widths(short, long)
 
-    def _check_widths(self, short: dict[int, int], long: dict[int, int]) -> None:
+    def _check_widths(self, short: dict[int, str], long: dict[int, int]) -> None:
         """Rows may lack empty cells at their end, or have more, where that can shift no column."""
         sample, known = self._sample(), self.header.known
         numeric = {i for row in sample for i, cell in enumerate(row) if NUMERAL.match(cell)}
@@ -74,13 +73,14 @@ class Table:
         # The columns are pinned by a full row, or if no other numbers could slide under them.
         is_pinned = not is_spaced and len(short) < len(self.body)
         is_pinned |= all(i in known for i in numeric if i < known[-1])
-        for line, count in short.items():
-            if not is_pinned or not may_lack_numbers and count <= max(known[-1], *numeric, 0):
-                self._refuse_width(line, count)
+        for line, text in short.items():
+            cells, last = self.header.split(text), max(numeric | {known[-1]})
+            if not (is_pinned and (may_lack_numbers or NUMERAL.match("".join(cells[last:])))):
+                self._refuse_width(line, len(cells))
         # A number that a decimal comma has split pushes an empty last cell out of its row.
         is_uneven = len(long) < len(self.body) or len(set(long.values())) > 1
-        last = len(self.header.cells) - 1
-        if long and is_uneven and any(not "".join(row[last:]).strip() for row in sample):
+        ends = ("".join(row[len(self.header.cells) - 1 :]).strip() for row in sample)
+        if long and is_uneven and not all(ends):
             self._refuse_width(*max(long.items(), key=lambda item: item[1]))
 
     def _refuse_width(self, line: int, count: int) -> NoReturn:
@@ -110,7 +110,7 @@ class Table:
         for line, cells in self.rows():
             for i, read, marks in columns:
                 try:
-                    values.append(read(cells[i], marks) if cells[i] else np.nan)
+                    values.append(read(cells[i], marks) if cells[i] else math.nan)
                 except ValueError as error:
                     self.fail(line, f"column {self.header.names[i] or i + 1}: {error}")
         return np.array(values).reshape(-1, len(readers))
@@ -121,9 +121,12 @@ def read_table(text: str, path: Path, vocabulary: Vocabulary) -> Table | None:
     lines = list(_lines(text, path))
     if not (header := find_header(lines, vocabulary)):
         return None
-    table, marked = Table(path, header, Row(0, [""] * len(header.cells))), []
+    table, marked = Table(path, header, [""] * len(header.cells)), []
     own = header.text.split()
     for number, line in lines:
+        if table.body and line[0].isdigit():  # as nearly all lines do, and so is a row
+            table.body.append((number, line))
+            continue
         if line.split() == own:  # or its repeat, where files were joined
             continue
         is_comment, has_number = COMMENT.match(line), NUMERAL.search(line)
@@ -134,17 +137,15 @@ def read_table(text: str, path: Path, vocabulary: Vocabulary) -> Table | None:
         is_title = number < header.line or not (header.line or table.body or NUMERAL.match(line))
         if is_title or is_comment and not _may_be_data(header, line):
             table.remarks.append((number, line))
-        elif not (has_number or table.body or table.units.line) and len(header.split(line)) > 1:
-            cells = [*map(tidy, header.split(line)), *table.units.cells]
-            table.units = Row(number, cells[: len(header.cells)])
+        elif not (has_number or table.body or table.units_line) and len(header.split(line)) > 1:
+            table.units = [*map(tidy, header.split(line)), *table.units][: len(header.cells)]
+            table.units_line = number
         else:
             table.body.append((number, line))
             if is_comment:
                 marked.append(number)
     if 0 < len(marked) < len(table.body):
-        table.fail(
-            marked[0], "this may be data or a comment; remove the row, or the mark before it"
-        )
+        table.fail(marked[0], "this may be data or a comment; remove the row, or its mark")
     return table
 
 
@@ -152,12 +153,11 @@ def _lines(text: str, path: Path) -> Iterator[Line]:
     """The lines that hold anything. A line break within a quoted cell becomes a space."""
     lines = enumerate(text.split("\n"), 1)
     for number, line in lines:
-        for _ in range(_MOST_LINES_IN_CELL):
-            if not line.count('"') % 2 or COMMENT.match(line) or not _OPEN_QUOTE.search(line):
-                break
-            line += " " + next(lines, (0, ""))[1]
-        else:
-            raise ScenarioError(f"{path}:{number}: a quote is never closed; close or remove it")
+        while line.count('"') % 2 and _OPEN_QUOTE.search(line) and not COMMENT.match(line):
+            following, rest = next(lines, (math.inf, ""))
+            if following > number + _MOST_LINES_IN_CELL:
+                raise ScenarioError(f"{path}:{number}: a quote is never closed; close or remove it")
+            line += f" {rest}"
         if _CONTENT.search(line):
             yield number, line
 

@@ -57,7 +57,7 @@ def _angles(table: Table, cells: Array, column: int) -> Array:
         number = parse_number(re.sub(_UNIT, "", cell[:100], flags=re.I), comma_is_decimal=True)
         if number is None or not math.isfinite(number):
             table.fail(line, f"column {heading}: expected an angle or nothing, found {cell[:40]!r}")
-        places = cell[:100], heading, table.units.cells[column], usual
+        places = cell[:100], heading, table.units[column], usual
         unit = next(filter(None, (re.search(_UNIT, text, re.I) for text in places)), None)
         if not unit and abs(number) >= FULL_TURN:
             remedy = f"Is it in degrees? Name the column '{heading} (deg)' or '{heading} (rad)'"

@@ -28,13 +28,12 @@ _MENTIONED = re.compile(rf"(?<![\w.])(?<!\d )(?!in\b(?![)\]]))(?=\w)(?P<unit>{LE
 
 def stated_unit(table: Table, cells: Array, columns: Sequence[int]) -> Stated | None:
     """The one unit that the header, a row or column of units, or a remark gives to `columns`."""
-    header, units = table.header, table.units
-    above = [length(AXIS.sub(r"\g<unit>", header.cells[i].lower(), 1)) for i in columns]
-    below = [length(units.cells[i]) for i in columns]
-    if units.line and not all(unit and unit.metres for unit in below[:2]):
-        table.fail(units.line, "this row has neither a position nor known units; remove it")
+    above = [length(AXIS.sub(r"\g<unit>", table.header.cells[i].lower(), 1)) for i in columns]
+    below = [length(table.units[i]) for i in columns]
+    if table.units_line and not all(unit and unit.metres for unit in below[:2]):
+        table.fail(table.units_line, "this row has neither a position nor known units; remove it")
     found: list[Stated] = []
-    for line, (unit, *others) in (header.line, above), (units.line, below):
+    for line, (unit, *others) in (table.header.line, above), (table.units_line, below):
         if any(other != unit for other in others):
             table.fail(line, "the columns are in different units; use one")
         found += [(line, unit)] if unit else []

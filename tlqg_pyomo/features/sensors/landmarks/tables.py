@@ -34,7 +34,7 @@ def from_table(text: str, path: Path, in_metres: bool, cautions: list[str]) -> L
     columns = [names.index(axis) for axis in "xyz" if axis in names]
     if len(columns) < len(table.header.known):
         table.fail(line, "a column is named twice; keep one")
-    rows = [[tidy(cell) for cell in row.cells] for row in table.rows()]
+    rows = [[tidy(cell) for cell in row] for _, row in table.rows()]
     cells = np.array(rows, object).reshape(-1, len(names))
     if (cells[:, columns[2:]] == "").all():
         columns = columns[:2]
