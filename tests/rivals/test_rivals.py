@@ -34,7 +34,7 @@ def test_the_innovation_term_predicts_the_cost_of_feedback():
     s = scenario(POINT, start__std=0.5, starts=1, execution__replanning="off")
     entrant = enter("ilqg", s)
     planner, plan = entrant.planner, entrant.plan
-    nominal = planner.dynamics.rollout(s, lambda t, b: plan.controls[t])
+    nominal = planner.dynamics.rollout(s, lambda t, *_: plan.controls[t])
     foreseen = Expansion(Objective(s, planner._cost, nominal), nominal).cost - plan.cost
     runs = [simulate_run(s, entrant.loop(None), 0, i) for i in range(150)]
     # The effort of a run's own mean error averages out, and is taken off to see the rest.

@@ -81,9 +81,8 @@ def compare(
         if isinstance(given, str) or not isinstance(given, Iterable):
             raise ScenarioError("compare: give formulations, solvers and horizons as lists")
     several = scenario if isinstance(scenario, list | tuple) and scenario else [scenario]
-    done = solve_cases(
-        [*map(checked, several)], list(formulations), solvers, list(horizons), repeats
-    )
+    scenarios = list(map(checked, several))
+    done = solve_cases(scenarios, list(formulations), solvers, list(horizons), repeats)
     return [case.row for case in done]
 
 
@@ -121,9 +120,8 @@ def solve_cases(
             if "reason" not in case.row:
                 _run(case)
         except (PlanningError, ScenarioError, MemoryError) as error:
-            reason = (f"in repeat {repeat + 1}: " if repeat else "") + (
-                str(error) or "out of memory"
-            )
+            when = f"in repeat {repeat + 1}: " if repeat else ""
+            reason = when + (str(error) or "out of memory")
             case.row |= {"ok": False, "cost": None, "violation": None, "reason": reason}
     return cases
 

@@ -5,17 +5,18 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
+from typing import NamedTuple
 
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
 from tlqg_pyomo.evaluation.parallel.clusters import ClusterWatch
 from tlqg_pyomo.evaluation.parallel.dispatch import dispatch
 from tlqg_pyomo.evaluation.parallel.pool import Pool
 from tlqg_pyomo.evaluation.parallel.workers import Job, Records
-from tlqg_pyomo.evaluation.planners import Entrant, check_pickles, enter, load, names
-from tlqg_pyomo.evaluation.statistics.warnings import judged
+from tlqg_pyomo.evaluation.planners import Entrants, check_pickles, enter, load, names
 from tlqg_pyomo.evaluation.statistics.tally import Tally
+from tlqg_pyomo.evaluation.statistics.warnings import judged
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.planning.edits.carrying import built_as_planned
@@ -26,8 +27,7 @@ from tlqg_pyomo.scenario.types import Scenario
 INTERRUPTED = "interrupted"  # why a study stopped, after Ctrl-C
 
 
-@dataclass(frozen=True, eq=False)
-class Study:
+class Study(NamedTuple):
     """The result of `study`: what `summary.json` holds, and the tallies for the report."""
 
     summary: dict[str, Json]
@@ -127,7 +127,7 @@ def study(
 
 def _entered(
     scenario: Scenario, planners: Sequence[str], plan: Plan | None
-) -> tuple[Scenario, dict[str, Entrant], dict[str, str]]:
+) -> tuple[Scenario, Entrants, dict[str, str]]:
     """The scenario that all run in, each planner that has a plan, and why the others have none."""
     entrants, unplanned = {}, {}
     if "tlqg" in planners:  # it goes first, since it settles a horizon of `auto` and a design

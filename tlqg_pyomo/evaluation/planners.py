@@ -4,7 +4,7 @@ import pickle
 import time
 import tomllib
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -155,6 +155,9 @@ class Entrant(NamedTuple):
         return Steered(self.plan, policy)
 
 
+Entrants = dict[str, Entrant]  # by name
+
+
 def enter(name: str, scenario: Scenario, given: Plan | None = None) -> Entrant:
     """Plan with the named planner and verify its plan, or else take the `given` T-LQG plan.
 
@@ -188,7 +191,7 @@ def enter(name: str, scenario: Scenario, given: Plan | None = None) -> Entrant:
     return Entrant(planner, plan, seconds, faults_of(plan))
 
 
-def check_pickles(entrants: Mapping[str, Entrant]) -> None:
+def check_pickles(entrants: Entrants) -> None:
     """Raise ScenarioError if a planner cannot be sent to a worker process."""
     for name, entrant in entrants.items():
         try:

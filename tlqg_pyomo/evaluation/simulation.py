@@ -152,10 +152,6 @@ def simulate_run(
         progress(len(rows) - 1)
     *columns, plans = zip(*rows)
     x, mean, P, u, innovations = map(np.array, columns)
-    ending = (
-        mission.reached,
-        mission.reason,
-        mission.replans,
-        mission.estimator.gate.rejected.total(),
-    )
+    rejected = mission.estimator.gate.rejected.total()
+    ending = mission.reached, mission.reason, mission.replans, rejected
     return Run(scenario, x, mean, P, u[1:], innovations[1:], list(plans), *ending)

@@ -1,7 +1,9 @@
 """What a rival takes, and the conditions that it plans under, which are T-LQG's."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -37,14 +39,29 @@ def check_requirements(scenario: Scenario) -> None:
         )
 
 
-def check_symbolic(scenario: Scenario) -> None:
-    """Likewise for a rival that differentiates the sensors, and whose belief has every state."""
-    check_requirements(scenario)
-    for i, sensor in enumerate(scenario.system.sensors):
-        if sensor.needs_surrogate:
-            raise PlanningError(f"it does not apply with sensors[{i}], which has no formula")
-    if (n := len(scenario.mean)) > MOST_ALGEBRAIC:
-        raise PlanningError(f"it does not apply to {n} states; it takes {MOST_ALGEBRAIC} at most")
+class Rival(ABC):
+    """A planner that differentiates the sensors, and whose belief has every state."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        check_requirements(scenario)
+        for why in self.objections(scenario):
+            raise PlanningError(why)
+        self.scenario = scenario
+        with planning(scenario):
+            self.first = self.plan(scenario)
+        self.controls = self.first.controls
+
+    def objections(self, scenario: Scenario) -> Iterator[str]:
+        """Each reason for which its method does not apply."""
+        for i, sensor in enumerate(scenario.system.sensors):
+            if sensor.needs_surrogate:
+                yield f"it does not apply with sensors[{i}], which has no formula to differentiate"
+        if (n := len(scenario.mean)) > MOST_ALGEBRAIC:
+            yield f"it does not apply to {n} states; it takes {MOST_ALGEBRAIC} at most"
+
+    @abstractmethod
+    def plan(self, scenario: Scenario) -> Any:
+        """The first plan, in the method's own form, which has `controls`."""
 
 
 @contextmanager

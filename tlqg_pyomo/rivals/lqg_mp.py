@@ -94,10 +94,8 @@ def _best_sampled(scenario: Scenario) -> Plan:
         return predict(scenario, path).expected_cost if path.finite else math.inf
 
     plans, runner, problem = list[Plan](), Runner.of(scenario), None
-    failure, formulation = (
-        "the formulas are undefined on all of them",
-        formulation_for(scenario, runner),
-    )
+    formulation = formulation_for(scenario, runner)
+    failure = "the formulas are undefined on all of them"
     with planner.exclusively():
         sketches = sorted(islice(_sampled_sketches(scenario), SAMPLES), key=score)
         for states in sketches[: 4 * _FINALISTS]:

@@ -49,10 +49,8 @@ def excesses(
     for rule in (one.rule for one in check.requirements(scenario)):
         (left, right), wider = rule.values(time, x, u, P), 0.0
         if chance := rule.chance:
-            tape, slope = (
-                chance.excess.when(np.array([time, 0.0])),
-                np.zeros(len(x) + len(u), object),
-            )
+            tape = chance.excess.when(np.array([time, 0.0]))
+            slope = np.zeros(len(x) + len(u), object)
             slope[chance.reads] = tape(x, u, P[*rule.entries.T])[1]
             wider = margin(float(ndtri(chance.probability)), slope[: len(x)], P)
         rows += [(sign * (left - right) + wider, rule) for sign in _SIGNS[rule.sign]]

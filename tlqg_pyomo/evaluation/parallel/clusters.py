@@ -91,9 +91,10 @@ class ClusterWatch:
             )
 
     def _ask_scheduler(self) -> None:
-        workers = None
-        with suppress(Exception):  # a client without its scheduler fails in many ways
-            workers = self._client.nthreads(callback_timeout=_ANSWER_SECONDS) if self._client else {}
+        workers: dict[str, int] | None = None if self._client else {}
+        if self._client:
+            with suppress(Exception):  # a client without its scheduler fails in many ways
+                workers = self._client.nthreads(callback_timeout=_ANSWER_SECONDS)
         self.scheduler_answers = workers is not None
         if workers:
             self._had_workers, self._lost_since = True, math.inf

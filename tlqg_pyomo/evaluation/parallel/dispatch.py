@@ -2,8 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
-from contextlib import suppress
+from concurrent.futures import Executor, Future, wait
 
 import cloudpickle
 
@@ -21,7 +20,7 @@ _LOOK_SECONDS = 1  # between looks at a cluster, while a run is awaited
 def dispatch(
     pool: Executor, watch: ClusterWatch, job: Job, take: Callable[[int, list[Records]], None]
 ) -> None:
-    """Have `pool` simulate the job's runs, and call `take(chunk, records)` with each chunk's result.
+    """Have `pool` simulate the runs, and call `take(chunk, records)` with each chunk's result.
 
     The calls come in the runs' order, so that sums round alike for any number of workers. A run
     that is lost never counts as one that missed the goal. If it cannot be had, this raises
@@ -44,11 +43,8 @@ def dispatch(
         for attempt in range(_TRIES):
             if attempt:
                 pending[0] = chunk, (future := submit(chunk))
-            while not future.done():
-                with suppress(Exception):  # the outcome is read below
-                    future.result(_LOOK_SECONDS)
-                if not future.done():
-                    watch.check()
+            while not future.done() and wait([future], _LOOK_SECONDS).not_done:
+                watch.check()
             try:
                 return _confirmed(job, chunk, future.result())
             except MachineError:
@@ -73,12 +69,16 @@ def dispatch(
                 take(pending.popleft()[0], records)
     finally:
         for chunk, future in pending:
-            if not future.done():
-                if watch.scheduler_answers:  # cancelling waits for the scheduler
-                    future.cancel()
-            elif not (future.cancelled() or future.exception()):
-                if all(isinstance(one, Record) for run in future.result() for one in run.values()):
-                    take(chunk, future.result())
+            if not future.done() and watch.scheduler_answers:  # cancelling waits for the scheduler
+                future.cancel()
+            elif _is_sound(future):
+                take(chunk, future.result())
+
+
+def _is_sound(future: Future[list[Records]]) -> bool:
+    """Whether a chunk has finished, with no error that may be only its worker's."""
+    has_result = future.done() and not (future.cancelled() or future.exception())
+    return has_result and not any(str in map(type, run.values()) for run in future.result())
 
 
 def _confirmed(job: Job, chunk: int, records: list[Records]) -> list[Records]:

@@ -3,14 +3,13 @@
 import pickle
 import platform
 import threading
-from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
 
 from tlqg_pyomo.errors import MachineError, in_brief
 from tlqg_pyomo.evaluation.batches import batch_records, batch_size
-from tlqg_pyomo.evaluation.planners import MACHINE_FAULTS, Entrant
+from tlqg_pyomo.evaluation.planners import MACHINE_FAULTS, Entrants
 from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.evaluation.statistics.records import Record, records_of
 from tlqg_pyomo.planning.edits.carrying import edited_scenario
@@ -30,9 +29,7 @@ class Job:
     They are handed out in chunks of `chunk_size`. That is 1 unless all planners can be batched.
     """
 
-    def __init__(
-        self, scenario: Scenario, entrants: Mapping[str, Entrant], seed: int, runs: int
-    ) -> None:
+    def __init__(self, scenario: Scenario, entrants: Entrants, seed: int, runs: int) -> None:
         self.scenario, self.entrants, self.seed, self.runs = scenario, entrants, seed, runs
         self.scenarios = {n: edited_scenario(scenario, one.plan) for n, one in entrants.items()}
         self.chunk_size = min(batch_size(self.scenarios[n], one) for n, one in entrants.items())
@@ -44,15 +41,16 @@ class Job:
 
     def run_chunk(self, chunk: int) -> list[Records]:
         """Simulate a chunk's runs with each planner. Raises MachineError if this machine cannot."""
-        numbers, batched = self.numbers(chunk), {name: dict[int, Record]() for name in self.entrants}
+        numbers, names = self.numbers(chunk), self.entrants
+        batched = {name: self._batch(name, numbers) for name in names}
+        return [{n: batched[n].get(i) or self.run_alone(n, i) for n in names} for i in numbers]
+
+    def _batch(self, name: str, numbers: range) -> dict[int, Record]:
         if self.chunk_size > 1:
-            for name, one in self.entrants.items():
-                with suppress(Exception):  # one by one, the runs show whose fault it was
-                    batched[name] = batch_records(self.scenarios[name], one.plan, self.seed, numbers)
-        return [
-            {name: done.get(number) or self.run_alone(name, number) for name, done in batched.items()}
-            for number in numbers
-        ]
+            with suppress(Exception):  # one by one, the runs show whose fault it was
+                plan = self.entrants[name].plan
+                return batch_records(self.scenarios[name], plan, self.seed, numbers)
+        return {}
 
     def run_alone(self, name: str, number: int) -> Record | str:
         """The record of one planner's run, or the message of the error that it ends in."""

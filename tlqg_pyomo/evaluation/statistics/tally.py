@@ -124,7 +124,10 @@ class Tally:
             "first_replan_failure": self._replan_failure,
             "failed_runs": self.failures,
             "constraints": self._constraints() if self.finished else {},
-            "asked": {"in_goal": asked_of_goal(self.scenario), "collided": risk_budget(self.scenario)},
+            "asked": {
+                "in_goal": asked_of_goal(self.scenario),
+                "collided": risk_budget(self.scenario),
+            },
             "predicted": {
                 "cost": self.plan.cost,
                 "expected_cost": prediction.expected_cost,

@@ -116,10 +116,8 @@ def _promises(tally: Tally, figures: dict[str, Json]) -> Iterator[_Promise]:
         if one.probability and (own := figures["constraints"].get(one.name)):
             held, predicted = dict(zip(own["steps"], own["held"])), own["predicted"]
             if one.joint:  # a chance that is not known is NaN, which no rate refutes
-                held, predicted = (
-                    {None: own["held_throughout"]},
-                    [one.chance(tally.plan.prediction)],
-                )
+                held = {None: own["held_throughout"]}
+                predicted = [one.chance(tally.plan.prediction)]
             subject = f"{one.name} holds with probability"
             yield _Promise(subject, tally.finished, held, one.probability, predicted)
 

@@ -6,13 +6,12 @@ g is what the most likely reading would give. W w is the innovation, which moves
 W W' = prior - P. Most functions here take z = (b, u).
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.execution.simulator import unrolled
+from tlqg_pyomo.execution.simulator import Law, unrolled
 from tlqg_pyomo.expressions.symbols import Batched, column, unknowns
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.formulations.riccati import factor, predicted, updated_factor
@@ -101,12 +100,9 @@ class BeliefDynamics:
         found[:, own[:, None], own] = convex_part(self._bends(*given) * sizes) / sizes
         return found
 
-    def rollout(self, scenario: Scenario, control: Callable[[int, Array], Array]) -> Nominal:
-        """From the scenario's start, with no innovation, under `control(t, b)`."""
+    def rollout(self, scenario: Scenario, law: Law) -> Nominal:
+        """From the scenario's start, with no innovation, under a `law` that keeps the limits."""
         times, W = scenario.times[:, None], []
-
-        def law(t: int, b: Array, last: Array) -> Array:
-            return scenario.limits.saturate(control(t, b))
 
         def model(t: int, b: Array, u: Array) -> Array:
             value = self._step(np.concatenate([b, u]), times[t])

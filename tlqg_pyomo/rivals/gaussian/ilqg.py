@@ -14,4 +14,4 @@ class BeliefILQG(Iterative):
             nominal = followed(about.objective, backups, share)
             if (saved := about.saving(nominal)) > -about.objective.negligible:
                 break
-        return Iteration(nominal, saved, backups, share == 1)
+        return nominal, saved, backups, share == 1

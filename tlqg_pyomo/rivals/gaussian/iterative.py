@@ -3,8 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterable
 from contextlib import suppress
-from itertools import chain
-from typing import NamedTuple
+from itertools import chain, islice
 
 import numpy as np
 
@@ -31,19 +30,9 @@ _FIRST_DAMPING, _MOST_DAMPING = 1e-2, 1e5  # in average steps' costs, for a move
 _UNDEFINED = (FloatingPointError, np.linalg.LinAlgError)
 
 
-class Iteration(NamedTuple):
-    """What an iteration gives."""
-
-    nominal: Nominal
-    saved: float
-    backups: list[Backup]
-    whole: bool  # whether it took its whole step
-
-
-class _Found(NamedTuple):
-    short: float  # of its requirements; 0 if it meets them
-    cost: float
-    feedback: Feedback
+# An iteration's path, the expected cost that it saves, its backups, and if its step was whole.
+Iteration = tuple[Nominal, float, list[Backup], bool]
+_Found = tuple[float, float, Feedback]  # how far short of its requirements it falls, and its cost
 
 
 class Iterative(GaussianRival):
@@ -52,37 +41,39 @@ class Iterative(GaussianRival):
         scales = scales_of(scenario, guess := next(guesses))
         self.dynamics = BeliefDynamics(scenario, scales)
         self._cost = StepCost(scenario, self.dynamics, scales)
-        return self._best(scenario, chain([guess], guesses), starts_of(scenario), _RETRIES)
+        return self._best(scenario, chain([guess], guesses), starts_of(scenario))
 
     def replan(self, belief: Belief, plan: Feedback, t: int) -> Feedback:
         """Only when the plan has ended: neither method replans while its policy lasts."""
         rest = rest_of(self.scenario, belief)
-        return self._best(rest, first_guesses(rest), 1, 0)
+        return self._best(rest, islice(first_guesses(rest), 1), 1)
 
     @abstractmethod
     def iterate(self, about: Expansion, damping: float, last: list[Backup] | None) -> Iteration: ...
 
-    def _best(
-        self, scenario: Scenario, guesses: Iterable[Trajectory], starts: int, retries: int
-    ) -> Feedback:
+    def _best(self, scenario: Scenario, guesses: Iterable[Trajectory], starts: int) -> Feedback:
         found: list[_Found] = []
         try:
             for count, guess in enumerate(guesses, 1):
-                best = min((one.cost for one in found if not one.short), default=np.inf)
+                best = min((cost for short, cost, _ in found if not short), default=np.inf)
                 with suppress(*_UNDEFINED):
                     found.append(self._optimised(scenario, guess.controls, best))
-                if count >= starts + retries * all(one.short for one in found):
+                if count >= starts + _RETRIES or (
+                    count >= starts and not all(one[0] for one in found)
+                ):
                     break
         except deadline.OutOfTime:
             if not found:
                 raise
         if not found:
             raise PlanningError("its value function is not finite on any first guess")
-        return min(found, key=lambda one: one[:2]).feedback
+        return min(found, key=lambda one: one[:2])[2]
 
     def _optimised(self, scenario: Scenario, controls: Array, best: float) -> _Found:
         """Penalties only rise, so it gives up once it costs more than the `best` so far."""
-        nominal = self.dynamics.rollout(scenario, lambda t, b: controls[t])
+        nominal = self.dynamics.rollout(
+            scenario, lambda t, *_: scenario.limits.saturate(controls[t])
+        )
         if not np.isfinite(nominal.beliefs).all():
             raise FloatingPointError
         objective = Objective(scenario, self._cost, nominal)
@@ -91,7 +82,7 @@ class Iterative(GaussianRival):
             short = objective.tighten(nominal := about.nominal, about.spreads())
             if not short or about.cost > best:
                 break
-        return _Found(short, about.cost, about.feedback())
+        return short, about.cost, about.feedback()
 
     def _settled(self, about: Expansion) -> Expansion:
         """Iterate. The damping follows Levenberg and Marquardt, once a whole step has failed."""

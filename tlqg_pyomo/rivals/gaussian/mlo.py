@@ -11,10 +11,11 @@ from functools import cached_property
 
 import numpy as np
 
-from tlqg_pyomo.controller.replanning import Request, replan
+from tlqg_pyomo.controller.foreground import Foreground
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.request import Request
 from tlqg_pyomo.features.goal.check import asked_of_goal
 from tlqg_pyomo.model.scales import scales_of
 from tlqg_pyomo.planning import planner
@@ -44,12 +45,10 @@ def _transcribed(scenario: Scenario) -> Plan:
 
 class MLO(GaussianRival):
     def plan(self, scenario: Scenario) -> Feedback:
-        self._first_plan = plan = _transcribed(scenario)
+        plan = _transcribed(scenario)
         scales = scales_of(scenario, plan.path)
-        self.dynamics, self._on_goal = (
-            BeliefDynamics(scenario, scales),
-            goal_weight(scenario, scales),
-        )
+        self.dynamics = BeliefDynamics(scenario, scales)
+        self._on_goal = goal_weight(scenario, scales)
         if scenario.execution.replanning != "off":
             self.astray = max(scenario.goal.radius, _ASTRAY * scales.length)
         return self._regulated(plan)
@@ -76,10 +75,10 @@ class MLO(GaussianRival):
 
     @cached_property
     def _replanner(self) -> planner.Planner:
-        return planner.Planner(self.scenario, None, self._first_plan)  # with a model of its own
+        return planner.Planner(self.scenario, None, self.first.plan)  # with a model of its own
 
     def replan(self, belief: Belief, plan: Feedback, t: int) -> Feedback:
         assert isinstance(plan, _Regulated)
         start, left = (belief.mean, belief.covariance, belief.control), len(plan.controls) - t
         request = Request(*start, belief.step, left, plan.plan, t)
-        return self._regulated(replan(self.scenario, self._replanner, request))
+        return self._regulated(Foreground(self.scenario, plan.plan, self._replanner).find(request))

@@ -36,9 +36,8 @@ class Objective:
         given["on_terms"] = requirements.schedule(scenario, [*cost_terms_of(scenario)])
         self._convex = not (given["lines"].size or any(rules) or cost_terms_of(scenario))
 
-        self._centre = scenario.goal.nearest(guess.beliefs[-1, : cost.dynamics.nx])[
-            scenario.goal.index
-        ]
+        end = guess.beliefs[-1, : cost.dynamics.nx]
+        self._centre = scenario.goal.nearest(end)[scenario.goal.index]
         given["target"], given["on_goal"][-1] = self._centre, cost.on_goal
         self._missed, self._on_spread, self._clear = np.inf, 0.0, False
 
@@ -47,31 +46,25 @@ class Objective:
         self._sizes = np.where(lengths.any(axis=0), lengths.max(axis=0), 1.0)
         soft = np.array([rule and rule.soft or 0.0 for rule in rules])
         self._hard = applies & (soft == 0)
-        given["weights"] = applies * np.where(
-            soft > 0, soft, cost.unit / (_BROKEN * self._sizes) ** 2
-        )
+        firm = cost.unit / (_BROKEN * self._sizes) ** 2
+        given["weights"] = applies * np.where(soft > 0, soft, firm)
         unequal = np.array([not rule or rule.sign != "==" for rule in rules], bool)
         given["shifts"] = self._inside = _INSIDE * self._sizes * (unequal & self._hard)
-        self._pressed, self._broken = (
-            0 * self._inside,
-            np.inf,
-        )  # the former is the multipliers' part
+        self._pressed = 0 * self._inside  # the multipliers' part of the shifts
+        self._broken = np.full(len(rules), np.inf)
 
     def _rows(self, nominal: Nominal) -> list[Array]:
         """(K, rows) each: the excesses, and their typical sizes."""
-        return np.hsplit(
-            self._cost.rows(np.c_[nominal.beliefs[1:], nominal.controls], self._flat), 2
-        )
+        y = np.c_[nominal.beliefs[1:], nominal.controls]
+        return np.hsplit(self._cost.rows(y, self._flat), 2)
 
     def path(self, nominal: Nominal) -> Trajectory:
         scenario, states = self.scenario, nominal.beliefs[:, : self.dynamics.nx]
         return along(scenario.system, states, nominal.controls, scenario.covariance)
 
     def _collides(self, nominal: Nominal) -> bool:
-        (x, P), first = (
-            self.dynamics.moments(nominal.beliefs[None]),
-            requirements.elapsed(self.scenario),
-        )
+        x, P = self.dynamics.moments(nominal.beliefs[None])
+        first = requirements.elapsed(self.scenario)
         paths = Paths(x, nominal.controls[None], P, first, first + self.scenario.horizon)
         return bool((ClearOfObstacles(self.scenario, "obstacles").violation(paths) > 0).any())
 
@@ -93,10 +86,8 @@ class Objective:
 
     def quadratic(self, t: int, y: Array) -> tuple[Array, Array]:
         """The slope at y, and the curvature without its negative part."""
-        found, sizes = (
-            self._cost.derivatives(y, self._flat[t]),
-            np.outer(*[self.dynamics.sizes] * 2),
-        )
+        found = self._cost.derivatives(y, self._flat[t])
+        sizes = np.outer(self.dynamics.sizes, self.dynamics.sizes)
         slope, curvature = found[: len(y)], found[len(y) :].reshape(len(y), -1)
         return slope, curvature if self._convex else convex_part(curvature * sizes) / sizes
 

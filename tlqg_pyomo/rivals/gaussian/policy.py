@@ -1,6 +1,7 @@
 """Following a plan in belief space, and making another when it has ended or been left."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.rivals.conditions import check_symbolic, planning
+from tlqg_pyomo.rivals.conditions import Rival, planning
 from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics
 from tlqg_pyomo.rivals.gaussian.limits import least
 from tlqg_pyomo.scenario.types import Scenario
@@ -24,27 +25,16 @@ class Feedback:
     curvatures: Array  # (K, nu, nb + nu)
 
 
-class GaussianRival(ABC):
-    """A planner whose state is a Gaussian belief."""
+class GaussianRival(Rival):
+    """A planner whose state is a Gaussian belief. Its `plan` sets the `dynamics` of that."""
 
     dynamics: BeliefDynamics
     astray = np.inf  # how far the mean's position may leave the plan before it replans
 
-    def __init__(self, scenario: Scenario) -> None:
-        check_symbolic(scenario)
+    def objections(self, scenario: Scenario) -> Iterator[str]:
+        yield from super().objections(scenario)
         if scenario.limits.rated:
-            raise PlanningError(
-                "it does not apply with limits.control_rates, since its feedback knows nothing of "
-                "the control before"
-            )
-        self.scenario = scenario
-        with planning(scenario):
-            self.first = self.plan(scenario)
-        self.controls = self.first.controls
-
-    @abstractmethod
-    def plan(self, scenario: Scenario) -> Feedback:
-        """The first plan. This also sets `dynamics`, whose scales it has to find."""
+            yield "it does not apply with limits.control_rates: its feedback has no last control"
 
     @abstractmethod
     def replan(self, belief: Belief, plan: Feedback, t: int) -> Feedback:
@@ -61,17 +51,14 @@ class BeliefPolicy:
         self.replans: list[str] = []
 
     def __call__(self, belief: Belief) -> Array:
-        method, t = self._method, belief.step - self._began
-        dynamics, ended = method.dynamics, t >= len(self._plan.controls)
-        away = (belief.mean - self._plan.beliefs[t, : dynamics.nx])[method.scenario.robot.plane]
+        method, dynamics, t = self._method, self._method.dynamics, belief.step - self._began
+        ended = t >= len(self._plan.controls)
+        away = (belief.mean - self._plan.beliefs[t, : dynamics.nx])[dynamics.robot.plane]
         if ended or (belief.step >= self._wait and np.linalg.norm(away) > method.astray):
             try:
                 with planning(method.scenario):
-                    self._plan, self._began, t = (
-                        method.replan(belief, self._plan, t),
-                        belief.step,
-                        0,
-                    )
+                    self._plan = method.replan(belief, self._plan, t)
+                self._began, t = belief.step, 0
                 self.replans.append("")
             except PlanningError as error:
                 self.replans.append(str(error))

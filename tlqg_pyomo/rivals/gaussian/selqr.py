@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.rivals.gaussian.dynamics import Linear
 from tlqg_pyomo.rivals.gaussian.iterative import Iteration, Iterative
 from tlqg_pyomo.rivals.gaussian.limits import least
 from tlqg_pyomo.rivals.gaussian.values import (
     Backup,
     Expansion,
     Quadratic,
-    backup,
+    backward_pass,
     eliminated,
     followed,
     stage,
@@ -34,12 +35,8 @@ class _Come(NamedTuple):
         return _Come(self.least - C @ other.slope_at(self.least), C)
 
 
-class _Passed(NamedTuple):
-    """One step of a forward pass."""
-
-    come: _Come  # to b
-    joint: _Come  # to z, with the step's own cost
-    F: Array
+# One step of a forward pass: the cost-to-come to z with the step's own cost, F, and that to g(z).
+_Passed = tuple[_Come, Array, _Come]
 
 
 def _forward(about: Expansion, damping: float, go: Sequence[Backup]) -> list[_Passed]:
@@ -49,8 +46,8 @@ def _forward(about: Expansion, damping: float, go: Sequence[Backup]) -> list[_Pa
         b, u = come.plus(value).least, Q.about[nb:]
         slope = Q.slope_at(np.concatenate([b, u]))[nb:]
         best = least(Q.curvature[nb:, nb:], slope, u, objective.scenario.limits)
-        step = stage(objective, t, z := np.concatenate([b, best.control]))
-        cost, F = about.damped(t, step, damping), step.linear.F
+        z = np.concatenate([b, best.control])
+        (_, g, F, _, _), cost = about.damped(t, stage(objective, t, z), damping)
 
         inverse = best.inverse(cost.curvature[nb:, nb:])
         move = -inverse @ cost.slope[nb:]
@@ -59,22 +56,22 @@ def _forward(about: Expansion, damping: float, go: Sequence[Backup]) -> list[_Pa
         joint = _Come(z + T @ (paid.least - b), T @ paid.C @ T.T)
         joint.least[nb:] += move
         joint.C[nb:, nb:] += inverse
-        passed.append(_Passed(come, joint, F))
-        come = _Come(step.linear.g + F @ (joint.least - z), F @ joint.C @ F.T)
+        come = _Come(g + F @ (joint.least - z), F @ joint.C @ F.T)
+        passed.append((joint, F, come))
     return passed
 
 
 def _backward(about: Expansion, damping: float, passed: Sequence[_Passed]) -> list[Backup]:
-    objective, nb, backups = about.objective, about.objective.dynamics.nb, []
-    ahead, costate = None, np.zeros(nb)
-    for t, (come, joint, F) in reversed(list(enumerate(passed))):
+    objective, nb = about.objective, about.objective.dynamics.nb
+
+    def smoothed(t: int, ahead: Quadratic) -> tuple[Linear, Quadratic]:
+        joint, F, come = passed[t]
+        costate = ahead.slope_at(come.plus(ahead).least)
         z = joint.least - joint.C @ (costate @ F)  # the inverse policy and the inverse dynamics
         z[nb:] = objective.scenario.limits.saturate(z[nb:])
-        step = stage(objective, t, z)
-        backups.append(backup(objective, step, about.damped(t, step, damping), ahead))
-        ahead = backups[-1].value
-        costate = ahead.slope_at(come.plus(ahead).least)
-    return backups[::-1]
+        return about.damped(t, stage(objective, t, z), damping)
+
+    return backward_pass(objective, smoothed)
 
 
 class SELQR(Iterative):
@@ -82,4 +79,4 @@ class SELQR(Iterative):
         """Both passes, from the cost-to-go of the `last` iteration if that one gained."""
         go = _backward(about, damping, _forward(about, damping, last or about.backward(damping)))
         nominal = followed(about.objective, go)
-        return Iteration(nominal, about.saving(nominal), go, True)
+        return nominal, about.saving(nominal), go, True

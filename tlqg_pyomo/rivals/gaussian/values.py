@@ -1,6 +1,6 @@
 """Value iteration on quadratics in belief space, which iLQG and SELQR share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -61,24 +61,31 @@ def eliminated(Q: Quadratic, nb: int, best: Least, move: Array) -> tuple[Array, 
     return -gain, Quadratic(z[:nb], q[:nb] + H[:nb, nb:] @ move, curvature)
 
 
-def backup(objective: Objective, step: Stage, cost: Quadratic, ahead: Quadratic | None) -> Backup:
-    """One step of the Bellman equation."""
-    (z, q, H), F, nb = cost, step.linear.F, objective.dynamics.nb
-    if ahead:
-        q, H = q + ahead.slope_at(step.linear.g) @ F, H + F.T @ ahead.curvature @ F
-    if not np.isfinite(H.sum() + q.sum()):
-        raise FloatingPointError
-    Q, best = Quadratic(z, q, H), least(H[nb:, nb:], q[nb:], z[nb:], objective.scenario.limits)
-    return Backup(Q, best, *eliminated(Q, nb, best, best.control - z[nb:]))
+StageAt = Callable[[int, Quadratic], tuple[Linear, Quadratic]]
+
+
+def backward_pass(objective: Objective, stage_at: StageAt) -> list[Backup]:
+    """The Bellman equation. `stage_at(t, cost-to-go after t)` gives a step and its cost in z."""
+    nb, backups = objective.dynamics.nb, []
+    ahead = Quadratic(np.zeros(nb), np.zeros(nb), np.zeros((nb, nb)))
+    for t in reversed(range(objective.scenario.horizon)):
+        (_, g, F, _, _), (z, q, H) = stage_at(t, ahead)
+        q, H = q + ahead.slope_at(g) @ F, H + F.T @ ahead.curvature @ F
+        if not np.isfinite(H.sum() + q.sum()):
+            raise FloatingPointError
+        Q, best = Quadratic(z, q, H), least(H[nb:, nb:], q[nb:], z[nb:], objective.scenario.limits)
+        gain, ahead = eliminated(Q, nb, best, best.control - z[nb:])
+        backups.append(Backup(Q, best, gain, ahead))
+    return backups[::-1]
 
 
 def followed(objective: Objective, backups: Sequence[Backup], share: float = 1.0) -> Nominal:
     """The path of their linear policy, with a `share` of its feedforward."""
-    nb = objective.dynamics.nb
+    nb, limits = objective.dynamics.nb, objective.scenario.limits
 
-    def control(t: int, b: Array) -> Array:
+    def control(t: int, b: Array, last: Array) -> Array:
         (z, _, _), best, gain, _ = backups[t]
-        return z[nb:] + share * (best.control - z[nb:]) + gain @ (b - z[:nb])
+        return limits.saturate(z[nb:] + share * (best.control - z[nb:]) + gain @ (b - z[:nb]))
 
     return objective.dynamics.rollout(objective.scenario, control)
 
@@ -99,46 +106,41 @@ class Expansion:
         self._unit = np.diag(objective.unit / dynamics.sizes**2)
         self._unit[nx:nb] = 0
         self._prices, self._costates = np.empty((len(self.z), nx, nx)), np.empty((len(self.z), nb))
-        self.backups: list[Backup] = []
-        ahead = Quadratic(np.zeros(nb), np.zeros(nb), np.zeros((nb, nb)))
-        for t, step in reversed(list(enumerate(self._stages))):
-            self._prices[t] = step.cost.curvature[:nx, :nx] + ahead.curvature[:nx, :nx]
-            self._costates[t] = step.cost.slope[:nb] + ahead.slope_at(step.linear.g)
-            cost = self._pulled(t, step, _DEFINITE * self._unit)
-            self.backups.insert(0, backup(objective, step, cost, ahead))
-            ahead = self.backups[0].value
-        self.cost = objective.expected(nominal, self._prices)
 
-    def _pulled(self, t: int, step: Stage, pull: Array) -> Quadratic:
-        z, slope, curvature = step.expected(self._prices[t])
-        return Quadratic(z, slope + pull @ (z - self.z[t]), curvature + pull)
+        def priced(t: int, ahead: Quadratic) -> tuple[Linear, Quadratic]:
+            linear, cost = step = self._stages[t]
+            self._prices[t] = cost.curvature[:nx, :nx] + ahead.curvature[:nx, :nx]
+            self._costates[t] = cost.slope[:nb] + ahead.slope_at(linear.g)
+            return self.damped(t, step, 0)
+
+        self.backups = backward_pass(objective, priced)
+        self.cost = objective.expected(nominal, self._prices)
 
     @cached_property
     def _bends(self) -> Array:
         return self.objective.dynamics.bends(self.z, self.objective.times, self._costates)
 
-    def damped(self, t: int, step: Stage, damping: float) -> Quadratic:
-        """A stage's expected cost, with a pull towards this path.
+    def damped(self, t: int, step: Stage, damping: float) -> tuple[Linear, Quadratic]:
+        """A stage's step, and its expected cost with a pull towards this path.
 
         Both methods leave out the curvature of g, and so overshoot where sensing has a peak. The
         pull is strongest there.
         """
-        pull, share = (damping + _DEFINITE) * self._unit, damping / (damping + _BENT)
-        return self._pulled(t, step, pull + share * self._bends[t] if damping else pull)
+        pull = (damping + _DEFINITE) * self._unit
+        if damping:
+            pull += damping / (damping + _BENT) * self._bends[t]
+        z, slope, curvature = step.expected(self._prices[t])
+        return step.linear, Quadratic(z, slope + pull @ (z - self.z[t]), curvature + pull)
 
     def backward(self, damping: float) -> list[Backup]:
         if not damping:
             return self.backups
-        backups: list[Backup] = []
-        for t, step in reversed(list(enumerate(self._stages))):
-            ahead = backups[-1].value if backups else None
-            backups.append(backup(self.objective, step, self.damped(t, step, damping), ahead))
-        return backups[::-1]
+        return backward_pass(self.objective, lambda t, _: self.damped(t, self._stages[t], damping))
 
-    def saving(self, trial: Nominal) -> float:
+    def saving(self, other: Nominal) -> float:
         """The expected cost that another path saves. At most 0 if it is not to be taken."""
-        saved = self.cost - self.objective.expected(trial, self._prices)
-        return saved if saved <= 0 or self.objective.allows(trial) else -np.inf
+        saved = self.cost - self.objective.expected(other, self._prices)
+        return saved if saved <= 0 or self.objective.allows(other) else -np.inf
 
     def spreads(self) -> Array:
         """(K + 1, nx, nx): of the true state about the path, under the linear policy."""

@@ -1,7 +1,9 @@
 """A regularised particle filter, which takes a sharp reading in by degrees."""
 
 import numpy as np
+from numpy.random import Generator
 from scipy.optimize import brentq
+from scipy.special import softmax
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import shortest, solve_psd, square_root, turns
@@ -17,21 +19,10 @@ _SHOVED = 4.0  # standard deviations that readings move the mean by, if the robo
 _SEARCHES, _WIDER = 3, 3.0  # so often, the particles are then spread by so many times that move
 
 
-def _normalised(logs: Array) -> Array:
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum()
-
-
-def _effective(logs: Array) -> float:
-    return 1 / (len(logs) * (_normalised(logs) ** 2).sum())
-
-
 class ParticleFilter:
-    def __init__(
-        self, mean: Array, covariance: Array, rng: np.random.Generator, count: int = PARTICLES
-    ) -> None:
+    def __init__(self, mean: Array, P: Array, rng: Generator, count: int = PARTICLES) -> None:
         self._rng = rng
-        self.particles = mean + self._noise(count, len(mean)) @ square_root(covariance).T
+        self.particles = mean + self._noise(count, len(mean)) @ square_root(P).T
         self._logs = np.zeros(count)
 
     def _noise(self, count: int, size: int) -> Array:
@@ -41,17 +32,17 @@ class ParticleFilter:
 
     @property
     def mean(self) -> Array:
-        return _normalised(self._logs) @ self.particles
+        return softmax(self._logs) @ self.particles
 
     @property
     def covariance(self) -> Array:
         offsets = self.particles - self.mean
-        return (offsets.T * _normalised(self._logs)) @ offsets
+        return (offsets.T * softmax(self._logs)) @ offsets
 
     def sample(self, count: int) -> Array:
         """(count, nx), by systematic resampling."""
         places = (self._rng.uniform() + np.arange(count)) / count
-        chosen = np.searchsorted(np.cumsum(_normalised(self._logs)), places)
+        chosen = np.searchsorted(np.cumsum(softmax(self._logs)), places)
         return self.particles[np.minimum(chosen, len(self.particles) - 1)]
 
     def step(self, system: System, u: Array, raw: Array) -> None:
@@ -88,7 +79,8 @@ class ParticleFilter:
         """The power of a likelihood that leaves enough particles that count."""
 
         def spare(log_part: float) -> float:
-            return _effective(self._logs + np.exp(log_part) * likelihoods) - _EFFECTIVE
+            weights = softmax(self._logs + np.exp(log_part) * likelihoods)
+            return 1 / (len(weights) * weights @ weights) - _EFFECTIVE
 
         if spare(np.log(most)) >= 0:
             return most

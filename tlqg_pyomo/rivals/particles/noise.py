@@ -29,10 +29,8 @@ class RelativeNoise:
         sensed = np.flatnonzero(ca.which_depends(noise, column(x), 1, False))
         curvature, slope = ca.hessian(noise, column(x[sensed]))
         taylor = ca.vertcat(noise, slope, ca.vec(curvature))
-        self._taylor, self._sizes = (
-            Batched([*map(column, (x, time, D))], taylor),
-            program.x_size[sensed],
-        )
+        self._taylor = Batched([*map(column, (x, time, D))], taylor)
+        self._sizes = program.x_size[sensed]
 
         dx, (j, k) = program.dx[:, None, sensed], np.triu_indices(len(sensed))
         self._slope = program.parameters("noise_slope", K, count, len(sensed))

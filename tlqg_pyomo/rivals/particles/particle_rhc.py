@@ -5,11 +5,12 @@ that is most likely for the plan lowers each one's log weight by half its signal
 signal, to leave them as little weight as possible is a convex program.
 """
 
+from collections.abc import Iterator
+
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.expressions.symbols import column, unknowns
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.rivals.particles.arrays import fill
@@ -28,10 +29,8 @@ _NEAREST = 0.05  # towards the plan, by shares down to this
 class _Program(ConvexProgram):
     def uncertainty(self, scenario: Scenario, guess: Trajectory) -> Term:
         """What each particle's offset would cost, times its weight against the plan's."""
-        self._noise, shape = (
-            RelativeNoise(self, scenario, _SAMPLES, *_SIGNAL),
-            (len(self.dx), _SAMPLES),
-        )
+        self._noise = RelativeNoise(self, scenario, _SAMPLES, *_SIGNAL)
+        shape = self._noise.ratio.shape
         self._logs = self.variables("log_weight", *shape)
         self._signal = self.parameters("signal", *shape)  # offset' H' R^-1 H offset
         self._error = self.parameters("error", *shape)
@@ -55,15 +54,13 @@ class ParticleRHC(Receding):
     program, samples = _Program, _SAMPLES
     weights = tuple(4.0**power for power in range(-1, 6))
 
-    def check_applies(self, scenario: Scenario) -> None:
-        system, x, u = (
-            scenario.system.when(*unknowns(1)),
-            *map(unknowns, (len(scenario.mean), len(scenario.control))),
-        )
+    def objections(self, scenario: Scenario) -> Iterator[str]:
+        yield from super().objections(scenario)
+        x, u = unknowns(len(scenario.mean)), unknowns(len(scenario.control))
+        system = scenario.system.when(*unknowns(1))
         slopes = {"the robot's motion": np.hstack(system.robot.linear(x, u)[1:3])}
         for sensor in system.sensors:
             slopes[f"the reading of {', '.join(sensor.readings)}"] = sensor.linearised(x)[1]
         for what, slope in slopes.items():
             if ca.depends_on(column(slope), column(np.r_[x, u])):
-                raise PlanningError(f"it applies to linear systems only, and {what} is not linear")
-        super().check_applies(scenario)
+                yield f"it applies to linear systems only, and {what} is not linear"

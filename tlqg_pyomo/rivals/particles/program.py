@@ -83,10 +83,8 @@ class ConvexProgram(ArrayModel, ABC):
 
     def _add_goal(self, scenario: Scenario) -> tuple[Term, Term]:
         """The quadratic cost of a miss of up to half the radius, and the miss beyond that."""
-        goal, weight = (
-            scenario.goal,
-            _FIRM * goal_weight(scenario, self._scales) / self._scales.cost,
-        )
+        goal, scales = scenario.goal, self._scales
+        weight = _FIRM * goal_weight(scenario, scales) / scales.cost
         self._target = self.parameters("target", len(self.x_size))  # less the reference's end
         if not weight:
             return 0, 0
@@ -94,21 +92,27 @@ class ConvexProgram(ArrayModel, ABC):
         room = goal.half_widths / 2 / len(size) ** 0.5 / size
         near = self.variables("near", len(size), bounds=(-room, room))
         miss = self.variables("miss", 2, len(size), bounds=(0, None))
-        self.require(
-            "end", 0, (self.dx[-1] - self._target)[goal.index] - near - miss[0] + miss[1], 0
-        )
+        off = (self.dx[-1] - self._target)[goal.index]
+        self.require("end", 0, off - near - miss[0] + miss[1], 0)
         return (weight * size**2 * near**2).sum(), miss.sum()
 
-    def solve(self, rest: Scenario, reference: Reference, stay: float) -> tuple[Reference, float]:
+    def solve(
+        self, rest: Scenario, reference: Reference, particles: Array, Wx: Array, stay: float
+    ) -> tuple[Reference, float]:
         """The best path for the `rest` of a run, and how much it misses its requirements by."""
         (states, controls), K, x_size, u_size = reference, rest.horizon, self.x_size, self._u_size
-        moved, A, B, _ = rest.throughout.robot.linear(states[:-1], controls)
+        moved, A, B, G = rest.throughout.robot.linear(states[:-1], controls)
         drift = rest.robot.difference(moved, states[1:])[..., None] - B @ controls[..., None]
         F = np.concatenate([A * x_size, B * u_size, drift], axis=-1) / x_size[:, None]
         if not np.isfinite(F).all():
             raise PlanningError("the robot's formulas are undefined on its last plan")
         for variable in self.model.component_data_objects(pyo.Var):
             variable.set_value(0.0, True)  # no solve depends on the one before
+        noise = np.random.default_rng(0).normal(size=(K, len(particles), G.shape[-1])) @ G.mT
+        offsets = [particles - states[0]]  # from the path, which no control changes
+        for step, pushed in zip(A, noise):
+            offsets.append(offsets[-1] @ step.T + pushed)
+        self.approximate(rest, states, np.array(offsets[1:]), Wx)
         fill(self._F, F, np.eye(*F.shape[1:]))
         fill(self._Wu, rest.control_weights * np.outer(u_size, u_size) / self._scales.cost)
         for members in (self._u_before, self._u):
