@@ -13,8 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tlqg_pyomo.expressions.singularities import GUARDED
-from tlqg_pyomo.expressions.symbols import Symbol
 from tlqg_pyomo.expressions.tape import Array, Term
 
 
@@ -64,6 +62,10 @@ def margin(sigmas: Term, slope: Array, spread: Array) -> Term:
     variance = (slope[..., None, :] @ spread @ slope[..., None])[..., 0, 0]
     if variance.dtype != object:
         return sigmas * np.sqrt(np.abs(variance))
+    # These import CasADi, which the executor does without.
+    from tlqg_pyomo.expressions.singularities import GUARDED
+    from tlqg_pyomo.expressions.symbols import Symbol
+
     term = variance.item()
     return sigmas * (GUARDED["sqrt"](term) if isinstance(term, Symbol) else term**0.5)
 
