@@ -75,9 +75,6 @@ class Foreground:
         with suppress(PlanningError):  # which the request will meet again, and report
             self._replanner_for(self.scenario.horizon).prepare()
 
-    def __call__(self, request: Request) -> Plan:  # OLD
-        return self._replanner_for(request.steps)(request)
-
     def find(self, request: Request) -> Plan:
         """Try one horizon after another, within the time budget. Raises PlanningError."""
         later = self._horizons(request)

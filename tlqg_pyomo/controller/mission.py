@@ -9,7 +9,7 @@ import numpy as np
 from tlqg_pyomo.controller.replanning import Replan, lengthened
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.estimation.estimator import Estimator
-from tlqg_pyomo.execution.estimation.filters import FILTERS, Nominal, Step
+from tlqg_pyomo.execution.estimation.filters import FILTERS, Estimate, Nominal, Step
 from tlqg_pyomo.execution.estimation.given import GivenBelief, belief_from, has_jumped
 from tlqg_pyomo.execution.estimation.readings import Report, readings_from
 from tlqg_pyomo.execution.plan import Plan
@@ -60,8 +60,8 @@ class Mission:
         self.reached, self.lost, self.reason = False, False, ""  # a run with a reason has ended
         # Of the last step:
         self.control = scenario.control
-        self.accepted = np.full(len(scenario.system.labels), np.nan)  # readings past the gate
-        self.innovation = 0.0, 0  # the NIS, and the number of readings that it is over
+        self._readings = np.full(len(scenario.system.labels), np.nan)
+        self._estimate: Estimate | None = None  # unless the belief was given
         self.jumped = False  # whether the belief did, to rejected readings or to a given one
         self.review()
 
@@ -76,6 +76,16 @@ class Mission:
     @property
     def now(self) -> Situation:
         return Situation(*self.belief, self.control, self.steps)
+
+    @property
+    def accepted(self) -> Array:
+        """The last step's readings, with NaN for those that did not arrive or pass the gate."""
+        return np.where(self._estimate.rejected if self._estimate else True, np.nan, self._readings)
+
+    @property
+    def innovation(self) -> tuple[float, int]:
+        """The last step's NIS, and the number of readings that it is over."""
+        return (self._estimate.nis, int(self._estimate.used.sum())) if self._estimate else (0.0, 0)
 
     @property
     def steps_left(self) -> int:
@@ -100,29 +110,28 @@ class Mission:
         without the step, and it returns None.
         """
         scenario, estimator, rules = self.scenario, self.estimator, self.scenario.execution
-        system, before = scenario.system.when(self.steps * scenario.dt), estimator.gate
+        steps, recoveries = estimator.steps, estimator.gate.recoveries
+        system = scenario.system.when(steps * scenario.dt)
         z = readings_from({} if readings is None else readings, system.labels)
         with np.errstate(all="ignore"), one_thread(max(len(z), len(estimator.mean))):
             kind, nominal = FILTERS[rules.filter], self._nominal(system)
             step = Step(system, control, z, kind, rules.gate, nominal)
-            if belief is not None:
-                belief = belief_from(belief, scenario.robot, *self.belief)
-                self.jumped = has_jumped(scenario.robot, step.predict(*self.belief), *belief)
-                self.accepted, self.innovation = z, (0.0, 0)
-                estimator.overrule(*belief)
-            elif (estimate := estimator.take(step, late)).is_finite:
-                self.jumped = estimator.gate.recoveries > before.recoveries
-                self.accepted = np.where(estimate.rejected, np.nan, z)
-                self.innovation = estimate.nis, int(np.count_nonzero(estimate.used))
+            if belief is None:
+                estimate = estimator.take(step, late)
+                self.jumped = estimator.gate.recoveries > recoveries
             else:
-                values = ", ".join(f"{n} = {v:g}" for n, v in zip(scenario.robot.controls, control))
-                self.end(
-                    "the robot's formulas are undefined at the belief: they overflow or give NaN "
-                    f"for the control {values}. Check that control, or keep the robot from there "
-                    "with `limits`"
-                )
-                return None
-        self.control, self.progress = control, self.progress + 1
+                estimate, belief = None, belief_from(belief, scenario.robot, *self.belief)
+                self.jumped = has_jumped(scenario.robot, step.predict(*self.belief), *belief)
+                estimator.overrule(*belief)
+        if estimator.steps == steps:
+            values = ", ".join(f"{n} = {v:g}" for n, v in zip(scenario.robot.controls, control))
+            self.end(
+                "the robot's formulas are undefined at the belief: they overflow or give NaN for "
+                f"the control {values}. Check it, or keep the robot from there with `limits`"
+            )
+            return None
+        self.control, self._readings, self._estimate = control, z, estimate
+        self.progress += 1
         if impossible := estimator.impossible:
             name = max(impossible, key=lambda name: abs(impossible[name]))
             self.end(
@@ -131,7 +140,7 @@ class Mission:
                 "reading that failed, or set execution.gate to reject outliers and go on",
                 warn=True,
             )
-        if estimator.gate.recoveries > before.recoveries:
+        if self.jumped and estimate:
             self.warn(
                 "execution.gate kept rejecting readings that agree with each other, so the belief "
                 "was widened and has moved to them"
@@ -140,8 +149,8 @@ class Mission:
         return step
 
     def _nominal(self, system: System) -> Nominal:
-        """Where on the plan the paper's filter takes this step; None off the plan."""
-        if not self.tracking:
+        """Where the paper's filter takes this step; None off the plan, or for another."""
+        if self.scenario.execution.filter != "linearised" or not self.tracking:
             return None
         (x, following), u = self.plan.states[self.progress :][:2], self.plan.controls[self.progress]
         as_planned = self.plan.scenario.system is self.scenario.system
@@ -149,23 +158,23 @@ class Mission:
 
     def review(self) -> None:
         """Count the stops that the belief is sure of, and end the run if it is over."""
-        rules, itinerary, doubt = self.scenario.execution, self.itinerary, self.estimator.doubt
-        if doubt and self.estimator.lost and not self.lost:
+        rules, itinerary, estimator = self.scenario.execution, self.itinerary, self.estimator
+        if rules.gate and estimator.lost and not self.lost:
             self.lost = True
             self.end(
-                f"the filter is lost: {doubt}, and no wider belief explains all readings. "
-                "Check that sensor and its model, or start again from a wider belief",
+                f"the filter is lost: {estimator.doubt}, and no wider belief explains all "
+                "readings. Check that sensor and its model, or start again from a wider belief",
                 warn=True,
             )
-        if not (self.reason or doubt or itinerary.finished):
+        if not (self.reason or itinerary.finished or estimator.doubt):
             itinerary.advance(*self.belief, None if self.new_task else self.plan, self.progress)
         if self.reason or self.new_task:  # the old plan's end is no arrival
             return
-        if self.steps - self.uncounted >= rules.max_steps:
+        if estimator.steps - self.uncounted >= rules.max_steps:
             self.judge(f"max_steps ({rules.max_steps})")
         elif rules.replanning == "off" and self.steps_left <= 0:
             self.judge("the plan's end")
-        elif itinerary.finished:
+        elif itinerary.finished and self.arrival.holds(estimator.steps, *self.belief):
             self.judge()
 
     def judge(self, where: str = "") -> None:
@@ -206,19 +215,16 @@ class Mission:
         self.arrival = Arrival(self.scenario, plan, begins, excursions)
 
 
-def endings(
-    scenario: Scenario, plan: Plan, means: Array, covariances: Array
-) -> tuple[Array, Array]:
+def endings(scenario: Scenario, plan: Plan, means: Array, P: Array) -> tuple[Array, Array]:
     """For runs that track `plan` with no replan or doubt: each last step, and which arrive.
 
-    Their beliefs at all steps are `means` (runs, T + 1, nx) and `covariances`.
+    Their beliefs at all steps are `means` (runs, T + 1, nx) and P.
     """
     (runs, steps, _), arrival = means.shape, Arrival(scenario, plan)
     ends, reached, behind = np.full(runs, steps - 1), np.zeros(runs, bool), np.zeros(runs, int)
     for t in range(steps):
-        mean, P = means[:, t], covariances[:, t]
-        behind = stops_behind(scenario, behind, mean, P, stops_due(scenario, plan, t))
+        behind = stops_behind(scenario, behind, means[:, t], P[:, t], stops_due(scenario, plan, t))
         going = np.flatnonzero(~reached & (behind == len(scenario.via)))
-        there = going[arrival.holds(t, mean[going], P[going])]
+        there = going[arrival.holds(t, means[going, t], P[going, t])]
         ends[there], reached[there] = t, True
     return ends, reached

@@ -1,6 +1,6 @@
 """When to replan, what to ask for, and what to make of the reply."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,21 +27,20 @@ class Drift:
     def __init__(self, mission: Mission) -> None:
         scenario, robot = mission.scenario, mission.scenario.robot
         self._mission, given = mission, scenario.execution.replan_distance
-        self._watched: slice | np.ndarray = slice(None)
+        self._watched: Any = ...  # an index of the states
+        self._block: Any = ...  # and one of their covariance
         if given is None and len(robot.states) > _MOST_WATCHED:
             # Fast inner states, like a quadrotor's rates of turn, leave the plan to track it.
-            self._watched = np.union1d([*robot.plane, *robot.angles], scenario.goal.index).astype(
-                int
-            )
-        self.limit = (
-            _DRIFT_PER_STATE * len(scenario.mean[self._watched]) if given is None else given
-        )
+            self._watched = np.unique([*robot.plane, *robot.angles, *scenario.goal.index])
+            self._block = np.ix_(self._watched, self._watched)
+        count = len(scenario.mean[self._watched])
+        self.limit = _DRIFT_PER_STATE * count if given is None else given
 
     def between(self, plan: Plan, t: int) -> float:
         """From the belief of `plan` at its step `t`."""
-        (mean, ours), planned, some = self._mission.belief, plan.covariances[t], self._watched
+        (mean, P), block = self._mission.belief, self._block
         gap = self._mission.scenario.robot.difference(mean, plan.states[t])
-        return kl_distance(gap[some], ours[some][:, some], planned[some][:, some])
+        return kl_distance(gap[self._watched], P[block], plan.covariances[t][block])
 
     def now(self) -> float:
         """From the current plan, or from where the robot has left that."""
@@ -141,15 +140,15 @@ class ReplanRule:
         A first plan only touches the rim, where that is cheapest, and about half of all runs would
         then miss.
         """
-        mission, approach = self._mission, final_approach(self._mission.scenario)
-        if mission.itinerary.should_aim(mission.plan, mission.progress, approach) and all(
-            one.outcome != "taken" for one in mission.replans
-        ):
-            return True
-        is_time = mission.steps_left == approach and mission.plan is self._first
-        if not (is_time and self._by_default and mission.arrival.is_ball):
+        mission = self._mission
+        if mission.plan is not self._first:
             return False
-        return not promises_goal(mission.scenario, mission.plan)
+        approach = final_approach(mission.scenario)
+        at_stop = mission.itinerary.should_aim(mission.plan, mission.progress, approach)
+        if at_stop and all(one.outcome != "taken" for one in mission.replans):
+            return True
+        is_time = mission.steps_left == approach and self._by_default and mission.arrival.is_ball
+        return is_time and not promises_goal(mission.scenario, mission.plan)
 
     def request(self, cause: str) -> Request:
         """What to ask the replanner for."""

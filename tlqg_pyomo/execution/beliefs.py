@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Place
-from tlqg_pyomo.system.algebra import solve_psd, square_root, wrap
+from tlqg_pyomo.system.algebra import solve_psd, square_root, times, wrap
 
 _SAMPLING = 0.03  # more than `goal_probability` is ever off by
 
@@ -19,7 +19,8 @@ def kl_distance(gap: Array, P: Array, Q: Array) -> float:
     """
     # Written on P - Q, so that a direction in which both are certain adds nothing.
     apart, change = gap[:, None] * gap, P - Q
-    return float((solve_psd(Q, apart + change) + solve_psd(P, apart - change)).trace()) / 4
+    both = solve_psd(Q, apart + change) + solve_psd(P, apart - change)
+    return sum(both.diagonal().tolist()) / 4  # quicker than trace(), in the control loop
 
 
 @functools.cache
@@ -46,26 +47,25 @@ def best_goal_probability(goal: Place, mean: Array, covariance: Array) -> float:
 
 
 def are_sure_of(place: Place, wanted: float, means: Array, covariances: Array) -> Array:
-    """(runs,): which beliefs lie in a place with a `goal_probability` above `wanted`.
+    """(...,): which beliefs lie in a place with a `goal_probability` above `wanted`.
 
-    They have `means` (runs, nx) and `covariances` (runs, nx, nx). Bounds rule most of them out.
+    They have `means` (..., nx) and `covariances` (..., nx, nx). Bounds rule most of them out.
     """
     errors = place.error(means)
     distances = place.size(errors)
     # A convex place holds at most half of a Gaussian whose mean is outside it.
     sure = distances <= place.radius if wanted >= 0.5 else np.isfinite(distances)
-    if not np.count_nonzero(sure):
+    if not (sure.any() if sure.ndim else sure):  # any() is slow for the control loop
         return sure
     # It lies within the half-space at its nearest point, and within each state's half-width.
-    spreads = covariances[:, place.index][..., place.index]
+    P = covariances[..., place.index[:, None], place.index]
     with np.errstate(all="ignore"):
         if place.within:
-            deviations = np.sqrt(spreads.diagonal(axis1=1, axis2=2))
-            room = ((place.half_widths - np.abs(errors)) / deviations).min(axis=1)
+            room = ((place.half_widths - np.abs(errors)) / np.sqrt(P.diagonal(0, -2, -1))).min(-1)
         else:
-            sigmas = np.sqrt(np.einsum("ri,rij,rj->r", errors, spreads, errors)) / distances
+            sigmas = np.sqrt(np.vecdot(errors, times(P, errors))) / distances
             room = (place.radius - distances) / sigmas
-        sure &= ~(ndtr(room) < wanted - _SAMPLING) & np.isfinite(spreads).all(axis=(1, 2))
-    for run in np.flatnonzero(sure):
+        sure = np.array(sure & ~(ndtr(room) < wanted - _SAMPLING) & np.isfinite(P.sum((-2, -1))))
+    for run in map(tuple, np.argwhere(sure)):
         sure[run] = goal_probability(place, means[run], covariances[run]) > wanted
     return sure

@@ -76,6 +76,10 @@ class Edits:
         """The statements that changed a field of the scenario, by the field's name."""
         return {one["field"]: one for one in self.statements if "field" in one}
 
+    def as_json(self) -> dict[str, Json]:
+        statements, unstored = self.statements, self.unstored
+        return {"changed": sorted(self.fields), "statements": statements, "unstored": unstored}
+
     @property
     def lost(self) -> str:
         """Why the plan cannot replan; empty if it can."""
@@ -195,12 +199,7 @@ class Plan:
             "solver": self.solver,
             "solver_version": self.solver_version,
             "edited": self.edits is not None,
-            "edits": edits
-            and {
-                "changed": sorted(edits.fields),
-                "statements": edits.statements,
-                "unstored": edits.unstored,
-            },
+            "edits": edits and edits.as_json(),
             "tracks_every_state": True,
             "live_margins": self.live_margins,
             "names": {"states": robot.states, "controls": robot.controls, "readings": readings},
@@ -236,10 +235,5 @@ class Plan:
         return viewer().plan_html(self)
 
     def __repr__(self) -> str:
-        return (
-            f"<Plan for {self.scenario.name!r}: {len(self.controls)} steps, cost {self.cost:.6g}>"
-        )
-
-    # OLD
-    def is_due(self, progress: int) -> int:
-        return self.passed + sum(step <= progress for step in self.stop_steps)
+        name, steps = self.scenario.name, len(self.controls)
+        return f"<Plan for {name!r}: {steps} steps, cost {self.cost:.6g}>"

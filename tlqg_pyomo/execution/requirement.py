@@ -4,6 +4,7 @@ Verification, Monte Carlo validation, studies, safe stopping and the rivals all 
 interface. How a requirement is stated in the Pyomo model is the job of a `model.part.Part`.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,7 @@ from tlqg_pyomo.system.rollout import Trajectory
 OPEN_END = 10**9  # as `Paths.end`: the run goes on, so nothing that counts from its end applies
 _ROUNDING = 1e-5  # of a path's extent: a plan rides a bound only as exactly as its solver did
 _UNMOVED = 1e-2  # of the largest extent: the size of a state or control that has none of its own
-_NUDGES = 6
+_NUDGES = 3  # directions, each of which is tried both ways
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,25 +126,20 @@ def breaches(requirement: Requirement, paths: Paths, sizes: Array | None = None)
     broken = ~(violation <= 0)
     if requirement.probability or not broken.any():
         return broken
-    rng, change = np.random.default_rng(0), np.zeros(violation.shape)
     deviations = np.sqrt(np.abs(paths.covariances.diagonal(axis1=-2, axis2=-1)))
     x = np.ptp(paths.states, axis=1, keepdims=True) + deviations
     u = np.abs(paths.controls).max(axis=1, keepdims=True, initial=0)
     if sizes is None:  # so that what the path leaves alone is nudged too
-        sizes = _UNMOVED * np.repeat(
-            [np.fmax.reduce(x, None), np.fmax.reduce(u, None)], [x.shape[-1], u.shape[-1]]
-        )
-    extents = {
-        "states": x + sizes[: x.shape[-1]],
-        "controls": u + sizes[x.shape[-1] :],
-        "covariances": paths.covariances,
-    }
+        x, u = (one + _UNMOVED * one.max(axis=-1, keepdims=True) for one in (x, u))
+    else:
+        x, u = x + sizes[: x.shape[-1]], u + sizes[x.shape[-1] :]
+    extents = {"states": x, "controls": u, "covariances": paths.covariances}
     with np.errstate(invalid="ignore"):
-        for _ in range(_NUDGES):
-            nudged = {
-                name: getattr(paths, name) + _ROUNDING * size * rng.normal(size=size.shape[1:])
-                for name, size in extents.items()
-            }
-            moved = requirement.violation(replace(paths, **nudged))
-            change = np.fmax(change, np.abs(moved - violation))
-    return broken & ~(violation < change)
+        for seed, share in itertools.product(range(_NUDGES), (_ROUNDING, -_ROUNDING)):
+            rng, nudged = np.random.default_rng(seed), {}
+            for name, extent in extents.items():
+                array = getattr(paths, name)
+                nudged[name] = array + share * extent * rng.normal(size=array.shape[1:])
+            change = np.abs(requirement.violation(replace(paths, **nudged)) - violation)
+            broken &= ~(np.isfinite(change) & (violation < change))
+    return broken

@@ -17,6 +17,7 @@ from tlqg_pyomo.system.system import System
 
 MOST_DELAY = 100  # steps by which a reading may be late
 _LOOKBACK = 100  # steps that a recovery may go back
+_KEPT = MOST_DELAY + _LOOKBACK
 
 
 class GateRecord(NamedTuple):
@@ -58,19 +59,18 @@ class Estimator:
 
         Nothing changes if the result is not finite, or if `late` is wrong (ScenarioError).
         """
-        step = step._replace(number=self.steps + 1)
+        step = Step(*step[:-1], self.steps + 1)
         pending = self._steps_with(step, late) if late else [step]
-        before = vars(self).copy()
+        before = self.mean, self.covariance, self.gate, self._recent
         kept = len(self._recent) + 1 - len(pending)
         if kept < len(self._recent):
             (_, self.mean, self.covariance, _), self.gate = self._recent[kept]
-        self._recent = self._recent[max(kept - MOST_DELAY - _LOOKBACK, 0) : kept]
-        self.steps, self.impossible = step.number, {}
+        self._recent, self.impossible = self._recent[max(kept - _KEPT, 0) : kept], {}
         for one in pending:
-            estimate = self._append(one)
-            if not estimate.is_finite:
-                vars(self).update(before)
-                break
+            if not (estimate := self._append(one)).is_finite:
+                self.mean, self.covariance, self.gate, self._recent = before
+                return estimate
+        self.steps += 1
         return estimate
 
     def overrule(self, mean: Array, covariance: Array) -> None:

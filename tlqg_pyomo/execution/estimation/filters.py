@@ -77,7 +77,7 @@ class Step(NamedTuple):
     def predict(self, mean: Array, covariance: Array) -> Prior:
         """The belief after the move. If nothing is read, it spares the sensors' formulas."""
         system = self.system
-        if not self.parts and np.count_nonzero(np.isnan(self.readings)) == self.readings.size:
+        if not self.parts and all(map(math.isnan, self.readings.flat)):
             system = System(system.robot, (), system.dt)
         return self.kind(system, mean, covariance, self.control, self.nominal)
 
@@ -189,7 +189,7 @@ def innovation_of(
 ) -> tuple[Array, Array, Array]:
     """The readings less the expected ones, with NaN for those that are missing, and its S and C.
 
-    Readings that come from a fit are multiplied by its weights W. The fit's error then has the
+    Readings that come from a scan match are multiplied by its weights W. Its error then has the
     identity as its covariance, even where W is singular and that of the readings would be infinite.
     """
     innovation, S, C = residuals(system, prior, parts), prior.S, prior.C

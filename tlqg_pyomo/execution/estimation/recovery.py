@@ -37,8 +37,8 @@ class Filtered(NamedTuple):
 def recovered(recent: Sequence[Filtered], streaks: Streaks) -> Estimate | None:
     """A belief after the last of the `recent` steps that ends a source's streak, if one is sound.
 
-    At first only the states that the source reads are widened, which mends a shifted position. If
-    the streak lasts twice as long, all of the robot's are, which also mends a wrong velocity.
+    At first only the states that the source reads are widened, which corrects a shifted position.
+    If the streak lasts twice as long, all of the robot's are, which also corrects a wrong velocity.
     """
     now = recent[-1].step.number
     due = [

@@ -26,12 +26,10 @@ class Arrival:
         self.earliest = max(last_due(scenario, self.end), self.returns)
 
     def holds(self, step: int, means: Array, covariances: Array) -> Array:
-        """(runs,): which of the beliefs (runs, nx) and (runs, nx, nx) have arrived at this step."""
-        if not self.is_ball:
-            return np.full(len(means), step >= self.end)
-        if step < self.earliest:
-            return np.zeros(len(means), bool)
-        return are_sure_of(self._goal, self._wanted, means, covariances)
+        """(...,): which of the beliefs (..., nx) and (..., nx, nx) have arrived at this step."""
+        if self.is_ball and step >= self.earliest:
+            return are_sure_of(self._goal, self._wanted, means, covariances)
+        return np.full(means.shape[:-1], not self.is_ball and step >= self.end)
 
     def verdict(
         self, step: int, mean: Array, covariance: Array, doubt: str, unpassed: str, where: str
@@ -41,7 +39,7 @@ class Arrival:
         `doubt` is any about its belief, and `unpassed` names the stops that it has not passed. If
         `where` names a place, such as "the plan's end", the run ends there in any case.
         """
-        there = bool(self.holds(step, mean[None], covariance[None])[0])
+        there = bool(self.holds(step, mean, covariance))
         if not (there or where):
             return False, ""
         if not self.is_ball:
@@ -80,8 +78,8 @@ class Arrival:
 
 def promises_goal(scenario: Scenario, plan: Plan) -> bool:
     """Whether the plan's last belief is sure enough of the goal for the run to end there."""
-    chance = goal_probability(scenario.goal, plan.states[-1], plan.covariances[-1])
-    return chance > scenario.execution.goal_probability
+    wanted = scenario.execution.goal_probability
+    return bool(are_sure_of(scenario.goal, wanted, plan.states[-1], plan.covariances[-1]))
 
 
 def has_goal_ball(scenario: Scenario) -> bool:
@@ -94,12 +92,3 @@ def return_step(goal: Place, plan: Plan) -> int:
     inside = goal.distance(plan.states) <= RIM * goal.radius
     entries = np.flatnonzero(inside[1:] & ~inside[:-1]) + 1
     return int(entries[-1]) if len(entries) and inside[: entries[-1]].any() else 0
-
-
-# OLD
-def arrived(scenario: Scenario, plan: Plan, step: int, means: Array, covariances: Array) -> Array:
-    return Arrival(scenario, plan).holds(step, means, covariances)
-
-
-def earliest_end(scenario: Scenario) -> int:
-    return last_due(scenario, 0)

@@ -26,15 +26,14 @@ class ClearOfObstacles(Requirement):
         states, times = paths.states, self.scenario.dt * paths.steps
         assert world
         if len(times) == 1:  # a run that ended where it began
-            found[:, 0] = world.depths(
-                robot, states.repeat(2, axis=1), np.full((len(states), 2), times)
-            )
+            found[:, 0] = [world.overlaps(robot, one[[0, 0]], times[[0, 0]])[0] for one in states]
         elif paths.spreads is not None:
             found[:, 1:] = [self._within_margin(one, times, paths.spreads) for one in states]
         elif len(states) == 1:
             found[0, 1:] = world.overlaps(robot, states[0], times)
         else:
-            middle = paths.prediction.path.states if paths.prediction else np.median(states, axis=0)
+            plan = paths.prediction
+            middle = plan.path.states if plan else np.median(np.nan_to_num(states), axis=0)
             found[:, 1:] = world.touched(robot, states, middle, times)
         return np.where(np.isfinite(states).all(axis=-1), found, np.nan)
 

@@ -25,9 +25,8 @@ class InStop(Requirement):
         if paths.prediction is None:
             nearest = beyond == beyond.min(axis=1, keepdims=True)
             return np.where(nearest & paths.ends_run, beyond, found)
-        if (step := paths.prediction.place_steps.get(self.stop.name)) is not None:
-            found[:, step] = beyond[:, step]
-        return found
+        step = paths.prediction.place_steps.get(self.stop.name, -1)
+        return np.where(paths.steps - paths.elapsed == step, beyond, found)
 
     def chance(self, prediction: Prediction) -> float:
         return prediction.chance_in(self.stop, prediction.place_steps[self.stop.name])

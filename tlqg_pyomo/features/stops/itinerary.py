@@ -2,8 +2,6 @@
 
 from collections import Counter
 
-import numpy as np
-
 from tlqg_pyomo.execution.beliefs import are_sure_of
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
@@ -41,8 +39,7 @@ class Itinerary:
     def advance(self, mean: Array, covariance: Array, plan: Plan | None, progress: int) -> None:
         """Count the stops that a belief is sure enough of, at a step of the plan that it tracks."""
         due = stops_due(self._scenario, plan, progress) if plan else 0
-        belief = mean[None], covariance[None]
-        self.behind = int(stops_behind(self._scenario, np.array([self.behind]), *belief, due)[0])
+        self.behind = int(stops_behind(self._scenario, self.behind, mean, covariance, due))
 
     def has_gone_by(self, plan: Plan, progress: int) -> bool:
         """Whether the plan has left the next stop behind, and the robot was never sure of it."""
@@ -71,8 +68,6 @@ class Itinerary:
 
     def _promises_next(self, plan: Plan, t: int) -> bool:
         """Whether the plan has a step `t`, and is sure enough of the next stop there."""
-        stop, belief = (
-            self.stops[self.behind],
-            (plan.states[t : t + 1], plan.covariances[t : t + 1]),
-        )
-        return bool(are_sure_of(stop, sureness(self._scenario, stop), *belief).any())
+        stop = self.stops[self.behind]
+        wanted, ahead = sureness(self._scenario, stop), t < len(plan.states)
+        return ahead and bool(are_sure_of(stop, wanted, plan.states[t], plan.covariances[t]))

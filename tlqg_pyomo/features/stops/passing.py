@@ -6,7 +6,7 @@ import numpy as np
 
 from tlqg_pyomo.execution.beliefs import are_sure_of
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.planning.guesses.ordering import in_order
 from tlqg_pyomo.scenario.types import Place, Scenario
 
@@ -61,22 +61,13 @@ def stops_due(scenario: Scenario, plan: Plan, progress: int) -> int:
     return plan.passed + sum(step <= progress for step in steps)
 
 
-def stops_behind(
-    scenario: Scenario, behind: Array, means: Array, covariances: Array, due: int
-) -> Array:
-    """(runs,): how many stops lie behind each of these beliefs, if so many did before it.
+def stops_behind(scenario: Scenario, behind: Term, means: Array, P: Array, due: int) -> Term:
+    """(...,): how many stops lie behind the beliefs (..., nx) and P, if so many did before them.
 
     No belief is sure of a stop of radius 0, which is passed once it is among the first `due`.
     """
-    behind = np.array(behind)
     for i, stop in enumerate(scenario.via):
-        if len(runs := np.flatnonzero(behind == i)):
-            beliefs = means[runs], covariances[runs]
-            sure = are_sure_of(stop, sureness(scenario, stop), *beliefs) if stop.radius else i < due
-            behind[runs] += sure
+        if np.count_nonzero(is_next := behind == i):
+            sure = are_sure_of(stop, sureness(scenario, stop), means, P) if stop.radius else i < due
+            behind = behind + (is_next & sure)
     return behind
-
-
-# OLD
-def next_stop(scenario: Scenario, first: int, mean: Array, P: Array, due: int) -> int:
-    return stops_behind(scenario, np.array([first]), mean[None], P[None], due)[0]
