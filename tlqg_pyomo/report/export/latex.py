@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import sympy
 
 from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.features.sensors.spec import KINDS
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.model.problem import Problem
@@ -28,7 +29,7 @@ _EQUATIONS = {
     "closed_loop": r"\Sigma_t = F (\Sigma_{t-1} - P_{t-1}) F^\top + A P_{t-1} A^\top + G G^\top",
 }
 _SIGNS = {"<=": r" \le ", ">=": r" \ge ", "==": " = "}
-_NO_FORMULA = r": its $H^\top (M M^\top)^{-1} H$ is not written as a formula."
+_NO_FORMULA = r"Its $H^\top (M M^\top)^{-1} H$ is not written as a formula."
 
 
 def _words(text: str) -> str:
@@ -68,7 +69,7 @@ def _definitions(section: Mapping[str, Json], *keys: str) -> str:
 def _statement(problem: Problem) -> Iterator[tuple[str, str]]:
     """The name and the LaTeX of each term of the objective, and then of each constraint."""
     scenario, equations = problem.scenario, dict(_EQUATIONS)
-    yield "", r"\min \sum_{t=1}^{K} \operatorname{tr}(W^x_t P_t) + u_{t-1}^\top W^u_t u_{t-1}"
+    yield "cost", r"\min \sum_{t=1}^{K} \operatorname{tr}(W^x_t P_t) + u_{t-1}^\top W^u_t u_{t-1}"
     if scenario.time_price:
         yield "cost.time", rf"+ {_formula(scenario.time_price)} \, K \, dt"
     for costs in scenario.hooks("words", "costs"):
@@ -101,8 +102,9 @@ def document(problem: Problem) -> str:
         _definitions(content["robot"], "parameters", "let", "next", "rates"),
     ]
     for i, sensor in enumerate(content["sensors"]):
-        text = _words(sensor.get("model", "")) + _NO_FORMULA
-        if "measure" in sensor:
+        if kind := KINDS.get(sensor.get("model")):
+            text = f"{escaped(kind.description)} {_NO_FORMULA}"
+        else:
             text = _definitions(sensor, "parameters", "let", "measure")
         parts += [rf"\subsection*{{Sensor {i} of $h$}}", text]
     return "\n".join([*filter(None, parts), r"\end{document}"]) + "\n"
