@@ -29,9 +29,8 @@ def load_scenario(source: Source, overrides: Mapping[str, Json] | None = None) -
     `overrides` maps dotted keys to new values, as `--set` does. A scenario that has none of
     `horizon`, `goal` and `cost` serves only for `replay` and `fit`. Raises ScenarioError.
     """
-    return load_written(
-        open_entries(source, read_overrides({} if overrides is None else overrides))
-    )
+    changes = [] if overrides is None else read_overrides(overrides)
+    return load_written(open_entries(source, changes))
 
 
 def load_written(written: Written) -> Scenario:

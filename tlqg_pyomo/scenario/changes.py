@@ -129,7 +129,7 @@ def read_update(
     horizon = None
     if "horizon" in touched and not top["horizon"].says("auto"):
         horizon = top["horizon"].integer(1, MOST_STEPS)
-    steps = replace(top["horizon"], value=max(horizon or old.horizon, fewest_steps(top)))
+    steps = max(horizon or old.horizon, fewest_steps(top, old.features))
 
     names = old.robot.own_states
     start = {"mean": dict(zip(names, mean)), "covariance": covariance[: len(names), : len(names)]}

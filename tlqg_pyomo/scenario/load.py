@@ -12,6 +12,7 @@ check_opened  likewise, for a check too slow to repeat after each change
 doubts        (Scenario) -> warnings
 PLACEHOLDERS  {key that a planner needs: (top-level entries) -> a value for a filter}
 FIXED         {key that cannot change during a run: why}
+WITH_STEPS    those of its keys that have `steps` inside, which the horizon must cover
 FORMULAS      its parts that a parametric model reads again, with symbols for the parameters
 """
 
@@ -112,7 +113,7 @@ def open_scenario(
     for check in scenario.hooks("spec", "check_opened"):
         check(scenario)
     if scenario.cautions:
-        given = document.from_python(source, root.place).plain()
+        given = document.from_python(source, root.place, 10**9).plain()
         warned_before = given in list(_WARNED.values())
         _WARNED[scenario.system] = scenario.content
         for caution in scenario.cautions:
@@ -162,10 +163,10 @@ def sections_of(
     return root.fields(required, [*for_planning, *_OPTIONAL, "execution", "truth", *added])
 
 
-def fewest_steps(top: Fields) -> int:
+def fewest_steps(top: Fields, features: Sequence[str] = registry.FEATURES) -> int:
     """The shortest horizon that covers every step that the scenario names."""
-    about_steps = (entry for key, entry in top.items() if key not in (*_REQUIRED, *_OPTIONAL))
-    return min(weights.latest_step(*about_steps), MOST_STEPS)
+    added = (top[key] for keys in registry.hooks("spec", "WITH_STEPS", features) for key in keys)
+    return min(weights.latest_step(top["cost"], top["execution"], *added), MOST_STEPS)
 
 
 def warn(caution: str) -> None:

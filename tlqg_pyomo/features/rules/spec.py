@@ -20,6 +20,7 @@ from tlqg_pyomo.scenario.syntax.names import true_time
 from tlqg_pyomo.scenario.types import Scenario
 
 KEYS = ("constraints", "cost.terms")
+WITH_STEPS = ("constraints",)
 FORMULAS = ("constraints", "cost_terms")
 # A user's own constraint may have the name of one of these built-in requirements.
 _YIELDING = ("control_rates", "goal_probability", "control_reserve", "stops")

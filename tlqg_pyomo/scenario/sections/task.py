@@ -84,8 +84,7 @@ def read_place(entry: Entry, robot: Robot) -> Place:
     values = {i: item.number(angle=turns[i]) for i, item in items.items()}
     if not values:
         goal["state"].fail("names no state; give at least one")
-    index = np.array(list(values))
-    state = np.array(list(values.values()))
+    index, state = np.array(list(values)), np.array(list(values.values()))
     within = _read_within(goal["within"], robot, turns)
     in_ball = [i for i in values if i not in within]
     if in_ball and "radius" not in goal:
@@ -93,7 +92,7 @@ def read_place(entry: Entry, robot: Robot) -> Place:
     radius = 0.0
     if in_ball or goal.given("radius"):
         radius = goal["radius"].number(0, angle=any(turns[i] for i in in_ball or values))
-    probability = likely(goal["probability"]) if goal.given("probability") else None
+    probability = goal["probability"].optional(likely)
     if probability and in_ball and not radius:
         goal["probability"].fail(
             f"no noisy robot ends in a goal of radius 0; widen {entry.path}.radius"
