@@ -26,42 +26,42 @@ _BAD_PLACE = (
 )
 
 
-def _unwritable(path: Path, error: OSError) -> Exception:
-    cause = error.strerror or error
-    if error.errno in _BAD_PLACE:
-        return ScenarioError(f"{path}: cannot write here ({cause}); choose another place")
-    return MachineError(f"{path}: the write failed ({cause}); free some space, or change the disk")
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """Tells a bad place, which is the user's to mend, from a failure of the machine."""
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        if error.errno in _BAD_PLACE:
+            raise ScenarioError(f"{path}: cannot write here ({cause}); write elsewhere") from None
+        raise MachineError(f"{path}: the write failed ({cause}); free some space") from None
 
 
 def check_folder(folder: Path) -> None:
     """Fail now, before any long work, if `folder` could not be made or written to."""
-    try:
+    with _writing(folder):
         nearest = next(p for p in (folder, *folder.absolute().parents) if os.path.lexists(p))
-        with tempfile.TemporaryFile(dir=nearest):
-            pass
-    except OSError as error:
-        raise _unwritable(folder, error) from None
+        tempfile.TemporaryFile(dir=nearest).close()
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch file beside `path`, which takes its place once the block has succeeded."""
     scratch = path.with_name(f".{uuid.uuid4().hex[:8]}{path.suffix}")
-    try:
+    with _writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
-    except OSError as error:
-        raise _unwritable(path, error) from None
 
 
 @contextmanager
 def replacing_folder(folder: Path) -> Iterator[Path]:
     """Likewise for a folder, which the block makes. One that holds anything is left as it is."""
-    try:
+    with _writing(folder):
         if os.path.lexists(folder) and not (folder.is_dir() and not any(folder.iterdir())):
             raise ScenarioError(f"{folder}: already exists, and is left as it is; choose another")
         folder = folder.resolve()
@@ -71,8 +71,6 @@ def replacing_folder(folder: Path) -> Iterator[Path]:
             if folder.exists():
                 folder.rmdir()
             made.replace(folder)
-    except OSError as error:
-        raise _unwritable(folder, error) from None
 
 
 def write_text(path: Path, text: str) -> None:

@@ -8,6 +8,7 @@ import pytest
 from support import POINT, ROOT
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.logs.recording import Recorder
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +36,17 @@ def test_a_controller_records_applied_controls_and_late_readings(plan, tmp_path)
     rows = ["0.0,0.5,0.0,,", "1.0,0.25,0.1,0.5,0.01", "2.0,0.5,0.0,,", "3.0,,,1.25,0.1"]
     assert path.read_text().splitlines()[1:] == rows
     np.testing.assert_array_equal(tlqg.replay(plan.scenario, path).means[-1], controller.mean)
+
+
+def test_a_reading_that_is_as_late_as_may_be_finds_its_row(plan, tmp_path):
+    system, path = plan.scenario.system, tmp_path / "drive.csv"
+    recorder = Recorder(path, system)
+    for step in range(1, 151):
+        late = {100: {"zy": 7}} if step == 150 else {}
+        recorder.add(system, np.array([step, 0.0]), np.array([step, np.nan]), late)
+    log = pd.read_csv(path)
+    assert log.time.tolist() == list(range(151)) and log.zy.dropna().to_dict() == {50: 7}
+    assert log.vx[:-1].tolist() == log.zx[1:].tolist() == list(range(1, 151))
 
 
 def test_an_earlier_log_is_never_written_over(plan, tmp_path):

@@ -7,6 +7,8 @@ from support import POINT, TEXT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.scenario import bundled
+from tlqg_pyomo.scenario.syntax import document
+from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import read_text
 
 
@@ -193,3 +195,22 @@ def test_a_covariance_that_float32_made_indefinite_is_mended():
     assert np.linalg.eigvalsh(rounded / np.outer(spread, spread)).min() < -1e-9
     P = scenario(start={"mean": [0, 0, 0], "covariance": rounded}).covariance
     assert P == pytest.approx(rounded, rel=1e-6) and np.linalg.eigvalsh(P).min() > -1e-15
+
+
+def test_a_key_is_looked_up_in_any_letter_case():
+    root = document.parse("Cost:\n  TERMS: {a: 2}\nhorizon: ' Auto'\n", "a.yaml")
+    assert root.require("cost", "terms", "a").optional(Entry.integer, 1, 3) == 2
+    assert root.spelling("cost") == "Cost" and root.get("horizon").says("auto")
+    assert root.get("goal", "radius").optional(Entry.number) is None
+    assert root.get("goal", "radius").otherwise(3).number() == 3
+    with pytest.raises(tlqg.ScenarioError, match="a.yaml:2: Cost.TERMS: the key 'b' is missing"):
+        root.require("cost", "terms", "b")
+    with pytest.raises(tlqg.ScenarioError, match="a.yaml:2: DT: this key is given twice"):
+        document.parse("dt: 1\nDT: 2\n", "a.yaml").get("dt")
+
+
+def test_anchors_merge_and_a_second_document_is_refused():
+    text = "---\na: &a {x: 1, y: [2, {}]}\nb: {<<: *a, x: 3}\n---\n"
+    assert document.parse(text, "a.yaml").plain() == yaml.safe_load(text.removesuffix("---\n"))
+    with pytest.raises(tlqg.ScenarioError, match="a.yaml:5: a second YAML document"):
+        document.parse(text + "c: 1\n", "a.yaml")

@@ -17,7 +17,7 @@ LogSource = Any  # a path, or a mapping or a DataFrame of columns
 _BAG_FILES = (".mcap", ".db3", ".bag")
 
 
-def is_bag(source: LogSource) -> bool:
+def _is_bag(source: LogSource) -> bool:
     if not isinstance(source, str | os.PathLike):
         return False
     path = Path(source)
@@ -34,7 +34,7 @@ def read_logs(
 
     `topics` says where in a bag each column is, and `ignore` names columns to leave out.
     """
-    if topics and not any(map(is_bag, sources)):
+    if topics and not any(map(_is_bag, sources)):
         raise ScenarioError("--topic: only a ROS 2 bag has topics, and no log is one; remove it")
     columns = Columns(scenario.system, [ignore] if isinstance(ignore, str) else ignore)
     logs = [on_steps(_read(one, columns, topics or {}), columns, scenario) for one in sources]
@@ -44,7 +44,7 @@ def read_logs(
 
 
 def _read(source: LogSource, columns: Columns, topics: Mapping[str, str]) -> Log:
-    if is_bag(source):
+    if _is_bag(source):
         try:
             from tlqg_pyomo.logs.bag import read_bag  # needs an extra
         except ImportError:

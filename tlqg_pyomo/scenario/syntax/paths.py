@@ -1,5 +1,6 @@
 """The files that a scenario or a map names."""
 
+import os
 from pathlib import Path
 
 from tlqg_pyomo.scenario.syntax.entry import Entry
@@ -8,9 +9,6 @@ from tlqg_pyomo.scenario.syntax.entry import Entry
 def beside(entry: Entry, folder: Path) -> Path:
     """The file that `entry` names, relative to `folder`."""
     path = folder / entry.text().replace("\\", "/")
-    try:
-        if path.is_file():
-            return path
-    except OSError:
-        pass
+    if os.path.isfile(path):  # unlike Path.is_file, it raises nothing for an impossible name
+        return path
     entry.fail(f"there is no file {str(path)!r}; paths are relative to the file that names them")
