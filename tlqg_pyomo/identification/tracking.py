@@ -34,7 +34,7 @@ class Track:
         self.scenario, self.system, self.log = scenario, scenario.system, log
         P, own, count = scenario.covariance, log.truth.shape[1], len(log.times)
         # By step. The covariances are those of the robot's own states.
-        self.means, self.stds = np.tile([[log.start], [P.diagonal() ** 0.5]], (1, count, 1))
+        self.means, self._variances = np.tile([[log.start], [P.diagonal()]], (1, count, 1))
         self.covariances = np.tile(P[:own, :own], (count, 1, 1))
         self.nis = np.zeros((count, 2))  # the sum over the readings taken in, and their number
         self.lost = np.zeros(count, bool)  # whether the Controller would call itself lost
@@ -46,6 +46,7 @@ class Track:
         self.rejected = np.zeros(shape, bool)  # by the gate
         with np.errstate(all="ignore"), one_thread(max(shape[1], len(P))):
             self._filter(progress)
+        self.stds = np.abs(self._variances) ** 0.5
 
     def _filter(self, progress: Progress | None) -> None:
         system, log, execution = self.system, self.log, self.scenario.execution
@@ -54,7 +55,7 @@ class Track:
         for i, (t, moves) in enumerate(zip(log.steps.tolist(), log.moves.tolist())):
             now, u = systems[moves].when((t - 1) * system.dt), log.controls[max(t - 1, 0)]
             estimate = estimator.take(Step(now, u, log.readings[i], kind, execution.gate))
-            if not estimate.is_finite:
+            if estimator.steps == i:  # it has refused the step, as the result is not finite
                 listed = ", ".join(f"{n} = {v:g}" for n, v in zip(system.robot.controls, u))
                 raise ScenarioError(
                     f"{log.name}: {log.moment(t)}, the robot's formulas overflow or give NaN for "
@@ -62,7 +63,7 @@ class Track:
                 )
             P, own = estimate.covariance, log.truth.shape[1]
             self.means[t], self.covariances[t] = estimate.mean, P[:own, :own]
-            self.stds[t], self.lost[t] = np.abs(P.diagonal()) ** 0.5, estimator.lost
+            self._variances[t], self.lost[t] = P.diagonal(), estimator.lost
             self.recoveries += [t] * (estimator.gate.recoveries - len(self.recoveries))
             self.parts.append(estimate.parts)
             if estimate.parts:

@@ -53,7 +53,7 @@ class FilterErrors:
     def _filtered(self, system: System, runs: int) -> Iterator[Estimate]:
         scenario, log = self._track.scenario, self._track.log
         robots = standing_still(system.robot), system.robot
-        kind = FILTERS[scenario.execution.filter]
+        kind, no_raw = FILTERS[scenario.execution.filter], np.empty(0)
 
         @functools.cache
         def system_of(moves: bool, heard: _Heard) -> System:
@@ -64,8 +64,8 @@ class FilterErrors:
         def steps() -> Iterator[Step]:
             for t, moves, (heard, parts, _) in zip(self._steps, log.moves.tolist(), self._readings):
                 now = system_of(moves, heard).when((t - 1) * system.dt)
-                u = log.controls[None, max(t - 1, 0)]
-                yield Step(now, u, np.empty(0), kind, GATE, parts=parts, soft=True)
+                u = log.controls[max(t - 1, 0)]
+                yield Step(now, u, no_raw, kind, GATE, parts=parts, soft=True)
 
         start = (np.repeat(one[None], runs, axis=0) for one in (log.start, scenario.covariance))
         for estimate, (*_, m) in zip(filtered(steps(), *start), self._readings):
