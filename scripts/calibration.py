@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Asked probabilities against driven ones: a Markdown table, and a picture for docs/results.md."""
+"""Asked probabilities against simulated ones: a table, and a picture for docs/results.md."""
 
 import argparse
 from collections.abc import Iterator, Sequence
@@ -64,7 +64,7 @@ def random_problems() -> Iterator[dict[str, Any]]:
 
 
 def measure(source: Any, changes: dict[str, Any], runs: int) -> list[Point]:
-    """Plan a problem and drive it without replans. Raises PlanningError."""
+    """Plan a problem and simulate it without replans. Raises PlanningError."""
     scenario = tlqg.load_scenario(source, changes | {"execution.replanning": "off"})
     found, points = tlqg.simulate(scenario, runs, seed=SEED)["planners"]["tlqg"], []
 
@@ -126,7 +126,7 @@ def main(words: Sequence[str] | None = None) -> None:
     if options.runs < 1 or min(options.examples, options.random) < 0:
         parser.error("give at least 1 run, and no negative number of problems")
     mixes = islice(random_problems(), options.random)
-    print_header("Problem", "Requirement", "Asked", "Driven")
+    print_header("Problem", "Requirement", "Asked", "Simulated")
     problems: list[tuple[Any, Any]] = [*EXAMPLES[: options.examples], *((m, {}) for m in mixes)]
     for source, changes in problems:
         name = source if isinstance(source, str) else source["name"]

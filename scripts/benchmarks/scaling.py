@@ -88,7 +88,7 @@ def batch() -> None:
 
     seconds, summaries = alternate(3, together, one_by_one)
     if not np.isclose(*(one["planners"]["tlqg"]["cost"] for one in summaries)):
-        raise SystemExit("the two ways of driving disagree")
+        raise SystemExit("the two ways of simulating disagree")
     report("simulate 1,000 runs without replans, against one by one", seconds, "0.05", "CPU s")
 
 

@@ -180,5 +180,5 @@ def test_every_row_and_picture_names_its_scenario(cli, tmp_path, monkeypatch):
     assert (tmp_path / "compare.tex").read_text().count("=1+1 &") == 4
     page = (tmp_path / "report.html").read_text()
     headings = [html.unescape(one) for one in re.findall("<h2>(.*?)</h2>", page)]
-    assert "<b>" not in page and page.count("<img") == 5
+    assert "<b>" not in page and page.count("<img") == 6
     assert [sum(name in one for one in headings) for name in names] == [2, 2]

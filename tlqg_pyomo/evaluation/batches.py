@@ -62,13 +62,13 @@ def batch_records(scenario: Scenario, plan: Plan, seed: int, numbers: range) -> 
         kept = np.flatnonzero(sound & np.isfinite((x + mean).sum((1, 2)) + P.sum((1, 2, 3))))
         ends, reached = endings(scenario, plan, mean[kept], P[kept])
     # The Controller's reason, without its details, for a run that never arrived.
-    reason = "stopped at max_steps" if len(rows) > most else "stopped at the plan's end"
+    why = "stopped at max_steps" if len(rows) > most else "stopped at the plan's end"
     if not has_goal_ball(scenario):
-        reason = "stopped at max_steps, within the plan"
+        why = "stopped at max_steps, within the plan"
     records: dict[int, Record] = {}
     for T, arrived in set(zip(ends.tolist(), reached.tolist())):
         some = kept[(ends == T) & (reached == arrived)]
-        arrays = [a[some, : T + 1] for a in (x, mean, P)] + [a[some, 1 : T + 1] for a in (u, nis)]
-        run = Run(scenario, *arrays, [plan], arrived, reason)
+        path = x[some, : T + 1], mean[some, : T + 1], P[some, : T + 1]
+        run = Run(scenario, *path, u[some, 1 : T + 1], nis[some, 1 : T + 1], [plan], arrived, why)
         records.update(zip((numbers[i] for i in some.tolist()), records_of(run)))
     return records

@@ -29,6 +29,7 @@ from tlqg_pyomo.planning.search.rounds import solve_locally
 from tlqg_pyomo.report.inspection import Incidence, incidence
 from tlqg_pyomo.scenario.changes import changed
 from tlqg_pyomo.scenario.load import checked
+from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.counts import EVALUATIONS, HESSIAN
 from tlqg_pyomo.solvers.embedded.solver import Embedded
@@ -103,9 +104,10 @@ def solve_cases(
     if strange := [name for name in formulations if name not in registry.names()]:
         raise ScenarioError(f"formulations: {unknown('formulation', strange[0], registry.names())}")
     named, cases = _named(solvers), []
+    lengths = [document.from_python(K, "horizons") for K in horizons]
     for name, scenario in zip(_distinct(one.name for one in scenarios), scenarios):
         methods = [*itertools.product(formulations, (named or _named([scenario.solver])).items())]
-        for version in [changed(scenario, {"horizon": K}) for K in horizons] or [scenario]:
+        for version in [changed(scenario, {"horizon": K}) for K in lengths] or [scenario]:
             for formulation, (label, solver) in methods:
                 known = name, formulation, label, len(version.mean), version.horizon, False
                 row: Row = dict(zip(COLUMNS, known)) | dict.fromkeys(_FIGURES)

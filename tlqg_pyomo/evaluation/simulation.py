@@ -59,7 +59,7 @@ class Run:
 
     def _breaks(self, requirement: Requirement) -> Array:
         kept = (requirement.violation(self.paths) <= 0).all(axis=1)
-        return ~kept.reshape(self.states.shape[:-2])
+        return np.reshape(~kept, self.states.shape[:-2])
 
     @property
     def in_goal(self) -> bool | list[bool]:

@@ -14,7 +14,7 @@ PROFILED = ("seconds", "iterations", "objective_evaluations")
 
 
 def exponent(points: Mapping[int, float]) -> float | None:
-    """The p of the best fit time = c size^p, or None if there are fewer than three sizes."""
+    """The p of time = c size^p by least squares, or None if there are fewer than three sizes."""
     if len(points) < _FEWEST_SIZES:
         return None
     return float(np.polyfit(np.log([*points]), np.log([*points.values()]), 1)[0])
@@ -33,13 +33,13 @@ def growth(rows: Rows, along: str) -> list[dict[str, Json]]:
         if row["ok"] and row["iterations"]:
             times = series[row[held], row["formulation"], row["solver"]][row[along]]
             times.append(row["solve_seconds"] / row["iterations"])
-    fits = []
+    laws = []
     for key, sizes in series.items():
         if len(sizes) > 1:
             points = {size: statistics.median(sizes[size]) for size in sorted(sizes)}
-            fit = {"along": along, "points": [*points.items()], "exponent": exponent(points)}
-            fits.append(dict(zip((held, "formulation", "solver"), key)) | fit)
-    return fits
+            law = {"along": along, "points": [*points.items()], "exponent": exponent(points)}
+            laws.append(dict(zip((held, "formulation", "solver"), key)) | law)
+    return laws
 
 
 def profiles(rows: Rows) -> list[dict[str, Json]]:

@@ -8,8 +8,7 @@ from scipy.special import ndtri
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.features.obstacles.lines import nearest_lines
 from tlqg_pyomo.features.obstacles.risk import encounters
-from tlqg_pyomo.features.rules import check
-from tlqg_pyomo.features.rules.spec import Rule
+from tlqg_pyomo.features.rules.spec import Rule, constraints_of
 from tlqg_pyomo.model.scales import Scales
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.feedback import margin
@@ -46,7 +45,7 @@ def excesses(
     rows: list[tuple[Term, Rule | None]] = []
     for sign, bounds in zip((-1.0, 1.0), scenario.limits.states.tolist()):
         rows += [(sign * (x[i] - end), None) for i, end in enumerate(bounds) if np.isfinite(end)]
-    for rule in (one.rule for one in check.requirements(scenario)):
+    for rule in (one for one in constraints_of(scenario) if not scenario.is_off(one.name)):
         (left, right), wider = rule.values(time, x, u, P), 0.0
         if chance := rule.chance:
             tape = chance.excess.when(np.array([time, 0.0]))
