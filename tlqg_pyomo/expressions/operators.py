@@ -50,7 +50,7 @@ _ROWS = (
     Operator("div", 3, operator.truediv, "({0}/{1})", "DivisionExpression"),
     Operator("pow", 5, operator.pow, "({0}**{1})", "PowExpression", floats=math.pow),
     Operator("neg", 16, operator.neg, "(-{0})", "NegationExpression"),
-    Operator("sum", 54, lambda *terms: sum(terms), node="SumExpression"),
+    Operator("sum", 54, lambda first=0.0, *terms: sum(terms, first), node="SumExpression"),
     _called("sqrt", 39),
     _called("exp", 44),
     _called("log", 43),

@@ -9,7 +9,7 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.expressions.operators import FLOATS, maths_in
+from tlqg_pyomo.expressions.operators import FLOATS, Function, maths_in
 from tlqg_pyomo.expressions.tape import Array, Tape, Term, maths_of, tapes_of
 
 CASADI = maths_in(ca)  # on CasADi's own terms; `SYMBOLS` are the same on Symbols and plain numbers
@@ -76,7 +76,8 @@ def nominal(term: Term) -> float:
     return float(term)
 
 
-SYMBOLS = {name: functools.partial(_apply, name) for name in CASADI} | {"parameter": parameter}
+SYMBOLS: dict[str, Function] = {name: functools.partial(_apply, name) for name in CASADI}
+SYMBOLS["parameter"] = parameter
 SYMBOLS |= {name: FLOATS[name] for name in ("add", "sub", "mul", "div", "neg")}  # a Symbol's own
 maths_of.register(Symbol, lambda term: SYMBOLS)
 

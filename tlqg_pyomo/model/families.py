@@ -80,7 +80,8 @@ class Layout:
 
     def stored(self, arrays: Array) -> Array:
         """(..., entries): the entries that the component holds, of whole vectors or matrices."""
-        return arrays[..., *self.positions]
+        rows, *columns = self.positions
+        return arrays[..., rows, columns[0]] if columns else arrays[..., rows]
 
     def whole(self, entries: Array) -> Array:
         """The reverse of `stored`."""

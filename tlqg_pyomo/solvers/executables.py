@@ -126,7 +126,7 @@ def _solve(
     with tempfile.TemporaryDirectory(prefix="tlqg-") as name:
         folder = Path(name)
         (folder / "model.nl").write_text("".join(file.lines()), newline="")
-        words = _pass_options(solver, solver.translate(defaults | options), folder)
+        words = _pass_options(solver, solver.translate({**defaults, **options}), folder)
         command, began = [str(executable), solver.stub, "-AMPL", *words], time.perf_counter()
         code, log = execute(command, folder, time_limit(options) + _GRACE, shows_log())
         seconds, result = time.perf_counter() - began, _result(folder / "model.sol")

@@ -15,6 +15,7 @@ from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.model.algebra.expressions import Member, RecurrenceData, deep_recursion
 from tlqg_pyomo.solvers import structure
+from tlqg_pyomo.solvers.structure import RowGroup
 from tlqg_pyomo.solvers.table import Outcome
 
 CONTRADICTION = Outcome("infeasible", "two bounds contradict each other")
@@ -66,10 +67,11 @@ class Nlp:
         `inputs` are those of an external block. With `boxes`, a constraint that only bounds a
         variable becomes that variable's bound. A solver must then report the multipliers of bounds.
         """
-        objective, known = structure.objective_of(model), last.groups if last else []
+        objective = structure.objective_of(model)
+        kept, known = (last.objective, last.groups) if last else (None, [])
         with deep_recursion():
-            self.objective = structure.read_objective(objective, last.objective if last else None)
-            self.groups = structure.read_constraints(model, known, boxes)
+            self.objective: RowGroup = structure.read_objective(objective, kept)
+            self.groups: list[RowGroup] = structure.read_constraints(model, known, boxes)
             self.recurrences = structure.read_recurrences([self.objective, *self.groups])
         self.active = {id(row) for group in self.groups for row in group.members}
         self.constraints = [group for group in self.groups if group.graphs]

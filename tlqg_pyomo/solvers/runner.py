@@ -29,7 +29,8 @@ class Runner:
         if not named and not callable(getattr(solver, "solve", None)):
             raise ScenarioError("solver: expected a solver's name or a Pyomo solver object")
         self.solver, self.options = solver, dict(options)
-        self.name, known = (solver, SOLVERS[solver]) if named else (type(solver).__name__, None)
+        self.name: str = solver if named else type(solver).__name__
+        known = SOLVERS[solver] if named else None
         if known and not known.in_process:
             locate(known)
         self.takes_callbacks = bool(known and known.callbacks and find_spec(known.callbacks))
@@ -109,7 +110,7 @@ class Runner:
             outcome = Outcome("time limit", "")
         elif embedded := self.embedded(model):
             verbose: Options = {"print_level": 5} if shows_log() else {}
-            outcome = embedded.run(model, verbose | options, warm, keep)
+            outcome = embedded.run(model, {**verbose, **options}, warm, keep)
         elif isinstance(self.solver, str):
             outcome = self._executable.run(model, options, warm)
         else:

@@ -23,7 +23,7 @@ OTHER = "executable"  # the solver that is whichever executable the user's envir
 TEE = "TLQG_TEE"  # the environment variable that has every solver's log printed
 _GROUP = "tlqg_pyomo.solvers"
 # For an IPOPT that starts from the multipliers of a problem that was much the same.
-WARM: Options = {"warm_start_init_point": "yes", "mu_init": 1e-3}
+WARM: dict[str, float | str] = {"warm_start_init_point": "yes", "mu_init": 1e-3}
 WARM |= {"tol": 1e-5, "constr_viol_tol": 1e-7}
 
 

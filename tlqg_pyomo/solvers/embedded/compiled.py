@@ -116,7 +116,7 @@ class Compiled:
             graphs, firsts = zip(*alike)
             constants = np.array([graph.constants for graph in graphs], float)
             differs = (constants != constants[0]).any(axis=0)
-            shared = tuple(np.where(differs, None, constants[0]).tolist())
+            shared = tuple(None if d else c for d, c in zip(differs, constants[0].tolist()))
             if (key := (algebra, shared)) not in self._templates:
                 self._templates[key] = Template(graphs[0], shared)
             own, start = constants[:, differs], len(place) + len(self._numbers)

@@ -48,8 +48,9 @@ class SecantProgram(Program):
         """A warm start also brings what a solve of much the same problem has learnt."""
         instance, self.curvature = super().begin(instance), np.zeros((len(self._at),) * 2)
         self._last: tuple[Array, Slope] | None = None
-        if (warm := instance.warm) and np.shape(warm.curvature) == self.curvature.shape:
-            self.curvature += warm.curvature
+        learnt = warm.curvature if (warm := instance.warm) else None
+        if learnt is not None and learnt.shape == self.curvature.shape:
+            self.curvature += learnt
         return instance
 
     def finish(self, outcome: Outcome) -> Outcome:

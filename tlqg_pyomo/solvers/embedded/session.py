@@ -61,7 +61,8 @@ class Session:
             return CONTRADICTION
         if program := self._program_for(instance):
             instance = program.begin(instance)
-        options = self._solver.translate((WARM if instance.warm else {}) | self._defaults | options)
+        first = WARM if instance.warm else {}
+        options = self._solver.translate({**first, **self._defaults, **options})
         began = time.perf_counter()
         with one_thread(len(program.block.scenario.mean) if program else 0):
             outcome = replace(self._solve(instance, options), seconds=time.perf_counter() - began)
