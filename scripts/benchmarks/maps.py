@@ -14,7 +14,7 @@ from problems.trips import Trip, TripMaker
 import tlqg_pyomo as tlqg
 from benchmarks import map_baseline
 from benchmarks.measuring import cpu_timed, import_planner, print_header, print_row
-from tlqg_pyomo.execution.batch import readings_at
+from tlqg_pyomo.execution.simulator import readings_at
 from tlqg_pyomo.system.rollout import rollout
 
 PLAN, ONE_START = "`plan`", "`plan` with `starts: 1`"

@@ -19,14 +19,16 @@ def test_execution_imports_no_pyomo_and_no_solver():
         "import importlib, pkgutil, sys, tlqg_pyomo.execution as e\n"
         "for m in pkgutil.iter_modules(e.__path__):\n"
         "    importlib.import_module(f'{e.__name__}.{m.name}')\n"
+        "import tlqg_pyomo.controller.triggers\n"
+        "print(*sys.modules)\n"
         "import tlqg_pyomo.controller.controller\n"
         "print(*sys.modules)"
     )
-    modules = subprocess.run(
-        [sys.executable, "-c", code], check=True, capture_output=True, text=True
-    ).stdout.split()
-    assert "tlqg_pyomo.controller.triggers" in modules
-    assert not {"pyomo", "casadi"} & set(modules)
+    lines = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
+    parts, whole = (set(line.split()) for line in lines.stdout.splitlines())
+    assert {"tlqg_pyomo.controller.mission", "tlqg_pyomo.controller.stopping.brake"} <= parts
+    assert not {"pyomo", "casadi"} & parts
+    assert "pyomo" not in whole  # `update` reads formulas, which takes CasADi
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -128,7 +128,7 @@ def test_a_push_behind_an_obstacle_is_replanned():
 @pytest.mark.slow
 def test_a_replan_is_declined_in_the_background_too_but_not_one_that_was_asked_for(hurry):
     def answered():
-        while controller._replanner._worker._replies.empty():
+        while not controller._replanner._future.done():
             time.sleep(0.01)
         return quiet_steps(hurry.scenario, controller, 1, x)[-1]
 

@@ -72,7 +72,9 @@ def test_a_replan_gives_up_at_its_budget():
 
 
 def workers():
-    return [p for p in psutil.Process().children() if "controller.serve" in " ".join(p.cmdline())]
+    return [
+        p for p in psutil.Process().children() if "tlqg_pyomo.processes" in " ".join(p.cmdline())
+    ]
 
 
 @pytest.mark.parametrize("mishap", ["SIGKILL", "SIGSTOP"])
@@ -104,7 +106,7 @@ def test_a_late_plan_is_joined_at_the_step_reached_or_else_dropped():
         assert controller.replan()
         x = quiet_steps(s, controller, 4, x)[-1]
         worker.resume()
-        while controller._replanner._worker._replies.empty():
+        while not controller._replanner._future.done():
             time.sleep(0.01)
         controller.mean = controller.mean + push
         return quiet_steps(s, controller, 1, x + push)[-1]

@@ -151,7 +151,7 @@ def test_a_robot_that_cannot_stand_still_says_so_once(caplog):
 
 def worker():
     children = psutil.Process().children()
-    return next(p for p in children if "controller.serve" in " ".join(p.cmdline()))
+    return next(p for p in children if "tlqg_pyomo.processes" in " ".join(p.cmdline()))
 
 
 @pytest.mark.slow
@@ -176,7 +176,7 @@ def test_the_next_plan_is_asked_for_before_this_one_ends(arrives):
     with tlqg.Controller(s, plan := tlqg.plan(s), background=True) as controller:
         x = quiet_steps(s, controller, 7)[-1]
         assert controller.replanning and not controller.done
-        while controller._replanner._worker._replies.empty():
+        while not controller._replanner._future.done():
             time.sleep(0.01)
         u = controller.act() + [0.4 * arrives, 0]  # the plan itself ends on the goal's rim
         controller.observe(x + u, applied=u)

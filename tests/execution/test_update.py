@@ -309,7 +309,7 @@ def test_an_equal_scenario_is_not_checked_at_all(slow_plan, tmp_path, monkeypatc
 
 def worker():
     children = psutil.Process().children()
-    return next(p for p in children if "controller.serve" in " ".join(p.cmdline()))
+    return next(p for p in children if "tlqg_pyomo.processes" in " ".join(p.cmdline()))
 
 
 def until_planned(controller, x):
@@ -321,7 +321,7 @@ def until_planned(controller, x):
 
 
 @pytest.mark.slow
-def test_in_the_background_only_the_last_of_two_updates_is_driven(slow_plan):
+def test_in_the_background_only_the_last_of_two_updates_is_tracked(slow_plan):
     controller, x = under_way(slow_plan, background=True)
     with controller:
         worker().suspend()

@@ -55,6 +55,8 @@ class Controller:
     With `record`, the path of a new file, it writes a log of its controls and readings as it goes.
     """
 
+    _replanner: Foreground | Background
+
     def __init__(
         self,
         scenario: Scenario,
@@ -99,7 +101,7 @@ class Controller:
     def _arrange(self, mission: Mission, foreground: Foreground) -> None:
         self.mission, self._brake, self._foreground = mission, Brake(mission), foreground
         self._rule = ReplanRule(mission, self._brake)
-        self._replanner: Foreground | Background = foreground
+        self._replanner = foreground
         self._control: Array | None = None  # what `act` has returned since the last `observe`
         self._recorder = None
 
@@ -137,7 +139,7 @@ class Controller:
     def replanning(self) -> bool:
         """Whether a replan is under way, or a new task's waits for the worker to be free."""
         queued = self._replanner is not self._foreground and self._rule.wants_task()
-        return queued or self._replanner.under_way
+        return queued or self._replanner.busy
 
     def act(self) -> Array:
         """The control (nu,) to apply now, within the limits."""
@@ -220,8 +222,8 @@ class Controller:
         mission.change_task(update.scenario, task, safe_steps(update.scenario, mission))
         self._brake.release()
         self._rule = ReplanRule(mission, self._brake)
-        for replanner in {self._foreground, self._replanner}:
-            replanner.change_task(update.scenario)
+        self._foreground.change_task(update.scenario)  # which takes over after `close`
+        self._replanner.change_task(update.scenario)
         return not mission.lost and self._replan("update")
 
     def _replan(self, cause: str) -> bool:

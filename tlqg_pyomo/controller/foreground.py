@@ -37,7 +37,7 @@ class Foreground:
     takes the place of T-LQG's for this scenario.
     """
 
-    lead, busy, under_way = 0, False, False  # as for a `Background`, but no step passes meanwhile
+    lead, busy = 0, False  # as for a `Background`, but no step passes meanwhile
 
     def __init__(self, scenario: Scenario, plan: Plan, planner: Replanner | None = None) -> None:
         self._first = self._latest = plan

@@ -107,10 +107,8 @@ def _sampled(
     """The outlook of samples of the linearised loop. Every call draws the same random numbers."""
     scenario, path, points = prediction.scenario, averaged.path, normal_points(len(now.mean))
     samples = min(samples, max(_MOST_NUMBERS // (scenario.horizon * len(now.mean)), 1))
-    points, promised_end = (
-        points[:: max(len(points) // samples, 1)],
-        now.elapsed + max(now.steps, 0),
-    )
+    points = points[:: max(len(points) // samples, 1)]
+    promised_end = now.elapsed + max(now.steps, 0)
     loop = sampled_loop(scenario, averaged, points, asked, now.control, now.scatter)
     estimates, controls = (np.stack(each, axis=1) for each in zip(*loop))
     states = estimates + (points @ smooth_root(path.covariances).mT).swapaxes(0, 1)

@@ -40,6 +40,7 @@ class Reply(NamedTuple):
     declined: str = ""
     # Only from the background:
     room: Array = np.empty(0)  # (K + 1,): how far the robot may be off each step, and still join it
+    came: int = 0  # the first step of the run that could have seen it
     lost: bool = False  # whether the worker has failed, and not the replan
     ask_again: bool = False  # whether the user has asked for a replan in the meantime
 
@@ -166,10 +167,3 @@ def _worth_going_on(scenario: Scenario, now: Request, plans: Iterable[Plan]) -> 
     if best is None:
         raise Declined(why_not)
     return best
-
-
-# OLD
-def replan(scenario: Scenario, planner: Replanner, request: Request) -> Plan:
-    from tlqg_pyomo.controller.foreground import Foreground
-
-    return Foreground(scenario, request.plan, planner).find(request)

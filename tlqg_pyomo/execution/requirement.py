@@ -116,16 +116,24 @@ def earliest_end(scenario: Scenario) -> int:
 
 
 def breaches(requirement: Requirement, paths: Paths, sizes: Array | None = None) -> Array:
-    """(runs, T + 1): where each path breaks the requirement by more than rounding.
+    """(runs, T + 1): where each path breaks the requirement by more than its `rounding`.
 
-    Rounding is as much as a minute nudge of the path changes the violation, so it needs no units.
-    The nudge is a share of the path's extents, and of the typical `sizes` (nx + nu,) of the states
-    and controls if they are known. A requirement with a probability has a margin instead.
+    A requirement with a probability has a margin instead.
     """
     violation = requirement.violation(paths)
     broken = ~(violation <= 0)
     if requirement.probability or not broken.any():
         return broken
+    return broken & ~(violation < rounding(requirement, paths, sizes))
+
+
+def rounding(requirement: Requirement, paths: Paths, sizes: Array | None = None) -> Array:
+    """(runs, T + 1): how much a minute nudge of each path changes its violation, in its own units.
+
+    The nudge is a share of the path's extents, and of the typical `sizes` (nx + nu,) of the states
+    and controls if they are known.
+    """
+    violation, most = requirement.violation(paths), np.zeros(paths.states.shape[:2])
     deviations = np.sqrt(np.abs(paths.covariances.diagonal(axis1=-2, axis2=-1)))
     x = np.ptp(paths.states, axis=1, keepdims=True) + deviations
     u = np.abs(paths.controls).max(axis=1, keepdims=True, initial=0)
@@ -141,5 +149,5 @@ def breaches(requirement: Requirement, paths: Paths, sizes: Array | None = None)
                 array = getattr(paths, name)
                 nudged[name] = array + share * extent * rng.normal(size=array.shape[1:])
             change = np.abs(requirement.violation(replace(paths, **nudged)) - violation)
-            broken &= ~(np.isfinite(change) & (violation < change))
-    return broken
+            most = np.maximum(most, np.where(np.isfinite(change), change, 0))
+    return most

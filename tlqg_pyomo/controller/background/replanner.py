@@ -1,8 +1,9 @@
 """A replanner that the control loop never waits for."""
 
 import math
+import pickle
 import weakref
-from dataclasses import dataclass
+from concurrent.futures import Future
 
 from tlqg_pyomo.controller.background.serve import Order
 from tlqg_pyomo.controller.background.worker import Worker
@@ -20,16 +21,6 @@ _SPARE_LEAD = 1.3  # the next lead, as a multiple of the steps that the last rep
 _NEW_TASK_SECONDS = 1.0  # the lead for a new task's plan, until one has been timed
 
 
-@dataclass
-class _Pending:
-    """A request that the worker has been given, and whose reply has not been dealt with."""
-
-    request: Request
-    reply: Reply | None = None
-    obsolete: bool = False  # whether the task has changed since, or the run has ended
-    insisted: bool = False  # whether the user has asked for a replan since
-
-
 class Background:
     """Has another process find the next plan, while the robot tracks its last good one.
 
@@ -41,7 +32,9 @@ class Background:
         self.close = weakref.finalize(self, self._worker.close)
         # In steps, by whether the task is new.
         self._leads = {False: 1, True: math.ceil(_NEW_TASK_SECONDS / mission.scenario.dt)}
-        self._pending: _Pending | None = None
+        self._future: Future[Reply] | None = None  # while a reply is wanted, and not dealt with
+        self._cause = ""  # of that request
+        self._insisted = False  # whether the user has asked for a replan since
         self._wasted = 0
         mission.plan.gains  # noqa: B018 (computed now, and not in the first step)
 
@@ -51,84 +44,57 @@ class Background:
 
     @property
     def busy(self) -> bool:
-        return self._pending is not None
-
-    @property
-    def under_way(self) -> bool:
-        """Whether it is busy with a plan that is still wanted."""
-        return self._pending is not None and not self._pending.obsolete
+        return self._future is not None
 
     def change_task(self, scenario: Scenario) -> None:
-        self._worker.change_task(scenario)
-        self._wasted = 0
-        self._abandon()
-
-    def _abandon(self) -> None:
-        """Drop the reply to the request that is under way, now or when it comes."""
-        if self._pending and self._pending.reply:
-            self._pending = None
-        elif self._pending:
-            self._pending.obsolete = True
+        self._worker.task, self._future, self._wasted = pickle.dumps(scenario), None, 0
 
     def ask(self, request: Request) -> Reply | None:
         """Start on the request, if the worker is free. It replies at once only if it cannot run."""
         mission, worker = self._mission, self._worker
         if worker.fault:
             return Reply(request.cause, mission.steps, mission.steps, failure=worker.fault)
-        if self._pending:
-            self._pending.insisted |= request.cause == "asked"
+        if self.busy:
+            self._insisted |= request.cause == "asked"
         elif worker.ready:
             tracked = mission.leaves_at - mission.progress if mission.tracking else 0
-            lead = self._leads[request.new_task]
-            worker.ask(Order(request, lead, tracked, None if tracked else self._brake.applied()))
-            self._pending = _Pending(request)
+            braking = None if tracked else self._brake.applied()
+            order = Order(request, self._leads[request.new_task], tracked, braking)
+            self._future = worker.ask(order)
+            self._cause, self._insisted = request.cause, False
         return None
 
     def poll(self) -> Reply | None:
         """The reply, once it is there and its time has come. Call it on every step."""
         mission = self._mission
-        if mission.reason and self._pending and self._pending.request.cause != "asked":
-            self._abandon()
-        reply = self._due(self._pending) if self._pending else None
+        if mission.reason and self._cause != "asked":
+            self._future = None
+        reply = self._due(self._future.result()) if self._future and self._future.done() else None
         if mission.steps_left < 0 and not (reply and reply.plan):
             mission.uncounted += 1  # waiting does not count towards `max_steps`
         return reply
 
-    def _due(self, pending: _Pending) -> Reply | None:
-        mission = self._mission
-        if not (reply := pending.reply or self._worker.poll()):
+    def _due(self, reply: Reply) -> Reply | None:
+        mission, begins = self._mission, reply.begins
+        if not reply.failure:
+            lead = math.ceil(_SPARE_LEAD * (reply.came - reply.asked))
+            self._leads[mission.new_task is not None] = lead
+        if reply.plan and self._can_begin_now(begins):
+            begins = mission.steps
+        if reply.plan and begins > mission.steps:
             return None
-        if reply.lost and pending.obsolete:
-            mission.warn(reply.failure)
-        if not (pending.reply or reply.failure or pending.obsolete):
-            lead = math.ceil(_SPARE_LEAD * (mission.steps - reply.asked))
-            self._leads[pending.request.new_task] = lead
-        pending.reply, self._pending = reply, None
-        if pending.obsolete:
-            return None
+        self._future = None
         if reply.declined:
-            return reply._replace(ask_again=pending.insisted)
-        if not reply.plan:
-            return self._unless_retried(reply, reply.lost)
-        begins = mission.steps if self._can_begin_now(reply.begins) else reply.begins
-        if begins > mission.steps:
-            self._pending = pending
-            return None
-        if self._can_join(reply.plan, reply.room, mission.steps - begins):
+            return reply._replace(ask_again=self._insisted)
+        if reply.plan and self._can_join(reply.plan, reply.room, mission.steps - begins):
             self._wasted = 0
             return reply._replace(begins=begins)
-        late = "the robot had left the new plan by the time that it came"
-        return self._unless_retried(reply._replace(plan=None, failure=late), True)
-
-    def _unless_retried(self, failed: Reply, may_retry: bool) -> Reply | None:
-        """A failure that is not the planner's is only recorded at first, and so is asked again."""
         self._wasted += 1
-        if not may_retry or self._wasted >= _MOST_WASTED:
-            return failed
-        self._mission.replans.append(Replan(self._mission.steps, failed.cause, failed.failure))
-        if failed.lost:
-            self._mission.warn(failed.failure)
-        return None
+        failure = reply.failure or "the robot had left the new plan by the time that it came"
+        if (reply.plan or reply.lost) and self._wasted < _MOST_WASTED:
+            mission.replans.append(Replan(mission.steps, reply.cause, failure))
+            return None  # the planner has not failed, so it is asked again
+        return reply._replace(plan=None, failure=failure)
 
     def _can_begin_now(self, begins: int) -> bool:
         """Whether a new plan is as good from this step as from the one that it was made for.

@@ -118,21 +118,36 @@ def update(
     used = np.isfinite(innovation + S.diagonal(0, -2, -1) + np.vecdot(C, C))
     if soft:
         used = used.reshape(-1, used.shape[-1]).any(axis=0)
-    elif gate:
-        for source in np.unique(system.sources[used.nonzero()[-1]]):
-            own = used & (system.sources == source)
-            distance = _weighed(*_selected(own, innovation, S, C[..., :0]))[1]
-            far = (own.any(-1) & ~np.less_equal(distance, _gate_thresholds(own, gate)))[..., None]
-            used &= ~(own & far)
-            rejected |= far & (system.raw_sources == source) & np.isfinite(raw)
-    innovation, S, C = _selected(used, innovation, S, C)
-    if soft and gate:
-        S = widened(innovation, S, tuple(system.sources[used].tolist()), gate)
-    shift, nis, learnt = _weighed(innovation, S, C)
+    taken = _selected(used, innovation, S, C)
+    shift, nis, learnt = _weighed(*taken)
+    # No source lies further off than all together, so most steps need no look at each.
+    if gate and not np.all(nis <= gate_threshold(1, gate)):
+        if soft:
+            sources = tuple(system.sources[used].tolist())
+            taken = taken[0], widened(*taken[:2], sources, gate), taken[2]
+        else:
+            far = _beyond_gate(system, used, innovation, S, gate)
+            used &= ~far[..., system.sources]
+            rejected = far[..., system.raw_sources] & np.isfinite(raw)
+            taken = _selected(used, innovation, S, C)
+        shift, nis, learnt = _weighed(*taken)
+    innovation, S, _ = taken
     covariance = symmetric(prior.covariance - learnt)
     return Estimate(
         prior.mean + shift, covariance, nis, used, rejected, parts, prior, innovation, S
     )
+
+
+def _beyond_gate(system: System, used: Array, innovation: Array, S: Array, gate: float) -> Array:
+    """(..., sources): whether those of each source's readings that are `used` lie beyond it."""
+    far = np.zeros((*used.shape[:-1], system.sources[-1] + 1), bool)
+    for source in np.unique(system.sources[used.nonzero()[-1]]):
+        own = used & (system.sources == source)
+        distance = _weighed(*_selected(own, innovation, S, S[..., :0]))[1]
+        counts = own.sum(axis=-1)
+        limits = np.array([gate_threshold(n, gate) for n in range(counts.max() + 1)])
+        far[..., source] = (counts > 0) & ~(distance <= limits[counts])
+    return far
 
 
 def _selected(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Array, Array]:
@@ -170,12 +185,6 @@ def _gate_of(sources: tuple[int, ...], probability: float) -> tuple[Array, Array
     """Which errors come from the same source, and for each the threshold of its source."""
     same = np.equal.outer(sources, sources)
     return 1.0 * same, np.array([gate_threshold(int(n), probability) for n in same.sum(axis=1)])
-
-
-def _gate_thresholds(used: Array, probability: Term) -> Array:
-    """For each run, the `gate_threshold` of as many readings as the mask `used` selects."""
-    counts = used.sum(axis=-1)
-    return np.array([gate_threshold(n, probability) for n in range(counts.max() + 1)])[counts]
 
 
 def residuals(system: System, prior: Prior, parts: Sequence[Reduced]) -> Array:

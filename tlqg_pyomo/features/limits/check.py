@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tlqg_pyomo.execution.requirement import Paths, Requirement
-from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.scenario.types import Scenario
 
 _LEEWAY = 0.1  # standard deviations by which a path that is only foreseen may pass a state's limit
@@ -46,7 +46,7 @@ class WithinLimit(Requirement):
 
 def requirements(scenario: Scenario) -> Iterator[Requirement]:
     limits = scenario.limits
-    given = {
+    given: dict[str, Term] = {
         "control_norm": limits.control_norm,
         "control_limits": limits.controls,
         "state_limits": limits.states,

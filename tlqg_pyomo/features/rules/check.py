@@ -112,10 +112,8 @@ def odds(
     chances, weights = np.zeros(len(steps)), np.zeros((len(steps), len(reads), len(reads)))
     for k, t in enumerate(steps):
         tape = rule.chance.excess.when(np.array([path.times[t - 1], 0.0]))
-        point, entries = (
-            np.r_[path.states[t], path.controls[t - 1]],
-            path.covariances[t][*rule.entries.T],
-        )
+        point = np.r_[path.states[t], path.controls[t - 1]]
+        entries = path.covariances[t][*rule.entries.T]
         excess, slope = tape(point[:nx], point[nx:], entries)
         spread = loop.spread[t][np.ix_(within, within)]
         sigma = np.sqrt(max(slope @ spread @ slope, 0))
