@@ -101,3 +101,10 @@ def test_the_report_shows_each_constraint_as_text(cli, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert result.code == 0 and f"{name} holds" in result.out
     assert "Constraints by step" in page and "&lt;b&gt;$lane" in page and name not in page
+
+
+def test_a_run_without_noise_that_rides_a_bound_keeps_it():
+    rules = {"level": "y == 0.1", "slow": {"require": "vx <= 0.3", "steps": [1, 2]}}
+    still = {"start__std": 0, "truth__noise_scale": 0, "execution__replanning": "off"}
+    found = figures(scenario(POINT, constraints=rules, starts=1, **still), 3)["constraints"]
+    assert [one["held_throughout"] for one in found.values()] == [1, 1]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.evaluation.simulation import Run
-from tlqg_pyomo.execution.requirement import OPEN_END, Requirement, breaches, requirements_of
+from tlqg_pyomo.execution.requirement import OPEN_END, Paths, Requirement, requirements_of, rounding
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -63,9 +63,12 @@ def _breaches(run: Run) -> list[Breaches]:
 
     If all of a constraint's steps do, they are numbered as if the run had been as long as its plan.
     """
-    found = [Breaches() for _ in run.paths.states]
+    found, plan = [Breaches() for _ in run.paths.states], Paths.of(run.plans[0].path)
     for one in constraints_in(run.scenario):
-        broken, shift = breaches(one, run.paths), len(run.plans[0].controls) - run.steps
+        violation, shift = one.violation(run.paths), plan.end - run.steps
+        broken = ~(violation <= 0)
+        if broken.any() and not one.probability:  # without noise, it is as exact as its plan
+            broken = ~(violation <= rounding(one, plan).max())
         if shift and not np.isneginf(one.violation(replace(run.paths, end=OPEN_END))).all():
             shift = 0
         for member, step in np.argwhere(broken).tolist():
