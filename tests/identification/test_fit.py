@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -13,7 +14,10 @@ from scipy.signal import lfilter
 from support import POINT, ROOT
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.features.sensors.kind import Kind
+from tlqg_pyomo.features.sensors.spec import KINDS
 from tlqg_pyomo.identification.fitted import entries_with, text_of
+from tlqg_pyomo.system.sensor import Sensor
 
 GUESS = YARD | {"parameters": GUESSED}
 WALK = {key: POINT[key] for key in ("dt", "robot", "sensors", "start")}
@@ -348,3 +352,30 @@ def test_a_noise_is_fitted_among_uncertain_landmarks():
         {"range_noise": 0.1}, rel=0.12
     )
     assert tlqg.replay(scenario, log).summary["position_rmse"] < 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Beacon(Sensor):
+    """A kind of sensor that says nothing of fits. It reads the position, as `position` does."""
+
+    noise: float
+    readings, angles = ("zx", "zy"), (False, False)
+
+    def linearised(self, x):
+        H = np.broadcast_to(np.eye(2), (*x.shape[:-1], 1, 2, 2))
+        return x[..., None, :], H, self.noise * H
+
+
+def test_a_new_kind_of_sensor_serves_in_a_fit_but_its_own_figures_are_refused(monkeypatch):
+    kind = Kind("", lambda own, context: Beacon(context.figure(own["noise"]).positive()), ["noise"])
+    monkeypatch.setitem(KINDS, "beacon", kind)
+    new, twin = (
+        WALK | {"sensors": [{"model": model, "noise": "r"}], "parameters": {"r": 0.1}}
+        for model in ("beacon", "position")
+    )
+    log = without_truth(walk(80))
+    assert tlqg.fit(new, log, "noise").values["noise"] == pytest.approx(
+        tlqg.fit(twin, log, "robot.noise").values["robot.noise"]
+    )
+    with pytest.raises(tlqg.ScenarioError, match="r cannot be fitted, since a sensor is built"):
+        tlqg.fit(new, log, "r")

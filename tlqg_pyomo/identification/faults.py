@@ -78,8 +78,8 @@ def _of_filter(track: Track) -> Iterator[str]:
             "the gate kept rejecting a sensor. A Controller would have stopped the robot there."
         )
     if track.recoveries:
-        when = f"{counted(len(track.recoveries), 'time')}, first {log.moment(track.recoveries[0])}"
-        yield f"the belief had to be widened to agree with its readings {when}."
+        when = f"{counted(len(track.recoveries), 'step')}, first {log.moment(track.recoveries[0])}"
+        yield f"the belief had to be widened to agree with its readings on {when}."
     if (share := track.unmatched_share) > MANY_UNMATCHED:
         yield (
             f"{share:.0%} of the scans matched the map nowhere near the belief, so the filter may "

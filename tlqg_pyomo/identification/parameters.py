@@ -18,7 +18,7 @@ from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.identifiable import PARTS, dependences_of, for_runs, identifiable
+from tlqg_pyomo.system.identifiable import dependences_of, for_runs, identifiable
 from tlqg_pyomo.system.system import System
 
 MOTION = "the motion"
@@ -39,7 +39,7 @@ class Parameter:
     symbol: str = ""  # its name in their formulas
     shifts: tuple[str, ...] = ()  # the readings whose mean it changes, and perhaps `MOTION`
     spreads: tuple[str, ...] = ()  # those whose noise it changes
-    reduces: tuple[str, ...] = ()  # those whose reduction from raw readings it changes
+    is_fixed: bool = False  # whether a sensor holds it as a plain number, as a lidar its range
 
     @property
     def is_noise(self) -> bool:
@@ -107,8 +107,8 @@ def all_that_matter(scenario: Scenario) -> Unknowns:
 
 
 def _why_not_fitted(one: Parameter) -> str:
-    if one.reduces:
-        return "it decides how raw readings are matched; take it from the sensor's data sheet"
+    if one.is_fixed:
+        return "a sensor is built with it, as a lidar with its range; take it from the data sheet"
     if not (one.shifts or one.spreads):
         return "nothing that the filter uses reads it; use it in the motion or in a `measure`"
     return ""
@@ -187,14 +187,15 @@ def _unknowns(scenario: Scenario, parameters: Sequence[Parameter]) -> Unknowns:
     given = {one.symbol: one.value for one in parameters}
     symbols = {symbol: parameter(symbol, value) for symbol, value in given.items()}
     system, constants = system_with(scenario, symbols), constants_with(scenario, symbols)
-    pairs = zip(system.sensors, scenario.content["sensors"])
-    sensors = tuple(identifiable(one).parametric(section, constants) for one, section in pairs)
+    pairs = list(zip(map(identifiable, system.sensors), scenario.content["sensors"]))
+    sensors = tuple(one.parametric(section, constants) for one, section in pairs)
+    fixed = parameters_named_in(scenario, [one.fixed(section) for one, section in pairs])
     dependences = [*dependences_of(system.robot.expect, [MOTION])]
     dependences += [found for one in sensors for found in identifiable(one).dependences()]
 
     def with_effects(one: Parameter) -> Parameter:
         reached = dict.fromkeys((of, part) for of, part, own in dependences if one.symbol in own)
-        shifts, spreads, reduces = (tuple(of for of, p in reached if p == part) for part in PARTS)
-        return replace(one, shifts=shifts, spreads=spreads, reduces=reduces)
+        shifts, spreads = (tuple(of for of, p in reached if p == q) for q in ("mean", "noise"))
+        return replace(one, shifts=shifts, spreads=spreads, is_fixed=one.symbol in fixed)
 
     return Unknowns(list(map(with_effects, parameters)), replace(system, sensors=sensors), given)

@@ -17,14 +17,13 @@ from tlqg_pyomo.system.sensor import Sensor
 
 _Kind = TypeVar("_Kind", bound=Sensor)
 
-# A reading's name, a part of its model, and the parameters on which that part depends.
+# A reading's name, its "mean" or its "noise", and the parameters on which that depends.
 Dependence = tuple[str, str, frozenset[str]]
-PARTS = "mean", "noise", "reduction"  # the last is of raw readings, and a fit does not repeat it
 
 
 def dependences_of(expect: Tape, names: Sequence[str]) -> Iterator[Dependence]:
     """For a tape that gives a mean and its Jacobian in the noises. `names` share its rows."""
-    for output, part in enumerate(PARTS[:2]):
+    for output, part in enumerate(("mean", "noise")):
         rows = np.array_split(np.array(expect.parameters_behind(output), object), len(names))
         for name, row in zip(names, rows):
             yield name, part, frozenset().union(*row)
@@ -45,6 +44,10 @@ class Identifiable(Generic[_Kind]):
     def figures(self) -> dict[str, Json]:
         """The keys of its section that a fit may change, each with its number or list of them."""
         return {}
+
+    def fixed(self, section: Json) -> list[Json]:
+        """The entries of its section that it holds as plain numbers, which a fit cannot change."""
+        return [value for key, value in section.items() if key not in ("model", *self.figures())]
 
     def parametric(self, section: Json, constants: Mapping[str, Term]) -> Sensor:
         """The sensor with those figures as formulas of `constants`, of which some are symbols."""

@@ -10,6 +10,7 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.sensors.formula.sensor import FormulaSensor
 from tlqg_pyomo.features.sensors.lidar.identify import IdentifiableLidar
 from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
+from tlqg_pyomo.files import Json
 from tlqg_pyomo.system.identifiable import Dependence, Identifiable, dependences_of, for_runs
 from tlqg_pyomo.system.sensor import Sensor
 
@@ -31,6 +32,9 @@ class _PlacedByRun(FormulaSensor):
 
 
 class _IdentifiableFormulas(Identifiable[FormulaSensor]):
+    def fixed(self, section: Json) -> list[Json]:
+        return []
+
     def dependences(self) -> Iterator[Dependence]:
         sensor = self.sensor
         placing = sensor.placing.parameters if sensor.placing and not sensor.mapped.size else ()

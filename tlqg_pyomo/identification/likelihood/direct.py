@@ -122,6 +122,7 @@ class ReadingErrors:
         by_step = self._by_step(system, 1)
         self._lengths = [batch_length(terms[0, 0] / terms[1, 0] ** 0.5) for terms, _ in by_step]
 
+    @np.errstate(all="ignore")
     def under(self, system: System, runs: int = 1) -> Array:
         """(2, runs, r, n): the errors, and the variances that the sensor gives them."""
         sensor, found = system.sensors[self._sensor], np.empty((2, runs, *self._values.shape))
@@ -156,6 +157,7 @@ class ReadingErrors:
 class RawErrors:
     """The errors of raw readings that a sensor has reduced, such as a lidar's ranges."""
 
+    @np.errstate(all="ignore")
     def __init__(self, track: Track, counted: Array, sensor: int) -> None:
         system, log = track.system, track.log
         readings = track.readings[:, system.spans[sensor]]

@@ -19,20 +19,14 @@ from tlqg_pyomo.system.sensor import Sensor
 
 _JUDGED_BEAMS = 30  # of each scan
 _ENOUGH_RETURNS = 0.2  # the share of its beams from which a scan should match the map
-# For each output of `_ParametricLidar.formulas`: the keys that it holds, and what those set.
-_OUTPUTS = (
-    (["at"], "mean"),
-    (["floor"], "noise"),
-    (["noise"], "noise"),
-    (["max_range", "angle_min", "angle_max"], "reduction"),
-)
+_PARTS = {"at": "mean", "floor": "noise", "noise": "noise"}  # what each figure sets
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ParametricLidar(Lidar):
     """Its `at` is the mount with which the scans were matched, and `formulas` give the true one."""
 
-    formulas: Tape  # one number, which only gives the batch its shape -> `_OUTPUTS`
+    formulas: Tape  # one number, which only gives the batch its shape -> the figures of `_PARTS`
 
     def expected(self, x: Array) -> tuple[Array, Array]:
         at, floor, *_ = self.formulas(x[..., :1])
@@ -47,17 +41,14 @@ class IdentifiableLidar(Identifiable[Lidar]):
         return {"noise": beams.noise, "floor": list(beams.floor), "at": self.sensor.at.tolist()}
 
     def parametric(self, section: Json, constants: Mapping[str, Term]) -> Sensor:
-        given = self.figures() | {key: value for key, value in section.items() if value is not None}
-        outputs = []
-        for keys, _ in _OUTPUTS:
-            formulas = np.array([given.get(key, 0) for key in keys], object).ravel()
-            outputs.append([value_of(Entry(one, "lidar"), constants) for one in formulas])
+        given = (np.array(section.get(key) or self.figures()[key], object).flat for key in _PARTS)
+        outputs = [[value_of(Entry(one, "lidar"), constants) for one in own] for own in given]
         own = {f.name: vars(self.sensor)[f.name] for f in fields(self.sensor)}
         return _ParametricLidar(formulas=record([unknowns(1)], outputs), **own)
 
     def dependences(self) -> Iterator[Dependence]:
         assert isinstance(self.sensor, _ParametricLidar)
-        for output, (_, part) in enumerate(_OUTPUTS):
+        for output, part in enumerate(_PARTS.values()):
             parameters = frozenset[str]().union(*self.sensor.formulas.parameters_behind(output))
             yield from ((name, part, parameters) for name in self.sensor.readings)
 
