@@ -17,7 +17,7 @@ from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
 
-_dumped = functools.partial(yaml.safe_dump, sort_keys=False, allow_unicode=True)
+_dumped: Json = functools.partial(yaml.safe_dump, sort_keys=False, allow_unicode=True)
 
 
 def entries_with(scenario: Scenario, changes: Mapping[str, Json]) -> Entry:
