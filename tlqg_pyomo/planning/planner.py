@@ -33,8 +33,7 @@ from tlqg_pyomo.planning.guesses.first import first_guesses
 from tlqg_pyomo.planning.replanning.search import OverBudget, search_again
 from tlqg_pyomo.planning.replanning.window import prepare_for_windows
 from tlqg_pyomo.planning.search.choice import check_fits, formulation_for
-from tlqg_pyomo.planning.search.diagnosis import Unmet
-from tlqg_pyomo.planning.search.lengthening import with_more_steps
+from tlqg_pyomo.planning.search.horizons import Unmet, with_more_steps
 from tlqg_pyomo.planning.search.multistart import Multistart, Progress
 from tlqg_pyomo.planning.verification.given import plan_as_it_stands
 from tlqg_pyomo.planning.verification.warnings import warn_about

@@ -4,36 +4,23 @@ Each requirement may be violated at a price, and the total violation is minimise
 that are still violated then, and those that stand at their limits, are what the error names.
 """
 
-import math
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import pyomo.environ as pyo
 
-from tlqg_pyomo.errors import PlanningError, ScenarioError, ranges
+from tlqg_pyomo.errors import ScenarioError, ranges
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.parameters import take_parameters
 from tlqg_pyomo.model.part import approximate_about, margins, surrogates
 from tlqg_pyomo.model.problem import Problem, remove
 from tlqg_pyomo.model.slacks import measure, requirement_rows, surrogate_rows
+from tlqg_pyomo.planning.search.horizons import Unmet as Unmet
 from tlqg_pyomo.planning.verification.validation import shortcomings
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory, rollout
-
-
-class Unmet(PlanningError):
-    """The solver ran, but found no path that meets every requirement.
-
-    `shortfall` says how near it came, and is infinite if that is not known. It is the sum of the
-    scaled amounts by which requirements were missed. With `only_risk`, all were met but the
-    collision budget, and it is the risk beyond that.
-    """
-
-    def __init__(self, message: str, shortfall: float = math.inf, only_risk: bool = False) -> None:
-        super().__init__(message)
-        self.shortfall, self.only_risk = shortfall, only_risk
 
 
 @dataclass(frozen=True, eq=False)

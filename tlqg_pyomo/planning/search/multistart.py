@@ -23,7 +23,8 @@ from tlqg_pyomo.model.problem import Problem, coefficients_of, load
 from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.model.slacks import surrogate_rows
 from tlqg_pyomo.planning.guesses.routing.routes import unsureness
-from tlqg_pyomo.planning.search.diagnosis import Unmet, diagnose
+from tlqg_pyomo.planning.search.diagnosis import diagnose
+from tlqg_pyomo.planning.search.horizons import Unmet
 from tlqg_pyomo.planning.search.rounds import LocalSolve, solve_locally
 from tlqg_pyomo.planning.verification.undefined import REMEDY, undefined_in
 from tlqg_pyomo.planning.verification.validation import Verdict, shortcomings, validate
