@@ -26,7 +26,7 @@ def test_execution_imports_no_pyomo_and_no_solver():
     )
     lines = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True)
     parts, whole = (set(line.split()) for line in lines.stdout.splitlines())
-    assert {"tlqg_pyomo.controller.mission", "tlqg_pyomo.controller.stopping.brake"} <= parts
+    assert {"tlqg_pyomo.controller.mission", "tlqg_pyomo.controller.brake"} <= parts
     assert not {"pyomo", "casadi"} & parts
     assert "pyomo" not in whole  # `update` reads formulas, which takes CasADi
 

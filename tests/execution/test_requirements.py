@@ -13,7 +13,7 @@ import tlqg_pyomo as tlqg
 from tlqg_pyomo import registry
 from tlqg_pyomo.controller.mission import Mission
 from tlqg_pyomo.controller.outlook import tracking
-from tlqg_pyomo.controller.stopping.safety import safe_steps
+from tlqg_pyomo.controller.safety import safe_steps
 from tlqg_pyomo.execution.request import Request
 from tlqg_pyomo.execution.requirement import (
     OPEN_END,

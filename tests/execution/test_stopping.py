@@ -8,9 +8,9 @@ import pytest
 from support import POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
-from tlqg_pyomo.controller.stopping.braking import plan_braking
 from tlqg_pyomo.execution.request import Situation
 from tlqg_pyomo.execution.simulator import readings_at
+from tlqg_pyomo.execution.stopping.braking import plan_braking
 from tlqg_pyomo.execution.tracking import rehearse
 
 

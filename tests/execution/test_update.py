@@ -12,7 +12,7 @@ from support import POINT, ROOT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.controller.mission import Mission
-from tlqg_pyomo.controller.stopping.safety import safe_steps
+from tlqg_pyomo.controller.safety import safe_steps
 from tlqg_pyomo.planning.loading import load_update
 
 SLOW = POINT | {"horizon": 20, "limits": {"control_norm": 0.4}, "starts": 1}

@@ -14,11 +14,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from tlqg_pyomo.controller.background.replanner import Background
+from tlqg_pyomo.controller.brake import Brake
 from tlqg_pyomo.controller.foreground import Foreground
 from tlqg_pyomo.controller.mission import Mission, NewTask, check_same_robot
 from tlqg_pyomo.controller.replanning import Reply
-from tlqg_pyomo.controller.stopping.brake import Brake
-from tlqg_pyomo.controller.stopping.safety import faults_in, safe_steps
+from tlqg_pyomo.controller.safety import faults_in, safe_steps
 from tlqg_pyomo.controller.triggers import ReplanRule
 from tlqg_pyomo.display import shortened
 from tlqg_pyomo.errors import MachineError, ScenarioError, counted, in_brief

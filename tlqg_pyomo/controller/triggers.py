@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tlqg_pyomo.controller.brake import Brake
 from tlqg_pyomo.controller.mission import Mission
 from tlqg_pyomo.controller.replanning import Replan, Reply, final_approach
-from tlqg_pyomo.controller.stopping.brake import Brake
 from tlqg_pyomo.execution.beliefs import goal_probability, kl_distance
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.request import Request

@@ -7,9 +7,9 @@ from concurrent.futures import Future
 
 from tlqg_pyomo.controller.background.serve import Order
 from tlqg_pyomo.controller.background.worker import Worker
+from tlqg_pyomo.controller.brake import Brake
 from tlqg_pyomo.controller.mission import Mission
 from tlqg_pyomo.controller.replanning import Replan, Reply
-from tlqg_pyomo.controller.stopping.brake import Brake
 from tlqg_pyomo.controller.triggers import Drift
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.request import Request

@@ -9,10 +9,10 @@ import numpy as np
 
 from tlqg_pyomo.controller.foreground import Foreground
 from tlqg_pyomo.controller.replanning import lengthened
-from tlqg_pyomo.controller.stopping.braking import Braking, plan_braking
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.request import Request, Situation
+from tlqg_pyomo.execution.stopping.braking import Braking, plan_braking
 from tlqg_pyomo.execution.tracking import control_for, rehearse
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.stops.itinerary import Itinerary

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.controller.stopping.equilibrium import Equilibrium
 from tlqg_pyomo.execution.prediction import tracking_gains
 from tlqg_pyomo.execution.request import Situation
 from tlqg_pyomo.execution.simulator import Law, closed_loop, noise_free
+from tlqg_pyomo.execution.stopping.equilibrium import Equilibrium
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Limits, Scenario
 from tlqg_pyomo.system.algebra import times

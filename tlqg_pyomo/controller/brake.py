@@ -1,7 +1,7 @@
 """What steers a robot while it has no plan to track."""
 
 from tlqg_pyomo.controller.mission import Mission
-from tlqg_pyomo.controller.stopping.braking import Braking, plan_braking
+from tlqg_pyomo.execution.stopping.braking import Braking, plan_braking
 from tlqg_pyomo.expressions.tape import Array
 
 

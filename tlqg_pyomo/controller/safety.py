@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from tlqg_pyomo.controller.mission import Mission
-from tlqg_pyomo.controller.stopping.braking import plan_braking
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.request import Situation
 from tlqg_pyomo.execution.requirement import OPEN_END, Paths, breaches, requirements_of
+from tlqg_pyomo.execution.stopping.braking import plan_braking
 from tlqg_pyomo.execution.tracking import rehearse, tracking_law
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.changes import same_requirements

@@ -1,0 +1,1 @@
+"""Bringing a robot to rest, and holding it there."""
