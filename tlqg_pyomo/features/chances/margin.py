@@ -16,6 +16,7 @@ from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.features.chances.spread import add_spread
 from tlqg_pyomo.model.algebra.expressions import Member, Named, summands
 from tlqg_pyomo.model.part import Margin, Window, make_margins_variable
+from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.rounds import Next, Review, Solution, Stage
 from tlqg_pyomo.model.slacks import measure
 from tlqg_pyomo.solvers.structure import objective_of
@@ -41,14 +42,25 @@ class ChanceMargin(Margin):
     """Rows that are to hold with a probability."""
 
     price = 0.1  # so that a diagnosis meets all else, and says what probability can then be had
+    most_shortfall: float | None = None  # the bound of each of its `shortfalls`, if it gives way
     _extra, _rounds = 0.0, 0
+
+    def __init__(self, problem: Problem, *named: Term) -> None:
+        super().__init__(problem, *named)
+        self.managed += ("scenario_data.shortfall_price",)
+        data, price = self.model.scenario_data, problem.scenario.search.shortfall_price
+        if data.component("shortfall_price") is None:  # all margins share these
+            data.shortfall_price = pyo.Param(initialize=price, mutable=True)
+            doc = "the true spread on the last path"
+            data.held_spread = pyo.Param(pyo.Any, mutable=True, within=pyo.Reals, doc=doc)
+        self._shortfall_price = data.shortfall_price * problem.scales.cost  # of a whole margin
 
     def restate(self) -> None:
         """Write its rows again, now that the margin is variable."""
         raise NotImplementedError
 
-    def shortfalls(self) -> list[tuple[Member, float | None]]:
-        """The variables by which a solution may fall short of it, each with its upper bound."""
+    def shortfalls(self) -> list[Member]:
+        """The variables by which a solution may fall short of it."""
         raise NotImplementedError
 
     def _weights(self, path: Trajectory, extra: Term) -> list[tuple[Member, float]]:
@@ -60,7 +72,7 @@ class ChanceMargin(Margin):
         self.model.scenario_data.del_component("held_spread")
         self.variable = True
         self.restate()
-        for shortfall, _ in self.shortfalls():
+        for shortfall in self.shortfalls():
             shortfall.upper = shortfall.value = 0
 
     def restrict(self, window: Window) -> None:
@@ -69,8 +81,8 @@ class ChanceMargin(Margin):
         named: Named = []
         list(summands(objective_of(self.model).expr, named))
         if any(member is self.model.scenario_data.rule_cost for member, _ in named):
-            for shortfall, most in self.shortfalls():
-                shortfall.setub(most)
+            for shortfall in self.shortfalls():
+                shortfall.setub(self.most_shortfall)
                 window.undo.callback(shortfall.setub, 0)
 
     def begin(self, stage: Stage) -> None:
@@ -79,41 +91,36 @@ class ChanceMargin(Margin):
         self._extra = self.problem.scenario.search.extra_margin * stage.searching
 
     def approximate(self, path: Trajectory) -> None:
-        extra = (1 + self._extra) * self.stage.widening.get(self.name, 1.0) - 1
+        widening = self.stage.widening
+        extra = (1 + self._extra) * widening.get(self.name, 1.0) - 1
         for parameter, value in self._damped(self._weights(path, extra)) + self._held_spread(path):
             parameter.value = value
         # A margin that has been widened may be out of reach. The next validation judges the rest.
         # So may any, within the one round's reach of a sensor's surrogate.
         confined = self.stage.searching and self.problem.scenario.system.needs_surrogate
-        elastic = not self.variable or confined or self.name in self.stage.widening
+        elastic = not self.variable or confined or self.name in widening
         if not self.stage.replanning:
-            for shortfall, most in self.shortfalls():
-                shortfall.upper = most if elastic else 0
-        settings = self.problem.scenario.search
-        price = (
-            settings.widened_shortfall_price if self.stage.widening else settings.shortfall_price
-        )
-        self.model.scenario_data.shortfall_price.value = price
+            for shortfall in self.shortfalls():
+                shortfall.upper = self.most_shortfall if elastic else 0
+        settings, price = self.problem.scenario.search, self.model.scenario_data.shortfall_price
+        price.value = settings.widened_shortfall_price if widening else settings.shortfall_price
 
     def _damped(self, weights: list[tuple[Member, float]]) -> list[tuple[Member, float]]:
         """The weights for this round. If they swing back, as a curved rule's do, go half way."""
-        new = np.array([value for _, value in weights])
-        if (
-            len(self._history) > 2
-            and (new - self._history[-1]) @ (self._history[-1] - self._history[-2]) < 0
-        ):
-            new = (new + self._history[-1]) / 2
-        self._history.append(new)
+        new, past = np.array([value for _, value in weights]), self._history
+        if len(past) > 2 and (new - past[-1]) @ (past[-1] - past[-2]) < 0:
+            new = (new + past[-1]) / 2
+        past.append(new)
         return [(member, value) for (member, _), value in zip(weights, new.tolist())]
 
     def values_on(self, path: Trajectory, exact: bool) -> list[tuple[Member, float]]:
         if not exact:
             return []
-        in_full = [(shortfall, 0.0) for shortfall, _ in self.shortfalls()]
+        in_full = [(shortfall, 0.0) for shortfall in self.shortfalls()]
         return self._weights(path, 0.0) + self._held_spread(path) + in_full
 
     def review(self, solution: Solution, settled: bool) -> Review:
-        short = sum(shortfall.value or 0.0 for shortfall, _ in self.shortfalls())
+        short = sum(shortfall.value or 0.0 for shortfall in self.shortfalls())
         return Review(self._next(solution, settled), shortfall=short)
 
     def _next(self, solution: Solution, settled: bool) -> Next:
@@ -126,20 +133,17 @@ class ChanceMargin(Margin):
                 make_margins_variable(self.problem, solution.path)
             return Next.ONWARD
         if self.name not in solution.broken:
-            unsettled = self.stage.thorough and not settled and self._binds(solution)
-            return Next.ONWARD if unsettled else Next.CONTENT
+            # If it did not shape the solution, better weights would change nothing.
+            binds = any(slack.binding for slack in solution.slacks if slack.name == self.name)
+            return Next.ONWARD if self.stage.thorough and not settled and binds else Next.CONTENT
         if self._extra >= self.problem.scenario.search.most_extra_margin:
             return Next.GIVE_UP
         self._extra *= 2 if self._rounds > 1 else 1  # the first round was about a mere guess
         return Next.ONWARD
 
-    def _binds(self, solution: Solution) -> bool:
-        """Whether it shaped the solution. If not, better weights would change nothing."""
-        return any(slack.binding for slack in solution.slacks if slack.name == self.name)
-
     def _is_costly(self, solution: Solution) -> bool:
         """Whether the solution would gain much, to first order, if the spread were 0."""
-        if any(shortfall.value > _USED for shortfall, _ in self.shortfalls()):
+        if any(shortfall.value > _USED for shortfall in self.shortfalls()):
             return True
         rows = [row for row in self.model.component(self.component_name).values() if row.active]
         none = {id(entry): 0.0 for entry in self.model.scenario_data.held_spread.values()}
@@ -156,10 +160,6 @@ class ChanceMargin(Margin):
         floor = model.floor[row] if row == column and row in model.floor else 0.0
         if self.variable:
             return model.true_spread[t, row, column] + floor
-        if data.component("held_spread") is None:
-            data.held_spread = pyo.Param(
-                pyo.Any, mutable=True, within=pyo.Reals, doc="the true spread on the last path"
-            )
         data.held_spread[t, row, column] = 0.0
         return data.held_spread[t, row, column] + floor
 
@@ -167,16 +167,7 @@ class ChanceMargin(Margin):
         """Each entry of the spread that is a parameter, with its value on a whole path."""
         if self.variable:
             return []
-        spread, place = (
-            self.problem.predict(path).averaged.loop.spread,
-            self.problem.scenario.loop_names.index,
-        )
+        spread = self.problem.predict(path).averaged.loop.spread
+        place = self.problem.scenario.loop_names.index
         entries = self.model.scenario_data.held_spread.items()
         return [(entry, float(spread[t, place(a), place(b)])) for (t, a, b), entry in entries]
-
-    def _shortfall_price(self) -> Term:
-        """What doing without a whole margin costs. All margins share this parameter."""
-        data, settings = self.model.scenario_data, self.problem.scenario.search
-        if data.component("shortfall_price") is None:
-            data.shortfall_price = pyo.Param(initialize=settings.shortfall_price, mutable=True)
-        return data.shortfall_price * self.problem.scales.cost

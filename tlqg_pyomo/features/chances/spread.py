@@ -38,16 +38,12 @@ class TrueSpread(Surrogate):
         model, formulation = problem.model, problem.formulation
         index = symmetric(model.all_steps, problem.scenario.loop_names)
         values = problem.predict(path).loop.spread
-        if formulation.declare_spread:
-            model.true_spread = formulation.declare_spread(model, index, values)
-        else:
-            model.true_spread = (pyo.Var if problem.P.is_variable else Recurrence)(
-                index, initialize=0.0
-            )
+        kind, declare = pyo.Var if problem.P.is_variable else Recurrence, formulation.declare_spread
+        model.true_spread = declare(model, index, values) if declare else kind(index, initialize=0)
         model.true_spread.doc = "covariance of the true state about the plan"
         family = formulation.family(model.true_spread)
         assert family
-        if not formulation.declare_spread:
+        if not declare:
             _add_recursion(problem, family)
         problem.families[SPREAD] = family
         family.load(values)
@@ -67,10 +63,9 @@ class TrueSpread(Surrogate):
 def _add_recursion(problem: Problem, spread: Family) -> None:
     model, scenario, x, u, P = problem.model, problem.scenario, problem.x, problem.u, problem.P
     names = scenario.loop_names
-    model.feedback_gain = pyo.Param(
-        model.steps, list(scenario.robot.controls), names, initialize=0.0, mutable=True,
-        doc="of the tracking LQR, held during a solve",
-    )  # fmt: skip
+    index = model.steps * list(scenario.robot.controls) * names
+    doc = "of the tracking LQR, held during a solve"
+    model.feedback_gain = pyo.Param(index, initialize=0.0, mutable=True, doc=doc)
     gain, context = by_step(model.feedback_gain, model.step_context)
 
     def spread_after(t: Step) -> Array:

@@ -1,17 +1,30 @@
 """Room for the feedback within the controls' limits, to see to the goal's probability."""
 
-import math
+from itertools import compress, product
 
 import numpy as np
 import pyomo.environ as pyo
 
-from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.model.families import set_values
 from tlqg_pyomo.model.part import Surrogate
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.rounds import Stage
+from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 
 _NORM = "|u|"  # stands among the controls' names for the limit on their norm
+
+
+def _box(scenario: Scenario) -> Array:
+    """(2, nu + 1): the low and high limits of each control, and then those of their norm."""
+    limits = scenario.limits
+    return np.c_[limits.controls, [-limits.control_norm, limits.control_norm]]
+
+
+def limited(scenario: Scenario) -> Array:
+    """(nu + 1,): which of the controls and their norm have a limit to keep off."""
+    return np.isfinite(_box(scenario)).any(axis=0)
 
 
 class ControlReserve(Surrogate):
@@ -21,31 +34,24 @@ class ControlReserve(Surrogate):
     always_possible = True
     managed = ("scenario_data.reserved_limits",)
 
-    @staticmethod
-    def limited(problem: Problem) -> list[str]:
-        """The controls that have a limit to keep off, and then their norm if it has one."""
-        limits, names = problem.scenario.limits, problem.scenario.robot.controls
-        boxed = [name for name, ends in zip(names, limits.controls.T) if np.isfinite(ends).any()]
-        return [*boxed, _NORM] if math.isfinite(limits.control_norm) else boxed
-
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, "control_reserve")
-        model, K = problem.model, problem.scenario.horizon
-        steps, names = range(K - min(K, max(3, K // 6)) + 1, K + 1), self.limited(problem)
+        model, scenario, K = problem.model, problem.scenario, problem.scenario.horizon
+        names = list(compress([*scenario.robot.controls, _NORM], limited(scenario)))
+        self._steps = steps = range(K - min(K, max(3, K // 6)) + 1, K + 1)
         self._kept = False
         ends = pyo.Param(steps, names, ("low", "high"), initialize=0.0, mutable=True)
         model.scenario_data.reserved_limits = ends
 
-        @model.Constraint(
-            [(t, name) for t in steps for name in names],
-            doc="the last controls leave the feedback room within their limits",
-        )
+        doc = "the last controls leave the feedback room within their limits"
+
+        @model.Constraint(list(product(steps, names)), doc=doc)
         def control_reserve(model: pyo.ConcreteModel, t: int, name: str) -> Term:
             if name == _NORM:
                 return sum(u**2 for u in problem.u.members(t - 1)) <= ends[t, name, "high"]
             return ends[t, name, "low"], model.u[t - 1, name], ends[t, name, "high"]
 
-        sizes = {**problem.scales.size, _NORM: problem.scenario.limits.control_norm**2}
+        sizes = {**problem.scales.size, _NORM: scenario.limits.control_norm**2}
         for (_, name), row in model.control_reserve.items():
             model.scaling_factor[row] = 1 / sizes[name]
 
@@ -54,22 +60,14 @@ class ControlReserve(Surrogate):
 
     def approximate(self, path: Trajectory) -> None:
         scenario, spreads = self.problem.scenario, self.problem.predict(path).control
-        settings, limits = scenario.search, scenario.limits
-
-        def reserve(variance: float, half_range: float) -> float:
-            wanted = settings.reserve_sigmas * abs(variance) ** 0.5
-            return self._kept * min(wanted, settings.most_reserve * half_range)
-
-        for (t, name, side), end in self.model.scenario_data.reserved_limits.items():
-            spread = spreads[max(t - 1 - scenario.horizon, -len(spreads))]
-            if name == _NORM:
-                spare = reserve(np.linalg.eigvalsh(spread)[-1], limits.control_norm)
-                end.value = float(limits.control_norm - spare) ** 2
-            else:
-                i = scenario.robot.controls.index(name)
-                low, high = limits.controls[:, i]
-                spare = reserve(spread[i, i], (high - low) / 2)
-                end.value = float(low + spare if side == "low" else high - spare)
+        settings, (low, high) = scenario.search, _box(scenario)
+        spreads = spreads[[max(t - 1 - scenario.horizon, -len(spreads)) for t in self._steps]]
+        variances = np.c_[spreads.diagonal(0, 1, 2), np.linalg.eigvalsh(spreads)[:, -1]]
+        wanted = self._kept * settings.reserve_sigmas * abs(variances) ** 0.5
+        spare = np.minimum(wanted, settings.most_reserve * (high - low) / 2)
+        ends = np.stack([low + spare, high - spare], axis=-1)
+        ends[:, -1] **= 2  # the norm's row is on its square
+        set_values(self.model.scenario_data.reserved_limits.values(), ends[:, limited(scenario)])
 
     def relax(self, status: str) -> bool:
         """The reserve is only a means to the goal's probability, so it goes if it is in the way."""

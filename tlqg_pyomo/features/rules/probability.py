@@ -20,7 +20,7 @@ from tlqg_pyomo.system.rollout import Trajectory
 class ChanceConstraint(ChanceMargin, OwnConstraint):
     """At each step, its formula holds by the margin sqrt(tr(C spread))."""
 
-    managed = ("chance_weight", "scenario_data.shortfall_price")
+    managed, most_shortfall = ("chance_weight",), 1.0
 
     def __init__(self, problem: Problem, rule: Rule) -> None:
         assert rule.chance
@@ -30,18 +30,11 @@ class ChanceConstraint(ChanceMargin, OwnConstraint):
         names = [scenario.loop_names[i] for i in loop_indices(scenario, reads)]
         self._pairs = list(product(names, repeat=2))
         if model.component("chance_weight") is None:
-            model.chance_weight = pyo.Param(
-                pyo.Any, mutable=True, within=pyo.Reals,
-                doc="C in a margin sqrt(tr(C spread)): z^2 times the constraint's squared slope",
-            )  # fmt: skip
-            model.chance_shortfall = pyo.Var(
-                pyo.Any, dense=False, bounds=(0, 0), initialize=0.0,
-                doc="share of a margin that a replan does without",
-            )  # fmt: skip
+            doc = "C in a margin sqrt(tr(C spread)): z^2 times the constraint's squared slope"
+            model.chance_weight = pyo.Param(pyo.Any, mutable=True, within=pyo.Reals, doc=doc)
+            model.chance_shortfall = pyo.Var(pyo.Any, dense=False, bounds=(0, 0), initialize=0.0)
+            model.chance_shortfall.doc = "share of a margin that a replan does without"
         super().__init__(problem, rule)
-
-    def _description(self) -> str:
-        return f"{self.rule.text}, with probability {self._asked:g}"
 
     def restate(self) -> None:
         steps, self.stated = self.stated, []
@@ -56,10 +49,10 @@ class ChanceConstraint(ChanceMargin, OwnConstraint):
 
     def cost(self) -> list[Term]:
         shortfalls = (self.model.chance_shortfall[self.name, t] for t in self.stated)
-        return [*super().cost(), *(self._shortfall_price() * short for short in shortfalls)]
+        return [*super().cost(), *(self._shortfall_price * short for short in shortfalls)]
 
-    def shortfalls(self) -> list[tuple[Member, float | None]]:
-        return [(self.model.chance_shortfall[self.name, t], 1.0) for t in self._active_steps()]
+    def shortfalls(self) -> list[Member]:
+        return [self.model.chance_shortfall[self.name, t] for t in self._active_steps()]
 
     def _active_steps(self) -> list[int]:
         rows = self.constraint
@@ -71,9 +64,8 @@ class ChanceConstraint(ChanceMargin, OwnConstraint):
         first = scenario.horizon - len(path.controls)
         steps = [t for t in self._active_steps() if t > first]
         values = odds(scenario, self.rule, path, loop, [t - first for t in steps])[1]
-        values *= (
-            np.broadcast_to(1 + extra, scenario.horizon)[[t - 1 for t in steps], None, None] ** 2
-        )
+        factors = np.broadcast_to(1 + extra, scenario.horizon)[[t - 1 for t in steps]]
+        values *= factors[:, None, None] ** 2
         weights = (self.model.chance_weight[self.name, t, *p] for t in steps for p in self._pairs)
         return list(zip(weights, values.ravel().tolist()))
 

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.expressions.tape import CONTEXT, Term
 from tlqg_pyomo.features.rules.spec import Rule, constraints_of, cost_terms_of
-from tlqg_pyomo.model.algebra.expressions import Component, Member
+from tlqg_pyomo.model.algebra.expressions import Component
 from tlqg_pyomo.model.algebra.terms import ExpressionWriter
 from tlqg_pyomo.model.part import Part, Window
 from tlqg_pyomo.model.problem import Problem
@@ -28,7 +28,8 @@ class OwnRule(Part):
     def __init__(self, problem: Problem, rule: Rule, name: str, component_name: str) -> None:
         super().__init__(problem, name, component_name)
         self._rule_name, self._is_term = rule.name, not rule.sign
-        self._write, self._entries = ExpressionWriter(rule.sides, self.model.term), rule.entries
+        self._write = ExpressionWriter(rule.sides, self.model.term)
+        self._entries = problem.P.layout.places[*rule.entries.T]  # among a step's members of P
         self.stated: list[int] = []  # the steps at which the model has it
         self.dropped: set[int] = set()  # its own steps, at which the user has switched it off
 
@@ -58,15 +59,14 @@ class OwnRule(Part):
 
     def _sides(self, t: int) -> list[Term]:
         """The left and right side of its formula at a step."""
-        problem, rule, names = self.problem, self.rule, self.problem.scenario.robot.states
-        covariances = [_entry(self.model.P, t, names[i], names[j]) for i, j in self._entries]
+        problem, rule = self.problem, self.rule
+        covariances = [problem.P.members(t)[i] for i in self._entries]
+        inputs = [*problem.x[t], *problem.u[t - 1], *covariances]
         if problem.P.is_variable:
             for state in sorted(rule.roots):
                 self.model.P[t, state, state].setlb(0.0)  # the rule takes this variance's root
-        context = [
-            self.model.step_context[t, key] for key in CONTEXT if self._write.tape.contextual
-        ]
-        inputs = [*problem.x[t], *problem.u[t - 1], *covariances, *context]
+        if self._write.tape.contextual:
+            inputs += [self.model.step_context[t, key] for key in CONTEXT]
         return self._write(inputs, rule.sign + rule.name, t)
 
 
@@ -110,14 +110,11 @@ class OwnConstraint(OwnRule):
             name = "own_" + "".join(filter(str.isprintable, name))
         super().__init__(problem, rule, rule.name, name)
         steps = pyo.Set(initialize=rule.steps(len(model.steps)))
-        model.add_component(name, pyo.Constraint(steps, doc=self._description()))
+        surely = f", with probability {rule.chance.probability:g}" if rule.chance else ""
+        model.add_component(name, pyo.Constraint(steps, doc=rule.text + surely))
         if rule.soft and model.component("give") is None:
-            model.give = pyo.Var(
-                pyo.Any, dense=False, initialize=0.0, doc="by how much a soft constraint is broken"
-            )
-
-    def _description(self) -> str:
-        return self.rule.text
+            doc = "by how much a soft constraint is broken"
+            model.give = pyo.Var(pyo.Any, dense=False, initialize=0.0, doc=doc)
 
     def _margin(self, t: int) -> Term:
         """What the formula must hold by, at a step."""
@@ -150,8 +147,3 @@ class OwnConstraint(OwnRule):
     def cost(self) -> list[Term]:
         weight = self.rule.soft
         return [weight * self.model.give[t, self.name] ** 2 for t in self.stated if weight]
-
-
-def _entry(P: Component, t: int, row: str, column: str) -> Member:
-    """P[t, row, column], or its mirror image, since a plug-in's P may hold either triangle."""
-    return P[t, row, column] if (t, row, column) in P.index_set() else P[t, column, row]
