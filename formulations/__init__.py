@@ -5,11 +5,10 @@ equations that tie them to `model.u`. `model.formulation` lists what else it may
 """
 
 import importlib
-from importlib import metadata
-from types import ModuleType
+from dataclasses import fields
 from typing import TYPE_CHECKING
 
-from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.plug_ins import PlugIns
 
 if TYPE_CHECKING:
     from tlqg_pyomo.model.formulation import Formulation
@@ -21,28 +20,24 @@ EQUATIONS = {  # known without building a model, so that `disable` can be checke
     "condensed": ("motion",),
 }
 BUILT_IN = tuple(EQUATIONS)
-_GROUP = "tlqg_pyomo.formulations"
+_MODULES = PlugIns("formulation", EQUATIONS, lambda name, module: module)  # those of packages
 
 
 def names(wanted: str = "") -> list[str]:
     """All formulations. Installed packages are searched unless `wanted` is a built-in one."""
-    plug_ins = () if wanted in BUILT_IN else sorted(metadata.entry_points(group=_GROUP).names)
-    return [*BUILT_IN, *plug_ins]
+    return list(BUILT_IN if wanted in BUILT_IN else _MODULES)
 
 
 def load(name: str) -> "Formulation":
+    """The formulation of this name. Raises ScenarioError if it is unknown or broken."""
     from tlqg_pyomo.model.formulation import Formulation  # which imports Pyomo
 
-    return Formulation.of(name, _module(name))
+    module = _module(name)
+    given = (one.name for one in fields(Formulation)[1:] if hasattr(module, one.name))
+    return Formulation(name, **{key: getattr(module, key) for key in given})
 
 
-def _module(name: str) -> ModuleType:
+def _module(name: str) -> object:
     if name in BUILT_IN:
         return importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
-    if name not in names():
-        raise ScenarioError(f"formulation: {unknown('formulation', name, names())}")
-    try:
-        return metadata.entry_points(group=_GROUP)[name].load()
-    except Exception as error:
-        fault = f"the plug-in {name!r} fails to load ({error!r})"
-        raise ScenarioError(f"formulation: {fault}; repair or uninstall it") from error
+    return _MODULES[name]

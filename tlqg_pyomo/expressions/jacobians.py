@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -24,9 +25,8 @@ def robot_tapes(
 ) -> tuple[Tape, Tape, Tape]:
     """A Robot's `move`, `linear` and `expect`, from f(x, u, w, context) with `nw` noises w."""
     x, u, w, context = map(unknowns, (nx, nu, nw, len(CONTEXT)))
-    noisy = bridged(
-        np.r_[x, u, context[0]], np.r_[w, context[1]], np.array(f(x, u, w, context), object)
-    )
+    written = np.array(f(x, u, w, context), object)
+    noisy = bridged(np.r_[x, u, context[0]], np.r_[w, context[1]], written)
     moved, A, B, G = linearise(noisy, [x, u], w)
     return (
         record_in(context, [x, u, w], [noisy]),
@@ -43,11 +43,12 @@ class DifferentiatedTape:
     """
 
     def __init__(self, tape: Tape, skipped: int = 0) -> None:
-        self._tape, self._skipped = tape, skipped
-        self._first = sum(math.prod(shape) for shape in tape.shapes[:skipped])
-        self._varying = np.array([i for i in tape.varying if i >= self._first], int)
-        inputs = unknowns(tape.inputs)
-        outputs = np.array(tape.run(SYMBOLS, inputs.tolist()), object)[self._varying]
+        first = sum(map(math.prod, tape.shapes[:skipped]))
+        self._tape = tape = replace(
+            tape, outputs=tape.outputs[first:], shapes=tape.shapes[skipped:]
+        )
+        inputs, self._varying = unknowns(tape.inputs), np.array(tape.varying, int)
+        outputs = np.array(tape.run(SYMBOLS, inputs.tolist()), object)[tape.varying]
         values, seeds = column(outputs), ca.SX.sym("seed", len(outputs))
         self.reads = np.array(sorted(record([inputs], [outputs]).reads), int)  # indices of inputs
         read = column(inputs[self.reads])
@@ -59,15 +60,13 @@ class DifferentiatedTape:
         flat = np.empty((*inputs.shape[:-1], len(self._tape.outputs)))
         flat[...] = self._tape.fixed
         flat[..., self._varying] = self._values(inputs[..., self.reads])
-        return self._tape.split(flat)[self._skipped :]
+        return self._tape.split(flat)
 
     def pull_back(self, inputs: Array, *by_outputs: Array) -> Array:
         """The derivatives (m, ..., inputs) of m functions, from those in each output array."""
         batch = by_outputs[0].shape[: inputs.ndim]
-        seeds = np.concatenate(
-            [by.reshape(*batch, math.prod(by.shape[len(batch) :])) for by in by_outputs], axis=-1
-        )
+        flat = [by.reshape(*batch, math.prod(by.shape[len(batch) :])) for by in by_outputs]
         pulled = np.zeros((*batch, inputs.shape[-1]))
-        seeds = seeds[..., self._varying - self._first]
+        seeds = np.concatenate(flat, axis=-1)[..., self._varying]
         pulled[..., self.reads] = self._pulled(inputs[..., self.reads], seeds)
         return pulled

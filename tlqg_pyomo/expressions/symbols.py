@@ -81,9 +81,8 @@ SYMBOLS["parameter"] = parameter
 SYMBOLS |= {name: FLOATS[name] for name in ("add", "sub", "mul", "div", "neg")}  # a Symbol's own
 maths_of.register(Symbol, lambda term: SYMBOLS)
 
-_NAMES = {getattr(ca, f"OP_{name.upper()}", None): name for name in CASADI} | {
-    ca.OP_CONSTPOW: "pow"
-}
+_NAMES = {getattr(ca, f"OP_{name.upper()}", None): name for name in CASADI}
+_NAMES[ca.OP_CONSTPOW] = "pow"
 # CasADi's shorthands, as an operator and its two operands, of which None is the shorthand's own.
 _SHORT = {ca.OP_SQ: ("pow", None, 2), ca.OP_TWICE: ("mul", 2, None), ca.OP_INV: ("div", 1, None)}
 
@@ -110,8 +109,7 @@ def _array(matrix: ca.SX) -> Array:
 def linearise(values: Array, variables: Sequence[Array], noises: Array) -> list[Array]:
     """`values`, then its Jacobians in each of `variables` and in `noises`, all at zero noise."""
     vector, noise = column(values), column(noises)
-    jacobians = [ca.jacobian(vector, v) for v in (*map(column, variables), noise)]
-    at_zero = [vector, *jacobians]
+    at_zero = [vector, *(ca.jacobian(vector, v) for v in (*map(column, variables), noise))]
     if noise.numel():
         at_zero = ca.substitute(at_zero, [noise], [ca.SX.zeros(len(noises))])
     return [_array(at_zero[0])[:, 0], *map(_array, at_zero[1:])]

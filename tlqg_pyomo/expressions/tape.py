@@ -99,10 +99,6 @@ class Tape:
         """Whether it uses abs, min, max or hypot, whose kinks the context can round."""
         return self.contextual and self.inputs - 1 in self.reads
 
-    @property
-    def reads_time(self) -> bool:
-        return self.contextual and self.inputs - 2 in self.reads
-
     def run(self, maths: Maths, inputs: Sequence[Term]) -> list[Term]:
         """The flat outputs for the flat inputs."""
         slots = [*inputs, *self.constants]
@@ -170,7 +166,7 @@ class Tape:
     def _with_context(self, arguments: tuple[Array, ...]) -> tuple[Array, ...]:
         if not self.contextual:
             return arguments
-        if self.context is None and self.reads_time:
+        if self.context is None and self.inputs - len(CONTEXT) in self.reads:
             raise ScenarioError(
                 "formulation: this scenario depends on the time, through `time` or `every`, "
                 "and the formulation does not pass it on; use a built-in one, or call "

@@ -80,8 +80,7 @@ class Layout:
 
     def stored(self, arrays: Array) -> Array:
         """(..., entries): the entries that the component holds, of whole vectors or matrices."""
-        rows, *columns = self.positions
-        return arrays[..., rows, columns[0]] if columns else arrays[..., rows]
+        return arrays[..., *self.positions]
 
     def whole(self, entries: Array) -> Array:
         """The reverse of `stored`."""

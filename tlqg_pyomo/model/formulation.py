@@ -1,8 +1,7 @@
 """What a formulation tells the planner about itself. Only `build` is required of it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from types import ModuleType
+from dataclasses import dataclass, field
 
 import pyomo.environ as pyo
 
@@ -64,8 +63,3 @@ class Formulation:
     """Makes the variable for the true state's spread, from its index and its first values."""
     hold_gains: Callable[[pyo.ConcreteModel, Feedback], None] | None = None
     """Takes the feedback under which that spread is computed."""
-
-    @staticmethod
-    def of(name: str, module: ModuleType) -> "Formulation":
-        given = (one.name for one in fields(Formulation)[1:] if hasattr(module, one.name))
-        return Formulation(name, **{key: getattr(module, key) for key in given})

@@ -7,14 +7,7 @@ import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.expressions.tape import Term
-from tlqg_pyomo.model.algebra.expressions import (
-    Component,
-    Graph,
-    Member,
-    deep_recursion,
-    evaluate,
-    leaf_values,
-)
+from tlqg_pyomo.model.algebra.expressions import Component, Graph, Member, evaluate, leaf_values
 from tlqg_pyomo.model.external import SPREAD
 from tlqg_pyomo.model.part import surrogates
 from tlqg_pyomo.model.problem import Problem, given_values
@@ -90,9 +83,8 @@ def measure(
         if owner and owner.squared and low is None and high > 0 and value >= 0:
             slack, dual = math.sqrt(high) - math.sqrt(value), dual and dual * 2 * math.sqrt(high)
         multiplier = dual if dual is None or low == high else abs(dual)
-        slacks.append(
-            Slack(name, owner.step_of(row) if owner else None, slack, multiplier, binding)
-        )
+        step = owner.step_of(row) if owner else None
+        slacks.append(Slack(name, step, slack, multiplier, binding))
     return slacks, raw
 
 
@@ -113,8 +105,7 @@ def bound_slacks(
 
 def sensitivity(problem: Problem, body: Term, share: float, given: dict[int, float]) -> float:
     """The sum of the changes in `body` when each variable in turn moves by `share` of its size."""
-    with deep_recursion():
-        graph = Graph([body])
+    graph = Graph([body])
     values = leaf_values(graph, given)
     here, total = graph.at(values)[0], 0.0
     for i, leaf in enumerate(graph.leaves):

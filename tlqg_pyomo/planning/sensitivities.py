@@ -16,7 +16,7 @@ import pyomo.environ as pyo
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.expressions.tape import Array, Term
-from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion, leaf_values
+from tlqg_pyomo.model.algebra.expressions import Graph, Member, leaf_values
 from tlqg_pyomo.model.problem import Problem, given_values
 from tlqg_pyomo.model.slacks import bound_slacks
 from tlqg_pyomo.scenario.changes import with_parameters
@@ -35,8 +35,7 @@ class Lagrangian:
 
     scenario: Scenario
     path: Trajectory
-    terms: Graph  # the objective, and then the rows that bind
-    weights: Array  # 1 for the objective, and minus its multiplier for each row
+    terms: Graph  # the objective, and each row that binds times minus its multiplier
     values: list[float]  # of the graph's leaves
     places: list[tuple[str, object]]  # each leaf's component and index
     length: float  # the problem's typical one
@@ -66,7 +65,7 @@ class Lagrangian:
     def _at(self, scenario: Scenario) -> float:
         """The Lagrangian under the same controls, in a scenario with other parameters."""
         moves = self._leaves(scenario) - self._leaves(self.scenario)
-        return float(self.weights @ self.terms.at((self.values + moves).tolist()))
+        return sum(self.terms.at((self.values + moves).tolist()))
 
     def _leaves(self, scenario: Scenario) -> Array:
         """The value of each leaf that follows from the controls and the parameters; else 0."""
@@ -110,33 +109,25 @@ def lagrangian_of(
     if not _wanted(scenario):
         return None
     least = _NEGLIGIBLE * problem.scales.cost
-    weighted = [(objective_of(model).expr, 1.0)]
+    weighted = [objective_of(model).expr]
     for component in model.component_objects(pyo.Constraint, active=True):
         if component.name not in problem.equations:
             for row in component.values():
                 dual = model.dual.get(row) if row.active else None
                 if dual and abs(dual) > least * model.scaling_factor.get(row, 1.0):
-                    weighted.append((row.body, -dual))
+                    weighted.append(-dual * row.body)
     fixed, bounded = _held_by_the_user(problem)
     for member, slack in zip(bounded, bound_slacks(problem, bounded, on_bounds)):
         if slack.binding:
-            weighted.append((member, -on_bounds.get(id(member), 0.0)))
-    with deep_recursion():
-        terms = Graph([term for term, _ in weighted])
+            weighted.append(-on_bounds.get(id(member), 0.0) * member)
+    terms = Graph(weighted)
 
     refusal = f"{fixed[0].name} is fixed; state that as a constraint" if fixed else ""
     if not model.dual:
         refusal = "the solver gave no multipliers; use one that does, such as ipopt"
-    return Lagrangian(
-        scenario,
-        path,
-        terms,
-        np.array([weight for _, weight in weighted]),
-        leaf_values(terms, given_values(problem, path.states, path.covariances)),
-        [(leaf.parent_component().local_name, leaf.index()) for leaf in terms.leaves],
-        problem.scales.length,
-        refusal,
-    )
+    values = leaf_values(terms, given_values(problem, path.states, path.covariances))
+    places = [(leaf.parent_component().local_name, leaf.index()) for leaf in terms.leaves]
+    return Lagrangian(scenario, path, terms, values, places, problem.scales.length, refusal)
 
 
 def _held_by_the_user(problem: Problem) -> tuple[list[Member], list[Member]]:

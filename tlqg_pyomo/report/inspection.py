@@ -15,7 +15,7 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.obstacles.spec import avoidance_in
 from tlqg_pyomo.files import Json, write_text
-from tlqg_pyomo.model.algebra.expressions import Graph, deep_recursion
+from tlqg_pyomo.model.algebra.expressions import Graph
 from tlqg_pyomo.model.external import connected, recursion_block
 from tlqg_pyomo.model.problem import Problem
 
@@ -88,8 +88,7 @@ def incidence(problem: Problem) -> Incidence:
         largest = max(sets, key=len, default=none)
         return largest if all(s is largest or s <= largest for s in sets) else largest.union(*sets)
 
-    with deep_recursion():
-        graph = Graph([body for bodies in rows.values() for body in bodies], unrolled=True)
+    graph = Graph([body for bodies in rows.values() for body in bodies], unrolled=True)
     leaves = [column.get(id(leaf), none) for leaf in graph.leaves]
     touched = graph.run(defaultdict(lambda: union), leaves, [none] * len(graph.constants))
     if recursion:

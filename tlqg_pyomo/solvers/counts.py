@@ -22,11 +22,8 @@ _HESSIAN_LINE = r"^Number of nonzeros in (?:Lagrangian )?Hessian\.*: *(\d+)"
 
 def from_statistics(statistics: Mapping[str, int], hessian_nonzeros: int) -> dict[str, int]:
     """The counts of an in-process solver, from CasADi's or POUNCE's statistics."""
-    found = {}
-    for name, (*keys, _) in _EVALUATIONS.items():
-        for key in statistics.keys() & keys:
-            found[name] = int(statistics[key])
-    return _with_hessian(found, hessian_nonzeros)
+    told = [(name, key) for name, keys in _EVALUATIONS.items() for key in statistics.keys() & keys]
+    return _with_hessian({name: int(statistics[key]) for name, key in told}, hessian_nonzeros)
 
 
 def from_log(log: str) -> dict[str, int]:

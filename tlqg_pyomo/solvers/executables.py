@@ -5,11 +5,11 @@ import re
 import shutil
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pyomo.environ as pyo
 from pyomo.contrib.solver.solvers.asl_sol_reader import ASLSolFileData, parse_asl_sol_file
 
 from tlqg_pyomo.errors import ScenarioError
@@ -17,12 +17,10 @@ from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.nl import NlFile, Pattern
-from tlqg_pyomo.solvers.nlp import CONTRADICTION, Nlp
+from tlqg_pyomo.solvers.nlp import Instance, Nlp
 from tlqg_pyomo.solvers.process import execute
-from tlqg_pyomo.solvers.supported import check_continuous
 from tlqg_pyomo.solvers.table import (
     OTHER,
-    SOLVERS,
     WARM,
     Outcome,
     Solver,
@@ -31,7 +29,6 @@ from tlqg_pyomo.solvers.table import (
     time_limit,
 )
 
-_KEPT = 2000  # patterns of NL text, beyond which their cache is emptied
 _GRACE = 2.0  # seconds for a solver to stop by itself after its time limit
 _BAD_OPTION = re.compile(
     r"not a valid (option|setting)|unknown keyword|OPTION_INVALID|invalid option|bad value"
@@ -73,39 +70,27 @@ def locate(solver: Solver) -> Path:
 
 
 class Executable:
-    """Solves one model again and again, and reads only those of its rows that have changed."""
+    """A model's structure, which is written out anew for each solve."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._nlp: Nlp | None = None
-        self._patterns: dict[object, Pattern] = {}
+    def __init__(self, nlp: Nlp, solver: Solver, pattern: Callable[..., Pattern]) -> None:
+        self.nlp, self._solver, self._pattern = nlp, solver, pattern
+        self.warm_starts = solver.warm_starts
 
-    def __reduce__(self) -> tuple[object, ...]:
-        return type(self), (self._name,)
-
-    def run(self, model: pyo.ConcreteModel, options: Options, warm: Multipliers | None) -> Outcome:
-        """Solve, from the multipliers `warm` if the solver takes them, and load the result.
+    def run(self, instance: Instance, options: Options) -> Outcome:
+        """Solve from moves of 0. The result is still scaled.
 
         Raises ScenarioError if the solver is missing, has no licence, or refuses an option.
         """
-        solver = SOLVERS[self._name]
-        self._nlp = nlp = Nlp(model, self._nlp, [], boxes=False)
-        check_continuous([v for v in nlp.discrete if not v.is_integer()], solver.name)
-        instance = nlp.instance(nlp.active, warm if solver.warm_starts else None)
-        if instance.is_contradictory:
-            return CONTRADICTION
-        if len(self._patterns) > _KEPT:
-            self._patterns.clear()
-        if (file := NlFile(nlp, instance, self._patterns)).unmet:
+        if (file := NlFile(self.nlp, instance, self._pattern)).unmet:
             return Outcome("infeasible", f"{file.unmet[0].name} is fixed, and is not met")
-        if not nlp.variables:
+        if not self.nlp.variables:
             return Outcome("solved", "every variable is fixed")
-        outcome, result = _solve(solver, file, options, WARM if instance.warm else {})
+        outcome, result = _solve(self._solver, file, options, WARM if instance.warm else {})
         if result and result.primals:
             outcome = replace(outcome, moves=np.array(result.primals))
         if result and result.duals:
-            outcome = replace(outcome, multipliers=_multipliers(nlp, file.stated, result))
-        return nlp.load(model, instance, outcome)
+            outcome = replace(outcome, multipliers=_multipliers(self.nlp, file.stated, result))
+        return outcome
 
 
 def _multipliers(nlp: Nlp, stated: list[int], result: ASLSolFileData) -> Multipliers:

@@ -10,7 +10,7 @@ variable is stated as nonlinear. docs/solvers.md says why Pyomo's own writer is 
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -112,10 +112,10 @@ class NlFile:
     that miss their bounds.
     """
 
-    def __init__(self, nlp: Nlp, instance: Instance, patterns: dict[object, Pattern]) -> None:
-        """`patterns` is a cache, which this adds to."""
+    def __init__(self, nlp: Nlp, instance: Instance, pattern: Callable[..., Pattern]) -> None:
+        """`pattern` makes a `Pattern`, or finds it among those that were made before."""
         n, m, given = len(nlp.variables), len(nlp.rows), instance.given.tolist()
-        self._nlp, self._instance, self._patterns = nlp, instance, patterns
+        self._nlp, self._instance, self._pattern = nlp, instance, pattern
         self._inputs: dict[int, Input] = dict(zip(map(id, nlp.parameters), given[n:]))
         self._columns: dict[Input, set[int]] = {}  # the variables that a defined input reads
         self._definitions: list[str] = []
@@ -156,10 +156,7 @@ class NlFile:
         for graph in group.graphs:
             inputs = [*[self._inputs[id(v)] for v in graph.leaves], *map(float, graph.constants)]
             kinds = tuple([_FREE if type(v) is str else _NUMBER if v else _ZERO for v in inputs])
-            if not (
-                pattern := self._patterns.get(key := (graph.code, graph.outputs, kinds, wanted))
-            ):
-                pattern = self._patterns[key] = Pattern(graph, kinds, wanted or [True] * len(rows))
+            pattern = self._pattern(graph, kinds, wanted or (True,) * len(rows))
             definitions, *texts = pattern.fill(inputs, self._count)
             self._definitions.append(definitions)
             self._count += len(pattern.defined)
@@ -174,14 +171,12 @@ class NlFile:
         bounds, box = self._instance.rows[self.stated], self._instance.box.copy()
         jacobian, gradient = [sorted(self._rows[i][1]) for i in self.stated], sorted(self._cost[1])
         counts = np.bincount(np.array([j for row in jacobian for j in row], int), minlength=n)
-        unread = np.setdiff1d(
-            np.flatnonzero(counts == 0), gradient
-        )  # a solver would let them drift
-        box[unread] = np.clip(0, *box[unread].T)[:, None]
+        unread = np.setdiff1d(np.flatnonzero(counts == 0), gradient)
+        box[unread] = np.clip(0, *box[unread].T)[:, None]  # or a solver would let them drift
         equations = int((bounds[:, 0] == bounds[:, 1]).sum())
         ranges = int(np.isfinite(bounds).all(axis=1).sum()) - equations
         yield f"g3 1 1 0\n {n} {m} 1 {ranges} {equations}\n {m} 1 0 0 0 0\n 0 0\n {n} {n} {n}\n"
-        yield f" 0 0 0 1\n 0 0 {len(nlp.discrete)} 0 0\n {counts.sum()} {len(gradient)}\n 0 0\n"
+        yield f" 0 0 0 1\n 0 0 {nlp.discrete.sum()} 0 0\n {counts.sum()} {len(gradient)}\n 0 0\n"
         yield f" {self._count - n} 0 0 0 0\n"
         yield from self._definitions
         for k, i in enumerate(self.stated):

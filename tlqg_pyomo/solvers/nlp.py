@@ -5,20 +5,19 @@ they start at 0. Each row is scaled too, and shifted so that one of its bounds i
 tolerances then mean the same in millimetres as in UTM coordinates.
 """
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.expressions.tape import Array, Term
-from tlqg_pyomo.model.algebra.expressions import Member, RecurrenceData, deep_recursion
-from tlqg_pyomo.solvers import structure
-from tlqg_pyomo.solvers.structure import RowGroup
+from tlqg_pyomo.model.algebra.expressions import Member, RecurrenceData
+from tlqg_pyomo.model.external import Recursion
+from tlqg_pyomo.solvers.structure import Structure
 from tlqg_pyomo.solvers.table import Outcome
-
-CONTRADICTION = Outcome("infeasible", "two bounds contradict each other")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,53 +47,34 @@ class Instance:
         return replace(self.multipliers, on_rows=self.multipliers.on_rows * self.bounded)
 
 
-def _pair(low: Term, high: Term) -> tuple[float, float]:
-    return _number(low, -math.inf), _number(high, math.inf)
+def _numbers(bounds: Sequence[tuple[Term, Term]]) -> Array:
+    """(bounds, 2): the values of low and high bounds, which are infinite where there are none."""
+    values = [b if b is None or type(b) is float else pyo.value(b) for b in chain(*bounds)]
+    numbers = np.array(values, float).reshape(-1, 2)
+    return np.where(np.isnan(numbers), [-np.inf, np.inf], numbers)
 
 
-def _number(bound: Term, otherwise: float) -> float:
-    return otherwise if bound is None else bound if type(bound) is float else pyo.value(bound)
+class Nlp(Structure):
+    """A model's rows, its variables and their scales, but not its numbers."""
 
-
-class Nlp:
-    """A model's structure: its rows, its variables and their scales, but not its numbers."""
-
-    def __init__(
-        self, model: pyo.ConcreteModel, last: "Nlp | None", inputs: list[Member], boxes: bool
-    ) -> None:
-        """Read the model, but take from `last` the groups of rows that have not changed since.
-
-        `inputs` are those of an external block. With `boxes`, a constraint that only bounds a
-        variable becomes that variable's bound. A solver must then report the multipliers of bounds.
-        """
-        objective = structure.objective_of(model)
-        kept, known = (last.objective, last.groups) if last else (None, [])
-        with deep_recursion():
-            self.objective: RowGroup = structure.read_objective(objective, kept)
-            self.groups: list[RowGroup] = structure.read_constraints(model, known, boxes)
-            self.recurrences = structure.read_recurrences([self.objective, *self.groups])
-        self.active = {id(row) for group in self.groups for row in group.members}
-        self.constraints = [group for group in self.groups if group.graphs]
-        self._bounding = [group for group in self.groups if not group.graphs]
+    def __init__(self, model: pyo.ConcreteModel, block: Recursion | None, boxed: bool) -> None:
+        """`block` is the model's external one. If `boxed`, a solver reports bounds' multipliers."""
+        super().__init__(model, boxed)
+        self.block, self._outputs = block, len(block.outputs) if block else 0
         self.rows = [row for group in self.constraints for row in group.members]
-        pairs = [pair for group in self.constraints for pair in group.bounds]
-        self._bounds = np.array([_pair(*pair) for pair in pairs], float).reshape(-1, 2)
-        plain = {float, int, type(None)}
-        self._mutable = [(i, p) for i, p in enumerate(pairs) if not plain.issuperset(map(type, p))]
 
-        leaves = {id(group.variable): group.variable for group in self._bounding}
+        leaves = [variable for _, variable, _ in self.boxes]
         for group in (*self.constraints, *self.recurrences, self.objective):
-            for graph in group.graphs:
-                leaves.update(zip(map(id, graph.leaves), graph.leaves))
-        leaves.update(zip(map(id, inputs), inputs))
-        own = [leaf for leaf in leaves.values() if type(leaf) is not RecurrenceData]
+            leaves += [leaf for graph in group.graphs for leaf in graph.leaves]
+        leaves += block.inputs if block else []
+        own = [
+            v for v in dict(zip(map(id, leaves), leaves)).values() if type(v) is not RecurrenceData
+        ]
         self.parameters = [v for v in own if not v.is_variable_type() or v.fixed]
         self._fixed = [v for v in self.parameters if v.is_variable_type()]
         self.variables = [v for v in own if v.is_variable_type() and not v.fixed]
-        self.discrete = [v for v in self.variables if not v.is_continuous()]
-        if self.discrete:  # an NL file has those last
-            self.variables.sort(key=lambda v: not v.is_continuous())
-        self._real = len(self.variables) - len(self.discrete)
+        self.variables.sort(key=lambda v: not v.is_continuous())  # an NL file has integers last
+        self.discrete = np.array([not v.is_continuous() for v in self.variables], bool)
         self.recurring = [member for group in self.recurrences for member in group.members]
         laid_out = (*self.variables, *self.recurring, *self.parameters)
         self.place = {id(member): i for i, member in enumerate(laid_out)}
@@ -102,29 +82,28 @@ class Nlp:
         scaling = model.component("scaling_factor")
         factor = (scaling if isinstance(scaling, pyo.Suffix) else pyo.ComponentMap()).get
         self.scale = np.abs([1 / factor(v, 1.0) for v in self.variables])
-        self.scale[self._real :] = 1  # so that an integer's moves are integers
+        self.scale[self.discrete] = 1  # so that an integer's moves are integers
         self.row_scale = np.abs([float(factor(row, 1.0)) for row in self.rows])
+        [objective] = self.objective.members
         self.cost_scale = abs(float(factor(objective, 1.0))) * objective.sense
 
     def covers(self, model: pyo.ConcreteModel, active: set[int]) -> bool:
-        """Whether the model is still this one, but for values, bounds and rows switched off."""
         return (
-            active <= self.active
-            and structure.objective_of(model) is self.objective.members[0]
+            super().covers(model, active)
             and self.objective.members[0].sense * self.cost_scale > 0
             and all(v.fixed for v in self._fixed)
-            and all(g.is_current() for g in (self.objective, *self.groups, *self.recurrences))
+            and (not self.block or len(self.block.outputs) == self._outputs)
         )
 
     def instance(self, active: set[int], warm: Multipliers | None) -> Instance:
         """The model's numbers as they stand, with the rows whose ids are `active`."""
         guess = np.array([v.value or 0.0 for v in self.variables], float)
-        guess[self._real :] = guess[self._real :].round()
-        box = np.array([v.bounds for v in self.variables], float).reshape(-1, 2)
-        box, owners = np.where(np.isnan(box), [-np.inf, np.inf], box), {}
-        for group in self._bounding:
-            if id(row := group.members[0]) in active and not group.variable.fixed:
-                i, (low, high) = self.place[id(group.variable)], _pair(*group.bounds[0])
+        guess[self.discrete] = guess[self.discrete].round()
+        box, owners = _numbers([v.bounds for v in self.variables]), {}
+        limits = _numbers([bounds for _, _, bounds in self.boxes]).tolist()
+        for (row, variable, _), (low, high) in zip(self.boxes, limits):
+            if id(row) in active and not variable.fixed:
+                i = self.place[id(variable)]
                 if low > box[i, 0]:
                     box[i, 0], owners[i, 0] = low, row
                 if high < box[i, 1]:
@@ -132,9 +111,7 @@ class Nlp:
         box = (box - guess[:, None]) / self.scale[:, None]
         box[[v.fixed for v in self.variables]] = 0
 
-        for i, pair in self._mutable:
-            self._bounds[i] = _pair(*pair)
-        rows = self._bounds * self.row_scale[:, None]
+        rows = _numbers(self.bounds) * self.row_scale[:, None]
         rows[[id(row) not in active for row in self.rows]] = -np.inf, np.inf
         shift = np.select(np.isfinite(rows).T, rows.T)
         given = np.r_[guess, np.array([p.value for p in self.parameters], float), shift]
@@ -166,7 +143,7 @@ class Nlp:
             return outcome
         found, (low, high) = self._rescaled(outcome.multipliers, np.divide), instance.box.T
         duals.update(zip(self.rows, found.on_rows.tolist()))
-        duals.update((group.members[0], 0.0) for group in self._bounding)
+        duals.update((row, 0.0) for row, _, _ in self.boxes)
         for (i, is_upper), row in instance.owners.items():
             if (outcome.multipliers.on_bounds[i] > 0) == is_upper:
                 duals[row] = float(found.on_bounds[i])

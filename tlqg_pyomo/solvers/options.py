@@ -18,17 +18,12 @@ _REACHES_OUT = re.compile(
 
 def read_solver(entry: Entry) -> tuple[str, Options]:
     """The name and the options of a `solver` section. Common options get their common names."""
-    if isinstance(entry.value, str):
-        return _read_name(entry), {}
-    section = entry.fields([], ["name", "options"])
-    name = _read_name(section.otherwise("name", "ipopt"))
-    return name, _read_options(section["options"], SOLVERS[name])
-
-
-def _read_name(entry: Entry) -> str:
-    if re.search(r"[/\\]", entry.text()):
-        entry.fail("a scenario may not name a program; give its path as --solver instead")
-    return entry.choice("solver", SOLVERS)
+    section = None if isinstance(entry.value, str) else entry.fields([], ["name", "options"])
+    named = entry if section is None else section.otherwise("name", "ipopt")
+    if re.search(r"[/\\]", named.text()):
+        named.fail("a scenario may not name a program; give its path as --solver instead")
+    name = named.choice("solver", SOLVERS)
+    return name, {} if section is None else _read_options(section["options"], SOLVERS[name])
 
 
 def _read_options(entry: Entry, solver: Solver) -> Options:

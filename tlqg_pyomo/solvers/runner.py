@@ -2,45 +2,71 @@
 
 import copy
 from dataclasses import replace
+from functools import lru_cache
 from importlib.util import find_spec
+from itertools import compress
 
 import pyomo.environ as pyo
+from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
 from tlqg_pyomo import deadline
-from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Multipliers
-from tlqg_pyomo.model.external import recursion_block
+from tlqg_pyomo.model.external import connected, recursion_block
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Options, Scenario
 from tlqg_pyomo.solvers import objects
-from tlqg_pyomo.solvers.embedded.solver import Embedded
+from tlqg_pyomo.solvers.embedded.session import Session
+from tlqg_pyomo.solvers.embedded.templates import Template
 from tlqg_pyomo.solvers.executables import Executable, locate
+from tlqg_pyomo.solvers.nl import Pattern
+from tlqg_pyomo.solvers.nlp import Nlp
 from tlqg_pyomo.solvers.objects import Choice
-from tlqg_pyomo.solvers.table import COMMON, SOLVERS, TIME_LIMIT, Outcome, shows_log
+from tlqg_pyomo.solvers.structure import active_rows
+from tlqg_pyomo.solvers.supported import check_continuous, check_supported
+from tlqg_pyomo.solvers.table import COMMON, SOLVERS, TIME_LIMIT, Outcome
+
+_CONDITIONS = {
+    "solved": TerminationCondition.optimal,
+    "infeasible": TerminationCondition.infeasible,
+    "iteration limit": TerminationCondition.maxIterations,
+    "time limit": TerminationCondition.maxTimeLimit,
+}
+
+
+class _Algebra:
+    """The graphs that have lately been differentiated or written out. A copy of it starts empty."""
+
+    def __init__(self) -> None:
+        self.template, self.pattern = lru_cache(100)(Template), lru_cache(2000)(Pattern)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _Algebra, ()
 
 
 class Runner:
     """A solver with its options, and the compiled problem that it keeps between solves."""
 
     def __init__(self, solver: Choice, options: Options) -> None:
-        named = isinstance(solver, str)
-        if named and solver not in SOLVERS:
-            raise ScenarioError(f"solver: {unknown('solver', solver, SOLVERS)}")
-        if not named and not callable(getattr(solver, "solve", None)):
+        known = SOLVERS[solver] if isinstance(solver, str) else None
+        if not (known or callable(getattr(solver, "solve", None))):
             raise ScenarioError("solver: expected a solver's name or a Pyomo solver object")
         self.solver, self.options = solver, dict(options)
-        self.name: str = solver if named else type(solver).__name__
-        known = SOLVERS[solver] if named else None
+        self.name: str = known.name if known else type(solver).__name__
         if known and not known.in_process:
             locate(known)
         self.takes_callbacks = bool(known and known.callbacks and find_spec(known.callbacks))
         self.takes_integers = known is None or known.integers
         self.version = ""
         """The name and version of the program that made the last solve."""
-        self._embedded, self._executable = Embedded(name=self.name), Executable(self.name)
+        self._kept: Session | Executable | None = None
+        self._algebra = _Algebra()
         lacking = {"tolerance", "max_iterations"} - set(known.spelling if known else COMMON)
         cause = "its own name for that is not known here; use the name in its manual"
         self._warn_unused(sorted(lacking & set(options)), cause)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_kept": None}
 
     def _warn_unused(self, names: list[str], cause: str) -> None:
         if names:
@@ -65,10 +91,8 @@ class Runner:
         return runner
 
     def twin(self) -> "Runner":
-        """A runner with the same solver and options, which keeps a compiled model of its own."""
-        twin = copy.copy(self)
-        twin._embedded, twin._executable = self._embedded.twin(), Executable(self.name)  # noqa: SLF001
-        return twin
+        """A runner for another model, which shares the algebra that this one has worked on."""
+        return copy.copy(self)
 
     @property
     def seconds(self) -> float:
@@ -85,12 +109,43 @@ class Runner:
                 "simultaneous"
             )
 
-    def embedded(self, model: pyo.ConcreteModel) -> Embedded | None:
-        """The in-process solver if it is the one to solve `model`, and else None."""
-        if external := recursion_block(model) is not None:
-            self.check_external()
-        in_process = self.takes_callbacks and (external or SOLVERS[self.name].in_process)
-        return self._embedded if in_process else None
+    def embedded(self, model: pyo.ConcreteModel) -> "Runner | None":
+        """Whether `model` is solved in this process."""
+        external = recursion_block(model) is not None
+        return (
+            self if self.takes_callbacks and (external or SOLVERS[self.name].in_process) else None
+        )
+
+    def prepare(self, model: pyo.ConcreteModel) -> None:
+        """Compile the model as it stands, unless what is kept still covers it."""
+        if isinstance(self.solver, str):
+            self._kept = self._session(model, active_rows(model))
+
+    def _session(self, model: pyo.ConcreteModel, active: set[int]) -> Session | Executable:
+        """The kept compilation if it still covers the model's `active` rows, or else a new one."""
+        block = connected(model)
+        if self._kept and self._kept.nlp.covers(model, active):
+            return self._kept
+        solver, embedded = SOLVERS[self.name], bool(self.embedded(model))
+        nlp = Nlp(model, block, boxed=embedded)
+        discrete = compress(nlp.variables, nlp.discrete)
+        check_continuous(
+            (v for v in discrete if not (solver.integers and v.is_integer())), self.name
+        )
+        if embedded:
+            return Session(nlp, solver, self._algebra.template)
+        return Executable(nlp, solver, self._algebra.pattern)
+
+    def _run(
+        self, model: pyo.ConcreteModel, options: Options, warm: Multipliers | None, keep: bool
+    ) -> Outcome:
+        session = self._session(model, active := active_rows(model))
+        if keep:
+            self._kept = session
+        instance = session.nlp.instance(active, warm if session.warm_starts else None)
+        if instance.is_contradictory:
+            return Outcome("infeasible", "two bounds contradict each other")
+        return session.nlp.load(model, instance, session.run(instance, options))
 
     def __call__(
         self,
@@ -106,13 +161,12 @@ class Runner:
         solve does not displace the one that is kept.
         """
         options = {"max_iterations": patience, **self.options} if patience else self.options
+        if recursion_block(model) is not None:
+            self.check_external()
         if not deadline.left():
             outcome = Outcome("time limit", "")
-        elif embedded := self.embedded(model):
-            verbose: Options = {"print_level": 5} if shows_log() else {}
-            outcome = embedded.run(model, {**verbose, **options}, warm, keep)
         elif isinstance(self.solver, str):
-            outcome = self._executable.run(model, options, warm)
+            outcome = self._run(model, options, warm, keep)
         else:
             outcome = objects.solve(self.solver, model)
             self.version = self.version or objects.version(self.solver)
@@ -121,6 +175,33 @@ class Runner:
             seconds = min(deadline.allowed(), self.seconds)
             return replace(outcome, message=f"ended at the time limit of {seconds:g} s")
         return outcome
+
+
+@pyo.SolverFactory.register("tlqg.ipopt", doc="IPOPT in process, with repeated steps compiled once")
+class Embedded(Runner):
+    """The built-in IPOPT as a Pyomo solver, for any smooth model."""
+
+    def __init__(self, options: Options | None = None) -> None:
+        super().__init__("ipopt", options or {})
+
+    def __copy__(self) -> "Embedded":
+        return Embedded(self.options)
+
+    def available(self, exception_flag: bool = False) -> bool:
+        return True
+
+    def solve(
+        self, model: pyo.ConcreteModel, tee: bool = False, options: Options | None = None
+    ) -> SolverResults:
+        """Pyomo's usual entry point."""
+        check_supported(model)
+        chosen = {"print_level": 5 if tee else 0, **self.options, **(options or {})}
+        outcome, results = self._run(model, chosen, None, keep=True), SolverResults()
+        report, solved = results.solver, outcome.status == "solved"
+        report.status = SolverStatus.ok if solved else SolverStatus.warning
+        report.termination_condition = _CONDITIONS.get(outcome.status, TerminationCondition.error)
+        report.message = outcome.message
+        return results
 
 
 def probe(name: str) -> str:

@@ -7,7 +7,7 @@ from pyomo.core.base.set import SetOf
 from pyomo.network import Port
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.model.algebra.expressions import Component, Member
+from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.external import recursion_block
 
 _READ = {pyo.Block, pyo.Var, pyo.Param, pyo.Expression, pyo.Constraint, pyo.Objective, pyo.Suffix}
@@ -23,7 +23,7 @@ def check_supported(model: pyo.ConcreteModel) -> None:
             "solve: this model has been through core.scale_model, so its variables are no longer "
             "in the scenario's units; solve the unscaled model, whose scaling_factor is applied"
         )
-    if unread := list(dict.fromkeys(map(_name, _unread(model)))):
+    if unread := list(dict.fromkeys(_unread(model))):
         raise ScenarioError(
             f"{', '.join(unread[:_NAMED])}: such components would be neither solved nor verified; "
             "state them as smooth constraints, or solve once for each alternative, and deactivate "
@@ -40,28 +40,20 @@ def check_supported(model: pyo.ConcreteModel) -> None:
             raise ScenarioError(f"{variable.name}: {cause}; change the value or the bounds")
 
 
-def _name(component: Component) -> str:
-    if isinstance(block := component.parent_block().parent_component(), pyo.Piecewise):
-        return f"{block.name} (Piecewise)"  # what the user wrote, and not what it is made of
-    return f"{component.name} ({component.ctype.__name__})"
-
-
-def _unread(model: pyo.ConcreteModel) -> Iterator[Component]:
+def _unread(model: pyo.ConcreteModel) -> Iterator[str]:
     """The active components of a kind that is neither solved nor verified, such as a Disjunct."""
     ours = recursion_block(model)
     for component in model.component_objects(active=True):
-        if component.ctype not in _READ | _INERT and component is not ours:
+        states_sos = component.ctype is pyo.Suffix and component.local_name == "sosno"  # in AMPL
+        if states_sos or (component.ctype not in _READ | _INERT and component is not ours):
             members = component.values() if component.is_indexed() else [component]
-            if any(getattr(member, "active", True) for member in members):
-                yield component
-        elif component.ctype is pyo.Suffix and component.local_name == "sosno":
-            yield component  # AMPL's way to state an SOS constraint
+            if isinstance(block := component.parent_block().parent_component(), pyo.Piecewise):
+                yield f"{block.name} (Piecewise)"  # what the user wrote, and not what it is made of
+            elif any(getattr(member, "active", True) for member in members):
+                yield f"{component.name} ({component.ctype.__name__})"
 
 
 def check_continuous(variables: Iterable[Member], solver: str) -> None:
     """Raise ScenarioError for a free integer variable, which `solver` would treat as real."""
-    for v in variables:
-        if not (v.fixed or v.is_continuous()):
-            raise ScenarioError(
-                f"{v.name} is not continuous, which {solver} needs; fix or relax it"
-            )
+    if discrete := [v.name for v in variables if not (v.fixed or v.is_continuous())]:
+        raise ScenarioError(f"{discrete[0]} is not continuous, as {solver} needs; fix or relax it")

@@ -3,15 +3,14 @@
 import importlib.util
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from importlib import metadata
 from pathlib import Path
 
 from tlqg_pyomo import deadline
-from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.plug_ins import PlugIns
 from tlqg_pyomo.scenario.types import Options
 
 COMMON = ("tolerance", "max_iterations", "time_limit")  # options that every solver takes
@@ -21,7 +20,6 @@ _OVERRUN = 0.05
 TIME_LIMIT = 300.0  # seconds for one plan, unless the scenario sets `time_limit`
 OTHER = "executable"  # the solver that is whichever executable the user's environment names
 TEE = "TLQG_TEE"  # the environment variable that has every solver's log printed
-_GROUP = "tlqg_pyomo.solvers"
 # For an IPOPT that starts from the multipliers of a problem that was much the same.
 WARM: dict[str, float | str] = {"warm_start_init_point": "yes", "mu_init": 1e-3}
 WARM |= {"tol": 1e-5, "constr_viol_tol": 1e-7}
@@ -174,30 +172,4 @@ _ROWS = (
     Solver(OTHER, integers=True),
 )
 _BUILT_IN = {solver.name: solver for solver in _ROWS}
-
-
-class _Solvers(Mapping[str, Solver]):
-    """The built-in solvers, then those of installed packages, which are sought only if need be."""
-
-    def __contains__(self, name: object) -> bool:
-        return name in _BUILT_IN or name in metadata.entry_points(group=_GROUP).names
-
-    def __iter__(self) -> Iterator[str]:
-        plug_ins = metadata.entry_points(group=_GROUP).names - _BUILT_IN.keys()
-        return iter([*_BUILT_IN, *sorted(plug_ins)])
-
-    def __len__(self) -> int:
-        return sum(1 for _ in self)
-
-    def __getitem__(self, name: str) -> Solver:
-        if name in _BUILT_IN:
-            return _BUILT_IN[name]
-        entry_point = metadata.entry_points(group=_GROUP)[name]
-        try:
-            return Solver(name, **entry_point.load())
-        except Exception as error:
-            fault = f"the plug-in {name!r} fails to load ({error!r})"
-            raise ScenarioError(f"solver: {fault}; repair or uninstall it") from error
-
-
-SOLVERS = _Solvers()
+SOLVERS = PlugIns("solver", _BUILT_IN, lambda name, settings: Solver(name, **settings))

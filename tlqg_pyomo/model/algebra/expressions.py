@@ -8,6 +8,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -112,13 +113,18 @@ def deep_recursion() -> Iterator[None]:
         sys.setrecursionlimit(limit)
 
 
+@dataclass(init=False, unsafe_hash=True)
 class Graph:
     """Pyomo expressions as a list of operations, `code`, in which operands come before their use.
 
     `leaves` are the variables and parameters, and `constants` the numbers, in the order in which
-    `code` reads them. So two graphs with equal `code` are the same algebra on other inputs.
+    `code` reads them. Two graphs are equal if they are the same algebra, whatever their inputs.
     """
 
+    code: tuple[Term, ...]
+    outputs: tuple[int, ...]
+
+    @deep_recursion()
     def __init__(
         self, roots: Iterable[Term], unrolled: bool = False, stop: Test | None = None
     ) -> None:
@@ -203,8 +209,7 @@ def evaluate(roots: Sequence[Term], given: Mapping[int, float] | None = None) ->
 
     `given` maps the `id` of a variable or parameter to a value to use in place of its own.
     """
-    with deep_recursion():
-        graph = Graph(roots, unrolled=not given)
+    graph = Graph(roots, unrolled=not given)
     return graph.at(leaf_values(graph, given or {}))
 
 

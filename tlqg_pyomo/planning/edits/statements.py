@@ -21,7 +21,7 @@ from pyomo.core.expr import SumExpression
 from tlqg_pyomo.execution.plan import Edits
 from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.model.algebra.expressions import Member, as_floats, deep_recursion
+from tlqg_pyomo.model.algebra.expressions import Member, as_floats
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.slacks import requirement_rows
 from tlqg_pyomo.planning.edits.formulas import address, written
@@ -56,10 +56,7 @@ def _members(problem: Problem) -> Iterator[tuple[tuple[str, object], Member]]:
 def _state(member: Member) -> Term:
     """A snapshot of what can be edited in a member: its expression, or its value and bounds."""
     if member.ctype is pyo.Var:
-        bounds = member.bounds
-        if not member.fixed and bounds == _FREE[1]:
-            return _FREE
-        return float(member.value) if member.fixed else None, as_floats(*bounds)
+        return float(member.value) if member.fixed else None, as_floats(*member.bounds)
     if member.ctype is pyo.Expression:
         return member.arg(0)
     return member.value if member.ctype is pyo.Param else member.expr
@@ -103,9 +100,8 @@ class AsBuilt:
         for key, member in members.items():
             if key[0] in ours:
                 grown = member.ctype is not pyo.Var and key[0] not in self.names
-                writer.member(
-                    member, not grown and _differs(_state(member), self.states.get(key, _FREE))
-                )
+                changed = not grown and _differs(_state(member), self.states.get(key, _FREE))
+                writer.member(member, changed)
         for name, index in self.states.keys() - members.keys():  # rows that were deleted
             if getattr(model.component(name), "ctype", None) is pyo.Constraint:
                 parts = list(index) if type(index) is tuple else [index]
@@ -167,8 +163,7 @@ class _Writer:
                 return list(map(text, term))
             return term if isinstance(term, str) else written(term, self._address, names)
 
-        with deep_recursion():
-            formulas = {key: text(term) for key, term in expressions.items()}
+        formulas = {key: text(term) for key, term in expressions.items()}
         self.statements.append(place | formulas | {"names": names})
 
     def _address(self, member: Member) -> list[Json] | None:

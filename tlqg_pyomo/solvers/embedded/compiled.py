@@ -4,7 +4,7 @@ All that a function reads sits in one vector: the free variables, those of any R
 fixed variables and parameters, then numbers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import casadi as ca
@@ -53,8 +53,8 @@ def _joined(arrays: Sequence[Array]) -> Array:
 class Compiled:
     """A program's `problem` and `derivatives`, in the form that CasADi's `nlpsol` takes."""
 
-    def __init__(self, nlp: Nlp, templates: dict[object, Template], curved: bool) -> None:
-        """`templates` is a cache of differentiated algebra, which this adds to.
+    def __init__(self, nlp: Nlp, template: Callable[..., Template], curved: bool) -> None:
+        """`template` makes a `Template`, or finds it among those that were made before.
 
         Unless `curved`, the Hessian is left 0 for a quasi-Newton method.
         """
@@ -65,7 +65,7 @@ class Compiled:
                 "derivatives that are too large; shorten `horizon`, or use the `simultaneous` "
                 "formulation"
             )
-        self.nlp, self._templates, self._unknowns = nlp, templates, n + chained
+        self.nlp, self._template, self._unknowns = nlp, template, n + chained
         self._numbers: list[float] = []
         cost, rows = self._copies([nlp.objective]), self._copies(nlp.constraints)
         recurrences = self._copies(nlp.recurrences)
@@ -106,25 +106,23 @@ class Compiled:
 
         A constant that is the same in all copies is built into the template. Others become inputs.
         """
-        gathered: dict[object, list[tuple[Graph, int]]] = {}
+        gathered: dict[Graph, list[tuple[Graph, int]]] = {}
         row, copies, place = 0, [], self.nlp.place
         for group in groups:
             for graph in group.graphs:
-                gathered.setdefault((graph.code, graph.outputs), []).append((graph, row))
+                gathered.setdefault(graph, []).append((graph, row))
             row += len(group.members)
         for algebra, alike in gathered.items():
             graphs, firsts = zip(*alike)
             constants = np.array([graph.constants for graph in graphs], float)
             differs = (constants != constants[0]).any(axis=0)
             shared = tuple(None if d else c for d, c in zip(differs, constants[0].tolist()))
-            if (key := (algebra, shared)) not in self._templates:
-                self._templates[key] = Template(graphs[0], shared)
             own, start = constants[:, differs], len(place) + len(self._numbers)
             self._numbers += own.ravel().tolist()
             leaves = np.array([[place[id(leaf)] for leaf in graph.leaves] for graph in graphs], int)
             inputs = np.hstack([leaves, start + np.arange(own.size).reshape(own.shape)])
-            rows = np.add.outer(firsts, np.arange(len(graphs[0].outputs)))
-            copies.append(_Copies(self._templates[key], inputs, rows))
+            rows = np.add.outer(firsts, np.arange(len(algebra.outputs)))
+            copies.append(_Copies(self._template(algebra, shared), inputs, rows))
         return copies
 
     def _recurrences(self, recurrences: Sequence[_Copies], free: ca.MX, rest: ca.MX) -> list[ca.MX]:

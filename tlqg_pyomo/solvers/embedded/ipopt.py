@@ -1,14 +1,16 @@
 """The IPOPT of CasADi's wheel, on compiled functions or on callbacks."""
 
 import contextlib
+import functools
 import io
+import re
 import signal
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
-from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.expressions.operators import Function
 from tlqg_pyomo.expressions.tape import Term
@@ -21,7 +23,8 @@ from tlqg_pyomo.solvers.nlp import Instance
 from tlqg_pyomo.solvers.process import handling
 from tlqg_pyomo.solvers.table import Outcome
 
-_FEW_SPARE_ROWS = 0.15  # a share of the rows that is not worth setting IPOPT up again
+Parts = Mapping[str, Term]  # of a problem, under CasADi's names for them
+
 _KEPT = 4  # set-ups: a first plan, its further starts and its replans differ in their options
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": ""}  # "": do not read ./ipopt.opt
 _CASADI = {"print_time": False, "show_eval_warnings": False}
@@ -43,8 +46,10 @@ def ended(name: str, iterations: int, **more: Term) -> Outcome:
     return Outcome(_STATUS.get(name, "failed"), name.replace("_", " ").lower(), iterations, **more)
 
 
-def _ipopt(problem: Mapping[str, Term], options: Options, **more: ca.Function) -> ca.Function:
-    return ca.nlpsol("ipopt", "ipopt", problem, _CASADI | more | {"ipopt": _QUIET | dict(options)})
+def _ipopt(problem: Parts, derivatives: Parts, /, **options: float | str) -> ca.Function:
+    return ca.nlpsol(
+        "ipopt", "ipopt", problem, {**_CASADI, **derivatives, "ipopt": _QUIET | options}
+    )
 
 
 def option_fault(name: str, value: float | str) -> str:
@@ -52,7 +57,7 @@ def option_fault(name: str, value: float | str) -> str:
     x = ca.SX.sym("x")
     try:
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            solver = _ipopt({"x": x, "f": x**2}, {name: value})
+            solver = _ipopt({"x": x, "f": x**2}, {}, **{name: value})
             solver(x0=1)
     except RuntimeError as error:
         if "No such IPOPT option" in str(error):
@@ -108,87 +113,63 @@ class _Callback(ca.Callback):
         return 0
 
 
-class Ipopt:
-    """One compiled problem, with IPOPT set up for each recent choice of rows and options.
+class Callbacks:
+    """A `Program` in the form of a `Compiled`. It keeps callbacks alive, as CasADi does not."""
 
-    IPOPT would factorise a row that has no bound like any other, so such rows are left out.
-    """
-
-    def __init__(self, compiled: Compiled, program: Program | None) -> None:
-        self._problem, self._derivatives = compiled.problem, compiled.derivatives
-        self._solvers: dict[object, ca.Function] = {}
-        if program:
-            self._call_back(program)
-
-    def _call_back(self, program: Program) -> None:
-        """State the problem by callbacks. CasADi does not keep those alive, so this object does."""
+    def __init__(self, program: Program) -> None:
         (m, n), (rows, columns) = program.shape, program.jacobianstructure()
         order, dense = np.lexsort((rows, columns)), ca.Sparsity.dense
         pattern = ca.Sparsity.triplet(m, n, rows.tolist(), columns.tolist())
         self._f = _Callback(program.objective, (n, 0), dense(1))
         self._g = _Callback(program.constraints, (n, 0), dense(m))
         x, none = ca.MX.sym("moves", n), ca.DM(0, 1)
-        self._problem = {"x": x, "f": self._f(x, none), "g": self._g(x, none)}
-        self._derivatives = {
+        self.problem = {"x": x, "f": self._f(x, none), "g": self._g(x, none)}
+        self.derivatives = {
             "grad_f": _Callback(program.gradient, (n, 0), dense(1), dense(n)),
             "jac_g": _Callback(lambda at: program.jacobian(at)[order], (n, 0), dense(m), pattern),
         }
         if isinstance(program, SecantProgram):
             columns, rows = program.hessianstructure()  # CasADi wants the upper triangle
-            self._derivatives["hess_lag"] = _Callback(
+            self.derivatives["hess_lag"] = _Callback(
                 lambda moves, weight, multipliers: program.hessian(moves, multipliers, weight[0]),
                 (n, 0, 1, m),
                 ca.Sparsity.triplet(n, n, rows.tolist(), columns.tolist()),
             )
 
+
+class Ipopt:
+    """One problem, with IPOPT set up for each recent choice of options, since that is slow."""
+
+    def __init__(self, stated: Compiled | Callbacks) -> None:
+        set_up = functools.partial(_ipopt, stated.problem, stated.derivatives)
+        self._stated, self._set_up = stated, functools.lru_cache(_KEPT)(set_up)
+
     def __call__(self, instance: Instance, options: Options) -> Outcome:
         """Solve from moves of 0. The result is still scaled."""
-        rows, on_rows = np.flatnonzero(instance.bounded), np.zeros(len(instance.rows))
-        if len(rows) > (1 - _FEW_SPARE_ROWS) * len(on_rows):
-            rows = np.arange(len(on_rows))
-        inputs = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*instance.box.T, *instance.rows[rows].T)))
-        if "p" in self._problem:
+        inputs = dict(zip(("lbx", "ubx", "lbg", "ubg"), (*instance.box.T, *instance.rows.T)))
+        if "p" in self._stated.problem:
             inputs["p"] = instance.given
         if warm := instance.warm:
-            inputs |= {"lam_x0": np.nan_to_num(warm.on_bounds), "lam_g0": warm.on_rows[rows]}
-        solver = self._solver(rows.tolist(), options)
+            inputs |= {"lam_x0": np.nan_to_num(warm.on_bounds), "lam_g0": warm.on_rows}
+        solver = self._set_up(**options)
         with _interruptible(), contextlib.redirect_stderr(io.StringIO()):
             result = solver(**{name: ca.DM(values.tolist()) for name, values in inputs.items()})
-        moves, on_box, on_rows[rows] = (result[k].full().ravel() for k in ("x", "lam_x", "lam_g"))
-        stats, hessian = solver.stats(), self._derivatives.get("hess_lag")
+        moves, on_box, on_rows = (result[k].full().ravel() for k in ("x", "lam_x", "lam_g"))
+        stats, hessian = solver.stats(), self._stated.derivatives.get("hess_lag")
         return ended(
             stats["return_status"],
             stats["iter_count"],
             infeasibility=stats.get("iterations", {}).get("inf_pr", []),
             moves=moves,
-            multipliers=Multipliers(on_box, on_rows),
+            multipliers=Multipliers(on_box, on_rows * instance.bounded),
             counts=counts.from_statistics(stats, hessian.nnz_out(0) if hessian else 0),
+            version=_version(),
         )
 
-    def _solver(self, rows: list[int], options: Options) -> ca.Function:
-        """IPOPT set up for these rows and options. The last few are cached, as that is slow."""
-        if (key := (*rows, *sorted(options.items()))) not in self._solvers:
-            if len(self._solvers) >= _KEPT:
-                del self._solvers[next(iter(self._solvers))]
-            problem, derivatives = self._problem, self._derivatives
-            if len(rows) < problem["g"].numel():
-                problem, derivatives = problem | {"g": problem["g"][rows, :]}, self._for_rows(rows)
-            try:
-                self._solvers[key] = _ipopt(problem, options, **derivatives)
-            except RuntimeError:
-                if fault := next(filter(None, map(option_fault, options, options.values())), ""):
-                    raise ScenarioError(f"solver.options: {fault}") from None
-                raise
-        return self._solvers[key]
 
-    def _for_rows(self, rows: list[int]) -> dict[str, ca.Function]:
-        """The derivatives of the problem with only these rows. Nothing is differentiated again."""
-        at = [self._problem["x"], self._problem.get("p", ca.MX.sym("none", 0))]
-        fewer, m = dict(self._derivatives), len(rows)
-        fewer["jac_g"] = ca.Function("jac_g", at, [ca.MX.zeros(m), fewer["jac_g"](*at)[1][rows, :]])
-        if "hess_lag" in fewer:
-            sigma, some = ca.MX.sym("sigma"), ca.MX.sym("lambda", m)
-            placed = ca.Sparsity(self._problem["g"].numel(), 1, [0, m], rows)
-            hessian = fewer["hess_lag"](*at, sigma, ca.densify(ca.sparsity_cast(some, placed)))
-            fewer["hess_lag"] = ca.Function("hess_lag", [*at, sigma, some], [hessian])
-        return fewer
+@functools.cache
+def _version() -> str:
+    """CasADi's headers state the version of its IPOPT."""
+    headers = Path(ca.__file__).parent.glob("include/*/IpoptConfig.h")
+    stated = re.search(r'IPOPT_VERSION "(.+)"', "".join(file.read_text() for file in headers))
+    return f"Ipopt {stated[1] + ' ' if stated else ''}in CasADi {ca.__version__}"

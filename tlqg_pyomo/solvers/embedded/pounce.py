@@ -40,4 +40,5 @@ def solve(program: Program, instance: Instance, options: Options) -> Outcome:
         moves=moves,
         multipliers=Multipliers(info["mult_x_U"] - info["mult_x_L"], info["mult_g"]),
         counts=counts.from_statistics(info, nonzeros),
+        version=f"POUNCE {pounce.__version__}",
     )

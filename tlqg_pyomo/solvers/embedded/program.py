@@ -78,9 +78,11 @@ class Program:
         return replace(instance, box=box, rows=rows)
 
     def finish(self, outcome: Outcome) -> Outcome:
-        """A solver's result with the outputs put in. The block is left at that point."""
+        """A solver's result with the outputs put in. The block's outputs are loaded there."""
         assert outcome.moves is not None
-        return replace(outcome, moves=self.whole(outcome.moves))
+        if np.isfinite(moves := self.whole(outcome.moves)).all():
+            self.block.load_outputs()
+        return replace(outcome, moves=moves)
 
     def intermediate(self, inf_pr: float, **_: float) -> bool:
         self.infeasibility.append(inf_pr)

@@ -44,7 +44,6 @@ class Template:
         self.jacobian, (rows, columns) = _nonzeros([inputs], ca.jacobian(outputs, variables))
         self.jacobian_entries = rows, varying[columns]
         self._symbols, self._varying = (inputs, outputs, variables), varying
-        self._on_rows: dict[int, ca.Function] = {}
 
     @functools.cached_property
     def _curvature(self) -> tuple[ca.Function, Array]:
@@ -71,9 +70,7 @@ class Template:
         copies = inputs.size2()
         if copies < _MANY:
             return self._curvature[0].map(copies)(inputs, weights)
-        if copies not in self._on_rows:
-            self._on_rows = {copies: self._hessian_on_rows(copies)}
-        return self._on_rows[copies](*ca.horzsplit(inputs.T), *ca.horzsplit(weights.T)).T
+        return self._hessian_on_rows(copies)(*ca.horzsplit(inputs.T), *ca.horzsplit(weights.T)).T
 
     def _hessian_on_rows(self, copies: int) -> ca.Function:
         """Each operation acts on all copies at once, which spares CasADi's interpreter."""
