@@ -63,7 +63,7 @@ def test_html_has_a_picture_and_users_text_as_text(plan, controller):
     for shown in (plan, plan.scenario, controller.plan):
         html = shown._repr_html_()
         assert "&lt;script&gt;" in html and "<script" not in html and "data:image/png" in html
-    assert "low: y &lt;= 5" in plan.scenario._repr_html_()
+    assert "low: {require: y &lt;= 5}" in plan.scenario._repr_html_()
     assert f"cost {plan.cost:.6g}" in plan._repr_html_()
 
 
@@ -71,7 +71,6 @@ def test_reprs_are_short(plan, controller):
     one_line = [plan, plan.scenario, plan.scenario.robot, plan.prediction, plan.path, controller]
     one_line += [*plan.slacks, *plan.attempts, *plan.driven, *controller.replans]
     assert [text for text in map(repr, one_line) if len(text) > 120 or "\n" in text] == []
-    assert repr(plan.slacks).endswith(f"and {len(plan.slacks) - 4} more)")
     assert pickle.loads(pickle.dumps(plan)).slacks == tuple(plan.slacks)
 
 

@@ -3,10 +3,9 @@
 import importlib
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
-_Row = TypeVar("_Row")
-_SHOWN_ROWS, _LISTED = 4, 12
+_LISTED = 12
 
 
 def viewer() -> ModuleType:
@@ -17,22 +16,10 @@ def viewer() -> ModuleType:
     return importlib.import_module("tlqg_pyomo.report.notebook")
 
 
-class Rows(tuple[_Row, ...]):
-    """A tuple of records whose repr shows only the first few."""
-
-    __slots__ = ()
-
-    def __repr__(self) -> str:
-        if len(self) <= _SHOWN_ROWS:
-            return super().__repr__()
-        shown = [*map(repr, self[:_SHOWN_ROWS]), f"... and {len(self) - _SHOWN_ROWS:,} more"]
-        return "(" + ",\n ".join(shown) + ")"
-
-
-def shortened(text: str) -> str:
+def shortened(text: str, most: int = 70) -> str:
     """The beginning of a long message, on one line."""
     line = " ".join(text.split())
-    return line if len(line) <= 70 else line[:67] + "..."
+    return line if len(line) <= most else line[: most - 3] + "..."
 
 
 def listing(items: Sequence[str]) -> str:

@@ -22,7 +22,6 @@ def buoy(monkeypatch):
     feature.draw = lambda scene: scene.axes.plot(2, 30, "^", label="buoy")
     feature.extent = lambda scenario, points: np.array([[2.0, 30.0]])
     feature.summary = lambda plan: ["the buoy is far away"]
-    feature.facts = lambda scenario: [("buoy", "<at sea>")]
     monkeypatch.setitem(sys.modules, feature.__name__, feature)
     monkeypatch.setattr(registry, "FEATURES", [*registry.FEATURES, feature.__name__])
 
@@ -33,7 +32,6 @@ def test_a_feature_is_drawn_framed_and_described(buoy):
     labels = axes.get_legend_handles_labels()[1]
     assert "buoy" in labels and len(set(labels)) == len(labels) and axes.get_ylim()[1] > 30
     assert "  the buoy is far away" in words.plan_lines(plan)
-    assert "&lt;at sea&gt;" in plan.scenario._repr_html_()
 
 
 def test_an_ellipse_lies_at_three_standard_deviations():

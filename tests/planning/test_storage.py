@@ -36,7 +36,7 @@ def test_scenarios_and_plans_of_every_release_open_whole(path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda plan: plan | {"format": 2}, "format: 2 is newer"),
+        (lambda plan: plan | {"format": 99}, "format: 99 is newer"),
         (lambda plan: plan | {"controls": plan["controls"][1:]}, "controls: has shape"),
         (lambda plan: plan | {"controls": [[0, 0]] * 8}, "states: not what the controls give"),
         (lambda plan: plan | {"gains": None}, "gains: missing"),

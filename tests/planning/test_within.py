@@ -53,7 +53,8 @@ def test_bad_tolerances_are_refused(goal, message):
 
 def test_an_idle_radius_and_a_tolerance_in_degrees_get_warnings():
     assert "has no effect" in scenario(DOCK, goal={**BOX, "radius": 1}).cautions[0]
-    assert "'10 deg'" in scenario(DOCK, goal__within__theta=10).cautions[0]
+    with pytest.raises(tlqg.ScenarioError, match="'10 deg'"):
+        scenario(DOCK, goal__within__theta=10)
 
 
 @pytest.mark.slow

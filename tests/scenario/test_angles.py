@@ -1,3 +1,4 @@
+import re
 from math import pi
 
 import numpy as np
@@ -78,11 +79,9 @@ def test_degrees_are_refused_where_they_make_no_sense(changes, message):
         ({"sensors": [COMPASS]}, "sensors[0]"),
     ],
 )
-def test_what_only_makes_sense_in_degrees_is_warned_of_once(caplog, changes, place):
-    s = scenario(BASE, **changes)
-    tlqg.load_scenario(s.content, {"horizon": 5})
-    [said] = caplog.messages
-    assert place in said and "degrees?" in said
+def test_what_only_makes_sense_in_degrees_is_refused(changes, place):
+    with pytest.raises(tlqg.ScenarioError, match=rf"{re.escape(place)}.*degrees\?"):
+        scenario(BASE, **changes)
 
 
 @pytest.mark.parametrize(
@@ -109,12 +108,11 @@ def test_a_plans_last_state_is_no_slip_however_far_its_heading_has_run(caplog, t
     assert not caplog.messages
 
 
-@pytest.mark.parametrize(
-    ("heading", "warned"), [(7.3, False), (10, True), (22.5, True), (np.degrees(pi / 6), True)]
-)
-def test_a_heading_with_few_digits_is_still_asked_about(caplog, heading, warned):
-    scenario(BASE, start__mean=[0, 0, heading])
-    assert ("degrees?" in caplog.text) == warned
+@pytest.mark.parametrize("heading", [10, 22.5, np.degrees(pi / 6)])
+def test_a_heading_with_few_digits_is_still_refused(heading):
+    assert scenario(BASE, start__mean=[0, 0, 7.3]).mean[2] == 7.3
+    with pytest.raises(tlqg.ScenarioError, match="degrees"):
+        scenario(BASE, start__mean=[0, 0, heading])
 
 
 @pytest.mark.parametrize("name", bundled.files("scenarios"))

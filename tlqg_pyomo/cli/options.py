@@ -34,11 +34,9 @@ def flag(name: str, description: str, **more: Any) -> Any:
 
 def _set_for_the_command(context: Context, name: str, value: str) -> None:
     """Through the environment, so that worker processes get it too."""
-    undo: Callable[[], object] = functools.partial(os.environ.pop, name, None)
-    if name in os.environ:
-        undo = functools.partial(os.environ.update, {name: os.environ[name]})
-    context.call_on_close(undo)
-    os.environ[name] = value
+    from unittest import mock
+
+    context.with_resource(mock.patch.dict(os.environ, {name: value}))
 
 
 def _solver_name(context: Context, given: str | None) -> str | None:
@@ -94,7 +92,7 @@ class Overrides:
             changes.append(("formulation", Entry(self.formulation, "--formulation")))
         return changes
 
-    def scenario(self, source: "Loadable") -> "Scenario":
+    def scenario(self, source: "Loadable | Scenario") -> "Scenario":
         from tlqg_pyomo.planning.loading import load_changed
 
         return load_changed(source, self.changes())

@@ -85,7 +85,7 @@ def run(
     if source:
         scenario, name = job.scenario(source), source
     elif saved:
-        scenario = job.scenario(load_plan(saved).scenario.content)
+        scenario = job.scenario(load_plan(saved).scenario)
         name = saved.resolve().parent.name if saved.stem == "plan" else saved.name
     else:
         remedy = "give a SCENARIO, or a saved plan with --plan"

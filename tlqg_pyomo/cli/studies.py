@@ -1,8 +1,6 @@
 """`tlqg simulate`, `compare` and `sweep`."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from typing import Annotated, Any
 
 from typer import Argument, Exit
@@ -107,30 +105,11 @@ def _key_and_values(over: list[str]) -> tuple[str, list[Any]]:
     """The values are read as the items of a YAML list, so brackets and quotes may hold commas."""
     from tlqg_pyomo.scenario.syntax import document
 
-    if len(over) != 1:
-        raise ScenarioError(f"--over: give it once, {_OVER}; --set changes other keys")
     key, _, text = (part.strip() for part in over[0].partition("="))
-    if not (key and text):
-        raise ScenarioError(f"--over {over[0]}: expected KEY=A,B,C, {_OVER}")
-    entry = document.parse(f"[{text}]", f"--over {key}", numbered=False)
-    if not (values := [item.plain() for item in entry.items()]):
-        entry.fail(f"there are no values; give some, {_OVER}")
+    values = document.parse(f"[{text}]", f"--over {key}", numbered=False).plain()
+    if len(over) > 1 or not (key and values):
+        raise ScenarioError(f"--over: expected KEY=A,B,C once, {_OVER}; --set changes other keys")
     return key, values
-
-
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
-    """A slip in the scenario would otherwise be warned of for every value."""
-    logger, firsts = logging.getLogger("tlqg_pyomo"), dict[str, logging.LogRecord]()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        return firsts.setdefault(record.getMessage(), record) is record
-
-    logger.addFilter(is_new)
-    try:
-        yield
-    finally:
-        logger.removeFilter(is_new)
 
 
 def sweep(
@@ -143,12 +122,11 @@ def sweep(
     from tlqg_pyomo.evaluation.sweep import Sweep
     from tlqg_pyomo.report.sweeps import page
 
-    with _each_warning_once():
-        swept, finished = Sweep(source, job.changes(), *_key_and_values(over)), False
-        results = Results(job.folder(source))
-        with suppress(KeyboardInterrupt), progress("planning, values done") as report:
-            swept.run(fresh, report)
-            finished = True
+    swept, finished = Sweep(source, job.changes(), *_key_and_values(over)), False
+    results = Results(job.folder(source))
+    with suppress(KeyboardInterrupt), progress("planning, values done") as report:
+        swept.run(fresh, report)
+        finished = True
     if swept.planned:  # otherwise earlier results stay
         page.write_table(results.add("sweep.csv"), swept)
         page.write_report(results.add("report.html"), swept, not job.no_plots)

@@ -1,6 +1,8 @@
 """Progress on stderr, and tables on stdout. Rich is imported when it is used."""
 
+import shutil
 import sys
+import textwrap
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -37,23 +39,15 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """Print a table, if it has rows. Only the last column wraps, so no name or figure is cut."""
-    from rich.console import Console
-    from rich.table import Column, Table
-    from rich.text import Text
-
     if not rows:
         return
     cells = [["yes" if c is True else "no" if c is False else str(c) for c in row] for row in rows]
-    columns = [Column(Text(title), no_wrap=True, overflow="fold") for title in header]
-    columns[-1].no_wrap = False
-    grid, console = Table(*columns, box=None, pad_edge=False), Console()
-    for row in cells:
-        grid.add_row(*map(Text, row))
-    *fixed, last = (max(map(len, column)) + 2 for column in zip(header, *cells))
-    console.width = max(console.width, sum(fixed) + min(last, 40 if console.is_terminal else 200))
-    with console.capture() as drawn:
-        console.print(grid)
-    say(drawn.get())
+    *widths, _ = (max(map(len, column)) + 2 for column in zip(header, *cells))
+    room = max(shutil.get_terminal_size().columns - sum(widths), 40) if sys.stdout.isatty() else 200
+    for *first, last in (header, *cells):
+        wrapped = ("\n" + " " * sum(widths)).join(textwrap.wrap(last, room))
+        say(("".join(map(str.ljust, first, widths)) + wrapped).rstrip())
+    say("")
 
 
 class Results:

@@ -7,8 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from tlqg_pyomo.display import Rows, shortened, viewer
-from tlqg_pyomo.errors import PlanningError, ScenarioError, counted
+from tlqg_pyomo.display import shortened, viewer
+from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.expressions.tape import Array
@@ -16,7 +16,9 @@ from tlqg_pyomo.files import Json, write_json
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 
-FORMAT = 1
+FORMAT = 2  # of `plan.json`; `planning.formats` knows the earlier ones
+# The attributes that stand first in the file, as they are.
+_HEAD = ("cost", "objective", "formulation", "solver", "solver_version", "live_margins")
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,6 @@ class Slack:
     slack: float  # the distance to its bound; 0 for an equality
     multiplier: float | None  # the cost saved by each unit of loosening; None if not reported
     binding: bool
-
-    def __repr__(self) -> str:
-        where = "" if self.step is None else f" at step {self.step}"
-        price = "" if self.multiplier is None else f", multiplier {self.multiplier:.3g}"
-        state = f"binds{price}" if self.binding else f"{self.slack:.3g} to spare"
-        return f"<Slack of {self.name}{where}: {state}>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +61,8 @@ class Edits:
     """What was changed in the model that a plan was solved from."""
 
     horizon: int  # of that model
-    statements: Sequence[Json] = ()  # as `planning.edits.statements` writes them
+    statements: Sequence[Json] = field(default=(), repr=False)  # see `planning.edits.statements`
     unstored: Sequence[str] = ()  # the edits that a file of an earlier version could not hold
-
-    def __repr__(self) -> str:
-        return f"<Edits: {counted(len(self.statements), 'statement')}>"
 
     @property
     def fields(self) -> dict[str, Json]:
@@ -118,11 +111,8 @@ class Plan:
     design: Mapping[str, float] = field(default_factory=dict)  # the values that the planner chose
     slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
     solver_version: str = ""  # the program that ran, as it names itself; empty if not known
+    explored: Mapping[str, int] = field(default_factory=dict)  # how many quick starts ended how
     passed: int = 0  # how many of the scenario's stops a replan leaves out, from the first
-
-    def __post_init__(self) -> None:
-        for name in ("slacks", "attempts"):  # of which there may be thousands
-            object.__setattr__(self, name, Rows(getattr(self, name)))
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"planner": None, "slopes": None}
@@ -193,15 +183,10 @@ class Plan:
         predicted.remove("place_steps")  # which has a key of its own
         content = {
             "format": FORMAT,
-            "cost": self.cost,
-            "objective": self.objective,
-            "formulation": self.formulation,
-            "solver": self.solver,
-            "solver_version": self.solver_version,
+            **{key: getattr(self, key) for key in _HEAD},
             "edited": self.edits is not None,
             "edits": edits and edits.as_json(),
             "tracks_every_state": True,
-            "live_margins": self.live_margins,
             "names": {"states": robot.states, "controls": robot.controls, "readings": readings},
             "prediction": {
                 **{name: getattr(prediction, name) for name in predicted},
@@ -214,6 +199,7 @@ class Plan:
             "driven": [rate.as_json() for rate in self.driven],
             "binding": [vars(slack) for slack in self.slacks if slack.binding],
             "starts": [{"cost": a.cost, "failure": a.failure} for a in self.attempts],
+            "explored": dict(self.explored),
             **{key: getattr(self, key) for key in ("controls", "states", "covariances", "gains")},
             **({"rate_gains": prediction.rate_gains} if scenario.limits.rated else {}),
             "scenario": {**scenario.content, "disable": sorted(scenario.disabled)},

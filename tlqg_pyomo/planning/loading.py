@@ -46,7 +46,7 @@ def read_overrides(overrides: Mapping[str, Json]) -> list[tuple[str, Entry]]:
 
 
 def load_changed(
-    source: Source, changes: Iterable[tuple[str, Entry]], like: Scenario | None = None
+    source: Source | Scenario, changes: Iterable[tuple[str, Entry]], like: Scenario | None = None
 ) -> Scenario:
     """A scenario to plan, with changes that have been read already, such as those of `--set`.
 

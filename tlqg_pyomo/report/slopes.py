@@ -42,10 +42,7 @@ def rows(plan: Plan) -> list[list[str]]:
 def advice(plan: Plan) -> str:
     """Which parameter's 10% change would save the most, and which way."""
     if not (slopes := plan.sensitivities):
-        return (
-            "There are no sensitivities, since the scenario has no top-level `parameters`. Put a "
-            "number there, as in `parameters: {blur: 0.05}`, and write its name in its old place."
-        )
+        return "The scenario has no top-level `parameters`; name a number there to get its slope."
     name = _ranked(plan)[0]
     if not (saving := _effect(plan, name)[0]):
         known = "" if all(map(math.isfinite, slopes.values())) else " whose slope is known"

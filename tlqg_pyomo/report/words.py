@@ -7,7 +7,6 @@ A feature's "words" role, which must not import Matplotlib, may define any of th
 | `summary(plan)`, `advice(plan)` | lines for the beginning of a plan's summary, and for its end |
 | `outcomes(scenario)` | pairs of a requirement and a format, for a chance that is always reported |
 | `UNREPORTED_SLACKS` | names of constraints whose slack means nothing to a user |
-| `facts(scenario)` | pairs of a label and a text: rows for a scenario's table in a notebook |
 | `costs(scenario, formula)` | pairs of a name and LaTeX: its terms in the objective |
 | `equations(scenario, formula)` | likewise, its constraints |
 
@@ -20,7 +19,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tlqg_pyomo.display import deviations, listing
+from tlqg_pyomo.display import deviations, listing, shortened
 from tlqg_pyomo.errors import counted, ranges
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.requirement import requirements_of
@@ -29,6 +28,8 @@ from tlqg_pyomo.scenario.types import Scenario
 
 if TYPE_CHECKING:  # showing a plan must not import the planner
     from tlqg_pyomo.evaluation.simulation import Run
+
+_MOST_FAILURES = 5  # different ones in a summary; `plan.json` has all
 
 
 def choice_lines(scenario: Scenario, formulation: str) -> Iterator[str]:
@@ -81,22 +82,17 @@ def _probability_lines(plan: Plan) -> Iterator[str]:
             caveat = ", if no control saturated" if misleads else ""
             yield f"{name}: holds with probability {figure} at its worst step{caveat}"
     for name, rate in rates.items():
-        line = (
-            f"{name}: asked {'at most ' if rate.is_risk else ''}{rate.asked:.12g}, simulated {rate}"
-        )
-        if rate.refuted:
-            line += "; that falls short"
-        elif rate.too_small and not rate.confirmed and name in asked:
+        doubt = "; that falls short" if rate.refuted else ""
+        if not doubt and rate.too_small and not rate.confirmed and name in asked:
             chance = asked[name].chance(plan.prediction)
             figure = rate.digits(1 - chance if rate.is_risk else chance)
-            line += (
-                f"; failures are too rare to sample, so it rests on the Gaussian figure, {figure}"
-            )
-        yield line
+            doubt = f"; too rare to sample, so it rests on the Gaussian figure, {figure}"
+        bound = "at most " if rate.is_risk else ""
+        yield f"{name}: asked {bound}{rate.asked:.12g}, simulated {rate}{doubt}"
 
 
 def _solution_lines(plan: Plan) -> Iterator[str]:
-    """Which constraints bind, and what the other first guesses led to."""
+    """Which constraints bind, and how much room the others have."""
     unreported = set().union(*plan.scenario.hooks("words", "UNREPORTED_SLACKS"))
     for name in dict.fromkeys(row.name for row in plan.slacks):
         rows = [row for row in plan.slacks if row.name == name]
@@ -106,18 +102,30 @@ def _solution_lines(plan: Plan) -> Iterator[str]:
             yield f"{name}: binds{ranges(row.step for row in binding)}{price}"
         elif name not in unreported:
             yield f"{name}: slack at least {min(row.slack for row in rows):.3g}"
-    if others := ["no plan" if a.cost is None else f"{a.cost:.5g}" for a in plan.attempts[1:]]:
-        yield f"costs from other first guesses: {', '.join(others)}"
+
+
+def _search_lines(plan: Plan) -> Iterator[str]:
+    """How the plan was found, and what the other first guesses led to."""
+    if plan.explored:
+        endings = ", ".join(f"{count} {how}" for how, count in plan.explored.items())
+        starts = counted(sum(plan.explored.values()), "start")
+        finish = f"{plan.formulation} and {plan.solver} finished the best"
+        yield f"search: {starts} explored by single shooting, of which {endings}; {finish}"
+    if costs := [f"{one.cost:.5g}" for one in plan.attempts[1:] if one.cost is not None]:
+        yield f"costs from other first guesses: {listing(costs)}"
+    failures = Counter(shortened(one.failure, 100) for one in plan.attempts if one.cost is None)
+    for failure, count in failures.most_common(_MOST_FAILURES):
+        yield f"no plan from {counted(count, 'other start')}: {failure}"
 
 
 def plan_lines(plan: Plan) -> list[str]:
     """A heading, and then indented details."""
     first, last = (plan.scenario.hooks("words", name) for name in ("summary", "advice"))
-    parts = *first, _result_lines, _outlook_lines, _probability_lines, _solution_lines, *last
+    own = _result_lines, _outlook_lines, _probability_lines, _solution_lines, _search_lines
     return [
         f"Verified plan for {plan.scenario.name}: cost {plan.cost:.6g} "
         f"over {counted(len(plan.controls), 'step')} ({plan.formulation}, {plan.solver})",
-        *(f"  {line}" for part in parts for line in part(plan)),
+        *(f"  {line}" for part in (*first, *own, *last) for line in part(plan)),
         *choice_lines(plan.scenario, plan.formulation),
     ]
 

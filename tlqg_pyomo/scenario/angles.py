@@ -1,35 +1,35 @@
-"""Which numbers of a scenario are angles, and which of those look like degrees."""
+"""Which numbers of a scenario are angles, and which of those only make sense in degrees.
+
+A feature's `spec` module may define `typed_angles(scenario, sizes)`. It gives each entry of its
+own that holds an angle, or a list of them, with the size from which radians make no sense there.
+"""
 
 import math
-import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.expressions.tape import FLOATS, Array
 from tlqg_pyomo.scenario.syntax.entry import Entry
-from tlqg_pyomo.scenario.syntax.text import parse_number
-from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.system import Robot, System
+from tlqg_pyomo.scenario.syntax.formula import NAME
+from tlqg_pyomo.scenario.syntax.units import ANGLE
+from tlqg_pyomo.scenario.types import Place, Scenario
+from tlqg_pyomo.system.system import Robot
+
+Sizes = Mapping[str, float]  # by the name of an angular state or control: its largest sensible size
+Typed = Iterator[tuple[Entry, float]]
 
 FULL_TURN = 2 * math.pi + 0.02  # with room for 6.3
 WIDEST_SPREAD = FULL_TURN / 2  # already says that nothing is known of an angle
 _NOISIEST = 1.0  # radians; no compass, camera or steering is this bad, but many are a degree off
 _FASTEST = 6 * math.pi  # radians a second, which only racing drones come near
-NO_LIMIT = 1000  # from here on, a limit or a spread stands for infinity in any unit
-_NOISES = ("bearing_noise", "steer_noise", "turn_noise")  # the angular ones of bundled models
-
-
-class Largest(NamedTuple):
-    """By position: the largest sensible size of each state or control that is angular."""
-
-    states: dict[int, float]
-    controls: dict[int, float]
-
-
-_LARGEST: WeakKeyDictionary[System, Largest] = WeakKeyDictionary()
+_NO_LIMIT = 1000  # from here on, a number stands for infinity in any unit
+# The angular keys of the section of a robot or a sensor.
+_MODEL_KEYS = dict.fromkeys(("bearing_noise", "steer_noise", "turn_noise"), _NOISIEST)
+_MODEL_KEYS |= dict.fromkeys(("facing", "field_of_view", "angle_min", "angle_max"), FULL_TURN)
 
 
 def angular(robot: Robot) -> set[str]:
@@ -38,125 +38,133 @@ def angular(robot: Robot) -> set[str]:
     return {*others, *(robot.states[i] for i in robot.angles), *robot.controls}
 
 
+def slips(scenario: Scenario) -> Iterator[str]:
+    """A message for each angle that names no unit, and only makes sense in degrees."""
+    sizes = _sizes(scenario)
+    for typed in (_typed_angles, *scenario.hooks("spec", "typed_angles")):
+        for entry, most in typed(scenario, sizes):
+            for item in entry.items() if isinstance(entry.value, list) else [entry]:
+                with suppress(ScenarioError):  # it is empty, a word, or no formula of parameters
+                    value = item.formula().value({"pi": math.pi, **scenario.parameters}, FLOATS)
+                    if most <= abs(value) < _NO_LIMIT and not _names_a_unit(item, scenario):
+                        yield from doubt(item, value, most)
+    yield from _wide_spreads(scenario)
+
+
 def doubt(entry: Entry, value: float, most: float = FULL_TURN) -> Iterator[str]:
-    """A warning if `value`, from an entry that names no unit, is too large for radians."""
-    if abs(value) >= most and not entry.has_unit and not re.search(r"\bpi\b", str(entry.value)):
+    if abs(value) >= most:
         yield entry.located(
-            f"{value:g} is read as radians, which makes {math.degrees(value):.0f} degrees. Is it "
-            f"in degrees? Then write '{value:g} deg'; if not, write '{value:g} rad'"
+            f"{value:g} radians would be {math.degrees(value):.0f} degrees. Is it in degrees? "
+            f"Then write '{value:g} deg'; if not, write '{value:g} rad'"
         )
 
 
-def doubts(scenario: Scenario) -> Iterator[str]:
-    """A warning for each angle of the start, a push or a noise that only makes sense in degrees."""
-    robot, top, most = scenario.robot, scenario.source, largest(scenario)
-    yield from pose_doubts(top["start"].get("mean"), robot, most)
-    typed = list(_given(top["start"].get("control"), robot.controls, most.controls))
-    pushes = top["truth"].get("push")
-    for push in [pushes] if isinstance(pushes.value, dict) else pushes.items():
-        typed += _given(push.get("by"), robot.own_states, most.states)
-    for entry, value, size in typed:
-        yield from doubt(entry, value, size)
-    yield from _spreads(scenario)
-    yield from _noises(scenario)
+def _names_a_unit(entry: Entry, scenario: Scenario) -> bool:
+    """Whether it has `deg`, `rad` or `pi`, itself or in a top-level parameter that it reads."""
+    text = str(entry.plain())
+    for name, definition in reversed(scenario.source["parameters"].mapping().items()):
+        if name in NAME.findall(text):
+            text += f", {definition.value}"
+    return bool(ANGLE.search(text)) or "pi" in NAME.findall(text)
 
 
-def pose_doubts(pose: Entry, robot: Robot, most: Largest) -> Iterator[str]:
-    for entry, value, size in _given(pose, robot.own_states, most.states):
-        if not _may_be_from_a_plan(value):
-            yield from doubt(entry, value, size)
+def by_name(vector: Entry, names: Sequence[str], sizes: Sizes) -> Typed:
+    """The angular entries of a list over these states or controls, or of a mapping over some."""
+    entries = vector.some(names) if isinstance(vector.value, list | dict) and vector.value else {}
+    return ((entry, sizes[names[i]]) for i, entry in entries.items() if names[i] in sizes)
 
 
-def _given(
-    vector: Entry, names: Sequence[str], most: dict[int, float]
-) -> list[tuple[Entry, float, float]]:
-    """Each angular entry of a state or a control, with its value and its largest sensible size."""
-    entries = vector.some(names) if vector.value else {}
-    return [(entry, entry.number(angle=True), most[i]) for i, entry in entries.items() if i in most]
+def spreads(robot: Robot) -> Sizes:
+    return {robot.states[i]: WIDEST_SPREAD for i in robot.angles}
 
 
-def _may_be_from_a_plan(angle: float) -> bool:
-    """Whether an angle over a full turn looks like a state that a plan reached, and not degrees.
+def in_place(entry: Entry, place: Place, robot: Robot, sizes: Sizes) -> Typed:
+    """The angles of a goal or a stop. Its radius is one if its ball has nothing but angles."""
+    yield from _in_pose(entry.get("state"), robot, sizes)
+    yield from by_name(entry.get("within"), robot.own_states, spreads(robot))
+    if place.wraps[place.in_ball].all():
+        yield entry.get("radius"), WIDEST_SPREAD * math.sqrt(len(place.index))
+
+
+def _in_pose(pose: Entry, robot: Robot, sizes: Sizes) -> Typed:
+    typed = by_name(pose, robot.own_states, sizes)
+    return ((entry, most) for entry, most in typed if not _is_computed(entry.number(angle=True)))
+
+
+def _is_computed(number: float) -> bool:
+    """Whether a large angle or variance looks like one that a plan or a filter has reached.
 
     A plan's heading is never wrapped. Its value has many digits, or has been rounded to a few and
     lies in the second turn, while typed degrees are whole or have a decimal or two.
     """
-    rounded = round(angle, 2 if abs(angle) > 2 * FULL_TURN else 0)
-    return not math.isclose(angle, rounded, rel_tol=1e-12)
+    rounded = round(number, 2 if abs(number) > 2 * FULL_TURN else 0)
+    return not math.isclose(number, rounded, rel_tol=1e-12)
 
 
-def probes(scenario: Scenario) -> tuple[Array, Array]:
-    """Two states near the start and two controls, with no special values, to try formulas at."""
+def _typed_angles(scenario: Scenario, sizes: Sizes) -> Typed:
+    """Those of the start, the pushes, the robot and the sensors."""
+    robot, top = scenario.robot, scenario.source
+    yield from _in_pose(top["start"].get("mean"), robot, sizes)
+    yield from by_name(top["start"].get("std"), robot.own_states, spreads(robot))
+    yield from by_name(top["start"].get("control"), robot.controls, sizes)
+    pushes = top["truth"].get("push")
+    for push in [pushes] if isinstance(pushes.value, dict) else pushes.items():
+        yield from by_name(push.get("by"), robot.own_states, sizes)
+    for section in (top["robot"], *top["sensors"].items(), top["truth"].get("parameters")):
+        if isinstance(section.value, dict):
+            yield from ((section.get(key), most) for key, most in _MODEL_KEYS.items())
+    yield from _noises(scenario)
+
+
+def _noises(scenario: Scenario) -> Typed:
+    """The noises that formulas put on angles, where they are the same at the start and the goal."""
+    system, top = scenario.at_start, scenario.source
+    x, u = _probe(scenario)
+    ends = np.array([x, scenario.goal.nearest(x)])
+    models = [(top["robot"], system.robot.expect(ends, u)[1][:, system.robot.angles])]
+    for sensor, entry in zip(system.sensors, top["sensors"].items()):
+        models.append((entry, sensor.expected(ends)[1][..., np.flatnonzero(sensor.angles), :]))
+    for entry, factors in models:
+        first, last = np.linalg.norm(factors, axis=-1)
+        is_own = isinstance(entry.value, dict) and entry.get("noises").given
+        if is_own and not _names_a_unit(entry, scenario):
+            yield replace(entry.get("noises"), value=first[first == last].max(initial=0)), _NOISIEST
+
+
+def _wide_spreads(scenario: Scenario) -> Iterator[str]:
+    """Those from a `covariance`, or from one `std` for all states, which take no unit."""
+    start = scenario.source["start"]
+    entry = start.get("std" if start.get("std").given else "covariance")
+    for i in () if isinstance(start.get("std").value, list | dict) else scenario.robot.angles:
+        variance = scenario.covariance[i, i]
+        if WIDEST_SPREAD**2 < variance < _NO_LIMIT**2 and not _is_computed(variance):
+            yield entry.located(
+                f"this gives {scenario.robot.states[i]} a spread of {variance**0.5:g} radians, "
+                "over half a turn. Is it in degrees? Then list a `std` for each state, with "
+                f"'{variance**0.5:g} deg'. A spread of 3 radians says that it is unknown"
+            )
+
+
+def _probe(scenario: Scenario) -> tuple[Array, Array]:
+    """A state near the start and a control, with no special values, to try formulas at."""
     rng, robot = np.random.default_rng(0), scenario.robot
-    x = scenario.mean + rng.uniform(0.1, 0.5, (2, len(robot.states)))
-    return x, rng.uniform(0.1, 0.5, (2, len(robot.controls)))
+    x, u = (rng.uniform(0.1, 0.5, len(names)) for names in (robot.states, robot.controls))
+    return scenario.mean + x, u
 
 
-def largest(scenario: Scenario) -> Largest:
+def _sizes(scenario: Scenario) -> Sizes:
     """Angles are what f is periodic in, and rates of turn are what it adds to one, times dt."""
-    if scenario.system not in _LARGEST:
-        _LARGEST[scenario.system] = _largest(scenario, *(both[0] for both in probes(scenario)))
-    return _LARGEST[scenario.system]
-
-
-def _largest(scenario: Scenario, x: Array, u: Array) -> Largest:
-    robot, dt, nx = scenario.at_start.robot, scenario.dt, len(x)
+    robot, dt, (x, u) = scenario.at_start.robot, scenario.dt, _probe(scenario)
     _, A, B, _ = robot.linear(x, u)
-    slopes = np.hstack([A - np.eye(nx), B])
+    nx, names = len(x), np.array([*robot.states, *robot.controls])
 
     def change(shift: float) -> Array:
-        moved = np.r_[x, u] + shift * np.eye(nx + len(u))
+        moved = np.r_[x, u] + shift * np.eye(len(names))
         return robot.expect(moved[:, :nx], moved[:, nx:])[0] - moved[:, :nx]
 
     with np.errstate(all="ignore"):
         periodic = np.isclose(change(2 * math.pi), change(0), 1e-9, 1e-9).all(axis=1)
         periodic &= ~np.isclose(change(1), change(0), 1e-6, 1e-6).all(axis=1)
-    rates = np.isclose(np.abs(slopes[robot.angles]), dt, 1e-6, 0).any(axis=0)
-    fastest = max(FULL_TURN, min(_FASTEST, FULL_TURN / dt))
-    most = dict.fromkeys(np.flatnonzero(rates).tolist(), fastest)
-    most |= dict.fromkeys([*robot.angles.tolist(), *np.flatnonzero(periodic).tolist()], FULL_TURN)
-    return Largest(
-        {i: size for i, size in most.items() if i < nx},
-        {i - nx: size for i, size in most.items() if i >= nx},
-    )
-
-
-def _spreads(scenario: Scenario) -> Iterator[str]:
-    states, start = scenario.robot.own_states, scenario.source["start"]
-    std, spreads = start.get("std"), np.sqrt(scenario.covariance.diagonal().clip(0))
-    for i in scenario.robot.angles:
-        if isinstance(std.value, list | dict):
-            if spreads[i] < NO_LIMIT:
-                yield from doubt(std.some(states)[i], spreads[i], WIDEST_SPREAD)
-        elif WIDEST_SPREAD < spreads[i] < NO_LIMIT:
-            yield (start.get("covariance") if std.value is None else std).located(
-                f"this gives {states[i]} a spread of {spreads[i]:g} radians, over half a turn. Is "
-                f"it in degrees? Then list a `std` for each state, with '{spreads[i]:g} deg'"
-            )
-
-
-def _noises(scenario: Scenario) -> Iterator[str]:
-    """The noise on angles: by parameter in a bundled model, and by its size in formulas."""
-    robot, top = scenario.at_start.robot, scenario.source
-    ends = np.array([scenario.mean, scenario.goal.nearest(scenario.mean)])
-    G = np.linalg.norm(robot.expect(ends, probes(scenario)[1][0])[1], axis=-1)
-    models = [(top["robot"], {robot.states[i]: G[:, i] for i in robot.angles})]
-    for sensor, entry in zip(scenario.at_start.sensors, top["sensors"].items()):
-        M = np.linalg.norm(sensor.expected(ends)[1], axis=-1)
-        wrapping = np.flatnonzero(sensor.angles)
-        models.append((entry, {sensor.readings[i]: M[..., i] for i in wrapping}))
-    for entry, noises in models:
-        if isinstance(entry.value, str):
-            continue
-        if entry.get("model").value is not None:
-            for name in _NOISES:
-                item = entry.get(name)
-                yield from doubt(item, parse_number(str(item.value)) or 0, _NOISIEST)
-            continue
-        for name, std in noises.items():
-            least = std.min()
-            if least > WIDEST_SPREAD or (least >= _NOISIEST and least == std.max()):
-                yield entry.located(
-                    f"the noise of the angle {name!r} is {least:.3g} radians. Is it in degrees? "
-                    "Then write 'deg' after its number, as in '2 deg*n'"
-                )
+    rates = np.isclose(np.abs(np.c_[A - np.eye(nx), B][robot.angles]), dt, 1e-6, 0).any(axis=0)
+    sizes = dict.fromkeys(names[rates], max(FULL_TURN, min(_FASTEST, FULL_TURN / dt)))
+    return sizes | dict.fromkeys([*names[robot.angles], *names[periodic]], FULL_TURN)

@@ -17,7 +17,7 @@ from tlqg_pyomo.scenario.load import (
     fewest_steps,
     reader_for,
     sections_of,
-    warn,
+    vet,
 )
 from tlqg_pyomo.scenario.parametric import key_of
 from tlqg_pyomo.scenario.reading import Reading, same_data
@@ -31,6 +31,10 @@ _FIXED = {
     "waypoints": "they only shape a first plan's guess; give them as `stops`",
     "truth": "it describes a simulated world, which a Controller never reads; remove it",
 }
+_OTHER_STATES = (
+    "overrides: the states, the controls and the uncertain landmarks cannot change during a "
+    "run, since the belief is about them; plan again, and make a new Controller"
+)
 # Keys that can change without making a valid plan invalid.
 _HARMLESS = {"name", "cost", "execution", "truth", "solver", "formulation", "starts", "waypoints"}
 
@@ -133,23 +137,18 @@ def read_update(
 
     names = old.robot.own_states
     start = {"mean": dict(zip(names, mean)), "covariance": covariance[: len(names), : len(names)]}
-    now = old.restated(
-        {"start": document.from_python(start, _BELIEF)},
-        mean=mean.copy(),
-        covariance=covariance.copy(),
-    )
+    belief = {"mean": mean.copy(), "covariance": covariance.copy()}
+    now = old.restated({"start": document.from_python(start, _BELIEF)}, **belief)
     entries = {key: top[key] for key in touched} | {"horizon": steps}
     try:
         new = changed(now, entries, control=last.copy(), waypoints=np.empty((0, 2)))
     except ScenarioError as error:
         if str(error).startswith(_BELIEF):  # it no longer suits the robot
-            raise _other_states() from None
+            raise ScenarioError(_OTHER_STATES) from None
         raise
     if _believed(new) != _believed(old):
-        raise _other_states()
-    for caution in new.cautions:
-        if not caution.startswith(_BELIEF) and caution not in old.cautions:
-            warn(caution)
+        raise ScenarioError(_OTHER_STATES)
+    vet(new, now)
     if new.declared_limits.rated:
         new = new.restated({"start.control": last})
     whole = {key.strip().lower() for key, _ in changes}
@@ -161,10 +160,3 @@ def _believed(scenario: Scenario) -> tuple[object, ...]:
     """What a belief in this scenario is about."""
     prior = np.ravel(scenario.specs["landmark_prior"]).tolist()
     return scenario.robot.states, scenario.robot.controls, prior
-
-
-def _other_states() -> ScenarioError:
-    return ScenarioError(
-        "overrides: the states, the controls and the uncertain landmarks cannot change during a "
-        "run, since the belief is about them; plan again, and make a new Controller"
-    )

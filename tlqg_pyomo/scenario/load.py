@@ -9,7 +9,7 @@ PARTS         {name: reader}, in place of `read`, for several parts or for field
 switches      (Scenario) -> {name that `disable` takes: its data}; with `read`, KEYS by default
 check         (Scenario) -> None, which refuses what is wrong only together with other parts
 check_opened  likewise, for a check too slow to repeat after each change
-doubts        (Scenario) -> warnings
+typed_angles  its entries that hold angles; see `angles`
 PLACEHOLDERS  {key that a planner needs: (top-level entries) -> a value for a filter}
 FIXED         {key that cannot change during a run: why}
 WITH_STEPS    those of its keys that have `steps` inside, which the horizon must cover
@@ -24,28 +24,24 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 from tlqg_pyomo import registry
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario import bundled
+from tlqg_pyomo.scenario import angles, bundled
 from tlqg_pyomo.scenario.reading import Reader, Reading
 from tlqg_pyomo.scenario.sections import settings, task, weights
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.system import System
 
 Source = str | os.PathLike[str] | Mapping[str, Json]
+Placeholder = Callable[[Fields], Json]
 MOST_STEPS = 5000
 _REQUIRED = ("dt", "robot", "sensors", "start")
 _OPTIONAL = ("name", "parameters", "disable", "starts", "waypoints", "formulation", "solver")
-# The `content` of each scenario that has given warnings. Loading that content again, as `compare`
-# does for each horizon, does not repeat them.
-_WARNED: WeakKeyDictionary[System, Mapping[str, Json]] = WeakKeyDictionary()
 
 
 class Written(NamedTuple):
@@ -54,24 +50,25 @@ class Written(NamedTuple):
     root: Entry
     folder: Path  # which its paths are relative to
     name: str
-    source: Source  # as it was given
+    source: Source | Scenario  # as it was given
     file: Path | None = None  # from which it was read
 
     @property
     def lacks(self) -> tuple[str, ...]:
         """Those that it leaves out, of the keys that only a planner needs."""
-        return tuple(
-            key for key in _placeholders() if self.root.spelling(key) not in self.root.value
-        )
+        root = self.root
+        return tuple(key for key in _placeholders() if root.spelling(key) not in root.value)
 
     @property
     def has_task(self) -> bool:
         return len(self.lacks) < len(_placeholders())
 
 
-def open_entries(source: Source, changes: Iterable[tuple[str, Entry]]) -> Written:
+def open_entries(source: Source | Scenario, changes: Iterable[tuple[str, Entry]]) -> Written:
     """Parse a file, an example or a mapping, and put each of `changes` at its dotted key."""
-    if isinstance(source, Mapping):
+    if isinstance(source, Scenario):
+        root, folder, name, file = source.source.section, source.folder, source.name, source.file
+    elif isinstance(source, Mapping):
         root, folder, name = document.from_python(source, "scenario"), Path(), "scenario"
         file = None
     elif isinstance(source, str | os.PathLike):
@@ -98,7 +95,7 @@ def open_scenario(
     the same in `like`, an earlier scenario from the same source, is not read again.
     """
     root, folder, name, source, file = written
-    top = sections_of(root)
+    top, like = sections_of(root), source if isinstance(source, Scenario) else like
 
     def lasting(steps: int, like: Scenario | None) -> Scenario:
         chosen = document.override(root, "horizon", replace(top["horizon"], value=steps))
@@ -112,14 +109,18 @@ def open_scenario(
     scenario = replace(scenario, chose_horizon=is_auto, file=file)
     for check in scenario.hooks("spec", "check_opened"):
         check(scenario)
-    if scenario.cautions:
-        given = document.from_python(source, root.place, 10**9).plain()
-        warned_before = given in list(_WARNED.values())
-        _WARNED[scenario.system] = scenario.content
-        for caution in scenario.cautions:
-            if not (warned_before and caution.startswith(f"{root.place}:")):
-                warn(caution)
+    vet(scenario, like)
     return scenario
+
+
+def vet(scenario: Scenario, earlier: Scenario | None) -> None:
+    """Refuse angles that need a unit, and give warnings; but not for what `earlier` has as well."""
+    for slip in angles.slips(scenario):
+        if not earlier or slip not in angles.slips(earlier):
+            raise ScenarioError(slip)
+    for caution in scenario.cautions:
+        if not earlier or caution not in earlier.cautions:
+            warn(caution)
 
 
 def open_for_filtering(written: Written) -> Scenario:
@@ -143,11 +144,9 @@ def for_filtering(scenario: Scenario | Source) -> Scenario:
     return open_for_filtering(open_entries(scenario, ()))
 
 
-def _placeholders(
-    features: Sequence[str] = registry.FEATURES,
-) -> dict[str, Callable[[Fields], Json]]:
+def _placeholders(features: Sequence[str] = registry.FEATURES) -> dict[str, Placeholder]:
     """The keys that only a planner needs, each with what stands in for it in a filter."""
-    found: dict[str, Callable[[Fields], Json]] = {"horizon": lambda top: "auto"}
+    found: dict[str, Placeholder] = {"horizon": lambda top: "auto"}
     for placeholders in registry.hooks("spec", "PLACEHOLDERS", features):
         found |= placeholders
     return found | {"cost": lambda top: {"uncertainty": 1, "control": 1}}
@@ -177,9 +176,8 @@ def warn(caution: str) -> None:
 def checked(scenario: object) -> Scenario:
     """Return an argument that should be a scenario with a task, or else raise ScenarioError."""
     if not isinstance(scenario, Scenario):
-        raise ScenarioError(
-            f"expected a scenario, found {type(scenario).__name__}; call load_scenario first"
-        )
+        found = type(scenario).__name__
+        raise ScenarioError(f"expected a scenario, found {found}; call load_scenario first")
     if scenario.lacks:
         scenario.source.section.fail(
             f"the key {scenario.lacks[0]!r} is missing; add it. A scenario without "

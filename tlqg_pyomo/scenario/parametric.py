@@ -44,11 +44,9 @@ def constants_with(scenario: Scenario, changed: Mapping[str, Term]) -> dict[str,
 
 def system_with(scenario: Scenario, changed: Mapping[str, Term]) -> System:
     """The robot and sensors read again, with other values or symbols for some parameters."""
-    reader = reader_for(scenario, written_out=True)
-    constants = constants_with(scenario, changed)
-    return reader.beside(parameters=constants, map=scenario.map, world=scenario.world).part(
-        "system"
-    )
+    known = {"parameters": constants_with(scenario, changed), "map": scenario.map}
+    reader = reader_for(scenario, written_out=True).beside(world=scenario.world, **known)
+    return reader.part("system")
 
 
 def _symbols(scenario: Scenario) -> dict[str, Term]:

@@ -19,12 +19,8 @@ _MOST = 12  # stand-ins; with more, a model is slower than one that has the numb
 def with_stand_ins(scenarios: Sequence[Scenario]) -> list[Scenario]:
     """The same problems, with a new parameter for each such number that is not the same in all."""
     numbers = [dict(_numbers(scenario)) for scenario in scenarios]
-    places = [
-        place
-        for place, value in numbers[0].items()
-        if all(place in others for others in numbers)
-        and any(others[place] != value for others in numbers)
-    ]
+    shared = [place for place in numbers[0] if all(place in others for others in numbers)]
+    places = [place for place in shared if len({others[place] for others in numbers}) > 1]
     if not 0 < len(places) <= _MOST:
         return list(scenarios)
     prefix = "swept"

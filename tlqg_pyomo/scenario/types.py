@@ -264,15 +264,10 @@ class Scenario:
         keys = (key for key in {**self.source, **self.written} if key not in self.lacks)
         return {k: self.written[k] if k in self.written else self.source[k].plain() for k in keys}
 
-    @cached_property
-    def cautions(self) -> tuple[str, ...]:
+    @property
+    def cautions(self) -> list[str]:
         """What was read, but may not be what was meant."""
-        from tlqg_pyomo.scenario import angles  # which imports this module
-
-        found = [caution for inputs in self.inputs.values() for caution in inputs.cautions]
-        for doubts in (angles.doubts, *self.hooks("spec", "doubts")):
-            found += doubts(self)
-        return tuple(dict.fromkeys(found))
+        return list(dict.fromkeys(one for read in self.inputs.values() for one in read.cautions))
 
     def hooks(self, role: str, name: str) -> list[Any]:
         """As `registry.hooks`, for its own features. A worker process may know of no others."""

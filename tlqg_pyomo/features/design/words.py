@@ -2,9 +2,7 @@
 
 from collections.abc import Iterator
 
-from tlqg_pyomo.display import listing
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.scenario.types import Scenario
 
 _AT_AN_END = 1e-3  # of a range; an interior-point solver stops just short of a bound
 
@@ -26,7 +24,3 @@ def summary(plan: Plan) -> Iterator[str]:
             advice = f", at the {end} end of {ends}; a wider range may cost less"
             line += advice if end else f", within {ends}"
         yield line
-
-
-def facts(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    yield "design", listing([f"{k} from {a:g} to {b:g}" for k, (a, b) in scenario.design.items()])

@@ -1,16 +1,15 @@
 """The key `goal`: the place where a plan ends."""
 
-from collections.abc import Iterator
-
 from tlqg_pyomo.files import Json
+from tlqg_pyomo.scenario import angles
 from tlqg_pyomo.scenario.reading import Reading
-from tlqg_pyomo.scenario.sections.task import place_doubts, read_place
+from tlqg_pyomo.scenario.sections.task import read_place
 from tlqg_pyomo.scenario.syntax.entry import Fields
 from tlqg_pyomo.scenario.types import Place, Scenario
 
 
 def _read_goal(given: Reading) -> Place:
-    return read_place(given["goal"], given.robot)
+    return read_place(given["goal"], given)
 
 
 def _at_the_start(top: Fields) -> Json:
@@ -27,5 +26,5 @@ def switches(scenario: Scenario) -> dict[str, Json]:
     return dict.fromkeys(names, scenario.source["goal"].plain())
 
 
-def doubts(scenario: Scenario) -> Iterator[str]:
-    return place_doubts(scenario, scenario.source["goal"], scenario.goal)
+def typed_angles(scenario: Scenario, sizes: angles.Sizes) -> angles.Typed:
+    return angles.in_place(scenario.source["goal"], scenario.goal, scenario.robot, sizes)

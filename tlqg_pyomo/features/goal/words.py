@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 
-from tlqg_pyomo.display import listing
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.requirement import Requirement
 from tlqg_pyomo.features.goal.check import EndsInGoal
@@ -21,15 +20,6 @@ def advice(plan: Plan) -> Iterator[str]:
     if goal.radius and not goal.probability and plan.prediction.goal_probability < _OFTEN_ENOUGH:
         remedy = "To aim further in, set goal.probability, as in --set goal.probability=0.9"
         yield f"The plan may end on the edge of the goal region. {remedy}"
-
-
-def facts(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    goal, names = scenario.goal, scenario.robot.states
-    target = listing([f"{names[i]} = {value:.10g}" for i, value in zip(goal.index, goal.state)])
-    widths = [f"{goal.radius:g}"] if goal.in_ball.any() else []
-    widths += [f"{width:g} in {names[i]}" for i, width in goal.within.items()]
-    chance = f", with probability {goal.probability:g}" if goal.probability else ""
-    yield "goal", target and f"{target}, within {' and '.join(widths)}{chance}"
 
 
 def equations(scenario: Scenario, formula: Callable[[object], str]) -> Iterator[tuple[str, str]]:

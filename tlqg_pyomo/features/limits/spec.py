@@ -1,14 +1,13 @@
 """The key `limits`: bounds on the controls, on their rates and on the states."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json, plain
 from tlqg_pyomo.scenario import angles
-from tlqg_pyomo.scenario.angles import NO_LIMIT
 from tlqg_pyomo.scenario.reading import Reading
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Limits, Scenario
@@ -44,35 +43,31 @@ KEYS = ("limits",)
 PARTS = {"declared_limits": _read_limits}
 
 
-def _rates(entry: Entry) -> tuple[float, float]:
-    """The most that a control may fall (below 0) and rise in a second. Null stands for no limit."""
+def _range(entry: Entry, meaning: str, angle: bool) -> list[float]:
+    """A low and a high end. Null stands for no limit."""
+    ends = zip(entry.items(2, meaning), (-math.inf, math.inf))
+    return [free if end.value in (None, free) else end.number(angle=angle) for end, free in ends]
 
-    def rate(end: Entry, unlimited: float) -> float:
-        return unlimited if end.value in (None, unlimited) else end.number(angle=True)
 
-    if not isinstance(entry.value, list):
-        if (most := rate(entry, math.inf)) <= 0:
-            entry.fail(
-                f"must be more than 0, found {most:g}; one number holds in both directions, so "
-                "write [fall, rise] for a limit on each"
-            )
-        return -most, most
-    down, up = entry.items(2, "fall, rise")
-    fall, rise = rate(down, -math.inf), rate(up, math.inf)
+def _rates(entry: Entry) -> list[float]:
+    """The most that a control may fall (below 0) and rise in a second."""
+    if isinstance(entry.value, list):
+        fall, rise = _range(entry, "fall, rise", angle=True)
+    else:
+        rise = math.inf if entry.value in (None, math.inf) else entry.number(angle=True)
+        fall = -rise
     if not fall < 0 < rise:
         entry.fail(
-            f"expected [fall, rise] with fall below 0 and rise above 0, found [{fall:g}, {rise:g}];"
-            " write it as in [-2.5, 0.5]"
+            f"found {entry.plain()}; give one number above 0 for both directions, or write "
+            "[fall, rise] with fall below 0 and rise above 0, as in [-2.5, 0.5]"
         )
-    return fall, rise
+    return [fall, rise]
 
 
 def _box(section: Entry, names: Sequence[str], robot: Robot) -> Array:
     box = _FREE.repeat(len(names), axis=1)
     for i, entry in section.named(names).items():
-        for side, end in enumerate(entry.items(2, "low, high")):
-            if end.value not in (None, float(box[side, i])):
-                box[side, i] = end.number(angle=names[i] in angles.angular(robot))
+        box[:, i] = _range(entry, "low, high", angle=names[i] in angles.angular(robot))
         if box[0, i] > box[1, i]:
             entry.fail("low is above high; swap them")
     return box
@@ -92,12 +87,7 @@ def switches(scenario: Scenario) -> dict[str, Json]:
     return {name: scenario.written["limits"].get(key) for key, name in _NAMES.items()}
 
 
-def doubts(scenario: Scenario) -> Iterator[str]:
-    """A warning for each range that only makes sense in degrees."""
-    for key in ("states", "controls"):
-        ranges = scenario.source["limits"].get(key).named(getattr(scenario.robot, key))
-        most, box = getattr(angles.largest(scenario), key), getattr(scenario.declared_limits, key)
-        for i in sorted(ranges.keys() & most.keys()):
-            ends = [end for end in zip(ranges[i].items(), box[:, i]) if abs(end[1]) < NO_LIMIT]
-            found = [doubt for end in ends for doubt in angles.doubt(*end, most[i])]
-            yield from found[-1:]
+def typed_angles(scenario: Scenario, sizes: angles.Sizes) -> angles.Typed:
+    limits, robot = scenario.source["limits"], scenario.robot
+    yield from angles.by_name(limits.get("states"), robot.states, sizes)
+    yield from angles.by_name(limits.get("controls"), robot.controls, sizes)

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from tlqg_pyomo.errors import counted
 from tlqg_pyomo.execution.requirement import Requirement
 from tlqg_pyomo.features.obstacles.check import ClearOfObstacles
-from tlqg_pyomo.features.obstacles.spec import avoidance_in, risk_budget
+from tlqg_pyomo.features.obstacles.spec import avoidance_in
 from tlqg_pyomo.scenario.types import Scenario
 
 # They are from separating lines, and so say little of the gap to an obstacle.
@@ -16,12 +15,6 @@ _CLEAR = r"n^\top c_s - d \ge r + \ell (\theta_t - \theta_{t-1})^2 / 8"
 def outcomes(scenario: Scenario) -> Iterator[tuple[Requirement, str]]:
     if scenario.world:
         yield ClearOfObstacles(scenario, "collision_risk"), "collision risk {:.1%}"
-
-
-def facts(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    if scenario.world:
-        budget, shapes = risk_budget(scenario), counted(len(scenario.world.shapes), "shape")
-        yield "obstacles", f"{shapes}, with a collision risk of {budget:g}" if budget else shapes
 
 
 def costs(scenario: Scenario, formula: Callable[[object], str]) -> Iterator[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """A scenario's own `constraints` and `cost.terms`."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -15,8 +16,9 @@ from tlqg_pyomo.scenario.reading import Reading
 from tlqg_pyomo.scenario.sections.task import likely
 from tlqg_pyomo.scenario.sections.weights import read_steps
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
-from tlqg_pyomo.scenario.syntax.formula import Fail
+from tlqg_pyomo.scenario.syntax.formula import NAME, Fail
 from tlqg_pyomo.scenario.syntax.names import true_time
+from tlqg_pyomo.scenario.syntax.text import tidy
 from tlqg_pyomo.scenario.types import Scenario
 
 KEYS = ("constraints", "cost.terms")
@@ -112,9 +114,7 @@ def _rule(given: Reading, name: str, section: Fields, key: str) -> Rule:
     def cov(fail: Fail, *states: str) -> Term:
         for state in states:
             if state not in robot.states:
-                fail(
-                    f"std and cov take the names of states: {unknown('state', state, robot.states)}"
-                )
+                fail(f"std and cov take states: {unknown('state', state, robot.states)}")
         return entries.setdefault(tuple(sorted(map(robot.states.index, states))), unknowns(1)[0])
 
     def std(fail: Fail, state: str) -> Term:
@@ -183,21 +183,16 @@ def carried(scenario: Scenario) -> list[int]:
     return [i - nx for chance in chances if chance for i in chance.reads if i >= nx]
 
 
-def doubts(scenario: Scenario) -> Iterator[str]:
-    """Constraints that compare an angle, a rate of turn or an angle's `std` with degrees."""
-    if not (rules := constraints_of(scenario)):
-        return
-    most, (x, u) = angles.largest(scenario), angles.probes(scenario)
-    variances = np.random.default_rng(1).uniform(size=x.shape)
-    P = variances[:, None] * np.eye(x.shape[1])
-    terms = [(x[:, i], size) for i, size in most.states.items()]
-    terms += [(u[:, i], size) for i, size in most.controls.items()]
-    terms += [(np.sqrt(variances[:, i]), angles.WIDEST_SPREAD) for i in scenario.robot.angles]
-    for rule in rules:
-        entry = replace(scenario.source["constraints"].mapping()[rule.name], value=rule.text)
-        sides = rule.sides.when(np.zeros(2))(x, u, P[:, *rule.entries.T])[0].T
-        for side, bound in (sides, sides[::-1]):
-            for values, size in terms:
-                is_bound = bound[0] == bound[1] and abs(bound[0]) < angles.NO_LIMIT
-                if is_bound and np.array_equal(np.abs(side), np.abs(values)):
-                    yield from angles.doubt(entry, bound[0], size)
+def typed_angles(scenario: Scenario, sizes: angles.Sizes) -> angles.Typed:
+    """The bounds that constraints put on an angle's `std`, or on a sum of angles or of rates."""
+    spreads = {f"std({name})": most for name, most in angles.spreads(scenario.robot).items()}
+    entries = scenario.source["constraints"].mapping()
+    for rule in constraints_of(scenario):
+        sides = re.split("[<>=]=", tidy(rule.text))
+        for side, bound in zip(sides, reversed(sides)):
+            entry, side = replace(entries[rule.name], value=bound), "".join(side.split())
+            names = set(NAME.findall(side)) - {"abs", "pi", "deg", "rad", *scenario.parameters}
+            if side in spreads:
+                yield entry, spreads[side]
+            elif names and names <= sizes.keys() and not re.search("[*/^]", side):
+                yield entry, max(sizes[name] for name in names)

@@ -2,14 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from tlqg_pyomo.display import listing
 from tlqg_pyomo.errors import ranges
 from tlqg_pyomo.features.rules.spec import constraints_of, cost_terms_of
 from tlqg_pyomo.scenario.types import Scenario
-
-
-def facts(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    yield "constraints", listing([f"{rule.name}: {rule.text}" for rule in constraints_of(scenario)])
 
 
 def costs(scenario: Scenario, formula: Callable[[object], str]) -> Iterator[tuple[str, str]]:

@@ -1,11 +1,11 @@
 """The key `stops`: places to pass in order on the way to the goal, each written like it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from tlqg_pyomo.files import Json
+from tlqg_pyomo.scenario import angles
 from tlqg_pyomo.scenario.reading import Reading
-from tlqg_pyomo.scenario.sections.task import place_doubts, read_place
+from tlqg_pyomo.scenario.sections.task import read_place
 from tlqg_pyomo.scenario.types import Place, Scenario
 
 _MOST_STOP_STEPS = 100_000  # stops times steps
@@ -13,7 +13,7 @@ _MOST_STOP_STEPS = 100_000  # stops times steps
 
 def _read_stops(given: Reading) -> tuple[Place, ...]:
     return tuple(
-        replace(read_place(item, given.robot), name=f"stop_{number}", key="stops", number=number)
+        replace(read_place(item, given), name=f"stop_{number}", key="stops", number=number)
         for number, item in enumerate(given["stops"].items(), 1)
     )
 
@@ -38,7 +38,7 @@ def switches(scenario: Scenario) -> dict[str, Json]:
     return found
 
 
-def doubts(scenario: Scenario) -> Iterator[str]:
+def typed_angles(scenario: Scenario, sizes: angles.Sizes) -> angles.Typed:
     entries = scenario.source["stops"].items()
     for stop in scenario.declared_via:
-        yield from place_doubts(scenario, entries[stop.number - 1], stop)
+        yield from angles.in_place(entries[stop.number - 1], stop, scenario.robot, sizes)

@@ -15,11 +15,6 @@ from tlqg_pyomo.report.comparison import words
 from tlqg_pyomo.report.scene import frame, new_scene
 
 _SIZES = {"horizon": "horizon K", "states": "states n"}
-_MEASURES = {
-    "seconds": "time to build and solve",
-    "iterations": "iterations",
-    "objective_evaluations": "evaluations of the objective",
-}
 
 
 def _label(row: Mapping[str, Json]) -> str:
@@ -74,7 +69,7 @@ def profiles(found: Rows, styles: Mapping[str, Style]) -> Figure:
         axes.set_xscale("log", base=2)
         _plain_numbers(axes.xaxis)
         axes.set(xlabel="factor on the best", xlim=(1, end), ylim=(-0.03, 1.03))
-        axes.set(title=_MEASURES[measure], ylabel="share of the problems")
+        axes.set(title=measure.replace("_", " "), ylabel="share of the problems")
     return add_legend(figure)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from tlqg_pyomo.display import listing
 from tlqg_pyomo.evaluation.comparison import Case
 from tlqg_pyomo.evaluation.trends import Rows
 from tlqg_pyomo.report.comparison import words
@@ -13,24 +14,20 @@ _RESULTS = (
     "Build is all the time outside the solver. CPU covers both, with child processes. Violation is "
     "the worst on a NumPy rollout, in scaled units. An empty cell was not reported by the solver."
 )
-_WORK = (
-    "Summed over the rounds: the iterations, and the evaluations of the objective f, the "
-    "constraints g, their derivatives, and the Hessian of the Lagrangian L."
-)
 
 
 def write(path: Path, cases: Sequence[Case], laws: Rows, profiles: Rows, plots: bool) -> None:
     rows = [case.row for case in cases]
     results = words.table(rows, [*words.time_keys(rows), "cost", "violation"])
     sizes = words.table(rows, ["states", "variables", "constraints", "nonzeros", HESSIAN])
+    work = words.table(rows, ["rounds", "iterations", *EVALUATIONS])
     sections = [
         Section("Results", f"{words.what_a_row_is(rows)} {_RESULTS}", *results),
         *(_pictures(cases, laws, profiles) if plots else ()),
         Section("Size", "The Hessian is counted in one triangle.", *sizes),
-        Section("Work", _WORK, *words.table(rows, ["rounds", "iterations", *EVALUATIONS])),
+        Section("Work", "Summed over the rounds.", *work),
     ]
-    names = list(dict.fromkeys(row["scenario"] for row in rows))
-    title = ", ".join(names) if len(names) <= 3 else f"{len(names)} scenarios"
+    title = listing(list(dict.fromkeys(row["scenario"] for row in rows)))
     verdict, failures = words.verdict(rows, laws), words.failures(rows)
     write_page(path, f"{title}: formulations and solvers", verdict, failures, sections)
 

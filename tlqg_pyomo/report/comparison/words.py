@@ -8,32 +8,22 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.report.tables import Table
 from tlqg_pyomo.report.tex import escaped
 
-# Each column's heading, the format of its figures, and its heading in LaTeX if it is shown there.
-_COLUMNS = {
-    "scenario": ("scenario", "", "Scenario"),
-    "formulation": ("formulation", "", "Formulation"),
-    "solver": ("solver", "", "Solver"),
-    "states": ("n", "", ""),
-    "horizon": ("K", "", "$K$"),
-    "variables": ("variables", "", "Var."),
-    "constraints": ("constraints", "", "Con."),
-    "nonzeros": ("Jacobian non-zeros", "", ""),
-    "hessian_nonzeros": ("Hessian non-zeros", "", r"nnz $\nabla^2 L$"),
-    "rounds": ("rounds", "", ""),
-    "iterations": ("iterations", "", "Iter."),
-    "objective_evaluations": ("f", "", r"\#$f$"),
-    "gradient_evaluations": ("∇f", "", ""),
-    "constraint_evaluations": ("g", "", ""),
-    "jacobian_evaluations": ("∇g", "", ""),
-    "hessian_evaluations": ("∇²L", "", ""),
-    "build_seconds": ("build s", ".3f", "Build (s)"),
-    "solve_seconds": ("solve s", ".3f", "Solve (s)"),
-    "cpu_seconds": ("CPU s", ".3f", "CPU (s)"),
-    "least_seconds": ("best run s", ".3f", ""),
-    "most_seconds": ("worst run s", ".3f", ""),
-    "cost": ("cost", ".6g", "Cost"),
-    "violation": ("violation", ".0e", ""),
+_LATEX_HEADINGS = {
+    "scenario": "Scenario",
+    "formulation": "Formulation",
+    "solver": "Solver",
+    "horizon": "$K$",
+    "variables": "Var.",
+    "constraints": "Con.",
+    "hessian_nonzeros": r"nnz $\nabla^2 L$",
+    "iterations": "Iter.",
+    "objective_evaluations": r"\#$f$",
+    "build_seconds": "Build (s)",
+    "solve_seconds": "Solve (s)",
+    "cpu_seconds": "CPU (s)",
+    "cost": "Cost",
 }
+_FORMATS = {"seconds": ".3f", "cost": ".6g", "violation": ".0e"}  # by a column's last word
 _NAMES = ("scenario", "formulation", "solver")
 
 
@@ -41,29 +31,30 @@ def cell(row: Mapping[str, Json], key: str) -> str:
     """A figure as text. One that was not reported is empty."""
     if key == "cost" and not row["ok"]:
         return "failed"
-    return "" if row[key] is None else format(row[key], _COLUMNS[key][1])
+    return "" if row[key] is None else format(row[key], _FORMATS.get(key.split("_")[-1], ""))
 
 
 def table(rows: Rows, keys: Sequence[str]) -> Table:
     """The header and the cells of these columns, after those that name a row."""
     keys = [*_NAMES, "horizon", *keys]
-    return [_COLUMNS[key][0] for key in keys], [[cell(row, key) for key in keys] for row in rows]
+    header = [key.replace("_seconds", " s").replace("_", " ") for key in keys]
+    return header, [[cell(row, key) for key in keys] for row in rows]
 
 
 def tabular(rows: Rows) -> str:
     """A LaTeX table for `\\input`, with a rule after each problem. It needs no package."""
-    headings = {key: heading for key, (_, _, heading) in _COLUMNS.items() if heading}
-    alignment = "".join("l" if key in _NAMES else "r" for key in headings)
+    alignment = "".join("l" if key in _NAMES else "r" for key in _LATEX_HEADINGS)
     lines = [
         f"% {what_a_row_is(rows)}",
         r"{\footnotesize\setlength{\tabcolsep}{3pt}\renewcommand{\arraystretch}{1.15}%",
         rf"\begin{{tabular}}{{{alignment}}}",
         r"\hline",
-        " & ".join(headings.values()) + r" \\",
+        " & ".join(_LATEX_HEADINGS.values()) + r" \\",
     ]
     for _, own in itertools.groupby(rows, problem):
         lines.append(r"\hline")
-        lines += [" & ".join(escaped(cell(row, key)) for key in headings) + r" \\" for row in own]
+        cells = ((escaped(cell(row, key)) for key in _LATEX_HEADINGS) for row in own)
+        lines += [" & ".join(row) + r" \\" for row in cells]
     return "\n".join([*lines, r"\hline", r"\end{tabular}}", ""])
 
 
@@ -73,7 +64,8 @@ def _repeats(rows: Rows) -> int:
 
 def time_keys(rows: Rows) -> list[str]:
     """The columns of times. The range of the whole time is shown only if there were repeats."""
-    return [key for key in _COLUMNS if key.endswith("seconds")][: 5 if _repeats(rows) > 1 else 3]
+    extremes = ["least_seconds", "most_seconds"] if _repeats(rows) > 1 else []
+    return ["build_seconds", "solve_seconds", "cpu_seconds", *extremes]
 
 
 def what_a_row_is(rows: Rows) -> str:
@@ -94,8 +86,6 @@ def power(law: Mapping[str, Json]) -> str:
     """A power law in words, or nothing if it had too few sizes for one."""
     if law["exponent"] is None:
         return ""
-    if law["exponent"] <= 0:  # at these sizes, noise and fixed costs hide it
-        return "too little to measure"
     return f"{'K' if law['along'] == 'horizon' else 'n'}^{law['exponent']:.2f}"
 
 
@@ -112,15 +102,12 @@ def _winner(rows: Rows) -> str:
     if not solved:
         return "none found a plan."
     best, *others = solved
-    name = f"{best['formulation']} with {best['solver']}"
-    if not others:
-        return f"{'only ' if len(rows) > 1 else ''}{name} found a plan."
     close = any(row["least_seconds"] < best["most_seconds"] for row in others)
     low, high = min(row["cost"] for row in solved), max(row["cost"] for row in solved)
     agree = high - low <= 0.001 * abs(low)
     costs = "agree within 0.1%" if agree else f"run from {low:.5g} to {high:.5g}: local optima"
     doubt = ", but within the spread of the repeats" if close else ""
-    return f"{name} is fastest{doubt}. The costs {costs}."
+    return f"{method(best)} is fastest{doubt}. The costs {costs}."
 
 
 def verdict(rows: Rows, laws: Rows) -> list[str]:
@@ -130,8 +117,6 @@ def verdict(rows: Rows, laws: Rows) -> list[str]:
     for where in dict.fromkeys(map(held, known)):
         found = "; ".join(f"{power(law)} ({method(law)})" for law in known if held(law) == where)
         lines.append(f"{where}: the growth of an iteration's time is {found}.")
-    if len(known) < len(laws):
-        lines.append("No exponent is fitted to fewer than three sizes.")
     return lines
 
 

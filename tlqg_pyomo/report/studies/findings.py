@@ -9,7 +9,7 @@ from tlqg_pyomo.report.tables import Table
 
 Figures = Mapping[str, Json]  # a study's summary, or one planner's part of it
 _SLIGHT = 1e-3  # of a mean: on the same noise, even a smaller difference can be significant
-_SHARES = "in_goal", "stops_passed", "collided", "reached", "saturation"
+_SHARES = "in_goal", "stops_passed", "collided", "reached"
 _MEASURES = {
     "in_goal": "ended in the goal",
     "stops_passed": "stops passed",
@@ -23,15 +23,8 @@ _MEASURES = {
     "failed_replans": "failed replans",
     "declined_replans": "declined replans",
     "rejected": "readings rejected",
-    "nees_per_state": "NEES per state",
-    "nis_per_reading": "NIS per reading",
-}
-_PREDICTED = {
-    "cost": "nominal cost",
-    "expected_cost": "expected cost",
-    "in_goal": "ends in the goal",
-    "collided": "collides",
-    "saturation": "saturates, at the worst step",
+    "nees_per_state": "NEES per state (99% bounds)",
+    "nis_per_reading": "NIS per reading (99% bounds)",
 }
 _BOUNDS = {"nees_per_state": "nees_bounds", "nis_per_reading": "nis_bounds"}
 _BETTER = {"in_goal": 1, "collided": -1, "final_error": -1, "cost": -1, "steps": -1}  # which way
@@ -46,13 +39,6 @@ def _with_interval(value: float, interval: Sequence[Json], show: Callable[[Json]
     return show(value) + ("" if low is None else f" ({show(low)} to {show(high)})")
 
 
-def _by_planner(summary: Figures, labels: Mapping[str, str], cell: Callable[..., str]) -> Table:
-    """A column for each planner. `cell` is given its figures and the key of a row's label."""
-    planners = summary["planners"]
-    rows = [[labels[key], *(cell(one, key) for one in planners.values())] for key in labels]
-    return ["", *planners], rows
-
-
 def _measured(summary: Figures, keys: Iterable[str]) -> dict[str, str]:
     """The labels of those of these measures that the study has."""
     first = summary["planners"][summary["paired_with"]]
@@ -60,26 +46,15 @@ def _measured(summary: Figures, keys: Iterable[str]) -> dict[str, str]:
 
 
 def observed(summary: Figures) -> Table:
-    """Each measure, with its 95% interval."""
+    """Each measure, with its 95% interval. NEES and NIS have their chi-square bounds instead."""
 
     def cell(one: Figures, key: str) -> str:
-        interval = one["intervals"].get(key, (None, None))
+        interval = one[_BOUNDS[key]] if key in _BOUNDS else one["intervals"].get(key, (None, None))
         return _with_interval(one[key], interval, lambda v: figure(v and max(v, 0), key))
 
-    return _by_planner(summary, _measured(summary, _MEASURES), cell)
-
-
-def predicted(summary: Figures) -> Table:
-    return _by_planner(summary, _PREDICTED, lambda one, key: figure(one["predicted"][key], key))
-
-
-def consistency(summary: Figures) -> Table:
-    """NEES and NIS, with their chi-square bounds."""
-
-    def cell(one: Figures, key: str) -> str:
-        return _with_interval(one[key], one[_BOUNDS[key]], figure)
-
-    return _by_planner(summary, _measured(summary, _BOUNDS), cell)
+    planners, labels = summary["planners"], _measured(summary, _MEASURES)
+    rows = [[labels[key], *(cell(one, key) for one in planners.values())] for key in labels]
+    return ["", *planners], rows
 
 
 def requirements(summary: Figures) -> Table:
@@ -141,36 +116,29 @@ def _contrast(ours: Figures, theirs: Figures) -> str:
     return " and ".join(parts) or "not measurably different"
 
 
-def _findings(summary: Figures, exact_goal: bool) -> Iterator[str]:
-    ran = {name: one for name, one in summary["planners"].items() if one["final_error"] is not None}
-    if not ran:
-        yield "No run has finished."
-        return
-    (first, ours), *others = ran.items()
-    ending = f"in the goal in {ours['in_goal']:.0%} of"
-    if exact_goal:
-        ending = f"{figure(ours['final_error'])} from the goal on average, over"
-    runs = counted(ours["runs"], "run")
-    yield f"{first} ended {ending} {runs}, and collided in {ours['collided']:.0%}."
+def verdict(summary: Figures, exact_goal: bool) -> Iterator[str]:
+    """The study's findings, the chief one first."""
+    planners = summary["planners"]
+    if summary["partial"]:
+        done, asked = planners[summary["paired_with"]]["runs"], summary["requested_runs"]
+        yield f"Partial, with {done} of {counted(asked, 'run')}: {summary['stopped']}."
+    ran = [name for name, one in planners.items() if one["final_error"] is not None]
+    for name, one in planners.items():
+        if name in ran[:1]:
+            ending = f"in the goal in {one['in_goal']:.0%} of"
+            if exact_goal:
+                ending = f"{figure(one['final_error'])} from the goal on average, over"
+            runs = counted(one["runs"], "run")
+            yield f"{name} ended {ending} {runs}, and collided in {one['collided']:.0%}."
+        elif name in ran:
+            yield f"Against {name}, {ran[0]} is {_contrast(planners[ran[0]], one)}."
+        elif failed := one["failed_runs"]:
+            yield f"{name} failed in every run, and is not compared: {failed[0]['error']}"
     if design := summary.get("design"):
         values = ", ".join(f"{name} = {value:.5g}" for name, value in design.items())
         yield f"All runs had the design that tlqg chose: {values}."
-    for name, theirs in others:
-        yield f"Against {name}, {first} is {_contrast(ours, theirs)}."
-
-
-def verdict(summary: Figures, exact_goal: bool) -> list[str]:
-    """The study's findings, the chief one first."""
-    planners, lines = summary["planners"], [*_findings(summary, exact_goal)]
-    if summary["partial"]:
-        done, asked = planners[summary["paired_with"]]["runs"], summary["requested_runs"]
-        lines.insert(0, f"Partial, with {done} of {counted(asked, 'run')}: {summary['stopped']}.")
-    for name, one in planners.items():
-        if one["final_error"] is None and one["failed_runs"]:
-            error = one["failed_runs"][0]["error"]
-            lines.append(f"{name} failed in every run, and is not compared: {error}")
-    unplanned = summary["no_plan"].items()
-    return lines + [f"{name} has no plan: {why.removesuffix('.')}." for name, why in unplanned]
+    for name, why in summary["no_plan"].items():
+        yield f"{name} has no plan: {why.removesuffix('.')}."
 
 
 def warnings(summary: Figures) -> list[str]:

@@ -33,13 +33,6 @@ def _sections(scenario: Scenario, study: Study, plots: bool) -> Iterator[Section
     if plots and any(one["constraints"] for one in planners.values()):
         note = "With 95% intervals. Predicted for T-LQG's tracker, with no replans or saturation."
         yield Section("Constraints by step", note, image=data_uri(charts.violations(planners)))
-    note = (
-        "For each first plan under T-LQG's LQG, with no replans and not under a rival's own "
-        "feedback. Without goal.probability, T-LQG's plan may end on the edge of the goal region."
-    )
-    yield Section("Predicted", note, *findings.predicted(summary))
-    note = "A consistent filter has 1. In brackets: the 99% chi-square bounds."
-    yield Section("Filter consistency", note, *findings.consistency(summary))
     failed = [(name, run) for name, one in planners.items() for run in one["failed_runs"]]
     if rows := [[name, str(run["run"]), run["error"]] for name, run in failed]:
         yield Section("Failed runs", "They count as misses.", ["planner", "run", "error"], rows)
@@ -49,6 +42,6 @@ def _sections(scenario: Scenario, study: Study, plots: bool) -> Iterator[Section
 
 
 def write_study(path: Path, scenario: Scenario, study: Study, plots: bool) -> None:
-    verdict = findings.verdict(study.summary, scenario.goal.radius == 0)
+    verdict = [*findings.verdict(study.summary, scenario.goal.radius == 0)]
     sections, title = [*_sections(scenario, study, plots)], f"{scenario.name}: Monte Carlo"
     write_page(path, title, verdict, findings.warnings(study.summary), sections)

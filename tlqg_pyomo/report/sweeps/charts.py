@@ -4,16 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tlqg_pyomo.canvas import ESTIMATE, MAPPED, TRUE, add_legend, new_figure, styled
+from tlqg_pyomo.canvas import add_legend, new_figure, styled
 from tlqg_pyomo.evaluation.sweep import Point, Sweep
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.report.scene import frame, new_scene
 
 _NAMED = 12  # values that get a label; of more, only every few do
-_PARTS = {"uncertainty": ESTIMATE, "effort": TRUE, "time": MAPPED}
 
 
 def _colours(sweep: Sweep) -> Array:
@@ -61,30 +59,16 @@ def judge_of(sweep: Sweep) -> Point | None:
 
 @styled()
 def trade_off(sweep: Sweep) -> Figure:
-    figure, judge, judged = new_figure(11, 4.4), judge_of(sweep), []
-    left, right = figure.subplots(1, 2)
+    figure, judge, judged = new_figure(7, 4.4), judge_of(sweep), []
+    axes = figure.add_subplot()
     for _, plan in sweep.planned:
         weights = judge.scenario.lasting(len(plan.controls)) if judge else plan.scenario
         uncertainty, effort, _ = weights.cost_parts(plan.covariances, plan.controls)
         judged.append((effort, uncertainty))
-    left.plot(*np.transpose(judged), color="#bbb", zorder=1)
-    left.scatter(*np.transpose(judged), c=_colours(sweep), edgecolors="black", linewidths=0.5)
+    axes.plot(*np.transpose(judged), color="#bbb", zorder=1)
+    axes.scatter(*np.transpose(judged), c=_colours(sweep), edgecolors="black", linewidths=0.5)
     for label, place in zip(_labels(sweep), judged):
-        left.annotate(label, place, (5, 4), textcoords="offset points", fontsize=8)
-    left.margins(0.1)
-    left.set(xlabel="effort", ylabel="uncertainty", title="Uncertainty against effort")
-    _parts(right, sweep)
+        axes.annotate(label, place, (5, 4), textcoords="offset points", fontsize=8)
+    axes.margins(0.1)
+    axes.set(xlabel="effort", ylabel="uncertainty", title="Uncertainty against effort")
     return figure
-
-
-def _parts(axes: Axes, sweep: Sweep) -> None:
-    """The cost and its parts, with the values evenly spaced in the order given."""
-    plans, labels = [plan for _, plan in sweep.planned], _labels(sweep)
-    parts = np.array([p.scenario.cost_parts(p.covariances, p.controls) for p in plans]).T
-    axes.plot(parts.sum(axis=0), ".-", color="black", label="cost")
-    for part, (name, colour) in zip(parts, _PARTS.items()):
-        if part.any():
-            axes.plot(part, ".-", color=colour, label=name)
-    axes.set_xticks(range(len(labels)), labels, rotation=30, ha="right")
-    axes.set(xlabel=sweep.key[:60], ylim=(0, None), title="The cost and its parts")
-    axes.legend()

@@ -41,15 +41,8 @@ def write_table(path: Path, sweep: Sweep) -> None:
 
 
 def shown_table(sweep: Sweep) -> Table:
-    """The table for a reader, without the columns that say nothing."""
     figures = [_figures(point) for point in sweep.points]
-    found = [row for row in figures if row]
-    telling = {
-        "time": any(row["time"] for row in found),
-        "objective": any(abs(row["objective"] - row["cost"]) > 1e-5 * row["cost"] for row in found),
-        "steps": len({row["steps"] for row in found}) > 1,
-    }
-    columns = [c for c in dict.fromkeys(c for row in found for c in row) if telling.get(c, True)]
+    columns = list(dict.fromkeys(name for row in figures for name in row))
     rows = [
         [point.label, *(f"{row[name]:.5g}" if name in row else "-" for name in columns)]
         for point, row in zip(sweep.points, figures)
@@ -90,9 +83,9 @@ def write_report(path: Path, sweep: Sweep, plots: bool) -> None:
 
         note = f"The scene is that of {sweep.key} = {sweep.planned[-1][0].label}."
         sections.append(Section("Paths", note, image=data_uri(charts.paths(sweep))))
-        note = "On the left, lower and further left is better."
+        note = "Lower and further left is better."
         if judge := charts.judge_of(sweep):
-            note += f" All plans are weighed there as for {sweep.key} = {judge.label}."
+            note += f" All plans are weighed as for {sweep.key} = {judge.label}."
         sections.append(Section("Trade-off", note, image=data_uri(charts.trade_off(sweep))))
     title = f"{sweep.points[0].scenario.name}: a sweep over {sweep.key}"
     write_page(path, title, [*verdict(sweep)], [*warnings(sweep), *failures(sweep)], sections)

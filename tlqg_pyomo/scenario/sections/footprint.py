@@ -1,17 +1,18 @@
 """Reading `robot.footprint`."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import shapely
 
+from tlqg_pyomo.errors import ScenarioError
+from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.system.body import Footprint
 
 _MOST_CORNERS = 200
-_POINT = r"\[([^\[\]]*)\]"
-_QUOTED = re.compile(rf"\[\s*(?:{_POINT}\s*(?:,\s*)?)*\]")
 _EXAMPLE = "[[0.6, 0.25], [0.6, -0.25], [-0.6, -0.25], [-0.6, 0.25]]"
 
 
@@ -45,11 +46,9 @@ def read_footprint(robot: Fields, has_heading: bool) -> Footprint | None:
 
 def corners_of(entry: Entry) -> list[Entry]:
     """A footprint's corners, from a list or from the string that Nav2's parameter files have."""
-    if not isinstance(entry.value, str):
-        return entry.items()
-    text = entry.value.strip()
-    if not _QUOTED.fullmatch(text):
+    if isinstance(entry.value, str):
+        with suppress(ScenarioError):
+            entry = replace(document.parse(entry.value, entry.place, False), path=entry.path)
+    if not isinstance(entry.value, list | None):
         entry.fail(f"expected a list of corners [forward, left], quoted or not, as in {_EXAMPLE}")
-    rows = (point.split(",") for point in re.findall(_POINT, text[1:-1]))
-    points = [[replace(entry, value=number.strip()) for number in row] for row in rows]
-    return replace(entry, value=[replace(entry, value=point) for point in points]).items()
+    return entry.items()

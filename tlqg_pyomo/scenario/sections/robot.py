@@ -100,15 +100,11 @@ def read_robot(entry: Entry, constants: Mapping[str, Term], changed: Mapping[str
 
 def _motion_key(section: Fields) -> str:
     """Which of `next` and `rates` holds the motion. Exactly one must."""
-    if section.given("rates"):
-        if section.given("next"):
-            section["rates"].fail("`next` says how the robot moves too; keep one of the two")
-        return "rates"
-    if "next" not in section:
-        section.section.fail("the key 'next' is missing; add it, or `rates` for continuous time")
-    if section.given("substeps"):
+    if section.given("rates") == section.given("next"):
+        section.section.fail("give exactly one of 'next' and, for continuous time, 'rates'")
+    if section.given("substeps") and section.given("next"):
         section["substeps"].fail("this is for integrating `rates`; remove it, or give those")
-    return "next"
+    return "rates" if section.given("rates") else "next"
 
 
 def _position(section: Fields, states: Sequence[str]) -> list[int]:

@@ -29,9 +29,7 @@ class SensorContext:
     """What a sensor is read with."""
 
     robot: Robot
-    given: (
-        Reading  # the rest of the scenario; a change in what is asked of it reads the sensor again
-    )
+    given: Reading  # the rest of the scenario; if what is asked of it changes, this is read again
     origin: Origin
 
     def figure(self, entry: Entry) -> Entry:

@@ -1,6 +1,6 @@
 """Where a trip begins and leads: `start`, `waypoints`, and the places that features give."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from tlqg_pyomo.scenario import angles
 from tlqg_pyomo.scenario.reading import Reading
 from tlqg_pyomo.scenario.sections.weights import with_landmarks
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
-from tlqg_pyomo.scenario.types import Place, Scenario
+from tlqg_pyomo.scenario.types import Place
 from tlqg_pyomo.system.system import Robot
 
 
@@ -67,59 +67,35 @@ def need_position(entry: Entry, robot: Robot) -> None:
 
 
 def likely(entry: Entry) -> float:
-    if isinstance(entry.value, str) and entry.value.strip().endswith("%"):
-        entry.fail("give a probability as a fraction, as in 0.95")
-    if not 0.5 < (value := entry.number()) < 1:
-        entry.fail(
-            f"must lie between 0.5 and 1, both excluded; found {value:g}. Write it as in 0.95, "
-            "or remove it"
-        )
-    return value
+    if str(entry.value).strip().endswith("%") or not 0.5 < entry.number() < 1:
+        entry.fail(f"must lie between 0.5 and 1, as a fraction such as 0.95; found {entry.value}")
+    return entry.number()
 
 
-def read_place(entry: Entry, robot: Robot) -> Place:
-    goal = entry.fields(["state"], ["radius", "within", "probability"])
+def read_place(entry: Entry, given: Reading) -> Place:
+    goal, robot = entry.fields(["state"], ["radius", "within", "probability"]), given.robot
     items = goal["state"].some(robot.own_states)
-    turns = {i: robot.states[i] in angles.angular(robot) for i in items}
-    values = {i: item.number(angle=turns[i]) for i, item in items.items()}
-    if not values:
+    if not items:
         goal["state"].fail("names no state; give at least one")
-    index, state = np.array(list(values)), np.array(list(values.values()))
+    turns = {i: robot.states[i] in angles.angular(robot) for i in items}
+    state = np.array([item.number(angle=turns[i]) for i, item in items.items()])
     within = _read_within(goal["within"], robot, turns)
-    in_ball = [i for i in values if i not in within]
-    if in_ball and "radius" not in goal:
-        entry.fail("the key 'radius' is missing; add it")
-    radius = 0.0
-    if in_ball or goal.given("radius"):
-        radius = goal["radius"].number(0, angle=any(turns[i] for i in in_ball or values))
+    in_ball = [i for i in items if i not in within]
+    radius = entry.require("radius") if in_ball else goal.otherwise("radius", 0)
+    size = radius.number(0, angle=any(turns[i] for i in in_ball or items))
+    if size and not in_ball:
+        unused = radius.located("has no effect, as every state is in `within`; remove it")
+        given.cautions.append(unused)
     probability = goal["probability"].optional(likely)
-    if probability and in_ball and not radius:
-        goal["probability"].fail(
-            f"no noisy robot ends in a goal of radius 0; widen {entry.path}.radius"
-        )
-    return Place(index, state, np.isin(index, robot.angles), radius, probability, within)
+    if probability and in_ball and not size:
+        goal["probability"].fail(f"no noisy robot ends in a goal of radius 0; widen {radius.path}")
+    index = np.array(list(items))
+    return Place(index, state, np.isin(index, robot.angles), size, probability, within)
 
 
 def _read_within(entry: Entry, robot: Robot, turns: dict[int, bool]) -> dict[int, float]:
     """State: tolerance. `turns` has the goal's states, and says which may be given in degrees."""
-    within = {}
-    for i, item in entry.named(robot.own_states).items():
-        if i not in turns:
-            item.fail(f"`state` gives no value for {robot.states[i]}; add one, or remove this")
-        if item.value is None:
-            continue
-        within[i] = item.number(angle=turns[i])
-        if within[i] <= 0:
-            item.fail(f"a tolerance must be more than 0, found {within[i]:g}; widen it")
-    return within
-
-
-def place_doubts(scenario: Scenario, entry: Entry, place: Place) -> Iterator[str]:
-    """A warning for a `radius` with no state left, and for angles that look like degrees."""
-    robot, radius = scenario.robot, entry.get("radius")
-    yield from angles.pose_doubts(entry.get("state"), robot, angles.largest(scenario))
-    if not place.in_ball.any() and radius.given and radius.number(angle=True):
-        yield radius.located("has no effect, as every state is in `within`; remove it")
-    for i, item in entry.get("within").named(robot.own_states).items():
-        if i in robot.angles and i in place.within:
-            yield from angles.doubt(item, place.within[i], angles.WIDEST_SPREAD)
+    items = {i: item for i, item in entry.named(robot.own_states).items() if item.given}
+    for i in items.keys() - turns.keys():
+        items[i].fail(f"`state` gives no value for {robot.states[i]}; add one, or remove this")
+    return {i: replace(e, value=e.number(angle=turns[i])).positive() for i, e in items.items()}

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.reading import Reading
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
@@ -62,24 +64,17 @@ def read_steps(entry: Entry, horizon: int | None) -> tuple[int, int]:
     return first, last
 
 
-def _is_whole(value: object) -> bool:
-    return type(value) is int or (isinstance(value, float) and value.is_integer())
-
-
 def latest_step(*entries: Entry) -> int:
     """The fewest steps in which every `steps` within these entries has a meaning."""
     least = 1
     for entry in entries:
-        if isinstance(entry.value, dict):
-            for key, inner in entry.mapping().items():
-                ends = inner.items() if isinstance(inner.value, list) else [inner]
-                if key.strip().lower() == "steps" and all(_is_whole(end.value) for end in ends):
-                    first, *rest = [int(end.value) for end in ends] or [1]
-                    least = max(least, abs(first), *map(abs, rest))
-                    least = max([least, *(first - last - 1 for last in rest if last < 0 < first)])
-                least = max(least, latest_step(inner))
-        elif isinstance(entry.value, list):
+        if isinstance(entry.value, list):
             least = max(least, latest_step(*entry.items()))
+        elif isinstance(entry.value, dict):
+            least = max(least, latest_step(*entry.mapping().values()))
+            with suppress(ScenarioError):  # which the key's own reader will raise in its turn
+                first, last = read_steps(entry.get("steps"), None)
+                least = max(least, abs(first), abs(last), first - last - 1 if last < 0 else 0)
     return least
 
 
