@@ -54,7 +54,7 @@ class Rival(ABC):
     def objections(self, scenario: Scenario) -> Iterator[str]:
         """Each reason for which its method does not apply."""
         for i, sensor in enumerate(scenario.system.sensors):
-            if sensor.needs_surrogate:
+            if sensor.needs_surrogate or sensor.scanner:
                 yield f"it does not apply with sensors[{i}], which has no formula to differentiate"
         if (n := len(scenario.mean)) > MOST_ALGEBRAIC:
             yield f"it does not apply to {n} states; it takes {MOST_ALGEBRAIC} at most"

@@ -19,7 +19,6 @@ from tlqg_pyomo.model.part import Surrogate
 from tlqg_pyomo.model.problem import Problem, load
 from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.planning import planner
-from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.guesses.first import guess_along
 from tlqg_pyomo.planning.guesses.routing.reachability import roadmaps_of
 from tlqg_pyomo.planning.guesses.routing.routes import extent, viewpoints
@@ -57,26 +56,25 @@ class _NearTheGuess(Surrogate):
             set_values(list(self.model.reference.values())[-states.size :], states)
 
 
-def _tracking_problem(scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
-    problem = build(scenario, formulation, guess)
-    problem.parts.append(_NearTheGuess(problem))
-    return problem
+class _Rejoiner(planner.Planner):
+    """LQG-MP's planner: the feasible path nearest to a sampled one, or to the rest of its plan."""
+
+    def build(self, scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
+        problem = super().build(scenario, formulation, guess)
+        problem.parts.append(_NearTheGuess(problem))
+        return problem
 
 
 def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
     """Paths past up to two places, random or good for sensing. Half have an uneven speed."""
     rng, per_step, box = np.random.default_rng(0), step_limits(scenario), extent(scenario)
-    places, ways = (
-        np.vstack([viewpoints(scenario, box), rng.uniform(box[0], box[1], (24, 2))]),
-        None,
-    )
+    places = np.vstack([viewpoints(scenario, box), rng.uniform(*box, (24, 2))])
+    ways = None
     if scenario.obstacles:
         ways = roadmaps_of(scenario.obstacles, scenario, per_step, box, places)
     else:  # the light may lie well beyond the start and the goal
         wide = np.clip(2 * box - box.mean(axis=0), *scenario.limits.states[:, scenario.robot.plane])
-        places = np.vstack(
-            [places, viewpoints(scenario, wide), rng.uniform(wide[0], wide[1], (8, 2))]
-        )
+        places = np.vstack([places, viewpoints(scenario, wide), rng.uniform(*wide, (8, 2))])
     places = np.vstack([scenario.ends, places])
     for attempt in range(20 * SAMPLES):
         tour = [0, *rng.integers(2, len(places), rng.integers(0, 3) if attempt else 0).tolist(), 1]
@@ -106,7 +104,7 @@ def _best_sampled(scenario: Scenario) -> Plan:
         for states in sketches[: 4 * _FINALISTS]:
             if not (guess := guess_along(scenario, states)).finite:
                 continue
-            problem = problem or _tracking_problem(scenario, formulation, guess)
+            problem = problem or _Rejoiner(scenario, runner).build(scenario, formulation, guess)
             load(problem, guess)
             result = solve_locally(problem, runner, guess, patience=300)
             failure = result.failure
@@ -117,13 +115,6 @@ def _best_sampled(scenario: Scenario) -> Plan:
     if not plans:
         raise PlanningError(f"none of the best sampled paths is feasible: {failure}")
     return min(plans, key=lambda plan: plan.prediction.expected_cost)
-
-
-class _Rejoiner(planner.Planner):
-    """LQG-MP's replan: the feasible path nearest to the rest of the one that it chose."""
-
-    def build(self, scenario: Scenario, formulation: str, guess: Trajectory) -> Problem:
-        return _tracking_problem(scenario, formulation, guess)
 
 
 class LQGMP(TLQG):

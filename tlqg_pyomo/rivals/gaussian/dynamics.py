@@ -81,10 +81,6 @@ class BeliefDynamics:
         L[..., *self.lower] = b[..., self.nx : self.nb]
         return b[..., : self.nx], L @ L.mT
 
-    def difference(self, b: Array, other: Array) -> Array:
-        n = self.nx
-        return np.concatenate([self.robot.difference(b[:n], other[:n]), b[n:] - other[n:]])
-
     def linearise(self, z: Array, time: Array) -> Linear:
         """The step that begins at `time` (1,), by a derivative of O(n^3) for each entry of z."""
         count, nb, value = len(z), self.nb, self._step(z, time)

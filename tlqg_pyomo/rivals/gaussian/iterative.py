@@ -54,13 +54,12 @@ class Iterative(GaussianRival):
     def _best(self, scenario: Scenario, guesses: Iterable[Trajectory], starts: int) -> Feedback:
         found: list[_Found] = []
         try:
-            for count, guess in enumerate(guesses, 1):
+            for count, guess in enumerate(islice(guesses, starts + _RETRIES), 1):
                 best = min((cost for short, cost, _ in found if not short), default=np.inf)
+                controls = scenario.limits.saturate(guess.controls)
                 with suppress(*_UNDEFINED):
-                    found.append(self._optimised(scenario, guess.controls, best))
-                if count >= starts + _RETRIES or (
-                    count >= starts and not all(one[0] for one in found)
-                ):
+                    found.append(self._optimised(scenario, controls, best))
+                if count >= starts and not all(short for short, *_ in found):
                     break
         except deadline.OutOfTime:
             if not found:
@@ -71,9 +70,7 @@ class Iterative(GaussianRival):
 
     def _optimised(self, scenario: Scenario, controls: Array, best: float) -> _Found:
         """Penalties only rise, so it gives up once it costs more than the `best` so far."""
-        nominal = self.dynamics.rollout(
-            scenario, lambda t, *_: scenario.limits.saturate(controls[t])
-        )
+        nominal = self.dynamics.rollout(scenario, lambda t, *_: controls[t])
         if not np.isfinite(nominal.beliefs).all():
             raise FloatingPointError
         objective = Objective(scenario, self._cost, nominal)

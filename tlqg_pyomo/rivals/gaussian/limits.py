@@ -29,14 +29,11 @@ def _in_box(H: Array, slope: Array, box: Array) -> Array:
     v = -solve_psd(H, slope)
     if ((box[0] <= v) & (v <= box[1])).all() or not np.isfinite(v).all():
         return v
-    root, loose = square_root(H).T, box[0] < box[1]
-    target, v = root @ (v - np.where(loose, 0, box[0])), box[0].copy()
-    if loose.any():
-        size = np.linalg.norm(target) or 1.0
-        found = lsq_linear(root[:, loose] / size, target / size, box[:, loose], "bvls", 1e-14)
-        side = found.active_mask.astype(int) + 1  # exactly on a bound, so that it counts as held
-        v[loose] = np.choose(side, [box[0, loose], found.x, box[1, loose]])
-    return v
+    root, (low, high) = square_root(H).T, box
+    root = root / (np.linalg.norm(root @ v) or 1.0)
+    found = lsq_linear(root, root @ v, (low, np.nextafter(high, np.inf)), "bvls", 1e-14)
+    side = found.active_mask.astype(int) + 1  # exactly on a bound, so that it counts as held
+    return np.choose(side, [low, found.x.clip(low, high), high])
 
 
 def least(H: Array, slope: Array, u: Array, limits: Limits) -> Least:

@@ -6,7 +6,7 @@ mean ending at the goal's centre. The feedback is the method's own: an LQR on th
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -29,11 +29,6 @@ from tlqg_pyomo.system.lqr import lqr_gains
 _ASTRAY = 0.05  # of the problem's length: how far the mean may leave the plan, at the least
 
 
-@dataclass(frozen=True, eq=False)
-class _Regulated(Feedback):
-    plan: Plan
-
-
 def _transcribed(scenario: Scenario) -> Plan:
     """To the goal's centre. If that fails, or a probability is asked for, to anywhere in it."""
     if scenario.goal.radius and not asked_of_goal(scenario):
@@ -53,7 +48,7 @@ class MLO(GaussianRival):
             self.astray = max(scenario.goal.radius, _ASTRAY * scales.length)
         return self._regulated(plan)
 
-    def _regulated(self, plan: Plan) -> _Regulated:
+    def _regulated(self, plan: Plan) -> Feedback:
         """The plan with its belief LQR, whose gains act on the covariance too."""
         scenario, dynamics, (K, nu) = self.scenario, self.dynamics, plan.controls.shape
         nx, nb, (rows, columns) = dynamics.nx, dynamics.nb, dynamics.lower
@@ -71,14 +66,14 @@ class MLO(GaussianRival):
             raise PlanningError("its belief LQR is not finite along the plan")
         # The least of |u - planned + gain off|^2 is the nearest control within the limits.
         curvatures = np.concatenate([gains, np.tile(np.eye(nu), (K, 1, 1))], axis=-1)
-        return _Regulated(beliefs, plan.controls, np.zeros((K, nu)), curvatures, plan)
+        return Feedback(beliefs, plan.controls, np.zeros((K, nu)), curvatures, plan)
 
     @cached_property
     def _replanner(self) -> planner.Planner:
         return planner.Planner(self.scenario, None, self.first.plan)  # with a model of its own
 
     def replan(self, belief: Belief, plan: Feedback, t: int) -> Feedback:
-        assert isinstance(plan, _Regulated)
+        assert plan.plan
         start, left = (belief.mean, belief.covariance, belief.control), len(plan.controls) - t
         request = Request(*start, belief.step, left, plan.plan, t)
         return self._regulated(Foreground(self.scenario, plan.plan, self._replanner).find(request))

@@ -39,7 +39,7 @@ class Objective:
         end = guess.beliefs[-1, : cost.dynamics.nx]
         self._centre = scenario.goal.nearest(end)[scenario.goal.index]
         given["target"], given["on_goal"][-1] = self._centre, cost.on_goal
-        self._missed, self._on_spread, self._clear = np.inf, 0.0, False
+        self._missed, self._on_spread, self._clear = np.inf, 0.0, True
 
         applies = requirements.schedule(scenario, rules)
         lengths = np.nan_to_num(self._rows(guess)[1]) * applies
@@ -80,9 +80,9 @@ class Objective:
         cost += np.vdot(nominal.W, on_mean @ nominal.W) / 2
         return float(cost) if np.isfinite(cost) else np.inf
 
-    def allows(self, nominal: Nominal) -> bool:
+    def newly_collides(self, nominal: Nominal) -> bool:
         """A path that is clear must stay so, also of obstacles that it has no line for."""
-        return not (self._clear and self._collides(nominal))
+        return bool(self.scenario.obstacles) and self._clear and self._collides(nominal)
 
     def quadratic(self, t: int, y: Array) -> tuple[Array, Array]:
         """The slope at y, and the curvature without its negative part."""
@@ -94,7 +94,8 @@ class Objective:
     def tighten(self, nominal: Nominal, spreads: Array) -> float:
         """Press harder for each requirement that is not met. Returns 0, or how much they miss by.
 
-        `spreads` are the covariances of the true state under the feedback.
+        `nominal` is the path that it follows, and `spreads` are the covariances of the true state
+        under the feedback.
         """
         short = self._aim(nominal) + self._assure(nominal, spreads)
         return short + self._hold(nominal, spreads) + self._avoid(nominal, spreads)
@@ -144,10 +145,8 @@ class Objective:
 
     def _avoid(self, nominal: Nominal, spreads: Array) -> float:
         scenario = self.scenario
-        if not (world := scenario.obstacles):
-            return 0.0
-        over = float(self._collides(nominal))
-        if not over and (budget := risk_budget(scenario)) and not scenario.system.start:
+        world, budget, over = scenario.obstacles, risk_budget(scenario), float(not self._clear)
+        if world and budget and self._clear and not scenario.system.start:
             risk = encounters(world, scenario.robot, self.path(nominal), spreads).risk.sum()
             over = max(float(risk) - budget, 0.0)
         self._given["on_obstacles"] *= _STIFFER if over else 1

@@ -8,6 +8,7 @@ import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.evaluation.planners import Belief
+from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.rivals.conditions import Rival, planning
 from tlqg_pyomo.rivals.gaussian.dynamics import BeliefDynamics
@@ -23,6 +24,7 @@ class Feedback:
     controls: Array  # (K, nu)
     slopes: Array  # (K, nu), on the plan
     curvatures: Array  # (K, nu, nb + nu)
+    plan: Plan | None = None  # for a method that plans on T-LQG's model
 
 
 class GaussianRival(Rival):
@@ -66,7 +68,8 @@ class BeliefPolicy:
                 if ended:
                     raise
         plan = self._plan
-        off = dynamics.difference(dynamics.belief(belief.mean, belief.covariance), plan.beliefs[t])
+        off = dynamics.belief(belief.mean, belief.covariance) - plan.beliefs[t]
+        off[: dynamics.nx] = dynamics.robot.difference(belief.mean, plan.beliefs[t, : dynamics.nx])
         on_belief, on_control = np.hsplit(plan.curvatures[t], [len(off)])
         slope = plan.slopes[t] + on_belief @ off
         return least(on_control, slope, plan.controls[t], method.scenario.limits).control

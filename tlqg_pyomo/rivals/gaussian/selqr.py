@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.rivals.gaussian.dynamics import Linear
 from tlqg_pyomo.rivals.gaussian.iterative import Iteration, Iterative
 from tlqg_pyomo.rivals.gaussian.limits import least
 from tlqg_pyomo.rivals.gaussian.values import (
     Backup,
     Expansion,
     Quadratic,
-    backward_pass,
+    Stage,
+    bellman,
     eliminated,
     followed,
     stage,
@@ -61,22 +61,18 @@ def _forward(about: Expansion, damping: float, go: Sequence[Backup]) -> list[_Pa
     return passed
 
 
-def _backward(about: Expansion, damping: float, passed: Sequence[_Passed]) -> list[Backup]:
-    objective, nb = about.objective, about.objective.dynamics.nb
-
-    def smoothed(t: int, ahead: Quadratic) -> tuple[Linear, Quadratic]:
-        joint, F, come = passed[t]
-        costate = ahead.slope_at(come.plus(ahead).least)
-        z = joint.least - joint.C @ (costate @ F)  # the inverse policy and the inverse dynamics
-        z[nb:] = objective.scenario.limits.saturate(z[nb:])
-        return about.damped(t, stage(objective, t, z), damping)
-
-    return backward_pass(objective, smoothed)
-
-
 class SELQR(Iterative):
     def iterate(self, about: Expansion, damping: float, last: list[Backup] | None) -> Iteration:
         """Both passes, from the cost-to-go of the `last` iteration if that one gained."""
-        go = _backward(about, damping, _forward(about, damping, last or about.backward(damping)))
-        nominal = followed(about.objective, go)
+        objective, nb = about.objective, self.dynamics.nb
+        passed = _forward(about, damping, last or about.backward(damping))
+
+        def smoothed(t: int, ahead: Quadratic) -> Stage:
+            joint, F, come = passed[t]
+            costate = ahead.slope_at(come.plus(ahead).least)
+            z = joint.least - joint.C @ (costate @ F)  # the inverse policy and the inverse dynamics
+            z[nb:] = objective.scenario.limits.saturate(z[nb:])
+            return about.damped(t, stage(objective, t, z), damping)
+
+        nominal = followed(objective, go := bellman(objective, smoothed))
         return nominal, about.saving(nominal), go, True

@@ -27,20 +27,6 @@ class Quadratic(NamedTuple):
         return self.slope + self.curvature @ (point - self.about)
 
 
-class Stage(NamedTuple):
-    """One step, linearised, and its cost as a quadratic in the next belief and the control."""
-
-    linear: Linear
-    cost: Quadratic
-
-    def expected(self, price: Array) -> Quadratic:
-        """That cost in z, with tr(W' price W) / 2 for the innovation."""
-        (z, g, F, W, dW), (_, slope, curvature) = self.linear, self.cost
-        Y = np.concatenate([F, np.eye(len(z))[len(g) :]])
-        flat, priced = dW.reshape(len(z), -1), (price @ dW).reshape(len(z), -1)
-        return Quadratic(z, slope @ Y + priced @ W.ravel(), Y.T @ curvature @ Y + priced @ flat.T)
-
-
 class Backup(NamedTuple):
     Q: Quadratic  # in z: the stage's cost and the cost-to-go after it
     best: Least  # the control, at the belief that it is taken about
@@ -48,10 +34,14 @@ class Backup(NamedTuple):
     value: Quadratic  # in b
 
 
+Stage = tuple[Linear, Quadratic]  # one step, linearised, and its cost
+
+
 def stage(objective: Objective, t: int, z: Array) -> Stage:
+    """With the cost as a quadratic in the next belief and the control."""
     linear = objective.dynamics.linearise(z, objective.times[t])
     y = np.concatenate([linear.g, z[len(linear.g) :]])
-    return Stage(linear, Quadratic(y, *objective.quadratic(t, y)))
+    return linear, Quadratic(y, *objective.quadratic(t, y))
 
 
 def eliminated(Q: Quadratic, nb: int, best: Least, move: Array) -> tuple[Array, Quadratic]:
@@ -61,11 +51,8 @@ def eliminated(Q: Quadratic, nb: int, best: Least, move: Array) -> tuple[Array, 
     return -gain, Quadratic(z[:nb], q[:nb] + H[:nb, nb:] @ move, curvature)
 
 
-StageAt = Callable[[int, Quadratic], tuple[Linear, Quadratic]]
-
-
-def backward_pass(objective: Objective, stage_at: StageAt) -> list[Backup]:
-    """The Bellman equation. `stage_at(t, cost-to-go after t)` gives a step and its cost in z."""
+def bellman(objective: Objective, stage_at: Callable[[int, Quadratic], Stage]) -> list[Backup]:
+    """A backward pass. `stage_at(t, cost-to-go after t)` gives a step and its cost in z."""
     nb, backups = objective.dynamics.nb, []
     ahead = Quadratic(np.zeros(nb), np.zeros(nb), np.zeros((nb, nb)))
     for t in reversed(range(objective.scenario.horizon)):
@@ -107,45 +94,48 @@ class Expansion:
         self._unit[nx:nb] = 0
         self._prices, self._costates = np.empty((len(self.z), nx, nx)), np.empty((len(self.z), nb))
 
-        def priced(t: int, ahead: Quadratic) -> tuple[Linear, Quadratic]:
+        def priced(t: int, ahead: Quadratic) -> Stage:
             linear, cost = step = self._stages[t]
             self._prices[t] = cost.curvature[:nx, :nx] + ahead.curvature[:nx, :nx]
             self._costates[t] = cost.slope[:nb] + ahead.slope_at(linear.g)
             return self.damped(t, step, 0)
 
-        self.backups = backward_pass(objective, priced)
+        self.backups = bellman(objective, priced)
         self.cost = objective.expected(nominal, self._prices)
 
     @cached_property
     def _bends(self) -> Array:
         return self.objective.dynamics.bends(self.z, self.objective.times, self._costates)
 
-    def damped(self, t: int, step: Stage, damping: float) -> tuple[Linear, Quadratic]:
-        """A stage's step, and its expected cost with a pull towards this path.
+    def damped(self, t: int, step: Stage, damping: float) -> Stage:
+        """A stage's step, and its expected cost in z with a pull towards this path.
 
-        Both methods leave out the curvature of g, and so overshoot where sensing has a peak. The
-        pull is strongest there.
+        The innovation adds tr(W' price W) / 2. Both methods leave out the curvature of g, and so
+        overshoot where sensing has a peak. The pull is strongest there.
         """
         pull = (damping + _DEFINITE) * self._unit
         if damping:
             pull += damping / (damping + _BENT) * self._bends[t]
-        z, slope, curvature = step.expected(self._prices[t])
-        return step.linear, Quadratic(z, slope + pull @ (z - self.z[t]), curvature + pull)
+        (z, g, F, W, dW), (_, slope, curvature) = step
+        Y = np.concatenate([F, np.eye(len(z))[len(g) :]])
+        flat, priced = dW.reshape(len(z), -1), (self._prices[t] @ dW).reshape(len(z), -1)
+        slope = slope @ Y + priced @ W.ravel() + pull @ (z - self.z[t])
+        return step[0], Quadratic(z, slope, Y.T @ curvature @ Y + priced @ flat.T + pull)
 
     def backward(self, damping: float) -> list[Backup]:
         if not damping:
             return self.backups
-        return backward_pass(self.objective, lambda t, _: self.damped(t, self._stages[t], damping))
+        return bellman(self.objective, lambda t, _: self.damped(t, self._stages[t], damping))
 
     def saving(self, other: Nominal) -> float:
         """The expected cost that another path saves. At most 0 if it is not to be taken."""
         saved = self.cost - self.objective.expected(other, self._prices)
-        return saved if saved <= 0 or self.objective.allows(other) else -np.inf
+        return -np.inf if saved > 0 and self.objective.newly_collides(other) else saved
 
     def spreads(self) -> Array:
         """(K + 1, nx, nx): of the true state about the path, under the linear policy."""
         (mean, P), W = self.objective.dynamics.moments(self.nominal.beliefs), self.nominal.W
-        F, gains = np.array([one.linear.F for one in self._stages]), [b.gain for b in self.backups]
+        F, gains = np.array([step.F for step, _ in self._stages]), [b.gain for b in self.backups]
         nx, nb = mean.shape[1], F.shape[1]
         return accumulated(F[..., :nb] + F[..., nb:] @ gains, W @ W.mT)[:, :nx, :nx] + P
 

@@ -7,7 +7,6 @@ from scipy.special import softmax
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import shortest, solve_psd, square_root, turns
-from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import System
 
 PARTICLES = 2000
@@ -45,15 +44,14 @@ class ParticleFilter:
         chosen = np.searchsorted(np.cumsum(softmax(self._logs)), places)
         return self.particles[np.minimum(chosen, len(self.particles) - 1)]
 
-    def step(self, system: System, u: Array, raw: Array) -> None:
-        """Move by `u`, and take in the raw readings that are not NaN. `system` is that step's."""
+    def step(self, system: System, u: Array, z: Array) -> None:
+        """Move by `u`, and take in the readings that are not NaN. `system` is that step's."""
         robot, before = system.robot, self.particles
         moved = robot.move(before, u, self._noise(len(before), robot.noises))[0]
         defined, moves = np.isfinite(moved).all(axis=1), robot.difference(moved, before)
         self.particles = before + np.where(defined[:, None], moves, 0)  # angles run on, unwrapped
         self._logs = np.where(defined, self._logs, _RULED_OUT)
         prior, logs, mean, spread = self.particles, self._logs, self.mean, self.covariance
-        z = system.reduce(raw, mean, spread)
         for _ in range(_SEARCHES):
             self._take_in(system, z)
             drawn = self.mean - mean
@@ -65,7 +63,7 @@ class ParticleFilter:
             spread = self.covariance
         self._take_in(system, z)
 
-    def _take_in(self, system: System, z: list[Reduced]) -> None:
+    def _take_in(self, system: System, z: Array) -> None:
         left = 1.0
         for _ in range(_PARTS):
             likelihoods = _log_likelihoods(system, self.particles, z)
@@ -97,20 +95,17 @@ class ParticleFilter:
         self._logs = np.zeros(count)
 
 
-def _log_likelihoods(system: System, states: Array, z: list[Reduced]) -> Array:
+def _log_likelihoods(system: System, states: Array, z: Array) -> Array:
     """Of the readings at each state, with the noise that it has there."""
     total = np.zeros(len(states))
-    for sensor, (values, W) in zip(system.sensors, z):
-        own = values.reshape(-1, size := len(sensor.readings))
-        arrived = np.isfinite(own)
-        if not arrived.any():
+    for sensor, span in zip(system.sensors, system.raw_spans):
+        own = z[span].reshape(-1, size := len(sensor.readings))
+        if not (arrived := np.isfinite(own)).any():
             continue
         expected, M = sensor.expected(states)
         wraps = turns(size, np.flatnonzero(sensor.angles))
         errors = np.where(arrived, shortest(own - expected, wraps), 0)
         R = np.where(arrived[:, :, None] & arrived[:, None], M @ M.mT, np.eye(size))
-        if W is not None:  # the readings come from a match, whose error W makes standard normal
-            errors, R = errors @ W.T, W @ R @ W.T + np.eye(size)
         for i in range(size):  # each reading given those before it
             variance, error = R[..., i, i] + 1e-300, errors[..., i]
             total -= (error**2 / variance + np.log(variance)).sum(axis=1) / 2
