@@ -186,10 +186,14 @@ STILL = [(t, twist(0, 0)) for t in (0, 1)]
     ("topics", "chosen", "error"),
     [
         ({"/a": STILL, "/b": STILL}, {}, r"controls may be on /a or /b; .* --topic controls=/a"),
-        ({"/a": STILL}, {"controls": "/c"}, r"no messages on /c.* has /a \(Twist\)"),
+        (
+            {"/a": STILL},
+            {"controls": "/c"},
+            r"controls=/c: there are no such messages.* has /a \(Twist\)",
+        ),
         ({"/a": STILL}, {"vee": "/a"}, r"--topic: unknown name 'vee'"),
         ({"/a": STILL}, {"v": "/a:linear.q"}, r"/a: linear.q: unknown field 'q'"),
-        ({"/a": STILL}, {"truth": "/a"}, r"that needs poses"),
+        ({"/a": STILL}, {"truth": "/a"}, r"/a: x: unknown field 'x'"),
         ({"/p": [(0, stamped_pose(0, 0, 0, 0))]}, {}, r"the control 'v' never appears"),
         ({"/a": STILL, "/s": [(0, scan(0, np.ones(90), 0))]}, {}, r"`beams: 90, angle_min: 0,"),
         (

@@ -148,7 +148,10 @@ def test_a_number_is_read_in_any_country(value, digits, marks):
         (CLEAN.replace("zy", "ZX"), r"csv:1: two columns stand for 'zx'"),
         (CLEAN.replace("time", "when"), r"csv:1: unknown column 'when'"),
         (CLEAN.replace("zx", "zx (mm)"), r"csv:1: zx is in 'mm'"),
-        (CLEAN.replace("true_x", "true_x (deg)"), r"csv:1: true_x is no angle"),
+        (
+            CLEAN.replace("true_x", "true_x (deg)"),
+            r"csv:1: true_x is in 'deg', which is not converted",
+        ),
         (CLEAN.replace("2.75", "#DIV/0!"), r"csv:5: column zx: '#DIV/0!' is not a number"),
         (CLEAN.replace("1203.4", ""), r"csv:5: this row has no time"),
         (CLEAN.replace("-1.25", "inf"), r"csv:4: vy is infinite"),

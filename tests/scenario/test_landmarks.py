@@ -191,9 +191,9 @@ def test_a_stated_unit_is_converted_once(tmp_path, caplog, header, metres, name)
 @pytest.mark.parametrize(
     ("header", "base", "words"),
     [
-        ("x (in),y (in)", yaml.safe_load(TEXT), "is in inches"),
-        ("x (px),y (px)", "office", "'px' is no known unit"),
-        ("# taped out by hand, mm\nx,y", "office", "mentions millimetres"),
+        ("x (in),y (in)", yaml.safe_load(TEXT), "speaks of inches"),
+        ("x (px),y (px)", "office", "speaks of px"),
+        ("# taped out by hand, mm\nx,y", "office", "speaks of millimetres"),
     ],
 )
 def test_a_unit_that_is_not_certain_is_only_warned_of(tmp_path, caplog, header, base, words):

@@ -31,14 +31,26 @@ def blocked(s, points=((0.5, 1.5), (1.5, 1.5), (2.5, 1.5), (0.5, 0.5), (1.5, 0.5
     ("image", "name", "meta", "expected"),
     [
         (Image.fromarray(GREYS), "map.pgm", {}, [0, 1, 0, 0, 0, 1]),
-        (Image.fromarray(GREYS), "map.pgm", {"free_thresh": 0.25}, [0, 1, 0, 0, 0, 0]),
+        (Image.fromarray(GREYS), "map.pgm", {"free_thresh": 0.25}, [0, 1, 0, 0, 0, 1]),
+        (
+            Image.fromarray(255 - GREYS),
+            "map.pgm",
+            {"free_thresh": 0.25, "negate": 1},
+            [0, 1, 0, 0, 0, 1],
+        ),
+        (
+            Image.fromarray(GREYS),
+            "map.pgm",
+            {"free_thresh": 0.25, "mode": "scale"},
+            [0, 1, 0, 0, 0, 0],
+        ),
         (Image.fromarray(GREYS | 1), "map.pgm", {"free_thresh": 0}, [0, 1, 0, 0, 0, 1]),
         (Image.fromarray(GREYS & 252), "map.pgm", {"free_thresh": 0.2}, [0, 1, 0, 0, 0, 0]),
         (
             Image.fromarray(GREYS),
             "map.pgm",
             {"free_thresh": 1, "occupied_thresh": 1},
-            [0, 1, 0, 0, 0, 0],
+            [0, 1, 0, 0, 0, 1],
         ),
         (Image.fromarray(255 - GREYS), "map.png", {"negate": True}, [0, 1, 0, 0, 0, 1]),
         (Image.fromarray(GREYS).convert("RGB"), "map.png", {}, [0, 1, 0, 0, 0, 1]),
@@ -131,19 +143,17 @@ def test_an_image_on_another_computer_is_found_beside_the_map(tmp_path, caplog, 
     assert len(caplog.messages) == 1 and "beside the map" in caplog.text
 
 
-@pytest.mark.parametrize(("rows", "warned"), [(slice(None), True), (slice(0, 1), False)])
-def test_a_plan_through_unexplored_cells_is_warned_of(tmp_path, caplog, rows, warned):
+def test_a_plan_keeps_out_of_unexplored_cells_that_the_threshold_would_free(tmp_path, caplog):
     greys = np.full((5, 8), 254, np.uint8)
-    greys[rows, 4] = 205
+    greys[:, 4] = 205
     s = load(tmp_path, Image.fromarray(greys), origin=[-2, -1.5, 0], free_thresh=0.25)
-    assert not caplog.messages
-    tlqg.plan(s)
-    assert len(caplog.messages) == warned
-    assert ("free_thresh: the plan crosses cells of grey 205" in caplog.text) == warned
+    assert s.map.grid.unknown[:, 4].all() and not caplog.messages
+    with pytest.raises(tlqg.PlanningError, match="no route"):
+        tlqg.plan(s)
 
 
 def test_a_threshold_that_frees_nothing_says_which_would(tmp_path):
-    with pytest.raises(tlqg.ScenarioError, match="no free cell.*raise it to 0.004"):
+    with pytest.raises(tlqg.ScenarioError, match="no free cell.*raise free_thresh to 0.004"):
         load(tmp_path, Image.fromarray(GREYS), free_thresh=0)
     assert blocked(load(tmp_path, None, free_thresh=0.004)) == [0, 1, 0, 0, 0, 1]
 

@@ -122,7 +122,6 @@ def test_a_typed_facing_wins_over_the_files(tmp_path):
     ("text", "name", "words"),
     [
         ("x,y,yaw\n1,2,0\n", "tags.csv", "the column 'yaw' is not read"),
-        ("ID,X,Y,Z,Rotation\n1,593.68,9.68,53.38,120\n", "tags.csv", "tables are in inches"),
         (BUNDLE.replace("[]", "[{id: 3}, {id: 4}]"), "tags.yaml", "no position for 1 tag (4)"),
     ],
 )
@@ -130,6 +129,15 @@ def test_what_a_file_holds_but_is_not_used_is_named(tmp_path, caplog, text, name
     sensor_of(tmp_path, text, name)
     [said] = caplog.messages
     assert f"{name}:1" in said and words in said
+
+
+@pytest.mark.parametrize(
+    ("header", "x", "metres"),
+    [("X,Y", 593.68, 0.0254), ("X,Y", 15.08, 1), ("X (m),Y (m)", 593.68, 1)],
+)
+def test_wpilibs_own_table_is_in_inches(tmp_path, header, x, metres):
+    sensor = sensor_of(tmp_path, f"ID,{header},Z-Rotation\n1,{x},9.68,120\n")
+    assert sensor.landmarks[0, :2] == pytest.approx([x * metres, 9.68 * metres])
 
 
 def test_a_robot_without_a_position_is_told_that_facing_cannot_count(tmp_path, caplog):
@@ -147,9 +155,13 @@ def test_a_robot_without_a_position_is_told_that_facing_cannot_count(tmp_path, c
         ("markers:\n- {id: 1, x: 2, y: 1}\n", "a.txt", "no known layout"),
         ("[[1, 2], [3, 4]]", "a.json", "no known layout"),
         ("width: 3\n", "a.yml", "no known layout"),
-        ("tags: [{id: 1, x: 2, y: 1}]", "a.yaml", r"tags\[0\]: there is no 'pose'.*Limelight"),
-        ("standalone_tags: [{id: 1, size: 0.1}]", "a.yaml", "have no positions"),
-        ("tag_bundles:\n- layout: []\n- layout: []\n", "a.yaml", ":3: .*a second bundle"),
+        ("tags: [{id: 1, x: 2, y: 1}]", "a.yaml", r"tags\[0\]: the key 'pose' is missing"),
+        (
+            "standalone_tags: [{id: 1, size: 0.1}]",
+            "a.yaml",
+            "0 bundles; list the landmarks with x, y and z",
+        ),
+        ("tag_bundles:\n- layout: []\n- layout: []\n", "a.yaml", "2 bundles; .* just one"),
         ("tag_bundles: [{layout: []}]", "a.yaml", "holds no landmarks"),
         ("tag_bundles: [{layout: [{id: 1, qw: 0}]}]", "a.yaml", "all zeros"),
         ("tag_bundles: [{layout: [{id: 1, yaw: 2}]}]", "a.yaml", "unknown key 'yaw'"),
@@ -160,7 +172,7 @@ def test_a_robot_without_a_position_is_told_that_facing_cannot_count(tmp_path, c
             "row by row",
         ),
         ("x,y,facing\n1,2,90\n", "a.csv", r":2: .*Is it in degrees\?.*'facing \(deg\)'"),
-        ("x,y,facing\n1,2,north\n", "a.csv", ":2: column facing: expected an angle"),
+        ("x,y,facing\n1,2,north\n", "a.csv", ":2: column facing: 'north' is not a number"),
         ("x,y,facing,Rotation\n1,2,0,0\n", "a.csv", "both give the facing"),
     ],
 )

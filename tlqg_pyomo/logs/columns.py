@@ -5,13 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from fnmatch import fnmatchcase
-from itertools import zip_longest
+from itertools import compress, cycle
 
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.system.system import System
 
 TIME = "time"
-_WITH_UNIT = re.compile(r"(?s)(?P<name>.*?)\s*(?P<unit>\([^()]*\)|\[[^\[\]]*\]|)")
+_WITH_UNIT = re.compile(r"(?s)(.*?)\s*(\([^()]*\)|\[[^\[\]]*\]|)\Z")
 _SECONDS = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 _DEGREES = re.compile(r"(deg|degrees?|°)(/s(ec)?)?")
 _AS_IT_IS = re.compile(r"(m|met(er|re)s?|rad|radians?|1|)(/s(ec)?(\^?2|²|\*\*2)?)?")
@@ -26,6 +26,10 @@ class Columns:
         self.all = (TIME, *self.controls, *self.truth, *self.readings)
         self._ignored = [pattern.replace("[", "[[]").lower() for pattern in ignored]
         self._lengths = [self.truth[i] for i in system.robot.position]
+        self.angles = {self.truth[i] for i in system.robot.angles}
+        for sensor, span in zip(system.sensors, system.raw_spans):
+            if not sensor.scanner:
+                self.angles.update(compress(system.labels[span], cycle(sensor.angles)))
         self._names = dict.fromkeys(("t", "timestamp", "stamp"), TIME)
         self._names |= {_spelling(name): name for name in self.all} | dict(zip(self.all, self.all))
         name, count = Counter(self.all).most_common(1)[0]
@@ -33,13 +37,12 @@ class Columns:
             raise ScenarioError(f"a log would have two columns {name!r}; rename the scenario's")
 
     def is_ignored(self, heading: str) -> bool:
-        names = heading, _WITH_UNIT.sub(r"\g<name>", heading)
+        names = heading, _WITH_UNIT.findall(heading)[0][0]
         return any(fnmatchcase(name.lower(), one) for name in names for one in self._ignored)
 
     def find(self, heading: str) -> tuple[str, str]:
         """The column that is headed so, in any letter case, and its unit. Either may be empty."""
-        parts = _WITH_UNIT.fullmatch(heading)
-        for text, unit in (heading, ""), parts.groups() if parts else ("", ""):
+        for text, unit in (heading, ""), _WITH_UNIT.findall(heading)[0]:
             if name := self._names.get(text) or self._names.get(_spelling(text)):
                 return name, unit
         return "", ""
@@ -48,37 +51,29 @@ class Columns:
         self, headings: Sequence[str], place: str, units: Sequence[str] = ()
     ) -> dict[str, tuple[int, float]]:
         """By name: the position of each column that is read, and the factor for its unit."""
-        found, strange = {}, []
-        for i, (heading, unit_below) in enumerate(zip_longest(headings, units, fillvalue="")):
-            name, unit = self.find(heading)
-            if not heading or self.is_ignored(heading):
-                continue
-            if name in found:
-                raise ScenarioError(f"{place}: two columns stand for {name!r}; keep one")
-            if name:
-                found[name] = i, self._factor(name, unit or unit_below, place)
-            else:
-                strange.append(heading)
-        if strange:
+        found, read = {}, [i for i, one in enumerate(headings) if one and not self.is_ignored(one)]
+        if strange := [headings[i] for i in read if not self.find(headings[i])[0]]:
             remedy = f"Rename or leave out with --ignore: {', '.join(strange)[:200]}"
             raise ScenarioError(f"{place}: {unknown('column', strange[0], self.all)}. {remedy}")
+        for i in read:
+            name, unit = self.find(headings[i])
+            if name in found:
+                raise ScenarioError(f"{place}: two columns stand for {name!r}; keep one")
+            found[name] = i, self._factor(name, unit or "".join(units[i : i + 1]), place)
         if TIME not in found:
             raise ScenarioError(f"{place}: there is no column `time`; add one, in seconds")
         return found
 
     def _factor(self, name: str, written: str, place: str) -> float:
         """What turns a column's numbers into seconds, radians or the scenario's own units."""
-        unit = written.strip("()[] ").lower()
+        unit = written.strip("()[] -").lower()
         if name == TIME and unit in _SECONDS:
             return _SECONDS[unit]
-        if name != TIME and _DEGREES.fullmatch(unit):
-            if name in self._lengths:
-                raise ScenarioError(f"{place}: {name} is no angle; correct its unit")
+        if name not in (TIME, *self._lengths) and _DEGREES.fullmatch(unit):
             return math.pi / 180
-        if unit in ("", "-") or name != TIME and _AS_IT_IS.fullmatch(unit):
+        if not unit or name != TIME and _AS_IT_IS.fullmatch(unit):
             return 1.0
-        wanted = "seconds" if name == TIME else "the scenario's units"
-        remedy = f"give it in {wanted}, and take the unit out of the header"
+        remedy = "give it in the scenario's units, and take the unit out of the header"
         raise ScenarioError(f"{place}: {name} is in {unit!r}, which is not converted; {remedy}")
 
 

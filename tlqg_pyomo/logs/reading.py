@@ -14,14 +14,7 @@ from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Scenario
 
 LogSource = Any  # a path, or a mapping or a DataFrame of columns
-_BAG_FILES = (".mcap", ".db3", ".bag")
-
-
-def _is_bag(source: LogSource) -> bool:
-    if not isinstance(source, str | os.PathLike):
-        return False
-    path = Path(source)
-    return os.path.isdir(path) or path.suffix.lower() in _BAG_FILES or path.name == "metadata.yaml"
+_BAG_FILES = (".mcap", ".db3", ".bag", "metadata.yaml")
 
 
 def read_logs(
@@ -43,17 +36,22 @@ def read_logs(
     return logs
 
 
+def _is_bag(source: LogSource) -> bool:
+    path = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
+    return os.path.isdir(path) or path.lower().endswith(_BAG_FILES)
+
+
 def _read(source: LogSource, columns: Columns, topics: Mapping[str, str]) -> Log:
-    if _is_bag(source):
-        try:
-            from tlqg_pyomo.logs.bag import read_bag  # needs an extra
-        except ImportError:
-            raise ScenarioError(f'{source}: for bags, run `pip install "rosbags>=0.11"`') from None
-        return read_bag(Path(source), columns, topics)
-    if isinstance(source, str | os.PathLike):
-        if Path(source).suffix.lower() in (".xlsx", ".xls", ".ods"):
-            raise ScenarioError(f"{source}: this is a workbook; save its sheet as CSV")
-        return read_csv(Path(source), columns)
     if hasattr(source, "keys"):
         return from_columns(source, columns)
-    raise ScenarioError(f"a log is a path, a mapping or a DataFrame; found {type(source).__name__}")
+    if not isinstance(source, str | os.PathLike):
+        raise ScenarioError(f"a log is a path, a mapping or a DataFrame, not {type(source)}")
+    if Path(source).suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise ScenarioError(f"{source}: this is a workbook; save its sheet as CSV")
+    if not _is_bag(source):
+        return read_csv(Path(source), columns)
+    try:
+        from tlqg_pyomo.logs.bag import read_bag  # needs an extra
+    except ImportError:
+        raise ScenarioError(f'{source}: for bags, run `pip install "rosbags>=0.11"`') from None
+    return read_bag(Path(source), columns, topics)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tlqg_pyomo.errors import ScenarioError, counted
+from tlqg_pyomo.errors import counted
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.logs.checks import check_log
 from tlqg_pyomo.logs.columns import Columns
@@ -68,9 +68,6 @@ def on_steps(log: Log, columns: Columns, scenario: Scenario) -> SampledLog:
     dt, robot, notes = scenario.dt, scenario.robot, list(log.notes)
     cautions = check_log(log, columns)
     last = int(_nearest_step(max(series.times[-1] for series in log.series), dt))
-    if not last:
-        remedy = "check that `time` is in seconds, and that no spreadsheet has rounded it"
-        raise ScenarioError(f"{log.name}: the log lasts less than one step of {dt:g} s; {remedy}")
     grid = np.round(dt * np.arange(last + 1), DIGITS + 3)
     first = dict(zip(columns.controls, scenario.control))
     controls = np.transpose([_mean_control(log, name, grid, first[name], notes) for name in first])
@@ -80,9 +77,8 @@ def on_steps(log: Log, columns: Columns, scenario: Scenario) -> SampledLog:
     if 0 < len(unknown) < len(columns.truth):
         notes.append(f"The log has no {', '.join(unknown)}, so only the other states are judged.")
     steps, readings = _updates(log, scenario.system, last, notes)
-    times = np.round(log.origin + grid, DIGITS)
-    arrays = times, scenario.mean, controls, truth, measured, steps, readings
-    return SampledLog(log.name, *arrays, cautions, list(dict.fromkeys(notes)))
+    arrays = np.round(log.origin + grid, DIGITS), scenario.mean, controls, truth, measured
+    return SampledLog(log.name, *arrays, steps, readings, cautions, notes)
 
 
 def _nearest_step(times: Array, dt: float) -> Array:
@@ -119,15 +115,12 @@ def _updates(log: Log, system: System, last: int, notes: list[str]) -> tuple[Arr
     columns = [log.column(label) for label in system.labels]
     for i, (sensor, span) in enumerate(zip(system.sensors, system.raw_spans)):
         times = np.unique(np.concatenate([times for times, _ in columns[span]]))
-        kept = _nearest_to_steps(times, system.dt) if sensor.scanner else times
         if not len(times):
             notes.append(f"The log has no reading of sensors[{i}].")
-        elif len(kept) < len(times):
+        if sensor.scanner and len(kept := _nearest_to_steps(times, system.dt)) < len(times):
             columns[span] = [(t[np.isin(t, kept)], v[np.isin(t, kept)]) for t, v in columns[span]]
-            notes.append(
-                f"Scans share the map's error, so only the scan of sensors[{i}] nearest to each "
-                f"step counts: {len(kept):,} of {len(times):,}. A shorter `dt` uses more."
-            )
+            count = f"{len(kept):,} of {len(times):,}"
+            notes.append(f"Of sensors[{i}], only the scan nearest to each step counts: {count}.")
     steps = [_nearest_step(times, system.dt) for times, _ in columns]
     # A reading's turn is how many of its name the same step had before it.
     turns = [np.arange(len(own)) - np.searchsorted(own, own) for own in steps]
@@ -138,10 +131,8 @@ def _updates(log: Log, system: System, last: int, notes: list[str]) -> tuple[Arr
     for column, step, turn, (_, values) in zip(readings.T, steps, turns, columns):
         column[firsts[step] + turn] = values
     if (repeats := sum(map(np.count_nonzero, turns))) > 0.05 * sum(map(len, turns)):
-        notes.append(
-            f"{counted(repeats, 'reading')} came in a step that had one of that name already. Each "
-            "counts as independent, though a plan counts on one in a step; try a shorter `dt`."
-        )
+        doubt = "Each counts, though a plan counts on one in a step; try a shorter `dt`."
+        notes.append(f"{counted(repeats, 'reading')} came in a step that had one already. {doubt}")
     return np.repeat(np.arange(last + 1), counts), readings
 
 

@@ -88,10 +88,4 @@ def _log(
     if not (finite := np.isfinite(times)).all():
         raise ScenarioError(f"{place(int(finite.argmin()))}: this row has no time; give it one")
     series = Series(names, np.round(times - times[0], DIGITS), values, place)
-    if (backwards := np.diff(series.times) < 0).any():
-        row = int(backwards.argmax()) + 1
-        raise ScenarioError(
-            f"{place(row)}: time runs backwards, from {times[row - 1]:.15g} to {times[row]:.15g}; "
-            "sort the rows by time or, if the clock was set back or passed midnight, split the log"
-        )
     return Log(name, float(times[0]), [series], cautions)

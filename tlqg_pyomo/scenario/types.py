@@ -181,14 +181,6 @@ class Truth:
 
 
 @dataclass(frozen=True, eq=False)
-class Unexplored:
-    """The cells of a ROS map that have the grey of unknown space, but are read as free."""
-
-    cells: World
-    threshold: Entry  # the `free_thresh` that makes them free
-
-
-@dataclass(frozen=True, eq=False)
 class Map:
     """What the key `map` gives: the world's walls, and then the keep-out masks' unseen shapes."""
 
@@ -197,7 +189,6 @@ class Map:
     written: Json = None  # as plain data that needs no other file
     is_ros: bool = False
     grid: Grid | None = None  # the world's cells, if it is a ROS map
-    unexplored: Unexplored | None = None
     hints: tuple[str, ...] = ()  # about cells that are blocked here, but that Nav2 would drive over
 
     def explained(self, message: str) -> str:

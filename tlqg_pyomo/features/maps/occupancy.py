@@ -14,15 +14,13 @@ from PIL import Image
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.geometry.cells import cell_shapes, grid_shapes
 from tlqg_pyomo.geometry.grid import Grid
-from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.scenario.angles import doubt
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.paths import beside
-from tlqg_pyomo.scenario.types import Map, Unexplored
+from tlqg_pyomo.scenario.types import Map
 
-UNKNOWN_GREY = 205  # what map_saver paints the cells that SLAM never saw
+_UNEXPLORED = 205  # the grey that map_saver paints the cells that SLAM never saw
 _MOST_CELLS = 100_000_000
-_TOO_LARGE = "the map is over the limit of 100 million cells; use a coarser one"
 _USUALLY_OCCUPIED = 0.65  # a cell this dark is a wall, even if `occupied_thresh` asks for more
 _NOT_A_NUMBER = re.compile(r"[-+]?(\.?nan(\(\w*\))?|1\.#(ind|qnan)0*)", re.I)  # in C and YAML
 
@@ -35,10 +33,9 @@ def read_occupancy(source: Entry, folder: Path, cautions: list[str], is_mask: bo
     cell = source.require("resolution").positive()
     origin, hints = _origin(source.require("origin"), cautions), list[str]()
     if source.get("cells").given:
-        blocked, unknown, grey = _unpacked(source, "cells"), _unpacked(source, "unknown"), None
+        blocked, unknown = _unpacked(source, "cells"), _unpacked(source, "unknown")
     else:
-        image = _image(source.get("image"), folder, cautions)
-        blocked, unknown, grey = _cells(source, image, hints)
+        blocked, unknown = _cells(source, _image(source.get("image"), folder, cautions), hints)
     cautions += hints
     written = {"resolution": cell, "origin": origin.tolist(), "size": list(blocked.shape)}
     written["cells"] = _packed(blocked)
@@ -50,9 +47,6 @@ def read_occupancy(source: Entry, folder: Path, cautions: list[str], is_mask: bo
         source.fail(found.explained("the map has no free cell; check `negate` and `free_thresh`"))
     if unknown.any():
         written["unknown"] = _packed(unknown)
-    if grey is not None and grey.any():
-        cells = World(tuple(grid_shapes(grey, cell, origin)[0]), None)
-        found = replace(found, unexplored=Unexplored(cells, source.get("free_thresh")))
     shapes, area = cell_shapes(blocked, cell, origin)
     grid = Grid(blocked, unknown & blocked, cell, origin)
     return replace(found, shapes=tuple(shapes), area=area, grid=grid)
@@ -86,11 +80,12 @@ def _packed(cells: Array) -> str:
 
 
 def _unpacked(source: Entry, key: str) -> Array:
-    """The reverse of `_packed`. A key that is left out sets no cell."""
+    """The reverse of `_packed`. A key that is left out sets no cell.
+
+    No more than `_MOST_CELLS` are inflated, so `cells` of a larger size count as damaged.
+    """
     size, entry = source.require("size"), source.get(key)
     rows, columns = (side.integer(1, _MOST_CELLS) for side in size.items(2, "rows, columns"))
-    if rows * columns > _MOST_CELLS:
-        size.fail(_TOO_LARGE)
     if not entry.given:
         return np.zeros((rows, columns), bool)
     try:
@@ -101,12 +96,11 @@ def _unpacked(source: Entry, key: str) -> Array:
         entry.fail("the stored map is damaged; plan again from the scenario")
 
 
-def _cells(source: Entry, image: Path, hints: list[str]) -> tuple[Array, Array, Array]:
-    """Three masks (rows, columns), whose row 0 is the bottom. `hints` are added as for `Map`.
+def _cells(source: Entry, image: Path, hints: list[str]) -> tuple[Array, Array]:
+    """Two masks (rows, columns), whose row 0 is the bottom. `hints` are added as for `Map`.
 
-    The first has every cell that map_server would not call free, and which is therefore blocked.
-    The second has those of them that are not occupied. The third has the cells that are free by
-    the threshold, but have the grey of unknown space.
+    The first has the blocked cells: those that map_server would not call free and, in a trinary
+    map, those of the unexplored grey. The second has those of them that are not occupied.
     """
     mode = source.get("mode").otherwise("trinary").choice("mode", ["trinary", "scale", "raw"])
     flag, threshold = source.get("negate").otherwise(0), source.require("free_thresh")
@@ -121,24 +115,15 @@ def _cells(source: Entry, image: Path, hints: list[str]) -> tuple[Array, Array, 
     else:
         occupancy = (level if negate else white - level) / white
     is_free = (occupancy == 0) | ((occupancy <= free) & (occupancy < occupied))
-    is_grey = (np.round(255 * (1 - occupancy)) == UNKNOWN_GREY) & (mode != "raw")
+    is_unexplored = (np.round(255 * (1 - occupancy)) == _UNEXPLORED) & (mode == "trinary")
     is_wall = (occupancy >= min(occupied, _USUALLY_OCCUPIED)) & (occupancy <= 1)
-    blocked = ~(is_free[levels] & opaque)
-    if mode != "trinary" or blocked.all():
-        between = np.unique(levels[(~is_free & (occupancy < occupied))[levels] & opaque])
-        if len(between):
-            hints.append(threshold.located(_greys_hint(mode, occupancy[between])))
-    unknown = blocked & ~(is_wall[levels] & opaque)
-    return blocked[::-1], unknown[::-1], (is_grey[levels] & ~blocked)[::-1]
-
-
-def _greys_hint(mode: str, occupancies: Array) -> str:
-    """Words about the cells between the two thresholds, which have these `occupancies`."""
-    least, most = np.ceil(np.quantile(occupancies, [0, 1]) * 1000) / 1000
-    if mode == "trinary":
-        return f"no cell is free, as even the lightest is above this; raise it to {least:g} or more"
-    cause = f"in `mode: {mode}`, Nav2 may drive over cells between the two thresholds"
-    return f"{cause}, but here they are blocked; to free them all, raise free_thresh to {most:g}"
+    blocked = ~((is_free & ~is_unexplored)[levels] & opaque)
+    graded = occupancy[np.unique(levels[(~is_free & (occupancy < occupied))[levels] & opaque])]
+    if len(graded) and (mode != "trinary" or blocked.all()):
+        enough = np.ceil(1000 * (graded.min() if mode == "trinary" else graded.max())) / 1000
+        cause = f"cells between the two thresholds are blocked here, also in `mode: {mode}`"
+        hints.append(threshold.located(f"{cause}; to free them, raise free_thresh to {enough:g}"))
+    return blocked[::-1], (blocked & ~(is_wall[levels] & opaque))[::-1]
 
 
 def _pixels(entry: Entry, path: Path) -> tuple[Array, int, Array | bool]:
@@ -155,6 +140,6 @@ def _pixels(entry: Entry, path: Path) -> tuple[Array, int, Array | bool]:
             rgba = np.asarray(image.convert("RGBA"))
             return rgba[..., :3].sum(axis=-1, dtype=np.uint16), 3 * 255, rgba[..., 3] == 255
     except Image.DecompressionBombError:
-        entry.fail(_TOO_LARGE)
+        entry.fail("the map is over the limit of 100 million cells; use a coarser one")
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         entry.fail(f"{path.name} is truncated, or not a PGM or PNG image ({error}); save it again")

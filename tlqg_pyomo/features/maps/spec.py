@@ -73,9 +73,8 @@ def _track(entry: Entry) -> Array:
     rows = [item.vector(["time", "dx", "dy"]) for item in entry.items()]
     if not rows:
         entry.fail("the track is empty; add rows of [time, dx, dy], or remove it")
-    for item, row, before in zip(entry.items()[1:], rows[1:], rows):
-        if row[0] <= before[0]:
-            item.fail(f"the time {row[0]:g} is not after {before[0]:g}; list rising times")
+    for i in np.flatnonzero(np.diff(rows, axis=0)[:, 0] <= 0):
+        entry.items()[i + 1].fail(f"this is not after the time {rows[i][0]:g}; list rising times")
     return np.array(rows)
 
 

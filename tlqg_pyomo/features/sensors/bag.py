@@ -1,5 +1,6 @@
 """A lidar's scans from the `LaserScan` messages of a ROS bag."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,14 +9,12 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.sensors.lidar.scans import Beams
 from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
-from tlqg_pyomo.logs.bag.messages import ScanReader, Topic
+from tlqg_pyomo.logs.bag.messages import Topic
 from tlqg_pyomo.system.sensor import Sensor
 
 
-def scan_reader(sensor: Sensor) -> ScanReader | None:
-    if not isinstance(sensor, Lidar):
-        return None
-    return ScanReader("LaserScan", partial(_ranges, sensor.beams))
+def scan_reader(sensor: Sensor) -> Callable[[str, Topic], Array] | None:
+    return partial(_ranges, sensor.beams) if isinstance(sensor, Lidar) else None
 
 
 def _ranges(beams: Beams, field: str, topic: Topic) -> Array:
@@ -51,14 +50,9 @@ def _check_fan(beams: Beams, topic: Topic, by_angle: bool) -> None:
     count, first = len(usual.ranges), usual.angle_min
     last = first + (count - 1) * usual.angle_increment
     off = max(abs(first - beams.first), abs(last - beams.last)) / beams.spacing
-    if abs(count - beams.count) > (0.1 * count if varies else 0):
-        otherwise = "choose another topic"
-    elif by_angle and off > (2 if varies else 0.5):
-        otherwise = "if it is mounted turned and its angles say so, use --topic scan=/scan:ranges"
-    else:
-        return
-    raise ScenarioError(
-        f"{topic.place}: its scans are not those of the scenario's lidar, which has {beams.count} "
-        f"beams from {beams.first:.6g} to {beams.last:.6g}; give that `beams: {count}, "
-        f"angle_min: {first:.6g}, angle_max: {last:.6g}`, or {otherwise}"
-    )
+    if abs(count - beams.count) > 0.1 * count * varies or by_angle and off > (2 if varies else 0.5):
+        raise ScenarioError(
+            f"{topic.place}: the scenario's lidar has other beams; give it `beams: {count}, "
+            f"angle_min: {first:.6g}, angle_max: {last:.6g}` or, if it is mounted turned and its "
+            "angles say so, use --topic scan=/scan:ranges"
+        )

@@ -1,6 +1,6 @@
 """A log from a ROS 2 bag. This needs the package `rosbags`, and no ROS."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +26,10 @@ def read_bag(path: Path, columns: Columns, topics: Mapping[str, str]) -> Log:
         with AnyReader([path], default_typestore=get_typestore(Stores.ROS2_HUMBLE)) as reader:
             kinds = {t: str(one.msgtype) for t, one in reader.topics.items() if one.msgcount}
             feeds = Feeds(str(path), kinds, columns, topics)
-            recorded = _messages(reader, feeds.topics)
+            recorded: _Recorded = {feed.topic: [] for feed in feeds.chosen}
+            wanted = [one for one in reader.connections if one.topic in recorded]
+            for one, at, raw in reader.messages(wanted):
+                recorded[one.topic].append((at, reader.deserialize(raw, one.msgtype)))
     except ScenarioError:
         raise
     except Exception as error:  # a damaged bag makes rosbags and its readers raise many kinds
@@ -41,13 +44,6 @@ def read_bag(path: Path, columns: Columns, topics: Mapping[str, str]) -> Log:
         messages = [message for _, message in recorded[feed.topic]]
         series.append(_series(feed, Topic(f"{path}: {feed.topic}", messages, times, cautions)))
     return Log(str(path), origin / _SECOND, series, cautions, feeds.notes())
-
-
-def _messages(reader: AnyReader, topics: Collection[str]) -> _Recorded:
-    recorded: _Recorded = {topic: [] for topic in topics}
-    for one, time, raw in reader.messages([c for c in reader.connections if c.topic in topics]):
-        recorded[one.topic].append((time, reader.deserialize(raw, one.msgtype)))
-    return recorded
 
 
 def _one_clock(bag: Path, recorded: _Recorded) -> tuple[dict[str, Array], list[str]]:
@@ -71,12 +67,7 @@ def _one_clock(bag: Path, recorded: _Recorded) -> tuple[dict[str, Array], list[s
 
 
 def _series(feed: Feed, topic: Topic) -> Series:
-    """The columns of one feed, in the order of their times."""
-    place, gaps, order = topic.place, np.diff(topic.times), np.argsort(topic.times, kind="stable")
-    for at in np.flatnonzero(gaps < -1):
-        raise ScenarioError(
-            f"{place}, message {at + 2}: time runs backwards, by {-gaps[at]:.4g} s; the clock was "
-            "set back, so cut the bag there, as with `ros2 bag convert`"
-        )
+    """The columns of one feed. Messages are put in order, but not across a clock's step back."""
+    order = np.lexsort((topic.times, np.cumsum(np.diff(topic.times, prepend=0) < -1)))
     times, values = topic.times[order], feed.read(topic)[order]
-    return Series(feed.names, times, values, lambda row: f"{place}, message {order[row] + 1}")
+    return Series(feed.names, times, values, lambda row: f"{topic.place}, message {order[row] + 1}")

@@ -1,7 +1,7 @@
 """The numbers in ROS messages: their stamps, poses, twists and any other field."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from tlqg_pyomo.system.algebra import wrap
 
 Message = Any  # rosbags makes its classes at run time
 POSE = ("x", "y", "z", "roll", "pitch", "yaw")
+_POSE_PARTS = ("position", "translation", "orientation", "rotation")
 TWIST = tuple(f"{part}.{axis}" for part in ("linear", "angular") for axis in "xyz")
 
 
@@ -24,17 +25,6 @@ class Topic(NamedTuple):
     messages: Sequence[Message]
     times: Array  # seconds since the log's beginning
     cautions: list[str]  # to which a reader adds its warnings
-
-
-class ScanReader(NamedTuple):
-    """How all the raw readings of a sensor come from one message.
-
-    A feature's `bag` module gives it, as `scan_reader(sensor)`; None for a sensor that it does not
-    know. `read` is also given the field that `--topic` names, which may be empty.
-    """
-
-    kind: str  # of the messages, without their package
-    read: Callable[[str, Topic], Array]  # (messages, raw readings)
 
 
 def stamp_of(message: Message) -> int:
@@ -55,17 +45,16 @@ def _poses(topic: Topic) -> Array | None:
     poses = [_inner(message, "pose", "transform") for message in topic.messages]
     if hasattr(poses[0], "theta"):  # a Pose2D
         return np.array([[pose.x, pose.y, 0, 0, 0, pose.theta] for pose in poses])
-    for parts in ("position", "orientation"), ("translation", "rotation"):
-        if all(hasattr(poses[0], part) for part in parts):
-            pairs = map(attrgetter(*parts), poses)
-            rows = np.array([[at.x, at.y, at.z, q.x, q.y, q.z, q.w] for at, q in pairs])
-            # Motion capture sends zeros or NaN while it cannot see the robot.
-            six, seen = np.full((len(rows), 6), np.nan), np.linalg.norm(rows[:, 3:], axis=1) > 0.5
-            if seen.any():
-                angles = Rotation.from_quat(rows[seen, 3:]).as_euler("xyz")
-                six[seen] = np.c_[rows[seen, :3], angles]
-            return six
-    return None
+    parts = [name for name in _POSE_PARTS if hasattr(poses[0], name)]
+    if len(parts) != 2:
+        return None
+    rows = np.array(
+        [[p.x, p.y, p.z, q.x, q.y, q.z, q.w] for p, q in map(attrgetter(*parts), poses)]
+    )
+    # Motion capture sends zeros or NaN while it cannot see the robot.
+    seen = np.linalg.norm(rows[:, 3:], axis=1, keepdims=True) > 0.5
+    angles = Rotation.from_quat(np.where(seen, rows[:, 3:], [0, 0, 0, 1])).as_euler("xyz")
+    return np.where(seen, np.c_[rows[:, :3], angles], np.nan)
 
 
 def _twists(topic: Topic) -> Array | None:

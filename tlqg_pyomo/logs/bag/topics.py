@@ -1,7 +1,7 @@
 """Which topic of a bag feeds which columns of the log."""
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, NoReturn
 
@@ -38,7 +38,9 @@ class Feed(NamedTuple):
 class Feeds:
     """The feeds that are `given` by `--topic`, and those that are plain without.
 
-    `kinds` has the message type of each topic in the bag.
+    `kinds` has the message type of each topic in the bag. A feature's `bag` module may have a
+    `scan_reader(sensor)`, which returns None or else a function of the field that `--topic` names
+    and a `Topic` of scans. That gives all of the sensor's raw readings for each message.
     """
 
     def __init__(self, bag: str, kinds: Texts, columns: Columns, given: Texts) -> None:
@@ -46,22 +48,23 @@ class Feeds:
         self._kinds = {topic: kind.rpartition("/")[2] for topic, kind in kinds.items()}
         scans = {}
         for i, (sensor, span) in enumerate(zip(system.sensors, system.raw_spans)):
-            for reader in filter(None, (hook(sensor) for hook in hooks("bag", "scan_reader"))):
-                scans[f"scan[{i}]"] = system.labels[span], reader
+            for read in filter(None, (hook(sensor) for hook in hooks("bag", "scan_reader"))):
+                scans[f"scan[{i}]"] = system.labels[span], read
         self._scans = dict(zip(["scan"], scans.values())) if len(scans) == 1 else scans
         self.chosen: list[Feed] = []
         for name, source in given.items():
             self._add(str(name).strip(), str(source).strip())
-        self._add_the_plain_ones()
-
-    @property
-    def topics(self) -> list[str]:
-        return [feed.topic for feed in self.chosen]
+        for name, topics in self._candidates():
+            if len(topics) > 1:
+                remedy = f"choose, as in --topic {name}={topics[0]}"
+                self._fail(f"{name} may be on {' or '.join(topics)}; {remedy}")
+            if topics:
+                self._add(name, topics[0])
 
     def notes(self) -> list[str]:
         """What was taken for what, and what was left."""
         notes = [f"On {feed.topic}, {feed.in_words}." for feed in self.chosen]
-        if unused := [topic for topic in self._kinds if topic not in self.topics]:
+        if unused := self._of_kind(".*", but=[feed.topic for feed in self.chosen]):
             notes.append(f"Not read: {', '.join(unused)}. Use --topic to read one.")
         return notes
 
@@ -75,14 +78,12 @@ class Feeds:
     def _add(self, name: str, source: str) -> None:
         """One `--topic NAME=TOPIC:FIELD`. Names and fields may be lists, with commas."""
         topic, _, text = (part.strip() for part in source.partition(":"))
-        topic = next((t for t in self._kinds if t.lstrip("/") == topic.lstrip("/")), topic)
-        if topic not in self._kinds:
-            self._fail(f"--topic {name}={source}: there are no messages on {topic}; choose another")
+        suited = self._of_kind("LaserScan" if name in self._scans else ".*")
+        if not (topic := next((t for t in suited if t.lstrip("/") == topic.lstrip("/")), "")):
+            self._fail(f"--topic {name}={source}: there are no such messages; choose another topic")
         if name in self._scans:
-            names, reader = self._scans[name]
-            if self._kinds[topic] != reader.kind:
-                self._fail(f"--topic {name}={topic}: that is no {reader.kind}; choose another")
-            read, words = partial(reader.read, text), f"{name} is {text or 'each message'}"
+            names, read = self._scans[name]
+            read, words = partial(read, text), f"{name} is {text or 'each message'}"
         else:
             names, usual = self._names_for(name, topic)
             fields = [field.strip() for field in text.split(",")] if text else usual
@@ -97,20 +98,17 @@ class Feeds:
 
     def _names_for(self, name: str, topic: str) -> tuple[list[str], list[str]]:
         """The columns that a `--topic` names, and the usual field for each, or an empty one."""
-        columns, has_poses = self._columns, topic in self._of_kind(_POSES)
-        if name in ("truth", "true") and name not in columns.all:
-            states = zip(columns.system.robot.pose_states, POSE)
-            fields = {columns.truth[i]: field for i, field in states if i is not None}
-            if not (has_poses and fields):
-                self._fail(f"--topic {name}={topic}: that needs poses, and a robot with a position")
-            return list(fields), list(fields.values())
-        is_all = name == "controls" and name not in columns.all
-        names = list(columns.controls if is_all else map(self._column, name.split(",")))
+        columns, robot = self._columns, self._columns.system.robot
+        truth = {columns.truth[i]: at for i, at in zip(robot.pose_states, POSE) if i is not None}
+        groups = {"controls": list(columns.controls), "truth": list(truth), "true": list(truth)}
+        is_group = groups.get(name) and name not in columns.all
+        names = groups[name] if is_group else list(map(self._column, name.split(",")))
         if self._kinds[topic] in _ONE_NUMBER:
             return names, [_ONE_NUMBER[self._kinds[topic]]]
-        if topic in self._of_kind(f"{_COMMANDS}|Odometry") and set(names) <= set(columns.controls):
-            return names, [_TWIST_FIELDS.get(one.lower(), "") for one in names]
-        return names, ["x", "y", "yaw"][: len(names)] if has_poses and len(names) > 1 else []
+        usual = truth | {one: _TWIST_FIELDS.get(one.lower(), "") for one in columns.controls}
+        if len(names) > 1 and usual.keys().isdisjoint(names):  # readings of a pose
+            return names, ["x", "y", "yaw"][: len(names)]
+        return names, [usual.get(one, "") for one in names]
 
     def _column(self, heading: str) -> str:
         (name, unit), known = self._columns.find(heading.strip()), self._columns.all[1:]
@@ -119,32 +117,19 @@ class Feeds:
             raise ScenarioError(f"--topic: {unknown('name', heading, choices)}")
         return name
 
-    def _add_the_plain_ones(self) -> None:
-        """Give the columns that have no feed the only topic that suits them."""
+    def _candidates(self) -> Iterator[tuple[str, list[str]]]:
+        """For the columns that have no feed yet: their name for `--topic`, and suitable topics."""
         columns, true = self._columns, [topic for topic in self._kinds if _TRUE_TOPIC.search(topic)]
-        if controls := self._open(columns.controls):
+        fed = {name for feed in self.chosen for name in feed.names}
+        taken = fed.union(filter(columns.is_ignored, columns.all))
+        if controls := [name for name in columns.controls if name not in fed]:
             topics = self._of_kind(_COMMANDS, but=true) or self._of_kind("Odometry", but=true)
             if not topics:
                 remedy = f"say where it is, with --topic {controls[0]}=/topic:field"
                 self._fail(f"the control {controls[0]!r} never appears in a twist; {remedy}")
-            self._add_only(topics, "controls", ",".join(controls))
-        for name, (names, reader) in self._scans.items():
-            if self._open(names):
-                self._add_only(self._of_kind(reader.kind, but=self.topics), name)
-        if columns.system.robot.position and self._open(columns.truth) == list(columns.truth):
-            self._add_only([topic for topic in self._of_kind(_POSES) if topic in true], "truth")
-        if not self.chosen:
-            self._fail("no topic is read; choose some with --topic")
-
-    def _open(self, names: Sequence[str]) -> list[str]:
-        """Those of `names` that have no feed yet, and are not ignored."""
-        fed = {name for feed in self.chosen for name in feed.names}
-        return [name for name in names if name not in fed and not self._columns.is_ignored(name)]
-
-    def _add_only(self, topics: Sequence[str], name: str, part: str = "") -> None:
-        """Feed `name`, or that `part` of it, from the one among `topics`, if there is one."""
-        if len(topics) > 1:
-            remedy = f"choose, as in --topic {name}={topics[0]}"
-            self._fail(f"{name} may be on {' or '.join(topics)}; {remedy}")
-        if topics:
-            self._add(part or name, topics[0])
+            yield ",".join(controls) if fed & set(columns.controls) else "controls", topics
+        for name, (names, _) in self._scans.items():
+            if not taken.issuperset(names):
+                yield name, self._of_kind("LaserScan", but=[feed.topic for feed in self.chosen])
+        if columns.system.robot.position and taken.isdisjoint(columns.truth):
+            yield "truth", [topic for topic in self._of_kind(_POSES) if topic in true]

@@ -8,6 +8,7 @@ from tlqg_pyomo.scenario.syntax.text import GROUPED, NUMBER, tidy
 
 _EMPTY = {"", "-", "na", "n/a", "#n/a", "#nv", "nan", "-nan", "null", "none"}
 _SPACED_GROUPS = re.compile(r"(?<=[0-9])[ '’](?=[0-9]{3}(?![0-9]))")
+_GROUPS = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[.,])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
 _CLOCK = re.compile(r"(?:([0-9]+):)?([0-9]+):([0-9]{2}(?:\.[0-9]*)?)")
 # A mark M that cannot be grouping thousands: it follows 0 or four digits, or not three follow it.
 _SURE = r"(?:(?<![\d.,])0|\d{4})M\d|\dM(?:\d\d?(?!\d)|\d{4})"
@@ -31,17 +32,12 @@ def number_in(cell: str, marks: str) -> float:
     text = _SPACED_GROUPS.sub("", tidy(cell).removeprefix("'").lower()).replace("∞", "inf")
     if text in _EMPTY:
         return math.nan
-    if GROUPED.fullmatch(text):  # such as 1,250
-        if len(marks) != 1:
-            either = f"{text[:-4] + text[-3:]} or {text}0"
-            raise ValueError(f"the mark in {cell!r} may group thousands or not; write {either}")
-        grouping = ".,".replace(marks, "")
-    elif "." in text and "," in text:
-        grouping = min(".,", key=text.rfind)
-    else:
-        grouping = next((mark for mark in ".," if text.count(mark) > 1), "")
-    if grouping and re.fullmatch(rf"[-+]?[0-9]{{1,3}}(\{grouping}[0-9]{{3}})+([.,][0-9]*)?", text):
-        text = text.replace(grouping, "")
+    is_ambiguous = GROUPED.fullmatch(text)  # such as 1,250, where only the column can tell
+    if is_ambiguous and len(marks) != 1:
+        either = f"{text[:-4] + text[-3:]} or {text}0"
+        raise ValueError(f"the mark in {cell!r} may group thousands or not; write {either}")
+    if (groups := _GROUPS.fullmatch(text)) and not (is_ambiguous and groups["mark"] == marks):
+        text = text.replace(groups["mark"], "")
     if re.fullmatch(f"{NUMBER.pattern}|[-+]?inf(inity)?", text := text.replace(",", ".")):
         return float(text)
     raise ValueError(f"{cell[:40]!r} is not a number; correct it, or remove the row")

@@ -19,7 +19,6 @@ from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import MOST_BYTES, NUMBER, read_text
 
 _DEEPEST = 50
-_TOO_DEEP = f"nested more than {_DEEPEST} levels deep; flatten it"
 _PLAIN_TAG = re.compile(r"!|.*2002:(str|int|float|seq|map)")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _SPECIAL = {".nan": math.nan, ".inf": math.inf, "+.inf": math.inf, "-.inf": -math.inf}
@@ -52,7 +51,7 @@ class _Composer:
     def node(self, event: Json, depth: int, path: str) -> Entry:
         here, before = Entry(None, self.place(event.start_mark), path), self.size
         if depth > _DEEPEST:
-            Entry(None, here.place).fail(_TOO_DEEP)
+            Entry(None, here.place).fail(f"nested more than {_DEEPEST} levels deep; flatten it")
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
                 here.fail(f"*{event.anchor} names no earlier anchor; put quotes round a formula")
@@ -114,8 +113,7 @@ def parse(text: str, source: str, numbered: bool = True) -> Entry:
             return from_python(json.loads(text), source)
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or str(error).splitlines()[0]
-        has_tab = mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1])
-        remedy = "indent with spaces, not tabs" if has_tab else "check indents, brackets and quotes"
+        remedy = "check brackets and quotes, and indent with spaces, not tabs"
         raise ScenarioError(f"{place(mark)}: not valid YAML ({cause}); {remedy}") from None
     if others:
         others[0].fail("a second YAML document starts here; keep one in each file")
@@ -135,14 +133,13 @@ def from_python(content: Json, source: str, most: int = MOST_BYTES) -> Entry:
 
     def convert(value: Json, depth: int) -> Entry:
         nonlocal size
-        size += 1 + (len(value) if isinstance(value, str) else 0)
-        if depth > _DEEPEST or size > most:
-            raise ScenarioError(f"{source}: over the limit of 5 MB, or {_TOO_DEEP}")
         if hasattr(value, "__array__") and not isinstance(value, Mapping | type):
-            array = np.asanyarray(value)
-            if array.size > most:
-                raise ScenarioError(f"{source}: holds an array of over {most:,} values; shrink it")
-            value = (array.astype(float) if array.dtype.kind == "f" else array).tolist()
+            value = np.asanyarray(value)
+        size += 1 + (len(value) if isinstance(value, str) else 0)
+        if depth > _DEEPEST or size + (value.size if isinstance(value, np.ndarray) else 0) > most:
+            raise ScenarioError(f"{source}: over the limit of 5 MB or {_DEEPEST} levels; shrink it")
+        if isinstance(value, np.ndarray):
+            value = (value.astype(float) if value.dtype.kind == "f" else value).tolist()
         if isinstance(value, Mapping):
             value = {str(key): convert(item, depth + 1) for key, item in value.items()}
         elif isinstance(value, list | tuple | range):
@@ -177,8 +174,7 @@ def override(root: Entry, dotted: str, new: Entry) -> Entry:
         if not isinstance(value, dict | None):
             new.fail(f"{outer} is a single value, with no key {key!r} inside")
         value = value or {}
-        if key not in value and depth == 0:
-            key = next((k for k in value if k.lower() == key.lower()), key)
+        key = entry.spelling(key) if depth == 0 else key
         inner = put(value.get(key, Entry(None, new.place)), depth + 1)
         return replace(entry, value=value | {key: inner})
 

@@ -218,10 +218,7 @@ class Entry:
         if not isinstance(self.value, list | dict):
             return self.number(0) * np.eye(len(names))
         if isinstance(self.value, dict) or not any(isinstance(e.value, list) for e in self.value):
-            diagonal = self.vector(names)
-            if diagonal.min() < 0:
-                self.fail("not positive semidefinite: no entry of a diagonal may be negative")
-            return np.diag(diagonal)
+            return np.diag(self.vector(names, least=0))
         matrix = np.array([row.vector(names) for row in self.items(len(names), "one row each")])
         size = np.sqrt(np.abs(np.diag(matrix)))
         size[size == 0] = 1e-12 * size.max() or 1e-30

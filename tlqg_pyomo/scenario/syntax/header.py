@@ -39,17 +39,12 @@ class Header(NamedTuple):
     cells: list[str]
     names: list[str]  # what each cell stands for; empty if nothing
     separator: str  # of the rows
-    is_prose: bool = False  # a sentence that only mentions columns, as in "y is north and x east"
+    is_plain: bool = True  # it can hardly be anything but a header, unlike "y is north and x east"
 
     @property
     def known(self) -> list[int]:
         """The positions of the columns that stand for something."""
         return [i for i, name in enumerate(self.names) if name]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the line can hardly be anything but a header."""
-        return len(self.known) > 1 and not self.is_prose
 
     def split(self, line: str) -> list[str]:
         """The cells of a row."""
@@ -70,7 +65,7 @@ class Header(NamedTuple):
         """How many numbers lie under the known columns, in those rows that are not too wide."""
         rows = [r for r in map(self.split, lines) if not "".join(r[len(self.cells) :]).strip()]
         under = (cell for row in rows for cell, name in zip(row, self.names) if name)
-        return sum(parse_number(cell, comma_is_decimal=True) is not None for cell in under)
+        return sum(parse_number(cell.replace(",", ".")) is not None for cell in under)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -97,10 +92,11 @@ def headers_in(number: int, line: str, vocabulary: Vocabulary) -> Iterator[Heade
             cells[0] = cells[0].lstrip("#%/ ")
         names = [vocabulary.name_of(cell) for cell in cells]
         if len(cells) > 1 and any(names) and set(vocabulary.required) <= set(names):
-            is_prose = own == " " and not any(a and b for a, b in pairwise(names))
+            # Among words, two that name columns must be neighbours, or it may be a sentence.
+            is_plain = any(map(all, pairwise(names if own == " " else filter(None, names))))
             # numpy.savetxt writes a header as it was typed, whatever separates the numbers.
             for separator in dict.fromkeys(own + SEPARATORS) if comment else own:
-                yield Header(number, line, cells, names, separator, is_prose)
+                yield Header(number, line, cells, names, separator, is_plain)
 
 
 def find_header(lines: Sequence[Line], vocabulary: Vocabulary) -> Header | None:

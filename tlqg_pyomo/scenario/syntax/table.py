@@ -47,49 +47,49 @@ class Table:
     def fail(self, line: int, message: str) -> NoReturn:
         raise ScenarioError(f"{self.path}:{line}: {message}")
 
+    def headed(self, pattern: str) -> list[int]:
+        """The positions of the columns whose heading is `pattern`, in any letter case."""
+        headings = (cell.strip("#%' ") for cell in self.header.cells)
+        return [i for i, heading in enumerate(headings) if re.fullmatch(pattern, heading, re.I)]
+
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """The cells of each line of the body, with one for each heading."""
-        header, width = self.header, len(self.header.cells)
-        named = max(i for i, cell in enumerate(header.cells) if cell) + 1
-        short, long = dict[int, str](), dict[int, int]()  # by line: the text; the number of cells
+        width, counts = len(self.header.cells), {}
         for line, text in self.body:
-            cells = header.split(text)
-            if len(cells) > width:
-                if "".join(cells[width:]).strip():
-                    self._refuse_width(line, len(cells))
-                long[line] = len(cells)
-            elif len(cells) < named and NUMERAL.search(text):
-                short[line] = text
-            yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
-        self._check_widths(short, long)
+            cells = self.header.split(text)
+            if "".join(cells[width:]).strip():
+                self._refuse_width(line, len(cells))
+            counts[line] = len(cells)
+            yield line, (cells + [""] * width)[:width]
+        self._check_widths(counts)
 
-    def _check_widths(self, short: dict[int, str], long: dict[int, int]) -> None:
-        """Rows may lack empty cells at their end, or have more, where that can shift no column."""
-        sample, known = self._sample(), self.header.known
+    def _check_widths(self, counts: dict[int, int]) -> None:
+        """Rows may lack empty cells at their end, or have more, where that can shift no column.
+
+        `counts` has the number of cells on each line.
+        """
+        sample, headings, known = self._sample(), self.header.cells, self.header.known
+        named = max(i for i, heading in enumerate(headings) if heading) + 1
+        short = [(n, text) for n, text in self.body if counts[n] < named and NUMERAL.search(text)]
         numeric = {i for row in sample for i, cell in enumerate(row) if NUMERAL.match(cell)}
-        is_spaced = self.header.separator == " "
+        is_spaced, last = self.header.separator == " ", max(numeric | {known[-1]})
         # Spaces do not show which cell is empty, and a row that alone is short has been damaged.
         may_lack_numbers = not is_spaced and (len(short) > 1 or len(self.body) < 3)
         # The columns are pinned by a full row, or if no other numbers could slide under them.
         is_pinned = not is_spaced and len(short) < len(self.body)
         is_pinned |= all(i in known for i in numeric if i < known[-1])
-        for line, text in short.items():
-            cells, last = self.header.split(text), max(numeric | {known[-1]})
-            if not (is_pinned and (may_lack_numbers or NUMERAL.match("".join(cells[last:])))):
-                self._refuse_width(line, len(cells))
+        for line, text in short:
+            has_last_number = NUMERAL.match("".join(self.header.split(text)[last:]))
+            if not (is_pinned and (may_lack_numbers or has_last_number)):
+                self._refuse_width(line, counts[line])
         # A number that a decimal comma has split pushes an empty last cell out of its row.
-        is_uneven = len(long) < len(self.body) or len(set(long.values())) > 1
-        ends = ("".join(row[len(self.header.cells) - 1 :]).strip() for row in sample)
-        if long and is_uneven and not all(ends):
-            self._refuse_width(*max(long.items(), key=lambda item: item[1]))
+        has_gaps = not all("".join(row[len(headings) - 1 :]).strip() for row in sample)
+        if has_gaps and len(widths := set(counts.values())) > 1 and max(widths) > len(headings):
+            self._refuse_width(*max(counts.items(), key=lambda item: item[1]))
 
     def _refuse_width(self, line: int, count: int) -> NoReturn:
-        header, remedy = self.header, "give each row a cell for each column"
-        if header.separator == " ":
-            remedy += ", with commas between them"
-        elif header.separator == "," and count > len(header.cells):
-            remedy += "; with decimal commas, separate the columns by semicolons"
-        wanted = f"{len(header.cells)} are expected ({', '.join(header.cells)[:100]})"
+        wanted = f"{len(self.header.cells)} are expected ({', '.join(self.header.cells)[:100]})"
+        remedy = "give each column one, between commas or, with decimal commas, semicolons"
         self.fail(line, f"{count} cells where {wanted}; {remedy}")
 
     def _sample(self) -> list[list[str]]:
@@ -112,7 +112,7 @@ class Table:
                 try:
                     values.append(read(cells[i], marks) if cells[i] else math.nan)
                 except ValueError as error:
-                    self.fail(line, f"column {self.header.names[i] or i + 1}: {error}")
+                    self.fail(line, f"column {self.header.cells[i] or i + 1}: {error}")
         return np.array(values).reshape(-1, len(readers))
 
 
@@ -121,12 +121,8 @@ def read_table(text: str, path: Path, vocabulary: Vocabulary) -> Table | None:
     lines = list(_lines(text, path))
     if not (header := find_header(lines, vocabulary)):
         return None
-    table, marked = Table(path, header, [""] * len(header.cells)), []
-    own = header.text.split()
+    table, own = Table(path, header, [""] * len(header.cells)), header.text.split()
     for number, line in lines:
-        if table.body and line[0].isdigit():  # as nearly all lines do, and so is a row
-            table.body.append((number, line))
-            continue
         if line.split() == own:  # or its repeat, where files were joined
             continue
         is_comment, has_number = COMMENT.match(line), NUMERAL.search(line)
@@ -142,8 +138,7 @@ def read_table(text: str, path: Path, vocabulary: Vocabulary) -> Table | None:
             table.units_line = number
         else:
             table.body.append((number, line))
-            if is_comment:
-                marked.append(number)
+    marked = [number for number, line in table.body if COMMENT.match(line)]
     if 0 < len(marked) < len(table.body):
         table.fail(marked[0], "this may be data or a comment; remove the row, or its mark")
     return table

@@ -47,9 +47,9 @@ def tidy(text: str) -> str:
     return re.sub(r"\s", " ", unicodedata.normalize("NFC", text).translate(_PLAIN)).strip()
 
 
-def parse_number(text: str, comma_is_decimal: bool = False) -> float | None:
+def parse_number(text: str) -> float | None:
     """The number that `text` spells. A decimal comma counts unless it could group thousands."""
     text = tidy(text)
-    if _DECIMAL_COMMA.fullmatch(text) and (comma_is_decimal or not GROUPED.fullmatch(text)):
+    if _DECIMAL_COMMA.fullmatch(text) and not GROUPED.fullmatch(text):
         text = text.replace(",", ".")
     return float(text) if NUMBER.fullmatch(text) else None

@@ -3,28 +3,24 @@
 import math
 import re
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
-
-
-class Length(NamedTuple):
-    name: str
-    metres: float | None  # None for a unit that is not known
-
+from typing import NoReturn
 
 _METRE = "met(?:er|re)[sn]?"
-_LENGTHS = {  # without "yard", "foot" and "um", which are ordinary words in a title
-    f"m|{_METRE}": Length("metres", 1.0),
-    f"mm|milli{_METRE}": Length("millimetres", 0.001),
-    f"cm|[cz]enti{_METRE}": Length("centimetres", 0.01),
-    f"dm|de[cz]i{_METRE}": Length("decimetres", 0.1),
-    f"km|kilo{_METRE}": Length("kilometres", 1000.0),
-    f"[µμ]m|microns?|micro{_METRE}": Length("micrometres", 1e-6),
-    'in|inch(?:es)?|zoll|["″”]': Length("inches", 0.0254),
-    "ft|feet|′": Length("feet", 0.3048),
-    "us[ _-]?(?:survey[ _])?(?:ft|feet|foot)|ftus": Length("US survey feet", 1200 / 3937),
-    "yds?|yards": Length("yards", 0.9144),
+# By name: how it is spelt, and its metres. "yard", "foot" and "um" are ordinary words in a title.
+_LENGTHS = {
+    "metres": (f"m|{_METRE}", 1.0),
+    "millimetres": (f"mm|milli{_METRE}", 0.001),
+    "centimetres": (f"cm|[cz]enti{_METRE}", 0.01),
+    "decimetres": (f"dm|de[cz]i{_METRE}", 0.1),
+    "kilometres": (f"km|kilo{_METRE}", 1000.0),
+    "micrometres": (f"[µμ]m|microns?|micro{_METRE}", 1e-6),
+    "inches": ('in|inch(?:es)?|zoll|["″”]', 0.0254),
+    "feet": ("ft|feet|′", 0.3048),
+    "US survey feet": ("us[ _-]?(?:survey[ _])?(?:ft|feet|foot)|ftus", 1200 / 3937),
+    "yards": ("yds?|yards", 0.9144),
 }
-LENGTH = f"(?:{'|'.join(_LENGTHS)})"  # a pattern for any of them, in lower case
+METRES = {name: metres for name, (_, metres) in _LENGTHS.items()}
+LENGTH = f"(?:{'|'.join(spelt for spelt, _ in _LENGTHS.values())})"  # any of them, in lower case
 ANGLE = re.compile(
     r"(?P<fraction>[0-9] ?(?:/|\*\*) ?)?(?<![\w.])"
     r"(?P<number>pi\b|(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]+)?) *"
@@ -34,11 +30,10 @@ ANGLE = re.compile(
 _PADDING = re.compile(r"^(?:in|units?:?) +(?=\S)|\.$")
 
 
-def length(text: str) -> Length | None:
-    """The unit in text such as `mm`, `[in]` or `(in feet)`. None if there is no text."""
+def length(text: str) -> str:
+    """The unit in text such as `mm`, `[in]` or `(in feet)`: its name in `METRES`, if it has one."""
     bare = _PADDING.sub("", text.lower().strip("()[]{}<>_/,.-:# "))
-    known = (unit for spelling, unit in _LENGTHS.items() if re.fullmatch(spelling, bare))
-    return next(known, Length(bare, None)) if bare else None
+    return next((name for name, (spelt, _) in _LENGTHS.items() if re.fullmatch(spelt, bare)), bare)
 
 
 def in_radians(formula: str, fail: Callable[[str], NoReturn]) -> str:

@@ -9,8 +9,8 @@ _UPRIGHT = 0.2  # the least part of a tag's normal that lies in the plane
 
 class Landmarks(NamedTuple):
     points: list[list[float]]  # x, y and perhaps z
-    ids: list[str] | None  # None if the file does not name them
-    facing: list[float | None] | None  # the direction of each one's front; None for all round
+    ids: list[str]  # empty if the file does not name them
+    facing: list[float | None]  # the direction of each one's front; None for all round
 
 
 def direction_of(front: Iterable[float]) -> float | None:

@@ -1,6 +1,7 @@
 """AprilTag layouts in YAML or JSON, as WPILib, apriltag_ros and Limelight write them."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from tlqg_pyomo.errors import counted
 from tlqg_pyomo.features.sensors.landmarks.found import Landmarks, direction_of
@@ -8,10 +9,6 @@ from tlqg_pyomo.scenario.syntax.entry import Entry
 
 _Pose = tuple[list[float], float | None]  # a tag's point, and the direction of its front
 
-_FORMATS = (
-    "a WPILib layout (`tags` or `field-tags`), an apriltag_ros bundle (`tag_bundles`), a Limelight "
-    ".fmap (`fiducials`), or a CSV file with columns x and y"
-)
 _X, _Z = 0, 2  # the axis that points out of a tag's front
 
 
@@ -25,7 +22,10 @@ def from_layout(layout: Entry, cautions: list[str]) -> Landmarks:
     elif keys.get("fiducials").given:
         tags, read = keys.get("fiducials").items(), _limelight_pose
     else:
-        layout.fail(f"this is no known layout of landmarks; give {_FORMATS}")
+        layout.fail(
+            "this is no known layout of landmarks; give WPILib's `tags`, apriltag_ros's "
+            "`tag_bundles`, Limelight's `fiducials`, or a CSV file with columns x and y"
+        )
     poses = [read(tag) for tag in tags]
     return Landmarks([at for at, _ in poses], list(map(_id, tags)), [front for _, front in poses])
 
@@ -37,31 +37,27 @@ def _id(tag: Entry) -> str:
 
 
 def _facing(rotation: Entry, quaternion: list[float], axis: int) -> float | None:
-    """The direction of a tag's front, which is its `axis` turned by the quaternion w, x, y, z."""
-    if not (size := np.abs(quaternion).max()):
+    """The direction of a tag's front, which is its `axis` turned by the quaternion x, y, z, w."""
+    if not np.linalg.norm(quaternion):
         rotation.fail("the quaternion is all zeros, which is no rotation; for none, set its w to 1")
-    w, v, unit = quaternion[0] / size, np.array(quaternion[1:]) / size, np.eye(3)[axis]
-    return direction_of((w * w - v @ v) * unit + 2 * v[axis] * v + 2 * w * np.cross(v, unit))
+    return direction_of(Rotation.from_quat(quaternion).as_matrix()[:, axis])
 
 
 def _wpilib_pose(tag: Entry) -> _Pose:
-    if not (pose := tag.get("pose")).given:
-        tag.fail(f"there is no 'pose' here; add it, or give {_FORMATS}")
+    pose = tag.require("pose")
     point = [pose.require("translation", key).number() for key in "xyz"]
     if not pose.get("rotation").given:
         return point, None
     turn = pose.require("rotation", "quaternion")
-    return point, _facing(turn, [turn.require(key).number() for key in "wxyz"], _X)
+    return point, _facing(turn, [turn.require(key).number() for key in "xyzw"], _X)
 
 
 def _only_bundle(layout: Entry, cautions: list[str]) -> list[Entry]:
     """The tags in the file's one bundle, whose frame is taken as the world's."""
     bundles, alone = layout.get("tag_bundles").items(), layout.get("standalone_tags")
-    remedy = "list the landmarks with x, y and z in the `layout` of one of `tag_bundles`"
-    if not bundles:
-        layout.fail(f"there is no bundle, and `standalone_tags` have no positions; {remedy}")
-    if len(bundles) > 1:
-        bundles[1].fail("a second bundle, with a frame of its own; keep the scenario's only")
+    remedy = "list the landmarks with x, y and z in the `layout` of just one of `tag_bundles`"
+    if len(bundles) != 1:  # each has a frame of its own, and `standalone_tags` have no positions
+        layout.fail(f"there are {len(bundles)} bundles; {remedy}")
     tags = bundles[0].require("layout").items()
     placed = set(map(_id, tags))
     if lost := [name for name in map(_id, alone.items()) if name not in placed]:
@@ -73,7 +69,7 @@ def _only_bundle(layout: Entry, cautions: list[str]) -> list[Entry]:
 def _bundled_pose(tag: Entry) -> _Pose:
     """As in apriltag_ros, a number that is left out is 0, and `qw` is 1."""
     given = tag.fields(["id"], ["size", "x", "y", "z", "qw", "qx", "qy", "qz"])
-    quaternion = [given[f"q{key}"].otherwise(int(key == "w")).number() for key in "wxyz"]
+    quaternion = [given[f"q{key}"].otherwise(int(key == "w")).number() for key in "xyzw"]
     return [given[key].otherwise(0).number() for key in "xyz"], _facing(tag, quaternion, _Z)
 
 

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.sensors.landmarks.facing import headed
 from tlqg_pyomo.scenario.syntax.table import Table
-from tlqg_pyomo.scenario.syntax.units import LENGTH, Length, length
+from tlqg_pyomo.scenario.syntax.units import LENGTH, METRES, length
 
-Stated = tuple[int, Length]  # a unit, and the line that it is on
+Stated = tuple[int, str]  # a line, and the unit on it
 
 # The heading of a coordinate in lower case, such as `x`, `pos_x` or `x (in)`.
 AXIS = re.compile(
@@ -26,57 +26,42 @@ _STATED = re.compile(
 _MENTIONED = re.compile(rf"(?<![\w.])(?<!\d )(?!in\b(?![)\]]))(?=\w)(?P<unit>{LENGTH})(?![\w/])")
 
 
-def stated_unit(table: Table, cells: Array, columns: Sequence[int]) -> Stated | None:
-    """The one unit that the header, a row or column of units, or a remark gives to `columns`."""
+def stated_units(table: Table, cells: Array, columns: Sequence[int]) -> list[Stated]:
+    """Where the header, a row or column of units, or a remark gives the unit of `columns`."""
     above = [length(AXIS.sub(r"\g<unit>", table.header.cells[i].lower(), 1)) for i in columns]
     below = [length(table.units[i]) for i in columns]
-    if table.units_line and not all(unit and unit.metres for unit in below[:2]):
+    if table.units_line and not all(unit in METRES for unit in below[:2]):
         table.fail(table.units_line, "this row has neither a position nor known units; remove it")
-    found: list[Stated] = []
-    for line, (unit, *others) in (table.header.line, above), (table.units_line, below):
-        if any(other != unit for other in others):
-            table.fail(line, "the columns are in different units; use one")
-        found += [(line, unit)] if unit else []
-    for i in headed(table, "units?"):
-        found += _known([(line, cell) for (line, _), cell in zip(table.body, cells[:, i])])
+    rows = (table.header.line, above), (table.units_line, below)
+    found = [(line, unit or "none") for line, units in rows if any(units) for unit in units]
+    for i in table.headed("units?"):
+        units = zip(table.body, map(length, cells[:, i]))
+        found += [(line, unit) for (line, _), unit in units if unit in METRES]
     found += _remarked(table, _STATED)
-    for line, unit in found:
-        if unit != found[0][1]:
-            first = f"{found[0][1].name} on line {found[0][0]}"
-            table.fail(line, f"different units: {unit.name} here, {first}; use one")
-    return found[0] if found else None
-
-
-def _known(spellings: list[tuple[int, str]]) -> list[Stated]:
-    units = [(line, length(text)) for line, text in spellings]
-    return [(line, unit) for line, unit in units if unit and unit.metres]
+    for (before, other), (line, unit) in pairwise(found):
+        if unit != other:
+            table.fail(line, f"different units: {unit} here, {other} on line {before}; use one")
+    return found
 
 
 def _remarked(table: Table, pattern: re.Pattern[str]) -> list[Stated]:
     # A commented row of units, as in `# [mm] [mm]`, says its unit once for each column.
     words = [(line, re.split(r'[\s,;|"]+', text[:300].lower())) for line, text in table.remarks]
     texts = [(line, " ".join(dict.fromkeys(own))) for line, own in words]
-    return _known([(n, found["unit"]) for n, text in texts for found in pattern.finditer(text)])
+    return [(line, length(one["unit"])) for line, text in texts for one in pattern.finditer(text)]
 
 
-def scale_of(table: Table, stated: Stated | None, in_metres: bool, cautions: list[str]) -> float:
+def scale_of(table: Table, stated: list[Stated], in_metres: bool, cautions: list[str]) -> float:
     """What to multiply the positions by. Anything but plain metres gets a warning."""
-    line, unit = stated or next(iter(_remarked(table, _MENTIONED)), (0, Length("", 1)))
-    place, name = f"{table.path}:{line}", unit.name
-    if unit.metres == 1:
+    line, unit = [*stated, *_remarked(table, _MENTIONED), (0, "metres")][0]
+    if unit == "metres":
         return 1.0
-    if unit.metres is None:
-        cause, remedy = f"{name!r} is no known unit", "check that they are in the scenario's unit"
-    elif not stated:
-        cause, remedy = f"this only mentions {name}", "give their unit in the header, as in 'x (m)'"
-    elif not in_metres:
-        cause = f"the file is in {name}, but the scenario's own unit is not known"
-        remedy = f"for metres multiply them by {unit.metres:g}, and take the unit out of the file"
-    else:
-        cautions.append(
-            f"{place}: {name} were converted to metres, the unit of bundled models and ROS maps; "
-            f"if the whole scenario is in {name}, take the unit out of the file"
-        )
-        return unit.metres
-    cautions.append(f"{place}: {cause}, so the positions are used as they are; {remedy}")
+    if stated and in_metres and unit in METRES:
+        remedy = f"if the whole scenario is in {unit}, head the columns 'x (m)' and so on"
+        cautions.append(f"{table.path}:{line}: {unit} were converted to metres; {remedy}")
+        return METRES[unit]
+    cautions.append(
+        f"{table.path}:{line}: this speaks of {unit}, but the positions are used as they are; to "
+        "be converted, they need a known unit in the header, and a bundled model or a ROS map"
+    )
     return 1.0

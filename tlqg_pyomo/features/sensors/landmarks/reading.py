@@ -1,7 +1,6 @@
 """Telling a tag layout from a table, and reading either."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 from tlqg_pyomo.errors import ScenarioError
@@ -14,6 +13,8 @@ from tlqg_pyomo.scenario.syntax.paths import beside
 from tlqg_pyomo.scenario.syntax.text import read_text
 
 _LAYOUT_SUFFIXES = (".json", ".yaml", ".yml", ".fmap")
+# What only a layout has, whatever its file is called: a mapping in braces, or a list of tags.
+_NESTING = re.compile(r'(?im)^[ \t-]*(\{\s*"?[\w-]+"?:|[\w-]*(tags|bundles|fiducials):\s*[-\[#])')
 
 
 def read_landmarks(entry: Entry, folder: Path, in_metres: bool, cautions: list[str]) -> Landmarks:
@@ -24,25 +25,11 @@ def read_landmarks(entry: Entry, folder: Path, in_metres: bool, cautions: list[s
     """
     path = beside(entry, folder)
     text = read_text(path)
-    if (layout := _as_layout(text, path)) is not None:
-        found = from_layout(layout, cautions)
+    if path.suffix.lower() in _LAYOUT_SUFFIXES or _NESTING.search(text):
+        text = re.sub(r"(?m)^[ \t]*//.*", "", text)  # comments, which editors allow in JSON
+        found = from_layout(document.parse(text, str(path)), cautions)
     else:
         found = from_table(text, path, in_metres, cautions)
     if not found.points:
         raise ScenarioError(f"{path}: holds no landmarks; add one, or remove the sensor")
-    distinct = found.ids and all(found.ids) and len(set(found.ids)) == len(found.ids)
-    return found if distinct else found._replace(ids=None)
-
-
-def _as_layout(text: str, path: Path) -> Entry | None:
-    """The file's entries if it is YAML or JSON, by its name or its content. None for a table."""
-    text = re.sub(r"(?m)^[ \t]*//.*", "", text)  # comments, which editors allow in JSON
-    if path.suffix.lower() in _LAYOUT_SUFFIXES or text.lstrip().startswith("{"):
-        return document.parse(text, str(path))
-    with suppress(ScenarioError):
-        # YAML takes most tables for one long word, and some titles for a key, but finds no nesting.
-        root = document.parse(text, str(path))
-        inner = list(root.value.values()) if isinstance(root.value, dict) else root.value
-        if isinstance(inner, list) and any(isinstance(e.value, dict | list) for e in inner):
-            return root
-    return None
+    return found if len(set(found.ids) - {""}) == len(found.ids) else found._replace(ids=[])

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.features.sensors.landmarks.facing import WPILIB_YAW, headed, read_facing
+from tlqg_pyomo.features.sensors.landmarks.facing import WPILIB_YAW, read_facing
 from tlqg_pyomo.features.sensors.landmarks.found import Landmarks
-from tlqg_pyomo.features.sensors.landmarks.lengths import AXIS, scale_of, stated_unit
+from tlqg_pyomo.features.sensors.landmarks.lengths import AXIS, scale_of, stated_units
 from tlqg_pyomo.features.sensors.landmarks.totals import refuse_totals
 from tlqg_pyomo.scenario.syntax.cells import number_in
 from tlqg_pyomo.scenario.syntax.header import Vocabulary
@@ -40,17 +40,13 @@ def from_table(text: str, path: Path, in_metres: bool, cautions: list[str]) -> L
         columns = columns[:2]
     points = table.numbers(dict.fromkeys(columns, number_in))
     for row, axis in np.argwhere(~np.isfinite(points)):
-        found = cells[row, columns[axis]]
-        table.fail(table.body[row][0], f"column {'xyz'[axis]}: expected a number, found {found!r}")
+        table.fail(table.body[row][0], f"column {'xyz'[axis]}: expected a number; give one")
     refuse_totals(table, cells, columns, points)
-    unit, largest = stated_unit(table, cells, columns), np.abs(points).max(initial=0)
-    if in_metres and not unit and headed(table, WPILIB_YAW) and largest > _LARGEST_FIELD:
-        cautions.append(
-            f"{path}:{line}: the positions reach {largest:g} and are used as they are, but "
-            "WPILib's own tables are in inches; give the unit in the header, as in 'X (in)'"
-        )
-    points *= scale_of(table, unit, in_metres, cautions)
-    return Landmarks(points.tolist(), _ids(table, cells), read_facing(table, cells, cautions))
+    stated = stated_units(table, cells, columns)
+    if not stated and table.headed(WPILIB_YAW) and (np.abs(points) > _LARGEST_FIELD).any():
+        stated = [(line, "inches")]
+    points *= scale_of(table, stated, in_metres, cautions)
+    return Landmarks(points.tolist(), _ids(table, cells), read_facing(table, cautions))
 
 
 def _axis(heading: str) -> str:
@@ -58,12 +54,12 @@ def _axis(heading: str) -> str:
     return found["axis"] if found else ""
 
 
-def _ids(table: Table, cells: np.ndarray) -> list[str] | None:
+def _ids(table: Table, cells: np.ndarray) -> list[str]:
     """The column whose heading says that it names the landmarks; one of ids before any other."""
-    if not (columns := headed(table, _IDS) + headed(table, _NAMES)):
-        return None
+    if not (columns := table.headed(_IDS) + table.headed(_NAMES)):
+        return []
     ids = list(cells[:, columns[0]])
     # NumPy and pandas write a whole number as 7.0 or 7.000e+00 once its column holds floats.
-    numbers = [parse_number(i, True) if re.search("[.,]", i) else None for i in ids]
+    numbers = [parse_number(i.replace(",", ".")) for i in ids if re.search("[.,]", i)]
     whole = [f"{number:.0f}" for number in numbers if number is not None and number.is_integer()]
     return whole if len(whole) == len(ids) else ids

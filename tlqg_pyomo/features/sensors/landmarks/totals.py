@@ -2,6 +2,7 @@
 
 import math
 import re
+from itertools import compress
 
 import numpy as np
 
@@ -35,13 +36,12 @@ def refuse_totals(table: Table, cells: Array, columns: list[int], points: Array)
     designed = ((points[:-1, :2] == points[-1, :2]).any(axis=0) | (points[-1, :2] == 0)).all()
     if not designed and (not named.size or len(points) > _NO_CHANCE or all(map(_sums, others.T))):
         suspect[-1] |= sums_all[-1]
-    if suspect.any():
+    for line, _ in compress(table.body, suspect):
         remedy = "remove it or, if it is a landmark, move it to the top and name it like the others"
-        line, _ = table.body[suspect.argmax()]
         table.fail(line, f"this looks like a row of totals, as it sums the others; {remedy}")
 
 
 def _sums(column: Array) -> bool:
     """Whether a column's last cell is empty, or else its sum and not just the next number."""
-    *above, last = (parse_number(cell, True) or 0.0 for cell in column)
+    *above, last = (parse_number(cell.replace(",", ".")) or 0.0 for cell in column)
     return not column[-1] or math.isclose(last, sum(above)) and last not in (0, above[-1] + 1)
