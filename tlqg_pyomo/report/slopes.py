@@ -14,15 +14,13 @@ def _effect(plan: Plan, name: str) -> tuple[float, str]:
     """What a 10% change the better way saves, to first order, as a number and in words."""
     slope, value = plan.sensitivities[name], plan.scenario.parameters[name]
     saving, way = abs(_CHANGE * value * slope), "lowering" if slope > 0 else "raising"
-    if any(test(plan.scenario, name) for test in plan.scenario.hooks("spec", "is_tabulated")):
-        return 0, "unknown, since it sets a figure of a lidar or a table; use `tlqg sweep`"
-    if not math.isfinite(slope):
-        return 0, "unknown, since the formulas are undefined on both sides"
-    if name in plan.design and not end_of_range(plan, name):
-        return 0, "saves nothing, since it has been designed"
+    tests = plan.scenario.hooks("spec", "is_tabulated")
+    if not math.isfinite(slope) or any(test(plan.scenario, name) for test in tests):
+        return 0, "unknown, since it sets a lidar or a table, or has no slope; use `tlqg sweep`"
     if value == 0 and slope:
         return 0, f"leaves it at 0; the slope favours {way} it"
-    if saving <= _NEGLIGIBLE * abs(plan.objective or plan.cost):
+    is_free = name in plan.design and not end_of_range(plan, name)
+    if is_free or saving <= _NEGLIGIBLE * abs(plan.objective or plan.cost):
         return 0, "saves nothing"
     beyond = ", beyond its range in `design`" if name in plan.design else ""
     return saving, f"{way} it saves {saving:.3g}{beyond}"
@@ -45,8 +43,7 @@ def advice(plan: Plan) -> str:
         return "The scenario has no top-level `parameters`; name a number there to get its slope."
     name = _ranked(plan)[0]
     if not (saving := _effect(plan, name)[0]):
-        known = "" if all(map(math.isfinite, slopes.values())) else " whose slope is known"
-        return f"To first order, a 10% change would save nothing in any parameter{known}."
+        return "To first order, a 10% change would save nothing where the slope is known."
     value = plan.scenario.parameters[name]
     better = value - math.copysign(_CHANGE * value, slopes[name])
     return (

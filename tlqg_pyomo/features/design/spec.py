@@ -21,10 +21,7 @@ def _read_design(given: Reading) -> dict[str, tuple[float, float]]:
             )
         low, high = (end.number(angle=True) for end in item.items(2, "low, high"))
         if low >= high:
-            item.fail(
-                f"the range from {low:g} to {high:g} is empty; give [low, high] with low below "
-                "high, or remove this to keep one value"
-            )
+            item.fail(f"the range from {low:g} to {high:g} is empty; widen it, or remove this")
         if name == "dt" and low <= 0:
             item.fail("a step must take some time; give a low end above 0")
         ranges[name] = low, high

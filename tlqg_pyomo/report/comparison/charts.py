@@ -93,9 +93,7 @@ def growth(
         axes.set(title=held[:50], xlabel=_SIZES[along], ylabel=f"milliseconds {work}")
         sizes = sorted({size for law in own for size, _ in law["points"]})
         axes.set_xticks(sizes, map(str, sizes))
-        low, high = axes.get_ylim()
-        marks = (1, 2, 5) if high > 10 * low else (1, 1.5, 2, 3, 4, 5, 7)
-        axes.yaxis.set_major_locator(LogLocator(subs=marks))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         _plain_numbers(axes.yaxis)
         axes.legend()
     return figure

@@ -13,10 +13,8 @@ from tlqg_pyomo.scenario.types import Scenario
 
 def _sections(scenario: Scenario, study: Study, plots: bool) -> Iterator[Section]:
     summary, planners = study.summary, study.summary["planners"]
-    note = (
-        f"The cost is what each run paid over the same {counted(charged_steps(scenario), 'step')}. "
-        "Its difference is taken run by run, on the same noise, with a 95% interval."
-    )
+    steps = counted(charged_steps(scenario), "step")
+    note = f"The cost is paid over the same {steps}. Its difference is run by run, on one noise."
     yield Section("Side by side", note, *findings.side_by_side(summary))
     if plots:
         from tlqg_pyomo.canvas import data_uri  # these import Matplotlib

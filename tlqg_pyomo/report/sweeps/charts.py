@@ -50,11 +50,12 @@ def judge_of(sweep: Sweep) -> Point | None:
     """
     if sweep.key.partition(".")[0].lower() != "cost":
         return None
-    points = [point for point, _ in sweep.planned]
-    weights = ((p.scenario.uncertainty_weights, p.scenario.control_weights) for p in points)
-    shares = [np.mean(Wx != 0) + np.mean(Wu != 0) for Wx, Wu in weights]
-    fullest = [point for point, share in zip(points, shares) if share == max(shares)]
-    return fullest[len(fullest) // 2]  # a weight of 0 would hide what the others differ in
+
+    def weighed(point: Point) -> float:  # a weight of 0 would hide what the others differ in
+        Wx, Wu = point.scenario.uncertainty_weights, point.scenario.control_weights
+        return float(np.mean(Wx != 0) + np.mean(Wu != 0))
+
+    return max((point for point, _ in sweep.planned), key=weighed)
 
 
 @styled()

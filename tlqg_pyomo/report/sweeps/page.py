@@ -13,9 +13,8 @@ _PARTS = ("uncertainty", "effort", "time")
 
 
 def _reason(point: Point) -> str:
-    if not point.done:
-        return "not planned, since the sweep was interrupted"
-    return " ".join(str(point.failure or "").removeprefix("no plan: ").split())
+    reason = point.failure or ("" if point.plan else "not planned, since the sweep was interrupted")
+    return " ".join(str(reason).removeprefix("no plan: ").split())
 
 
 def _figures(point: Point) -> dict[str, Json]:
@@ -23,9 +22,8 @@ def _figures(point: Point) -> dict[str, Json]:
     if not (plan := point.plan):
         return {}
     parts = dict(zip(_PARTS, plan.scenario.cost_parts(plan.covariances, plan.controls)))
-    design = {f"design_{name}": value for name, value in plan.design.items()}
-    steps = len(plan.controls)
-    return {"cost": plan.cost, **parts, "objective": plan.objective, "steps": steps, **design}
+    figures = {"cost": plan.cost, **parts, "objective": plan.objective, "steps": len(plan.controls)}
+    return figures | {f"design_{name}": value for name, value in plan.design.items()}
 
 
 def write_table(path: Path, sweep: Sweep) -> None:
@@ -56,9 +54,7 @@ def failures(sweep: Sweep) -> list[str]:
 
 
 def verdict(sweep: Sweep) -> Iterator[str]:
-    costs = [plan.cost for _, plan in sweep.planned]
-    span = f", at costs from {min(costs):.5g} to {max(costs):.5g}" if len(costs) > 1 else ""
-    yield f"A verified plan for {len(costs)} of {counted(len(sweep.points), 'value')}{span}."
+    yield f"A verified plan for {len(sweep.planned)} of {counted(len(sweep.points), 'value')}."
     if sweep.held:
         yield f"{sweep.held} was held at each value, and not designed."
 

@@ -7,7 +7,7 @@ from tlqg_pyomo.errors import unknown
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.angles import angular
 from tlqg_pyomo.scenario.reading import Reading
-from tlqg_pyomo.scenario.sections.task import likely
+from tlqg_pyomo.scenario.sections.task import likely, need_position
 from tlqg_pyomo.scenario.sections.weights import read_weights, with_landmarks
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import FILTERS, Execution, Truth
@@ -56,8 +56,7 @@ def read_execution(given: Reading) -> Execution:
 def read_truth(given: Reading) -> Truth:
     keys = ["noise_scale", "parameters", "dropout", "outliers", "push", "obstacles"]
     section, system = given["truth"].fields([], keys), given.system
-    if section["obstacles"].value and not system.robot.position:
-        section["obstacles"].fail("the robot has no position; name robot.position, or remove this")
+    need_position(section["obstacles"], system.robot)
     changed = {}
     for name, item in section["parameters"].mapping().items():
         if name not in (known := _parameter_names(given)):

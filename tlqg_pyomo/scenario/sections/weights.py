@@ -24,19 +24,14 @@ def _cost(given: Reading) -> Fields:
 
 def read_uncertainty_weights(given: Reading) -> Array:
     cost, robot, horizon = _cost(given), given.robot, given.horizon
-    if horizon * len(robot.states) ** 2 > MOST_ENTRIES:
-        given["horizon"].fail(
-            f"{horizon:,} covariances of {len(robot.states)} states would not fit in memory, in "
-            f"any formulation; use at most {MOST_ENTRIES // len(robot.states) ** 2:,} steps, or "
-            "fewer states"
-        )
+    if horizon > (most := MOST_ENTRIES // len(robot.states) ** 2):
+        cause = f"{horizon:,} covariances of {len(robot.states)} states would not fit in memory"
+        given["horizon"].fail(f"{cause}; use at most {most:,} steps, or fewer states")
     Wx = read_weights(cost["uncertainty"], robot.own_states, horizon)
     if cost.given("final_uncertainty"):
         Wx[-1] = cost["final_uncertainty"].matrix(robot.own_states)
     if cost.given("landmarks") and not robot.mapped:
-        cost["landmarks"].fail(
-            "no landmark is uncertain; give a sensor `landmark_std`, or remove this"
-        )
+        cost["landmarks"].fail("no landmark is uncertain; give a `landmark_std`, or remove this")
     return with_landmarks(Wx, robot, cost.otherwise("landmarks", 0).number(0))
 
 
