@@ -25,7 +25,9 @@ from typing import Any
 from tlqg_pyomo.errors import MachineError, in_brief
 
 _EXIT_SECONDS = 5  # for a worker to end its solver and remove its scratch folder
-_PIPE_CLOSED = (EOFError, OSError, pickle.UnpicklingError)  # the last, in the middle of a message
+# How a pipe fails once its other end has gone, perhaps within a message, or once another thread or
+# a finaliser has closed it.
+_PIPE_CLOSED = (EOFError, OSError, pickle.UnpicklingError, ValueError, RuntimeError)
 
 
 class WorkerLost(MachineError):
@@ -42,7 +44,7 @@ class Worker:
         self._command = [sys.executable, "-P", "-m", __name__, str(niceness)]
         # No process may be started or used after `close`, which a finaliser can call at any point.
         self._lock = threading.RLock()
-        self._busy = self._closed = False
+        self._closed = False
         self.process: subprocess.Popen[bytes] | None = None
 
     def call(self, function: Callable[..., Any], *arguments: Any, seconds: float = math.inf) -> Any:
@@ -56,7 +58,6 @@ class Worker:
             if self._closed:
                 raise WorkerLost("has been shut down")
             process = self.process = self.process or _started(self._command)
-            self._busy = True
         assert process.stdin and process.stdout
         alarm = threading.Timer(min(seconds, threading.TIMEOUT_MAX), process.kill)
         alarm.daemon = True
@@ -67,14 +68,12 @@ class Worker:
             reply = pickle.load(process.stdout)
         except _PIPE_CLOSED:
             hung = time.monotonic() - began >= seconds
-            self._discard()
+            self.process = None
+            _end(process)
             how = "hung" if hung else f"died with exit code {process.returncode}"
             raise WorkerLost(how) from None
         finally:
             alarm.cancel()
-            self._busy = False
-            if self._closed:
-                self._discard()
         result, error = pickle.loads(reply)
         if error:
             raise error
@@ -83,23 +82,11 @@ class Worker:
     def close(self, at_once: bool = False) -> None:
         """End the worker for good. Unless `at_once`, an idle one may run its exit handlers."""
         with self._lock:
-            self._closed, process, busy = True, self.process, self._busy
-        if process and (busy or at_once):
-            process.terminate()
-            _await_exit(process)
-        if not busy:  # or else the thread that is waiting for the reply closes the pipes
-            self._discard()
-
-    def _discard(self) -> None:
-        """Close the pipes of the present process, which ends it, and wait until it has gone."""
-        with self._lock:
-            process, self.process = self.process, None
+            self._closed, process = True, self.process
         if process:
-            assert process.stdin and process.stdout
-            with suppress(OSError):  # a message to a dead process may still be in the buffer
-                process.stdin.close()
-            _await_exit(process)
-            process.stdout.close()
+            if at_once:
+                process.terminate()
+            _end(process)
 
 
 def _started(command: list[str]) -> subprocess.Popen[bytes]:
@@ -111,11 +98,17 @@ def _started(command: list[str]) -> subprocess.Popen[bytes]:
         raise WorkerLost(f"could not be run ({in_brief(error)})") from None
 
 
-def _await_exit(process: subprocess.Popen[bytes]) -> None:
+def _end(process: subprocess.Popen[bytes]) -> None:
+    """Close a worker's pipes, which ends it even during a call, and wait until it has gone."""
+    assert process.stdin and process.stdout
+    with suppress(*_PIPE_CLOSED):  # a message to a dead process may still be in the buffer
+        process.stdin.close()
     with suppress(subprocess.TimeoutExpired):
         process.wait(_EXIT_SECONDS)
     process.kill()
     process.wait()
+    with suppress(*_PIPE_CLOSED):
+        process.stdout.close()
 
 
 def _serve(niceness: int) -> None:

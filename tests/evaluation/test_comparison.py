@@ -110,8 +110,8 @@ def test_namesakes_are_told_apart():
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"repeats": 0}, "repeats: found 0; give a whole number"),
-        ({"repeats": 1.5}, "repeats: found 1.5"),
+        ({"repeats": 0}, "repeats: must be at least 1, found 0"),
+        ({"repeats": 1.5}, "repeats: expected a whole number, found 1.5"),
         ({"solvers": Wrapped(None)}, "as lists"),
         ({"solvers": [3]}, "a Pyomo solver object"),
         ({"solvers": {"mine": "ipot"}}, "did you mean 'ipopt'"),

@@ -4,7 +4,8 @@ import json
 import re
 import subprocess
 import sys
-from types import SimpleNamespace
+import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -30,11 +31,13 @@ class Steady:
 @pytest.fixture
 def study(monkeypatch):
     """Of a planner called `mine`, which is Steady with these attributes."""
-    bundled = planners._plug_ins()
+    bundled = planners._planners()
 
     def run(s=None, runs=2, others=(), jobs=1, **attributes):
-        point = SimpleNamespace(load=lambda: type("Mine", (Steady,), attributes))
-        monkeypatch.setattr(planners, "_plug_ins", lambda: bundled | {"mine": point})
+        mine = {"mine": type("Mine", (Steady,), attributes)}
+        monkeypatch.setattr(
+            planners, "_planners", lambda: replace(bundled, built_in=bundled.built_in | mine)
+        )
         return tlqg.simulate(s or scenario(POINT), runs, planners=[*others, "mine"], jobs=jobs)
 
     return run
@@ -146,7 +149,7 @@ def test_a_policy_that_gives_no_control_fails_its_runs(study, control):
         ({"__init__": lambda self, s: 1 / 0}, r"mine fails at .*test_planners.py:\d+ \(ZeroDiv"),
         ({"__init__": lambda self, s: None}, "mine fails .*has no attribute 'controls'"),
         ({"__init__": lambda self, s: setattr(self, "controls", [1, 2])}, r"give \(8, 2\)"),
-        ({"jobs": 2}, "mine cannot be sent to a worker"),
+        ({"jobs": 2, "lock": threading.Lock()}, "mine cannot be sent to a worker"),
         ({"others": ["ilqr"]}, "did you mean 'ilqg'"),
     ],
 )
@@ -175,7 +178,7 @@ def test_the_core_loads_no_rival_and_a_bare_clone_finds_them():
     program = """
 import sys
 from importlib import metadata
-metadata.entry_points = lambda group: []
+metadata.entry_points = lambda group: metadata.EntryPoints()
 import tlqg_pyomo.evaluation.montecarlo
 from tlqg_pyomo.cli import studies
 from tlqg_pyomo.evaluation.planners import load

@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from tlqg_pyomo.report.page import Section
     from tlqg_pyomo.scenario.types import Scenario
 
-_LOG = "A CSV file or a ROS 2 bag."
-_TOPIC = "Where a bag has controls, scan, truth or one column, as in steer=/cmd:angular.z."
+_LOG = "A CSV file, a ROS 2 bag, or a folder of exported topics."
+_TOPIC = "A column's topic, file or heading, as in steer=/cmd:angular.z. Repeatable."
 _IGNORE = "Columns to leave out, such as battery or 'true_*'. Repeatable."
 _START = "The state at which a log begins. One for each."
 Log = Annotated[Path, Argument(metavar="LOG", help=_LOG)]
-Topics = Annotated[list[str] | None, option("NAME=TOPIC", f"{_TOPIC} Repeatable.", "--topic")]
+Topics = Annotated[list[str] | None, option("NAME=SOURCE", _TOPIC, "--topic", "--column")]
 Ignore = Annotated[list[str] | None, option("A,B", _IGNORE)]
 
 
@@ -45,10 +45,8 @@ def _topics(given: list[str] | None) -> dict[str, str]:
     topics = {}
     for text in given or ():
         name, _, topic = (part.strip() for part in text.partition("="))
-        if not (name and topic):
-            raise ScenarioError(f"--topic {text}: expected NAME=TOPIC, as in controls=/cmd_vel")
-        if name in topics:
-            raise ScenarioError(f"--topic gives {name} twice; give it once")
+        if not (name and topic) or name in topics:
+            raise ScenarioError(f"--topic {text}: give each NAME=SOURCE once, as in truth=/mocap")
         topics[name] = topic
     return topics
 

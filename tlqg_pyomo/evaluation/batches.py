@@ -20,7 +20,6 @@ from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
 
 _MOST_RUNS = 500  # a larger batch is hardly faster, and leaves workers idle
-_MOST_GATED = 50  # many of these may have to be simulated again alone, which holds up their chunk
 _MOST_NUMBERS = 2_000_000  # in a batch's largest arrays, which keeps it to about 100 MB
 
 
@@ -40,7 +39,7 @@ def batch_size(scenario: Scenario, entrant: Entrant) -> int:
         return 1
     nx, nz = len(scenario.mean), len(scenario.system.labels)
     per_run = len(plan.states) * nx * (nx + 4) + 4 * (nx + nz) ** 2
-    return int(np.clip(_MOST_NUMBERS // per_run, 1, _MOST_GATED if rules.gate else _MOST_RUNS))
+    return int(np.clip(_MOST_NUMBERS // per_run, 1, _MOST_RUNS))
 
 
 def batch_records(scenario: Scenario, plan: Plan, seed: int, numbers: range) -> dict[int, Record]:

@@ -6,7 +6,6 @@ is one method on one problem.
 
 import copy
 import itertools
-import numbers
 import os
 import statistics
 import sys
@@ -14,6 +13,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo import formulations as registry
@@ -22,18 +22,17 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.build import build
 from tlqg_pyomo.planning.guesses.designs import first_design
-from tlqg_pyomo.planning.loading import load_changed, load_scenario
+from tlqg_pyomo.planning.loading import load_scenario
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.search.choice import check_fits
 from tlqg_pyomo.planning.search.rounds import solve_locally
 from tlqg_pyomo.report.inspection import Incidence, incidence
 from tlqg_pyomo.scenario.changes import changed
-from tlqg_pyomo.scenario.load import checked
+from tlqg_pyomo.scenario.load import checked, read_scenario
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.counts import EVALUATIONS, HESSIAN
-from tlqg_pyomo.solvers.embedded.solver import Embedded
-from tlqg_pyomo.solvers.runner import Choice, Runner
+from tlqg_pyomo.solvers.runner import Choice, Embedded, Runner
 from tlqg_pyomo.solvers.table import SOLVERS, Outcome
 
 Row = dict[str, Json]
@@ -96,11 +95,7 @@ def solve_cases(
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[Case]:
     """Each method on each problem. A failure is a row with its `reason`, and is not repeated."""
-    whole = isinstance(repeats, numbers.Integral) and not isinstance(repeats, bool)
-    if not (whole and 1 <= repeats <= _MOST_REPEATS):
-        raise ScenarioError(
-            f"repeats: found {repeats!r}; give a whole number from 1 to {_MOST_REPEATS}"
-        )
+    repeats = document.from_python(repeats, "repeats").integer(1, _MOST_REPEATS)
     if strange := [name for name in formulations if name not in registry.names()]:
         raise ScenarioError(f"formulations: {unknown('formulation', strange[0], registry.names())}")
     named, cases = _named(solvers), []
@@ -156,7 +151,7 @@ def _warm_up(case: Case) -> None:
 
 def _uncached(scenario: Scenario) -> Scenario:
     """The scenario with its system and its world read anew, since earlier runs cache on those."""
-    fresh = load_changed(scenario.content, [])
+    fresh = read_scenario(document.from_python(scenario.content, "scenario", 10**9), Path(), "")
     start = scenario.system.start
     system = fresh.system.starting(start) if start else fresh.system
     return replace(scenario, system=system, world=fresh.world)
@@ -193,14 +188,14 @@ def _run(case: Case) -> None:
         counts_all = os.name != "nt" or runner.embedded(problem.model)
         case.times.append((seconds - solving, solving, seconds, cpu if counts_all else None))
         case.row |= _times(case.times)
-        if case.pattern is None:
+        if len(case.times) == 1:  # the costs and counts are those of the first run
             case.pattern = pattern = incidence(problem)
             case.infeasibility = [v for one in result.outcomes for v in one.infeasibility]
             sizes = {"variables": pattern.shape[1], "constraints": pattern.shape[0]}
             case.row |= sizes | {"nonzeros": len(pattern.rows)} | _work(result.outcomes)
     if not (best := result.best):
         raise PlanningError(result.failure)
-    if case.states is None:
+    if len(case.times) == 1:
         case.states = best.path.states
         case.row |= {"ok": True, "cost": result.attempt().cost, "violation": best.violation}
 
@@ -214,17 +209,12 @@ def _times(repeats: Sequence[tuple[float | None, ...]]) -> Row:
 
 
 def _work(outcomes: Sequence[Outcome]) -> Row:
-    """The counts over all rounds. One that the solver did not report for each round is None."""
+    """The counts over all rounds. One that the solver did not report for each round is left out."""
     solves = [one for one in outcomes if one.seconds]  # the others never reached the solver
-
-    def over_all(name: str, combine: Callable[[list[int]], int]) -> int | None:
-        reported = [one.counts[name] for one in solves if name in one.counts]
-        return combine(reported) if reported and len(reported) == len(solves) else None
-
-    counted = solves and all(one.iterations or one.infeasibility for one in solves)
-    return {
-        "rounds": len(solves),
-        "iterations": sum(one.iterations for one in solves) if counted else None,
-        HESSIAN: over_all(HESSIAN, max),
-        **{name: over_all(name, sum) for name in EVALUATIONS},
-    }
+    work: Row = {"rounds": len(solves)}
+    if solves and all(one.iterations or one.infeasibility for one in solves):
+        work["iterations"] = sum(one.iterations for one in solves)
+    for name in (HESSIAN, *EVALUATIONS):
+        if solves and all(name in one.counts for one in solves):
+            work[name] = (max if name == HESSIAN else sum)([one.counts[name] for one in solves])
+    return work

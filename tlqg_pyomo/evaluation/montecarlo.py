@@ -14,7 +14,7 @@ from tlqg_pyomo.evaluation.parallel.clusters import ClusterWatch
 from tlqg_pyomo.evaluation.parallel.dispatch import dispatch
 from tlqg_pyomo.evaluation.parallel.pool import Pool
 from tlqg_pyomo.evaluation.parallel.workers import Job, Records
-from tlqg_pyomo.evaluation.planners import Entrants, check_pickles, enter, load, names
+from tlqg_pyomo.evaluation.planners import Entrants, enter, load, names
 from tlqg_pyomo.evaluation.statistics.tally import Tally
 from tlqg_pyomo.evaluation.statistics.warnings import judged
 from tlqg_pyomo.execution.plan import Plan
@@ -85,16 +85,14 @@ def study(
     """
     began, watch = time.perf_counter(), ClusterWatch(executor)
     scenario, entrants, unplanned = _entered(scenario, planners, plan)
-    job, done, stopped = Job(scenario, entrants, seed, runs), 0, None
+    job, first, stopped = Job(scenario, entrants, seed, runs), next(iter(entrants)), None
     tallies = {name: Tally(job.scenarios[name], entrant) for name, entrant in entrants.items()}
-    first = next(iter(entrants))
 
     def take(chunk: int, results: list[Records]) -> None:
-        nonlocal done
         for number, records in zip(job.numbers(chunk), results):
             for name, tally in tallies.items():
                 tally.add(number, records[name], None if name == first else records[first])
-            progress(done := done + 1, runs)
+            progress(number + 1, runs)
 
     progress(0, runs)
     try:
@@ -102,7 +100,6 @@ def study(
             for chunk in range(job.chunks):
                 take(chunk, job.run_chunk(chunk))
         else:
-            check_pickles(entrants)
             with nullcontext(executor) if executor else Pool(min(jobs, job.chunks)) as pool:
                 dispatch(pool, watch, job, take)
     except KeyboardInterrupt:
@@ -113,8 +110,8 @@ def study(
         "scenario": scenario.name,
         "seed": seed,
         "requested_runs": runs,
-        "partial": done < runs,
-        "stopped": stopped if done < runs else None,
+        "partial": tallies[first].runs < runs,
+        "stopped": stopped if tallies[first].runs < runs else None,
         "seconds": time.perf_counter() - began,
         "paired_with": first,
         "planners": {name: judged(tally) for name, tally in tallies.items()},

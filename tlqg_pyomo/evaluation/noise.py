@@ -6,8 +6,6 @@ import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
 
-_FLOAT = np.dtype(float)
-
 
 def stream(seed: int, number: int) -> np.random.Generator:
     """The source of the true start and of all the noise of run `number`."""
@@ -19,7 +17,6 @@ class Streams:
 
     def __init__(self, seed: int, numbers: Sequence[int]) -> None:
         self._streams = [stream(seed, number) for number in numbers]
-        self._buffers: dict[tuple[int, ...], tuple[Array, list[Array]]] = {}
 
     def normal(self, size: tuple[int, ...]) -> Array:
         return self._drawn(np.random.Generator.standard_normal, size)
@@ -28,14 +25,10 @@ class Streams:
         return self._drawn(np.random.Generator.random, size)
 
     def _drawn(self, draw: Callable[..., object], size: tuple[int, ...]) -> Array:
-        """The calls take most of a batch's time, so each size keeps its rows ready to be filled."""
-        if size not in self._buffers:
-            buffer = np.empty(size)
-            self._buffers[size] = buffer, list(buffer.reshape(len(self._streams), -1))
-        buffer, rows = self._buffers[size]
-        for rng, row in zip(self._streams, rows):
-            draw(rng, None, _FLOAT, row)
-        return buffer.copy()
+        drawn = np.empty(size)
+        for rng, row in zip(self._streams, drawn.reshape(len(self._streams), -1)):
+            draw(rng, out=row)
+        return drawn
 
     def choice(self, values: Sequence[float], size: tuple[int, ...]) -> Array:
         return np.array([rng.choice(values, size[1:]) for rng in self._streams])

@@ -1,33 +1,33 @@
 """Planners as plug-ins: the protocol, finding one by name, and entering it in a study."""
 
 import pickle
+import pkgutil
 import time
 import tomllib
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from tlqg_pyomo.controller.controller import Controller
 from tlqg_pyomo.controller.mission import Mission
 from tlqg_pyomo.controller.replanning import Replan
-from tlqg_pyomo.errors import PlanningError, ScenarioError, in_brief, unknown
+from tlqg_pyomo.errors import PlanningError, ScenarioError, in_brief
 from tlqg_pyomo.evaluation.baselines import TLQG, Blind
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.planning.storage import faults_of
 from tlqg_pyomo.planning.verification.undefined import undefined_on
+from tlqg_pyomo.plug_ins import PlugIns
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import rollout
 
 GAVE_UP = "the policy gave up"
 # These mean that a solver, a module, disk space or memory is missing, not that the robot failed.
 MACHINE_FAULTS = (ScenarioError, ImportError, OSError, MemoryError)
-_GROUP = "tlqg_pyomo.planners"
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,34 +59,24 @@ class Planner(Protocol):
 _OWN: dict[str, Callable[[Scenario], Planner]] = {"tlqg": TLQG, "blind": Blind}
 
 
-def _plug_ins() -> dict[str, metadata.EntryPoint]:
-    """The entry points of all plug-in planners, by name.
-
-    In a clone that has not been installed, the bundled ones are read from pyproject.toml.
-    """
-    found, project = {}, Path(__file__).parents[2] / "pyproject.toml"
+def _planners() -> PlugIns[Any]:
+    """In a clone, which may not be installed, the bundled rivals are paths from pyproject.toml."""
+    rivals, project = {}, Path(__file__).parents[2] / "pyproject.toml"
     if (project.parent / "formulations").is_dir() and project.is_file():
-        declared = tomllib.loads(project.read_text("utf-8"))["project"]["entry-points"][_GROUP]
-        found = {name: metadata.EntryPoint(name, path, _GROUP) for name, path in declared.items()}
-    return found | {point.name: point for point in metadata.entry_points(group=_GROUP)}
+        points = tomllib.loads(project.read_text("utf-8"))["project"]["entry-points"]
+        rivals = points["tlqg_pyomo.planners"]
+    return PlugIns("planner", _OWN | rivals, lambda name, loaded: loaded)
 
 
 def names() -> list[str]:
     """The names of all planners: the built-in ones, and then the plug-ins."""
-    return [*_OWN, *_plug_ins()]
+    return list(_planners())
 
 
 def load(name: str) -> Callable[[Scenario], Planner]:
     """The class of the named planner. Raises ScenarioError if it is unknown or broken."""
-    if name in _OWN:
-        return _OWN[name]
-    if not (point := _plug_ins().get(name)):
-        raise ScenarioError(f"planners: {unknown('planner', name, names())}")
-    try:
-        return point.load()
-    except Exception as error:
-        fault = f"the plug-in {name!r} fails to load ({error!r})"
-        raise ScenarioError(f"planners: {fault}; repair or uninstall it") from error
+    found = _planners()[name]
+    return pkgutil.resolve_name(found) if isinstance(found, str) else found
 
 
 def _where(error: Exception) -> str:
@@ -189,15 +179,3 @@ def enter(name: str, scenario: Scenario, given: Plan | None = None) -> Entrant:
         raise PlanningError(undefined_on(scenario, path))
     plan = Plan(scenario, path, "", "")
     return Entrant(planner, plan, seconds, faults_of(plan))
-
-
-def check_pickles(entrants: Entrants) -> None:
-    """Raise ScenarioError if a planner cannot be sent to a worker process."""
-    for name, entrant in entrants.items():
-        try:
-            pickle.dumps(entrant.planner)
-        except Exception as error:  # pickle has several for this
-            raise ScenarioError(
-                f"planners: {name} cannot be sent to a worker ({in_brief(error)}); keep only what "
-                "pickles on the planner, or use one job"
-            ) from None

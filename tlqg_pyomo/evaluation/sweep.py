@@ -8,6 +8,7 @@ import json
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.plan import Plan
@@ -15,7 +16,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.loading import load_changed
 from tlqg_pyomo.planning.planner import Planner
 from tlqg_pyomo.planning.search.choice import check_fits, formulation_for
-from tlqg_pyomo.planning.search.diagnosis import Unmet
+from tlqg_pyomo.planning.search.horizons import Unmet
 from tlqg_pyomo.planning.series import Series
 from tlqg_pyomo.scenario.load import Source
 from tlqg_pyomo.scenario.stand_ins import with_stand_ins
@@ -102,24 +103,21 @@ class Sweep:
         for count, point in enumerate(self.points):
             progress(count, len(self.points))
             try:
-                if fresh:
-                    self._offer(point, Planner(point.scenario, None).plan(), warm=False)
-                else:
-                    self._plan_from(last, point)
+                self._plan(point, last, fresh)
             except (PlanningError, ScenarioError) as error:  # as for a path that is unstable
                 point.failure = error
             last = point.plan or last
         if not fresh and self.planned:
             self._check_the_last()
 
-    def _plan_from(self, last: Plan | None, point: Point) -> None:
+    def _plan(self, point: Point, last: Plan | None, fresh: bool) -> None:
         try:
-            self._offer(point, self._series.plan(point.scenario, last), warm=bool(last))
+            plan = None if fresh else self._series.plan(point.scenario, last)
         except Unmet:
             if not (last or point.scenario.chose_horizon):
                 raise
-            # A search of its own has more first guesses, and may lengthen a horizon of `auto`.
-            self._offer(point, Planner(point.scenario, None).plan(), warm=False)
+            plan = None  # a search of its own has more first guesses, and may lengthen a horizon
+        self._offer(point, plan or Planner(point.scenario, None).plan(), warm=bool(plan and last))
 
     def _check_the_last(self) -> None:
         """Plan the last value from its own guesses, and pass a cheaper optimum back down the list.
@@ -130,12 +128,9 @@ class Sweep:
         with suppress(PlanningError, ScenarioError):
             if point.warm and not self._offer(point, self._series.plan(point.scenario), False):
                 return
-            for earlier in reversed(self.points[: self.points.index(point)]):
-                if not earlier.plan:
-                    continue
-                if not self._offer(earlier, self._series.plan(earlier.scenario, point.plan), True):
+            for (earlier, _), (later, _) in reversed(list(pairwise(self.planned))):
+                if not self._offer(earlier, self._series.plan(earlier.scenario, later.plan), True):
                     return
-                point = earlier
 
     def _offer(self, point: Point, plan: Plan, warm: bool) -> bool:
         """Keep `plan` for this point if it is the cheapest so far. Returns whether it is."""

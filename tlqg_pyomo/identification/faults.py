@@ -14,7 +14,7 @@ from tlqg_pyomo.identification.figures import innovations_of, reading_name
 from tlqg_pyomo.identification.likelihood.direct import MotionErrors, ReadingErrors
 from tlqg_pyomo.identification.likelihood.filtering import GATE
 from tlqg_pyomo.identification.parameters import MOTION
-from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track
+from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.logs.sampling import SampledLog
 from tlqg_pyomo.scenario.parametric import key_of
 from tlqg_pyomo.scenario.types import Scenario
@@ -50,20 +50,10 @@ def undecided_design(scenario: Scenario, fitted: Collection[str] = ()) -> Iterat
         )
 
 
-def ungated_outliers(track: Track) -> int:
-    """How many outliers the filter has believed, if they are enough to call for a gate."""
-    readings = [] if track.scenario.execution.gate else innovations_of(track)
-    outliers, count = sum(one.outliers for one in readings), sum(one.count for one in readings)
-    return outliers if outliers > max(_MANY_OUTLIERS * count, 1) else 0
-
-
 @np.errstate(all="ignore")
 def faults_of(track: Track) -> list[str]:
     """Warnings of what went wrong in the course of a replay."""
     found = [*_of_filter(track), *_misplaced_landmarks(track), *_uncovered_motion(track)]
-    if count := ungated_outliers(track):
-        remedy = f"Set `execution: {{gate: {GATE}}}` to reject them."
-        found.append(f"the filter believes {counted(count, 'outlier')}. {remedy}")
     return [f"In {track.log.name}, {fault}" for fault in found]
 
 
@@ -72,19 +62,17 @@ def _of_filter(track: Track) -> Iterator[str]:
     if (start := true_start(track.scenario, log)) is not None:
         listed = ", ".join(f"{value:.10g}" for value in start[: log.truth.shape[1]])
         yield f'the robot begins far from the scenario\'s start. Add --set "start.mean=[{listed}]".'
-    if len(lost := np.flatnonzero(track.lost)):
-        yield (
-            f"the filter was lost for {counted(len(lost), 'step')}, first {log.moment(lost[0])}: "
-            "the gate kept rejecting a sensor. A Controller would have stopped the robot there."
-        )
-    if track.recoveries:
-        when = f"{counted(len(track.recoveries), 'step')}, first {log.moment(track.recoveries[0])}"
-        yield f"the belief had to be widened to agree with its readings on {when}."
-    if (share := track.unmatched_share) > MANY_UNMATCHED:
-        yield (
-            f"{share:.0%} of the scans matched the map nowhere near the belief, so the filter may "
-            "be lost. Check the start, the sensor's angles and the motion's noise."
-        )
+    for mask, fault in (
+        (track.lost, "the filter was lost"),
+        (track.recovered, "the belief had to be widened to agree with its readings"),
+    ):
+        if len(steps := np.flatnonzero(mask)):
+            when = f"for {counted(len(steps), 'step')}, first {log.moment(steps[0])}"
+            yield f"{fault} {when}. Check the log there, the sensors and the motion's noise."
+    readings = [] if track.scenario.execution.gate else innovations_of(track)
+    outliers, count = sum(one.outliers for one in readings), sum(one.count for one in readings)
+    if outliers > max(_MANY_OUTLIERS * count, 1):
+        yield f"the filter believes {outliers} outliers. Set `execution: {{gate: {GATE}}}`."
     if not log.has_truth and _begins_badly(track):
         remedy = "Give its own with --set start.mean=[...], or to `fit` with --start."
         yield f"the robot may not begin at the scenario's start. {remedy}"

@@ -28,33 +28,28 @@ class Innovations:
     `columns` are that reading's among the system's. There must be at least one innovation.
     """
 
-    def __init__(self, tracks: Sequence[Track], name: str, sensor: int, columns: slice) -> None:
-        self.name, self.sensor, self.columns = name, sensor, columns
+    def __init__(self, tracks: Sequence[Track], name: str, columns: slice) -> None:
+        self.name, self.columns = name, columns
         relative = np.vstack([track.relative[:, columns] for track in tracks])
         self.count = int(np.isfinite(relative).sum())
         self.rejected = sum(int(track.rejected[:, columns].sum()) for track in tracks)
         # Outliers lie far beyond the others. All that follows leaves them out.
         kept = inliers(relative) | (np.abs(relative) < _NEAR)
         self.outliers = self.count - int(kept.sum())
-        # The mean in the reading's units, and then the mean and the root mean square in the
-        # standard deviations that the filter expects.
+        # The mean in the reading's units, and the root mean square in expected standard deviations.
         self.bias = np.vstack([track.innovations[:, columns] for track in tracks])[kept].mean()
-        self.relative_bias, self.size = relative[kept].mean(), _rms(relative[kept])
+        self.size = _rms(relative[kept])
         # (LAGS,): over one landmark's readings in turn.
         self.correlations = autocorrelation((r[k] for r, k in zip(relative.T, kept.T)), LAGS)
-        self.autocorrelation = self.correlations[0]
         # The autocorrelation or relative bias that independent innovations rarely exceed.
         self.by_chance = by_chance(int(kept.sum()))
-        self.is_biased = abs(self.relative_bias) > max(self.by_chance * self.size, _LEAST_BIAS)
+        self.is_biased = abs(relative[kept].mean()) > max(self.by_chance * self.size, _LEAST_BIAS)
         # 1 if they clearly last, -1 if they clearly alternate, and else 0.
         self.persistence = clear_sign(self.correlations, int(kept.sum()))
         # 1 if they are clearly larger than the filter expects, -1 if smaller, and else 0.
         self.excess = side_of_one(self.size**2, self.count)
-
-    @property
-    def summary(self) -> dict[str, float]:
-        keys = "count", "rejected", "outliers", "bias", "relative_bias", "size", "autocorrelation"
-        return {key: getattr(self, key) for key in keys}
+        keys = "count", "rejected", "bias", "size"
+        self.summary = {k: vars(self)[k] for k in keys} | {"autocorrelation": self.correlations[0]}
 
 
 def reading_name(system: System, sensor: int, name: str) -> str:
@@ -70,7 +65,7 @@ def innovations_of(*tracks: Track) -> list[Innovations]:
         for j, name in enumerate(sensor.readings):
             columns = slice(span.start + j, span.stop, len(sensor.readings))
             if any(np.isfinite(track.relative[:, columns]).any() for track in tracks):
-                found.append(Innovations(tracks, reading_name(system, i, name), i, columns))
+                found.append(Innovations(tracks, reading_name(system, i, name), columns))
     return found
 
 

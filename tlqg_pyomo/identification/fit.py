@@ -52,7 +52,7 @@ class Fit:
         # A parked robot has less noise than a plan will meet, so its steps are in neither part.
         fitted_to = [log.moving & ~held_out(log) for log in logs]
         masks = {"held_out": [held_out(log) for log in logs], "fitted_to": fitted_to}
-        (score, _, converged), values, after = search(unknowns, before, fitted_to, progress)
+        score, values, after = search(unknowns, before, fitted_to, progress)
         parts = {
             part: {"before": overall(before, own), "after": overall(after, own)}
             for part, own in masks.items()
@@ -61,21 +61,17 @@ class Fit:
         known, names = uncertainty_of(score), [one.name for one in parameters]
         warnings = [caution for log in logs for caution in log.cautions]
         warnings += undecided_design(given, names)
-        warnings += words.doubts_of_values(parameters, known) if converged else [words.UNSETTLED]
-        warnings += words.doubts_of_filter(after, parts)
-        if not converged:  # the curvature away from a maximum says nothing
-            known.stds[:], known.intervals[:] = np.inf, (-np.inf, np.inf)
-            known.covariance[:], known.ties[:] = np.nan, []
+        warnings += words.doubts_of_values(parameters, known)
+        warnings += words.doubts_of_filter(after, parts["held_out"]["after"])
         spreads = np.sqrt(known.covariance.diagonal())
 
         self.before, self.tracks, self.values = before, after, dict(zip(names, values.tolist()))
         self.intervals = dict(zip(names, map(tuple, known.intervals.tolist())))
         self.entries = entries_with(given, changes_for(parameters, values.tolist()))
-        self.verdict = list(words.verdict(len(names), after, **parts["held_out"]))
+        self.verdict = list(words.verdict(len(names), len(logs), **parts["held_out"]))
         summary = {
             "scenario": given.name,
             "logs": [log.name for log in logs],
-            "fitted_by": [words.method(one) for one in before],
             "parameters": {
                 one.name: dict(zip(_PARAMETER_KEYS, (one.key, one.value, *found)))
                 for one, *found in zip(parameters, values, known.stds, known.intervals)
@@ -83,7 +79,7 @@ class Fit:
             "confidence": CONFIDENCE,
             "correlations": known.covariance / np.outer(spreads, spreads),
             "cannot_tell_apart": [[names[i] for i in tie] for tie in known.ties],
-            "converged": converged,
+            "converged": True,
             **parts,
             "readings": {one.name: one.summary for one in innovations_of(*after)},
             "verdict": self.verdict,
@@ -97,7 +93,7 @@ class Fit:
         from tlqg_pyomo.planning.loading import load_written  # which imports the planner
 
         given = self.before[0].scenario
-        return load_written(Written(self.entries, given.folder, given.name, given.content))
+        return load_written(Written(self.entries, given.folder, given.name, given))
 
     def save(self, folder: str | os.PathLike[str], plots: bool = True) -> list[Path]:
         """Write `fitted.yaml`, `fit.json` and `report.html`, and return their paths."""
@@ -145,7 +141,7 @@ def fit(
 
 def _prepared(scenario: Scenario, log: SampledLog, given: ArrayLike | None) -> SampledLog:
     """The log with its own start: the one given, or else a first true state that differs."""
-    robot, notes = scenario.robot, list(log.notes)
+    robot = scenario.robot
     if not (log.has_truth or np.isfinite(log.readings).any()):
         raise ScenarioError(
             f"{log.name}: there is nothing to fit to, since the log has neither readings nor true "
@@ -153,10 +149,8 @@ def _prepared(scenario: Scenario, log: SampledLog, given: ArrayLike | None) -> S
         )
     if given is not None:
         own = document.from_python(given, "--start").vector(robot.own_states, angles=angular(robot))
-        log = log._replace(start=np.r_[own, log.start[len(own) :]])
-    elif (start := true_start(scenario, log)) is not None:
-        log = log._replace(start=start)
-        notes.append(f"{log.name} is filtered from its first true state, which is not the start.")
-    if (parked := ~log.moving).mean() > 0.1:
-        notes.append(f"In {log.name}, {parked.sum():,} steps with all controls at 0 do not count.")
-    return log._replace(notes=notes)
+        return log._replace(start=np.r_[own, log.start[len(own) :]])
+    if (start := true_start(scenario, log)) is None:
+        return log
+    note = f"{log.name} is filtered from its first true state, which is not the start."
+    return log._replace(start=start, notes=[*log.notes, note])

@@ -17,6 +17,7 @@ from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
 
+_FILE_KEYS = ("map", "image", "landmarks")
 _dumped: Json = functools.partial(yaml.safe_dump, sort_keys=False, allow_unicode=True)
 
 
@@ -30,9 +31,7 @@ def entries_with(scenario: Scenario, changes: Mapping[str, Json]) -> Entry:
 
 def text_of(entries: Entry, scenario: Scenario, folder: Path) -> str:
     """YAML for a file in `folder`. It has the comments and layout of the scenario's own file."""
-    wanted = entries.plain()
-    for holder, key in _paths_in(wanted):
-        holder[key] = _seen_from(folder, scenario.folder / holder[key].strip().replace("\\", "/"))
+    wanted = _moved(entries.plain(), scenario.folder, folder.resolve())
     with contextlib.suppress(ScenarioError, yaml.YAMLError):
         if scenario.file and scenario.file.suffix.lower() != ".json":
             # An anchor may carry a change on to its aliases, and the second pass takes that back.
@@ -42,26 +41,20 @@ def text_of(entries: Entry, scenario: Scenario, folder: Path) -> str:
     return _dumped(wanted, default_flow_style=None)
 
 
-def _paths_in(content: Json) -> Iterator[tuple[Json, str | int]]:
-    """Each mapping or list in a scenario that holds the path of a file, and the key of that."""
+def _moved(value: Json, old: Path, new: Path, key: str = "") -> Json:
+    """A scenario's `value` at `key`, with the paths in it as seen from the folder `new`.
 
-    def under(holder: Json, name: str) -> list[str]:
-        return [k for k in holder if k.strip().lower() == name] if isinstance(holder, dict) else []
-
-    maps: list[tuple[Json, str | int]] = [(content, key) for key in under(content, "map")]
-    maps += [(h[k], i) for h, k in maps if isinstance(h[k], list) for i in range(len(h[k]))]
-    places = maps + [(h[k], image) for h, k in maps for image in under(h[k], "image")]
-    for sensor in (one for key in under(content, "sensors") for one in content[key] or ()):
-        places += [(sensor, key) for key in under(sensor, "landmarks")]
-    return ((holder, key) for holder, key in places if isinstance(holder[key], str))
-
-
-def _seen_from(folder: Path, file: Path) -> str:
-    """The path of `file`: relative to `folder`, unless the two have only the root in common."""
-    folder, file = folder.resolve(), file.parent.resolve() / file.name
-    if folder.parts[:2] != file.parts[:2]:
-        return file.as_posix()
-    return Path(os.path.relpath(file, folder)).as_posix()
+    They are relative, unless the file and that folder have only the root in common.
+    """
+    if isinstance(value, dict):
+        return {name: _moved(item, old, new, name.strip().lower()) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_moved(item, old, new, key) for item in value]
+    file = old / str(value).strip().replace("\\", "/")
+    if key not in _FILE_KEYS or not os.path.isfile(file):
+        return value
+    file = file.parent.resolve() / file.name
+    return Path(os.path.relpath(file, new) if new.parts[:2] == file.parts[:2] else file).as_posix()
 
 
 class _Loader(yaml.SafeLoader):

@@ -1,5 +1,6 @@
 """The parameters that a fit may change: their names, and what each does to the filter."""
 
+import uuid
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,6 +23,8 @@ from tlqg_pyomo.system.identifiable import dependences_of, for_runs, identifiabl
 from tlqg_pyomo.system.system import System
 
 MOTION = "the motion"
+_BUILT_IN = "a sensor is built with it, as a lidar with its range; take it from the data sheet"
+_UNUSED = "nothing that the filter uses reads it; use it in the motion or in a `measure`"
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Parameter:
     symbol: str = ""  # its name in their formulas
     shifts: tuple[str, ...] = ()  # the readings whose mean it changes, and perhaps `MOTION`
     spreads: tuple[str, ...] = ()  # those whose noise it changes
-    is_fixed: bool = False  # whether a sensor holds it as a plain number, as a lidar its range
+    obstacle: str = ""  # why it cannot be fitted, if it cannot
 
     @property
     def is_noise(self) -> bool:
@@ -94,8 +97,8 @@ def to_fit(scenario: Scenario, names: Sequence[str]) -> Unknowns:
         raise ScenarioError(f"--parameters: none is named; give some of {listed}")
     unknowns = _unknowns(scenario, list(chosen.values()))
     for one in unknowns.parameters:
-        if obstacle := _why_not_fitted(one):
-            raise ScenarioError(f"--parameters: {one.name} cannot be fitted, since {obstacle}")
+        if one.obstacle:
+            raise ScenarioError(f"--parameters: {one.name} cannot be fitted, since {one.obstacle}")
     return unknowns
 
 
@@ -103,15 +106,7 @@ def all_that_matter(scenario: Scenario) -> Unknowns:
     """Every parameter that could be fitted, except those that are formulas of others."""
     free = [one for one in _all_of(scenario) if not parameters_named_in(scenario, one.written)]
     unknowns = _unknowns(scenario, free)
-    return unknowns._replace(parameters=[p for p in unknowns.parameters if not _why_not_fitted(p)])
-
-
-def _why_not_fitted(one: Parameter) -> str:
-    if one.is_fixed:
-        return "a sensor is built with it, as a lidar with its range; take it from the data sheet"
-    if not (one.shifts or one.spreads):
-        return "nothing that the filter uses reads it; use it in the motion or in a `measure`"
-    return ""
+    return unknowns._replace(parameters=[p for p in unknowns.parameters if not p.obstacle])
 
 
 def _all_of(scenario: Scenario) -> list[Parameter]:
@@ -175,11 +170,8 @@ def _meant_by(given: str, known: Sequence[Parameter]) -> list[Parameter]:
 
 def _unknowns(scenario: Scenario, parameters: Sequence[Parameter]) -> Unknowns:
     """Only a top-level parameter can be a symbol, so each of the others gets one in its place."""
-    prefix = "unknown"
-    while prefix in str(scenario.content):
-        prefix += "_"
     inner = [one for one in parameters if one.section != "parameters"]
-    names = {one.key: f"{prefix}{i}" for i, one in enumerate(inner)}
+    names = {one.key: f"unknown_{uuid.uuid4().hex}" for one in inner}
     if inner:
         added = {key_of(names[one.key]): one.value for one in inner}
         scenario = changed(scenario, added | changes_for(inner, list(names.values())))
@@ -196,6 +188,7 @@ def _unknowns(scenario: Scenario, parameters: Sequence[Parameter]) -> Unknowns:
     def with_effects(one: Parameter) -> Parameter:
         reached = dict.fromkeys((of, part) for of, part, own in dependences if one.symbol in own)
         shifts, spreads = (tuple(of for of, p in reached if p == q) for q in ("mean", "noise"))
-        return replace(one, shifts=shifts, spreads=spreads, is_fixed=one.symbol in fixed)
+        obstacle = _BUILT_IN if one.symbol in fixed else "" if reached else _UNUSED
+        return replace(one, shifts=shifts, spreads=spreads, obstacle=obstacle)
 
     return Unknowns(list(map(with_effects, parameters)), replace(system, sensors=sensors), given)

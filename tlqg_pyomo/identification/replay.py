@@ -40,12 +40,13 @@ class Replay:
         every_step, notes = [np.ones(len(log.times), bool)], list(log.notes)
         figures: Json = overall([filtered], every_step)
 
-        self.verdict = [words.headline(filtered, figures)]
-        self.verdict += filter(None, map(words.of_reading, readings))
+        self.verdict = [words.headline(filtered, figures), *biases]
+        if suspects and not (log.has_truth or any(group[0].shifts for group, _ in suspects)):
+            self.verdict += [words.cause_of(one) for one in readings if one.is_biased]
         if suspects or biases:
-            self.verdict += words.of_suspects(suspects, biases, readings, log.has_truth)
+            self.verdict += words.of_suspects(suspects, biases.values())
         else:
-            self.verdict += words.without_suspects(filtered, readings, bool(unknowns.parameters))
+            self.verdict += words.without_suspects(filtered, readings)
 
         if (log.measured != np.isfinite(log.truth)).any():
             along_lines = altered(filtered, log=log._replace(measured=np.isfinite(log.truth)))
@@ -60,7 +61,7 @@ class Replay:
             "steps": len(log.controls),
             **figures,
             "lost": bool(filtered.lost.any()),
-            "recoveries": len(filtered.recoveries),
+            "recoveries": filtered.recovered.sum(),
             "readings": {one.name: one.summary for one in readings},
             "suspects": {one.name: way for group, way in suspects for one in group},
             "verdict": self.verdict,

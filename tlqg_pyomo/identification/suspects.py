@@ -52,7 +52,7 @@ def _rough_fit(unknowns: Unknowns, track: Track) -> Score:
         return score
     likelihood = direct.with_filter(end)
     start = scanned(likelihood, score.values, 0 if log.has_truth else 1)
-    return maximise(likelihood, start, tolerance=1.0, passes=8).score
+    return maximise(likelihood, start, tolerance=1.0, passes=8)
 
 
 def _suspects(parameters: list[Parameter], score: Score) -> list[Suspect]:

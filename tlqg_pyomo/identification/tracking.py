@@ -14,12 +14,10 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.logs.sampling import SampledLog
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
-from tlqg_pyomo.system.identifiable import identifiable
 from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import Robot
 
 Progress = Callable[[int, int], None]  # is told how much is done, and of how much
-MANY_UNMATCHED = 0.1  # the share of scans from which a filter may be lost
 _UNMEASURED = 100  # times the belief's variance, from which a matched scan says nothing of a state
 
 
@@ -34,11 +32,11 @@ class Track:
         self.scenario, self.system, self.log = scenario, scenario.system, log
         P, own, count = scenario.covariance, log.truth.shape[1], len(log.times)
         # By step. The covariances are those of the robot's own states.
-        self.means, self._variances = np.tile([[log.start], [P.diagonal()]], (1, count, 1))
+        self.means, self.stds = np.tile([[log.start], [P.diagonal() ** 0.5]], (1, count, 1))
         self.covariances = np.tile(P[:own, :own], (count, 1, 1))
         self.nis = np.zeros((count, 2))  # the sum over the readings taken in, and their number
         self.lost = np.zeros(count, bool)  # whether the Controller would call itself lost
-        self.recoveries: list[int] = []  # the steps at which the belief was widened, and moved
+        self.recovered = np.zeros(count, bool)  # whether the belief was widened, and moved
         # By update. `relative` has the innovations in the standard deviations that were expected.
         self.parts: list[Sequence[Reduced]] = []  # every sensor's readings, or none
         shape = len(log.steps), len(self.system.readings)
@@ -46,7 +44,6 @@ class Track:
         self.rejected = np.zeros(shape, bool)  # by the gate
         with np.errstate(all="ignore"), one_thread(max(shape[1], len(P))):
             self._filter(progress)
-        self.stds = np.abs(self._variances) ** 0.5
 
     def _filter(self, progress: Progress | None) -> None:
         system, log, execution = self.system, self.log, self.scenario.execution
@@ -54,6 +51,7 @@ class Track:
         kind, estimator = FILTERS[execution.filter], Estimator(log.start, self.scenario.covariance)
         for i, (t, moves) in enumerate(zip(log.steps.tolist(), log.moves.tolist())):
             now, u = systems[moves].when((t - 1) * system.dt), log.controls[max(t - 1, 0)]
+            recoveries = estimator.gate.recoveries
             estimate = estimator.take(Step(now, u, log.readings[i], kind, execution.gate))
             if estimator.steps == i:  # it has refused the step, as the result is not finite
                 listed = ", ".join(f"{n} = {v:g}" for n, v in zip(system.robot.controls, u))
@@ -63,8 +61,8 @@ class Track:
                 )
             P, own = estimate.covariance, log.truth.shape[1]
             self.means[t], self.covariances[t] = estimate.mean, P[:own, :own]
-            self._variances[t], self.lost[t] = P.diagonal(), estimator.lost
-            self.recoveries += [t] * (estimator.gate.recoveries - len(self.recoveries))
+            self.stds[t], self.lost[t] = np.abs(P.diagonal()) ** 0.5, estimator.lost
+            self.recovered[t] |= estimator.gate.recoveries > recoveries
             self.parts.append(estimate.parts)
             if estimate.parts:
                 self.nis[t] += estimate.nis, np.count_nonzero(estimate.used)
@@ -113,15 +111,6 @@ class Track:
             P, block = self.covariances[np.ix_(steps, own, own)], np.ix_(steps, own)
             nees[steps] = nees_per_state(errors[block], self.means[block], P)
         return nees
-
-    @property
-    def unmatched_share(self) -> float:
-        """The share of scans, or other raw readings, that should have been reduced but were not."""
-        missed = list[bool]()
-        for sensor, raw, span in zip(self.system.sensors, self.system.raw_spans, self.system.spans):
-            expected = identifiable(sensor).is_reducible(self.log.readings[:, raw])
-            missed += np.isnan(self.readings[expected, span]).all(axis=1).tolist()
-        return sum(missed) / max(len(missed), 1)
 
 
 def standing_still(robot: Robot) -> Robot:

@@ -14,7 +14,6 @@ from tlqg_pyomo.evaluation.parallel.workers import SAME_INSTALLATION, run_packed
 
 _ANSWER_SECONDS = 5
 _RETURN_SECONDS = 30  # for a lost worker or scheduler to come back; a restart takes a few
-_START_ONE = "start one with `dask worker`"
 # These log a traceback for each run that is lost. Dask sets each one's level by itself.
 _NOISY = ("distributed", "distributed.client", "tornado.application")
 
@@ -41,7 +40,7 @@ def cluster(address: str) -> Iterator[Executor]:
         with suppress(TimeoutError):
             client.wait_for_workers(1, _ANSWER_SECONDS)
         if not client.nthreads():
-            raise ScenarioError(f"--scheduler: {address} has no workers; {_START_ONE}")
+            raise ScenarioError(f"--scheduler: {address} has no workers; run `dask worker`")
         yield client.get_executor(pure=False)
     finally:
         with suppress(OSError):  # a scheduler that has gone does not answer the farewell
@@ -79,16 +78,11 @@ class ClusterWatch:
     def check(self) -> None:
         """Raises MachineError if the scheduler or its last worker is gone for good."""
         self._ask_scheduler()
-        waited = time.monotonic() - self._lost_since >= _RETURN_SECONDS
-        if not self.scheduler_answers and (waited or self._client.status == "closed"):
-            raise MachineError(
-                "the Dask scheduler no longer answers; start it again, and simulate again"
-            )
-        if waited:
-            raise MachineError(
-                f"the Dask cluster has had no worker for {_RETURN_SECONDS} s; see the workers' "
-                f"logs, {_START_ONE}, and simulate again"
-            )
+        is_closed = not self.scheduler_answers and self._client.status == "closed"
+        if is_closed or time.monotonic() - self._lost_since >= _RETURN_SECONDS:
+            lost = "worker" if self.scheduler_answers else "scheduler"
+            remedy = f"see its logs, start one with `dask {lost}`, and simulate again"
+            raise MachineError(f"the Dask cluster has no {lost} any more; {remedy}")
 
     def _ask_scheduler(self) -> None:
         workers: dict[str, int] | None = None if self._client else {}

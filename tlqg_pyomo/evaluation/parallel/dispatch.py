@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future, wait
 
 import cloudpickle
 
-from tlqg_pyomo.errors import MachineError, in_brief
+from tlqg_pyomo.errors import MachineError, ScenarioError, in_brief
 from tlqg_pyomo.evaluation.parallel.clusters import ClusterWatch
 from tlqg_pyomo.evaluation.parallel.workers import SAME_INSTALLATION, Job, Records, run_packed
 from tlqg_pyomo.evaluation.statistics.records import Record
@@ -22,12 +22,16 @@ def dispatch(
 ) -> None:
     """Have `pool` simulate the runs, and call `take(chunk, records)` with each chunk's result.
 
-    The calls come in the runs' order, so that sums round alike for any number of workers. A run
-    that is lost never counts as one that missed the goal. If it cannot be had, this raises
-    MachineError, after `take` has seen all that did finish.
+    The calls come in the runs' order, so that sums round alike for any number of workers, and a
+    study that stops early does not favour its quick runs. A run that is lost never counts as one
+    that missed the goal. If it cannot be had, this raises MachineError.
     """
     watch.check_packages()
-    packed = cloudpickle.dumps(job)  # no worker imports the user's script, so its classes go whole
+    try:
+        packed = cloudpickle.dumps(job)  # no worker imports the user's script, so classes go whole
+    except Exception as error:  # pickle has several for this
+        fault = f"{' or '.join(job.entrants)} cannot be sent to a worker ({in_brief(error)})"
+        raise ScenarioError(f"planners: {fault}; keep only what pickles, or use one job") from None
     pending: deque[tuple[int, Future[list[Records]]]] = deque()
 
     def submit(chunk: int) -> Future[list[Records]]:
@@ -38,11 +42,9 @@ def dispatch(
             failed.set_exception(error)
             return failed
 
-    def oldest_result() -> list[Records]:
-        chunk, future = pending[0]
+    def result_of(chunk: int, future: Future[list[Records]]) -> list[Records]:
         for attempt in range(_TRIES):
-            if attempt:
-                pending[0] = chunk, (future := submit(chunk))
+            future = submit(chunk) if attempt else future
             while not future.done() and wait([future], _LOOK_SECONDS).not_done:
                 watch.check()
             try:
@@ -65,20 +67,12 @@ def dispatch(
             pending.append((chunk, submit(chunk)))
             room = most if chunk < job.chunks - 1 else 0
             while pending and (len(pending) >= room or pending[0][1].done()):
-                records = oldest_result()
-                take(pending.popleft()[0], records)
+                oldest, future = pending.popleft()
+                take(oldest, result_of(oldest, future))
     finally:
-        for chunk, future in pending:
-            if not future.done() and watch.scheduler_answers:  # cancelling waits for the scheduler
+        if watch.scheduler_answers:  # since cancelling waits for it
+            for _, future in pending:
                 future.cancel()
-            elif _is_sound(future):
-                take(chunk, future.result())
-
-
-def _is_sound(future: Future[list[Records]]) -> bool:
-    """Whether a chunk has finished, with no error that may be only its worker's."""
-    has_result = future.done() and not (future.cancelled() or future.exception())
-    return has_result and not any(str in map(type, run.values()) for run in future.result())
 
 
 def _confirmed(job: Job, chunk: int, records: list[Records]) -> list[Records]:

@@ -12,6 +12,8 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 
 Breaches = dict[str, list[int]]  # of one run: the steps at which it broke each constraint, if any
+RATES = ("in_goal", "collided", "reached")  # the figures that a study gives as rates
+PAIRED = ("final_error", "cost", "whole_cost", "steps")  # those that it compares run by run
 
 
 class Record(NamedTuple):
@@ -33,18 +35,10 @@ def records_of(run: Run) -> list[Record]:
     robot, states, planned = run.scenario.robot, run.paths.states, run.plans[0].states
     outcomes = Counter(replan.outcome for replan in run.replans)
     columns = {
-        "in_goal": run.in_goal,
-        "stops_passed": run.stops_passed,
-        "collided": run.collided,
-        "reached": run.reached,
-        "final_error": run.final_error,
-        "cost": run.cost,
-        "whole_cost": run.whole_cost,
-        "steps": run.steps,
+        **{name: getattr(run, name) for name in (*RATES, *PAIRED, "stops_passed", "rejected")},
         "replans": outcomes["taken"],
         "failed_replans": outcomes["failed"],
         "declined_replans": outcomes["declined"],
-        "rejected": run.rejected,
         "nees_per_state": run.nees.mean(axis=-1) if run.steps else 1,
         "nis": run.innovations[..., 0].sum(axis=-1),
         "readings": run.innovations[..., 1].sum(axis=-1),

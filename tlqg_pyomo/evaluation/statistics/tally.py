@@ -7,18 +7,17 @@ import numpy as np
 from scipy.special import stdtrit
 
 from tlqg_pyomo.evaluation.planners import Entrant
-from tlqg_pyomo.evaluation.statistics.records import Record, constraints_in
+from tlqg_pyomo.evaluation.statistics.records import PAIRED, RATES, Record, constraints_in
 from tlqg_pyomo.execution.rates import wilson_interval
-from tlqg_pyomo.execution.requirement import Paths
+from tlqg_pyomo.execution.requirement import Paths, Requirement
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.check import asked_of_goal
 from tlqg_pyomo.features.obstacles.spec import risk_budget
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.types import Scenario
 
-RATES = ("in_goal", "collided", "reached")
-PAIRED = ("final_error", "cost", "whole_cost", "steps")
-MEANS = (*PAIRED, "replans", "failed_replans", "declined_replans", "nees_per_state", "rejected")
+REPLANS = ("replans", "failed_replans", "declined_replans")
+MEANS = (*PAIRED, *REPLANS, "nees_per_state", "rejected", "stops_passed")
 _PATHS = 60  # true paths that are kept for the picture
 
 
@@ -47,17 +46,20 @@ class Tally:
         self.scenario, self.entrant, self.plan, self.finished = scenario, entrant, entrant.plan, 0
         self.failures: list[dict[str, Json]] = []
         self.paths: list[tuple[Array, bool]] = []  # and whether the run went well
-        self.endings, self._ever_broken = Counter[str](), Counter[str]()
+        self.endings = Counter[str]()
         self.reasons: dict[str, str] = {}  # the first of each kind of ending
         self._replan_failure: str | None = None
-        self.sums = dict.fromkeys((*RATES, "nis", "readings"), 0.0)
-        self._means = {name: _Mean() for name in MEANS}
-        if scenario.via:
-            self._means["stops_passed"] = _Mean()
+        self.sums: dict[str, Json] = dict.fromkeys((*RATES, "nis", "readings"), 0)
+        self._means = {name: _Mean() for name in MEANS if name != "stops_passed" or scenario.via}
         self._differences = defaultdict[str, _Mean](_Mean)
-        self._broken = defaultdict[str, Counter[int]](Counter)  # by constraint and step
+        # The runs that broke each constraint, by step. The step None stands for any.
+        self.broken = defaultdict[str, Counter[int | None]](Counter)
         shape = self.plan.states.shape
         self._squares, self._counts = np.zeros((2, *shape)), np.zeros(shape[0])
+
+    @property
+    def runs(self) -> int:
+        return self.finished + len(self.failures)
 
     def add(self, number: int, record: Record | str, pair: Record | str | None) -> None:
         """Count run `number`, given as its record or as the message of the error that ended it.
@@ -81,8 +83,7 @@ class Tally:
         self.reasons.setdefault(kind, reason)
         self._replan_failure = self._replan_failure or record.replan_failure
         for name, steps in record.breaches.items():
-            self._broken[name].update(steps)
-            self._ever_broken[name] += 1
+            self.broken[name].update([*steps, None])
         self._squares[:, : record.squares.shape[1]] += record.squares
         self._counts[: record.squares.shape[1]] += 1
         if len(self.paths) < _PATHS:
@@ -104,10 +105,11 @@ class Tally:
 
         A run that ended in an error counts in every rate, as one that did not reach the goal.
         """
-        runs, prediction = self.finished + len(self.failures), self.plan.prediction
+        runs, prediction = self.runs, self.plan.prediction
         intervals: dict[str, Json] = {
             name: wilson_interval(self.sums[name], runs) if runs else (None, None) for name in RATES
         }
+        judged = filter(self.steps_of, constraints_in(self.scenario) if self.finished else ())
         return {
             "runs": runs,
             "plan_cost": self.plan.cost,
@@ -123,7 +125,7 @@ class Tally:
             "endings": dict(self.endings),
             "first_replan_failure": self._replan_failure,
             "failed_runs": self.failures,
-            "constraints": self._constraints() if self.finished else {},
+            "constraints": {one.name: self._rates_of(one) for one in judged},
             "asked": {
                 "in_goal": asked_of_goal(self.scenario),
                 "collided": risk_budget(self.scenario),
@@ -138,21 +140,22 @@ class Tally:
             "spread": self.spreads(),
         }
 
-    def _constraints(self) -> dict[str, Json]:
-        """Each one's rates at the steps where it applies to the plan, or where a run broke it."""
-        runs, figures = self.finished, {}
-        for one in constraints_in(self.scenario):
-            applies = np.flatnonzero(one.violation(Paths.of(self.plan.path))[0] != -np.inf)
-            if steps := sorted({*applies.tolist(), *self._broken[one.name]}):
-                kept = np.array([runs - self._broken[one.name][t] for t in steps])
-                figures[one.name] = {
-                    "asked": one.probability,
-                    "runs": runs,
-                    "steps": steps,
-                    "held": kept / runs,
-                    "intervals": [wilson_interval(count, runs) for count in kept],
-                    "predicted": list(map(one.chances(self.plan.prediction).get, steps)),
-                    "worst_step": steps[kept.argmin()],
-                    "held_throughout": 1 - self._ever_broken[one.name] / runs,
-                }
-        return figures
+    def steps_of(self, constraint: Requirement) -> list[int]:
+        """Those at which it applies to the plan, or at which a run broke it."""
+        applies = np.flatnonzero(constraint.violation(Paths.of(self.plan.path))[0] != -np.inf)
+        return sorted(
+            t for t in {*applies.tolist(), *self.broken[constraint.name]} if t is not None
+        )
+
+    def _rates_of(self, constraint: Requirement) -> dict[str, Json]:
+        runs, steps, broken = self.finished, self.steps_of(constraint), self.broken[constraint.name]
+        return {
+            "asked": constraint.probability,
+            "runs": runs,
+            "steps": steps,
+            "held": [(runs - broken[t]) / runs for t in steps],
+            "intervals": [wilson_interval(runs - broken[t], runs) for t in steps],
+            "predicted": list(map(constraint.chances(self.plan.prediction).get, steps)),
+            "worst_step": max(steps, key=broken.__getitem__),
+            "held_throughout": 1 - broken[None] / runs,
+        }

@@ -9,26 +9,19 @@ import numpy as np
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.likelihood import direct_likelihood
-from tlqg_pyomo.identification.parameters import MOTION, Parameter, Unknowns, scenario_with
-from tlqg_pyomo.identification.search.scoring import (
-    Maximum,
-    Score,
-    direct_maximum,
-    maximise,
-    scanned,
-)
+from tlqg_pyomo.identification.parameters import Parameter, Unknowns, scenario_with
+from tlqg_pyomo.identification.search.scoring import Score, direct_maximum, maximise, scanned
 from tlqg_pyomo.identification.search.uncertainty import uncertainty_of
-from tlqg_pyomo.identification.tracking import MANY_UNMATCHED, Track
+from tlqg_pyomo.identification.tracking import Track
 
 Report = Callable[[str], None]  # is given a line of progress
 _MOST_ROUNDS, _MOST_SCANS = 5, 4
 _SETTLED = 1.0  # a round that gains less log likelihood is the last
-_WIDENING, _MOST_WIDENINGS = 4.0, 3  # of the motion's noises, while scans match nowhere
 
 
 def search(
     unknowns: Unknowns, given: list[Track], counted: Sequence[Array], progress: Report
-) -> tuple[Maximum, Array, list[Track]]:
+) -> tuple[Score, Array, list[Track]]:
     """The maximum, its values as they are written down, and the replays with those.
 
     It starts from the replays with the `given` values, and counts the steps of these masks.
@@ -46,27 +39,25 @@ def search(
 
     direct = direct_maximum(direct_likelihood(unknowns, given, counted))
     tracks = replayed(values := direct.values)
-    # A scan is matched only near the belief. So while many match nowhere, the motion's noise grows.
-    of_motion = [one.is_noise and MOTION in one.spreads for one in parameters]
-    for _ in range(_MOST_WIDENINGS):
-        if any(of_motion) and any(one.unmatched_share > MANY_UNMATCHED for one in tracks):
-            tracks = replayed(values := values * np.where(of_motion, _WIDENING, 1))
     for number in range(_MOST_ROUNDS):
         likelihood = direct_likelihood(unknowns, tracks, counted).with_filter()
         if not (number or direct.felt.all()):
             values = scanned(likelihood, values, _MOST_SCANS)
         maximum = maximise(likelihood, values, after_pass)
-        if not np.isfinite(maximum.score.loss):
+        if not np.isfinite(maximum.loss):
             raise ScenarioError(
                 f"{tracks[0].log.name}: the scenario's formulas are undefined somewhere along the "
                 "log, or a reading has no noise there; check them with `tlqg replay`"
             )
         if not number or maximum.gain:
-            tracks = replayed(written := _written_down(parameters, maximum.score))
-        if number and maximum.gain < _SETTLED:
-            break
-        values = maximum.score.values
-    return maximum, written, tracks
+            tracks = replayed(written := _written_down(parameters, maximum))
+        if number and maximum.gain + maximum.left < _SETTLED:
+            return maximum, written, tracks
+        values = maximum.values
+    raise ScenarioError(
+        f"{given[0].log.name}: the fit has not settled, so there is no result. Check the log with "
+        "`tlqg replay`, and then give better first values, or fit fewer parameters"
+    )
 
 
 def _written_down(parameters: list[Parameter], score: Score) -> Array:

@@ -34,17 +34,13 @@ class Score(NamedTuple):
     gradients: Array  # (stretches, parameters): the share of each stretch that counts
     information: Array  # (parameters, parameters): Fisher's
     errors: float  # their number, weighted
+    gain: float = 0.0  # at the end of a search: of log likelihood, since its start
+    left: float = 0.0  # likewise: what it expects that there is still to gain
 
     @property
     def felt(self) -> Array:
         """A mask of the parameters on which the likelihood depends at all."""
         return self.information.diagonal() > _NO_INFORMATION
-
-
-class Maximum(NamedTuple):
-    score: Score
-    gain: float  # of log likelihood, since the start
-    converged: bool
 
 
 def origin_of(parameters: Sequence[Parameter]) -> Array:
@@ -107,7 +103,7 @@ def maximise(
     after_pass: Callable[[Array], None] = lambda values: None,
     tolerance: float = 0.005,
     passes: int = 40,
-) -> Maximum:
+) -> Score:
     """A maximum from the values `start`, by SciPy's trust region method.
 
     It ends when less log likelihood than `tolerance` is left to gain; the default is a tenth of a
@@ -144,7 +140,7 @@ def maximise(
     if np.isfinite(first.loss) and left_to_gain(z) >= tolerance:
         method = {"method": "trust-exact", "options": {"maxiter": passes, "max_trust_radius": 16.0}}
         z = minimize(loss, z, jac=True, hess=curvature, callback=stop_if_settled, **method).x
-    return Maximum(score(z), first.loss - score(z).loss, left_to_gain(z) < 0.5)
+    return score(z)._replace(gain=first.loss - score(z).loss, left=left_to_gain(z))
 
 
 def direct_maximum(direct: Likelihood) -> Score:
@@ -159,5 +155,5 @@ def direct_maximum(direct: Likelihood) -> Score:
     """
     start = origin_of(direct.unknowns.parameters)
     if any(one.shifts and one.spreads for one in direct.unknowns.parameters):
-        start = maximise(direct.least_squares(), start, tolerance=0.3).score.values
-    return maximise(direct, start, tolerance=0.3).score
+        start = maximise(direct.least_squares(), start, tolerance=0.3).values
+    return maximise(direct, start, tolerance=0.3)

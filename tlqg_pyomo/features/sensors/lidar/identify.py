@@ -18,7 +18,6 @@ from tlqg_pyomo.system.identifiable import Dependence, Identifiable, for_runs
 from tlqg_pyomo.system.sensor import Sensor
 
 _JUDGED_BEAMS = 30  # of each scan
-_ENOUGH_RETURNS = 0.2  # the share of its beams from which a scan should match the map
 _PARTS = {"at": "mean", "floor": "noise", "noise": "noise"}  # what each figure sets
 
 
@@ -59,9 +58,6 @@ class IdentifiableLidar(Identifiable[Lidar]):
         if not self.sensor.angles[reading]:  # the figure `at` stands for an offset in the position
             return ""
         return f"It may be mounted askew. Add {offset:.2g} to both its `angle_min` and `angle_max`."
-
-    def is_reducible(self, raw: Array) -> Array:
-        return ((raw > 0) & (raw < self.sensor.beams.max_range)).mean(axis=1) > _ENOUGH_RETURNS
 
     def raw_errors(self, raw: Array, readings: Array) -> Array:
         """The ranges, less the map's from the matched pose."""
