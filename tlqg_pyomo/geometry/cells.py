@@ -1,13 +1,17 @@
 """The blocked cells of an occupancy grid, as polygons."""
 
+from itertools import product
+
 import numpy as np
 import shapely
 from scipy import ndimage
 
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.geometry.sweeps import at_both_ends
 from tlqg_pyomo.geometry.world import Shape
 
 _TILE = 256  # cells; polygons stop at the edges of tiles, so that work on one stays local
+_RIM = 4  # cells
 
 
 def cell_shapes(
@@ -17,12 +21,9 @@ def cell_shapes(
 
     Row 0 is the bottom, and `origin` is the x, y and yaw of the bottom left corner.
     """
-    rows, columns = (np.flatnonzero(~blocked.all(axis=axis)) for axis in (1, 0))
-    rim = 4
-    grid = np.pad(
-        blocked[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1], rim, constant_values=True
-    )
-    return grid_shapes(grid, resolution, origin, (columns[0] - rim, rows[0] - rim))
+    ((rows, columns),) = ndimage.find_objects((~blocked).view(np.uint8))
+    grid = np.pad(blocked[rows, columns], _RIM, constant_values=True)
+    return grid_shapes(grid, resolution, origin, (columns.start - _RIM, rows.start - _RIM))
 
 
 def grid_shapes(
@@ -37,62 +38,29 @@ def grid_shapes(
     def placed(points: Array) -> Array:
         return origin[:2] + resolution * (points + corner) @ np.array([[cos, sin], [-sin, cos]])
 
-    polygons = []
-    for top in range(0, grid.shape[0], _TILE):
-        for left in range(0, grid.shape[1], _TILE):
-            polygons += _outlines(grid[top : top + _TILE, left : left + _TILE], left, top)
+    tiles = product(range(0, grid.shape[0], _TILE), range(0, grid.shape[1], _TILE))
+    polygons = np.concatenate([_outlines(grid, *tile) for tile in tiles])
     shapes = [Shape(p, 0.0, 1.01 * resolution) for p in shapely.transform(polygons, placed)]
     return shapes, shapely.transform(shapely.box(0, 0, *grid.shape[::-1]), placed)
 
 
-def _outlines(tile: Array, left: int, bottom: int) -> list[shapely.Polygon]:
-    """One valid polygon for each group of set cells that share sides, in units of cells.
+def _outlines(grid: Array, bottom: int, left: int) -> Array:
+    """One valid polygon for each group of a tile's set cells that share sides, in units of cells.
 
-    Along a grid line, the outlines' corners pair up into edges: first with second, third with
-    fourth. So sorting the corners by row gives the level edges, and by column the upright ones.
+    Each ring begins at its lowest corner and runs anticlockwise. `Shape.pieces` depends on that,
+    and with it the risks of stored plans.
     """
-    groups = np.pad(ndimage.label(tile)[0], 1)
-    filled = groups > 0
-    changes = filled[1:] ^ filled[:-1]
-    is_corner = changes[:, 1:] ^ changes[:, :-1]
-    is_pinch = changes[:, 1:] & changes[:, :-1] & (filled[1:, 1:] ^ filled[1:, :-1])
-    y, x = np.nonzero(is_corner | is_pinch)
-    if not len(x):
-        return []
-    y, x = np.repeat([y, x], 1 + is_pinch[y, x], axis=1)  # two outlines turn where cells meet
-
-    # At such a pinch, the outlines keep two groups apart, and within one group two holes.
-    south_west, south_east = groups[y, x], groups[y, x + 1]
-    north_west, north_east = groups[y + 1, x], groups[y + 1, x + 1]
-    left_turns_up = np.where(south_west > 0, south_west == north_east, south_east != north_west)
-    number = np.arange(len(x))
-    by_column = np.lexsort((np.where(left_turns_up, -number, number), y, x))
-    above_or_below = np.empty_like(number)
-    above_or_below[by_column] = by_column[number ^ 1]
-
-    order, ring_of = _cycles(above_or_below.tolist())
-    rings = shapely.linearrings(np.c_[x + left, y + bottom][order], indices=ring_of)
-    lowest = order[np.flatnonzero(np.diff(ring_of, prepend=-1))]
-    group_of = np.maximum(north_east, south_east)[lowest] - 1
-    by_group = np.argsort(group_of, kind="stable")  # a group's shell comes before its holes
-    return list(shapely.polygons(rings[by_group], indices=group_of[by_group]))
+    tile = np.pad(grid[bottom : bottom + _TILE, left : left + _TILE], 1).view(np.int8)
+    edges = np.vstack([_level_edges(tile), _level_edges(tile.T)[..., ::-1]]) + [bottom, left]
+    faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(edges)))
+    is_set = grid[*shapely.get_coordinates(shapely.point_on_surface(faces)).astype(int).T]
+    rings, face = shapely.get_rings(faces[is_set], return_index=True)
+    rings = shapely.transform(shapely.normalize(rings), np.fliplr)
+    return shapely.polygons(rings, indices=face) if len(rings) else rings
 
 
-def _cycles(above_or_below: list[int]) -> tuple[Array, Array]:
-    """The corners in order round each ring, and the number of the ring that each belongs to.
-
-    Corners 2i and 2i + 1 share a level edge, and `above_or_below` gives the upright edge's far end.
-    """
-    order: list[int] = []
-    ring_of: list[int] = []
-    walked, rings = [False] * (len(above_or_below) // 2), 0
-    for corner in range(0, len(above_or_below), 2):
-        if walked[corner // 2]:
-            continue
-        while not walked[corner // 2]:
-            walked[corner // 2] = True
-            order += corner, corner ^ 1
-            corner = above_or_below[corner ^ 1]
-        ring_of += [rings] * (len(order) - len(ring_of))
-        rings += 1
-    return np.array(order), np.array(ring_of)
+def _level_edges(tile: Array) -> Array:
+    """(count, 2, 2): the row and column of both ends of each straight edge between two rows."""
+    sides = np.diff(tile, axis=0)  # 1 or -1 along an edge, by which side of it is set
+    corners = np.argwhere(np.diff(sides, axis=1))
+    return at_both_ends(corners)[sides[:, 1:][*corners[:-1].T] != 0]

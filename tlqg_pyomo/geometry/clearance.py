@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.geometry.world import World
+from tlqg_pyomo.system.algebra import unit
 
 _SPACING = 0.4  # ball radii between the points; a ball's distance is then at most 2% too large
 _FEWEST, _MOST = 2_000, 200_000  # points, not counting the corners
@@ -40,13 +41,9 @@ class Walls:
         distance, nearest = self._tree.query(path, distance_upper_bound=wanted.max())
         moves, near = np.zeros(path.shape), np.flatnonzero((distance > 0) & (distance < wanted))
         points, before = path[near], distance[near]
-        away, ahead = (
-            (points - self.points[nearest[near]]) @ [1, 1j],
-            np.gradient(path, axis=0)[near],
-        )
-        left = 1j * (ahead @ [1, 1j])
-        turn = np.angle(np.where(left == 0, away, left * np.sign((away * left.conj()).real)))
-        aside = np.c_[np.cos(turn), np.sin(turn)]
+        away = (points - self.points[nearest[near]]) @ [1, 1j]
+        left = np.gradient(path, axis=0)[near] @ [1j, -1]
+        aside = unit(np.angle(np.where(left == 0, away, left * np.sign((away * left.conj()).real))))
         probe = np.minimum(wanted[near] - before, before)
         beyond = self.distance(points + probe[:, None] * aside, wanted.max())
         tried = np.clip((probe + beyond - before) / 2, 0, probe)[:, None] * aside

@@ -40,9 +40,8 @@ class Lattice:
         shape = (np.ptp(box, axis=0) // spacing).astype(int) + 3
         # With this much at both ends of an edge, the ball clears the walls all along it.
         least = math.sqrt(radius**2 + spacing**2 / 2 + walls.spacing**2 / 4)
-        clearance = spacing * _distances(
-            (walls.points - self._origin) / spacing, shape, max(room, least) / spacing
-        )
+        points = (walls.points - self._origin) / spacing
+        clearance = spacing * _distances(points, shape, max(room, least) / spacing)
         fits = np.pad(clearance[1:-1, 1:-1] >= least, 1)
         nearness = np.clip((room - clearance) / (room - radius), 0, 1)
         self._toll = np.where(fits, 1 + crowding * nearness**3, _BLOCKED)
@@ -63,12 +62,9 @@ class Lattice:
         """Eight edges from each node. One to a blocked point leads back to the node instead."""
         toll, number = self._toll.ravel(), np.full(self._toll.size, -1, np.int32)
         number[places] = own = np.arange(len(places), dtype=np.int32)
-        costs, ends = np.empty((len(own), 8)), np.empty((len(own), 8), np.int32)
-        here = toll[places]
-        for column, (i, j) in enumerate(_NEIGHBOURS):
-            beside = places + (i * self._toll.shape[1] + j)
-            costs[:, column] = (here + toll[beside]) * (self.spacing / 2 * math.hypot(i, j))
-            ends[:, column] = np.where((other := number[beside]) < 0, own, other)
+        beside = places[:, None] + _NEIGHBOURS @ [self._toll.shape[1], 1]
+        costs = (toll[places, None] + toll[beside]) * (self.spacing / 2 * np.hypot(*_NEIGHBOURS.T))
+        ends = np.where(number[beside] < 0, own[:, None], number[beside])
         rows = 8 * np.arange(len(own) + 1, dtype=np.int32)
         return csr_array((costs.ravel(), ends.ravel(), rows), shape=(len(own),) * 2)
 
@@ -134,7 +130,7 @@ class LatticeRoadmap(Roadmap):
             kept.append(int(ahead[np.argmax(saving) if saving.max() > 0 else 0]))
         return points[kept]
 
-    def alternatives(self) -> Iterator[Array]:
+    def _ways_round(self) -> Iterator[Array]:
         """Each is the cheapest route through some node that is far from all earlier routes."""
         (from_start, before), (to_goal, after) = self._tree(0), self._tree(1)
         total = from_start + to_goal
@@ -146,13 +142,11 @@ class LatticeRoadmap(Roadmap):
         via = via[np.abs(back + on).sum(axis=1) < self._lattice.spacing / 2]
         via = via[np.argsort(total[via], kind="stable")]
 
-        sides, apart = set(), max(_APART * least, 3 * self._lattice.spacing)
         trail, route = self._trail(0, int(self.stop_nodes[1])), self.through([0, 1])
+        apart = max(_APART * least, 3 * self._lattice.spacing)
         assert route is not None
         while True:
-            if (side := self.side(route)) not in sides:
-                sides.add(side)
-                yield route
+            yield route
             near = KDTree(self.nodes[trail]).query(self.nodes[via], distance_upper_bound=apart)[0]
             if not len(via := via[np.isinf(near)]):
                 return

@@ -7,9 +7,10 @@ import numpy as np
 import shapely
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial import Delaunay, KDTree, QhullError
+from scipy.spatial import KDTree
 
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.geometry.sweeps import at_both_ends
 from tlqg_pyomo.geometry.world import World
 
 _PAIRS = 30_000  # sight lines to test; on a large map each corner looks only at its nearest
@@ -32,15 +33,22 @@ class Roadmap(ABC):
         self.nodes, self._graph, self._stop_nodes = nodes, graph, stop_nodes
         self._islands = islands @ [1, 1j]
         self._trees: dict[int, tuple[Array, Array]] = {}
-        self._legs: dict[tuple[int, int], Array] = {}
 
     @abstractmethod
     def _straightened(self, trail: list[int]) -> Array:
         """A route along these nodes, with straight lines in place of needless corners."""
 
     @abstractmethod
+    def _ways_round(self) -> Iterator[Array]:
+        """Routes from start to goal, the shorter ones first. Some may pass the islands alike."""
+
     def alternatives(self) -> Iterator[Array]:
         """Routes from start to goal on different sides of the obstacles, the shorter ones first."""
+        sides = set()
+        for route in self._ways_round():
+            if (side := self.side(route)) not in sides:
+                sides.add(side)
+                yield route
 
     def _tree(self, stop: int) -> tuple[Array, Array]:
         """For each node, the least cost from this stop, and the node before it on that way."""
@@ -59,12 +67,9 @@ class Roadmap(ABC):
         if first > last:  # most legs touch the start or the goal, so two trees serve them all
             back = self._leg(last, first)
             return None if back is None else back[::-1]
-        if (first, last) not in self._legs:
-            node = int(self._stop_nodes[last])
-            if np.isinf(self._tree(first)[0][node]):
-                return None
-            self._legs[first, last] = self._straightened(self._trail(first, node))
-        return self._legs[first, last]
+        node = int(self._stop_nodes[last])
+        is_reached = np.isfinite(self._tree(first)[0][node])
+        return self._straightened(self._trail(first, node)) if is_reached else None
 
     def through(self, stops: Sequence[int]) -> Array | None:
         """The shortest route that visits these stops in order, if there is one."""
@@ -137,32 +142,26 @@ class VisibilityGraph(Roadmap):
             kept.append(i + 1 + int(np.flatnonzero(seen).max(initial=0)))
         return points[kept]
 
-    def alternatives(self) -> Iterator[Array]:
-        sides = set()
+    def _ways_round(self) -> Iterator[Array]:
         total = self._tree(0)[0] + self._tree(1)[0]
         for node in np.argsort(total, kind="stable")[: np.isfinite(total).sum()].tolist():
             trail = self._trail(0, node) + self._trail(1, node)[-2::-1]
-            if len(set(trail)) < len(trail):
-                continue
-            if (side := self.side(self.nodes[trail])) not in sides:
-                sides.add(side)
+            if len(set(trail)) == len(trail):
                 yield self.nodes[trail]
 
 
 def _pairs_to_test(nodes: Array, stops: int) -> tuple[Array, Array]:
     """The two ends of each edge worth testing. The first `stops` nodes are paired with all."""
-    count = len(nodes)
-    nearest = KDTree(nodes).query(nodes, min(count, max(12, _PAIRS // count)))[1]
+    count, tree = len(nodes), KDTree(nodes)
+    nearest = tree.query(nodes, min(count, max(12, _PAIRS // count)))[1]
+    # A triangulation's edges bridge the open spaces between clusters of corners.
+    bridges = shapely.delaunay_triangles(shapely.multipoints(nodes), only_edges=True)
     pairs = [
         np.c_[np.repeat(np.arange(count), nearest.shape[1]), nearest.ravel()],
-        np.c_[np.repeat(np.arange(stops), count), np.tile(np.arange(count), stops)],
-        np.c_[np.arange(count - 1), np.arange(1, count)],
+        np.argwhere(np.ones((stops, count))),
+        at_both_ends(np.arange(count)),
+        tree.query(shapely.get_coordinates(bridges))[1].reshape(-1, 2),
     ]
-    try:  # a triangulation's edges bridge the open spaces between clusters of corners
-        triangles = Delaunay(nodes - nodes[0]).simplices
-        pairs += [triangles[:, side] for side in ([0, 1], [1, 2], [0, 2])]
-    except QhullError:  # the corners are in a line, so they are all each other's nearest
-        pass
     a, b = np.divmod(np.unique(np.sort(np.vstack(pairs), axis=1) @ [count, 1]), count)
     return a[a != b], b[a != b]
 

@@ -37,18 +37,15 @@ class Shape:
 
     def offset(self, times: Array | float) -> Array:
         """(..., 2): its displacement along its track at `times` (...); 0 if it stands still."""
-        offsets = np.zeros((*np.shape(times), 2))
-        if self.track is not None:
-            when, dx, dy = self.track.T
-            offsets[..., 0], offsets[..., 1] = (np.interp(times, when, axis) for axis in (dx, dy))
-        return offsets
+        if self.track is None:
+            return np.zeros((*np.shape(times), 2))
+        when, *moves = self.track.T
+        return np.stack([np.interp(times, when, axis) for axis in moves], axis=-1)
 
     def _detours(self, begin: float, end: float) -> Array:
         """(turns, 2): how far it is from a steady move between two times, where its track turns."""
-        times, rounding = (
-            np.empty(0) if self.track is None else self.track[:, 0],
-            1e-9 * (end - begin),
-        )
+        times = np.empty(0) if self.track is None else self.track[:, 0]
+        rounding = 1e-9 * (end - begin)
         turns = times[(begin + rounding < times) & (times < end - rounding)]
         first, last = self.offset(np.array([begin, end]))
         return self.offset(turns) - first - np.outer((turns - begin) / (end - begin), last - first)
@@ -79,14 +76,16 @@ class Shape:
         move = np.repeat(np.arange(len(spans)), counts)
         leg = np.arange(len(move)) - (counts.cumsum() - counts - first)[move]
         times = turns[leg[:, None] + [0, 1]].clip(spans[move, :1], spans[move, 1:])
-        ours = self._box + np.sort(self.offset(times), axis=1)
+        ours = np.reshape(self.geometry.bounds, (2, 2)) + np.sort(self.offset(times), axis=1)
         apart = np.maximum(ours[:, 0] - boxes[move, 1], boxes[move, 0] - ours[:, 1])
         near = apart.max(axis=1) <= reach[move] + self.radius
         return move[near], times[near]
 
     @cached_property
-    def _box(self) -> Array:
-        return np.reshape(self.geometry.bounds, (2, 2))
+    def circle(self) -> tuple[Array, float]:
+        """The centre and the radius of the least circle round it."""
+        centre = shapely.get_coordinates(shapely.minimum_bounding_circle(self.outline).centroid)[0]
+        return centre, np.hypot(*(self.corners - centre).T).max() + self.radius
 
     @cached_property
     def outline(self) -> shapely.Geometry:
@@ -156,7 +155,7 @@ class _Layer:
 
     def relative(self, points: Array, time: float) -> Array:
         """Points (..., 2) at a time, relative to these shapes before they have moved."""
-        return points - self.shapes[0].offset(time)
+        return points - self.shapes[0].offset(time) if self.shapes else points
 
     @cached_property
     def edges(self) -> tuple[Array, shapely.STRtree]:
@@ -206,7 +205,7 @@ class World:
     @cached_property
     def _layers(self) -> list[_Layer]:
         """The shapes that stand still, and then each that moves."""
-        return [_Layer(own) for own in (self.still.shapes, *zip(self.moving)) if own]
+        return [_Layer(own) for own in (self.still.shapes, *zip(self.moving))]
 
     def pieces_near(
         self, ends: Array, times: Array, reach: Array
@@ -217,22 +216,21 @@ class World:
         passed at `times` (count, 2). A piece that turns during a chord is given as the shape that
         it sweeps, so each moves steadily.
         """
-        chords, pieces = hulls(ends), list[Shape]()
-        if self.still.shapes:
-            near = np.unique(self._layers[0].within(chords, reach)[1])
-            pieces = [piece for i in near for piece in self.still.shapes[i].pieces]
+        chords, still = hulls(ends), self._layers[0]
+        near = np.unique(still.within(chords, reach)[1])
+        pieces = [piece for i in near for piece in still.shapes[i].pieces]
         chord, which, gap = _Layer(pieces).within(chords, reach)
         found = [(chord, [pieces[i] for i in which], gap)]
         boxes = shapely.bounds(chords).reshape(-1, 2, 2)
         for shape in self.moving:
-            if len(chord := shape.legs_near(boxes, times, reach)[0]):
-                chord = np.unique(chord)
-                seen_from_it = hulls(ends[chord] - shape.offset(times[chord])[:, :, None])
-                for piece in shape.pieces:
-                    swept = np.array([piece.swept(*span) for span in times[chord].tolist()])
-                    gap = shapely.distance(seen_from_it, [s.geometry for s in swept]) - piece.radius
-                    near = gap <= reach[chord]
-                    found.append((chord[near], list(swept[near]), gap[near]))
+            if not len(chord := np.unique(shape.legs_near(boxes, times, reach)[0])):
+                continue
+            seen_from_it = hulls(ends[chord] - shape.offset(times[chord])[:, :, None])
+            for piece in shape.pieces:
+                swept = np.array([piece.swept(*span) for span in times[chord].tolist()])
+                gap = shapely.distance(seen_from_it, [s.geometry for s in swept]) - piece.radius
+                near = gap <= reach[chord]
+                found.append((chord[near], list(swept[near]), gap[near]))
         all_chords, all_pieces, gaps = zip(*found)
         return np.concatenate(all_chords), [*chain(*all_pieces)], np.concatenate(gaps)
 
@@ -249,9 +247,7 @@ class World:
         blocked = np.zeros(len(rays), bool)
         for layer in self.seen._layers:  # noqa: SLF001
             lines = shapely.linestrings(layer.relative(rays, time))
-            blocked[layer.tree.query(lines, "intersects")[0]] = True
-            for circle in (shape for shape in layer.shapes if shape.radius):
-                blocked |= shapely.dwithin(lines, circle.geometry, circle.radius)
+            blocked |= layer.any_within(lines, np.zeros(len(rays)))
         return blocked
 
     def ranges(self, origin: Array, directions: Array, reach: float, time: float) -> Array:
@@ -278,8 +274,7 @@ class World:
         """
         hidden = np.zeros(ranges.shape, bool)
         for shape in self.moving:
-            middle = shape.corners.mean(axis=0)
-            radius = np.hypot(*(shape.corners - middle).T).max() + shape.radius
+            middle, radius = shape.circle
             centres = (middle + shape.offset(times) - origins)[:, None]
             along = np.clip(np.vecdot(centres, directions), 0, ranges)
             hidden |= np.linalg.norm(centres - along[..., None] * directions, axis=-1) < radius
@@ -294,11 +289,9 @@ class World:
 
         They are relative to the layer, so one is cut in parts wherever the layer's track turns.
         """
+        yield self._layers[0], np.arange(len(moves)), moves
         boxes = np.sort(moves[..., robot.plane], axis=1)
-        for layer in self._layers:
-            if (shape := layer.shapes[0]).track is None:
-                yield layer, np.arange(len(moves)), moves
-                continue
+        for shape, layer in zip(self.moving, self._layers[1:]):
             rows, times = shape.legs_near(boxes, spans, reach + robot.extent)
             if len(rows):
                 with np.errstate(invalid="ignore"):  # a move that takes no time is one whole part
@@ -382,8 +375,7 @@ class World:
         strays += robot.arm * np.diff(path[:, heading]) ** 2 / 8  # the path's arcs, beyond chords
         spare = self.gaps(robot, path, times, strays.max(axis=0, initial=0))
         hit = (strays >= spare) & np.isfinite(runs[:, 1:]).all(axis=-1)
-        if hit.any():
-            run, t = np.nonzero(hit)
-            ends = np.c_[t, t + 1]
-            hit[run, t] = self._touches(robot, runs[run[:, None], ends], times[ends])
+        run, t = np.nonzero(hit)
+        ends = np.c_[t, t + 1]
+        hit[run, t] = self._touches(robot, runs[run[:, None], ends], times[ends])
         return hit

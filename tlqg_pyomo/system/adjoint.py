@@ -5,14 +5,13 @@ No covariance is inverted, so singular ones are fine.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from tlqg_pyomo.expressions.jacobians import DifferentiatedTape
 from tlqg_pyomo.expressions.symbols import parameter, parameters_in, record, unknowns
 from tlqg_pyomo.expressions.tape import CONTEXT, Array
-from tlqg_pyomo.system.algebra import identity, solve
+from tlqg_pyomo.system.algebra import solve
 from tlqg_pyomo.system.feedback import ClosedLoop, Feedback
 from tlqg_pyomo.system.kalman import riccati
 from tlqg_pyomo.system.sensor import PullBack
@@ -33,12 +32,6 @@ class Pass:
     J: Array
     sensed: list[PullBack]  # for each sensor, the reverse derivative of its information
     loop: ClosedLoop | None
-
-    @cached_property
-    def E(self) -> Array:
-        """(K, nx, nx): (I + prior J)^-1, which is what the readings leave of an error."""
-        ones = np.broadcast_to(identity(self.A.shape[-1]), self.A.shape)
-        return solve(ones + self.priors @ self.J, ones)
 
 
 class _SymbolicSlopes:
@@ -126,7 +119,8 @@ class Riccati:
         `by_spread` holds those in the spread of the true state. Both are overwritten. Here and
         below, `by_A` means the derivatives of the m functions in A.
         """
-        A, E, P, nx = forward.A, forward.E, forward.covariances, self.nx
+        A, P, nx = forward.A, forward.covariances, self.nx
+        E = solve(np.eye(nx) + forward.priors @ forward.J, np.broadcast_to(np.eye(nx), A.shape))
         onward, adjoint, loop = E @ A, seeds, forward.loop if by_spread is not None else None
         if loop and by_spread is not None:
             for t in range(len(A) - 1, 0, -1):

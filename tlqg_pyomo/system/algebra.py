@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController
 from tlqg_pyomo.expressions.tape import Array
 
 _THREADED = 24  # rows, up to which no BLAS uses threads
+_thread_pools = functools.cache(ThreadpoolController)  # which takes a while to find them
 
 
 def wrap(angle: Array) -> Array:
@@ -19,9 +20,7 @@ def wrap(angle: Array) -> Array:
 
 def unit(angles: Array) -> Array:
     """(..., 2): the direction of each angle."""
-    directions = np.empty((*np.shape(angles), 2))
-    directions[..., 0], directions[..., 1] = np.cos(angles), np.sin(angles)
-    return directions
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1)
 
 
 def turns(size: int, angles: Array) -> Array:
@@ -54,9 +53,6 @@ def summed_squares(M: Array, axis: int) -> Array:
 
 def square_root(P: Array) -> Array:
     """Some S with S S' = P, for positive semidefinite P (..., n, n) that may be singular."""
-    if P.ndim == 2:
-        factor, singular = lapack.dpotrf(P, lower=True)
-        return smooth_root(P) if singular else factor
     try:
         return np.linalg.cholesky(P)
     except np.linalg.LinAlgError:
@@ -109,12 +105,6 @@ def solve_psd(S: Array, B: Array) -> Array:
     return solve(S, B, True)
 
 
-@functools.cache
-def identity(size: int) -> Array:
-    """`np.eye`, read-only and made once, for loops over small matrices."""
-    return np.broadcast_to(np.eye(size), (size, size))
-
-
 def cholesky(P: Array) -> Array:
     """The lower triangular L with L L' = P, for symbols. Reads the lower triangle of P."""
     L = np.zeros(P.shape, object)
@@ -130,11 +120,6 @@ def solve_lower(L: Array, B: Array) -> Array:
     for i in range(len(L)):
         X[i] = (B[i] - L[i, :i] @ X[:i]) / L[i, i]
     return X
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def one_thread(size: int) -> AbstractContextManager[object]:

@@ -1,6 +1,6 @@
 """The robot's body: where its points lie in the world, and the shapes that stand for a polygon.
 
-A *pose* is (x, y, heading), and a body's *points* are (forward, left) of it.
+A body's *points* are (forward, left) of the robot's position.
 """
 
 import math
@@ -31,14 +31,6 @@ def arms(points: Array, heading: Array) -> Array:
         cos, sin = np.cos(heading)[..., None], np.sin(heading)[..., None]
     forward, left = points[..., 0], points[..., 1]
     return np.stack([cos * forward - sin * left, sin * forward + cos * left], axis=-1)
-
-
-def in_world(points: Array, poses: Array) -> tuple[Array, Array]:
-    """Where `points` are (..., count, 2) at poses (..., 3), and Jacobians (..., count, 2, 3)."""
-    turned = arms(points, poses[..., 2])
-    jacobians = np.zeros((*turned.shape, 3), turned.dtype)
-    jacobians[..., :2], jacobians[..., 2] = np.eye(2), turned[..., ::-1] * [-1, 1]
-    return poses[..., None, :2] + turned, jacobians
 
 
 @dataclass(frozen=True, eq=False)

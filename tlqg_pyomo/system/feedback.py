@@ -18,9 +18,7 @@ from tlqg_pyomo.expressions.tape import Array, Term
 
 def padded(matrices: Array, size: int) -> Array:
     """Matrices (..., n, n) over the states, grown to (..., size, size) with zeros."""
-    whole = np.zeros((*matrices.shape[:-2], size, size), matrices.dtype)
-    whole[..., : matrices.shape[-2], : matrices.shape[-1]] = matrices
-    return whole
+    return np.pad(matrices, [(0, 0)] * (matrices.ndim - 2) + [(0, size - matrices.shape[-1])] * 2)
 
 
 def lifted(B: Array, carried: list[int]) -> Array:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.system.algebra import identity, solve, symmetric
+from tlqg_pyomo.system.algebra import solve, symmetric
 
 
 def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
@@ -26,7 +26,7 @@ def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
 
 def updated_covariance(prior: Array, J: Array) -> Array:
     """The Kalman update, (prior^-1 + J)^-1. It is NaN for a matrix on which that breaks down."""
-    return symmetric(solve(identity(J.shape[-1]) + prior @ J, prior))
+    return symmetric(solve(np.eye(J.shape[-1]) + prior @ J, prior))
 
 
 def riccati(

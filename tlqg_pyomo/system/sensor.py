@@ -20,9 +20,20 @@ from tlqg_pyomo.system.algebra import times
 _OUTLIER_SIGMAS = 30  # how far off a simulated outlier is, in standard deviations
 
 
-class PerLandmark:
-    """Where a sensor's copies are. These defaults are those of one that has no landmarks."""
+class Sensor(ABC):
+    """A kind sets `readings` and `angles`, and implements `linearised`. The rest has defaults.
 
+    It must pickle, and never change once it is made.
+    """
+
+    readings: tuple[str, ...]  # the names of one copy's readings
+    angles: tuple[bool, ...]  # for each of them, whether it wraps
+    blind: tuple[shapely.Geometry, ...] = ()  # the zones in which it reads nothing
+    scanner: "Scanner | None" = None  # if its raw readings must be reduced for the filter
+    surrogate: "Surrogate | None" = None  # if the model has a local approximation of it
+    needs_surrogate = False  # whether the model cannot state its information without that
+
+    # Where its copies are. These defaults are those of a sensor that has no landmarks.
     has_landmarks = False
     landmarks = np.zeros((1, 3))  # (copies, 3)
     ids: tuple[str, ...] = ()  # the user's own names for them, if there are any
@@ -35,20 +46,6 @@ class PerLandmark:
         landmarks = np.zeros((*x.shape[:-1], *self.landmarks.shape), x.dtype)
         landmarks[..., : self.mapped.shape[1]] = x[..., self.mapped]
         return landmarks
-
-
-class Sensor(PerLandmark, ABC):
-    """A kind sets `readings` and `angles`, and implements `linearised`. The rest has defaults.
-
-    It must pickle, and never change once it is made.
-    """
-
-    readings: tuple[str, ...]  # the names of one copy's readings
-    angles: tuple[bool, ...]  # for each of them, whether it wraps
-    blind: tuple[shapely.Geometry, ...] = ()  # the zones in which it reads nothing
-    scanner: "Scanner | None" = None  # if its raw readings must be reduced for the filter
-    surrogate: "Surrogate | None" = None  # if the model has a local approximation of it
-    needs_surrogate = False  # whether the model cannot state its information without that
 
     @abstractmethod
     def linearised(self, x: Array) -> tuple[Array, Array, Array]:

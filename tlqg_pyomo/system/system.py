@@ -18,7 +18,7 @@ from tlqg_pyomo.expressions.tape import (
     tapes_of,
 )
 from tlqg_pyomo.system.algebra import cholesky, shortest, solve_lower, turns
-from tlqg_pyomo.system.body import Footprint, arms, in_world
+from tlqg_pyomo.system.body import Footprint, arms
 from tlqg_pyomo.system.sensor import Reduced, Sensor
 
 
@@ -76,15 +76,15 @@ class Robot:
         """Whether A, B and G are constants."""
         return max(self.linear.varying, default=0) < len(self.states)
 
-    @shared_property
-    def contextual_tapes(self) -> dict[str, Tape]:
-        """The tapes that read the time or have kinks, by their names here."""
-        return {name: tape for name, tape in tapes_of(self).items() if tape.contextual}
-
     def when(self, context: Array) -> "Robot":
         """This robot in a context (..., 2): a time, and the width to which kinks are rounded."""
-        tapes = {name: tape.when(context) for name, tape in self.contextual_tapes.items()}
+        tapes = {name: tape.when(context) for name, tape in self._contextual_tapes.items()}
         return altered(self, **tapes) if tapes else self
+
+    @shared_property
+    def _contextual_tapes(self) -> dict[str, Tape]:
+        """The tapes that read the time or have kinks, by their names here."""
+        return {name: tape for name, tape in tapes_of(self).items() if tape.contextual}
 
     def difference(self, a: Array, b: Array) -> Array:
         """a - b, the short way round for angles."""
@@ -154,12 +154,11 @@ class Robot:
 
     def placed_jacobians(self, points: Array, states: Array) -> Array:
         """(..., count, 2, nx): the Jacobian of `placed` in the state."""
-        poses = np.concatenate([states[..., self.plane], self._heading_of(states)[..., None]], -1)
-        on_pose = in_world(points, poses)[1]
-        jacobians = np.zeros((*on_pose.shape[:-1], states.shape[-1]), on_pose.dtype)
-        jacobians[..., self.plane] = on_pose[..., :2]
+        turned = arms(points, self._heading_of(states))
+        jacobians = np.zeros((*turned.shape, states.shape[-1]), turned.dtype)
+        jacobians[..., self.plane] = np.eye(2)
         if self.heading is not None:
-            jacobians[..., self.heading] = on_pose[..., 2]
+            jacobians[..., self.heading] = turned[..., ::-1] * [-1, 1]
         return jacobians
 
     def _heading_of(self, states: Array) -> Array:
@@ -170,9 +169,7 @@ class Robot:
 class Origin:
     """What the readers of the sensors have noted for the scenario."""
 
-    means: list[float] = field(
-        default_factory=list
-    )  # of the landmarks' coordinates that are states
+    means: list[float] = field(default_factory=list)  # of the landmarks that are states
     variances: list[float] = field(default_factory=list)
     held: dict[str, str] = field(default_factory=dict)  # why each parameter cannot be a variable
     tabulated: dict[str, str] = field(default_factory=dict)  # the key that each gives a number to
@@ -213,7 +210,7 @@ class System:
     @shared_property
     def _contextual(self) -> bool:
         now = np.zeros(len(CONTEXT))
-        return bool(self.robot.contextual_tapes) or any(s.when(now) is not s for s in self.sensors)
+        return any(one.when(now) is not one for one in (self.robot, *self.sensors))
 
     def when(self, time: Term, rounding: Term = None, *coefficients: Term) -> "System":
         """The system for the step that begins at `time`: its motion, and the readings at its end.

@@ -50,10 +50,8 @@ class Sensing(Surrogate):
             narrower = (spread - self._spread)[:, plane, plane].sum(axis=1) < 0
             spread = np.where(narrower[:, None, None], (spread + self._spread) / 2, spread)
             load(problem, prediction.averaged.path, prediction.averaged.loop.spread)
-        self._coefficients = problem.scenario.system.when(path.times[:-1]).surrogates(
-            path.states[1:], spread
-        )
-        self._spread = spread
+        system = problem.scenario.system.when(path.times[:-1])
+        self._coefficients, self._spread = system.surrogates(path.states[1:], spread), spread
         set_coefficients(problem, self._coefficients)
 
     def relax(self, status: str) -> bool:
@@ -79,14 +77,12 @@ class LocalSensing(Sensing):
 
     def begin(self, stage: Stage) -> None:
         super().begin(stage)
+        sensors = self.problem.scenario.system.sensors
+        self._full_reach = min(s.surrogate.reach for s in sensors if s.surrogate)
         self._widened, self._objective = False, math.inf
         self._violations: list[float] = []  # of each round's solution
-        self._full_reach = min(
-            s.surrogate.reach for s in self.problem.scenario.system.sensors if s.surrogate
-        )
-        self._reach = self._full_reach / (
-            2 if stage.widening else 1
-        )  # wider margins do not move it far
+        # Wider margins do not move the path far.
+        self._reach = self._full_reach / (2 if stage.widening else 1)
 
     def approximate(self, path: Trajectory) -> None:
         super().approximate(path)
@@ -96,9 +92,8 @@ class LocalSensing(Sensing):
     def review(self, solution: Solution, settled: bool) -> Review:
         path, system = solution.path, self.problem.system_from(self.stage.first)
         plane, settings = system.robot.plane, self.problem.scenario.search
-        modelled = along(
-            system, path.states, path.controls, path.covariances[0], self._coefficients
-        )
+        start = path.covariances[0]
+        modelled = along(system, path.states, path.controls, start, self._coefficients)
         actual = self.problem.predict(path).averaged.path if self._averages else path
         true, claimed = (p.covariances[1:, plane, plane].sum(axis=1) for p in (actual, modelled))
         surprise = max(true.sum() / claimed.sum(), true[-1] / claimed[-1])
@@ -115,9 +110,8 @@ class LocalSensing(Sensing):
         as_modelled = surprise < settings.slight_surprise
         if not min(self._violations):  # until a solution has been valid, it may have far to go
             self._reach *= 0.8 if gain > 0 and as_modelled and not solution.faults else 0.4
-        worth_it = (
-            abs(gain) > settings.lidar_settled * abs(solution.objective) and self._reach > least
-        )
+        gains_much = abs(gain) > settings.lidar_settled * abs(solution.objective)
+        worth_it = gains_much and self._reach > least
         # Wider margins are there for safety, and further rounds would only cut the cost.
         enough = as_modelled if self.stage.widening else not (worth_it and self.stage.thorough)
         return Review(Next.CONTENT if enough else Next.ONWARD, enough=enough)

@@ -9,7 +9,6 @@ from tlqg_pyomo.features.sensors.kind import Kind
 from tlqg_pyomo.features.sensors.lidar.spec import LIDAR
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import bundled
-from tlqg_pyomo.scenario.angles import doubt
 from tlqg_pyomo.scenario.parametric import parameters_named_in
 from tlqg_pyomo.scenario.sections import system
 from tlqg_pyomo.scenario.sections.system import SensorContext
@@ -50,14 +49,6 @@ def check(scenario: Scenario) -> None:
     rest, top = scenario.declared_limits.saturate(scenario.control), scenario.source
     system.check_defined(scenario.system, top, *ends)
     system.check_stable(scenario.system, top["robot"], ends, rest, scenario.times[[0, -1]])
-
-
-def doubts(scenario: Scenario) -> Iterator[str]:
-    """Warnings about the landmarks' `facing`, if it looks like degrees."""
-    for entry in scenario.source["sensors"].items():
-        if isinstance(entry.value, dict) and not entry.get("facing").is_off:
-            typed = (e for e in entry.get("facing").items() if isinstance(e.value, int | float))
-            yield from (warning for item in typed for warning in doubt(item, item.value))
 
 
 def parameter_names(sensors: Sequence[Mapping[str, Json]]) -> list[str]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from tlqg_pyomo.expressions.symbols import nominal
 from tlqg_pyomo.scenario import bundled
-from tlqg_pyomo.scenario.angles import FULL_TURN, doubt
+from tlqg_pyomo.scenario.angles import FULL_TURN
 from tlqg_pyomo.scenario.sections.system import SensorContext
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.formula import NAME
@@ -44,11 +44,8 @@ def _in_names_of(robot: Robot, parts: dict[str, Entry]) -> dict[str, Entry]:
     parameters = parts["parameters"].value
     heading = "0" if robot.heading is None else robot.states[robot.heading]
     names = dict(zip("xy", (robot.states[i] for i in robot.position))) | {"theta": heading}
-    inside = [
-        *parameters,
-        *parts["noises"].plain(),
-        *(parts["let"].value if "let" in parts else ()),
-    ]
+    lets = parts["let"].value if "let" in parts else ()
+    inside = [*parameters, *parts["noises"].plain(), *lets]
     names |= {name: f"{name}_" for name in inside if name in robot.states}
     unset = LIMITS_OF_SIGHT - parameters.keys()
 
@@ -79,10 +76,5 @@ def check(given: Fields, section: Fields, context: SensorContext) -> None:
         given["max_range"].positive()
     if (view := given["field_of_view"]).given and "field_of_view" in values:
         angle = replace(view, value=nominal(values["field_of_view"])).positive()
-        if isinstance(view.value, str) and not view.has_unit:
-            context.given.cautions.extend(doubt(view, angle))
-        elif angle > FULL_TURN:
-            view.fail(
-                "is more than a full turn; a plain number is in radians, not degrees, "
-                "so write degrees as in '90 deg'"
-            )
+        if angle > FULL_TURN and view.has_unit:
+            view.fail("is more than a full turn; give at most '360 deg'")

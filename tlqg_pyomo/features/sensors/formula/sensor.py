@@ -26,22 +26,20 @@ from tlqg_pyomo.system.sensor import Conditions, PullBack, Sensor, Surrogate, Wa
 _SHORT = 1e-6  # of a ray, left out at its end, since a landmark may be on a wall
 
 
-def sensor_tapes(
-    h: Callable[[Array, Array, Array, Array], tuple[list[Term], list[Gate]]],
-    nx: int,
-    nv: int,
-    mapped: int,
-) -> dict[str, Tape]:
-    """A FormulaSensor's four tapes by name, from h(x, landmark, v, context) -> readings, gates.
+# The readings and the gates, as formulas of x, the landmark, v and the context.
+Formulas = Callable[[Array, Array, Array, Array], tuple[list[Term], list[Gate]]]
+
+
+def sensor_tapes(h: Formulas, nx: int, nv: int, mapped: int) -> dict[str, Tape]:
+    """A FormulaSensor's four tapes by name.
 
     H has a column for each of the `nx` states, and then for the landmark's first `mapped`
     coordinates.
     """
     x, landmark, v, context = map(unknowns, (nx, 3, nv, len(CONTEXT)))
     readings, gates = h(x, landmark, v, context)
-    noisy = bridged(
-        np.r_[x, landmark, context[0]], np.r_[v, context[1]], np.array(readings, object)
-    )
+    place, fixed = np.r_[x, landmark, context[0]], np.r_[v, context[1]]
+    noisy = bridged(place, fixed, np.array(readings, object))
     z, H, M = linearise(noisy, [np.r_[x, landmark[:mapped]]], v)
     margins, shares = np.array(gates, object).reshape(-1, 2).T
     faded = H

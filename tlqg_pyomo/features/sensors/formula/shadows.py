@@ -1,11 +1,10 @@
 """A few wedges that cover all that walls hide from a landmark, however ragged the walls are."""
 
-from typing import NamedTuple
-
 import numpy as np
 import shapely
 
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.geometry.sweeps import at_both_ends
 from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.system.algebra import unit
 
@@ -15,11 +14,9 @@ _ON_A_FACE = 1e-5  # of the reach: how far a landmark on a wall is moved off it
 _STEP = 2 * np.pi / _BINS
 
 
-class Wedge(NamedTuple):
-    """A shadow: the points p, measured from the landmark, with normals @ p >= offsets."""
-
-    normals: Array  # (3, 2): of its two sides, and of its front
-    offsets: Array
+# A shadow: the normals (3, 2) of its two sides and of its front, and their offsets (3,). It holds
+# the points p, measured from the landmark, with normals @ p >= offsets.
+Wedge = tuple[Array, Array]
 
 
 def viewpoint(world: World, landmark: Array, reach: float) -> Array | None:
@@ -35,11 +32,9 @@ def _depths(world: World, eye: Array, reach: float) -> Array:
     """(_BINS,): the least distance to a wall in each narrow range of directions."""
     near = [s for s in world.shapes if s.geometry.distance(shapely.Point(eye)) < reach + s.radius]
     grown = [s.geometry.buffer(1.002 * s.radius) if s.radius else s.geometry for s in near]
-    points, ring = shapely.get_coordinates(
-        shapely.get_rings(np.array(grown, object)), return_index=True
-    )
-    points = (points - eye) @ [1, 1j]
-    a, b = points[:-1][ring[:-1] == ring[1:]], points[1:][ring[:-1] == ring[1:]]
+    rings = shapely.get_rings(np.array(grown, object))
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    a, b = at_both_ends((points - eye) @ [1, 1j])[ring[:-1] == ring[1:]].T
     a, b = np.where((a.conj() * b).imag > 0, [a, b], [b, a])  # anticlockwise from a to b
     begin = np.angle(a)
     end = begin + np.abs(np.angle(b * a.conj()))
@@ -48,19 +43,13 @@ def _depths(world: World, eye: Array, reach: float) -> Array:
     edge = np.repeat(np.arange(len(a)), counts)
     bins = first[edge] + np.arange(len(edge)) - (np.cumsum(counts) - counts)[edge]
     depths = np.full(_BINS, reach)
-    for side in (0, 1):
-        rays = np.exp(1j * np.clip((bins + side) * _STEP, begin[edge], end[edge]))
-        with np.errstate(all="ignore"):
-            hits = (a.conj() * b).imag[edge] / (rays.conj() * (b - a)[edge]).imag
-        np.fmin.at(depths, bins % _BINS, np.fmax(hits, _nearest(a, b)[edge]))
-    return depths
-
-
-def _nearest(a: Array, b: Array) -> Array:
-    """The distance from 0 to each edge from a to b, which are points as complex numbers."""
     with np.errstate(all="ignore"):
-        share = np.nan_to_num(np.clip(-(a.conj() * (b - a)).real / np.abs(b - a) ** 2, 0, 1))
-    return np.abs(a + share * (b - a))
+        nearest = np.abs(a + (b - a) * np.nan_to_num((a / (a - b)).real).clip(0, 1))
+        for side in (0, 1):
+            rays = np.exp(1j * np.clip((bins + side) * _STEP, begin[edge], end[edge]))
+            hits = (a.conj() * b).imag[edge] / (rays.conj() * (b - a)[edge]).imag
+            np.fmin.at(depths, bins % _BINS, np.fmax(hits, nearest[edge]))
+    return depths
 
 
 def _front(depths: Array, first: int, last: int, reach: float) -> tuple[float, Array | None, float]:
@@ -108,7 +97,7 @@ def shadows(world: World, eye: Array, reach: float, grain: float) -> list[Wedge]
         fronts |= min(halves, key=lambda pair: sum(front[0] for front in pair.values()))
     sides = np.array([np.pi / 2, -np.pi / 2])
     return [
-        Wedge(np.vstack([unit(np.multiply(span, _STEP) + sides), normal]), np.r_[0, 0, distance])
+        (np.vstack([unit(np.multiply(span, _STEP) + sides), normal]), np.r_[0, 0, distance])
         for span, (_, normal, distance) in fronts.items()
         if normal is not None
     ]

@@ -72,10 +72,8 @@ def _read_file(section: Fields, context: SensorContext) -> None:
 
 def read_sensor(section: Fields, context: SensorContext) -> FormulaSensor:
     """The sensor of a section that is `written_out`."""
-    robot, own = context.robot, len(context.robot.states)
-    constants = read_parameters(
-        section["parameters"], context.given.constants, context.given.changed
-    )
+    robot, given, own = context.robot, context.given, len(context.robot.states)
+    constants = read_parameters(section["parameters"], given.constants, given.changed)
     if clash := sorted(constants.keys() & set(robot.states)):
         section["parameters"].fail(f"{clash[0]!r} is already a state; choose another name")
     places = _places(section["landmarks"], constants)
@@ -106,9 +104,7 @@ def read_sensor(section: Fields, context: SensorContext) -> FormulaSensor:
         gates = [fading(item.formula().value(names, maths)) for item in section["visible"].items()]
         if period > 1:
             gates.append(every(period * step, now[0] + step, step))
-        gates += [
-            outside(zone, x[robot.plane], context.given.trip(context.robot)) for zone in zones
-        ]
+        gates += [outside(zone, x[robot.plane], given.trip(robot)) for zone in zones]
         return [item.formula().value(names, maths) for item in formulas.values()], gates
 
     symbolic = any(isinstance(value, Symbol) for value in places.flat)
@@ -209,7 +205,7 @@ def _with_sight(
             "worked out before the solve; set `occluded: false`, or try values with `tlqg sweep`"
         )
     dt, trip = nominal(constants["dt"]), context.given.trip(context.robot)
-    sight, buried = smooth_sight(world, context.robot, places, facing, dt, trip, reach or 1.0)
+    sight, buried = smooth_sight(world, context.robot, zip(places, facing), dt, trip, reach or 1.0)
     if buried:
         names = ", ".join(sensor.ids[i] if sensor.ids else f"number {i}" for i in buried[:12])
         message = (

@@ -3,7 +3,7 @@
 import functools
 import zlib
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import shapely
@@ -16,13 +16,6 @@ from tlqg_pyomo.geometry.world import Shape
 _RIM = 4  # cells round a map, since all outside it is blocked
 _SMOOTHING = 2.0  # cells. A slanted wall is a staircase, whose own normals would tell a place on it
 _CELLS_IN_RANGE, _CELLS_ACROSS = 70, (400, 2000)  # for a grid that has to be made, without a map
-
-
-class Hits(NamedTuple):
-    """Where beams end in the field."""
-
-    ranges: Array  # infinite for one that meets nothing within reach
-    on_wall: Array  # whether it ends on a wall, and not on nothing or on unexplored space
 
 
 def grid_with(grid: Grid | None, shapes: list[Shape], reach: float) -> Grid:
@@ -138,10 +131,12 @@ class Field:
         size = np.hypot(slope[..., 0], slope[..., 1])[..., None]
         return slope / np.maximum(size, 0.2) * (size > 0.2)
 
-    def cast(self, origins: Array, directions: Array, reach: float | Array) -> Hits:
+    def cast(self, origins: Array, directions: Array, reach: float | Array) -> tuple[Array, Array]:
         """Follow beams from `origins` (..., 2) along unit `directions` (..., 2), which broadcast.
 
         `reach` is how far to follow them: one length for all, or (...) one for each.
+        Returns their ranges, which are infinite beyond that, and whether each ends on a wall and
+        not on nothing or on unexplored space.
         Each step is as long as the room that the beam has, so ranges are right to about a cell.
         """
         starts, steps = self.grid.to_cells(origins), directions @ self.grid.axes.T
@@ -161,4 +156,4 @@ class Field:
             gone += np.maximum(room - 0.5, 0.7)
             if not (goes_on := ~ended & (gone <= beams[4])).all():
                 flying, gone, beams = flying[goes_on], gone[goes_on], beams[:, goes_on]
-        return Hits(ranges.reshape(shape), on_wall.reshape(shape))
+        return ranges.reshape(shape), on_wall.reshape(shape)

@@ -29,10 +29,8 @@ _AXES, _CORNERS = np.vstack([np.eye(3), -np.eye(3)]), np.array([*product([-1, 1]
 _STARTS = 1.3 * np.vstack([np.zeros(3), _AXES, 2 * _AXES, _CORNERS])
 
 
-class Match(NamedTuple):
-    pose: Array  # (3,): the lidar's own
-    strength: Array  # as `scans.strengths` gives them
-    directions: Array
+# The lidar's own pose (3,), and a matrix W (3, 3) for which W' W is the information about it.
+Match = tuple[Array, Array]
 
 
 class _Scan(NamedTuple):
@@ -134,8 +132,8 @@ class Matcher:
         passed = np.abs(gaps) > 2 * self.sigma
         pose, beam = np.nonzero(passed)
         reach = measured[beam] - 4 * self.sigma
-        hits = self.field.cast(poses[pose, :2], directions[pose, beam], reach + self.field.cell)
-        passed[pose, beam] = hits.on_wall & (hits.ranges < reach)
+        cast, on_wall = self.field.cast(poses[pose, :2], directions[pose, beam], reach)
+        passed[pose, beam] = on_wall & (cast < reach)
         share = min(scan.weight, _INDEPENDENT_BEAMS / max(int(returned.sum()), 1))
         refuted = passed.sum(axis=1) > _MOST_PASSING * (returned & (costs < _SHORT)).sum(axis=1)
         return share * np.where(passed, _LONG, costs).sum(axis=1) + self._surprise(poses), refuted
@@ -154,5 +152,5 @@ class Matcher:
             if (told := apart @ J @ apart) and told / (1 + np.trace(J)) > 4:
                 J = J - np.outer(J @ apart, J @ apart) / (1 + told)
         strength, directions = np.linalg.eigh(J)
-        strength = np.where(strength > 1e-6, strength, 0)
-        return Match(pose, strength, directions.T) if strength.any() else None
+        W = np.sqrt(np.where(strength > 1e-6, strength, 0))[:, None] * directions.T / beams.floors
+        return (pose, W) if W.any() else None

@@ -15,7 +15,7 @@ from tlqg_pyomo.features.sensors.lidar.surrogate import EdgeOfSight, weights_at
 from tlqg_pyomo.features.sensors.lidar.table import Table
 from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.system.algebra import unit
-from tlqg_pyomo.system.body import arms, in_world
+from tlqg_pyomo.system.body import arms
 from tlqg_pyomo.system.sensor import Conditions, Reduced, Scanner, Sensor, Walls
 
 _COUNTED = 0.8  # the share of a scan's weights that the planner counts on
@@ -73,7 +73,8 @@ class Lidar(Sensor):
     def mounted(self, poses: Array) -> tuple[Array, Array]:
         """The lidar's pose for the robot's poses (..., 3), and its Jacobian (..., 3, 3)."""
         own, jacobian = poses.copy(), np.tile(np.eye(3), (*poses.shape[:-1], 1, 1))
-        own[..., None, :2], jacobian[..., None, :2, :] = in_world(self.at[None], poses)
+        own[..., :2] += (arm := arms(self.at[None], poses[..., 2])[..., 0, :])
+        jacobian[..., :2, 2] = arm[..., ::-1] * [-1, 1]
         return own, jacobian
 
     def is_due(self, shape: tuple[int, ...]) -> Array:
@@ -150,9 +151,8 @@ class Lidar(Sensor):
         match = usable and Matcher(self.walls, self.beams, own, jacobian @ P @ jacobian.T)(raw)
         if not match:
             return Reduced(np.full(3, np.nan))
-        offset = np.r_[arms(self.at[None], match.pose[2])[0], 0]
-        W = np.sqrt(match.strength)[:, None] * match.directions / self.beams.floors
-        return Reduced(match.pose - offset, W @ jacobian)
+        found, W = match
+        return Reduced(found - np.r_[arms(self.at[None], found[2])[0], 0], W @ jacobian)
 
     # For the simulator.
 

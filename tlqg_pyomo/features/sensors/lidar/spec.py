@@ -75,4 +75,3 @@ LIDAR = Kind(
     optional=["angle_min", "angle_max", "at", "every", "floor"],
     figures=["max_range", "noise", "angle_min", "angle_max"],
 )
-FIGURES = [*LIDAR.figures]

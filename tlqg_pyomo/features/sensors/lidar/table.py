@@ -39,10 +39,10 @@ class Table:
         self.headings = 1 if beams.all_round else int(np.clip(6 * 2 * np.pi / view, 16, 48))
         size = np.array(field.grid.blocked.shape[::-1]) * field.cell / self.spacing
         self._nodes = _TILE * np.ceil(size / _TILE).astype(int)  # columns and rows
-        self._slots = np.full(self._nodes // _TILE, -1)  # where each tile is in `_roots`
-        # For each node, a matrix W for which W' W is its information.
-        self._roots = np.empty((0, _TILE, _TILE, self.headings, 3, 3), np.float16)
-        self._filled = 0
+        self._known = np.zeros(self._nodes // _TILE, bool)  # for each tile
+        # For each node, a matrix W for which W' W is its information. Tiles that are never written
+        # to take up no memory.
+        self._roots = np.zeros((*self._known.shape, _TILE, _TILE, self.headings, 3, 3), np.float16)
 
     def information(self, poses: Array) -> Array:
         """(..., 3, 3): the information at the lidar's own poses (..., 3), smooth between nodes."""
@@ -69,16 +69,13 @@ class Table:
     def _lookup(self, column: Array, row: Array, heading: Array) -> Array:
         column, row = np.clip(column, 0, self._nodes[0] - 1), np.clip(row, 0, self._nodes[1] - 1)
         across, up = np.broadcast_arrays(column // _TILE, row // _TILE)
-        if (missing := self._slots[across, up] < 0).any():
+        if (missing := ~self._known[across, up]).any():
             self._fill(np.unique(np.c_[across[missing], up[missing]], axis=0))
-        place = self._slots[across, up], column % _TILE, row % _TILE, heading % self.headings
+        place = across, up, column % _TILE, row % _TILE, heading % self.headings
         return self._roots[place].astype(float)
 
     def _fill(self, tiles: Array) -> None:
         """Work out these tiles (count, 2). If that takes long, the log shows how far it is."""
-        if (needed := self._filled + len(tiles)) > len(self._roots):
-            more = min(max(needed, 2 * len(self._roots)), self._slots.size) - len(self._roots)
-            self._roots = np.pad(self._roots, [(0, more)] + [(0, 0)] * 5)
         within, said = np.indices((_TILE, _TILE)).transpose(1, 2, 0), time.monotonic()
         for done in range(0, len(tiles), _TILES_AT_ONCE):
             deadline.check(_TASK)
@@ -87,9 +84,8 @@ class Table:
                 said = time.monotonic()
             some = tiles[done : done + _TILES_AT_ONCE]
             cells = (_TILE * some[:, None, None] + within) * (self.spacing / self.field.cell)
-            slots = self._filled + np.arange(len(some))
-            self._roots[slots] = self._roots_at(self.field.grid.to_points(cells))
-            self._slots[*some.T], self._filled = slots, self._filled + len(some)
+            self._roots[*some.T] = self._roots_at(self.field.grid.to_points(cells))
+            self._known[*some.T] = True
 
     def _roots_at(self, points: Array) -> Array:
         """(..., headings, 3, 3): the matrices W for a lidar at points (..., 2)."""
