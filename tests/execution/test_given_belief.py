@@ -41,8 +41,8 @@ def test_a_robot_is_steered_to_its_goal_on_it_after_a_push(controller, covarianc
     ("arguments", "message"),
     [
         ({}, "give the readings"),
-        ({"belief": ([0, 0], P), "readings": [0, 0]}, "`readings` would go unused"),
-        ({"belief": ([0, 0], P), "late": {0: [0, 0]}}, "`late` would go unused"),
+        ({"belief": ([0, 0], P), "readings": [0, 0]}, "expected either readings"),
+        ({"belief": ([0, 0], P), "late": {0: [0, 0]}}, "expected either readings"),
         ({"belief": P}, "expected a pair"),
         ({"belief": ([0, 0, 0], P)}, r"expected 2 states \(x, y\)"),
         ({"belief": ([0, np.nan], P)}, "no finite value for y"),
@@ -51,10 +51,10 @@ def test_a_robot_is_steered_to_its_goal_on_it_after_a_push(controller, covarianc
         ({"belief": ([0, 0], np.eye(6).ravel())}, "from a ROS pose"),
         ({"belief": ([0, 0], "wide")}, "not a matrix of numbers"),
         ({"belief": ([0, 0], P * np.nan)}, "NaN"),
-        ({"belief": ([0, 0], [[1, 0], [0, -1]])}, "variance of y is negative"),
+        ({"belief": ([0, 0], [[1, 0], [0, -1]])}, "the diagonal holds variances"),
         ({"belief": ([0, 0], [[1, 0.5], [0, 1]])}, "not symmetric"),
-        ({"belief": ([0, 0], [[1e-12, 2e-6], [2e-6, 1]])}, "not positive semidefinite"),
-        ({"belief": ([0, 0], [[0, 1e-3], [1e-3, 1]])}, "not positive semidefinite"),
+        ({"belief": ([0, 0], [[1e-12, 2e-6], [2e-6, 1]])}, "and positive semidefinite"),
+        ({"belief": ([0, 0], [[0, 1e-3], [1e-3, 1]])}, "and positive semidefinite"),
     ],
 )
 def test_bad_input_changes_nothing(controller, arguments, message):
@@ -71,7 +71,7 @@ def test_the_filter_goes_on_from_it_and_late_readings_cannot_undo_it(controller)
     controller.observe([0.5, 30], applied=[0.5, 0])
     controller.observe(belief=([1, 0], P), applied=[0.5, 0])
     assert controller.rejected == {"zx": 1, "zy": 1}
-    with pytest.raises(tlqg.ScenarioError, match="overruled by a `belief`"):
+    with pytest.raises(tlqg.ScenarioError, match="from 0 to 0; .* the last `belief`"):
         controller.observe({}, applied=[0.5, 0], late={1: [1, 0]})
     controller.observe({}, applied=[0.5, 0])
     assert controller.mean == pytest.approx([1.5, 0])

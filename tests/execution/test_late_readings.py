@@ -58,7 +58,7 @@ def point_plan():
 @pytest.mark.parametrize(
     ("late", "words"),
     [
-        ({3: [0, 0]}, r"late\[3\]: that step is before the run's first"),
+        ({3: [0, 0]}, r"late\[3\]: a key is .* from 0 to 2; .* before the run"),
         ({-1: [0, 0]}, "whole number of steps"),
         ({0.5: [0, 0]}, "whole number of steps"),
         ({"zx": 1}, "whole number of steps"),

@@ -116,7 +116,7 @@ def test_a_late_plan_is_joined_at_the_step_reached_or_else_dropped():
         joined = controller.plan
         assert joined is not plan and joined.path.times[0] == 1
         assert controller.act() == pytest.approx(joined.controls[4], abs=0.03)
-        controller._replanner._leads[False] = 1
+        controller._replanner._worker.leads[False] = 1
         late(controller, x, [0, -1.5])
         assert (
             controller.plan is joined and "had left the new plan" in controller.replans[-1].failure

@@ -10,19 +10,14 @@ class Brake:
 
     def __init__(self, mission: Mission) -> None:
         self._mission, self._has_warned = mission, False
-        self._braking: Braking | None = None
-
-    def release(self) -> None:
-        """Forget the braking that is under way, so that the next begins afresh."""
-        self._braking = None
 
     def applied(self) -> Braking:
         """The braking that is under way, or else one that begins now."""
-        if self._braking is None:
-            mission = self._mission
+        mission = self._mission
+        if mission.braking is None:
             ended = mission.steps_left <= 0 and not (mission.new_task or mission.lost)
-            self._braking = plan_braking(mission.scenario, mission.now, mission.reached or ended)
-        return self._braking
+            mission.braking = plan_braking(mission.scenario, mission.now, mission.reached or ended)
+        return mission.braking
 
     def rests_by(self, step: int) -> bool:
         """Whether the robot has left its plan, and has finished braking by this step of the run."""

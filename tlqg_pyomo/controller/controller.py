@@ -17,15 +17,14 @@ from tlqg_pyomo.controller.background.replanner import Background
 from tlqg_pyomo.controller.brake import Brake
 from tlqg_pyomo.controller.foreground import Foreground
 from tlqg_pyomo.controller.mission import Mission, NewTask, check_same_robot
-from tlqg_pyomo.controller.replanning import Reply
 from tlqg_pyomo.controller.safety import faults_in, safe_steps
 from tlqg_pyomo.controller.triggers import ReplanRule
 from tlqg_pyomo.display import shortened
 from tlqg_pyomo.errors import MachineError, ScenarioError, counted, in_brief
 from tlqg_pyomo.execution.estimation.given import GivenBelief
-from tlqg_pyomo.execution.estimation.readings import Report, check_arguments, control_from
+from tlqg_pyomo.execution.estimation.readings import Report, check_arguments, complete_vector
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.tracking import control_for
+from tlqg_pyomo.execution.tracking import tracking_law
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.logs.recording import Recorder
@@ -137,16 +136,16 @@ class Controller:
 
     @property
     def replanning(self) -> bool:
-        """Whether a replan is under way, or a new task's waits for the worker to be free."""
-        queued = self._replanner is not self._foreground and self._rule.wants_task()
-        return queued or self._replanner.busy
+        """Whether a replan is under way, or waits for the worker to be free."""
+        queued = self._replanner is not self._foreground and self._rule.owed()
+        return bool(queued) or self._replanner.busy
 
     def act(self) -> Array:
         """The control (nu,) to apply now, within the limits."""
         mission = self.mission
         if mission.tracking:
-            along = mission.scenario, mission.plan, mission.progress
-            self._control = control_for(*along, mission.estimator.mean, mission.control)
+            law = tracking_law(mission.scenario, mission.plan)
+            self._control = law(mission.progress, mission.estimator.mean, mission.control)
         else:
             self._control = self._brake.control()
         return self._control.copy()
@@ -173,7 +172,7 @@ class Controller:
         mission, u = self.mission, self._control
         check_arguments(readings, late, belief)
         if applied is not None:
-            u = control_from(applied, mission.scenario.robot.controls)
+            u = complete_vector(applied, mission.scenario.robot.controls, "control", "applied")
         if u is None:
             raise ScenarioError("observe: no control has been applied; call act() before it")
         if not (step := mission.observe(u, readings, late, belief)):
@@ -185,10 +184,9 @@ class Controller:
         except (OSError, ScenarioError, MachineError) as error:  # a full disk must not stop a robot
             self._recorder = None
             mission.warn(f"the recording has ended, and the drive goes on: {in_brief(error)}")
-        if mission.jumped:  # hold the robot where it really is, and not where it was believed to be
-            self._brake.release()
         self._rule.leave_stale_plan()
-        self._settle(self._replanner.poll())
+        if reply := self._replanner.poll():
+            self._rule.settle(reply)
         if not self._replanner.busy and (cause := self._rule.cause(self._replanner.lead)):
             self._replan(cause)
 
@@ -198,6 +196,7 @@ class Controller:
             self.mission.reopen()  # a run that has ended for want of a plan gets another chance
             if self.mission.lost:
                 return False
+        self._rule.asked = True
         return self._replan("asked")
 
     def update(self, overrides: Mapping[str, Json]) -> bool:
@@ -220,7 +219,6 @@ class Controller:
         if waiting and waiting.cause == "update" and not update.sections & _SET_THE_TRIP:
             task = task._replace(horizon=waiting.horizon)
         mission.change_task(update.scenario, task, safe_steps(update.scenario, mission))
-        self._brake.release()
         self._rule = ReplanRule(mission, self._brake)
         self._foreground.change_task(update.scenario)  # which takes over after `close`
         self._replanner.change_task(update.scenario)
@@ -228,15 +226,9 @@ class Controller:
 
     def _replan(self, cause: str) -> bool:
         """Whether there is a new plan, or one is under way."""
-        reply = self._replanner.ask(self._rule.request(cause))
-        self._settle(reply)
-        return bool(reply and reply.plan) or self.replanning
-
-    def _settle(self, reply: Reply | None) -> None:
-        if reply:
+        if reply := self._replanner.ask(self._rule.request(cause)):
             self._rule.settle(reply)
-            if reply.ask_again:
-                self._replan("asked")
+        return bool(reply and reply.plan) or self.replanning
 
     def close(self) -> None:
         """End the worker, if there is one. Any later replan is made in this process."""

@@ -9,11 +9,12 @@ import numpy as np
 from tlqg_pyomo.controller.replanning import Replan, lengthened
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.estimation.estimator import Estimator
-from tlqg_pyomo.execution.estimation.filters import FILTERS, Estimate, Nominal, Step
+from tlqg_pyomo.execution.estimation.filters import FILTERS, Nominal, Step
 from tlqg_pyomo.execution.estimation.given import GivenBelief, belief_from, has_jumped
-from tlqg_pyomo.execution.estimation.readings import Report, readings_from
+from tlqg_pyomo.execution.estimation.readings import Report, vector_from
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.request import Situation
+from tlqg_pyomo.execution.stopping.braking import Braking
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.goal.arrival import Arrival
 from tlqg_pyomo.features.stops.itinerary import Itinerary
@@ -56,13 +57,14 @@ class Mission:
         self.leaves_at = len(plan.controls)  # the step of the plan at which the robot leaves it
         self.uncounted = 0  # steps that `max_steps` leaves out: of earlier tasks, or spent waiting
         self.new_task: NewTask | None = None
+        self.braking: Braking | None = None  # under way, until the plan, task or belief is another
         self.replans: list[Replan] = []
         self.reached, self.lost, self.reason = False, False, ""  # a run with a reason has ended
         # Of the last step:
         self.control = scenario.control
-        self._readings = np.full(len(scenario.system.labels), np.nan)
-        self._estimate: Estimate | None = None  # unless the belief was given
-        self.jumped = False  # whether the belief did, to rejected readings or to a given one
+        self.innovation = 0.0, 0  # its NIS, and the number of readings that this is over
+        self.accepted = np.full(len(scenario.system.labels), np.nan)  # what passed the gate
+        jumped = False  # whether the belief did, to rejected readings or to a given one
         self.review()
 
     @property
@@ -76,16 +78,6 @@ class Mission:
     @property
     def now(self) -> Situation:
         return Situation(*self.belief, self.control, self.steps)
-
-    @property
-    def accepted(self) -> Array:
-        """The last step's readings, with NaN for those that did not arrive or pass the gate."""
-        return np.where(self._estimate.rejected if self._estimate else True, np.nan, self._readings)
-
-    @property
-    def innovation(self) -> tuple[float, int]:
-        """The last step's NIS, and the number of readings that it is over."""
-        return (self._estimate.nis, int(self._estimate.used.sum())) if self._estimate else (0.0, 0)
 
     @property
     def steps_left(self) -> int:
@@ -112,16 +104,16 @@ class Mission:
         scenario, estimator, rules = self.scenario, self.estimator, self.scenario.execution
         steps, recoveries = estimator.steps, estimator.gate.recoveries
         system = scenario.system.when(steps * scenario.dt)
-        z = readings_from({} if readings is None else readings, system.labels)
+        z = vector_from({} if readings is None else readings, system.labels, "reading")
         with np.errstate(all="ignore"), one_thread(max(len(z), len(estimator.mean))):
             kind, nominal = FILTERS[rules.filter], self._nominal(system)
             step = Step(system, control, z, kind, rules.gate, nominal)
             if belief is None:
                 estimate = estimator.take(step, late)
-                self.jumped = estimator.gate.recoveries > recoveries
+                jumped = estimator.gate.recoveries > recoveries
             else:
                 estimate, belief = None, belief_from(belief, scenario.robot, *self.belief)
-                self.jumped = has_jumped(scenario.robot, step.predict(*self.belief), *belief)
+                jumped = has_jumped(scenario.robot, step.predict(*self.belief), *belief)
                 estimator.overrule(*belief)
         if estimator.steps == steps:
             values = ", ".join(f"{n} = {v:g}" for n, v in zip(scenario.robot.controls, control))
@@ -130,8 +122,9 @@ class Mission:
                 f"the control {values}. Check it, or keep the robot from there with `limits`"
             )
             return None
-        self.control, self._readings, self._estimate = control, z, estimate
-        self.progress += 1
+        self.control, self.progress = control, self.progress + 1
+        self.innovation = (estimate.nis, np.count_nonzero(estimate.used)) if estimate else (0.0, 0)
+        self.accepted = np.where(estimate.rejected, np.nan, z) if estimate else z
         if impossible := estimator.impossible:
             name = max(impossible, key=lambda name: abs(impossible[name]))
             self.end(
@@ -140,7 +133,9 @@ class Mission:
                 "reading that failed, or set execution.gate to reject outliers and go on",
                 warn=True,
             )
-        if self.jumped and estimate:
+        if jumped:  # hold the robot where it really is, and not where it was believed to be
+            self.braking = None
+        if jumped and estimate:
             self.warn(
                 "execution.gate kept rejecting readings that agree with each other, so the belief "
                 "was widened and has moved to them"
@@ -153,13 +148,16 @@ class Mission:
         if self.scenario.execution.filter != "linearised" or not self.tracking:
             return None
         (x, following), u = self.plan.states[self.progress :][:2], self.plan.controls[self.progress]
-        as_planned = self.plan.scenario.system is self.scenario.system
-        return x, u, following if as_planned else system.f(x, u)
+        return (
+            x,
+            u,
+            following if self.plan.scenario.system is self.scenario.system else system.f(x, u),
+        )
 
     def review(self) -> None:
         """Count the stops that the belief is sure of, and end the run if it is over."""
         rules, itinerary, estimator = self.scenario.execution, self.itinerary, self.estimator
-        if rules.gate and estimator.lost and not self.lost:
+        if estimator.lost and not self.lost:
             self.lost = True
             self.end(
                 f"the filter is lost: {estimator.doubt}, and no wider belief explains all "
@@ -200,6 +198,7 @@ class Mission:
     def change_task(self, scenario: Scenario, task: NewTask, safe_steps: int) -> None:
         """Work on `scenario` from now on, and track the old plan for at most `safe_steps` more."""
         self.scenario, self.new_task, self.leaves_at = scenario, task, self.progress + safe_steps
+        self.braking = None
         self.itinerary = Itinerary(scenario, None if task.new_stops else self.itinerary)
         self.estimator.expect(scenario.system, scenario.execution.gate)
         self.reopen()
@@ -212,7 +211,7 @@ class Mission:
             self.scenario = lengthened(self.scenario, len(plan.controls))
             self.new_task, self.uncounted = None, begins
         self.plan, self.progress, self.leaves_at = plan, self.steps - begins, len(plan.controls)
-        self.arrival = Arrival(self.scenario, plan, begins, excursions)
+        self.arrival, self.braking = Arrival(self.scenario, plan, begins, excursions), None
 
 
 def endings(scenario: Scenario, plan: Plan, means: Array, P: Array) -> tuple[Array, Array]:

@@ -38,11 +38,8 @@ class Reply(NamedTuple):
     plan: Plan | None = None
     failure: str = ""
     declined: str = ""
-    # Only from the background:
     room: Array = np.empty(0)  # (K + 1,): how far the robot may be off each step, and still join it
-    came: int = 0  # the first step of the run that could have seen it
-    lost: bool = False  # whether the worker has failed, and not the replan
-    ask_again: bool = False  # whether the user has asked for a replan in the meantime
+    lost: bool = False  # whether the background's worker has failed, and not the replan
 
 
 @dataclass(frozen=True)
@@ -93,18 +90,6 @@ def lengthened(scenario: Scenario, steps: int) -> Scenario:
     if not scenario.source["execution"].get("max_steps").given:
         most = most * steps // scenario.horizon
     return longer.restated({"horizon": steps}, execution=replace(longer.execution, max_steps=most))
-
-
-def horizons(scenario: Scenario, request: Request) -> list[int]:
-    """The numbers of steps to try, in order, when the task is unchanged."""
-    K, short, left = scenario.horizon, final_approach(scenario), request.steps
-    if scenario.execution.replanning == "paper":
-        return [K]
-    if left > 0:
-        return sorted({min(K, steps) for steps in (left, left + short, 2 * left + 3 * short)})
-    allowed = scenario.execution.max_steps - (request.elapsed - request.uncounted)
-    most = min(K, max(1, allowed))
-    return sorted({min(most, steps) for steps in (1, short, 2 * short, 4 * short, K)})
 
 
 def chosen(scenario: Scenario, request: Request, plans: Iterator[Plan]) -> Plan:

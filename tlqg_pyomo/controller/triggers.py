@@ -1,6 +1,6 @@
 """When to replan, what to ask for, and what to make of the reply."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,14 +27,12 @@ class Drift:
     def __init__(self, mission: Mission) -> None:
         scenario, robot = mission.scenario, mission.scenario.robot
         self._mission, given = mission, scenario.execution.replan_distance
-        self._watched: Any = ...  # an index of the states
-        self._block: Any = ...  # and one of their covariance
+        self._watched = np.arange(len(robot.states))
         if given is None and len(robot.states) > _MOST_WATCHED:
             # Fast inner states, like a quadrotor's rates of turn, leave the plan to track it.
             self._watched = np.unique([*robot.plane, *robot.angles, *scenario.goal.index])
-            self._block = np.ix_(self._watched, self._watched)
-        count = len(scenario.mean[self._watched])
-        self.limit = _DRIFT_PER_STATE * count if given is None else given
+        self._block = np.ix_(self._watched, self._watched)  # of their covariance
+        self.limit = _DRIFT_PER_STATE * len(self._watched) if given is None else given
 
     def between(self, plan: Plan, t: int) -> float:
         """From the belief of `plan` at its step `t`."""
@@ -71,16 +69,19 @@ class ReplanRule:
         self._first, self._began = mission.plan, 0  # the task's first plan, and its first step
         self._failed = self._declined = _Pause()
         self._declined_drift = 0.0  # a pause is cut short once the drift is twice this
+        self.asked = False  # whether the user has asked for a replan, and has had no reply
 
-    def wants_task(self) -> bool:
-        """Whether to ask for a new task's plan. After a failure, that waits until the robot rests.
+    def owed(self) -> str:
+        """The cause of a replan that the user or a new task is waiting for; empty if none is.
 
-        Until then the reply would hardly change, and a failure takes long to establish.
+        After a failure, a new task's waits until the robot rests. Until then the reply would hardly
+        change, and a failure takes long to establish.
         """
         mission = self._mission
-        if mission.reason or not mission.new_task:
-            return False
-        return not self._failed.times or self._brake.rests_by(mission.steps)
+        if self.asked or mission.reason or not mission.new_task:
+            return "asked" if self.asked else ""
+        is_time = not self._failed.times or self._brake.rests_by(mission.steps)
+        return mission.new_task.cause if is_time else ""
 
     def leave_stale_plan(self) -> None:
         """An old task's plan was judged safe along its path, and not where a push has led."""
@@ -91,10 +92,8 @@ class ReplanRule:
     def cause(self, lead: int) -> str:
         """Why to replan now, as in `Replan`, if a reply takes `lead` steps; empty for no reason."""
         mission, itinerary = self._mission, self._mission.itinerary
-        if mission.new_task:
-            return mission.new_task.cause if self.wants_task() else ""
-        if mission.scenario.execution.replanning == "off":
-            return ""
+        if self.asked or mission.new_task or mission.scenario.execution.replanning == "off":
+            return self.owed()
         while not mission.reason and itinerary.has_gone_by(mission.plan, mission.progress):
             if not (warning := itinerary.give_up_if_futile()):
                 return "stop"
@@ -181,12 +180,12 @@ class ReplanRule:
         mission, itinerary = self._mission, self._mission.itinerary
         mission.replans.append(Replan(mission.steps, reply.cause, reply.failure, reply.declined))
         itinerary.returns[itinerary.behind] += reply.cause == "stop"
+        self.asked &= reply.cause != "asked" and not reply.plan
         if reply.plan:
             if mission.new_task:
                 self._first, self._began, self._failed = reply.plan, reply.begins, _Pause()
             self._declined = _Pause()
             mission.adopt(reply.plan, reply.begins)
-            self._brake.release()
         elif reply.declined:
             self._declined = self._declined.doubled(mission.steps)
             self._declined_drift = self._drift.now()

@@ -141,9 +141,8 @@ class Prediction:
         chances = []
         for u, spread in zip(self.path.controls, self.control):
             asked = u + points @ square_root(spread).T
-            within = np.clip(asked, *limits.controls)
-            within /= np.maximum(np.linalg.norm(within, axis=1) / limits.control_norm, 1)[:, None]
-            chances.append(np.mean(np.abs(within - asked).max(axis=1) > 1e-6 * np.abs(u).max()))
+            cut = np.abs(limits.saturate(asked) - asked).max(axis=1)
+            chances.append(np.mean(cut > 1e-6 * np.abs(u).max()))
         return np.maximum(chances, self._too_fast()) if limits.rated else np.array(chances)
 
     def _too_fast(self) -> Array:

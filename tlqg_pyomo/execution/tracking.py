@@ -32,14 +32,10 @@ def feedback_control(scenario: Scenario, plan: Plan, t: int, mean: Array, last: 
     return control
 
 
-def control_for(scenario: Scenario, plan: Plan, t: int, mean: Array, last: Array) -> Array:
-    """The `feedback_control`, cut to the scenario's limits."""
-    return scenario.limits.saturate(feedback_control(scenario, plan, t, mean, last), last)
-
-
 def tracking_law(scenario: Scenario, plan: Plan, progress: int = 0) -> Law:
     """The law that tracks `plan` from its step `progress` on, within the scenario's limits."""
-    return lambda t, mean, last: control_for(scenario, plan, progress + t, mean, last)
+    limits = scenario.limits
+    return lambda t, x, u: limits.saturate(feedback_control(scenario, plan, progress + t, x, u), u)
 
 
 def rehearse(scenario: Scenario, law: Law, now: Situation, steps: int) -> Trajectory:
@@ -68,11 +64,8 @@ def simulate_batch(
     """
     kind, gate = FILTERS[scenario.execution.filter], scenario.execution.gate
     mean, P = (np.repeat(a[None], len(starts), 0) for a in (scenario.mean, scenario.covariance))
-
-    def on_estimate(t: int, x: Array, last: Array) -> Array:
-        return control_for(scenario, plan, t, mean, last)
-
-    loop = closed_loop(on_estimate, noisy(scenario, rng), starts, scenario.control)
+    law, model = tracking_law(scenario, plan), noisy(scenario, rng)
+    loop = closed_loop(lambda t, x, last: law(t, mean, last), model, starts, scenario.control)
     for t, nominal in enumerate(zip(plan.states, plan.controls, plan.states[1:])):
         with np.errstate(all="ignore"):
             x, u = next(loop)

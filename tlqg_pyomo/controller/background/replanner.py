@@ -2,7 +2,6 @@
 
 import math
 import pickle
-import weakref
 from concurrent.futures import Future
 
 from tlqg_pyomo.controller.background.serve import Order
@@ -17,8 +16,6 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 
 _MOST_WASTED = 6  # replies in a row that come too late or from a lost worker, before giving up
-_SPARE_LEAD = 1.3  # the next lead, as a multiple of the steps that the last reply took
-_NEW_TASK_SECONDS = 1.0  # the lead for a new task's plan, until one has been timed
 
 
 class Background:
@@ -29,18 +26,14 @@ class Background:
 
     def __init__(self, mission: Mission, brake: Brake) -> None:
         self._mission, self._brake, self._worker = mission, brake, Worker(mission)
-        self.close = weakref.finalize(self, self._worker.close)
-        # In steps, by whether the task is new.
-        self._leads = {False: 1, True: math.ceil(_NEW_TASK_SECONDS / mission.scenario.dt)}
+        self.close = self._worker.close
         self._future: Future[Reply] | None = None  # while a reply is wanted, and not dealt with
-        self._cause = ""  # of that request
-        self._insisted = False  # whether the user has asked for a replan since
-        self._wasted = 0
+        self._cause, self._wasted = "", 0  # of that request; and the replies wasted before it
         mission.plan.gains  # noqa: B018 (computed now, and not in the first step)
 
     @property
     def lead(self) -> int:
-        return self._leads[False]
+        return self._worker.leads[False]
 
     @property
     def busy(self) -> bool:
@@ -49,20 +42,14 @@ class Background:
     def change_task(self, scenario: Scenario) -> None:
         self._worker.task, self._future, self._wasted = pickle.dumps(scenario), None, 0
 
-    def ask(self, request: Request) -> Reply | None:
-        """Start on the request, if the worker is free. It replies at once only if it cannot run."""
+    def ask(self, request: Request) -> None:
+        """Start on the request, if the worker is free."""
         mission, worker = self._mission, self._worker
-        if worker.fault:
-            return Reply(request.cause, mission.steps, mission.steps, failure=worker.fault)
-        if self.busy:
-            self._insisted |= request.cause == "asked"
-        elif worker.ready:
+        if worker.ready and not self.busy:
             tracked = mission.leaves_at - mission.progress if mission.tracking else 0
             braking = None if tracked else self._brake.applied()
-            order = Order(request, self._leads[request.new_task], tracked, braking)
-            self._future = worker.ask(order)
-            self._cause, self._insisted = request.cause, False
-        return None
+            order = Order(request, worker.leads[request.new_task], tracked, braking)
+            self._future, self._cause = worker.ask(order), request.cause
 
     def poll(self) -> Reply | None:
         """The reply, once it is there and its time has come. Call it on every step."""
@@ -76,16 +63,13 @@ class Background:
 
     def _due(self, reply: Reply) -> Reply | None:
         mission, begins = self._mission, reply.begins
-        if not reply.failure:
-            lead = math.ceil(_SPARE_LEAD * (reply.came - reply.asked))
-            self._leads[mission.new_task is not None] = lead
         if reply.plan and self._can_begin_now(begins):
             begins = mission.steps
         if reply.plan and begins > mission.steps:
             return None
         self._future = None
         if reply.declined:
-            return reply._replace(ask_again=self._insisted)
+            return reply
         if reply.plan and self._can_join(reply.plan, reply.room, mission.steps - begins):
             self._wasted = 0
             return reply._replace(begins=begins)

@@ -13,7 +13,7 @@ from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.request import Request, Situation
 from tlqg_pyomo.execution.stopping.braking import Braking, plan_braking
-from tlqg_pyomo.execution.tracking import control_for, rehearse
+from tlqg_pyomo.execution.tracking import rehearse, tracking_law
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.stops.itinerary import Itinerary
 from tlqg_pyomo.scenario.changes import sharing_parts
@@ -73,7 +73,7 @@ class _Server:
         if task != self._task:
             self._task = task
             self.replanner.change_task(sharing_parts(pickle.loads(task), self.replanner.scenario))
-        self.replanner.lengthen(horizon)
+        self.replanner.scenario = lengthened(self.replanner.scenario, horizon)
         return self.replanner
 
 
@@ -121,11 +121,11 @@ def _foreseen(scenario: Scenario, order: Order) -> Request:
     def law(t: int, x: Array, last: Array) -> Array:
         nonlocal braking
         if t < tracked:
-            return control_for(scenario, plan, progress + t, x, last)
+            return tracking_law(scenario, plan, progress)(t, x, last)
         come_back = not request.new_task  # the same task's plan is left only at its end
         then = Situation(x, request.covariance, last, elapsed + t)
         braking = braking or plan_braking(scenario, then, come_back)
-        return braking.control(scenario, elapsed + t, x, last)[0]
+        return braking.law(scenario, elapsed)(t, x, last)
 
     path = rehearse(scenario, law, request, lead)
     scatter, ahead = None, slice(progress, progress + lead)

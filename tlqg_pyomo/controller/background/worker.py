@@ -4,11 +4,12 @@ A thread here waits for that process, so that the control loop never does. It ho
 for next to no time.
 """
 
+import math
 import pickle
-import queue
 import threading
-from collections.abc import Callable
+import weakref
 from concurrent.futures import Future
+from contextlib import suppress
 
 from tlqg_pyomo import processes
 from tlqg_pyomo.controller.background.serve import Codec, Order, answer, prepare
@@ -19,6 +20,8 @@ from tlqg_pyomo.errors import ScenarioError, in_brief
 _START_SECONDS = 300  # to import, and to build and compile the model
 _BUILD_SECONDS = 60  # for a new task, whose model may have to be built before its budget begins
 _NICENESS = 10  # the control loop comes first
+_SPARE_LEAD = 1.3  # the next lead, as a multiple of the steps that the last reply took
+_NEW_TASK_SECONDS = 1.0  # the lead for a new task's plan, until one has been timed
 _GRACE = 2.0  # seconds past its budget, after which a worker counts as hung
 
 
@@ -29,20 +32,18 @@ class Worker:
     """
 
     def __init__(self, mission: Mission) -> None:
-        self.ready, self.fault = False, ""  # why it takes no more orders, once that is so
         self.task = b""  # the pickled scenario to plan for, also after a restart; empty: the first
+        # By whether the task is new: the steps that a reply is expected to take.
+        self.leads = {False: 1, True: math.ceil(_NEW_TASK_SECONDS / mission.scenario.dt)}
         self._mission, self._first = mission, mission.plan
         self._pickled_first = pickle.dumps((mission.scenario, mission.plan))
-        self._process = processes.Worker(_NICENESS)
-        self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self.ready, self._started, self._process = True, False, processes.Worker(_NICENESS)
+        self.close = weakref.finalize(self, self._process.close, at_once=True)
         try:
-            if not self._start():
-                raise ScenarioError(f"background: {self.fault}")
-        except BaseException:
-            self._process.close(at_once=True)
-            raise
-        self._thread.start()
+            self._start()
+        except Exception as error:
+            self.close()
+            raise ScenarioError(f"background: {_what_happened(error)} on starting") from None
 
     def ask(self, order: Order) -> Future[Reply]:
         mission, request, future = self._mission, order.request, Future[Reply]()
@@ -53,46 +54,34 @@ class Worker:
 
         def job() -> None:
             try:
+                self._start()
                 reply = codec.loads(self._process.call(answer, *message, seconds=seconds))
             except Exception as error:  # whatever it is, the Controller has to report it
-                why = f"the replanning process {_what_it_did(error)}, and is started again"
-                steps = request.elapsed, request.elapsed + order.lead
-                if not self.fault:
-                    mission.warn(why)
+                if self.close.alive:
+                    mission.warn(why := f"{_what_happened(error)}, and is started again")
+                    steps, self._started = (request.elapsed, request.elapsed + order.lead), False
                     future.set_result(Reply(request.cause, *steps, failure=why, lost=True))
-                    self._start()
+                    with suppress(Exception):  # which the next order will meet again, and report
+                        self._start()
+                    self.ready = True
             else:
+                if not reply.failure:
+                    took = mission.steps + 1 - request.elapsed
+                    self.leads[request.new_task] = math.ceil(_SPARE_LEAD * took)
                 self.ready = True
-                future.set_result(reply._replace(came=mission.steps + 1))
+                future.set_result(reply)
 
-        self._jobs.put(job)
+        threading.Thread(target=job, daemon=True).start()
         return future
 
-    def close(self) -> None:
-        self.fault = "the replanning process has been closed"
-        self._process.close(at_once=True)
-        self._jobs.put(None)
-        if threading.current_thread() is not self._thread:
-            self._thread.join()
-
-    def _start(self) -> bool:
-        """Have a prepared process, unless two in a row fail to start."""
-        for _ in range(2):
-            try:
-                task = self.task, self._mission.scenario.horizon
-                self._process.call(prepare, self._pickled_first, *task, seconds=_START_SECONDS)
-            except Exception as error:
-                why = _what_it_did(error)
-            else:
-                self.ready = True
-                return True
-        self.fault = f"the replanning process cannot start: it {why}"
-        return False
-
-    def _serve(self) -> None:
-        while job := self._jobs.get():
-            job()
+    def _start(self) -> None:
+        """Have a process with its model compiled."""
+        if not self._started:
+            task = self.task, self._mission.scenario.horizon
+            self._process.call(prepare, self._pickled_first, *task, seconds=_START_SECONDS)
+            self._started = True
 
 
-def _what_it_did(error: Exception) -> str:
-    return str(error) if isinstance(error, processes.WorkerLost) else f"failed ({in_brief(error)})"
+def _what_happened(error: Exception) -> str:
+    how = error if isinstance(error, processes.WorkerLost) else f"failed ({in_brief(error)})"
+    return f"the replanning process {how}"

@@ -25,8 +25,6 @@ def nees_per_state(errors: Array, means: Array, P: Array) -> Array:
 
 def bounds(freedom: float) -> list[float]:
     """The 99% bounds on a chi-square variable divided by its degrees of freedom."""
-    return (
-        [float(chdtri(freedom, tail) / freedom) for tail in (0.995, 0.005)]
-        if freedom
-        else [0.0, np.inf]
-    )
+    if not freedom:
+        return [0.0, np.inf]
+    return [float(chdtri(freedom, tail) / freedom) for tail in (0.995, 0.005)]

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from tlqg_pyomo.expressions.tape import Array, Term
@@ -72,7 +73,6 @@ class Step(NamedTuple):
     nominal: Nominal = None
     parts: Sequence[Reduced] = ()  # each sensor's readings, if they are reduced already
     soft: bool = False
-    number: int = 0  # in its run, from 1; the `Estimator` sets it
 
     def predict(self, mean: Array, covariance: Array) -> Prior:
         """The belief after the move. If nothing is read, it spares the sensors' formulas."""
@@ -105,7 +105,7 @@ def update(
     """The Kalman update, on the flat `raw` readings that are not NaN, or on their given `parts`.
 
     With a `gate`, a landmark's readings are left out if their innovation is beyond that chi-square
-    probability. A gate of 1 leaves out only those that are `IMPOSSIBLE`. A `soft` gate keeps them,
+    probability. Without one, only those that are `IMPOSSIBLE` are. A `soft` gate keeps them,
     but `widened`. It is for runs that share their readings, so one that cannot use them gets NaN.
     """
     batch, rejected = prior.mean.shape[:-1], np.zeros(raw.shape, bool)
@@ -121,33 +121,30 @@ def update(
     taken = _selected(used, innovation, S, C)
     shift, nis, learnt = _weighed(*taken)
     # No source lies further off than all together, so most steps need no look at each.
-    if gate and not np.all(nis <= gate_threshold(1, gate)):
+    if not np.all(nis <= gate_threshold(1, gate)):
+        sources = system.sources[used.reshape(-1, used.shape[-1]).any(axis=0)]
         if soft:
-            sources = tuple(system.sources[used].tolist())
             taken = taken[0], widened(*taken[:2], sources, gate), taken[2]
         else:
-            far = _beyond_gate(system, used, innovation, S, gate)
+            far = np.zeros((*batch, system.sources[-1] + 1), bool)
+            far[..., sources] = ~(_over_gate(*taken[:2], sources, gate) <= 1)
             used &= ~far[..., system.sources]
             rejected = far[..., system.raw_sources] & np.isfinite(raw)
             taken = _selected(used, innovation, S, C)
         shift, nis, learnt = _weighed(*taken)
-    innovation, S, _ = taken
     covariance = symmetric(prior.covariance - learnt)
-    return Estimate(
-        prior.mean + shift, covariance, nis, used, rejected, parts, prior, innovation, S
-    )
+    return Estimate(prior.mean + shift, covariance, nis, used, rejected, parts, prior, *taken[:2])
 
 
-def _beyond_gate(system: System, used: Array, innovation: Array, S: Array, gate: float) -> Array:
-    """(..., sources): whether those of each source's readings that are `used` lie beyond it."""
-    far = np.zeros((*used.shape[:-1], system.sources[-1] + 1), bool)
-    for source in np.unique(system.sources[used.nonzero()[-1]]):
-        own = used & (system.sources == source)
-        distance = _weighed(*_selected(own, innovation, S, S[..., :0]))[1]
-        counts = own.sum(axis=-1)
-        limits = np.array([gate_threshold(n, gate) for n in range(counts.max() + 1)])
-        far[..., source] = (counts > 0) & ~(distance <= limits[counts])
-    return far
+def _over_gate(errors: Array, S: Array, sources: ArrayLike, gate: float | None) -> Array:
+    """(..., m): for each error, the NIS of its source as a multiple of what the gate lets in.
+
+    `sources` (m,) says where each comes from. An error of 0 stands for a reading that is not used.
+    """
+    same, errors = np.equal.outer(sources, sources) * 1.0, errors.clip(-1e100, 1e100)
+    counts = ((errors != 0) @ same).astype(int)
+    limits = np.array([gate_threshold(max(n, 1), gate) for n in range(counts.max() + 1)])
+    return (errors * solve_psd(S * same, errors[..., None])[..., 0]) @ same / limits[counts]
 
 
 def _selected(used: Array, innovation: Array, S: Array, C: Array) -> tuple[Array, Array, Array]:
@@ -168,23 +165,14 @@ def _weighed(innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]
     return products[..., :-1, -1], products[..., -1, -1][()], products[..., :-1, :-1]
 
 
-def widened(errors: Array, S: Array, sources: tuple[int, ...], gate: float) -> Array:
+def widened(errors: Array, S: Array, sources: ArrayLike, gate: float | None) -> Array:
     """The covariances S (..., m, m), grown so that no source's errors lie beyond the gate.
 
     `sources` says where each of the m errors comes from. Unlike a gate that rejects, this keeps a
     likelihood continuous.
     """
-    same, thresholds = _gate_of(sources, gate)
-    own = S * same
-    distances = (errors * solve_psd(own, errors[..., None])[..., 0]) @ same
-    return S + np.maximum(distances / thresholds - 1, 0)[..., None] * own
-
-
-@functools.cache
-def _gate_of(sources: tuple[int, ...], probability: float) -> tuple[Array, Array]:
-    """Which errors come from the same source, and for each the threshold of its source."""
-    same = np.equal.outer(sources, sources)
-    return 1.0 * same, np.array([gate_threshold(int(n), probability) for n in same.sum(axis=1)])
+    excess = np.maximum(_over_gate(errors, S, sources, gate) - 1, 0)
+    return S + excess[..., None] * S * np.equal.outer(sources, sources)
 
 
 def residuals(system: System, prior: Prior, parts: Sequence[Reduced]) -> Array:
@@ -202,8 +190,8 @@ def innovation_of(
     identity as its covariance, even where W is singular and that of the readings would be infinite.
     """
     innovation, S, C = residuals(system, prior, parts), prior.S, prior.C
-    for (_, W), rows in zip(parts, system.spans):
-        if W is not None:
+    for part, rows in zip(parts, system.spans):
+        if (W := part.weights) is not None:
             weighed = times(W, innovation[..., rows])
             innovation[..., rows] = np.where(W.any(axis=-1), weighed, np.nan)
             S, C = S.copy(), C.copy()
@@ -214,9 +202,9 @@ def innovation_of(
 
 
 @functools.cache
-def gate_threshold(readings: int, probability: float) -> float:
+def gate_threshold(readings: int, probability: float | None) -> float:
     """The largest NIS over so many readings that a gate of this probability lets in."""
-    return min(float(chdtri(readings, 1 - probability)), IMPOSSIBLE)
+    return float(chdtri(readings, 1 - probability)) if probability else IMPOSSIBLE
 
 
 def linearised(system: System, x: Array, P: Array, u: Array, nominal: Nominal) -> Prior:

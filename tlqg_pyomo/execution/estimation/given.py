@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.estimation.filters import Prior, gate_threshold
-from tlqg_pyomo.execution.estimation.readings import Report, state_from
+from tlqg_pyomo.execution.estimation.readings import Report, complete_vector
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import solve_psd, symmetric
 from tlqg_pyomo.system.system import Robot
@@ -31,30 +31,22 @@ def _covariance_from(given: ArrayLike, robot: Robot) -> Array:
         _fail("the covariance is not a matrix of numbers; give one row for each state")
     own, every = len(robot.own_states), len(robot.states)
     if P.shape not in ((own, own), (every, every)):
-        shapes = f"{(own, own)} over {', '.join(robot.own_states[:12])}"
-        if every > own:
-            shapes += f", or {(every, every)} with the landmarks"
-        remedy = "give the whole matrix, as numpy.diag does for variances"
-        if P.size == 36:
-            remedy = "from a ROS pose, take the rows and columns 0, 1 and 5 of its 6 by 6"
-        _fail(f"expected a covariance of shape {shapes}, found shape {P.shape}; {remedy}")
+        _fail(
+            f"expected a covariance of shape {(own, own)} over {', '.join(robot.own_states[:12])}, "
+            f"found shape {P.shape}; give the whole matrix, with or without uncertain landmarks, "
+            "or from a ROS pose the rows and columns 0, 1 and 5 of its 6 by 6"
+        )
     if not (np.abs(P) < _LARGEST).all():
         _fail("the covariance holds NaN, infinity or a huge number; check the estimator")
-    if (negative := P.diagonal() < 0).any():
-        _fail(f"the variance of {robot.states[negative.argmax()]} is negative; check the estimator")
-    spread = np.sqrt(P.diagonal())
+    spread = np.sqrt(np.abs(P.diagonal()))
     sizes = np.outer(spread, spread)
-    if (np.abs(P - P.T) > _ROUNDING * sizes).any():
-        _fail("the covariance is not symmetric; check the order of its entries")
     values, vectors = np.linalg.eigh(symmetric(P) / np.maximum(sizes, 1e-100))
-    if values[0] < -_ROUNDING:
+    if values[0] < -_ROUNDING or (np.abs(P - P.T) > _ROUNDING * sizes).any():
         _fail(
-            "the covariance is not positive semidefinite: its correlations are too large for its "
-            "variances; check the estimator, and that the diagonal holds variances"
+            "the covariance is not symmetric and positive semidefinite; check the estimator, the "
+            "order of the entries, and that the diagonal holds variances"
         )
-    if values[0] < 0:
-        P = sizes * ((vectors * values.clip(0)) @ vectors.T)
-    return symmetric(P)
+    return symmetric(P if values[0] >= 0 else sizes * ((vectors * values.clip(0)) @ vectors.T))
 
 
 def belief_from(given: GivenBelief, robot: Robot, mean: Array, P: Array) -> tuple[Array, Array]:
@@ -66,8 +58,8 @@ def belief_from(given: GivenBelief, robot: Robot, mean: Array, P: Array) -> tupl
     if not (isinstance(given, tuple | list) and len(given) == 2):
         _fail("expected a pair; write belief=(mean, covariance)")
     block = _covariance_from(given[1], robot)
-    n = len(block)
-    new_mean, new_P = np.r_[state_from(given[0], robot.states[:n]), mean[n:]], np.zeros(P.shape)
+    n, new_P = len(block), np.zeros(P.shape)
+    new_mean = np.r_[complete_vector(given[0], robot.states[:n], "state", "belief"), mean[n:]]
     if not (np.abs(new_mean) < _LARGEST).all():
         _fail("the mean holds a huge number; check the estimator")
     new_P[:n, :n], new_P[n:, n:] = block, P[n:, n:]

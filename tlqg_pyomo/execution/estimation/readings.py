@@ -15,15 +15,10 @@ def check_arguments(readings: object, late: object, belief: object) -> None:
     """Raises ScenarioError if these do not go together in one call of `observe`."""
     if not (late is None or isinstance(late, Mapping)):
         raise ScenarioError("observe: late: expected steps ago: readings, as in {2: readings}")
-    if belief is None and readings is None:
+    if (belief is None) == (readings is None) or (belief is not None and late):
         raise ScenarioError(
-            "observe: expected readings, but got none; give the readings, or {} if none "
-            "arrived, or belief=(mean, covariance)"
-        )
-    if belief is not None and (readings is not None or late):
-        raise ScenarioError(
-            f"observe: `belief` replaces the filter's, so `{'late' if late else 'readings'}` "
-            "would go unused; give one or the other"
+            "observe: expected either readings, with any `late` ones, or belief=(mean, covariance)"
+            "; give the readings as {} if none arrived"
         )
 
 
@@ -52,12 +47,10 @@ def _spelt_out(given: Mapping[str, Term], names: Sequence[str], place: str) -> d
     return spelt
 
 
-def _vector(
-    given: Report, names: Sequence[str], kind: str, remedy: str, place: str = "observe"
-) -> Array:
+def vector_from(given: Report, names: Sequence[str], kind: str, place: str = "observe") -> Array:
     """One number for each of `names`, from a flat vector or a mapping. A name left out is NaN.
 
-    `place`, `kind` and `remedy` go into the ScenarioError for an unknown name or a wrong size.
+    `place` and `kind` go into the ScenarioError for an unknown name or a wrong size.
     """
     if isinstance(given, Mapping):
         given = _spelt_out(given, names, place)
@@ -65,26 +58,20 @@ def _vector(
             raise ScenarioError(f"{place}: {unknown(kind, min(strange, key=str), names)}")
         given = [given.get(name) for name in names]  # type: ignore[assignment]  # None gives NaN
     try:
-        vector = np.array(given, float)
+        if (vector := np.array(given, float)).shape == (len(names),):
+            return vector
+        found = f"shape {vector.shape}"
     except (TypeError, ValueError, OverflowError):
-        message = f"{place}: expected a flat vector of numbers, or name: number"
-        raise ScenarioError(message) from None
-    if vector.shape != (len(names),):
-        raise ScenarioError(
-            f"{place}: expected {len(names)} {kind}s ({', '.join(names[:12])}), found shape "
-            f"{vector.shape}; {remedy}"
-        )
-    return vector
-
-
-def readings_from(given: Report, names: Sequence[str], place: str = "observe") -> Array:
-    """The readings (nz,) in the order of `names`, with NaN for each that did not arrive."""
-    return _vector(given, names, "reading", "pass NaN for one that did not arrive", place)
+        found = "something else"
+    raise ScenarioError(
+        f"{place}: expected {len(names)} {kind}s ({', '.join(names[:12])}), found {found}; give "
+        "a flat vector of numbers, with NaN for a reading that did not arrive, or name: number"
+    )
 
 
 def merged_readings(had: Array, given: Report, names: Sequence[str], argument: str) -> Array:
     """The readings that a step `had`, with those `given` in this argument of `observe` added."""
-    new = readings_from(given, names, place := f"observe: {argument}")
+    new = vector_from(given, names, "reading", place := f"observe: {argument}")
     if (clashes := ~np.isnan(had) & ~np.isnan(new) & (had != new)).any():
         raise ScenarioError(
             f"{place}: that step already has another value of {names[int(clashes.argmax())]}; "
@@ -93,21 +80,10 @@ def merged_readings(had: Array, given: Report, names: Sequence[str], argument: s
     return np.where(np.isnan(new), had, new)
 
 
-def _complete(vector: Array, names: Sequence[str], what: str, remedy: str) -> Array:
+def complete_vector(given: Report, names: Sequence[str], kind: str, argument: str) -> Array:
+    """As `vector_from`, for an argument of `observe` whose every entry must be given and finite."""
+    vector = vector_from(given, names, kind, place := f"observe: {argument}")
     if not (finite := np.isfinite(vector)).all():
-        raise ScenarioError(f"{what} has no finite value for {names[finite.argmin()]}; {remedy}")
+        missing = names[finite.argmin()]
+        raise ScenarioError(f"{place}: there is no finite value for {missing}; give every {kind}")
     return vector
-
-
-def state_from(given: Report, names: Sequence[str]) -> Array:
-    """The mean of a belief, in the order of `names`. Every entry must be given, and be finite."""
-    place = "observe: belief"
-    state = _vector(given, names, "state", "give one for each row of the covariance", place)
-    remedy = "give every state, or call observe({}) for a step on which the estimator has none"
-    return _complete(state, names, f"{place}: the mean", remedy)
-
-
-def control_from(given: Report, names: Sequence[str]) -> Array:
-    """The control (nu,) in the order of `names`. Every entry must be given, and be finite."""
-    control = _vector(given, names, "control", "give all of them in `applied`")
-    return _complete(control, names, "observe: `applied`", "give every control")

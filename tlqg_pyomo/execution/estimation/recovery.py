@@ -5,7 +5,7 @@ differ from outliers in that they agree with each other. So the steps of a strea
 from a much wider belief, and the result is taken only if it explains all of their readings.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,12 @@ from tlqg_pyomo.execution.estimation.filters import (
     gate_threshold,
     residuals,
 )
-from tlqg_pyomo.execution.estimation.streaks import LOST_AFTER, SUSPICIOUS, Streaks, judged_sources
+from tlqg_pyomo.execution.estimation.streaks import (
+    LOST_AFTER,
+    SUSPICIOUS,
+    GateRecord,
+    judged_sources,
+)
 from tlqg_pyomo.expressions.tape import Array
 
 _MOST_WIDENING = 1e4  # standard deviations: readings that are further off are never believed
@@ -26,47 +31,40 @@ _RECENTRINGS = 3  # Gauss-Newton steps, since a wide belief is a poor place to l
 
 
 class Filtered(NamedTuple):
-    """A step, with the belief that it began from and the one that it gave."""
+    """A step, with the belief and the record that it began from, and the belief that it gave."""
 
     step: Step
     mean: Array
     covariance: Array
+    record: GateRecord
     estimate: Estimate
 
+    def rejected(self, source: int) -> Array:
+        """The raw readings of a source that the gate kept out; empty if there are none."""
+        return self.step.readings[self.estimate.rejected & (self.step.system.raw_sources == source)]
 
-def recovered(recent: Sequence[Filtered], streaks: Streaks) -> Estimate | None:
+
+def recovered(recent: Sequence[Filtered], streaks: Mapping[int, int]) -> Estimate | None:
     """A belief after the last of the `recent` steps that ends a source's streak, if one is sound.
 
     At first only the states that the source reads are widened, which corrects a shifted position.
     If the streak lasts twice as long, all of the robot's are, which also corrects a wrong velocity.
     """
-    now = recent[-1].step.number
-    due = [
-        (streak.length, source)
-        for source, streak in streaks.sources.items()
-        # A landmark that is simply misplaced should not cost an attempt on every step.
-        if streak.steps[-1] == now
-        and (streak.length < LOST_AFTER or not streak.length % LOST_AFTER)
-    ]
-    length, source = max(due, default=(0, 0))
+    rejected = judged_sources(recent[-1].step.system, recent[-1].estimate)[1]
+    # A landmark that is simply misplaced should not cost an attempt on every step.
+    due = (one for one in rejected if streaks[one] < LOST_AFTER or not streaks[one] % LOST_AFTER)
+    length, source = max(((streaks[one], one) for one in due), default=(0, 0))
     for needed, all_states in ((SUSPICIOUS, False), (2 * SUSPICIOUS, True)):
         if length < needed:
             break
-        numbers = streaks.sources[source].steps[-needed:]
-        window = [one for one in recent if one.step.number >= numbers[0]]
-        if window[0].step.number > numbers[0] or _is_stuck(window, source, numbers):
+        streak = [i for i, one in enumerate(recent) if one.rejected(source).size][-needed:]
+        # A frozen driver or an error code repeats the very same values.
+        if len(streak) < needed or len({recent[i].rejected(source).tobytes() for i in streak}) == 1:
             break
-        start = _widened(window[0], source, all_states)
-        if start and (estimate := _filtered_again(window, source, *start)):
+        start = _widened(recent[streak[0]], source, all_states)
+        if start and (estimate := _filtered_again(recent[streak[0] :], source, *start)):
             return estimate
     return None
-
-
-def _is_stuck(window: Sequence[Filtered], source: int, numbers: Sequence[int]) -> bool:
-    """Whether the source repeats the very same values, as a frozen driver or an error code does."""
-    steps = [one.step for one in window if one.step.number in numbers]
-    first, *others = (step.readings[step.system.raw_sources == source] for step in steps)
-    return all(np.array_equal(first, other, equal_nan=True) for other in others)
 
 
 def _widened(first: Filtered, source: int, all_states: bool) -> tuple[Array, Array] | None:
@@ -102,7 +100,7 @@ def _filtered_again(
     readings also pass when they are judged together.
     """
     again = filtered((one.step for one in window), mean, covariance)
-    for (step, _, _, before), estimate in zip(window, again):
+    for (step, *_, before), estimate in zip(window, again):
         needed = judged_sources(step.system, before)[0] | {source}
         if needed & judged_sources(step.system, estimate)[1]:
             return None

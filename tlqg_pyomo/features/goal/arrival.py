@@ -40,22 +40,14 @@ class Arrival:
         `where` names a place, such as "the plan's end", the run ends there in any case.
         """
         there = bool(self.holds(step, mean, covariance))
-        if not (there or where):
+        if not where and (not there or (doubt and self.is_ball)):
             return False, ""
+        where = where or ("the goal" if self.is_ball else "the plan's end")
+        if unpassed or doubt:
+            why = f"stops not passed: {unpassed}" if unpassed else f"the belief in doubt: {doubt}"
+            return False, f"stopped at {where} with {why}"
         if not self.is_ball:
-            if not there:
-                return False, "stopped at max_steps, within the plan"
-            if unpassed:
-                return False, f"the plan has ended with stops not passed: {unpassed}"
-            if doubt:
-                return False, f"the plan has ended, but the belief is in doubt: {doubt}"
-            return True, "the plan has ended"
-        if doubt and not where:
-            return False, ""
-        if unpassed:
-            return False, f"stopped at {where or 'the goal'} with stops not passed: {unpassed}"
-        if doubt:
-            return False, f"stopped at {where} with the belief in doubt: {doubt}"
+            return there, "the plan has ended" if there else "stopped at max_steps, within the plan"
         chance = goal_probability(self._goal, mean, covariance)
         if there:
             return True, f"in the goal with probability {chance:.3f}"

@@ -6,7 +6,7 @@ run is then another step of the model, and what the user tied to a step has to m
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -25,22 +25,19 @@ from tlqg_pyomo.solvers.structure import objective_of
 Group = list[tuple[int, Term]]  # like rows or cost terms, each with the last step that it reads
 
 
-def _graph(problem: Problem, expression: Term) -> Graph:
-    """The expression's graph, in which a step's cost, such as `effort[3]`, is a single leaf."""
+def _is_step_cost(problem: Problem, part: Term) -> bool:
+    """Whether this is a step's cost, such as `effort[3]`, which is moved as a whole."""
+    component = getattr(part, "parent_component", bool)()
+    return component is problem.model.uncertainty or component is problem.model.effort
+
+
+def _read(problem: Problem, expression: Term) -> tuple[Graph, list[tuple[Member, int]]]:
+    """The expression's graph, and those of its leaves that belong to a step, with that step."""
     with deep_recursion():
-        return Graph([expression], stop=lambda named: _is_step_cost(problem, named))
-
-
-def _is_step_cost(problem: Problem, named: Member) -> bool:
-    model, component = problem.model, named.parent_component()
-    return component is model.uncertainty or component is model.effort
-
-
-def _leaves_with_steps(problem: Problem, graph: Graph) -> list[tuple[Member, int]]:
-    """The leaves that belong to a step, each with that step."""
+        graph = Graph([expression], stop=lambda named: _is_step_cost(problem, named))
     leaves = (leaf for leaf in graph.leaves if leaf.is_potentially_variable())
     pairs = ((leaf, step_of_member(problem, leaf)) for leaf in leaves)
-    return [(leaf, step) for leaf, step in pairs if step is not None]
+    return graph, [(leaf, step) for leaf, step in pairs if step is not None]
 
 
 def latest_step(problem: Problem, expression: Term) -> int:
@@ -48,7 +45,7 @@ def latest_step(problem: Problem, expression: Term) -> int:
 
     It is past the horizon for an expression that reads none.
     """
-    steps = (step for _, step in _leaves_with_steps(problem, _graph(problem, expression)))
+    steps = (step for _, step in _read(problem, expression)[1])
     return max(steps, default=problem.scenario.horizon + 1)
 
 
@@ -64,20 +61,20 @@ class _Move:
     def of(self, group: Group) -> Iterator[Term]:
         """The group's expressions at the model's steps, leaving out those that are already past.
 
-        A group that reads only the last step is a terminal condition, and moves to the run's new
-        end. In any other, the last step's expression is repeated up to the new end.
+        An expression of the last step is repeated up to the run's new end if the step before has
+        one too. Otherwise it is a terminal condition, and moves to the new end.
         """
         last, end = self.last, self.problem.scenario.horizon - self.shift
-        only_last = all(step == last for step, _ in group)
+        running = last - 1 in (step for step, _ in group)
         for step, expression in group:
-            wanted = [end] if only_last else range(last, end + 1) if step == last else [step]
+            wanted = [step] if step != last else range(last if running else end, end + 1)
             for t in (t for t in wanted if self.elapsed < t <= end):
                 yield self._shifted(expression, t + self.shift - step)
 
     def _shifted(self, expression: Term, steps: int) -> Term:
         """A copy of `expression` that reads each variable so many `steps` later."""
         stand_ins = {}
-        for leaf, _ in _leaves_with_steps(self.problem, _graph(self.problem, expression)):
+        for leaf, _ in _read(self.problem, expression)[1]:
             component, index = leaf.parent_component(), leaf.index()
             if isinstance(index, tuple):
                 stand_ins[id(leaf)] = component[max(index[0] + steps, 0), *index[1:]]
@@ -144,19 +141,18 @@ def _move_cost_terms(problem: Problem, move: _Move, undo: ExitStack) -> None:
     groups: dict[object, Group] = defaultdict(list)
 
     def whole(part: Term) -> bool:
-        named = getattr(part, "is_named_expression_type", bool)()
-        return _follows_the_window(problem, part) or (named and _is_step_cost(problem, part))
+        return _follows_the_window(problem, part) or _is_step_cost(problem, part)
 
     for factors, part in summands(objective.expr, [], whole):
         term = math.prod(factors, start=1) * part if factors else part
-        graph = None if _follows_the_window(problem, part) else _graph(problem, part)
-        if graph and (leaves := _leaves_with_steps(problem, graph)):
+        graph, leaves = _read(problem, 0 if _follows_the_window(problem, part) else part)
+        if leaves:
             step = max(step for _, step in leaves)
             groups[graph.code, *_relative(leaves, step)].append((step, term))
         else:
             staying.append(term)
     if groups:
-        moved = [term for group in _split(groups.values(), move.last) for term in move.of(group)]
+        moved = [term for group in groups.values() for term in move.of(group)]
         undo.callback(objective.set_value, objective.expr)
         objective.set_value(total([*staying, *moved]))
 
@@ -179,19 +175,8 @@ def _follows_the_window(problem: Problem, part: Term) -> bool:
 def _relative(leaves: list[tuple[Member, int]], step: int) -> Iterator[tuple[object, ...]]:
     """Each leaf as (component, steps from `step`, names): equal for a term repeated over steps."""
     for leaf, own_step in leaves:
-        index = leaf.index()
-        names = index[1:] if isinstance(index, tuple) else ()
+        names = leaf.index()[1:] if isinstance(leaf.index(), tuple) else ()
         yield leaf.parent_component().name, own_step - step, *names
-
-
-def _split(groups: Iterable[Group], last: int) -> Iterator[Group]:
-    """The groups, with terminal costs split off: terms at the last step but not the one before."""
-    for group in groups:
-        if any(step == last - 1 for step, _ in group):
-            yield group
-        else:
-            yield [(step, term) for step, term in group if step == last]
-            yield [(step, term) for step, term in group if step != last]
 
 
 def _left_in_place(problem: Problem, edits: Edits) -> list[str]:

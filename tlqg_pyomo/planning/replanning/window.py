@@ -55,10 +55,8 @@ def window(
     scenario, first = problem.scenario, problem.scenario.horizon - request.steps
     with ExitStack() as undo:
         _remember(problem, first, undo)
-        problem.passed, last_steps = (
-            request.passed,
-            Window(request, guess, first, aim, firm_goal, undo),
-        )
+        last_steps = Window(request, guess, first, aim, firm_goal, undo)
+        problem.passed = request.passed
         undo.callback(setattr, problem, "passed", 0)
         if edits and (last_steps.shift or edits.horizon != scenario.horizon):
             move_edits(problem, edits, request.elapsed, last_steps.shift, undo)
@@ -92,7 +90,6 @@ def _past_rows(problem: Problem, first: int) -> list[Member]:
         if family and len(family.by_step) == len(model.steps):
             rows += [row for members in family.by_step[:first] for row in members]
         else:
-            rows += [
-                r for r in model.component(name).values() if latest_step(problem, r.body) <= first
-            ]
+            equations = model.component(name).values()
+            rows += [row for row in equations if latest_step(problem, row.body) <= first]
     return rows
