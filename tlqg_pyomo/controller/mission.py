@@ -64,7 +64,6 @@ class Mission:
         self.control = scenario.control
         self.innovation = 0.0, 0  # its NIS, and the number of readings that this is over
         self.accepted = np.full(len(scenario.system.labels), np.nan)  # what passed the gate
-        jumped = False  # whether the belief did, to rejected readings or to a given one
         self.review()
 
     @property
@@ -123,7 +122,7 @@ class Mission:
             )
             return None
         self.control, self.progress = control, self.progress + 1
-        self.innovation = (estimate.nis, np.count_nonzero(estimate.used)) if estimate else (0.0, 0)
+        self.innovation = (estimate.nis, int(estimate.used.sum())) if estimate else (0.0, 0)
         self.accepted = np.where(estimate.rejected, np.nan, z) if estimate else z
         if impossible := estimator.impossible:
             name = max(impossible, key=lambda name: abs(impossible[name]))
@@ -148,11 +147,8 @@ class Mission:
         if self.scenario.execution.filter != "linearised" or not self.tracking:
             return None
         (x, following), u = self.plan.states[self.progress :][:2], self.plan.controls[self.progress]
-        return (
-            x,
-            u,
-            following if self.plan.scenario.system is self.scenario.system else system.f(x, u),
-        )
+        as_planned = self.plan.scenario.system is self.scenario.system
+        return x, u, following if as_planned else system.f(x, u)
 
     def review(self) -> None:
         """Count the stops that the belief is sure of, and end the run if it is over."""

@@ -28,6 +28,7 @@ from tlqg_pyomo.system.sensor import Reduced
 from tlqg_pyomo.system.system import System
 
 Nominal = tuple[Array, Array, Array] | None  # the plan's state, control and next state, if any
+Gate = float | None  # the chi-square probability beyond which readings are rejected, if any
 IMPOSSIBLE = 1e24  # an NIS that is no measurement, but a fault such as uninitialised memory
 
 
@@ -69,7 +70,7 @@ class Step(NamedTuple):
     control: Array  # (nu,)
     readings: Array  # the flat raw ones, with NaN for a gap
     kind: Filter  # one of `FILTERS`
-    gate: float | None = None  # as in `update`, and so is `soft`
+    gate: Gate = None  # as in `update`, and so is `soft`
     nominal: Nominal = None
     parts: Sequence[Reduced] = ()  # each sensor's readings, if they are reduced already
     soft: bool = False
@@ -98,7 +99,7 @@ def update(
     system: System,
     prior: Prior,
     raw: Array,
-    gate: float | None = None,
+    gate: Gate = None,
     parts: Sequence[Reduced] = (),
     soft: bool = False,
 ) -> Estimate:
@@ -122,12 +123,12 @@ def update(
     shift, nis, learnt = _weighed(*taken)
     # No source lies further off than all together, so most steps need no look at each.
     if not np.all(nis <= gate_threshold(1, gate)):
-        sources = system.sources[used.reshape(-1, used.shape[-1]).any(axis=0)]
+        sources = system.sources[some := used.reshape(-1, used.shape[-1]).any(axis=0)]
         if soft:
             taken = taken[0], widened(*taken[:2], sources, gate), taken[2]
         else:
             far = np.zeros((*batch, system.sources[-1] + 1), bool)
-            far[..., sources] = ~(_over_gate(*taken[:2], sources, gate) <= 1)
+            far[..., sources] = ~(_over_gate(*taken[:2], sources, used[..., some], gate) <= 1)
             used &= ~far[..., system.sources]
             rejected = far[..., system.raw_sources] & np.isfinite(raw)
             taken = _selected(used, innovation, S, C)
@@ -136,13 +137,13 @@ def update(
     return Estimate(prior.mean + shift, covariance, nis, used, rejected, parts, prior, *taken[:2])
 
 
-def _over_gate(errors: Array, S: Array, sources: ArrayLike, gate: float | None) -> Array:
+def _over_gate(errors: Array, S: Array, sources: ArrayLike, used: Array, gate: Gate) -> Array:
     """(..., m): for each error, the NIS of its source as a multiple of what the gate lets in.
 
-    `sources` (m,) says where each comes from. An error of 0 stands for a reading that is not used.
+    `sources` (m,) says where each comes from. Those that a run has not `used` are 0.
     """
     same, errors = np.equal.outer(sources, sources) * 1.0, errors.clip(-1e100, 1e100)
-    counts = ((errors != 0) @ same).astype(int)
+    counts = (used @ same).astype(int)
     limits = np.array([gate_threshold(max(n, 1), gate) for n in range(counts.max() + 1)])
     return (errors * solve_psd(S * same, errors[..., None])[..., 0]) @ same / limits[counts]
 
@@ -165,13 +166,13 @@ def _weighed(innovation: Array, S: Array, C: Array) -> tuple[Array, Term, Array]
     return products[..., :-1, -1], products[..., -1, -1][()], products[..., :-1, :-1]
 
 
-def widened(errors: Array, S: Array, sources: ArrayLike, gate: float | None) -> Array:
+def widened(errors: Array, S: Array, sources: ArrayLike, gate: Gate) -> Array:
     """The covariances S (..., m, m), grown so that no source's errors lie beyond the gate.
 
     `sources` says where each of the m errors comes from. Unlike a gate that rejects, this keeps a
     likelihood continuous.
     """
-    excess = np.maximum(_over_gate(errors, S, sources, gate) - 1, 0)
+    excess = np.maximum(_over_gate(errors, S, sources, np.ones(S.shape[-1]), gate) - 1, 0)
     return S + excess[..., None] * S * np.equal.outer(sources, sources)
 
 
@@ -202,7 +203,7 @@ def innovation_of(
 
 
 @functools.cache
-def gate_threshold(readings: int, probability: float | None) -> float:
+def gate_threshold(readings: int, probability: Gate) -> float:
     """The largest NIS over so many readings that a gate of this probability lets in."""
     return float(chdtri(readings, 1 - probability)) if probability else IMPOSSIBLE
 

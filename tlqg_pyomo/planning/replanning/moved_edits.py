@@ -145,8 +145,8 @@ def _move_cost_terms(problem: Problem, move: _Move, undo: ExitStack) -> None:
 
     for factors, part in summands(objective.expr, [], whole):
         term = math.prod(factors, start=1) * part if factors else part
-        graph, leaves = _read(problem, 0 if _follows_the_window(problem, part) else part)
-        if leaves:
+        if not _follows_the_window(problem, part) and (read := _read(problem, part))[1]:
+            graph, leaves = read
             step = max(step for _, step in leaves)
             groups[graph.code, *_relative(leaves, step)].append((step, term))
         else:
