@@ -123,7 +123,7 @@ def verdict(summary: Figures, exact_goal: bool) -> Iterator[str]:
         done, asked = planners[summary["paired_with"]]["runs"], summary["requested_runs"]
         yield f"Partial, with {done} of {counted(asked, 'run')}: {summary['stopped']}."
     ran = [name for name, one in planners.items() if one["final_error"] is not None]
-    for name, one in planners.items():
+    for name, one in sorted(planners.items(), key=lambda item: item[0] not in ran):
         if name in ran[:1]:
             ending = f"in the goal in {one['in_goal']:.0%} of"
             if exact_goal:
