@@ -15,7 +15,7 @@ from pyomo.core.expr import ProductExpression, SumExpression, replace_expression
 
 from tlqg_pyomo.execution.plan import Edits
 from tlqg_pyomo.expressions.tape import Term
-from tlqg_pyomo.model.algebra.expressions import Graph, Member, deep_recursion, summands
+from tlqg_pyomo.model.algebra.expressions import Graph, Member, summands
 from tlqg_pyomo.model.families import restorer, total
 from tlqg_pyomo.model.problem import Problem, remove
 from tlqg_pyomo.model.slacks import step_of_member, verified_constraints
@@ -33,8 +33,7 @@ def _is_step_cost(problem: Problem, part: Term) -> bool:
 
 def _read(problem: Problem, expression: Term) -> tuple[Graph, list[tuple[Member, int]]]:
     """The expression's graph, and those of its leaves that belong to a step, with that step."""
-    with deep_recursion():
-        graph = Graph([expression], stop=lambda named: _is_step_cost(problem, named))
+    graph = Graph([expression], stop=lambda named: _is_step_cost(problem, named))
     leaves = (leaf for leaf in graph.leaves if leaf.is_potentially_variable())
     pairs = ((leaf, step_of_member(problem, leaf)) for leaf in leaves)
     return graph, [(leaf, step) for leaf, step in pairs if step is not None]

@@ -32,8 +32,7 @@ def prepare_for_windows(problem: Problem, runner: Runner) -> None:
     for prepare in problem.scenario.hooks("model", "prepare_for_replans"):
         prepare(problem)
     scale_added_rows(problem)
-    if embedded := runner.embedded(problem.model):
-        embedded.prepare(problem.model)
+    runner.prepare(problem.model)
     problem.takes_windows = True
 
 
