@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo import deadline
@@ -35,12 +36,13 @@ from tlqg_pyomo.planning.replanning.window import prepare_for_windows
 from tlqg_pyomo.planning.search.choice import check_fits, formulation_for
 from tlqg_pyomo.planning.search.horizons import Unmet, with_more_steps
 from tlqg_pyomo.planning.search.multistart import Multistart, Progress
+from tlqg_pyomo.planning.search.starts import Starts
 from tlqg_pyomo.planning.verification.given import plan_as_it_stands
 from tlqg_pyomo.planning.verification.warnings import warn_about
 from tlqg_pyomo.scenario.load import checked
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Choice, Runner
-from tlqg_pyomo.solvers.supported import check_continuous, check_supported
+from tlqg_pyomo.solvers.supported import check_supported
 from tlqg_pyomo.solvers.table import SOLVERS
 from tlqg_pyomo.system.rollout import Trajectory, along
 
@@ -90,8 +92,8 @@ def search(
             warm = earlier.multipliers if earlier else None
         else:
             problem = build(scenario, formulation, guess, parametric or bool(scenario.design))
-        guesses = itertools.chain([guess], others)
-        found = Multistart(problem, runner, progress).run(guesses, bool(earlier), warm)
+        guesses, multistart = itertools.chain([guess], others), Multistart(problem, runner, guess)
+        found = multistart.run(Starts(multistart, guesses, bool(earlier), warm), progress)
         warn_about(found)
         return found, problem
 
@@ -114,6 +116,7 @@ class Planner:
         self._problem: Problem | None = None
         self._numbers = scenario  # the scenario at the model's horizon, which may be a longer one
         self._as_built: AsBuilt | None = None  # of a model that the user may edit
+        self._stated_controls = np.empty(0)  # at which that was handed over
 
     def __getstate__(self) -> dict[str, object]:
         """A clone of the user's model has a copy of its planner, but not of the solver."""
@@ -164,6 +167,7 @@ class Planner:
             make_margins_variable(problem, guess)
             approximate_about(problem, guess)
             connected(problem.model)
+            self._stated_controls = problem.u.read()
             self._as_built, problem.edited = AsBuilt(problem), True
             problem.model.private_data()["planner"] = self  # Pyomo's place for a library's data
             return problem
@@ -174,8 +178,6 @@ class Planner:
         problem = self._as_left()
         if runner.solver == "ipopt" and self._runner and self._runner.solver == "ipopt":
             runner = self._runner  # which still has all that the user has not changed compiled
-        elif runner.solver != "ipopt" and not runner.takes_integers:
-            check_continuous(problem.model.component_data_objects(pyo.Var), runner.name)
         self._runner, scenario = runner, problem.scenario
         with exclusively(), deadline.within(runner.seconds):
             guess = along(scenario.system, problem.x.read(), problem.u.read(), scenario.covariance)
@@ -183,14 +185,16 @@ class Planner:
             if not guess.finite:
                 load(problem, guess := next(others))
             restart(problem, guess)  # in case P[0] has been changed
-            starts = Multistart(problem, runner, _no_progress)
+            multistart = Multistart(problem, runner, guess)
+            guesses = itertools.chain([guess], itertools.islice(others, 1, None))
+            moved = not np.array_equal(guess.controls, self._stated_controls)
             try:
-                found = starts.run(itertools.chain([guess], itertools.islice(others, 1, None)))
+                found = multistart.run(Starts(multistart, guesses, users_own=moved), _no_progress)
             except PlanningError:
                 set_parameters(problem, scenario)
                 raise
-            starts.leave_model_at(found)
-            return self._with_edits(found, starts.best.on_bounds, runner.twin())
+            multistart.leave_model_at(found)
+            return self._with_edits(found, multistart.best.on_bounds, runner.twin())
 
     def verify(self) -> Plan:
         """The plan of the stated model's controls as they stand. Raises PlanningError."""

@@ -22,10 +22,8 @@ class SearchSettings:
 
     # How many first guesses are optimised, unless the scenario says `starts`.
     starts_among_obstacles: int = 4
-    starts_with_several_optima: int = 3
-    """In the open, where blind zones, rate limits or a slow first solve point to several optima."""
-    slow_iterations: int = 18
-    """A first solve that takes more is slow. With probabilities it may take three times as many."""
+    most_explored: int = 72
+    """Starts that single shooting compares, if it keeps finding new optima."""
     retries: int = 2
     """Further guesses to try when none of the starts has given a plan."""
     dearer_route: float = 1.5
@@ -33,8 +31,6 @@ class SearchSettings:
     dearer_route_if_cluttered: float = 1.05
     cluttered_rows: int = 200
     """A path with this many rows for obstacles is cluttered, and its solves are slow."""
-    patience: int = 250
-    """The iterations that a solve gets once there is a plan to fall back on."""
 
     # A lidar, whose information the model has as a surrogate about the last path.
     slight_surprise: float = 1.1

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from tlqg_pyomo.deadline import OutOfTime
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Attempt, Multipliers
+from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.parameters import set_parameters, take_parameters
 from tlqg_pyomo.model.part import has_quick_margins, surrogates
 from tlqg_pyomo.model.problem import Problem, load
@@ -35,6 +36,8 @@ class LocalSolve:
     multipliers: Multipliers | None = None  # of that solution
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # likewise, by a variable's id
     margin_cost: float = 0.0  # what it would save, to first order, with no obstacle margins
+    hemmed_in: bool = False  # whether a row binds that its surrogate judges, as an obstacle's does
+    duals: list[tuple[Member, float]] = field(default_factory=list)  # of a model that is the user's
     failure: str = ""  # why the most telling of the other rounds failed
     excess_risk: float = math.inf  # the least of a path that failed on a risk budget alone
     shortfalls: Mapping[str, float] = field(default_factory=dict)  # of `best`, by a margin's name
@@ -77,7 +80,8 @@ class LocalSolve:
                 self.failure, self.excess_risk = objection.fault, objection.excess_risk
                 self.risky_objective = solution.objective
         elif self.keeps_last or not solution.objective >= self.objective:
-            slacks = (slack for review in reviews for slack in review.slacks)
+            slacks = [slack for review in reviews for slack in review.slacks]
+            self.hemmed_in = any(slack.binding for slack in slacks)
             self.best = replace(solution, slacks=(*solution.slacks, *slacks))
             self.multipliers = self.outcomes[-1].multipliers
             self.on_bounds = self.outcomes[-1].on_bounds
@@ -142,6 +146,7 @@ def solve_locally(
         result.note_solution(solution, reviews, runner.name)
         if result.best is not before:
             result.ended_in = problem.scenario
+            result.duals = list(problem.model.dual.items()) if problem.edited else []
             result.shortfalls = {part.name: one.shortfall for part, one in zip(parts, reviews)}
             if settings.sensitivities and not stage.replanning:
                 result.sensitivities = lagrangian_of(problem, solution.path, outcome.on_bounds)
@@ -151,10 +156,10 @@ def solve_locally(
             break
         wish = max(review.next for review in reviews)
         lag = solution.objective - incumbent
-        lagging = lag > min(
-            settings.catching_up * max(gain, 0), settings.hopeless_lag * abs(incumbent)
-        )
-        if wish in (Next.CONTENT, Next.GIVE_UP) or (lagging and (result.best or gain < math.inf)):
+        hope = min(settings.catching_up * max(gain, 0), settings.hopeless_lag * abs(incumbent))
+        if wish in (Next.CONTENT, Next.GIVE_UP) or (
+            lag > hope and (result.best or gain < math.inf)
+        ):
             break
         if wish is Next.ONWARD:
             path, scenario, warm = solution.path, problem.scenario, outcome.multipliers

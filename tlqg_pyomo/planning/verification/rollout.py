@@ -10,7 +10,7 @@ from tlqg_pyomo.errors import ranges
 from tlqg_pyomo.execution.plan import Slack
 from tlqg_pyomo.execution.requirement import Paths, breaches
 from tlqg_pyomo.expressions.tape import altered
-from tlqg_pyomo.model.algebra.expressions import Graph, deep_recursion, leaf_values
+from tlqg_pyomo.model.algebra.expressions import Graph, leaf_values
 from tlqg_pyomo.model.part import has_quick_margins, surrogates
 from tlqg_pyomo.model.problem import Problem, coefficients_of, given_values
 from tlqg_pyomo.model.rounds import Solution, Stage
@@ -94,7 +94,8 @@ def _unmet(problem: Problem, stage: Stage, path: Trajectory, known: Collection[s
             if (chance := one.chance(problem.predict(path))) < one.probability:
                 faults.append(f"{one.name}: it is {1 - chance if one.is_risk else chance:.2g}")
         elif len(steps := np.flatnonzero(breaches(one, paths, sizes)[0])):
-            faults.append(f"{one.name}: broken by {one.violation(paths).max():.3g}{ranges(steps)}")
+            fault = f"{one.name}: broken by {one.violation(paths).max():.3g}{ranges(steps)}"
+            faults.append(": ".join(filter(None, (fault, one.failure_cause(paths)))))
     return faults
 
 
@@ -103,8 +104,7 @@ def _objective(
 ) -> tuple[float, list[str]]:
     """The rollout's objective without the obstacle terms, and a fault if the solver's differs."""
     model, objective = problem.model, objective_of(problem.model)
-    with deep_recursion():
-        graph = Graph([objective.expr], stop=lambda named: named is model.obstacle_cost)
+    graph = Graph([objective.expr], stop=lambda named: named is model.obstacle_cost)
 
     def value_at(known: dict[int, float]) -> float:
         return graph.at(leaf_values(graph, known | {id(model.obstacle_cost): 0.0}))[0]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import STEEPEST, Array
-from tlqg_pyomo.model.algebra.expressions import Graph, deep_recursion, leaf_values, summands
+from tlqg_pyomo.model.algebra.expressions import Graph, leaf_values, summands
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.slacks import requirement_rows, step_of
 from tlqg_pyomo.scenario.syntax.entry import Entry
@@ -69,8 +69,7 @@ def undefined_in(problem: Problem) -> str:
     stated = [(problem.label(r), step_of(problem, r), r.body) for r in requirement_rows(problem)]
     stated += [(objective.name, None, term) for _, term in summands(objective.expr, [])]
     for name, step, expression in stated:
-        with deep_recursion():
-            graph = Graph([expression])
+        graph = Graph([expression])
         values = leaf_values(graph, {})
         defined = np.isfinite(graph.at(values)[0])
         if not (defined and is_differentiable(graph, values)):
