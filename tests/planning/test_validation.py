@@ -175,7 +175,7 @@ def test_the_collision_budget_holds_where_a_hurried_robot_lags(avoidance):
 def test_a_released_plan_that_falls_short_opens_with_a_warning(caplog):
     plan = tlqg.load_plan(ROOT / "tests/stored/plans-346748a/live-margins.plan.json")
     assert any(rate.refuted for rate in plan.driven)
-    assert "was asked, but simulating this plan gives" in caplog.text
+    assert "was asked, but it simulates at" in caplog.text
 
 
 def test_the_quick_test_for_collisions_agrees_with_the_exact_one():

@@ -146,7 +146,7 @@ def test_bad_input_names_place_and_remedy(changes, message):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"rates": {"x": 0, "y": 0}}, "robot.rates: `next` .* keep one"),
+        ({"rates": {"x": 0, "y": 0}}, "robot: give exactly one of 'next' and.*'rates'"),
         ({"substeps": 2}, "robot.substeps: this is for"),
         ({"position": ["x"]}, "robot.position: name two"),
         ({"heading": "x"}, "robot.heading"),

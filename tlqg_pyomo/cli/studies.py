@@ -95,10 +95,7 @@ def compare(
     say(words.what_a_row_is(rows), *words.failures(rows), *words.verdict(rows, laws))
     wrote(results.paths)
     if not any(row["ok"] for row in rows):
-        raise PlanningError(
-            "no plan: no formulation and solver found one from the first guess; `tlqg plan` tries "
-            "more guesses, and says why if those fail too"
-        )
+        raise PlanningError("no plan: none from the one first guess; `tlqg plan` tries more")
 
 
 def _key_and_values(over: list[str]) -> tuple[str, list[Any]]:

@@ -51,11 +51,13 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
     plan = Plan(
         scenario,
         rollout(scenario.system, scenario.mean, scenario.covariance, arrays["controls"]),
+        str(stored["formulation"].value or ""),
+        str(stored["solver"].value or ""),
+        solver_version=str(stored["solver_version"].value or ""),
         objective=stored["objective"].optional(Entry.number),
         edits=formats.read_edits(stored, scenario) if stored["edited"].flag() else None,
         live_margins=stored["live_margins"].flag(),
         design=design,
-        **{k: str(stored[k].value or "") for k in ("formulation", "solver", "solver_version")},
     )
     for key, size in _sizes(plan, own).items():
         if not (np.abs(arrays[key] - getattr(plan, key)) <= 1e-5 * size + 1e-300).all():

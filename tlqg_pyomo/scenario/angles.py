@@ -136,7 +136,7 @@ def _wide_spreads(scenario: Scenario) -> Iterator[str]:
     start = scenario.source["start"]
     entry = start.get("std" if start.get("std").given else "covariance")
     for i in () if isinstance(start.get("std").value, list | dict) else scenario.robot.angles:
-        variance = scenario.covariance[i, i]
+        variance = float(scenario.covariance[i, i])
         if WIDEST_SPREAD**2 < variance < _NO_LIMIT**2 and not _is_computed(variance):
             yield entry.located(
                 f"this gives {scenario.robot.states[i]} a spread of {variance**0.5:g} radians, "

@@ -58,7 +58,7 @@ def _rates(entry: Entry) -> list[float]:
         fall = -rise
     if not fall < 0 < rise:
         entry.fail(
-            f"found {entry.plain()}; give one number above 0 for both directions, or write "
+            f"found {entry.plain()}; give a number more than 0 for both directions, or write "
             "[fall, rise] with fall below 0 and rise above 0, as in [-2.5, 0.5]"
         )
     return [fall, rise]

@@ -66,8 +66,9 @@ def trade_off(sweep: Sweep) -> Figure:
         weights = judge.scenario.lasting(len(plan.controls)) if judge else plan.scenario
         uncertainty, effort, _ = weights.cost_parts(plan.covariances, plan.controls)
         judged.append((effort, uncertainty))
-    axes.plot(*np.transpose(judged), color="#bbb", zorder=1)
-    axes.scatter(*np.transpose(judged), c=_colours(sweep), edgecolors="black", linewidths=0.5)
+    efforts, uncertainties = np.transpose(judged)
+    axes.plot(efforts, uncertainties, color="#bbb", zorder=1)
+    axes.scatter(efforts, uncertainties, c=_colours(sweep), edgecolors="black", linewidths=0.5)
     for label, place in zip(_labels(sweep), judged):
         axes.annotate(label, place, (5, 4), textcoords="offset points", fontsize=8)
     axes.margins(0.1)
