@@ -38,6 +38,7 @@ def test_run_writes_its_files_and_a_saved_plan_runs_the_same(cli, tmp_path):
         == 0
     )
     assert sorted(os.listdir("a")) == [
+        ".tlqg.json",
         "plan.csv",
         "plan.json",
         "plan.png",
@@ -55,7 +56,7 @@ def test_run_writes_its_files_and_a_saved_plan_runs_the_same(cli, tmp_path):
         assert gif.n_frames == len((tmp_path / "a/run.csv").read_text().splitlines()) - 1
     assert cli("run", "light-dark", "--plan", "a/plan.json", "--out", "b", "--no-plots").code == 0
     assert cli("run", "--plan", "a/plan.json", "--out", "c", "--no-plots").code == 0
-    assert sorted(os.listdir("b")) == ["plan.csv", "plan.json", "run.csv"]
+    assert sorted(os.listdir("b")) == [".tlqg.json", "plan.csv", "plan.json", "run.csv"]
     assert (tmp_path / "b/run.csv").read_text() == (tmp_path / "c/run.csv").read_text()
 
 

@@ -45,6 +45,17 @@ def test_a_failed_write_exits_1_and_leaves_earlier_results(cli, tmp_path, words)
     assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
 
 
+@pytest.mark.slow
+def test_a_disk_that_fills_after_the_first_files_leaves_none_of_them(cli, tmp_path):
+    (tmp_path / "robot.yaml").write_text(TEXT)
+    cli("run", "robot.yaml", "--record", "--out", "out")
+    before = {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    with files_limited_to(2 * len(before["plan.json"])):
+        ran = cli("run", "robot.yaml", "--record", "--out", "out", "--set", "goal.radius=0.4")
+    assert ran.code == 1 and "plan.png: the write failed" in ran.err
+    assert {path.name: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
 def test_no_room_for_a_solvers_files_exits_1(cli, tmp_path, pounce):
     (tmp_path / "robot.yaml").write_text(TEXT)
     with files_limited_to(500):

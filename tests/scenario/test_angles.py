@@ -1,3 +1,4 @@
+import json
 import re
 from math import pi
 
@@ -7,6 +8,7 @@ from support import scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.features.rules.spec import constraints_of
+from tlqg_pyomo.planning.loading import load_update
 from tlqg_pyomo.scenario import bundled
 
 BASE = {
@@ -19,6 +21,11 @@ BASE = {
     "cost": {"uncertainty": 100, "control": 0.3},
 }
 COMPASS = {"noises": ["n"], "angles": ["c"], "measure": {"c": "theta + 2*n"}}
+TURNED = {"noises": ["n"], "angles": ["b"], "measure": {"b": "atan2(2 - y, 1 - x) - mount + 0.1*n"}}
+
+
+def reading(formula, **more):
+    return {"sensors": [{"noises": ["n"], "measure": {"r": f"{formula} + 0.1*n"}, **more}]}
 
 
 @pytest.mark.parametrize("right", ["90 deg", "90°", "90deg", "90 Degrees", "9e1 deg", "pi/2 rad"])
@@ -77,6 +84,16 @@ def test_degrees_are_refused_where_they_make_no_sense(changes, message):
         ({"sensors__0__field_of_view": "fov", "parameters": {"fov": 90}}, "field_of_view"),
         ({"sensors__0__facing": [90, None]}, "sensors[0].facing[0]"),
         ({"sensors": [COMPASS]}, "sensors[0]"),
+        ({"start__std": 5}, "start.std"),
+        ({"goal": {"state": {"theta": 1}, "radius": 5}}, "goal.radius"),
+        ({"stops": [{"state": [1, 0, 90], "radius": 0.2}]}, "stops[0].state[2]"),
+        ({"robot": "car", "limits__control_rates__steer": 30}, "control_rates.steer"),
+        ({"constraints": {"a": "abs(theta - 1) <= most"}, "parameters__most": 30}, "constraints.a"),
+        ({"truth__parameters__turn_noise": 2}, "truth.parameters.turn_noise"),
+        ({"sensors": [TURNED], "parameters__mount": 90}, "measure.b"),
+        ({"sensors": [TURNED], "parameters__mount": 0, "design__mount": [-45, 45]}, "design.mount"),
+        (reading("cos(theta + m)", parameters={"m": 30}), "sensors[0].parameters.m"),
+        (reading("x*sin(30)"), "measure.r"),
     ],
 )
 def test_what_only_makes_sense_in_degrees_is_refused(changes, place):
@@ -91,10 +108,15 @@ def test_what_only_makes_sense_in_degrees_is_refused(changes, place):
         {"start__mean": [0, 0, "7 rad"], "goal__state__theta": "4*pi"},
         {"limits": {"states": {"theta": [-1e6, None]}, "controls": {"w": [-10, "900 deg/s"]}}},
         {"robot": "youbot", "limits": {"controls": {"w1": [-50, 50]}}},
-        {"constraints": {"a": "x <= 45"}},
+        {"constraints": {"a": "x <= 45", "b": "theta*180/pi <= 45"}},
+        {"constraints__a": "theta <= most", "parameters": {"turn": "360 deg", "most": "2*turn"}},
+        {"sensors": [TURNED], "parameters__mount": "90 deg", "design__mount": [0, "7 rad"]},
+        {"sensors": [COMPASS | {"measure": {"c": "theta + 2 rad*n"}}]},
+        {"sensors": [COMPASS | {"measure": {"c": "theta + (5 + 9*(x - 1)**2)*n/4"}}]},
+        reading("sin(x - 20) + cos(30*time) + sin(theta + 1e-10)"),
     ],
 )
-def test_radians_are_not_warned_of(caplog, changes):
+def test_radians_are_accepted(caplog, changes):
     tlqg.load_scenario(dict(scenario(BASE, **changes).content))
     assert not caplog.messages
 
@@ -113,6 +135,43 @@ def test_a_heading_with_few_digits_is_still_refused(heading):
     assert scenario(BASE, start__mean=[0, 0, 7.3]).mean[2] == 7.3
     with pytest.raises(tlqg.ScenarioError, match="degrees"):
         scenario(BASE, start__mean=[0, 0, heading])
+
+
+def test_an_update_is_refused_too_but_not_for_the_belief():
+    s, P = scenario(BASE), 16 * np.eye(3)
+    belief = np.array([0, 0, 10.0]), P, s.control
+    assert load_update(s, {"goal.radius": 0.3}, *belief).scenario.mean[2] == 10
+    with pytest.raises(tlqg.ScenarioError, match="overrides: goal.state.theta.*degrees"):
+        load_update(s, {"goal.state.theta": 90}, *belief)
+
+
+def test_a_maps_yaw_needs_its_unit(tmp_path):
+    (tmp_path / "m.pgm").write_text("P2 2 2 255 255 255 255 0")
+    header = "image: m.pgm\nresolution: 10\noccupied_thresh: 0.65\nfree_thresh: 0.196\nnegate: 0\n"
+    (tmp_path / "m.yaml").write_text(header + "origin: [5, -5, 90]")
+    with pytest.raises(tlqg.ScenarioError, match=r"origin\[2\].*degrees"):
+        scenario(BASE, map=str(tmp_path / "m.yaml"))
+    (tmp_path / "m.yaml").write_text(header + "origin: [5, -5, 450 deg]")
+    assert scenario(BASE, map=str(tmp_path / "m.yaml")).map.grid.origin[2] == 2.5 * pi
+
+
+def test_an_empty_footprint_asks_for_the_radius():
+    for empty in ("[]", []):
+        with pytest.raises(tlqg.ScenarioError, match=r"robot.footprint: .*body: \[\{radius"):
+            scenario(BASE, robot__footprint=empty)
+    s = scenario(BASE, robot__footprint="[]", robot__body=[{"radius": 0.3}])
+    assert s.robot.body.tolist() == [[0, 0, 0.3]]
+
+
+@pytest.mark.slow
+def test_a_stored_plan_opens_and_runs_with_what_is_refused_now(cli, tmp_path):
+    tlqg.plan(scenario(BASE, start__mean=[0, 0, "7 rad"], starts=1)).save("old.json")
+    stored = json.loads((tmp_path / "old.json").read_text()) | {"format": 1}
+    stored["scenario"]["start"]["mean"][2], stored["scenario"]["robot"]["footprint"] = 7, "[]"
+    (tmp_path / "old.json").write_text(json.dumps(stored))
+    tlqg.load_plan("old.json").save("again.json")
+    assert tlqg.load_plan("again.json").states[0, 2] == 7
+    assert cli("run", "--plan", "old.json", "--no-plots").code == 0
 
 
 @pytest.mark.parametrize("name", bundled.files("scenarios"))

@@ -8,7 +8,7 @@ from typer import Argument
 
 from tlqg_pyomo.cli.options import Job, Source, listed, option
 from tlqg_pyomo.cli.output import say
-from tlqg_pyomo.cli.terminal import progress, table, wrote
+from tlqg_pyomo.cli.terminal import progress, table
 from tlqg_pyomo.errors import ScenarioError
 
 if TYPE_CHECKING:
@@ -51,14 +51,13 @@ def _topics(given: list[str] | None) -> dict[str, str]:
     return topics
 
 
-def _conclude(result: "Replay | Fit", figures: "Section", paths: list[Path]) -> None:
+def _conclude(result: "Replay | Fit", figures: "Section") -> None:
     """Print the result, without the warnings that were printed when the logs were read."""
     told = [caution for track in result.tracks for caution in track.log.cautions]
     say(*result.summary["notes"])
     table(figures.header, figures.rows)
     say(*(f"Warning: {one}" for one in result.summary["warnings"] if one not in told))
     say(*result.verdict)
-    wrote(paths)
 
 
 def replay(
@@ -70,13 +69,14 @@ def replay(
     from tlqg_pyomo.logs.reading import read_logs
     from tlqg_pyomo.report.logs import files, tables
 
-    scenario, folder = _scenario(job, source), job.folder(source)
-    files.paths_in(folder, files.REPLAY_FILES, scenario, [log])
-    with progress("replaying, step") as report:
-        (read,) = read_logs([log], scenario, _topics(topics), _names(ignore))
-        result = Replay(Track(scenario, read, report))
-    paths = files.save_replay(result, folder, not job.no_plots)
-    _conclude(result, tables.innovations(result.summary), paths)
+    scenario = _scenario(job, source)
+    with job.results(source, *files.REPLAY_FILES) as folder:
+        files.paths_in(folder, files.REPLAY_FILES, scenario, [log])
+        with progress("replaying, step") as report:
+            (read,) = read_logs([log], scenario, _topics(topics), _names(ignore))
+            result = Replay(Track(scenario, read, report))
+        files.save_replay(result, folder, not job.no_plots)
+        _conclude(result, tables.innovations(result.summary))
 
 
 def fit(
@@ -93,13 +93,14 @@ def fit(
     from tlqg_pyomo.report.logs import files, tables
     from tlqg_pyomo.scenario.syntax import document
 
-    scenario, folder = _scenario(job, source), job.folder(source)
-    files.paths_in(folder, files.FIT_FILES, scenario, logs)
-    lists = (f"[{text.strip().strip('[]')}]" for text in starts or ())
-    states = [document.parse(text, "--start", numbered=False).plain() for text in lists]
-    run = partial(fitted, topics=_topics(topics), ignore=_names(ignore), starts=states)
-    result = run(scenario, logs, _names(parameters), progress=partial(say, aside=True))
-    paths = files.save_fit(result, folder, not job.no_plots)
-    _conclude(result, tables.parameters(result.summary), paths)
+    scenario = _scenario(job, source)
+    with job.results(source, *files.FIT_FILES) as folder:
+        files.paths_in(folder, files.FIT_FILES, scenario, logs)
+        lists = (f"[{text.strip().strip('[]')}]" for text in starts or ())
+        states = [document.parse(text, "--start", numbered=False).plain() for text in lists]
+        run = partial(fitted, topics=_topics(topics), ignore=_names(ignore), starts=states)
+        result = run(scenario, logs, _names(parameters), progress=partial(say, aside=True))
+        paths = files.save_fit(result, folder, not job.no_plots)
+        _conclude(result, tables.parameters(result.summary))
     if scenario.lacks:
         say(f"To plan with it, add {', '.join(scenario.lacks)} to {paths[0]}.")

@@ -8,6 +8,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -105,12 +106,14 @@ class Job(Overrides):
     out: Annotated[Path | None, option("DIR", "Where to write. Default: tlqg-out/SCENARIO.")] = None
     no_plots: Annotated[bool, flag("--no-plots", "Draw no pictures.")] = False
 
-    def folder(self, source: str) -> Path:
-        """Where to write. This fails now, before any long work, if that is not possible."""
-        from tlqg_pyomo.files import check_folder
+    def results(
+        self, source: str, *names: str, plan: Path | None = None
+    ) -> AbstractContextManager[Path]:
+        """As `results.results`. Without plots, the pictures among `names` are left out."""
+        from tlqg_pyomo.cli.results import results
 
-        check_folder(folder := self.out or Path("tlqg-out") / Path(source).stem)
-        return folder
+        wanted = [name for name in names if not (self.no_plots and name.endswith(".png"))]
+        return results(self.out, Path(source), wanted, plan)
 
 
 @dataclass

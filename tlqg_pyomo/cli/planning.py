@@ -1,6 +1,7 @@
 """`tlqg plan`, `run` and `export`."""
 
 from contextlib import nullcontext
+from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,13 +9,14 @@ from typer import Argument
 
 from tlqg_pyomo.cli.options import Seed, SolverJob, Source, flag, option
 from tlqg_pyomo.cli.output import say
-from tlqg_pyomo.cli.terminal import Results, progress, table, wrote
+from tlqg_pyomo.cli.terminal import progress, table
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 
 if TYPE_CHECKING:
     from tlqg_pyomo.execution.plan import Plan
     from tlqg_pyomo.scenario.types import Scenario
 
+_PLAN_FILES = ("plan.json", "plan.csv", "plan.png")
 _SLOPES = "Also give the cost's slope in each parameter."
 _OPTIONAL = "A file or an example. Default: the one in --plan."
 
@@ -26,16 +28,16 @@ def _planned(scenario: "Scenario") -> "Plan":
         return Planner(scenario, None).plan(report)
 
 
-def _publish(job: SolverJob, found: "Plan", given: "Scenario", results: Results) -> None:
+def _publish(job: SolverJob, found: "Plan", given: "Scenario", folder: Path) -> None:
     """Write the table and the picture of a plan for the scenario `given`, and print its summary."""
     from tlqg_pyomo.report import tables, words
 
-    tables.write_csv(results.add("plan.csv"), tables.plan_rows(found))
+    tables.write_csv(folder / "plan.csv", tables.plan_rows(found))
     if not job.no_plots:
         from tlqg_pyomo import canvas
         from tlqg_pyomo.report import pictures
 
-        canvas.save(pictures.plan_picture(found, given), results.add("plan.png"))
+        canvas.save(pictures.plan_picture(found, given), folder / "plan.png")
     say(*words.plan_lines(found))
 
 
@@ -47,20 +49,20 @@ def plan(
     """Solve the planning problem."""
     from tlqg_pyomo.report import slopes
 
-    scenario, results = job.scenario(source), Results(job.folder(source))
-    found = _planned(scenario)
-    try:
-        rows = slopes.rows(found) if sensitivities else []
-    except PlanningError as error:  # the plan itself is good
-        say(error, aside=True)
-        rows, sensitivities = [], False
-    found.save(results.add("plan.json"), sensitivities=sensitivities)
-    _publish(job, found, scenario, results)
-    if rows:
-        table(slopes.HEADER, rows)
-    if sensitivities:
-        say(slopes.advice(found))
-    wrote(results.paths)
+    scenario = job.scenario(source)
+    with job.results(source, *_PLAN_FILES) as folder:
+        found = _planned(scenario)
+        try:
+            rows = slopes.rows(found) if sensitivities else []
+        except PlanningError as error:  # the plan itself is good
+            say(error, aside=True)
+            rows, sensitivities = [], False
+        found.save(folder / "plan.json", sensitivities=sensitivities)
+        _publish(job, found, scenario, folder)
+        if rows:
+            table(slopes.HEADER, rows)
+        if sensitivities:
+            say(slopes.advice(found))
 
 
 def run(
@@ -72,6 +74,7 @@ def run(
     record: Annotated[bool, flag("--record", "Also write log.csv, to replay or fit.")] = False,
 ) -> None:
     """Plan, then simulate one robot on its way to the goal."""
+    from tlqg_pyomo.cli.results import is_same
     from tlqg_pyomo.controller.controller import Controller
     from tlqg_pyomo.evaluation.simulation import simulate_run
     from tlqg_pyomo.files import replacing, write_text
@@ -83,36 +86,36 @@ def run(
     from tlqg_pyomo.solvers.runner import Runner
 
     if source:
-        scenario, name = job.scenario(source), source
+        scenario = job.scenario(source)
     elif saved:
         scenario = job.scenario(load_plan(saved).scenario)
-        name = saved.resolve().parent.name if saved.stem == "plan" else saved.name
     else:
         remedy = "give a SCENARIO, or a saved plan with --plan"
         raise ScenarioError(f"run: {remedy}; `tlqg examples` lists some")
-    results = Results(job.folder(name))
-    Runner.of(scenario)  # an unusable solver is found now, and not at the first replan
-    if saved:
-        found = load_plan(saved, scenario)
-        write_text(results.add("plan.json"), read_text(saved, 10**9))
-    else:
-        (found := _planned(scenario)).save(results.add("plan.json"))
-    _publish(job, found, scenario, results)
-    scenario = built_as_planned(long_enough_for(scenario, len(found.controls)), found)
-    recording = replacing(results.add("log.csv")) if record else nullcontext()
-    with progress("simulating, step") as report, recording as log:
-        robot, K = Controller(scenario, found), scenario.horizon
-        done = simulate_run(scenario, robot, seed, 0, lambda t: report(t, max(t, K)), log)
-    tables.write_run(results.add("run.csv"), done)
-    if animate or not job.no_plots:
-        from tlqg_pyomo import canvas
-        from tlqg_pyomo.report import pictures
-    if not job.no_plots:
-        canvas.save(pictures.run_picture(done), results.add("run.png"))
-    if animate:
-        pictures.write_animation(results.add("run.gif"), done)
-    say(*words.run_lines(done))
-    wrote(results.paths)
+    asked = compress(("run.gif", "log.csv"), (animate, record))
+    names = *_PLAN_FILES, "run.csv", "run.png", *asked
+    with job.results(source or str(saved), *names, plan=saved) as folder:
+        Runner.of(scenario)  # an unusable solver is found now, and not at the first replan
+        found = load_plan(saved, scenario) if saved else _planned(scenario)
+        if not saved:
+            found.save(folder / "plan.json")
+        elif not is_same(saved, folder / "plan.json"):
+            write_text(folder / "plan.json", read_text(saved, 10**9))
+        _publish(job, found, scenario, folder)
+        scenario = built_as_planned(long_enough_for(scenario, len(found.controls)), found)
+        recording = replacing(folder / "log.csv") if record else nullcontext()
+        with progress("simulating, step") as report, recording as log:
+            robot, K = Controller(scenario, found), scenario.horizon
+            done = simulate_run(scenario, robot, seed, 0, lambda t: report(t, max(t, K)), log)
+        tables.write_run(folder / "run.csv", done)
+        if animate or not job.no_plots:
+            from tlqg_pyomo import canvas
+            from tlqg_pyomo.report import pictures
+        if not job.no_plots:
+            canvas.save(pictures.run_picture(done), folder / "run.png")
+        if animate:
+            pictures.write_animation(folder / "run.gif", done)
+        say(*words.run_lines(done))
     if not done.reached:
         raise PlanningError(f"goal: not reached: {done.reason}")
 

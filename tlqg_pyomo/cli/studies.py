@@ -7,7 +7,7 @@ from typer import Argument, Exit
 
 from tlqg_pyomo.cli.options import Seed, SolverJob, Source, flag, listed, option
 from tlqg_pyomo.cli.output import say
-from tlqg_pyomo.cli.terminal import Results, progress, table, wrote
+from tlqg_pyomo.cli.terminal import progress, table
 from tlqg_pyomo.errors import MachineError, PlanningError, ScenarioError
 
 _ABREAST = 3  # planners whose every figure fits across a terminal
@@ -39,23 +39,23 @@ def simulate(
     if scheduler is not None and jobs != 1:
         remedy = "give --jobs or --scheduler, not both"
         raise ScenarioError(f"--jobs: a cluster has its own workers; {remedy}")
-    scenario, results = job.scenario(source), Results(job.folder(source))
-    workers = nullcontext() if scheduler is None else cluster(scheduler)
-    with workers as pool, progress("run") as report:
-        result = study(scenario, runs, seed, listed(planners), jobs, pool, None, report)
-    write_json(results.add("summary.json"), summary := result.summary)
-    first = result.tallies[summary["paired_with"]].plan
-    scenario = long_enough_for(scenario, len(first.controls))
-    page.write_study(results.add("report.html"), scenario, result, not job.no_plots)
-    say(*words.choice_lines(scenario, first.formulation))
-    say(*findings.verdict(summary, scenario.goal.radius == 0))
-    if len(summary["planners"]) <= _ABREAST:
-        table(*findings.observed(summary))
-    if len(summary["planners"]) > 1:
-        table(*findings.side_by_side(summary))
-    table(*findings.requirements(summary))
-    say(*(f"Warning: {warning}" for warning in findings.warnings(summary)))
-    wrote(results.paths)
+    scenario = job.scenario(source)
+    with job.results(source, "summary.json", "report.html") as folder:
+        workers = nullcontext() if scheduler is None else cluster(scheduler)
+        with workers as pool, progress("run") as report:
+            result = study(scenario, runs, seed, listed(planners), jobs, pool, None, report)
+        write_json(folder / "summary.json", summary := result.summary)
+        first = result.tallies[summary["paired_with"]].plan
+        scenario = long_enough_for(scenario, len(first.controls))
+        page.write_study(folder / "report.html", scenario, result, not job.no_plots)
+        say(*words.choice_lines(scenario, first.formulation))
+        say(*findings.verdict(summary, scenario.goal.radius == 0))
+        if len(summary["planners"]) <= _ABREAST:
+            table(*findings.observed(summary))
+        if len(summary["planners"]) > 1:
+            table(*findings.side_by_side(summary))
+        table(*findings.requirements(summary))
+        say(*(f"Warning: {warning}" for warning in findings.warnings(summary)))
     if why := summary["stopped"]:
         raise Exit(130) if why == INTERRUPTED else MachineError(f"simulate: {why}")
 
@@ -78,22 +78,23 @@ def compare(
 
     if not all(K.isdecimal() and len(K) < 10 for K in listed(horizons)):
         raise ScenarioError(f"--horizons: found {horizons!r}; give whole numbers, as in 25,50,100")
-    scenarios, results = list(map(job.scenario, sources)), Results(job.folder(sources[0]))
+    scenarios = list(map(job.scenario, sources))
     chosen = listed(formulations or job.formulation) or BUILT_IN
     lengths = list(dict.fromkeys(map(int, listed(horizons))))
-    with progress("solving") as report:
-        solves = solve_cases(scenarios, chosen, listed(solvers), lengths, repeats, report)
+    names = "compare.json", "compare.csv", "compare.tex", "report.html"
+    with job.results(sources[0], *names) as folder:
+        with progress("solving") as report:
+            solves = solve_cases(scenarios, chosen, listed(solvers), lengths, repeats, report)
 
-    rows = [solve.row for solve in solves]
-    laws = [*trends.growth(rows, "horizon"), *trends.growth(rows, "states")]
-    found = {"results": rows, "growth": laws, "profiles": (profiles := trends.profiles(rows))}
-    write_json(results.add("compare.json"), {"scenario": scenarios[0].name, **found})
-    write_csv(results.add("compare.csv"), rows, COLUMNS)
-    write_text(results.add("compare.tex"), words.tabular(rows))
-    page.write(results.add("report.html"), solves, laws, profiles, not job.no_plots)
-    table(*words.table(rows, ["variables", "iterations", *words.time_keys(rows), "cost"]))
-    say(words.what_a_row_is(rows), *words.failures(rows), *words.verdict(rows, laws))
-    wrote(results.paths)
+        rows = [solve.row for solve in solves]
+        laws = [*trends.growth(rows, "horizon"), *trends.growth(rows, "states")]
+        found = {"results": rows, "growth": laws, "profiles": (profiles := trends.profiles(rows))}
+        write_json(folder / "compare.json", {"scenario": scenarios[0].name, **found})
+        write_csv(folder / "compare.csv", rows, COLUMNS)
+        write_text(folder / "compare.tex", words.tabular(rows))
+        page.write(folder / "report.html", solves, laws, profiles, not job.no_plots)
+        table(*words.table(rows, ["variables", "iterations", *words.time_keys(rows), "cost"]))
+        say(words.what_a_row_is(rows), *words.failures(rows), *words.verdict(rows, laws))
     if not any(row["ok"] for row in rows):
         raise PlanningError("no plan: none from the one first guess; `tlqg plan` tries more")
 
@@ -120,17 +121,16 @@ def sweep(
     from tlqg_pyomo.report.sweeps import page
 
     swept, finished = Sweep(source, job.changes(), *_key_and_values(over)), False
-    results = Results(job.folder(source))
-    with suppress(KeyboardInterrupt), progress("planning, values done") as report:
-        swept.run(fresh, report)
-        finished = True
-    if swept.planned:  # otherwise earlier results stay
-        page.write_table(results.add("sweep.csv"), swept)
-        page.write_report(results.add("report.html"), swept, not job.no_plots)
-        table(*page.shown_table(swept))
-        say(*page.failures(swept), *page.verdict(swept))
-        say(*(f"Warning: {warning}" for warning in page.warnings(swept)))
-        wrote(results.paths)
+    with job.results(source, "sweep.csv", "report.html") as folder:
+        with suppress(KeyboardInterrupt), progress("planning, values done") as report:
+            swept.run(fresh, report)
+            finished = True
+        if swept.planned:  # otherwise earlier results stay
+            page.write_table(folder / "sweep.csv", swept)
+            page.write_report(folder / "report.html", swept, not job.no_plots)
+            table(*page.shown_table(swept))
+            say(*page.failures(swept), *page.verdict(swept))
+            say(*(f"Warning: {warning}" for warning in page.warnings(swept)))
     if not finished:
         raise Exit(130)
     if not swept.planned:

@@ -6,7 +6,6 @@ import textwrap
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from pathlib import Path
 
 from tlqg_pyomo.cli.output import say
 
@@ -48,18 +47,3 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
         wrapped = ("\n" + " " * sum(widths)).join(textwrap.wrap(last, room))
         say(("".join(map(str.ljust, first, widths)) + wrapped).rstrip())
     say("")
-
-
-class Results:
-    """The files that a command writes into one folder."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.paths = folder, list[Path]()
-
-    def add(self, name: str) -> Path:
-        self.paths.append(self.folder / name)
-        return self.paths[-1]
-
-
-def wrote(paths: Sequence[Path]) -> None:
-    say(f"Wrote {', '.join(path.name for path in paths)} to {paths[0].parent}")

@@ -24,7 +24,7 @@ def inspect(
     nl: Annotated[Path | None, option("FILE", "Write an NL file, with .row and .col.")] = None,
 ) -> None:
     """List the model's variables and constraints."""
-    from tlqg_pyomo.files import write_text
+    from tlqg_pyomo.files import together, write_text
     from tlqg_pyomo.planning.planner import Planner
     from tlqg_pyomo.planning.search.choice import formulation_for
     from tlqg_pyomo.report import inspection, words
@@ -45,16 +45,17 @@ def inspect(
         from tlqg_pyomo.report.export.algebra import constraint_text
 
         shown = constraint_text(problem, show, step)
-    if latex:
-        from tlqg_pyomo.report.export.latex import document
+    with together():
+        if latex:
+            from tlqg_pyomo.report.export.latex import document
 
-        write_text(latex, document(problem))
-    if sparsity:
-        from tlqg_pyomo import canvas
-        from tlqg_pyomo.report.export.sparsity import sparsity as picture
+            write_text(latex, document(problem))
+        if sparsity:
+            from tlqg_pyomo import canvas
+            from tlqg_pyomo.report.export.sparsity import sparsity as picture
 
-        canvas.save(picture({found["formulation"]: inspection.incidence(problem)}), sparsity)
-    exported = inspection.write_nl(problem.model, nl) if nl else ()
+            canvas.save(picture({found["formulation"]: inspection.incidence(problem)}), sparsity)
+        exported = inspection.write_nl(problem.model, nl) if nl else ()
     if show or as_json:
         say(shown if show else json.dumps(found, indent=1))
     else:

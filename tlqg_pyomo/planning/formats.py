@@ -14,20 +14,25 @@ from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.changes import changed
 from tlqg_pyomo.scenario.load import warn
+from tlqg_pyomo.scenario.sections.footprint import corners_of
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Scenario
 
 
 def old_defaults(version: int, root: Entry) -> dict[str, Json]:
-    """The keys that a scenario leaves out, with the values that they had in this format."""
+    """The values at dotted keys with which a `content` means what it did in this format."""
     found: dict[str, Json] = {}
     if version < 2:
         found["execution.gate"] = None
-        if isinstance(root.get("robot").value, dict) and root.get("robot", "rates").given:
+        if root.get("robot", "rates").given:
             found["robot.substeps"] = 1
     for defaults in registry.hooks("spec", "old_defaults"):
         found |= defaults(version, root.plain())
-    return {key: value for key, value in found.items() if not _has(root, *key.split("."))}
+    found = {key: value for key, value in found.items() if not _has(root, *key.split("."))}
+    footprint = root.get("robot", "footprint")
+    if version < 2 and footprint.given and not corners_of(footprint):
+        found["robot.footprint"] = None  # an empty one made the robot a point
+    return found
 
 
 def _has(section: Entry, key: str, *inner: str) -> bool:

@@ -77,7 +77,10 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
 
 def _as_meant(stored: Fields, given: Scenario | None) -> Scenario:
     """The `given` scenario or else the stored one, with the defaults of the file's format."""
-    root = stored.section.require("scenario") if given is None else checked(given).source.section
+    if given is None:
+        root = stored.section.require("scenario")
+    else:
+        root = document.from_python(checked(given).content, "scenario", 10**9)
     defaults = formats.old_defaults(stored["format"].value, root)
     if given:
         return changed(given, defaults, written_out=True) if defaults else given

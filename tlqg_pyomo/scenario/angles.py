@@ -5,6 +5,7 @@ own that holds an angle, or a list of them, with the size from which radians mak
 """
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import FLOATS, Array
-from tlqg_pyomo.scenario.syntax.entry import Entry
+from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.formula import NAME
 from tlqg_pyomo.scenario.syntax.units import ANGLE
 from tlqg_pyomo.scenario.types import Place, Scenario
@@ -25,8 +26,10 @@ Typed = Iterator[tuple[Entry, float]]
 FULL_TURN = 2 * math.pi + 0.02  # with room for 6.3
 WIDEST_SPREAD = FULL_TURN / 2  # already says that nothing is known of an angle
 _NOISIEST = 1.0  # radians; no compass, camera or steering is this bad, but many are a degree off
-_FASTEST = 6 * math.pi  # radians a second, which only racing drones come near
+FASTEST = 6 * math.pi  # radians a second, which only racing drones come near
 _NO_LIMIT = 1000  # from here on, a number stands for infinity in any unit
+_TURNED = re.compile(r"\b(?:sin|cos|tan) *\(([^()]*)\)")
+_TERM = re.compile(r"(?:^|(?<![0-9.]e)[-+]) *([\w.]+) *(?=[-+]|$)")  # a bare one, of a sum
 # The angular keys of the section of a robot or a sensor.
 _MODEL_KEYS = dict.fromkeys(("bearing_noise", "steer_noise", "turn_noise"), _NOISIEST)
 _MODEL_KEYS |= dict.fromkeys(("facing", "field_of_view", "angle_min", "angle_max"), FULL_TURN)
@@ -38,25 +41,38 @@ def angular(robot: Robot) -> set[str]:
     return {*others, *(robot.states[i] for i in robot.angles), *robot.controls}
 
 
+class Slip(str):
+    """A caution that refuses a scenario when it is opened, but not the one in a stored plan."""
+
+
+def doubt(entry: Entry, value: float, most: float = FULL_TURN) -> Iterator[Slip]:
+    """The caution for an angle that names no unit, and only makes sense in degrees."""
+    if most <= abs(value) < _NO_LIMIT and not entry.has_unit:
+        found = f"{value:g} radians would be {math.degrees(value):.0f} degrees. Is it in degrees?"
+        yield Slip(entry.located(f"{found} Then write '{value:g} deg'; if not, '{value:g} rad'"))
+
+
 def slips(scenario: Scenario) -> Iterator[str]:
-    """A message for each angle that names no unit, and only makes sense in degrees."""
+    """Those of a whole scenario."""
     sizes = _sizes(scenario)
     for typed in (_typed_angles, *scenario.hooks("spec", "typed_angles")):
         for entry, most in typed(scenario, sizes):
-            for item in entry.items() if isinstance(entry.value, list) else [entry]:
-                with suppress(ScenarioError):  # it is empty, a word, or no formula of parameters
+            for item in _values(entry, scenario.source):
+                with suppress(ScenarioError):  # it is a word, or no formula of parameters
                     value = item.formula().value({"pi": math.pi, **scenario.parameters}, FLOATS)
-                    if most <= abs(value) < _NO_LIMIT and not _names_a_unit(item, scenario):
+                    if not _names_a_unit(item, scenario):
                         yield from doubt(item, value, most)
     yield from _wide_spreads(scenario)
+    yield from (caution for caution in scenario.cautions if isinstance(caution, Slip))
 
 
-def doubt(entry: Entry, value: float, most: float = FULL_TURN) -> Iterator[str]:
-    if abs(value) >= most:
-        yield entry.located(
-            f"{value:g} radians would be {math.degrees(value):.0f} degrees. Is it in degrees? "
-            f"Then write '{value:g} deg'; if not, write '{value:g} rad'"
-        )
+def _values(entry: Entry, top: Fields) -> Iterator[Entry]:
+    """An entry or its items. One that is a parameter also has that one's range and true value."""
+    for item in entry.items() if isinstance(entry.value, list) else [entry] if entry.given else []:
+        yield item
+        for others in (top["design"].mapping(), top["truth"].get("parameters").mapping()):
+            if other := others.get(str(item.value).strip("- ")):
+                yield from _values(other, top)
 
 
 def _names_a_unit(entry: Entry, scenario: Scenario) -> bool:
@@ -110,10 +126,27 @@ def _typed_angles(scenario: Scenario, sizes: Sizes) -> Typed:
     pushes = top["truth"].get("push")
     for push in [pushes] if isinstance(pushes.value, dict) else pushes.items():
         yield from by_name(push.get("by"), robot.own_states, sizes)
-    for section in (top["robot"], *top["sensors"].items(), top["truth"].get("parameters")):
+    true = top["truth"].get("parameters").mapping()
+    yield from ((true[key], most) for key, most in _MODEL_KEYS.items() if key in true)
+    for section in (top["robot"], *top["sensors"].items()):
         if isinstance(section.value, dict):
             yield from ((section.get(key), most) for key, most in _MODEL_KEYS.items())
+            yield from _offsets(section, scenario, sizes)
     yield from _noises(scenario)
+
+
+def _offsets(section: Entry, scenario: Scenario, sizes: Sizes) -> Typed:
+    """The constants that a model's formulas add to angles, as in `cos(theta + mount)`."""
+    own, wrapped = section.get("parameters").mapping(), section.get("angles").plain() or ()
+    angles = {*sizes, *own, *scenario.parameters}
+    for key in ("let", "next", "rates", "measure"):
+        for name, entry in section.get(key).mapping().items():
+            text = str(entry.value)
+            sums = [one for one in _TURNED.findall(text) if {*NAME.findall(one)} <= angles]
+            if name in wrapped and key == "measure":
+                sums.append(re.sub(r"\(.*\)", "()", text))
+            for term in (term for one in sums for term in _TERM.findall(one)):
+                yield own.get(term, replace(entry, value=term)), FULL_TURN
 
 
 def _noises(scenario: Scenario) -> Typed:
@@ -166,5 +199,5 @@ def _sizes(scenario: Scenario) -> Sizes:
         periodic = np.isclose(change(2 * math.pi), change(0), 1e-9, 1e-9).all(axis=1)
         periodic &= ~np.isclose(change(1), change(0), 1e-6, 1e-6).all(axis=1)
     rates = np.isclose(np.abs(np.c_[A - np.eye(nx), B][robot.angles]), dt, 1e-6, 0).any(axis=0)
-    sizes = dict.fromkeys(names[rates], max(FULL_TURN, min(_FASTEST, FULL_TURN / dt)))
+    sizes = dict.fromkeys(names[rates], max(FULL_TURN, min(FASTEST, FULL_TURN / dt)))
     return sizes | dict.fromkeys([*names[robot.angles], *names[periodic]], FULL_TURN)

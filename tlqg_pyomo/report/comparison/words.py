@@ -107,7 +107,8 @@ def _winner(rows: Rows) -> str:
     agree = high - low <= 0.001 * abs(low)
     costs = "agree within 0.1%" if agree else f"run from {low:.5g} to {high:.5g}: local optima"
     doubt = ", but within the spread of the repeats" if close else ""
-    return f"{method(best)} is fastest{doubt}. The costs {costs}."
+    name = f"{best['formulation']} with {best['solver']}"
+    return f"{name} is fastest{doubt}. The costs {costs}."
 
 
 def verdict(rows: Rows, laws: Rows) -> list[str]:

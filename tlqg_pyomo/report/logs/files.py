@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tlqg_pyomo.errors import ScenarioError
-from tlqg_pyomo.files import Json, write_json, write_text
+from tlqg_pyomo.files import Json, together, write_json, write_text
 from tlqg_pyomo.identification.figures import innovations_of
 from tlqg_pyomo.identification.fit import Fit, held_out
 from tlqg_pyomo.identification.fitted import text_of
@@ -38,6 +38,7 @@ def paths_in(
     return paths
 
 
+@together()
 def save_replay(replay: Replay, folder: Path, plots: bool) -> list[Path]:
     (track,), summary = replay.tracks, replay.summary
     table, figures, page = paths = paths_in(folder, REPLAY_FILES, track.scenario, [summary["log"]])
@@ -53,6 +54,7 @@ def save_replay(replay: Replay, folder: Path, plots: bool) -> list[Path]:
     return paths
 
 
+@together()
 def save_fit(fit: Fit, folder: Path, plots: bool) -> list[Path]:
     given, summary = fit.before[0].scenario, fit.summary
     scenario, figures, page = paths = paths_in(folder, FIT_FILES, given, summary["logs"])

@@ -21,6 +21,11 @@ def read_footprint(robot: Fields, has_heading: bool) -> Footprint | None:
     entry = robot["footprint"]
     items = corners_of(entry)
     if not items:
+        if entry.given and not robot["body"].items():
+            entry.fail(
+                'in Nav2, "[]" says to use robot_radius, and here it would make the robot a point; '
+                "give that radius as in `body: [{radius: 0.22}]`"
+            )
         return None
     if robot["body"].items():
         entry.fail("`body` gives the robot's shape too; keep one of the two")
