@@ -47,6 +47,7 @@ class ChanceMargin(Margin):
 
     def __init__(self, problem: Problem, *named: Term) -> None:
         super().__init__(problem, *named)
+        self._held: dict[tuple[int, str, str], Member] = {}  # the entries of the spread it reads
         self.managed += ("scenario_data.shortfall_price",)
         data, price = self.model.scenario_data, problem.scenario.search.shortfall_price
         if data.component("shortfall_price") is None:  # all margins share these
@@ -146,7 +147,7 @@ class ChanceMargin(Margin):
         if any(shortfall.value > _USED for shortfall in self.shortfalls()):
             return True
         rows = [row for row in self.model.component(self.component_name).values() if row.active]
-        none = {id(entry): 0.0 for entry in self.model.scenario_data.held_spread.values()}
+        none = {id(entry): 0.0 for entry in self._held.values()}
         slacks, room = measure(self.problem, rows, {})
         if any(slack.multiplier is None and slack.binding for slack in slacks):
             return True
@@ -160,8 +161,9 @@ class ChanceMargin(Margin):
         floor = model.floor[row] if row == column and row in model.floor else 0.0
         if self.variable:
             return model.true_spread[t, row, column] + floor
-        data.held_spread[t, row, column] = 0.0
-        return data.held_spread[t, row, column] + floor
+        if (key := (t, row, column)) not in data.held_spread:
+            data.held_spread[key] = 0.0
+        return self._held.setdefault(key, data.held_spread[key]) + floor
 
     def _held_spread(self, path: Trajectory) -> list[tuple[Member, float]]:
         """Each entry of the spread that is a parameter, with its value on a whole path."""
@@ -169,5 +171,5 @@ class ChanceMargin(Margin):
             return []
         spread = self.problem.predict(path).averaged.loop.spread
         place = self.problem.scenario.loop_names.index
-        entries = self.model.scenario_data.held_spread.items()
+        entries = self._held.items()
         return [(entry, float(spread[t, place(a), place(b)])) for (t, a, b), entry in entries]

@@ -15,7 +15,15 @@ def build(problem: Problem, guess: Trajectory) -> Iterator[Part]:
     for stop in problem.scenario.declared_via:
         yield (passing := PassesStop(problem, stop, guess))
         if stop.probability:
-            yield StopProbability(passing)
+            passing.follower = StopProbability(passing)
+            yield passing.follower
+
+
+def prepare_for_replans(problem: Problem) -> None:
+    """A replan of another length moves all the stops, and must compile nothing."""
+    for part in problem.parts:
+        if isinstance(part, PassesStop):
+            part.offer(range(len(problem.model.all_steps)))
 
 
 def shape(scenario: Scenario) -> object:

@@ -24,14 +24,19 @@ class StopProbability(PlaceProbability):
         return self._picked[(row, column) if (row, column) in self._picked else (column, row)]
 
     def restate(self) -> None:
+        """Also when other steps are offered. Once there is a picked spread, that alone changes."""
+        if not self.variable:
+            super().restate()
+            return
         stop, spread = self._nominal, self.problem.scales.spread
         pairs, doc = list(combinations_with_replacement(stop.names, 2)), "the spread at the stop"
+        if self._picked is None:
+            self._picked = stop.declare("spread", pyo.Var(pairs, doc=doc))
+            super().restate()
         sizes = {(a, b): spread[a] * spread[b] for a, b in pairs}
-        self._picked = stop.declare("spread", pyo.Var(pairs, doc=doc))
         stop.pick("spread_choice", self._picked, lambda pair, t: self._variance(t, *pair), sizes)
         for pair, member in self._picked.items():
             member.value = pyo.value(self._variance(stop.step, *pair))
-        super().restate()
 
     def _weights(self, path: Trajectory, extra: Term) -> list[tuple[Member, float]]:
         return super()._weights(path, extra) if self._nominal.is_ahead else []

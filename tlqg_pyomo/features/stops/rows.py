@@ -6,6 +6,7 @@ from functools import partial
 import pyomo.environ as pyo
 
 from tlqg_pyomo.expressions.tape import Term
+from tlqg_pyomo.features.chances.margin import ChanceMargin
 from tlqg_pyomo.features.goal.place import InPlace
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.part import Window
@@ -15,6 +16,7 @@ from tlqg_pyomo.scenario.types import Place
 from tlqg_pyomo.system.rollout import Trajectory
 
 _TermAt = Callable[[Term, int], Term]  # from a key and a step
+_LEGS = 2  # the steps on offer reach so many average legs to each side of the chosen one
 
 
 class PassesStop(InPlace):
@@ -23,35 +25,48 @@ class PassesStop(InPlace):
     The choice is the parameter `stop_1_at`, which is 1 at that step and 0 at all others. So the
     model keeps its shape when the step changes. Each round takes the step at which the last path
     passed the stop best. `stop_1_state` is the state then, which keeps the Hessian sparse.
+
+    Only the steps near the chosen one are `offered` in its equations, so that the model grows with
+    the horizon and not with that times the stops. A choice beyond them states the equations anew.
     """
 
     off_with = ("stops",)
+    step, offered = 0, range(0)
+    follower: ChanceMargin | None = None  # its probability, whose spread is chosen alike
 
     def __init__(self, problem: Problem, stop: Place, guess: Trajectory) -> None:
         super().__init__(problem, stop)
-        model, names, self.step = problem.model, self.names, 0
-        self.at = self.declare("at", pyo.Param(model.all_steps, initialize=0.0, mutable=True))
+        model, names = problem.model, self.names
+        self.at = self.declare("at", pyo.Param(model.all_steps, default=0.0, mutable=True))
         self.target = self.declare("target", pyo.Param(names, initialize=0.0, mutable=True))
         self._pull = self.declare("pull", pyo.Param(names, initialize=0.0, mutable=True))
         self.state = self.declare("state", pyo.Var(names, doc="the state at the stop's step"))
-        self.pick("choice", self.state, lambda name, t: model.x[t, name], problem.scales.size)
         rows, doc = self._rows(), f"{self.name}_state is in the stop"
         model.add_component(self.name, pyo.Constraint(list(rows), rule=rows, doc=doc))
         self._scale(rows)
         self.approximate(guess)
 
     def chosen(self, term_at: Callable[[int], Term]) -> Term:
-        """The term that `term_at` gives for the chosen step, whichever that is."""
-        return pyo.quicksum(weight * term_at(t) for t, weight in self.at.items())
+        """The term that `term_at` gives for the chosen step, whichever of those offered it is."""
+        return pyo.quicksum(self.at[t] * term_at(t) for t in self.offered)
 
     def pick(self, suffix: str, picked: Term, term_at: _TermAt, sizes: Mapping[Term, Term]) -> None:
-        """Add the equations that make each member of `picked` its term at the chosen step."""
-        rows = {key: picked[key] == self.chosen(partial(term_at, key)) for key in picked}
-        doc = f"{picked.name} is taken at the step where {self.at.name} is 1"
-        equations = self.declare(suffix, pyo.Constraint(list(rows), rule=rows, doc=doc))
-        self.problem.equations[equations.name] = None
-        for key, row in equations.items():
-            self.model.scaling_factor[row] = self.model.scaling_factor[picked[key]] = 1 / sizes[key]
+        """State the equations that make each member of `picked` its term at the chosen step."""
+        if (rows := self.model.component(f"{self.name}_{suffix}")) is None:
+            doc = f"{picked.name} is taken at the step where {self.at.name} is 1"
+            rows = self.declare(suffix, pyo.Constraint(list(picked), doc=doc))
+            self.problem.equations[rows.name] = None
+        for key, member in picked.items():
+            rows[key] = member == self.chosen(partial(term_at, key))
+            self.model.scaling_factor.update((one, 1 / sizes[key]) for one in (member, rows[key]))
+
+    def offer(self, steps: range) -> None:
+        """Let the choice be any of these steps."""
+        if steps != self.offered:
+            self.offered, x, sizes = steps, self.model.x, self.problem.scales.size
+            self.pick("choice", self.state, lambda name, t: x[t, name], sizes)
+            if self.follower:
+                self.follower.restate()
 
     @property
     def is_ahead(self) -> bool:
@@ -78,6 +93,10 @@ class PassesStop(InPlace):
         best = self.problem.predict(path).place_steps.get(self.name, 0)  # 0 if it lies behind
         self.step = best + len(self.model.steps) - len(path.controls)
         self.at[self.step].value = 1.0
+        if self.step not in self.offered:
+            every = range(len(self.model.all_steps))
+            reach = _LEGS * len(every) // len(self.problem.scenario.declared_via) + 1
+            self.offer(every[max(self.step - reach, 0) : self.step + reach + 1])
         super().approximate(path)
         for member, value in self.values_on(path):
             member.value = value
