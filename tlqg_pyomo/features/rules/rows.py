@@ -60,7 +60,7 @@ class OwnRule(Part):
     def _sides(self, t: int) -> list[Term]:
         """The left and right side of its formula at a step."""
         problem, rule = self.problem, self.rule
-        covariances = [problem.P.members(t)[i] for i in self._entries]
+        covariances = [self.model.P[t, *problem.P.layout.keys[i]] for i in self._entries]
         inputs = [*problem.x[t], *problem.u[t - 1], *covariances]
         if problem.P.is_variable:
             for state in sorted(rule.roots):

@@ -1,6 +1,7 @@
 """One robot's progress past the stops."""
 
 from collections import Counter
+from itertools import takewhile
 
 from tlqg_pyomo.execution.beliefs import are_sure_of
 from tlqg_pyomo.execution.plan import Plan
@@ -14,18 +15,23 @@ _MOST_RETURNS = 3  # replans that go back to one stop, before it is given up
 class Itinerary:
     """Which of a scenario's stops lie behind the robot, and which of those it has missed.
 
-    Given the itinerary of an `earlier` task, the stops that lay behind it then still do.
+    Given the itinerary of an `earlier` task, the stops that lay behind it then still do, up to the
+    first that did not, as it was switched off. The rest are to be passed after that one.
     """
 
     def __init__(self, scenario: Scenario, earlier: "Itinerary | None" = None) -> None:
         self._scenario, self.stops = scenario, scenario.via
-        last = 0  # the number of the last stop that is passed or given up
-        self.missed: list[str] = []  # the names of those that were given up
-        if earlier and earlier.behind:
-            last = earlier.stops[earlier.behind - 1].number
-            self.missed = [stop.name for stop in self.stops if stop.name in earlier.missed]
-        self.behind: int = sum(stop.number <= last for stop in self.stops)
+        settled, names = earlier.settled if earlier else {}, [stop.name for stop in self.stops]
+        self.behind = len([*takewhile(settled.__contains__, names)])
+        self.missed = [name for name in names[: self.behind] if not settled[name]]  # given up
+        self._switched_off = {name: one for name, one in settled.items() if name not in names}
         self.returns: Counter[int] = Counter()  # replans that went back to a stop, by its index
+
+    @property
+    def settled(self) -> dict[str, bool]:
+        """For each stop that lies behind, even if it is now switched off: whether it was passed."""
+        behind = (stop.name for stop in self.stops[: self.behind])
+        return self._switched_off | {name: name not in self.missed for name in behind}
 
     @property
     def finished(self) -> bool:
