@@ -80,7 +80,7 @@ def check_free(folder: Path, names: Collection[str], scenario: str = "") -> None
         if os.path.lexists(folder / name):
             raise ScenarioError(
                 f"{folder / name}: tlqg did not write this, or it has been changed since, so it is "
-                "left as it is; move it away, or write elsewhere"
+                "left as it is; move it away, or write elsewhere, as with --out"
             )
     if scenario and (left := of_others(folder, scenario) - {*names}):
         raise ScenarioError(

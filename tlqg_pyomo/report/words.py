@@ -145,7 +145,7 @@ def run_lines(run: "Run") -> list[str]:
     if stops := len(scenario.via):
         passed = round(float(run.stops_passed) * stops)
         lines.append(f"  the true robot passed {passed} of {counted(stops, 'stop')}")
-    if scenario.execution.gate:
+    if run.rejected:
         lines.append(f"  the gate rejected {counted(run.rejected, 'reading')}")
     if run.collided:
         lines.append("  the true robot collided with an obstacle")

@@ -11,16 +11,10 @@ import numpy as np
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario.load import (
-    MOST_STEPS,
-    assembled,
-    fewest_steps,
-    reader_for,
-    sections_of,
-    vet,
-)
+from tlqg_pyomo.scenario.load import MOST_STEPS, assembled, reader_for, sections_of, vet
 from tlqg_pyomo.scenario.parametric import key_of
 from tlqg_pyomo.scenario.reading import Reading, same_data
+from tlqg_pyomo.scenario.sections.weights import latest_step
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Scenario
@@ -133,12 +127,14 @@ def read_update(
     horizon = None
     if "horizon" in touched and not top["horizon"].says("auto"):
         horizon = top["horizon"].integer(1, MOST_STEPS)
-    steps = max(horizon or old.horizon, fewest_steps(top, old.features))
+    # A weight's steps are the horizon's. A constraint's are the run's, and need no longer model.
+    weights = top["cost"].get("uncertainty"), top["cost"].get("control"), top["execution"]
+    steps = max(horizon or old.horizon, min(latest_step(*weights), MOST_STEPS))
 
     names = old.robot.own_states
     start = {"mean": dict(zip(names, mean)), "covariance": covariance[: len(names), : len(names)]}
     belief = {"mean": mean.copy(), "covariance": covariance.copy()}
-    now = old.restated({"start": document.from_python(start, _BELIEF)}, **belief)
+    now = old.restated({"start": document.from_python(start, _BELIEF)}, under_way=True, **belief)
     entries = {key: top[key] for key in touched} | {"horizon": steps}
     try:
         new = changed(now, entries, control=last.copy(), waypoints=np.empty((0, 2)))

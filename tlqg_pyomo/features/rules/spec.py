@@ -1,6 +1,7 @@
 """A scenario's own `constraints` and `cost.terms`."""
 
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -53,7 +54,7 @@ class Rule:
     chance: Chance | None
 
     def steps(self, horizon: int) -> range:
-        return range(self.first % (horizon + 1), self.last % (horizon + 1) + 1)
+        return self.steps_after(0, horizon)
 
     def values(self, time: Term, x: Array, u: Array, P: Array) -> Array:
         """(..., sides): its formulas after the step that begins at `time`. All may be batches.
@@ -159,6 +160,7 @@ def _rule(given: Reading, name: str, section: Fields, key: str) -> Rule:
 def check(scenario: Scenario) -> None:
     """Refuse a name that is taken, and steps beyond the horizon. Neither changes a `Rule`."""
     top = scenario.source
+    last = sys.maxsize if scenario.under_way else int(top["horizon"].number())
     others = (hook for hook in scenario.hooks("spec", "switches") if hook is not switches)
     taken = {name for hook in others for name in hook(scenario)} - {*_YIELDING}
     for entry in (top["constraints"], top["cost"].get("terms")):
@@ -166,7 +168,7 @@ def check(scenario: Scenario) -> None:
             if not name.strip() or name in taken:
                 item.fail(f"the name {name!r} is not free; choose another")
             if isinstance(item.value, dict):
-                read_steps(item.get("steps"), int(top["horizon"].number()))
+                read_steps(item.get("steps"), last)
 
 
 def switches(scenario: Scenario) -> dict[str, Json]:
