@@ -7,83 +7,25 @@ import numpy as np
 import pytest
 import yaml
 from problems.drives import wander, write_log
-from rosbags.rosbag2 import StoragePlugin, Writer
-from rosbags.typesys import Stores, get_typestore
+from ros_messages import (
+    COMMANDS,
+    EPOCH,
+    ROOM,
+    SCAN,
+    header,
+    message,
+    odometry,
+    pose,
+    scan,
+    stamped_pose,
+    twist,
+    with_covariance,
+    write_bag,
+)
+from rosbags.rosbag2 import StoragePlugin
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.logs.reading import read_logs
-
-STORE = get_typestore(Stores.ROS2_HUMBLE)
-EPOCH = 1_700_000_000
-WALLS = [[[-4, -4], [4, -4], [4, -3.8], [-4, -3.8]], [[3.8, -4], [4, -4], [4, 4], [3.8, 4]]]
-ROOM = {
-    "dt": 0.25,
-    "robot": "unicycle",
-    "sensors": [
-        {"model": "lidar", "beams": 60, "max_range": 8, "noise": 0.02},
-        {"model": "position", "noise": 0.2, "every": 4},
-    ],
-    "obstacles": [{"polygon": corners} for corners in WALLS],
-    "start": {"mean": [0, 0, 0], "std": 0.03},
-}
-SCAN = [f"scan[{i}]" for i in range(60)]
-
-
-def message(kind, *fields):
-    return STORE.types[kind.replace("/", "/msg/")](*fields)
-
-
-def header(seconds):
-    stamp = message("builtin_interfaces/Time", *divmod(EPOCH * 10**9 + round(seconds * 1e9), 10**9))
-    return message("std_msgs/Header", stamp, "map")
-
-
-def twist(v, w):
-    vectors = (message("geometry_msgs/Vector3", *xyz) for xyz in ((v, 0, 0), (0, 0, w)))
-    return message("geometry_msgs/Twist", *vectors)
-
-
-def pose(x, y, yaw):
-    turn = message("geometry_msgs/Quaternion", 0, 0, math.sin(yaw / 2), math.cos(yaw / 2))
-    return message("geometry_msgs/Pose", message("geometry_msgs/Point", x, y, 0), turn)
-
-
-def stamped_pose(t, *state):
-    return message("geometry_msgs/PoseStamped", header(t), pose(*state))
-
-
-def with_covariance(kind, inner):
-    return message(f"geometry_msgs/{kind}WithCovariance", inner, np.zeros(36))
-
-
-def odometry(t, v, w, state=(0, 0, 0)):
-    parts = with_covariance("Pose", pose(*state)), with_covariance("Twist", twist(v, w))
-    return message("nav_msgs/Odometry", header(t), "base_link", *parts)
-
-
-def scan(t, ranges, first=-math.pi):
-    step = 2 * math.pi / len(ranges)
-    fan = first, first + 2 * math.pi - step, step, 0, 0, 0.05, 8
-    return message("sensor_msgs/LaserScan", header(t), *fan, np.float32(ranges), np.float32([]))
-
-
-COMMANDS = {
-    "Twist": lambda t, v, w: twist(v, w),
-    "TwistStamped": lambda t, v, w: message("geometry_msgs/TwistStamped", header(t), twist(v, w)),
-    "Odometry": odometry,
-}
-
-
-def write_bag(path, topics, storage=StoragePlugin.MCAP, delay=0.03):
-    """`topics` has (seconds, message) pairs. Those with a stamp are recorded `delay` later."""
-    with Writer(path, version=8, storage_plugin=storage) as bag:
-        for topic, pairs in topics.items():
-            kind = pairs[0][1].__msgtype__
-            connection = bag.add_connection(topic, kind, typestore=STORE)
-            for t, one in pairs:
-                recorded = EPOCH * 10**9 + round((t + delay * hasattr(one, "header")) * 1e9)
-                bag.write(connection, recorded, STORE.serialize_cdr(one, kind))
-    return path
 
 
 @pytest.fixture(scope="module")
@@ -152,18 +94,19 @@ def test_any_field_can_be_a_column(tmp_path, room):
     assert drive.controls.tolist() == [[0.5, -0.25]] * 4
 
 
-def test_odometry_without_a_twist_gives_speeds_from_its_poses(tmp_path, room, caplog):
+def test_odometry_without_a_twist_gives_speeds_from_its_poses(tmp_path, room):
     arc = [(t, 2 * math.sin(t / 4), 2 - 2 * math.cos(t / 4), t / 4) for t in np.arange(21) / 10]
     bag = write_bag(tmp_path / "bag", {"/odom": [(t, odometry(t, 0, 0, at)) for t, *at in arc]})
     np.testing.assert_allclose(read_logs([bag], room)[0].controls, [[0.5, 0.25]] * 8, rtol=1e-4)
-    assert "its twist is always 0" in caplog.text
 
 
-def test_topics_on_different_clocks_go_by_the_time_of_recording(tmp_path, room, log, caplog):
+def test_topics_on_different_clocks_go_by_the_time_of_recording(tmp_path, room, log):
     topics = topics_of(log)
     topics["/drive"] = [(t + 500, one) for t, one in topics["/drive"]]
     (drive,) = read_logs([write_bag(tmp_path / "bag", topics, delay=500)], room)
-    assert len(drive.controls) == 24 and "are 500 s apart" in caplog.text
+    (wanted,) = read_logs([write_bag(tmp_path / "one", topics_of(log))], room)
+    np.testing.assert_allclose(drive.controls, wanted.controls, atol=1e-5)
+    assert "Time goes by the stamps on /front/scan" in " ".join(drive.notes)
 
 
 def test_a_message_without_its_stamp_counts_when_the_others_would(tmp_path, room):
@@ -199,7 +142,7 @@ STILL = [(t, twist(0, 0)) for t in (0, 1)]
         (
             {"/a": [(t, odometry(stamp, 1, 0)) for t, stamp in ((0, 0), (1, 1), (2, -7))]},
             {},
-            r"/a, message 3: time runs backwards",
+            r"/a, 0 s in: time runs backwards",
         ),
     ],
 )

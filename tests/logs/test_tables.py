@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ros_messages import ROOM
 from support import POINT
 
 import tlqg_pyomo as tlqg
@@ -170,6 +171,11 @@ def test_a_number_is_read_in_any_country(value, digits, marks):
         ("time,vx,vy\n0,1,2\ntime,vy,vx\n1,2,1\n", r"csv:3: a second header"),
         ('time,vx,vy\n0,1,"2\n1,2,1\n', r"csv:2: a quote is never closed"),
         ("time,vx,,vy\n0,1,,2\n1,1,5,2\n", r"csv:3: column 3: it has a value but no heading"),
+        (CLEAN.replace("2.5,0", "1.79e308,0"), r"csv:4: true_x is infinite or over 1e30"),
+        (CLEAN.replace("2.75", "-3.4e38"), r"csv:5: zx is infinite or over 1e30"),
+        (CLEAN.replace("1203.4", "1e308"), r"csv:5: this row has no time"),
+        ("time,vx,vy\n0,1,0\n180000,1,0\n", r"csv:2: the column `time` .* `time \(ms\)`"),
+        ("t,vx,vy\n" + "".join(f"{20 * t},1,0\n" for t in range(30)), r"goes by 20, which hardly"),
         (LINES[0], r"no rows under the header"),
         ("", r"csv:1: no line names the columns .* time,vx,vy"),
     ],
@@ -196,3 +202,31 @@ def test_columns_are_left_out_by_name_or_by_pattern(read):
     drive = read(noted, ignore=["remarks", "true_*"])
     assert not drive.has_truth
     np.testing.assert_equal(drive.readings, read(CLEAN).readings)
+
+
+def test_sparse_rows_need_their_unit_and_no_log_may_outgrow_the_memory(read):
+    assert len(read("time (s),vx,vy\n0,1,0\n500,1,0\n").controls) == 500
+    lidar = tlqg.load_scenario(ROOM, {"sensors.0.beams": 2000})
+    with pytest.raises(tlqg.ScenarioError, match="`time` spans over 99,[0-9]+ steps"):
+        read("time (s),v,w\n0,1,0\n180000,1,0\n", lidar)
+
+
+def test_angles_that_can_only_be_degrees_need_their_unit(read):
+    room, rows = tlqg.load_scenario(ROOM), "".join(f"{t / 4},0,1,{15 * t}\n" for t in range(20))
+    with pytest.raises(tlqg.ScenarioError, match="csv:2: true_theta seems to be in degrees"):
+        read(f"time,v,w,true_theta\n{rows}", room)
+    assert read(f"time,v,w,true_theta (deg)\n{rows}", room).truth[6, 2] == pytest.approx(np.pi / 2)
+    assert read(f"time,v,w,true_theta (rad)\n{rows}", room).has_truth
+
+
+def test_any_column_is_mapped_by_its_heading(read, point):
+    own = re.sub(r"(?m)^(1\d+\.\d+)", lambda m: f"{float(m[1]) * 1e3:.0f}", CLEAN)
+    own = own.replace(LINES[0], "Tick,East speed (m/s),north,zy,zx,true_x,true_y")
+    names = {"time (ms)": "tick", "vx": "East speed", "vy": "north", "zx": "zy", "zy": "zx"}
+    assert_same(read(own, topics=names), read(CLEAN))
+    with pytest.raises(tlqg.ScenarioError, match="csv:1: vx is in 'km/h'"):
+        read(own.replace("m/s", "km/h"), topics=names)
+    with pytest.raises(tlqg.ScenarioError, match="unknown column or file 'nort'; did you mean"):
+        read(own, topics=names | {"vy": "nort"})
+    with pytest.raises(tlqg.ScenarioError, match="unknown name 'vz'"):
+        read(CLEAN, topics={"vz": "vx"})

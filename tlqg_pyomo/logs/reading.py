@@ -1,4 +1,4 @@
-"""Opening a log, whatever its kind: a CSV file, a ROS 2 bag, or columns in memory."""
+"""Opening a log, whatever its kind: a table, ROS topics, or columns in memory."""
 
 import os
 from collections.abc import Collection, Mapping
@@ -8,13 +8,16 @@ from typing import Any
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.logs.columns import Columns
 from tlqg_pyomo.logs.log import Log
+from tlqg_pyomo.logs.ros.exports import kind_of
+from tlqg_pyomo.logs.ros.feeds import split_source
+from tlqg_pyomo.logs.ros.reading import BAG_FILES, read_topics
 from tlqg_pyomo.logs.sampling import SampledLog, on_steps
-from tlqg_pyomo.logs.tables import from_columns, read_csv
+from tlqg_pyomo.logs.tables import from_columns, read_csv, text_of
+from tlqg_pyomo.scenario.changes import changed
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Scenario
 
 LogSource = Any  # a path, or a mapping or a DataFrame of columns
-_BAG_FILES = (".mcap", ".db3", ".bag", "metadata.yaml")
 
 
 def read_logs(
@@ -25,33 +28,36 @@ def read_logs(
 ) -> list[SampledLog]:
     """Each log on the scenario's steps. Raises ScenarioError, and logs any warnings.
 
-    `topics` says where in a bag each column is, and `ignore` names columns to leave out.
+    `topics` says where columns are: on a topic, in a file, or under a table's own heading.
+    `ignore` names columns to leave out. The last log's `scenario` has what all of them add to it.
     """
-    if topics and not any(map(_is_bag, sources)):
-        raise ScenarioError("--topic: only a ROS 2 bag has topics, and no log is one; remove it")
-    columns = Columns(scenario.system, [ignore] if isinstance(ignore, str) else ignore)
-    logs = [on_steps(_read(one, columns, topics or {}), columns, scenario) for one in sources]
+    logs, has_bag = list[SampledLog](), any(map(_is_bag, sources))
+    for source in sources:
+        columns = Columns(scenario.system, [ignore] if isinstance(ignore, str) else ignore)
+        log = _read(source, columns, topics or {}, has_bag)
+        if _is_bag(source) and log.name in (other.name for other in logs):
+            raise ScenarioError(f"{source}: all of {log.name} is read already; give it once")
+        scenario = changed(scenario, log.changes) if log.changes else scenario
+        logs.append(on_steps(log, columns, scenario))
     for caution in (caution for log in logs for caution in log.cautions):
         warn(caution)
     return logs
 
 
 def _is_bag(source: LogSource) -> bool:
+    """Whether it is a bag, or a folder of exports."""
     path = os.fspath(source) if isinstance(source, str | os.PathLike) else ""
-    return os.path.isdir(path) or path.lower().endswith(_BAG_FILES)
+    return os.path.isdir(path) or path.lower().endswith(BAG_FILES)
 
 
-def _read(source: LogSource, columns: Columns, topics: Mapping[str, str]) -> Log:
-    if hasattr(source, "keys"):
-        return from_columns(source, columns)
-    if not isinstance(source, str | os.PathLike):
+def _read(source: LogSource, columns: Columns, topics: Mapping[str, str], has_bag: bool) -> Log:
+    """One log. If another is a bag, then `topics` are that one's, and no table's headings."""
+    if not (in_memory := hasattr(source, "keys")) and not isinstance(source, str | os.PathLike):
         raise ScenarioError(f"a log is a path, a mapping or a DataFrame, not {type(source)}")
-    if Path(source).suffix.lower() in (".xlsx", ".xls", ".ods"):
-        raise ScenarioError(f"{source}: this is a workbook; save its sheet as CSV")
-    if not _is_bag(source):
-        return read_csv(Path(source), columns)
-    try:
-        from tlqg_pyomo.logs.bag import read_bag  # needs an extra
-    except ImportError:
-        raise ScenarioError(f'{source}: for bags, run `pip install "rosbags>=0.11"`') from None
-    return read_bag(Path(source), columns, topics)
+    text = "" if in_memory or _is_bag(source) else text_of(Path(source))
+    if _is_bag(source) or kind_of(text) not in ("", "TUM"):
+        return read_topics(Path(source), columns, topics)
+    files = {name: at for name, at in topics.items() if os.path.isfile(split_source(at)[0])}
+    columns.rename({name: at for name, at in topics.items() if not (has_bag or name in files)})
+    log = from_columns(source, columns) if in_memory else read_csv(text, Path(source), columns)
+    return read_topics(log, columns, files) if files else log

@@ -25,6 +25,7 @@ class SampledLog(NamedTuple):
     """
 
     name: str
+    scenario: Scenario  # the one to run over it: as given, with any `Log.changes`
     times: Array  # (T + 1,): as in the log
     start: Array  # (nx,): the mean at step 0
     controls: Array  # (T, nu): row t leads from step t to step t + 1
@@ -65,9 +66,9 @@ class SampledLog(NamedTuple):
 
 def on_steps(log: Log, columns: Columns, scenario: Scenario) -> SampledLog:
     """Raises ScenarioError for a log that this scenario's filter cannot run over."""
-    dt, robot, notes = scenario.dt, scenario.robot, list(log.notes)
+    dt, robot, notes = scenario.dt, scenario.robot, list(dict.fromkeys(log.notes))
     cautions = check_log(log, columns)
-    last = int(_nearest_step(max(series.times[-1] for series in log.series), dt))
+    last = int(nearest_step(log.end, dt))
     grid = np.round(dt * np.arange(last + 1), DIGITS + 3)
     first = dict(zip(columns.controls, scenario.control))
     controls = np.transpose([_mean_control(log, name, grid, first[name], notes) for name in first])
@@ -78,10 +79,10 @@ def on_steps(log: Log, columns: Columns, scenario: Scenario) -> SampledLog:
         notes.append(f"The log has no {', '.join(unknown)}, so only the other states are judged.")
     steps, readings = _updates(log, scenario.system, last, notes)
     arrays = np.round(log.origin + grid, DIGITS), scenario.mean, controls, truth, measured
-    return SampledLog(log.name, *arrays, steps, readings, cautions, notes)
+    return SampledLog(log.name, scenario, *arrays, steps, readings, cautions, notes)
 
 
-def _nearest_step(times: Array, dt: float) -> Array:
+def nearest_step(times: Array | float, dt: float) -> Array:
     """A time just between two steps counts at the later one, whatever its rounding error."""
     return np.floor(times / dt + 0.5 + 1e-7).astype(int)
 
@@ -121,7 +122,7 @@ def _updates(log: Log, system: System, last: int, notes: list[str]) -> tuple[Arr
             columns[span] = [(t[np.isin(t, kept)], v[np.isin(t, kept)]) for t, v in columns[span]]
             count = f"{len(kept):,} of {len(times):,}"
             notes.append(f"Of sensors[{i}], only the scan nearest to each step counts: {count}.")
-    steps = [_nearest_step(times, system.dt) for times, _ in columns]
+    steps = [nearest_step(times, system.dt) for times, _ in columns]
     # A reading's turn is how many of its name the same step had before it.
     turns = [np.arange(len(own)) - np.searchsorted(own, own) for own in steps]
     counts = np.minimum(np.arange(last + 1), 1)
@@ -138,6 +139,6 @@ def _updates(log: Log, system: System, last: int, notes: list[str]) -> tuple[Arr
 
 def _nearest_to_steps(times: Array, dt: float) -> Array:
     """Of the `times` that count at one step, the nearest to it."""
-    steps = _nearest_step(times, dt)
+    steps = nearest_step(times, dt)
     by_distance = np.lexsort((np.round(np.abs(times - dt * steps), DIGITS), steps))
     return times[by_distance[np.unique(steps[by_distance], return_index=True)[1]]]

@@ -1,21 +1,27 @@
-"""Which topic of a bag feeds which columns of the log."""
+"""Which topic feeds which columns of the log."""
 
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import partial
+from os.path import commonprefix
 from typing import NamedTuple, NoReturn
 
-from tlqg_pyomo.errors import ScenarioError, unknown
+from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.logs.bag.messages import POSE, Topic, read_fields
-from tlqg_pyomo.logs.columns import Columns
+from tlqg_pyomo.logs.columns import TIME, Columns
+from tlqg_pyomo.logs.log import Log
+from tlqg_pyomo.logs.ros.context import Context
+from tlqg_pyomo.logs.ros.messages import POSE, TWIST, Topic, read_fields
+from tlqg_pyomo.logs.ros.twists import read_twists
 from tlqg_pyomo.registry import hooks
 
 Texts = Mapping[str, str]
 
 # Patterns for the kinds of message.
 _COMMANDS = "Twist(Stamped)?"
-_POSES = "Pose(2D|(WithCovariance)?(Stamped)?)|TransformStamped|Odometry"
+_POSES = "Pose(2D|(WithCovariance)?(Stamped)?)|TransformStamped|Odometry|TUM"
+MOVING = f"{_COMMANDS}|{_POSES}"
+STATIC = "tf_static"  # in the name of that topic
 _TRUE_TOPIC = re.compile(r"truth|true|mocap|vicon|optitrack|vrpn", re.I)
 _TWIST_FIELDS = {  # by the usual names of controls
     **dict.fromkeys(("v", "vx", "speed", "forward", "ahead", "linear"), "linear.x"),
@@ -31,53 +37,74 @@ class Feed(NamedTuple):
 
     names: Sequence[str]
     topic: str
-    read: Callable[[Topic], Array]  # (messages, names)
+    read: Callable[[Topic, Context], tuple[Array, Array]]  # times, and values (times, names)
     in_words: str
+
+
+def split_source(source: str) -> tuple[str, str]:
+    """The topic or file in `TOPIC:FIELDS`, and its fields, which may be empty."""
+    return re.findall(r"(?s)^\s*(.*?)\s*(?::\s*([\w.,\[\] ]*))?\Z", str(source))[0]
 
 
 class Feeds:
     """The feeds that are `given` by `--topic`, and those that are plain without.
 
-    `kinds` has the message type of each topic in the bag. A feature's `bag` module may have a
-    `scan_reader(sensor)`, which returns None or else a function of the field that `--topic` names
-    and a `Topic` of scans. That gives all of the sensor's raw readings for each message.
+    `kinds` has the message type of each topic, and `log` any columns that a table gives. `files`
+    are topics that serve only what they are named for.
+
+    A feature's `bag` module may have a `scan_reader(sensor, its dotted key)`. That returns None, or
+    else a `Feed.read` for all the sensor's raw readings, which first takes the field that is named.
     """
 
-    def __init__(self, bag: str, kinds: Texts, columns: Columns, given: Texts) -> None:
-        self._bag, self._columns, system = bag, columns, columns.system
-        self._kinds = {topic: kind.rpartition("/")[2] for topic, kind in kinds.items()}
-        scans = {}
+    def __init__(
+        self, log: Log, kinds: Texts, columns: Columns, given: Texts, files: Collection[str]
+    ) -> None:
+        self._name, self._kinds, self._columns, system = log.name, kinds, columns, columns.system
+        self._fed, scans = {name for series in log.series for name in series.names}, {}
         for i, (sensor, span) in enumerate(zip(system.sensors, system.raw_spans)):
-            for read in filter(None, (hook(sensor) for hook in hooks("bag", "scan_reader"))):
-                scans[f"scan[{i}]"] = system.labels[span], read
+            for hook in hooks("bag", "scan_reader"):
+                if read := hook(sensor, f"sensors.{i}"):
+                    scans[f"scan[{i}]"] = system.labels[span], read
         self._scans = dict(zip(["scan"], scans.values())) if len(scans) == 1 else scans
         self.chosen: list[Feed] = []
         for name, source in given.items():
             self._add(str(name).strip(), str(source).strip())
-        for name, topics in self._candidates():
+        for name, topics in self._candidates(files):
             if len(topics) > 1:
                 remedy = f"choose, as in --topic {name}={topics[0]}"
                 self._fail(f"{name} may be on {' or '.join(topics)}; {remedy}")
             if topics:
                 self._add(name, topics[0])
 
+    def moving(self, names: Collection[str]) -> list[str]:
+        """The topics with twists or poses that feed any of these columns."""
+        topics = (feed.topic for feed in self.chosen if feed.names[0] in names)
+        return [topic for topic in topics if topic in self._of_kind(MOVING)]
+
+    @property
+    def used(self) -> list[str]:
+        """The feeds' topics, then the odometry that is named most like them, and any clock."""
+        like = self.moving(self._columns.controls)
+        odometry = sorted(self._of_kind("Odometry"), key=lambda t: -len(commonprefix([t, *like])))
+        return [feed.topic for feed in self.chosen] + odometry[:1] + self._of_kind("Clock")
+
     def notes(self) -> list[str]:
         """What was taken for what, and what was left."""
         notes = [f"On {feed.topic}, {feed.in_words}." for feed in self.chosen]
-        if unused := self._of_kind(".*", but=[feed.topic for feed in self.chosen]):
+        if unused := [name for name in self._kinds if name not in self.used and STATIC not in name]:
             notes.append(f"Not read: {', '.join(unused)}. Use --topic to read one.")
         return notes
 
     def _fail(self, message: str) -> NoReturn:
         listed = ", ".join(f"{topic} ({kind})" for topic, kind in self._kinds.items())
-        raise ScenarioError(f"{self._bag}: {message}. The bag has {listed or 'no messages'}")
+        raise ScenarioError(f"{self._name}: {message}. It has {listed or 'no messages'}")
 
     def _of_kind(self, pattern: str, but: Collection[str] = ()) -> list[str]:
         return [t for t in self._kinds if re.fullmatch(pattern, self._kinds[t]) and t not in but]
 
     def _add(self, name: str, source: str) -> None:
         """One `--topic NAME=TOPIC:FIELD`. Names and fields may be lists, with commas."""
-        topic, _, text = (part.strip() for part in source.partition(":"))
+        topic, text = split_source(source)
         suited = self._of_kind("LaserScan" if name in self._scans else ".*")
         if not (topic := next((t for t in suited if t.lstrip("/") == topic.lstrip("/")), "")):
             self._fail(f"--topic {name}={source}: there are no such messages; choose another topic")
@@ -90,10 +117,13 @@ class Feeds:
             if len(fields) != len(names) or not all(fields):
                 remedy = f"give one for each, as in --topic {names[-1]}={topic}:angular.z"
                 self._fail(f"it is not clear which fields of {topic} are {name}; {remedy}")
-            read = partial(read_fields, fields)
+            is_twist = topic in self._of_kind(MOVING) and set(fields) <= set(TWIST)
+            read = partial(read_twists, self._columns.system.robot) if is_twist else _read_as_it_is
+            read = partial(read, fields)
             words = ", ".join(f"{one} is {field}" for one, field in zip(names, fields))
-        if twice := [one for feed in self.chosen for one in feed.names if one in names]:
-            self._fail(f"--topic gives {twice[0]} twice; give it once")
+        if twice := self._fed.intersection(names):
+            self._fail(f"{min(twice)} is given twice; give it once, or --ignore the table's")
+        self._fed.update(names)
         self.chosen.append(Feed(names, topic, read, words))
 
     def _names_for(self, name: str, topic: str) -> tuple[list[str], list[str]]:
@@ -111,19 +141,21 @@ class Feeds:
         return names, [usual.get(one, "") for one in names]
 
     def _column(self, heading: str) -> str:
-        (name, unit), known = self._columns.find(heading.strip()), self._columns.all[1:]
-        if name not in known or unit:
-            choices = ["controls", "truth", *self._scans, *known]
-            raise ScenarioError(f"--topic: {unknown('name', heading, choices)}")
+        name, unit = self._columns.named(heading)
+        if unit or name == TIME:
+            self._fail(
+                f"--topic {heading}: messages have their own times and units; leave that out"
+            )
         return name
 
-    def _candidates(self) -> Iterator[tuple[str, list[str]]]:
+    def _candidates(self, files: Collection[str]) -> Iterator[tuple[str, list[str]]]:
         """For the columns that have no feed yet: their name for `--topic`, and suitable topics."""
-        columns, true = self._columns, [topic for topic in self._kinds if _TRUE_TOPIC.search(topic)]
-        fed = {name for feed in self.chosen for name in feed.names}
+        columns, fed = self._columns, self._fed
+        true = [topic for topic in self._kinds if _TRUE_TOPIC.search(topic) and topic not in files]
         taken = fed.union(filter(columns.is_ignored, columns.all))
         if controls := [name for name in columns.controls if name not in fed]:
-            topics = self._of_kind(_COMMANDS, but=true) or self._of_kind("Odometry", but=true)
+            others = [*true, *files]
+            topics = self._of_kind(_COMMANDS, but=others) or self._of_kind("Odometry", but=others)
             if not topics:
                 remedy = f"say where it is, with --topic {controls[0]}=/topic:field"
                 self._fail(f"the control {controls[0]!r} never appears in a twist; {remedy}")
@@ -133,3 +165,7 @@ class Feeds:
                 yield name, self._of_kind("LaserScan", but=[feed.topic for feed in self.chosen])
         if columns.system.robot.position and taken.isdisjoint(columns.truth):
             yield "truth", [topic for topic in self._of_kind(_POSES) if topic in true]
+
+
+def _read_as_it_is(fields: Sequence[str], topic: Topic, context: Context) -> tuple[Array, Array]:
+    return topic.times, read_fields(fields, topic)
