@@ -74,7 +74,7 @@ def replay(
         files.paths_in(folder, files.REPLAY_FILES, scenario, [log])
         with progress("replaying, step") as report:
             (read,) = read_logs([log], scenario, _topics(topics), _names(ignore))
-            result = Replay(Track(scenario, read, report))
+            result = Replay(Track(read.scenario, read, report))
         files.save_replay(result, folder, not job.no_plots)
         _conclude(result, tables.innovations(result.summary))
 

@@ -122,10 +122,10 @@ def fit(
     """
     scenario = for_filtering(scenario)
     names = parameters.split(",") if isinstance(parameters, str) else parameters
-    unknowns = to_fit(scenario, names)
     read = read_logs(logs if isinstance(logs, list | tuple) else [logs], scenario, topics, ignore)
     if not read:
         raise ScenarioError("fit: there is no log; give one or more")
+    unknowns = to_fit(scenario := read[-1].scenario, names)
     if len(starts) not in (0, len(read)):
         found = f"{counted(len(starts), 'start')} for {counted(len(read), 'log')}"
         raise ScenarioError(f"--start: {found}; give one for each log, in their order")

@@ -90,5 +90,5 @@ def replay(
     `topics` says where in a bag the columns are, and `ignore` names columns to leave out.
     Raises ScenarioError.
     """
-    scenario = for_filtering(scenario)
-    return Replay(Track(scenario, read_logs([log], scenario, topics, ignore)[0]))
+    (read,) = read_logs([log], for_filtering(scenario), topics, ignore)
+    return Replay(Track(read.scenario, read))

@@ -14,7 +14,7 @@ from tlqg_pyomo.scenario.syntax.cells import number_in
 from tlqg_pyomo.scenario.syntax.header import Vocabulary
 from tlqg_pyomo.scenario.syntax.table import read_table
 
-_HEADER = re.compile(r'(?m)^[ "]*%?time[" ]*[,;\t][ "]*field\b.*')
+_HEADER = re.compile(r'(?m)^(?=.*(^|[%,;\t"])time[",;\t\n])(.*[,;\t])?[ "%]*field(\.[a-z_]|"?$).*')
 # An export does not name its type of message, so that is told by the first of these that it has.
 _KINDS = {
     **{"ranges0": "LaserScan", "twist.twist.": "Odometry", "transforms0.": "TFMessage"},
