@@ -4,7 +4,7 @@ from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.solvers import counts
-from tlqg_pyomo.solvers.embedded.program import Program
+from tlqg_pyomo.solvers.embedded.program import BlockProgram
 from tlqg_pyomo.solvers.runner import Runner
 
 LOG = """\
@@ -37,8 +37,10 @@ def test_the_embedded_counts_are_those_of_ipopts_log(capfd):
 
 
 def test_the_counts_of_an_external_block_are_its_calls(monkeypatch):
-    calls, gradient = [], Program.gradient
-    monkeypatch.setattr(Program, "gradient", lambda *given: calls.append(1) or gradient(*given))
+    calls, gradient = [], BlockProgram.gradient
+    monkeypatch.setattr(
+        BlockProgram, "gradient", lambda *given: calls.append(1) or gradient(*given)
+    )
     model = tlqg.build_model(scenario(POINT, formulation="condensed"))
     limited = Runner("ipopt", {"hessian_approximation": "limited-memory"})(model).counts
     assert limited["gradient_evaluations"] == len(calls)

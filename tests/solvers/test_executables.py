@@ -230,11 +230,7 @@ def test_a_design_and_its_replan(real):
     changes = {"design": {"dt": [0.1, 2]}, "cost__time": 5}
     wanted, plan = tlqg.plan(scenario(**changes)), tlqg.plan(scenario(solver=real, **changes))
     assert plan.design == pytest.approx(wanted.design, 1e-4)
-    if real == "bonmin":
-        with pytest.raises(tlqg.PlanningError, match="gave no multipliers"):
-            dict(plan.sensitivities)
-    else:
-        assert plan.sensitivities == pytest.approx(wanted.sensitivities, abs=1e-2)
+    assert plan.sensitivities == pytest.approx(wanted.sensitivities, abs=1e-2)
     controller = tlqg.Controller(plan.scenario, plan)
     controller.act()
     controller.observe({})

@@ -145,7 +145,7 @@ def test_each_usable_solver_finds_the_same_optimum_and_multipliers(name, youbot_
     )
     assert (plan.solver, plan.cost) == (name, pytest.approx(YOUBOT_COST))
     assert [s.multiplier for s in plan.slacks] == pytest.approx(
-        [None if name == "bonmin" else s.multiplier for s in youbot_plan.slacks], abs=1e-3
+        [s.multiplier for s in youbot_plan.slacks], abs=1e-3
     )
 
 

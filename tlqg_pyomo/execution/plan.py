@@ -19,6 +19,7 @@ from tlqg_pyomo.system.rollout import Trajectory
 FORMAT = 2  # of `plan.json`; `planning.formats` knows the earlier ones
 # The attributes that stand first in the file, as they are.
 _HEAD = ("cost", "objective", "formulation", "solver", "solver_version", "live_margins")
+OPTIMAL = 3e-3  # the largest `residual` of an optimum: a step would save 0.001% of the objective
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,7 @@ class Plan:
     slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
     solver_version: str = ""  # the program that ran, as it names itself; empty if not known
     explored: Mapping[str, int] = field(default_factory=dict)  # how many quick starts ended how
+    residual: float | None = None  # of the first-order conditions, if they were checked
     passed: int = 0  # how many of the scenario's stops a replan leaves out, from the first
 
     def __getstate__(self) -> dict[str, object]:
@@ -185,6 +187,7 @@ class Plan:
         content = {
             "format": FORMAT,
             **{key: getattr(self, key) for key in _HEAD},
+            "residual": self.residual,
             "edited": self.edits is not None,
             "edits": edits and edits.as_json(),
             "tracks_every_state": True,

@@ -14,6 +14,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from tlqg_pyomo.errors import PlanningError, ScenarioError
+from tlqg_pyomo.execution.plan import OPTIMAL
 from tlqg_pyomo.execution.prediction import predict
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.model.algebra.expressions import Graph, Member, leaf_values
@@ -99,11 +100,15 @@ def _wanted(scenario: Scenario) -> list[str]:
 
 
 def lagrangian_of(
-    problem: Problem, path: Trajectory, on_bounds: Mapping[int, float]
+    problem: Problem,
+    path: Trajectory,
+    on_bounds: Mapping[int, float],
+    residual: float | None = None,
 ) -> Lagrangian | None:
     """The Lagrangian at the model's solution `path`. None if the scenario has no parameters.
 
-    `on_bounds` are the multipliers of the variables' bounds, by id.
+    `on_bounds` are the multipliers of the variables' bounds, by id. `residual` is the solution's
+    first-order residual, if that was checked.
     """
     model, scenario = problem.model, problem.scenario
     if not _wanted(scenario):
@@ -123,8 +128,8 @@ def lagrangian_of(
     terms = Graph(weighted)
 
     refusal = f"{fixed[0].name} is fixed; state that as a constraint" if fixed else ""
-    if not model.dual:
-        refusal = "the solver gave no multipliers; use one that does, such as ipopt"
+    if residual and residual > OPTIMAL:
+        refusal = "the plan is not optimal, so it has none; widen the solver's limits"
     values = leaf_values(terms, given_values(problem, path.states, path.covariances))
     places = [(leaf.parent_component().local_name, leaf.index()) for leaf in terms.leaves]
     return Lagrangian(scenario, path, terms, values, places, problem.scales.length, refusal)

@@ -55,6 +55,7 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
         str(stored["solver"].value or ""),
         solver_version=str(stored["solver_version"].value or ""),
         objective=stored["objective"].optional(Entry.number),
+        residual=stored["residual"].optional(Entry.number),
         edits=formats.read_edits(stored, scenario) if stored["edited"].flag() else None,
         live_margins=stored["live_margins"].flag(),
         design=design,

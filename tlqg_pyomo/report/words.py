@@ -21,7 +21,7 @@ import numpy as np
 
 from tlqg_pyomo.display import deviations, listing, shortened
 from tlqg_pyomo.errors import counted, ranges
-from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.plan import OPTIMAL, Plan
 from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.report.spread import outcomes, shown_spread
 from tlqg_pyomo.scenario.types import Scenario
@@ -52,6 +52,9 @@ def _result_lines(plan: Plan) -> Iterator[str]:
         yield f"time: {seconds:.5g} s, which is {scenario.time_price * seconds:.5g} of the cost"
     if plan.solver_version:
         yield f"solved by {plan.solver_version}"
+    if plan.residual is not None:
+        verdict = "locally optimal" if plan.residual <= OPTIMAL else "feasible but not optimal"
+        yield f"{verdict}: first-order residual {plan.residual:.1g}"
     own, mapped = np.split(deviations(plan.covariances[-1]), [len(robot.own_states)])
     final = listing([f"{name} {deviation:.3g}" for name, deviation in zip(robot.states, own)])
     landmarks = f", landmarks {mapped.min():.3g} to {mapped.max():.3g}" if len(mapped) else ""

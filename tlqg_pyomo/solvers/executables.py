@@ -5,7 +5,6 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,7 +15,8 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
-from tlqg_pyomo.solvers.nl import NlFile, Pattern
+from tlqg_pyomo.solvers.embedded.session import Session
+from tlqg_pyomo.solvers.nl import NlFile
 from tlqg_pyomo.solvers.nlp import Instance, Nlp
 from tlqg_pyomo.solvers.process import execute
 from tlqg_pyomo.solvers.table import (
@@ -41,7 +41,8 @@ _ITERATION = re.compile(r"^ *(\d+)r? +(?:\d+ +)?\S+e[-+]\d+ +(\S+e[-+]\d+)", re.
 # How a solver introduces itself, as in "Ipopt 3.13.2:" or "SCIP version 9.2.0".
 _VERSION = re.compile(r"^ *(?:This is )?([A-Za-z][A-Za-z/ -]{1,30} v?\d+\.\d+[\w.-]*)", re.M)
 # The first row whose result codes and closing words apply gives the status. AMPL's codes are, by
-# hundreds: solved, nearly solved, infeasible, unbounded, at a limit, and failed.
+# hundreds: solved, nearly solved, infeasible, unbounded, at a limit, and failed. An answer at a
+# limit is verified like any other, so KNITRO's feasible ones, 400 to 406, need no row of their own.
 _ENDINGS = (
     (range(200), "", "solved"),
     (range(200, 300), "", "infeasible"),
@@ -69,37 +70,33 @@ def locate(solver: Solver) -> Path:
     raise ScenarioError(f"solver: {cause}; {solver.remedy}, or set {name} to its executable")
 
 
-class Executable:
+class Executable(Session):
     """A model's structure, which is written out anew for each solve."""
-
-    def __init__(self, nlp: Nlp, solver: Solver, pattern: Callable[..., Pattern]) -> None:
-        self.nlp, self._solver, self._pattern = nlp, solver, pattern
-        self.warm_starts = solver.warm_starts
 
     def run(self, instance: Instance, options: Options) -> Outcome:
         """Solve from moves of 0. The result is still scaled.
 
         Raises ScenarioError if the solver is missing, has no licence, or refuses an option.
         """
-        if (file := NlFile(self.nlp, instance, self._pattern)).unmet:
+        if (file := NlFile(self.nlp, instance, self.cache.pattern)).unmet:
             return Outcome("infeasible", f"{file.unmet[0].name} is fixed, and is not met")
         if not self.nlp.variables:
             return Outcome("solved", "every variable is fixed")
-        outcome, result = _solve(self._solver, file, options, WARM if instance.warm else {})
+        outcome, result = _solve(self.solver, file, options, WARM if instance.warm else {})
         if result and result.primals:
             outcome = replace(outcome, moves=np.array(result.primals))
-        if result and result.duals:
+        if result and result.duals and self.solver.warm_starts:  # others leave out the bounds'
             outcome = replace(outcome, multipliers=_multipliers(self.nlp, file.stated, result))
         return outcome
 
 
 def _multipliers(nlp: Nlp, stated: list[int], result: ASLSolFileData) -> Multipliers:
-    """In IPOPT's sign. Those of bounds are NaN unless they are reported as IPOPT does."""
-    on_bounds, on_rows = np.full(len(nlp.variables), np.nan), np.zeros(len(nlp.rows))
+    """In IPOPT's sign, from the rows' duals and IPOPT's suffixes for the bounds."""
+    on_bounds, on_rows = np.zeros(len(nlp.variables)), np.zeros(len(nlp.rows))
     on_rows[stated] = np.negative(result.duals)
     for suffix in ("ipopt_zL_out", "ipopt_zU_out"):
         told = result.var_suffixes.get(suffix, {})
-        on_bounds[list(told)] = np.nan_to_num(on_bounds[list(told)]) - list(told.values())
+        on_bounds[list(told)] -= list(told.values())
     return Multipliers(on_bounds, on_rows)
 
 

@@ -147,6 +147,6 @@ class Nlp(Structure):
         for (i, is_upper), row in instance.owners.items():
             if (outcome.multipliers.on_bounds[i] > 0) == is_upper:
                 duals[row] = float(found.on_bounds[i])
-        told = (np.isfinite(low) | np.isfinite(high)) & (low < high) & ~np.isnan(found.on_bounds)
+        told = (np.isfinite(low) | np.isfinite(high)) & (low < high)
         on_bounds = {id(self.variables[i]): float(found.on_bounds[i]) for i in np.flatnonzero(told)}
         return replace(outcome, multipliers=found, on_bounds=on_bounds)

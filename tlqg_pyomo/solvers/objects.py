@@ -1,6 +1,7 @@
 """Solving with the user's own Pyomo solver object, under the options that it holds."""
 
 import logging
+import re
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -16,6 +17,7 @@ from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.solvers.table import Outcome, shows_log
 
 Choice = Any  # a name in the table, or a Pyomo solver object, which has no common base class
+_ENDINGS = {"solved": "(optimal|satisfied)$", "iteration limit": "iteration", "time limit": "time"}
 
 
 @contextmanager
@@ -53,8 +55,8 @@ def solve(solver: Choice, model: pyo.ConcreteModel) -> Outcome:
         return Outcome("failed", str(error), 0, time.perf_counter() - began)
     condition = getattr(results, "solver", results).termination_condition
     words = str(getattr(condition, "name", condition))
-    solved = words.lower().endswith(("optimal", "criteriasatisfied"))
-    return Outcome("solved" if solved else "failed", words, 0, time.perf_counter() - began)
+    status = next((s for s, said in _ENDINGS.items() if re.search(said, words, re.I)), "failed")
+    return Outcome(status, words, 0, time.perf_counter() - began)
 
 
 def version(solver: Choice) -> str:

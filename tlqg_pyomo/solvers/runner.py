@@ -2,10 +2,11 @@
 
 import copy
 from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 from importlib.util import find_spec
 from itertools import compress
 
+import numpy as np
 import pyomo.environ as pyo
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
 
@@ -16,15 +17,15 @@ from tlqg_pyomo.model.external import connected, recursion_block
 from tlqg_pyomo.scenario.load import warn
 from tlqg_pyomo.scenario.types import Options, Scenario
 from tlqg_pyomo.solvers import objects
-from tlqg_pyomo.solvers.embedded.session import Session
-from tlqg_pyomo.solvers.embedded.templates import Template
+from tlqg_pyomo.solvers.embedded.session import Cache, Session
 from tlqg_pyomo.solvers.executables import Executable, locate
-from tlqg_pyomo.solvers.nl import Pattern
-from tlqg_pyomo.solvers.nlp import Nlp
+from tlqg_pyomo.solvers.nlp import Instance, Nlp
 from tlqg_pyomo.solvers.objects import Choice
+from tlqg_pyomo.solvers.optimality import first_order
+from tlqg_pyomo.solvers.restarts import with_restarts
 from tlqg_pyomo.solvers.structure import active_rows
 from tlqg_pyomo.solvers.supported import check_continuous, check_supported
-from tlqg_pyomo.solvers.table import COMMON, SOLVERS, TIME_LIMIT, Outcome
+from tlqg_pyomo.solvers.table import COMMON, OTHER, SOLVERS, TIME_LIMIT, Outcome
 
 _CONDITIONS = {
     "solved": TerminationCondition.optimal,
@@ -32,16 +33,6 @@ _CONDITIONS = {
     "iteration limit": TerminationCondition.maxIterations,
     "time limit": TerminationCondition.maxTimeLimit,
 }
-
-
-class _Algebra:
-    """The graphs that have lately been differentiated or written out. A copy of it starts empty."""
-
-    def __init__(self) -> None:
-        self.template, self.pattern = lru_cache(100)(Template), lru_cache(2000)(Pattern)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _Algebra, ()
 
 
 class Runner:
@@ -56,11 +47,10 @@ class Runner:
         if known and not known.in_process:
             locate(known)
         self.takes_callbacks = bool(known and known.callbacks and find_spec(known.callbacks))
-        self.takes_integers = known is None or known.integers
         self.version = ""
         """The name and version of the program that made the last solve."""
-        self._kept: Session | Executable | None = None
-        self._algebra = _Algebra()
+        self._kept: Session | None = None
+        self._cache = Cache()
         lacking = {"tolerance", "max_iterations"} - set(known.spelling if known else COMMON)
         cause = "its own name for that is not known here; use the name in its manual"
         self._warn_unused(sorted(lacking & set(options)), cause)
@@ -109,43 +99,63 @@ class Runner:
                 "simultaneous"
             )
 
-    def embedded(self, model: pyo.ConcreteModel) -> "Runner | None":
+    def embedded(self, model: pyo.ConcreteModel) -> bool:
         """Whether `model` is solved in this process."""
         external = recursion_block(model) is not None
-        return (
-            self if self.takes_callbacks and (external or SOLVERS[self.name].in_process) else None
-        )
+        return self.takes_callbacks and (external or SOLVERS[self.name].in_process)
 
     def prepare(self, model: pyo.ConcreteModel) -> None:
         """Compile the model as it stands, unless what is kept still covers it."""
         if isinstance(self.solver, str):
             self._kept = self._session(model, active_rows(model))
 
-    def _session(self, model: pyo.ConcreteModel, active: set[int]) -> Session | Executable:
+    def _session(self, model: pyo.ConcreteModel, active: set[int]) -> Session:
         """The kept compilation if it still covers the model's `active` rows, or else a new one."""
         block = connected(model)
         if self._kept and self._kept.nlp.covers(model, active):
             return self._kept
-        solver, embedded = SOLVERS[self.name], bool(self.embedded(model))
+        solver, embedded = (
+            SOLVERS[self.name if isinstance(self.solver, str) else OTHER],
+            self.embedded(model),
+        )
         nlp = Nlp(model, block, boxed=embedded)
         discrete = compress(nlp.variables, nlp.discrete)
         check_continuous(
             (v for v in discrete if not (solver.integers and v.is_integer())), self.name
         )
-        if embedded:
-            return Session(nlp, solver, self._algebra.template)
-        return Executable(nlp, solver, self._algebra.pattern)
+        return (Session if embedded or nlp.block else Executable)(
+            nlp, solver, self._cache, embedded
+        )
 
     def _run(
-        self, model: pyo.ConcreteModel, options: Options, warm: Multipliers | None, keep: bool
+        self,
+        model: pyo.ConcreteModel,
+        options: Options,
+        warm: Multipliers | None,
+        keep: bool,
+        check: bool,
     ) -> Outcome:
+        """Solve with a solver of the table."""
         session = self._session(model, active := active_rows(model))
         if keep:
             self._kept = session
         instance = session.nlp.instance(active, warm if session.warm_starts else None)
         if instance.is_contradictory:
             return Outcome("infeasible", "two bounds contradict each other")
-        return session.nlp.load(model, instance, session.run(instance, options))
+        outcome = session.run(instance := session.begin(instance), options)
+        return _loaded(model, session, instance, outcome, check)
+
+    def _run_object(self, model: pyo.ConcreteModel) -> Outcome:
+        """Solve with the user's own object, and take the values that it loads as its answer."""
+        if (outcome := objects.solve(self.solver, model)).status == "failed":
+            return outcome
+        self._kept = session = self._session(model, active := active_rows(model))
+        instance = session.begin(session.nlp.instance(active, None))
+        values = np.array([variable.value or 0.0 for variable in session.nlp.variables])
+        outcome = replace(
+            outcome, moves=values - instance.given[: len(values)]
+        )  # 0, if all is whole
+        return _loaded(model, session, instance, outcome, check=True)
 
     def __call__(
         self,
@@ -153,12 +163,13 @@ class Runner:
         patience: int | None = None,
         warm: Multipliers | None = None,
         keep: bool = True,
+        check: bool = False,
     ) -> Outcome:
         """Solve from the model's values, and load the result into it.
 
         `patience` is the iteration limit, unless the user has set one. `warm` are the multipliers
         of a problem that was much the same. Unless `keep`, a model that has to be compiled for this
-        solve does not displace the one that is kept.
+        solve does not displace the one that is kept. With `check`, an answer has its `residual`.
         """
         options = {"max_iterations": patience, **self.options} if patience else self.options
         if recursion_block(model) is not None:
@@ -166,15 +177,27 @@ class Runner:
         if not deadline.left():
             outcome = Outcome("time limit", "")
         elif isinstance(self.solver, str):
-            outcome = self._run(model, options, warm, keep)
+            solve = partial(self._run, model, warm=warm, keep=keep, check=check)
+            by_ipopt = keep and self.name.startswith("ipopt")
+            outcome = with_restarts(model, solve, options) if by_ipopt else solve(options)
         else:
-            outcome = objects.solve(self.solver, model)
+            outcome = self._run_object(model)
             self.version = self.version or objects.version(self.solver)
         self.version = outcome.version or self.version
         if outcome.status == "time limit":  # the solver knows only what was left of it
             seconds = min(deadline.allowed(), self.seconds)
             return replace(outcome, message=f"ended at the time limit of {seconds:g} s")
         return outcome
+
+
+def _loaded(
+    model: pyo.ConcreteModel, session: Session, instance: Instance, outcome: Outcome, check: bool
+) -> Outcome:
+    """Put a result into the model. An answer that lacks multipliers gets least-squares ones."""
+    if outcome.has_answer and outcome.moves is not None and (check or not outcome.multipliers):
+        residual, estimated = first_order(session.program, instance, outcome.moves)
+        outcome = replace(outcome, residual=residual, multipliers=outcome.multipliers or estimated)
+    return session.nlp.load(model, instance, outcome)
 
 
 @pyo.SolverFactory.register("tlqg.ipopt", doc="IPOPT in process, with repeated steps compiled once")
@@ -196,7 +219,7 @@ class Embedded(Runner):
         """Pyomo's usual entry point."""
         check_supported(model)
         chosen = {"print_level": 5 if tee else 0, **self.options, **(options or {})}
-        outcome, results = self._run(model, chosen, None, keep=True), SolverResults()
+        outcome, results = self._run(model, chosen, None, keep=True, check=False), SolverResults()
         report, solved = results.solver, outcome.status == "solved"
         report.status = SolverStatus.ok if solved else SolverStatus.warning
         report.termination_condition = _CONDITIONS.get(outcome.status, TerminationCondition.error)

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
+
 from tlqg_pyomo import deadline
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.expressions.tape import Array
@@ -17,6 +19,7 @@ COMMON = ("tolerance", "max_iterations", "time_limit")  # options that every sol
 # Until this share of the time limit is spent, a solver is given the whole limit and not what is
 # left, so that its options stay the same and it need not be set up again.
 _OVERRUN = 0.05
+MOST_ITERATIONS = 1000  # of one solve, unless the scenario sets `max_iterations`
 TIME_LIMIT = 300.0  # seconds for one plan, unless the scenario sets `time_limit`
 OTHER = "executable"  # the solver that is whichever executable the user's environment names
 TEE = "TLQG_TEE"  # the environment variable that has every solver's log printed
@@ -75,7 +78,7 @@ class Solver:
 
         A common option that the solver lacks is left out.
         """
-        chosen = {"max_iterations": 1000, **self.defaults, **options}
+        chosen = {"max_iterations": MOST_ITERATIONS, **self.defaults, **options}
         chosen["time_limit"] = time_limit(options)
         lacking = set(COMMON) - set(self.spelling)
         return {self.spelling.get(k, k): value for k, value in chosen.items() if k not in lacking}
@@ -95,6 +98,13 @@ class Outcome:
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # multipliers, by a variable's id
     counts: Mapping[str, int] = field(default_factory=dict)  # see `solvers.counts`
     version: str = ""  # the name and version of the program that ran, if it gave them
+    residual: float | None = None  # of the first-order conditions, if checked; see `optimality`
+
+    @property
+    def has_answer(self) -> bool:
+        """Whether the model now holds a point to verify: a solution, or the last before a limit."""
+        loaded = self.moves is not None and bool(np.isfinite(self.moves).all())
+        return self.status == "solved" or (loaded and self.status.endswith("limit"))
 
 
 def _in_package(package: str, folder: str) -> list[Path]:
@@ -155,6 +165,7 @@ _BONMIN = Solver(
     options_file="bonmin.opt",
     integers=True,
 )
+_COUENNE = Solver("couenne", _IPOPT_SPELLING | {"time_limit": "couenne.time_limit"}, integers=True)
 _SCIP = Solver("scip", {"time_limit": "limits/time"}, install=_CONDA + "scip", integers=True)
 _ROWS = (
     replace(_IPOPT, in_process=True, callbacks="casadi"),
@@ -163,7 +174,7 @@ _ROWS = (
     _KNITRO,
     replace(_POUNCE, folders=lambda: _in_package("pounce", "bin")),
     _BONMIN,
-    Solver("couenne", _BONMIN.spelling, options_file="couenne.opt", integers=True),
+    replace(_COUENNE, options_file="couenne.opt", synonyms={"bonmin.time_limit": "time_limit"}),
     replace(_SCIP, options_file="scip.set", option_line="{} = {}", stub="model"),
     Solver("conopt", {"max_iterations": "iterlim", "time_limit": "maxftime"}),
     Solver("loqo", {"max_iterations": "iterlim", "time_limit": "timlim"}),

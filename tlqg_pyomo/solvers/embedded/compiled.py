@@ -5,6 +5,7 @@ fixed variables and parameters, then numbers.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
@@ -67,7 +68,8 @@ class Compiled:
             )
         self.nlp, self._template, self._unknowns = nlp, template, n + chained
         self._numbers: list[float] = []
-        cost, rows = self._copies([nlp.objective]), self._copies(nlp.constraints)
+        self._cost = cost = self._copies([nlp.objective])
+        rows = self._copies(nlp.constraints)
         recurrences = self._copies(nlp.recurrences)
         moves, given = ca.MX.sym("moves", n), ca.MX.sym("given", n + len(nlp.parameters) + m)
         guess, parameters, shift = ca.vertsplit(given, [0, n, given.numel() - m, given.numel()])
@@ -80,18 +82,19 @@ class Compiled:
         g, dg = self._linearised(rows, nlp.row_scale)
         sigma, lam = ca.MX.sym("sigma"), ca.MX.sym("lambda", m)
         weighted = [(cost, sigma * nlp.cost_scale), (rows, lam * ca.DM(nlp.row_scale))]
-        if curved and recurrences:
+        hessian = self._hessian(weighted) if curved and not recurrences else ca.MX(n, n)
+        if recurrences:
             # y = phi(moves, y) is eliminated: dy = Z dmoves, with adjoints for the Hessian.
             dphi = self._linearised(recurrences, np.ones(chained))[1]
             lower = ca.DM.eye(chained) - dphi[:, n:]
             used = sorted(set(dphi[:, :n].sparsity().get_col()))
             Z = ca.solve(lower, ca.densify(dphi[:, used])) @ ca.DM.eye(n)[used, :]
             total = ca.vertcat(ca.DM.eye(n), Z)
-            adjoint = ca.solve(lower.T, ca.densify(df[:, n:].T * sigma + dg[:, n:].T @ lam))
-            full = ca.triu2symm(self._hessian([*weighted, (recurrences, ca.densify(adjoint))]))
-            df, dg, hessian = df @ total, dg @ total, ca.triu(total.T @ (full @ total))
-        else:
-            hessian = self._hessian(weighted if curved else [])
+            if curved:
+                adjoint = ca.solve(lower.T, ca.densify(df[:, n:].T * sigma + dg[:, n:].T @ lam))
+                full = ca.triu2symm(self._hessian([*weighted, (recurrences, ca.densify(adjoint))]))
+                hessian = ca.triu(total.T @ (full @ total))
+            df, dg = df @ total, dg @ total
 
         self.jacobian_entries = entries(dg.sparsity())
         self.problem = {"x": moves, "p": given, "f": f, "g": g - shift}
@@ -100,6 +103,14 @@ class Compiled:
             "jac_g": ca.Function("jac_g", [moves, given], [ca.MX.zeros(m), dg]),
             "hess_lag": ca.Function("hess_lag", [moves, given, sigma, lam], [hessian]),
         }
+
+    @cached_property
+    def cost_sizes(self) -> ca.Function:
+        """The magnitudes of the objective's terms in sum, and then of its Hessian's diagonal."""
+        total = sum(ca.norm_1(self._mapped(c.template.value, c)) for c in self._cost)
+        curvature = ca.diag(self._hessian([(self._cost, ca.MX(1))]))[: len(self.nlp.variables), :]
+        sizes = ca.fabs(self.nlp.cost_scale * ca.densify(ca.vertcat(total, curvature)))
+        return ca.Function("sizes", [self.problem["x"], self.problem["p"]], [sizes])
 
     def _copies(self, groups: Sequence[RowGroup]) -> list[_Copies]:
         """The graphs of `groups`, gathered by template: one for each distinct algebra.

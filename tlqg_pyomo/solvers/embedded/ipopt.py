@@ -17,7 +17,7 @@ from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
-from tlqg_pyomo.solvers.embedded.program import Program
+from tlqg_pyomo.solvers.embedded.program import BlockProgram
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
 from tlqg_pyomo.solvers.nlp import Instance
 from tlqg_pyomo.solvers.process import handling
@@ -114,9 +114,9 @@ class _Callback(ca.Callback):
 
 
 class Callbacks:
-    """A `Program` in the form of a `Compiled`. It keeps callbacks alive, as CasADi does not."""
+    """A `BlockProgram` in the form of a `Compiled`. CasADi does not keep its callbacks alive."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: BlockProgram) -> None:
         (m, n), (rows, columns) = program.shape, program.jacobianstructure()
         order, dense = np.lexsort((rows, columns)), ca.Sparsity.dense
         pattern = ca.Sparsity.triplet(m, n, rows.tolist(), columns.tolist())
@@ -150,7 +150,7 @@ class Ipopt:
         if "p" in self._stated.problem:
             inputs["p"] = instance.given
         if warm := instance.warm:
-            inputs |= {"lam_x0": np.nan_to_num(warm.on_bounds), "lam_g0": warm.on_rows}
+            inputs |= {"lam_x0": warm.on_bounds, "lam_g0": warm.on_rows}
         solver = self._set_up(**options)
         with _interruptible(), contextlib.redirect_stderr(io.StringIO()):
             result = solver(**{name: ca.DM(values.tolist()) for name, values in inputs.items()})

@@ -7,13 +7,13 @@ from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
 from tlqg_pyomo.solvers.embedded.ipopt import ended
-from tlqg_pyomo.solvers.embedded.program import Program
+from tlqg_pyomo.solvers.embedded.program import BlockProgram
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
 from tlqg_pyomo.solvers.nlp import Instance
 from tlqg_pyomo.solvers.table import Outcome
 
 
-def solve(program: Program, instance: Instance, options: Options) -> Outcome:
+def solve(program: BlockProgram, instance: Instance, options: Options) -> Outcome:
     """Solve from moves of 0. The result is still scaled."""
     import pounce  # an extra
 

@@ -1,4 +1,4 @@
-"""A compiled model and its external block as one program, in the callbacks that cyipopt names.
+"""A compiled model, with any external block, as one program in the callbacks that cyipopt names.
 
 An output of the block that only the objective reads is "put in": its value is substituted, so that
 all such outputs together cost one backward pass. Any other is "tied": it stays a variable, with an
@@ -47,16 +47,56 @@ def _is_bounded(output: Member) -> bool:
 
 
 class Program:
-    """The objective, constraints and first derivatives of a model with an external block.
+    """The objective, constraints and first derivatives of a model that is all algebra."""
 
-    Its variables are those of `compiled`. So are its rows, followed by one for each `tied` output.
-    """
+    def __init__(self, compiled: Compiled) -> None:
+        self.nlp, self._compiled, self._derivatives = compiled.nlp, compiled, compiled.derivatives
+        at = [compiled.problem["x"], compiled.problem["p"]]
+        self._f, self._g = (ca.Function(name, at, [compiled.problem[name]]) for name in "fg")
+        self.shape = len(self.nlp.rows), len(self.nlp.variables)
+        self._rows, self._columns = compiled.jacobian_entries
+
+    def begin(self, instance: Instance) -> Instance:
+        """Take a solve's numbers. Returns them as the solver is to have them."""
+        self._given = instance.given
+        return instance
+
+    def finish(self, outcome: Outcome) -> Outcome:
+        """A solver's result, as the model is to have it."""
+        return outcome
+
+    def algebra(self, function: ca.Function, moves: Array, *more: Array) -> Array:
+        """One of the compiled functions at `moves`."""
+        return call(function, moves, self._given, *more)
+
+    def objective(self, moves: Array) -> float:
+        return float(self.algebra(self._f, moves)[0])
+
+    def cost_sizes(self, moves: Array) -> tuple[float, Array]:
+        """The magnitudes of the objective's terms in sum, and of its curvature in each variable."""
+        sizes = self.algebra(self._compiled.cost_sizes, moves)
+        return sizes[0] or 1.0, sizes[1:]
+
+    def gradient(self, moves: Array) -> Array:
+        return self.algebra(self._derivatives["grad_f"], moves)
+
+    def constraints(self, moves: Array) -> Array:
+        return self.algebra(self._g, moves)
+
+    def jacobianstructure(self) -> tuple[Array, Array]:
+        return self._rows, self._columns
+
+    def jacobian(self, moves: Array) -> Array:
+        return self.algebra(self._derivatives["jac_g"], moves)
+
+
+class BlockProgram(Program):
+    """A program with an external block. Its own rows are followed by one for each `tied` output."""
 
     def __init__(self, compiled: Compiled, block: Recursion, tied: Array) -> None:
+        super().__init__(compiled)
         self.block, self.tied, self._scale = block, tied, compiled.nlp.scale
-        at, self._derivatives = [compiled.problem["x"], compiled.problem["p"]], compiled.derivatives
-        self._f, self._g = (ca.Function(name, at, [compiled.problem[name]]) for name in "fg")
-        n, self._own = len(self._scale), len(compiled.nlp.rows)
+        self._own, n = self.shape
         self.shape = self._own + len(tied), n
 
         inputs, outputs = _places(compiled.nlp, block.inputs), _places(compiled.nlp, block.outputs)
@@ -104,11 +144,8 @@ class Program:
         """One of the compiled functions, at `moves` with the block's outputs put in."""
         return call(function, self.whole(moves), self._given, *more)
 
-    def objective(self, moves: Array) -> float:
-        return float(self.algebra(self._f, moves)[0])
-
     def gradient(self, moves: Array) -> Array:
-        gradient = self.algebra(self._derivatives["grad_f"], moves)
+        gradient = super().gradient(moves)
         gradient[self._put_in_at] = 0
         return gradient + self.slope(moves)(1.0, np.zeros(self.shape[0]))
 
@@ -128,22 +165,19 @@ class Program:
                     slope[self._inputs] = self.block.pull_back(seeds, forward)[0, self._free]
                 return slope * scale
 
-            of_cost = pulled(self._put_in, at, self.algebra(self._derivatives["grad_f"], moves)[at])
+            of_cost = pulled(self._put_in, at, super().gradient(moves)[at])
             self._slope = lambda weight, multipliers: (
                 weight * of_cost + pulled(self.tied, self._tied_at, multipliers[self._own :])
             )
         return self._slope
 
     def constraints(self, moves: Array) -> Array:
-        rows, at = self.algebra(self._g, moves), self._tied_at
+        rows, at = super().constraints(moves), self._tied_at
         tied = (self._outputs[self.tied] - self._given[at]) / self._scale[at] - moves[at]
         return np.r_[rows, tied]
 
-    def jacobianstructure(self) -> tuple[Array, Array]:
-        return self._rows, self._columns
-
     def jacobian(self, moves: Array) -> Array:
-        rows = self.algebra(self._derivatives["jac_g"], moves)
+        rows = super().jacobian(moves)
         seeds = np.zeros((len(self.tied), len(self.block.outputs)))
         seeds[np.arange(len(seeds)), self.tied] = 1 / self._scale[self._tied_at]
         tied = self.block.pull_back(seeds)[:, self._free] * self._scale[self._inputs]

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.external import Recursion
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
-from tlqg_pyomo.solvers.embedded.program import Program, Slope
+from tlqg_pyomo.solvers.embedded.program import BlockProgram, Slope
 from tlqg_pyomo.solvers.embedded.templates import entries
 from tlqg_pyomo.solvers.nlp import Instance
 from tlqg_pyomo.solvers.table import Outcome
@@ -32,8 +32,8 @@ def pays(block: Recursion) -> bool:
     return len(block.curved_in()) <= (_FEW_IF_CONSTRAINED if constrained else _FEW)
 
 
-class SecantProgram(Program):
-    """A `Program` with a Hessian, whose part for the block is learnt during the solve."""
+class SecantProgram(BlockProgram):
+    """A `BlockProgram` with a Hessian, whose part for the block is learnt during the solve."""
 
     def __init__(self, compiled: Compiled, block: Recursion, tied: Array) -> None:
         super().__init__(compiled, block, tied)

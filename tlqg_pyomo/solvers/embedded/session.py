@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers.embedded import pounce, secant
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.ipopt import Callbacks, Ipopt
-from tlqg_pyomo.solvers.embedded.program import Program, tied_outputs
+from tlqg_pyomo.solvers.embedded.program import BlockProgram, Program, tied_outputs
 from tlqg_pyomo.solvers.embedded.templates import Template
+from tlqg_pyomo.solvers.nl import Pattern
 from tlqg_pyomo.solvers.nlp import Instance, Nlp
 from tlqg_pyomo.solvers.table import WARM, Outcome, Solver, shows_log
 from tlqg_pyomo.system.algebra import one_thread
@@ -30,39 +31,53 @@ _QUASI_NEWTON: Options = {
 }
 
 
+class Cache:
+    """The graphs that have lately been differentiated or written out. A copy of it starts empty."""
+
+    def __init__(self) -> None:
+        self.template, self.pattern = lru_cache(100)(Template), lru_cache(2000)(Pattern)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Cache, ()
+
+
 class Session:
     """A model's structure, compiled. Values and bounds are read afresh for each solve."""
 
-    def __init__(self, nlp: Nlp, solver: Solver, template: Callable[..., Template]) -> None:
-        self.nlp, self._solver, block = nlp, solver, nlp.block
-        self.warm_starts = curved = block is None or secant.pays(block)
+    def __init__(self, nlp: Nlp, solver: Solver, cache: Cache, embedded: bool) -> None:
+        """Unless the solver is `embedded`, first derivatives will do, to check its answer."""
+        self.nlp, self.solver, self.cache, block = nlp, solver, cache, nlp.block
+        curved = embedded and (block is None or secant.pays(block))
+        self.warm_starts = curved or solver.warm_starts
         if block and not curved:
             inputs = set(map(id, block.inputs))
             nlp.scale[[id(v) not in inputs for v in nlp.variables]] *= _AUXILIARY_SCALE
         self._defaults = (_SECANT if curved else _QUASI_NEWTON) if block else {}
-        self._kind = secant.SecantProgram if curved else Program
-        self.compiled = Compiled(nlp, template, curved)
-        self._program: Program | None = None
+        self._kind = secant.SecantProgram if curved else BlockProgram
+        self.compiled = Compiled(nlp, cache.template, curved)
+        self.program, self._tied = Program(self.compiled), np.full(1, -1)
         self._solve: Callable[[Instance, Options], Outcome] = Ipopt(self.compiled)
 
-    def run(self, instance: Instance, options: Options) -> Outcome:
-        """Solve from moves of 0. The result is still scaled."""
-        if program := self._program_for(instance):
-            instance = program.begin(instance)
-        first = {"print_level": 5 if shows_log() else 0, **(WARM if instance.warm else {})}
-        options = self._solver.translate({**first, **self._defaults, **options})
-        began = time.perf_counter()
-        with one_thread(len(program.block.scenario.mean) if program else 0):
-            outcome = replace(self._solve(instance, options), seconds=time.perf_counter() - began)
-        return program.finish(outcome) if program else outcome
+    def begin(self, instance: Instance) -> Instance:
+        """Make `program` ready for a solve's numbers. Returns them as the solver wants them."""
+        if block := self.nlp.block:
+            tied = tied_outputs(self.compiled, block, instance)
+            if not np.array_equal(tied, self._tied):
+                program = self._kind(self.compiled, block, tied)
+                self.program, self._tied, self._solve = (
+                    program,
+                    tied,
+                    partial(pounce.solve, program),
+                )
+                if self.solver.name != "pounce":
+                    self._solve = Ipopt(Callbacks(program))
+        return self.program.begin(instance)
 
-    def _program_for(self, instance: Instance) -> Program | None:
-        """With an external block: the program for the rows that are on, ready in the solver."""
-        if (block := self.nlp.block) is None:
-            return None
-        tied = tied_outputs(self.compiled, block, instance)
-        if self._program is None or not np.array_equal(tied, self._program.tied):
-            self._program = program = self._kind(self.compiled, block, tied)
-            by_pounce = self._solver.name == "pounce"
-            self._solve = partial(pounce.solve, program) if by_pounce else Ipopt(Callbacks(program))
-        return self._program
+    def run(self, instance: Instance, options: Options) -> Outcome:
+        """Solve what `begin` returned, from moves of 0. The result is still scaled."""
+        first = {"print_level": 5 if shows_log() else 0, **(WARM if instance.warm else {})}
+        options = self.solver.translate({**first, **self._defaults, **options})
+        began, block = time.perf_counter(), self.nlp.block
+        with one_thread(len(block.scenario.mean) if block else 0):
+            outcome = replace(self._solve(instance, options), seconds=time.perf_counter() - began)
+        return self.program.finish(outcome)

@@ -1,1 +1,0 @@
-from tlqg_pyomo.solvers.runner import Embedded  # noqa: F401
