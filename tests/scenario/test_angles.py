@@ -137,6 +137,19 @@ def test_a_heading_with_few_digits_is_still_refused(heading):
         scenario(BASE, start__mean=[0, 0, heading])
 
 
+@pytest.mark.parametrize(
+    "changes", [{"start.mean": [45, 30]}, {"goal.radius": 5}, {"limits.controls.w1": [-90, 90]}]
+)
+def test_a_joint_is_an_angle_because_a_sensor_is_periodic_in_it(changes):
+    with pytest.raises(tlqg.ScenarioError, match="degrees"):
+        tlqg.load_scenario("arm", changes)
+
+
+def test_a_position_is_no_angle_however_it_is_read():
+    s = scenario(BASE, start__mean=[20, 0, 0], **reading("sin(x)"))
+    assert s.mean[0] == 20
+
+
 def test_an_update_is_refused_too_but_not_for_the_belief():
     s, P = scenario(BASE), 16 * np.eye(3)
     belief = np.array([0, 0, 10.0]), P, s.control

@@ -62,7 +62,7 @@ def slips(scenario: Scenario) -> Iterator[str]:
                     value = item.formula().value({"pi": math.pi, **scenario.parameters}, FLOATS)
                     if not _names_a_unit(item, scenario):
                         yield from doubt(item, value, most)
-    yield from _wide_spreads(scenario)
+    yield from _wide_spreads(scenario, sizes)
     yield from (caution for caution in scenario.cautions if isinstance(caution, Slip))
 
 
@@ -90,15 +90,16 @@ def by_name(vector: Entry, names: Sequence[str], sizes: Sizes) -> Typed:
     return ((entry, sizes[names[i]]) for i, entry in entries.items() if names[i] in sizes)
 
 
-def spreads(robot: Robot) -> Sizes:
-    return {robot.states[i]: WIDEST_SPREAD for i in robot.angles}
+def of_angles(sizes: Sizes, most: float = WIDEST_SPREAD) -> Sizes:
+    """Another size for the angles, without the rates of turn. By default, that of a spread."""
+    return {name: most for name, size in sizes.items() if size == FULL_TURN}
 
 
 def in_place(entry: Entry, place: Place, robot: Robot, sizes: Sizes) -> Typed:
     """The angles of a goal or a stop. Its radius is one if its ball has nothing but angles."""
     yield from _in_pose(entry.get("state"), robot, sizes)
-    yield from by_name(entry.get("within"), robot.own_states, spreads(robot))
-    if place.wraps[place.in_ball].all():
+    yield from by_name(entry.get("within"), robot.own_states, of_angles(sizes))
+    if {robot.states[i] for i in place.index[place.in_ball]} <= of_angles(sizes).keys():
         yield entry.get("radius"), WIDEST_SPREAD * math.sqrt(len(place.index))
 
 
@@ -121,7 +122,7 @@ def _typed_angles(scenario: Scenario, sizes: Sizes) -> Typed:
     """Those of the start, the pushes, the robot and the sensors."""
     robot, top = scenario.robot, scenario.source
     yield from _in_pose(top["start"].get("mean"), robot, sizes)
-    yield from by_name(top["start"].get("std"), robot.own_states, spreads(robot))
+    yield from by_name(top["start"].get("std"), robot.own_states, of_angles(sizes))
     yield from by_name(top["start"].get("control"), robot.controls, sizes)
     pushes = top["truth"].get("push")
     for push in [pushes] if isinstance(pushes.value, dict) else pushes.items():
@@ -164,15 +165,17 @@ def _noises(scenario: Scenario) -> Typed:
             yield replace(entry.get("noises"), value=first[first == last].max(initial=0)), _NOISIEST
 
 
-def _wide_spreads(scenario: Scenario) -> Iterator[str]:
+def _wide_spreads(scenario: Scenario, sizes: Sizes) -> Iterator[str]:
     """Those from a `covariance`, or from one `std` for all states, which take no unit."""
     start = scenario.source["start"]
     entry = start.get("std" if start.get("std").given else "covariance")
-    for i in () if isinstance(start.get("std").value, list | dict) else scenario.robot.angles:
-        variance = float(scenario.covariance[i, i])
-        if WIDEST_SPREAD**2 < variance < _NO_LIMIT**2 and not _is_computed(variance):
+    if isinstance(start.get("std").value, list | dict):
+        return
+    for name, variance in zip(scenario.robot.own_states, scenario.covariance.diagonal().tolist()):
+        is_wide = of_angles(sizes).get(name, math.inf) ** 2 < variance < _NO_LIMIT**2
+        if is_wide and not _is_computed(variance):
             yield entry.located(
-                f"this gives {scenario.robot.states[i]} a spread of {variance**0.5:g} radians, "
+                f"this gives {name} a spread of {variance**0.5:g} radians, "
                 "over half a turn. Is it in degrees? Then list a `std` for each state, with "
                 f"'{variance**0.5:g} deg'. A spread of 3 radians says that it is unknown"
             )
@@ -186,18 +189,29 @@ def _probe(scenario: Scenario) -> tuple[Array, Array]:
 
 
 def _sizes(scenario: Scenario) -> Sizes:
-    """Angles are what f is periodic in, and rates of turn are what it adds to one, times dt."""
-    robot, dt, (x, u) = scenario.at_start.robot, scenario.dt, _probe(scenario)
-    _, A, B, _ = robot.linear(x, u)
-    nx, names = len(x), np.array([*robot.states, *robot.controls])
+    """Angles are what f or a sensor is periodic in, and rates of turn are what f adds to one."""
+    system, dt, (x, u) = scenario.at_start, scenario.dt, _probe(scenario)
+    robot, nx = system.robot, len(x)
+    names = np.array([*robot.states, *robot.controls])
 
-    def change(shift: float) -> Array:
-        moved = np.r_[x, u] + shift * np.eye(len(names))
-        return robot.expect(moved[:, :nx], moved[:, nx:])[0] - moved[:, :nx]
+    def outputs(shift: float) -> list[Array]:
+        """Of f and of each sensor, with a row for each name that is shifted."""
+        states, controls = np.split(np.r_[x, u] + shift * np.eye(len(names)), [nx], axis=1)
+        readings = (sensor.expected(states)[0].reshape(len(names), -1) for sensor in system.sensors)
+        return [robot.expect(states, controls)[0] - states, *readings]
 
+    turns = np.isin(range(len(names)), robot.angles)
     with np.errstate(all="ignore"):
-        periodic = np.isclose(change(2 * math.pi), change(0), 1e-9, 1e-9).all(axis=1)
-        periodic &= ~np.isclose(change(1), change(0), 1e-6, 1e-6).all(axis=1)
-    rates = np.isclose(np.abs(np.c_[A - np.eye(nx), B][robot.angles]), dt, 1e-6, 0).any(axis=0)
+        for here, near, round_ in zip(*map(outputs, (0, 1, 2 * math.pi))):
+            returns = np.isclose(round_, here, 1e-9, 1e-9).all(axis=1)
+            turns |= returns & ~np.isclose(near, here, 1e-6, 1e-6).all(axis=1)
+    turns &= np.isin(names, list(angular(robot)))
+    _, A, B, _ = robot.linear(x, u)
+    slopes = np.c_[A - np.eye(nx), B] / dt
+    if robot.stiffness:  # integration blurs the slopes in the states, and this has them exactly
+        own = len(robot.own_states)
+        slopes[:own, :own] = robot.stiffness(x[:own], u)[0]
+    rates = np.isclose(np.abs(slopes[turns[:nx]]), 1, 1e-6, 0).any(axis=0)
     sizes = dict.fromkeys(names[rates], max(FULL_TURN, min(FASTEST, FULL_TURN / dt)))
-    return sizes | dict.fromkeys([*names[robot.angles], *names[periodic]], FULL_TURN)
+    sizes |= dict.fromkeys(names[turns], FULL_TURN)
+    return {name: sizes[name] for name in sizes.keys() & angular(robot)}

@@ -91,5 +91,5 @@ def typed_angles(scenario: Scenario, sizes: angles.Sizes) -> angles.Typed:
     limits, robot = scenario.source["limits"], scenario.robot
     yield from angles.by_name(limits.get("states"), robot.states, sizes)
     yield from angles.by_name(limits.get("controls"), robot.controls, sizes)
-    steering = {name: angles.FASTEST for name in sizes if sizes[name] == angles.FULL_TURN}
+    steering = angles.of_angles(sizes, angles.FASTEST)
     yield from angles.by_name(limits.get("control_rates"), robot.controls, steering)

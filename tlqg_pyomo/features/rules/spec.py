@@ -187,7 +187,7 @@ def carried(scenario: Scenario) -> list[int]:
 
 def typed_angles(scenario: Scenario, sizes: angles.Sizes) -> angles.Typed:
     """The bounds that constraints put on an angle's `std`, or on a sum of angles or of rates."""
-    spreads = {f"std({name})": most for name, most in angles.spreads(scenario.robot).items()}
+    spreads = {f"std({name})": most for name, most in angles.of_angles(sizes).items()}
     entries = scenario.source["constraints"].mapping()
     for rule in constraints_of(scenario):
         sides = re.split("[<>=]=", tidy(rule.text))
