@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
 """Switch each rule of thumb of the search off in turn, and show what the plans lose without it.
 
-The problems are seeded random ones, or the scenarios given with --scenarios. A rule about first
-guesses is judged only on the problems whose guesses it changes. Ratios are of the result without
-the rule to the result with it, so a rule that earns its place has a ratio above 1 or loses plans.
+The problems are seeded random mixes of features and trips across a map, or the scenarios given
+with --scenarios. A rule about first guesses is judged only on the problems whose guesses it
+changes. Ratios are of the result without the rule to the result with it, so a rule that earns its
+place has a ratio above 1 or loses plans.
 """
 
 import argparse
@@ -28,32 +29,23 @@ from tlqg_pyomo.scenario.types import Scenario
 GUESS_RULES: dict[str, Any] = {
     "corners_for_lattice": 10**9,
     "wall_toll": 0.0,
-    "body_margin": 0.0,
-    "ways_round": 1,
-    "ways_round_on_lattice": 1,
-    "viewpoints": 0,
-    "tours_in_the_open": 0,
-    "distinct_distance": 0.0,
-    "tight_gap_price": 0.0,
     "margin_sigmas": 0.0,
-    "easing_rounds": 0,
-    "easing_length": 0.0,
+    "easing_widths": (),
+    "ways_round": 1,
+    "viewpoints": 0,
+    "lidar_strictness": 1.0,
+    "tight_gap_price": 0.0,
+    "distinct_distance": 0.0,
     "most_speedup": 1.0,
-    "turning_distance": 0.0,
-    "turns_weighed_by_effort": False,
-    "may_reverse": False,
     "dodging_rows": 0,
     "effort_factors_if_lost": (),
-    "random_controls": 0,
     "curiosity": 0.0,
 }
 SEARCH_RULES: dict[str, Any] = {
     "starts_among_obstacles": 1,
-    "starts_with_several_optima": 1,
     "retries": 0,
     "dearer_route": math.inf,
     "dearer_route_if_cluttered": math.inf,
-    "patience": 3000,
     "catching_up": 1e9,
     "hopeless_lag": 1e9,
     "costly_chances": math.inf,
@@ -62,6 +54,7 @@ SEARCH_RULES: dict[str, Any] = {
     "costly_margins": math.inf,
 }
 RULES = GUESS_RULES | SEARCH_RULES
+KINDS = ["simple", "mixes", "trips"]
 
 
 def without(rule: str, scenario: Scenario) -> Scenario:
@@ -92,8 +85,8 @@ def may_matter(rule: str, scenario: Scenario, usual_states: np.ndarray) -> bool:
 def parse(words: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("count", type=int, nargs="?", default=50, help="how many problems (default: 50)")
-    add("--kind", choices=["simple", "mixes", "trips"], default="mixes")
+    add("count", type=int, nargs="?", default=50, help="how many of each kind (default: 50)")
+    add("--kind", nargs="+", choices=KINDS, default=KINDS[1:], help="default: mixes and trips")
     add("--map", type=Path, default=DEFAULT_MAP, help="the ROS map for trips (default: the office)")
     add("--scenarios", nargs="+", metavar="FILE", help="files or examples, in place of random ones")
     add("--rules", nargs="+", choices=RULES, default=[*RULES], metavar="RULE", help="default: all")
@@ -102,7 +95,9 @@ def parse(words: Sequence[str] | None) -> argparse.Namespace:
         parser.error("count must be at least 1")
     try:
         options.problems = [tlqg.load_scenario(name) for name in options.scenarios or ()] or [
-            stress.scenario_of(seed, options.kind, options.map) for seed in range(options.count)
+            stress.scenario_of(seed, kind, options.map)
+            for kind in options.kind
+            for seed in range(options.count)
         ]
     except tlqg.ScenarioError as error:
         parser.error(str(error))

@@ -21,7 +21,7 @@ from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.planning import planner
 from tlqg_pyomo.planning.guesses.first import guess_along
 from tlqg_pyomo.planning.guesses.routing.reachability import roadmaps_of
-from tlqg_pyomo.planning.guesses.routing.routes import extent, viewpoints
+from tlqg_pyomo.planning.guesses.routing.viewpoints import extent, viewpoints
 from tlqg_pyomo.planning.guesses.sketches import beliefs_along
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
@@ -71,7 +71,7 @@ def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
     places = np.vstack([viewpoints(scenario, box), rng.uniform(*box, (24, 2))])
     ways = None
     if scenario.obstacles:
-        ways = roadmaps_of(scenario.obstacles, scenario, per_step, box, places)
+        ways = roadmaps_of(scenario, per_step, box, places)
     else:  # the light may lie well beyond the start and the goal
         wide = np.clip(2 * box - box.mean(axis=0), *scenario.limits.states[:, scenario.robot.plane])
         places = np.vstack([places, viewpoints(scenario, wide), rng.uniform(*wide, (8, 2))])

@@ -19,50 +19,34 @@ class GuessSettings:
     wall_toll: float = 4.0
     """On a lattice, an edge that grazes a wall costs this many times its length extra, so that
     routes keep clear."""
-    body_margin: float = 0.25
-    """A second visibility graph keeps the whole body clear of the walls, by this share of its
-    radius or of a step, whichever is longer."""
+    margin_sigmas: float = 4.0
+    """The gap that routes leave beside the body, in standard deviations of the position."""
+    easing_widths: tuple[float, ...] = (4.0, 0.5)
+    """A route is smoothed and pushed off the walls once for each of these lengths. Their unit is
+    half the sum of the body's radius and that gap."""
 
     # Which routes are tried, and in which order.
-    ways_round: int = 12
-    """The most routes on different sides of the obstacles that are rated for a visibility graph."""
-    ways_round_on_lattice: int = 5
-    """The same for a lattice."""
+    ways_round: int = 6
+    """The most routes on different sides of the obstacles that are rated, for each roadmap."""
     viewpoints: int = 8
-    """Detours go by this many landmarks or corners of blind zones, those nearest the way."""
+    """Tours go by this many landmarks or corners of blind zones, those nearest the way, and by as
+    many scouted places."""
     scouted_places: int = 1500
-    """For a lidar, its viewpoints are chosen from about so many places."""
+    """A sensor that has no landmarks is tried out at about so many places."""
     lidar_strictness: float = 5.0
-    """With a lidar, a route that is too unsure for a gap or the goal is this much more put off."""
-    tours_in_the_open: int = 2
-    """Without obstacles, the best so many of those detours are tried before random ones."""
-    distinct_distance: float = 0.1
-    """A route is put off if it stays this near an earlier one, as a share of the shortest route's
-    length."""
+    """With a lidar, a route that is too unsure for a gap or the goal is this much more put off:
+    no slope leads a solve to the wall that it lacks."""
     tight_gap_price: float = 0.05
     """The share by which a route's rating rises for each factor of e by which its gaps exceed the
     risk budget."""
-
-    # Easing: moving a route away from the walls.
-    margin_sigmas: float = 4.0
-    """The gap to leave beside the body, in standard deviations of the position's estimate."""
-    easing_rounds: int = 2
-    """How often a route is smoothed and then pushed off the walls."""
-    easing_length: float = 2.0
-    """The first round smooths over this many times the body's radius plus that gap."""
+    distinct_distance: float = 0.1
+    """A route is put off if it stays this near an earlier one, as a share of the shortest route's
+    length."""
 
     # Speeds and headings along a route.
     most_speedup: float = 2.5
     """A sketch lingers where sensing is good, and elsewhere goes at up to this many times its mean
     speed."""
-    turning_distance: float = 1.0
-    """A steered robot begins to turn before a corner, by up to this many times the distance that
-    takes as long as turning a radian."""
-    turns_weighed_by_effort: bool = True
-    """Whether a sketch turns slowly where turning costs much effort, and not always as fast as the
-    limits allow."""
-    may_reverse: bool = True
-    """Whether a steered robot may drive a route backwards."""
     dodging_rows: int = 5
     """The rows of places on each side of a route to which the robot may step, to let a moving
     obstacle pass."""
@@ -75,9 +59,7 @@ class GuessSettings:
     effort_factors_if_lost: tuple[float, ...] = (1e6, 1e4, 1e2)
     """Factors on `following_effort` to try in turn if the rollout ends far from the sketch."""
 
-    # Guesses of other kinds.
-    random_controls: int = 400
-    """The samples in each round of the cross-entropy method."""
+    # The curious guess.
     curiosity: float = 10.0
     """The curious guess weighs the position's variance so that it adds this many times the plain
     guess's cost. It is the one guess that seeks good sensing when the cost asks for none."""

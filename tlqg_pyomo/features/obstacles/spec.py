@@ -10,6 +10,7 @@ from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Scenario
 
 KEYS = ("avoidance", "barrier", "collision_risk")
+_METHODS = ["constraints", "barrier"]
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,7 @@ class Avoidance(NamedTuple):
 
 
 def read(given: Reading) -> Avoidance:
-    method = (
-        given["avoidance"].otherwise("constraints").choice("method", ["constraints", "barrier"])
-    )
+    method = given["avoidance"].otherwise(_METHODS[0]).choice("method", _METHODS)
     section = given["barrier"].fields([], ["M1", "M2", "q", "m", "samples"])
     barrier = Barrier(
         section["M1"].optional(Entry.number, 0),

@@ -3,7 +3,7 @@
 A guess is made in three stages, and the modules use these words for them:
 
 1. A *route* is a polyline (count, 2) from the start to the goal. If it detours by a *viewpoint*, a
-   place where the sensors work well, it is a *tour*. See `routes`, `reachability` and `room`.
+   place where the sensors work well, it is a *tour*. See the folder `routing`.
 2. A *sketch* is a state for each step (K + 1, nx) along a route. It need not obey the dynamics,
    but a Kalman filter run along it estimates the route's cost. See `sketches`, `speed_profile` and,
    for moving obstacles, `timing`.

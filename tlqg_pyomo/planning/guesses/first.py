@@ -8,12 +8,10 @@ import numpy as np
 
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.geometry.world import World
-from tlqg_pyomo.planning.guesses.cross_entropy import cross_entropy
 from tlqg_pyomo.planning.guesses.ilqr import follow
-from tlqg_pyomo.planning.guesses.routing.legs import by_legs, direct_route, dodging_by_legs
-from tlqg_pyomo.planning.guesses.routing.routes import detours, routes_among
-from tlqg_pyomo.planning.guesses.sketches import controls_for, obeys_dynamics, sketch
+from tlqg_pyomo.planning.guesses.routing.legs import whole_routes
+from tlqg_pyomo.planning.guesses.routing.timing import dodging
+from tlqg_pyomo.planning.guesses.sketches import controls_for, sketch
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
 from tlqg_pyomo.planning.verification.undefined import REMEDY, undefined_on
@@ -32,12 +30,11 @@ def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
     """
     controls = follow(scenario, reference)
     path = rollout(scenario.system, scenario.mean, scenario.covariance, controls)
-    world = scenario.obstacles
-    if path.finite and world:
+    if path.finite and (world := scenario.obstacles):
         depth = world.overlaps(scenario.robot, path.states, path.times).max()
-        if depth < max(0.9 * scenario.robot.graze, 1e-10):
-            return path
-    elif path.finite:
+    else:
+        depth = 0.0 if path.finite else np.inf
+    if depth < max(0.9 * scenario.robot.graze, 1e-10):
         return path
     return along(scenario.system, reference, controls, scenario.covariance)
 
@@ -48,7 +45,7 @@ def _is_better_in_reverse(scenario: Scenario, route: Array, per_step: StepLimits
     It should if its limited controls then fall less far behind the sketch, by a tenth of the
     route's length; or if they lag about as much and it has a radian less to turn.
     """
-    if not (per_step.nonholonomic and scenario.search.guesses.may_reverse):
+    if not per_step.nonholonomic:
         return False
     turning, lag = [], []
     for backwards in (False, True):
@@ -62,48 +59,22 @@ def _is_better_in_reverse(scenario: Scenario, route: Array, per_step: StepLimits
     )
 
 
-def _along(scenario: Scenario, route: Array, per_step: StepLimits) -> Trajectory:
-    """The guess that drives along `route`, lingering where sensing is good."""
-    backwards = _is_better_in_reverse(scenario, route, per_step)
-    (states,) = timed(scenario, [route], per_step, backwards)
-    return guess_along(scenario, states)
-
-
-def _among_obstacles(scenario: Scenario, world: World) -> Iterator[Trajectory]:
-    """An endless series of guesses among obstacles.
+def _sketches(scenario: Scenario) -> Iterator[Array]:
+    """An endless series of sketches.
 
     First come the routes timed to dodge the moving obstacles, if there are any. Then come the same
     routes timed for good sensing, and then the same again and again at random speeds.
     """
-    per_step, rng = step_limits(scenario), np.random.default_rng(0)
-    routes = by_legs(scenario, per_step, lambda leg: routes_among(world, leg, per_step))
-    to_dodge, to_drive, to_vary = itertools.tee(routes, 3)
-    if world.moving:
-        timings = (dodging_by_legs(scenario, world, route, per_step) for route in to_dodge)
-        yield from (guess_along(scenario, states) for states in timings if states is not None)
-    yield from (_along(scenario, route, per_step) for route in to_drive)
+    per_step, world, rng = step_limits(scenario), scenario.obstacles, np.random.default_rng(0)
+    to_dodge, to_drive, to_vary = itertools.tee(whole_routes(scenario, per_step), 3)
+    if world and world.moving:
+        timings = (dodging(scenario, world, route, per_step) for route in to_dodge)
+        yield from (states for states in timings if states is not None)
+    for route in to_drive:
+        backwards = _is_better_in_reverse(scenario, route, per_step)
+        yield from timed(scenario, [route], per_step, backwards)
     for route in itertools.cycle(to_vary):
-        yield guess_along(scenario, uneven(scenario, route, per_step, rng))
-
-
-def _in_the_open(scenario: Scenario) -> Iterator[Trajectory]:
-    """An endless series of guesses without obstacles: the straight line, and then detours.
-
-    If the robot cannot simply move along that line, as a car cannot move sideways, two guesses come
-    before it: one that steers along the line, and the best of many random controls.
-    """
-    direct = direct_route(scenario)
-    line = sketch(scenario, direct)
-    controls = controls_for(scenario, line)
-    if not obeys_dynamics(scenario, line, controls):
-        yield _along(scenario, direct, step_limits(scenario))
-        if not scenario.via and (sampled := cross_entropy(scenario)) is not None:
-            yield rollout(scenario.system, scenario.mean, scenario.covariance, sampled)
-    yield along(scenario.system, line, controls, scenario.covariance)
-
-    per_step = step_limits(scenario)
-    routes = by_legs(scenario, per_step, lambda leg: detours(leg, per_step))
-    yield from (_along(scenario, route, per_step) for route in routes)
+        yield uneven(scenario, route, per_step, rng)
 
 
 def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:
@@ -113,11 +84,10 @@ def first_guesses(scenario: Scenario) -> Iterator[Trajectory]:
     Raises PlanningError if that happens many times in a row, or if there is plainly no route.
     """
     misses: list[Trajectory] = []
-    world = scenario.obstacles
-    candidates = _among_obstacles(scenario, world) if world else _in_the_open(scenario)
+    sketches = _sketches(scenario)
     while True:
         with np.errstate(all="ignore"), one_thread(len(scenario.mean)):
-            guess = next(candidates)
+            guess = guess_along(scenario, next(sketches))
         misses = [] if guess.finite else [*misses, guess]
         if guess.finite:
             yield guess
@@ -136,10 +106,7 @@ def curious_guess(scenario: Scenario) -> Trajectory:
     """
     plain, plane = next(first_guesses(scenario)), scenario.robot.plane
     variance = plain.covariances[1:, plane, plane].sum() or 1.0
+    cost = scenario.cost(plain.covariances, plain.controls)
     weights = scenario.uncertainty_weights.copy()
-    weights[:, plane, plane] += (
-        scenario.search.guesses.curiosity
-        * scenario.cost(plain.covariances, plain.controls)
-        / variance
-    )
+    weights[:, plane, plane] += scenario.search.guesses.curiosity * cost / variance
     return next(first_guesses(replace(scenario, uncertainty_weights=weights)))

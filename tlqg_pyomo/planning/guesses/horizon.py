@@ -8,9 +8,10 @@ from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.planning.guesses.ilqr import follow
-from tlqg_pyomo.planning.guesses.routing.legs import dodging_by_legs, joined, legs_of
+from tlqg_pyomo.planning.guesses.routing.legs import joined, legs_of
 from tlqg_pyomo.planning.guesses.routing.reachability import roadmaps_of
-from tlqg_pyomo.planning.guesses.routing.routes import extent, viewpoints
+from tlqg_pyomo.planning.guesses.routing.timing import dodging
+from tlqg_pyomo.planning.guesses.routing.viewpoints import extent, viewpoints
 from tlqg_pyomo.planning.guesses.sketches import sketch
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
 from tlqg_pyomo.scenario.load import MOST_STEPS
@@ -56,31 +57,22 @@ def auto_horizon(scenario: Scenario) -> int:
 def _routes(scenario: Scenario, per_step: StepLimits) -> tuple[Array, float]:
     """The shortest route through the waypoints, and the length of the shortest by a viewpoint."""
     box, given = extent(scenario), range(2, 2 + len(scenario.waypoints))
-    stops = np.vstack([scenario.ends, scenario.waypoints, viewpoints(scenario, box)])
-    tours = [[0, *given, 1], *([0, stop, 1] for stop in range(given.stop, len(stops)))]
-    if not scenario.obstacles:
-        return stops[tours[0]], min((length(stops[tour]) for tour in tours[1:]), default=0.0)
-    ways = roadmaps_of(scenario.obstacles, scenario, per_step, box, stops[2:])
-    direct, *others = map(ways.through, tours)
-    tour_length = min((length(route) for route in others if route is not None), default=0.0)
-    return ways.shortest if direct is None else direct, tour_length
+    stops = np.vstack([scenario.waypoints, viewpoints(scenario, box)])
+    ways = roadmaps_of(scenario, per_step, box, stops)
+    tours = (ways.through([0, stop, 1]) for stop in range(given.stop, len(ways.stops)))
+    return ways.through([0, *given, 1]), min(map(length, tours), default=0.0)
 
 
 def _reaches(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
     """Whether controls within the limits follow the route, past any stops, to the goal."""
+    world, goal = scenario.obstacles, scenario.goal
     states: Array | None = sketch(scenario, route, per_step)
-    if scenario.obstacles and scenario.obstacles.moving:
-        states = dodging_by_legs(scenario, scenario.obstacles, route, per_step)
+    if world and world.moving:
+        states = dodging(scenario, world, route, per_step)
     if states is None:
         return False
     path = rollout(scenario.system, scenario.mean, scenario.covariance, follow(scenario, states))
-    goal = scenario.goal
-    if scenario.via:
-        allowed = _ALLOWED_MISS * length(route) / len(scenario.places)
-        misses = [stop.distance(path.states).min() - stop.radius for stop in scenario.via]
-        stride = scenario.robot.strides(path.states).max()  # a stop may lie between two steps
-        arrives = goal.distance(path.states[-1]) <= goal.radius + allowed
-        return bool(arrives and max(misses) <= allowed + stride / 2)
-    return bool(
-        goal.distance(path.states[-1]) <= goal.radius + _ALLOWED_MISS * goal.distance(scenario.mean)
-    )
+    way = length(route) / len(scenario.places) if scenario.via else goal.distance(scenario.mean)
+    stride = scenario.robot.strides(path.states).max()  # a stop may lie between two steps
+    misses = [stop.distance(path.states).min() - stop.radius - stride / 2 for stop in scenario.via]
+    return bool(max([goal.distance(path.states[-1]) - goal.radius, *misses]) <= _ALLOWED_MISS * way)

@@ -23,16 +23,12 @@ def follow(scenario: Scenario, reference: Array) -> Array:
     settings, controls = scenario.search.guesses, controls_for(scenario, reference, 2)
     if obeys_dynamics(scenario, reference, controls):
         return controls
-    Q = tracking_weights(scenario, reference)
+    Q, idle = tracking_weights(scenario, reference), scenario.limits.saturate(0 * controls)
     _, A, B, _ = map(np.nan_to_num, scenario.throughout.robot.linear(reference[:-1], controls))
     R = settings.following_effort * influence(A, B, Q[0]) ** 2
     strayed, controls = _iterated(scenario, reference, controls, Q, R)
-    if strayed <= _LOST:
-        return controls
-    for factor in settings.effort_factors_if_lost:
-        again = _iterated(
-            scenario, reference, scenario.limits.saturate(0 * controls), Q, factor * R
-        )
+    for factor in settings.effort_factors_if_lost if strayed > _LOST else ():
+        again = _iterated(scenario, reference, idle, Q, factor * R)
         strayed, controls = min((strayed, controls), again, key=lambda pair: pair[0])
         if strayed < _NEAR:
             break

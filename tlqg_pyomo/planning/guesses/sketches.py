@@ -1,7 +1,5 @@
 """Sketches: states drawn along a route, which need not obey the dynamics but are quick to rate."""
 
-import itertools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +10,6 @@ from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.planning.guesses.ordering import in_order
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.algebra import wrap
 from tlqg_pyomo.system.rollout import Trajectory, along
 
 _STILL_LEG = 0.5  # of the mean leg's time: the least for one that changes more than the position
@@ -30,93 +27,58 @@ def sketch(
 
     `share` (K + 1,) is the fraction of the way that is done at each step; by default it is even.
     If `per_step` says that the robot must point where it goes, its heading follows the route. All
-    other states go straight from their values at the start to those at the goal.
+    other states go straight from their values at one place to those at the next.
     """
+    robot, whole = scenario.robot, length(route)
+    least = _STILL_LEG * whole / len(scenario.places) or 1.0
+    corners = in_order(np.linalg.norm(scenario.course[1:-1, None] - route, axis=2))
+    knots, times = scenario.mean[None], np.zeros(1)
+    for place, a, b in zip(scenario.places, [0, *corners], [*corners, len(route) - 1]):
+        first, last = knots[-1], place.nearest(knots[-1])
+        poses, columns, units = route[a : b + 1], robot.plane, [1.0, 1.0]
+        if per_step and per_step.nonholonomic and robot.heading is not None:
+            ends = [first[robot.heading], *place.state[place.index == robot.heading]]
+            spare = (0.9 * per_step.distance * scenario.horizon - whole) / len(scenario.places)
+            poses, per_radian = _steered(poses, ends, backwards, per_step, spare)
+            columns, units = [*columns, robot.heading], [*units, per_radian]
+        done = np.r_[0, np.linalg.norm(np.diff(poses, axis=0) * units, axis=1).cumsum()]
+        done = np.r_[done, max(done[-1], least if np.delete(last - first, columns).any() else 0)]
+        states = first + np.outer(done / (done[-1] or 1), last - first)
+        states[:, columns] = np.vstack([poses, poses[-1]])
+        knots, times = np.vstack([knots, states]), np.r_[times, times[-1] + done]
     share = np.linspace(0, 1, scenario.horizon + 1) if share is None else share
-    if not scenario.via:
-        return _one_leg(scenario, route, per_step, backwards, share)[0]
-    legs, durations, state = [], [], scenario.mean
-    for number, part in enumerate(split_into_legs(scenario, route)):
-        steps = math.ceil(scenario.horizon * length(part) / (length(route) or 1))
-        leg = scenario.leg_to(number, state).lasting(max(steps, 1))
-        states, duration = _one_leg(leg, part, per_step, backwards, np.linspace(0, 1, len(share)))
-        legs.append(states)
-        durations.append(duration)
-        state = states[-1]
-    # A leg that changes other states than the position needs time too, however short its route is.
-    robot, least = scenario.robot, _STILL_LEG * np.mean(durations) or 1.0
-    steered = [robot.heading] if per_step and per_step.nonholonomic else []
-    for number, states in enumerate(legs):
-        changed = set(np.flatnonzero(states[0] != states[-1]).tolist()) - set(robot.plane)
-        if changed - set(steered if durations[number] else ()):
-            durations[number] = max(durations[number], least)
-    ends = np.cumsum([0, *durations])
-    times = np.concatenate([np.linspace(a, b, len(share)) for a, b in itertools.pairwise(ends)])
-    states = np.column_stack([np.interp(share * ends[-1], times, x) for x in np.vstack(legs).T])
+    states = np.column_stack([np.interp(share * times[-1], times, x) for x in knots.T])
     states[0] = scenario.mean
     return states
 
 
-def split_into_legs(scenario: Scenario, route: Array) -> list[Array]:
-    """The route of each leg. They meet at the corners of `route` that are nearest to the stops."""
-    corners = in_order(np.linalg.norm(scenario.course[1:-1, None] - route, axis=2))
-    return [route[a : b + 1] for a, b in itertools.pairwise([0, *corners, len(route) - 1])]
-
-
-def _one_leg(
-    scenario: Scenario, route: Array, per_step: StepLimits | None, backwards: bool, share: Array
-) -> tuple[Array, float]:
-    """`sketch` for a trip with no stops, and how long that takes, measured as a distance."""
-    start, heading = scenario.mean, scenario.robot.heading
-    states = start + share[:, None] * (scenario.goal.nearest(start) - start)
-    route = route[np.r_[True, np.diff(route, axis=0).any(axis=1)]]
-    knots, columns = route, scenario.robot.plane
-    durations = np.linalg.norm(np.diff(route, axis=0), axis=1)
-    if per_step and per_step.nonholonomic and heading is not None and len(durations):
-        last = states[-1, heading] if heading in scenario.goal.index else None
-        knots, durations = _steered(scenario, route, per_step, backwards, last)
-        columns = [*columns, heading]
-    times = np.r_[0, np.cumsum(durations)]
-    for column, values in zip(columns, knots.T):
-        states[:, column] = np.interp(share * times[-1], times, values)
-    states[0] = start
-    return states, float(times[-1])
-
-
 def _steered(
-    scenario: Scenario, route: Array, per_step: StepLimits, backwards: bool, last: float | None
-) -> tuple[Array, Array]:
-    """Poses (count, 3) along `route`, and the relative time (count - 1,) from each to the next.
+    route: Array, ends: Sequence[float], backwards: bool, per_step: StepLimits, spare: float
+) -> tuple[Array, float]:
+    """Poses (count, 3) along `route`, and the distance that takes as long as turning a radian.
 
-    The robot turns on the spot at the start, and at the end if there is a `last` heading. It takes
-    each corner on the move. Time is measured as distance: a turn of one radian takes as long as
-    driving `per_radian`. That is the distance which costs the same control effort, but no more than
-    the horizon can spare, and no less than the limit on the turning rate demands.
+    The robot turns on the spot from the first heading in `ends`, and to the second if there is one.
+    It takes each corner on the move. A turn takes as long as the distance that costs the same
+    effort. All together take no more than the `spare` distance, unless the limits demand it.
     """
-    first, legs = scenario.mean[scenario.robot.heading], np.diff(route, axis=0)
-    lengths = np.linalg.norm(legs, axis=1)
-    bearings = np.arctan2(legs[:, 1], legs[:, 0]) + np.pi * backwards
-    turns = wrap(np.diff(np.r_[first, bearings, bearings[-1] if last is None else last]))
-    headings = first + np.r_[0, np.cumsum(turns)]
+    route = route[np.r_[True, np.hypot(*np.diff(route, axis=0).T) > 1e-6 * length(route)]]
+    legs, whole = np.diff(route, axis=0), length(route)
+    headings = np.r_[ends[0], np.angle(legs @ [1, 1j]) + np.pi * backwards]
+    headings = np.unwrap(np.r_[headings, headings[-1] if len(ends) < 2 else ends[1]])
+    turns = np.diff(headings)  # one at each corner, the two ends included
 
     limited = np.isfinite(per_step.distance + per_step.turn) and per_step.turn > 0
-    quickest = per_step.distance / per_step.turn if limited else 0.05 * lengths.sum()
-    spare = 0.9 * per_step.distance * scenario.horizon - lengths.sum()
-    affordable = min(spare / (np.abs(turns).sum() + 1e-9), 0.25 * lengths.sum())
-    per_radian = max(quickest, min(per_step.turn_effort, affordable))
+    quickest = per_step.distance / per_step.turn if limited else 0.05 * whole
+    affordable = min(spare / (np.abs(turns).sum() + 1e-9), 0.25 * whole)
+    per_radian = max(quickest, min(per_step.turn_effort, affordable)) or 1.0
 
-    # Each leg has three poses: at its beginning, where one turn ends, and where the next begins.
-    bend = scenario.search.guesses.turning_distance * per_radian * np.cos(turns / 2)
+    # Each corner has three poses: where its turn begins, the corner itself, and where it ends.
+    bend = per_radian * np.cos(turns / 2)
     bend[[0, -1]] = 0
-    after, before = np.minimum(bend[:-1] / lengths, 0.5), np.minimum(bend[1:] / lengths, 0.5)
-    shares = np.c_[np.zeros(len(legs)), after, 1 - before]
-    places = (route[:-1, None] + shares[..., None] * legs[:, None]).reshape(-1, 2)
-    facing = np.repeat(headings[1:-1], 3)
-    facing[::3] -= turns[:-1] / 2
-    facing[0] = first
-    poses = np.c_[np.vstack([places, route[-1]]), np.r_[facing, headings[-1]]]
-    changes = np.diff(poses, axis=0) * [1, 1, per_radian]
-    return poses, np.linalg.norm(changes, axis=1)
+    poses = np.c_[route.repeat(3, axis=0), np.linspace(headings[:-1], headings[1:], 3).T.ravel()]
+    poses[2:-1:3, :2] += legs * np.minimum(bend[:-1] / np.hypot(*legs.T), 0.5)[:, None]
+    poses[3::3, :2] -= legs * np.minimum(bend[1:] / np.hypot(*legs.T), 0.5)[:, None]
+    return poses, per_radian
 
 
 def tracking_weights(scenario: Scenario, reference: Array) -> Array:

@@ -17,7 +17,7 @@ from tlqg_pyomo.model.rounds import Stage
 from tlqg_pyomo.planning.guesses.earlier import resampled
 from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses, guess_along
 from tlqg_pyomo.planning.guesses.ilqr import tracked
-from tlqg_pyomo.planning.guesses.routing.routes import extent, viewpoints
+from tlqg_pyomo.planning.guesses.routing.viewpoints import extent, viewpoints
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
 from tlqg_pyomo.planning.replanning.window import window
 from tlqg_pyomo.planning.search.queue import Search, Start

@@ -126,9 +126,7 @@ class Barrier(Avoidance):
     def approximate(self, path: Trajectory) -> None:
         """Put the ellipses nearest to each step of `path` into the slots, with their weights."""
         given = avoidance_in(self.problem.scenario).barrier
-        M1 = self._stiffness * (
-            self.scales.cost / self._travel(path) if given.M1 is None else given.M1
-        )
+        M1 = self.scales.cost / self._travel(path) if given.M1 is None else given.M1
         # A slot that is not in use has no weight, and lies too far off for its poles to be met.
         numbers, far_off = np.zeros(self._shape), 1e3 * self.scales.length
         numbers[..., :4] = np.tile(path.states[0, self.robot.plane] + far_off, 2)
@@ -137,9 +135,9 @@ class Barrier(Avoidance):
                 offsets = shape.offset(path.times[t : t + 2])
                 for ball, e in enumerate(ellipses):
                     fitted = _POLE_WEIGHT * M1 * (e.axes[0] @ e.axes[0]) / (given.m + 1)
-                    M2 = fitted if given.M2 is None else self._stiffness * given.M2
+                    weights = self._stiffness * np.r_[M1, fitted if given.M2 is None else given.M2]
                     shaped = np.ravel([e.centre + offsets, e.matrix, e.axes])
-                    numbers[self.stage.first + t, ball, slot] = *shaped, M1, M2
+                    numbers[self.stage.first + t, ball, slot] = *shaped, *weights
         set_values(self.model.barrier.ellipse.values(), numbers)
 
     def review(self, solution: Solution, settled: bool) -> Review:

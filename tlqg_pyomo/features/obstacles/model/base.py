@@ -119,10 +119,8 @@ class Avoidance(Margin):
         risks = met.risk * (met.step > self.stage.replanning)
         if (total := min(1.0, float(risks.sum()))) <= self.budget:
             return total, ""
-        if (
-            self.name in self.stage.widening
-            and self.problem.predict(path).collision_risk <= self.budget
-        ):
+        widened = self.name in self.stage.widening
+        if widened and self.problem.predict(path).collision_risk <= self.budget:
             return total, ""  # only the widening is out of reach, and the next validation decides
         tight = met.step[risks >= 0.3 * risks.max()]
         x, y = path.states[met.step[risks.argmax()], self.robot.plane]

@@ -9,7 +9,7 @@ The corners of a footprint's convex part share their lines and margins, and each
 """
 
 import math
-from itertools import cycle
+from itertools import cycle, product, repeat
 
 import numpy as np
 import pyomo.environ as pyo
@@ -35,11 +35,6 @@ def _numbers(*index: object, doc: str, value: float = 0.0) -> pyo.Param:
     return pyo.Param(*index, initialize=value, mutable=True, doc=doc)
 
 
-def _between(low: Member, body: Term, high: Member) -> Term:
-    """low <= body <= high, where the two bounds are mutable parameters."""
-    return RangedExpression((low, body, high), (False, False))
-
-
 def declare_lines(problem: Problem, with_risk: bool) -> None:
     """Add the block `separation` and the constraints `obstacles` and `obstacle_side`.
 
@@ -63,17 +58,15 @@ def declare_lines(problem: Problem, with_risk: bool) -> None:
     model.obstacles = pyo.Constraint(
         [(*line, name) for line in block.lines for name in names[line[1]]],
         doc="a ball is beyond the line at both ends of a step, by its radius, arc and margin",
-    )  # fmt: skip
+    )
     state_clearances(problem, variable=False)
-    turns = zip(block.angle.items(), _grouped(block.turn, 2))
-    model.obstacle_side = pyo.Constraint(
-        block.lines,
-        rule={line: _between(low, angle, high) for (line, angle), (low, high) in turns},
-        doc="a line turns only so far that its obstacle stays behind it",
-    )
-    model.scaling_factor.update(
-        (row, 2 / problem.scales.length) for row in model.obstacles.values()
-    )
+    turns = {
+        line: RangedExpression((low, angle, high), (False, False))
+        for (line, angle), (low, high) in zip(block.angle.items(), _grouped(block.turn, 2))
+    }
+    doc = "a line turns only so far that its obstacle stays behind it"
+    model.obstacle_side = pyo.Constraint(block.lines, rule=turns, doc=doc)
+    model.scaling_factor.update(zip(model.obstacles.values(), repeat(2 / problem.scales.length)))
 
 
 def row_names(robot: Robot, part: int) -> list[str]:
@@ -95,9 +88,7 @@ def _declare_risk(problem: Problem) -> None:
     reserve). The objective charges much for `excess`, and gives a little for `reserve`.
     """
     model, block, balls = problem.model, problem.model.separation, len(problem.scenario.robot.body)
-    block.sigmas = pyo.Var(
-        block.lines, initialize=0.0, doc="margin beyond a line, in standard deviations"
-    )
+    block.sigmas = pyo.Var(block.lines, initialize=0.0, doc="margin, in standard deviations")
     block.spread = _numbers(model.all_steps, range(balls), ENTRIES, doc="of a ball", value=1.0)
     block.weight = _numbers(doc="half, over the risk that the model may spend", value=1.0)
     block.excess_price = _numbers(doc="of each factor of e over the budget")
@@ -105,9 +96,8 @@ def _declare_risk(problem: Problem) -> None:
     block.excess = pyo.Var(bounds=(0, None), initialize=0.0, doc="log of the risk over the budget")
     block.wanted_reserve = _numbers(doc="the reserve beyond which nothing more is gained")
     z = unknowns(1)
-    write = ExpressionWriter(
-        record([z], [SYMBOLS["exp"](-(TAIL_A + TAIL_B * z[0]) * z[0])]), block.term
-    )
+    tail = record([z], [SYMBOLS["exp"](-(TAIL_A + TAIL_B * z[0]) * z[0])])
+    write = ExpressionWriter(tail, block.term)
     tails = total(write([sigmas])[0] for sigmas in block.sigmas.values())
     model.collision_risk = pyo.Constraint(
         expr=block.weight * tails - pyo.exp(block.excess - block.reserve) <= 0,
@@ -132,9 +122,7 @@ def state_clearances(problem: Problem, variable: bool) -> None:
     if variable:
         block.counts = _numbers(model.all_steps, doc="1 where the true spread counts", value=1.0)
         block.floor = _numbers(block.spread.index_set(), doc="added to the true spread", value=1.0)
-        places = zip(
-            ((t, ball) for t in model.all_steps for ball in robot.body), _grouped(block.floor, 3)
-        )
+        places = zip(product(model.all_steps, robot.body), _grouped(block.floor, 3))
         spreads = [_variable_spread(problem, *place, floor) for place, floor in places]
     numbers = zip(block.angle.items(), _grouped(block.pivot, 4), _grouped(block.clearance, 2))
     members = [np.unique(part).tolist() for part in robot.parts]

@@ -8,6 +8,7 @@ margin. Any other is a fence, with a fixed angle and a margin so wide that it ad
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -23,12 +24,12 @@ from tlqg_pyomo.features.obstacles.model.rows import (
     TAIL_B,
     bulge,
     declare_lines,
-    row_names,
     state_clearances,
 )
 from tlqg_pyomo.features.obstacles.risk import FAR, Encounters, ball_spreads, encounters
 from tlqg_pyomo.features.obstacles.spec import risk_budget
 from tlqg_pyomo.geometry.world import World
+from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.families import set_values
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.model.rounds import Next, Review, Solution, Stage
@@ -36,36 +37,24 @@ from tlqg_pyomo.model.slacks import measure, surrogate_rows
 from tlqg_pyomo.planning.search.trust_region import TrustRegion
 from tlqg_pyomo.system.rollout import Trajectory
 
+_COMPONENTS = "separation", "obstacles", "obstacle_side", "collision_risk"
 _NO_RISK = 40.0  # standard deviations, at which the normal tail is 0 in floating point
 _NEGLIGIBLE = 1e-3  # a share of the risk budget that is too small to matter
-_LEAST_SPREAD = (
-    1e-5  # times the last path's variance: added to a variable one to keep its root smooth
-)
+_LEAST_SPREAD = 1e-5  # of the last path's variance: keeps the root of a variable one smooth
 
 
 class Separation(Avoidance):
     """Keeps each ball behind lines that separate it from the obstacles, and moves those lines."""
 
-    managed: tuple[str, ...] = (
-        "separation",
-        "obstacles",
-        "obstacle_side",
-        "nearby",
-        "collision_risk",
-    )
-    managed += ("scenario_data.nearby",)
     trust_region = ("nearby",)
+    managed = (*_COMPONENTS, "nearby", "scenario_data.nearby")
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, "obstacles")
         declare_lines(problem, with_risk=bool(risk_budget(problem.scenario)))
-        self._region = TrustRegion(
-            problem, "nearby", "one round's path stays where its lines are enough"
-        )
-        self.block = self.model.separation
-        self.in_use = np.empty(
-            0, int
-        )  # the lines of the last round, by their place in `block.lines`
+        doc = "one round's path stays where its lines are enough"
+        self._region, self.block = TrustRegion(problem, "nearby", doc), self.model.separation
+        self.in_use = np.empty(0, int)  # the last round's lines, by their place in `block.lines`
         self._fences = self.in_use  # those of them whose angle and margin are fixed
         self.begin(Stage())
 
@@ -113,7 +102,8 @@ class Separation(Avoidance):
         lines = nearest_lines(met, middles, slots)
         step, part = met.step[lines.encounter] + self.stage.first, met.part[lines.encounter]
         self.in_use = ((step - 1) * len(self.robot.parts) + part) * slots + lines.slot
-        free = self._are_free(met, lines)
+        pressing = (met.gap < 0) | (met.sigmas < self._fence_sigmas())
+        free = pressing[lines.encounter] | (lines.slot < self.settings.turning_lines)
         self._fences = self.in_use[~free]
         self._place_lines(path, met, lines, free)
         self._place_region(path, met, lines.unguarded)
@@ -124,17 +114,8 @@ class Separation(Avoidance):
         """A fence's margin, in standard deviations: all lines at it would add next to no risk."""
         if not self.budget:
             return 0.0
-        return min(
-            -float(
-                ndtri(_NEGLIGIBLE * self.budget / self.widening.factor / (len(self.in_use) or 1))
-            ),
-            FAR,
-        )
-
-    def _are_free(self, met: Encounters, lines: Lines) -> Array:
-        """(lines,): True where the solver may turn a line and choose its margin; else a fence."""
-        pressing = (met.gap < 0) | (met.sigmas < self._fence_sigmas())
-        return pressing[lines.encounter] | (lines.slot < self.settings.turning_lines)
+        allowed = _NEGLIGIBLE * self.budget / self.widening.factor
+        return min(-float(ndtri(allowed / (len(self.in_use) or 1))), FAR)
 
     def _for_all_slots(self, values: Array, unused: float) -> Array:
         """One row for each slot of the model: `values` for the lines in use, and else `unused`."""
@@ -160,10 +141,8 @@ class Separation(Avoidance):
         set_values(block.clearance.values(), self._for_all_slots(clearance, -np.inf))
         set_values(block.turn.values(), self._for_all_slots(turns, 0.0))
         set_values(block.pivot.values(), self._for_all_slots(lines.pivot, 0.0))
-        may_turn = self._is_on("obstacle_side")
-        for angle, value in zip(
-            block.angle.values(), self._for_all_slots(lines.angle, 0.0).tolist()
-        ):
+        may_turn, angles = self._is_on("obstacle_side"), self._for_all_slots(lines.angle, 0.0)
+        for angle, value in zip(block.angle.values(), angles.tolist()):
             angle.set_value(value, True)
             angle.lower = angle.upper = None if may_turn else value
 
@@ -208,11 +187,8 @@ class Separation(Avoidance):
 
         allowed = self._budget_share * (self.budget or 1.0) / self.widening.factor
         reserve = settings.replan_budget_reserve if replanning else settings.budget_reserve
-        lenient = not self.stage.thorough
-        block.weight.value = 0.5 / allowed
-        block.excess_price.value = (
-            settings.replan_excess_price if lenient else settings.excess_price
-        )
+        price = settings.excess_price if self.stage.thorough else settings.replan_excess_price
+        block.weight.value, block.excess_price.value = 0.5 / allowed, price
         block.wanted_reserve.value = block.reserve.upper = math.log(reserve)
         over = math.log(max(_tails(start).sum() / allowed, 1e-9))
         block.excess.value = max(over, 0.0) + 0.05
@@ -242,44 +218,31 @@ class Separation(Avoidance):
         overspent = self.block.excess.value > _NEGLIGIBLE
         assert self.budget
         if not (overspent or held_back):  # the spreads have grown, so ask for less next time
-            self._budget_share *= float(
-                np.clip(self.budget / risk, 0.7, self.settings.budget_share)
-            )
+            self._budget_share *= np.clip(self.budget / risk, 0.7, self.settings.budget_share)
         wish = Next.GIVE_UP if overspent and settled else Next.ONWARD
         return Review(wish, over_budget, risk - self.budget)
 
     def _is_held_back(self, solution: Solution) -> bool:
         """Whether new lines and a new trust region could gain enough to be worth another round.
 
-        The gain is estimated to first order, from the multipliers of `obstacle_side` and `nearby`.
-        A solver that gives no multipliers always gets another round.
+        The gain is estimated to first order, from the multipliers of `obstacle_side`, `nearby` and
+        the fences. A solver that gives no multipliers always gets another round.
         """
-        if not (duals := self.model.dual):
+        if not self.model.dual:
             return True
+        gain = self.settings.further_turn * self._pull(self.model.obstacle_side.values())
+        gain += self._reach(solution.path) * self._pull(self.model.nearby.values())
+        if self.budget:  # a path that presses on a fence is close to it, which frees its margin
+            plane, lines = self.robot.plane, list(self.block.lines)
+            deviation = np.sqrt(self.spreads(solution.path)[:, plane, plane].mean())
+            fences = {lines[i] for i in self._fences}
+            rows = (row for at, row in self.model.obstacles.items() if at[:3] in fences)
+            gain += self._fence_sigmas() * deviation * self._pull(rows)
+        return bool(gain > self.settings.settled * abs(solution.objective))
 
-        def multiplier_sum(name: str) -> float:
-            rows = self.model.component(name).values() if self._is_on(name) else ()
-            return sum(abs(duals.get(row, 0.0)) for row in rows)
-
-        gain = self.settings.further_turn * multiplier_sum("obstacle_side")
-        gain += self._reach(solution.path) * multiplier_sum("nearby")
-        gain += self._fence_cost(solution.path)
-        return gain > self.settings.settled * abs(solution.objective)
-
-    def _fence_cost(self, path: Trajectory) -> float:
-        """What the wide margins of the fences add to the objective, to first order.
-
-        A path that presses on a fence is close to it, so the next round frees its margin.
-        """
-        if not (self.budget and self._is_on("obstacles")):
-            return 0.0
-        rows, duals, plane = self.model.obstacles, self.model.dual, self.robot.plane
-        lines = list(self.block.lines)
-        ends = [row_names(self.robot, part) for part in range(len(self.robot.parts))]
-        fenced = (rows[*lines[i], end] for i in self._fences for end in ends[lines[i][1]])
-        pull = sum(abs(duals.get(row, 0.0)) for row in fenced)
-        deviation = np.sqrt(self.spreads(path)[:, plane, plane].mean())
-        return float(pull * self._fence_sigmas() * deviation)
+    def _pull(self, rows: Iterable[Member]) -> float:
+        """The sum of the sizes of these rows' multipliers."""
+        return sum(abs(self.model.dual.get(row, 0.0)) for row in rows if row.active)
 
     def _margin_cost(self) -> float:
         """What the objective would save with no margins, to first order in the risk's dual."""
@@ -297,9 +260,8 @@ class Separation(Avoidance):
         if duals:  # then only each step's hardest needs to be evaluated
             rows.sort(key=lambda row: abs(duals.get(row, 0.0)))
             rows = list({row.index()[0]: row for row in rows}.values())
-        slacks = measure(
-            self.problem, rows + [self.model.collision_risk] if self.budget else rows, {}
-        )[0]
+        rows += [self.model.collision_risk] if self.budget else []
+        slacks = measure(self.problem, rows, {})[0]
         ordered = sorted(slacks, key=lambda s: (s.multiplier or 0, -s.slack))
         hardest = {(s.name, s.step): s for s in ordered}.values()
         # A margin that is free to grow always fills its row, so there only a real push counts.

@@ -15,23 +15,11 @@ from tlqg_pyomo.execution.requirement import requirements_of
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.geometry.clearance import walls_of
 from tlqg_pyomo.geometry.roadmap import length
-from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.planning.guesses.sketches import beliefs_along, sketch
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
-from tlqg_pyomo.system.system import Robot
 
 _MOST_POINTS = 1000  # along a route that is being eased
-
-
-def inner_radius(robot: Robot) -> float:
-    """The radius of the largest ball. The body fits through no gap that this ball does not."""
-    return float(robot.core[2])
-
-
-def outer_radius(robot: Robot) -> float:
-    """The radius of the circle about the position that holds the body at any heading."""
-    return float((np.hypot(*robot.body[:, :2].T) + robot.body[:, 2]).max())
 
 
 def _risk_budget(scenario: Scenario) -> float:
@@ -58,70 +46,50 @@ def wanted_margin(scenario: Scenario, path: Trajectory | None = None) -> float:
     return scenario.search.guesses.margin_sigmas * float(np.nanmedian(_deviations(scenario, path)))
 
 
-def tightness(scenario: Scenario, world: World, path: Trajectory) -> float:
+def tightness(scenario: Scenario, path: Trajectory) -> float:
     """log(risk / budget) for the risk of collision in a sketch's gaps; 0 if within the budget.
 
     The plan is taken to keep to the middle of each gap, so a wall on one side costs nothing.
     """
-    settings, radius = scenario.search.guesses, inner_radius(scenario.robot)
-    if not (_risk_budget(scenario) and world.still.shapes and settings.tight_gap_price):
+    world, radius = scenario.obstacles, float(scenario.robot.core[2])
+    if not (world and world.still.shapes and (budget := _risk_budget(scenario))):
         return 0.0
-    walls, positions = walls_of(world, radius), path.states[:, scenario.robot.plane]
-    between = int(np.clip(scenario.robot.strides(path.states).max() / walls.spacing / 2, 1, 4))
-    steps = np.arange(len(positions))
-    moments = np.arange(between, between * steps[-1]) / between
-    if len(moments) < 2:
-        return 0.0
-    points = np.column_stack([np.interp(moments, steps, axis) for axis in positions.T])
-    spread = np.interp(moments, steps, _deviations(scenario, path))
-    wanted = radius + 3.5 * spread
-    moves, room = walls.make_room(points, wanted)
-    if (room < wanted).any():  # one move at most doubles the room
-        room = walls.make_room(points + moves, wanted)[1]
-    tails = np.where(room < 0.95 * wanted, ndtr((radius - room) / spread), 0.0)
-    risk = 2 * tails.reshape(-1, between).max(axis=1).sum()  # a gap has two sides
-    return math.log(max(risk / _risk_budget(scenario), 1.0))
+    walls, points = walls_of(world, radius), path.states[:, scenario.robot.plane]
+    wanted = radius + 3.5 * (spread := _deviations(scenario, path))
+    points = points + walls.make_room(points, wanted)[0]  # one move at most doubles the room
+    room = walls.make_room(points, wanted)[1]
+    tails = ndtr((radius - room) / spread)[room < 0.95 * wanted]
+    return math.log(max(2 * tails.sum() / budget, 1.0))  # a gap has two sides
 
 
-def eased(scenario: Scenario, world: World, route: Array, margin: float) -> Array:
+def eased(scenario: Scenario, route: Array, margin: float) -> Array:
     """`route`, bent to leave `margin` between the body and the walls, or to the middle of a gap.
 
     Its ends stay where they are, and it stays on the same side of each obstacle.
     """
-    robot, rounds = scenario.robot, scenario.search.guesses.easing_rounds
-    room = outer_radius(robot) + margin
-    if not (world.still.shapes and room and rounds and length(route)):
+    world, room = scenario.obstacles, scenario.robot.extent + margin
+    if not (world and world.still.shapes and room * length(route)):
         return route
-    walls = walls_of(world, inner_radius(robot))
-    apart = max(room / 2, length(route) / _MOST_POINTS)
-    done = np.linspace(0, length(route), math.ceil(length(route) / apart) + 1)
+    walls = walls_of(world, float(scenario.robot.core[2]))
+    done = np.linspace(0, length(route), min(math.ceil(2 * length(route) / room) + 1, _MOST_POINTS))
     points = shapely.get_coordinates(shapely.LineString(route).interpolate(done))
-    distance = walls.distance(points, 3 * room)
-    from_ends = np.minimum(distance[0] + done / 3, distance[-1] + done[::-1] / 3)
-    wanted = np.minimum(room, from_ends)  # an end may lie close to a wall
-    if (distance[1:-1] > 1.5 * room).all():
-        return route
-    # Each round smooths the route over a shorter stretch, and then pushes it off the walls. A point
-    # goes at most half way to a wall, and corners far from walls stay: they lead past landmarks.
-    widest = scenario.search.guesses.easing_length * room / apart
-    for width in np.geomspace(max(widest, 0.5), 0.5, rounds):
-        smooth, distance = _smoothing(points, width), walls.distance(points, 3 * room)
+    first, last = walls.distance(route[[0, -1]], room)  # an end may lie close to a wall
+    wanted = np.minimum(room, np.minimum(first + done / 3, last + done[::-1] / 3))
+    # Each round smooths the route over fewer points, and then pushes it off the walls. A point goes
+    # at most half way to a wall, and corners far from walls stay: they lead past viewpoints.
+    for width in scenario.search.guesses.easing_widths:
+        bends = points - np.linspace(points[0], points[-1], len(points))
+        mirrored = np.vstack([bends, -bends[-2:0:-1]])  # so that the ends stay
+        smoothing = gaussian_filter1d(mirrored, width, axis=0, mode="wrap")[: len(bends)] - bends
+        distance = walls.distance(points, 3 * room)
         allowed = np.minimum(distance / 2, 3 * room - distance)
-        points += smooth * np.minimum(allowed / (np.hypot(*smooth.T) + 1e-300), 1)[:, None]
+        points += smoothing * np.minimum(allowed / (np.hypot(*smoothing.T) + 1e-300), 1)[:, None]
         points += _shared(walls.make_room(points, wanted)[0], width)
     points += walls.make_room(points, wanted)[0]
-    bent = np.clip(points, *scenario.limits.states[:, robot.plane])
-    bent[[0, -1]] = route[[0, -1]]
-    bent = shapely.get_coordinates(shapely.simplify(shapely.LineString(bent), 0.02 * room))
+    points[[0, -1]] = route[[0, -1]]
+    bent = shapely.get_coordinates(shapely.simplify(shapely.LineString(points), 0.02 * room))
     crosses = world.still.blocks(np.stack([bent[:-1], bent[1:]], axis=1), 0.0).any()
     return route if crosses else bent
-
-
-def _smoothing(points: Array, width: float) -> Array:
-    """The moves (count, 2) that blur a polyline over `width` points, and leave its ends alone."""
-    reach = int(4 * width) + 1
-    mirrored = np.pad(points - points[0], ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
-    return gaussian_filter1d(mirrored, width, axis=0)[reach:-reach] - (points - points[0])
 
 
 def _shared(pushes: Array, width: float) -> Array:

@@ -8,12 +8,11 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.geometry.roadmap import length
 from tlqg_pyomo.geometry.world import World
-from tlqg_pyomo.planning.guesses.routing.room import inner_radius, outer_radius
 from tlqg_pyomo.planning.guesses.sketches import sketch
 from tlqg_pyomo.planning.guesses.step_limits import StepLimits
 from tlqg_pyomo.scenario.types import Scenario
 
-_MOST_ALONG = 150  # places in a row
+_MOST_ALONG = 150  # places in a row, for each leg of the trip
 
 
 def dodging(scenario: Scenario, world: World, route: Array, per_step: StepLimits) -> Array | None:
@@ -22,60 +21,61 @@ def dodging(scenario: Scenario, world: World, route: Array, per_step: StepLimits
     It uses dynamic programming over places and steps. A move costs its squared length, and more
     if it passes close to a moving obstacle. Returns None if no way through the lattice is clear.
     """
-    robot, K = scenario.robot, scenario.horizon
-    body = outer_radius(robot)
+    robot, whole, body = scenario.robot, length(route), scenario.robot.extent
     widest = body + max(s.outline.length for s in world.moving) / (2 * np.pi)
-    stride = min(per_step.distance, max(4 * length(route) / K, widest))
-    places = _lattice(scenario, route, stride, min(widest / 2, 0.6 * stride))
-    pairs = KDTree(places).query_pairs(stride, output_type="ndarray")
+    stride = min(per_step.distance, max(4 * whole / scenario.horizon, widest))
+    grid, places = _lattice(scenario, route, stride, min(widest / 2, 0.6 * stride))
+    pairs = KDTree(grid).query_pairs(stride, output_type="ndarray")
     resting = np.repeat(np.arange(len(places)), 2).reshape(-1, 2)
     moves = np.vstack([resting, pairs, pairs[:, ::-1]])
-    inner = np.full(len(moves), 0.98 * inner_radius(robot))
+    moves = moves[np.hypot(*np.diff(places[moves], axis=1)[:, 0].T) <= stride]
+    inner = np.full(len(moves), 0.98 * robot.core[2])
     blocked = world.still.pieces_near(places[moves, None], np.zeros(moves.shape), inner)[0]
     a, b = np.delete(moves, blocked, axis=0).T
-    effort = ((places[a] - places[b]) ** 2).sum(axis=1)
+    effort = ((grid[a] - grid[b]) ** 2).sum(axis=1)
 
     wanted_gap = 3 * np.sqrt(scenario.covariance[robot.plane, robot.plane].max()) + 0.1 * widest
-    cost, came_from = np.where(np.arange(len(places)), np.inf, 0.0), []
+    cost, came_from = np.where(grid.any(axis=1), np.inf, 0.0), []
     for times in zip(scenario.times, scenario.times[1:]):
         deadline.check("looking for a way among the moving obstacles")
         open_ = np.flatnonzero(np.isfinite(cost[a]))
         gaps = _gaps(world, places, a[open_], b[open_], np.array(times), body + wanted_gap) - body
-        total = (
-            cost[a[open_]] + effort[open_] + (stride * np.maximum(1 - gaps / wanted_gap, 0)) ** 2
-        )
-        total[gaps <= 0] = np.inf
+        crowding = (stride * np.maximum(1 - gaps / wanted_gap, 0)) ** 2
+        total = np.where(gaps > 0, cost[a[open_]] + effort[open_] + crowding, np.inf)
         order = np.argsort(-total)  # so that the cheapest way to a place is written last
         cost, origin = np.full(len(places), np.inf), np.zeros(len(places), int)
         cost[b[open_][order]], origin[b[open_][order]] = total[order], a[open_][order]
         came_from.append(origin)
 
-    miss = np.linalg.norm(places - route[-1], axis=1)
-    cost[miss > max(scenario.goal.widest_in(scenario.robot.plane), 1e-9 * stride)] = np.inf
+    miss = np.linalg.norm(grid - [whole, 0], axis=1)
+    cost[miss > max(scenario.goal.widest_in(robot.plane), 1e-9 * stride)] = np.inf
     if not np.isfinite(cost).any():
         return None
     trail = [int(cost.argmin())]
     for origin in reversed(came_from):
-        trail.append(origin[trail[-1]])
-    return _states(scenario, route, places[trail[::-1]], per_step)
+        trail.insert(0, origin[trail[0]])
+    states = sketch(scenario, route, per_step, share=grid[trail, 0] / (whole or 1))
+    states[:, robot.plane] = places[trail]
+    return states
 
 
-def _lattice(scenario: Scenario, route: Array, stride: float, apart: float) -> Array:
-    """Places (count, 2) in rows that run beside `route` and are `apart` from each other.
+def _lattice(scenario: Scenario, route: Array, stride: float, apart: float) -> tuple[Array, Array]:
+    """Places in rows that run beside `route` and are `apart` from each other.
 
-    About three fit into a `stride` along a row. Place 0 is the start, and place 1 the route's end.
+    Returns how far each is along the route and to its left (count, 2), and where it is (count, 2).
+    About three fit into a `stride` along a row. The rows close in on each stop, so none is missed.
     """
-    line = shapely.LineString(route)
-    count = int(np.clip(3.1 * line.length / stride, 2, _MOST_ALONG))
-    centres = shapely.get_coordinates(
-        line.interpolate(np.linspace(0, 1, count + 1), normalized=True)
-    )
-    direction = np.exp(1j * np.angle(np.gradient(centres, axis=0) @ [1, 1j]))
-    rows = scenario.search.guesses.dodging_rows
-    offsets = 1j * apart * np.arange(-rows, rows + 1)[:, None] * direction
-    places = (centres + np.stack([offsets.real, offsets.imag], axis=-1)).reshape(-1, 2)
-    places = np.unique(np.clip(places, *scenario.limits.states[:, scenario.robot.plane]), axis=0)
-    return np.vstack([route[[0, -1]], places])
+    line, rows = shapely.LineString(route), scenario.search.guesses.dodging_rows
+    count = int(np.clip(3.1 * line.length / stride, 2, _MOST_ALONG * len(scenario.places)))
+    done = np.linspace(0, line.length, count + 1)
+    centres = shapely.get_coordinates(line.interpolate(done))
+    to_stop = np.linalg.norm(centres[:, None] - scenario.course[1:-1], axis=2)
+    aside = apart * np.arange(-rows, rows + 1)
+    row, column = np.nonzero(np.abs(aside)[:, None] <= to_stop.min(axis=1, initial=np.inf))
+    ahead = np.angle(np.gradient(centres, axis=0) @ [1, 1j])[column]
+    places = centres[column] + aside[row, None] * np.c_[-np.sin(ahead), np.cos(ahead)]
+    limits = scenario.limits.states[:, scenario.robot.plane]
+    return np.c_[done[column], aside[row]], np.clip(places, *limits)
 
 
 def _gaps(world: World, places: Array, a: Array, b: Array, times: Array, enough: float) -> Array:
@@ -93,12 +93,3 @@ def _gaps(world: World, places: Array, a: Array, b: Array, times: Array, enough:
         chords = shapely.linestrings(np.stack([ends[0, a[near]], ends[1, b[near]]], axis=1))
         gaps[near] = np.minimum(gaps[near], shapely.distance(chords, shape.geometry) - size)
     return gaps
-
-
-def _states(scenario: Scenario, route: Array, positions: Array, per_step: StepLimits) -> Array:
-    """(K + 1, nx): states at `positions`, each with the heading of the route's nearest point."""
-    line = shapely.LineString(route)
-    share = np.nan_to_num(line.project(shapely.points(positions), normalized=True))
-    states = sketch(scenario, route, per_step, share=share)
-    states[:, scenario.robot.plane] = positions
-    return states
