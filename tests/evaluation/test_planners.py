@@ -93,7 +93,7 @@ def test_a_planner_may_decline_and_a_policy_give_up(study):
     assert (found["endings"], found["steps"]) == ({"the policy gave up": 2}, 0)
     assert found["warnings"] == ["In 2 runs, the policy gave up: it cannot swim"]
     summary = study(runs=8, others=["tlqg"], policy=lambda self, rng: decline)
-    assert "steps" not in verdict(summary, False)[1]
+    assert "steps" not in list(verdict(summary, False))[1]
 
 
 def test_a_planner_that_fails_every_run_is_no_tie(study):
