@@ -31,6 +31,7 @@ CASES = {
         "obstacles": [{"circle": {"center": [2, 0.4], "radius": 0.3}}],
         "truth": {"noise_scale": 3, "dropout": 0.3, "outliers": 0.05},
         "execution__filter": "linearised",
+        "execution__gate": None,
     },
 }
 PARTLY_ALONE = {

@@ -1,9 +1,12 @@
 """`tlqg fit`: its values, their intervals, its warnings and its files."""
 
+import errno
 import json
 import re
 import shutil
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,9 +17,11 @@ from scipy.signal import lfilter
 from support import POINT, ROOT
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.errors import MachineError
 from tlqg_pyomo.features.sensors.kind import Kind
 from tlqg_pyomo.features.sensors.spec import KINDS
 from tlqg_pyomo.identification.fitted import entries_with, text_of
+from tlqg_pyomo.identification.search import rounds
 from tlqg_pyomo.system.sensor import Sensor
 
 GUESS = YARD | {"parameters": GUESSED}
@@ -100,23 +105,72 @@ def test_the_part_that_is_held_out_is_not_fitted_to():
 def test_neither_outliers_nor_a_wild_guess_mislead_it(truth, factor):
     log = wander(600, seed=1, overrides={"truth.outliers": 0.05})
     wild = GUESSED | {name: factor * TRUE[name] for name in ("qv", "qw", "sr", "sb")}
-    ungated = YARD | {"parameters": wild, "execution": {}}
+    ungated = YARD | {"parameters": wild, "execution": {"gate": None}}
     fit = tlqg.fit(ungated, log if truth else without_truth(log), list(TRUE))
     assert fit.values == pytest.approx(TRUE, rel=0.15 if truth else 0.3)
-    assert "execution: {gate:" in " ".join(fit.summary["warnings"])
+    assert "Remove `gate: null`" in " ".join(fit.summary["warnings"])
 
 
 @pytest.mark.slow
-def test_errors_that_last_are_warned_of_without_true_states_and_allowed_for_with_them():
+def test_errors_that_last_are_allowed_for_with_true_states_and_without():
     log, other = walk(1500, 0, lasting=0.8), walk(1500, 1, lasting=0.8)
     blind, told = (
         tlqg.fit(WALK, one, "robot.noise,sensors.0.noise") for one in (without_truth(log), log)
     )
-    assert "overconfident even where its NIS is right" in " ".join(blind.summary["warnings"])
-    assert tlqg.replay(blind.scenario, other).summary["nees_per_state"] > 3
-    assert 0.7 < tlqg.replay(told.scenario, other).summary["nees_per_state"] < 1.4
     # The mean of many such readings is as far off as that of independent ones with this noise.
-    assert told.values["sensors.0.noise"] == pytest.approx(0.1 * (1.8 / 0.2) ** 0.5, rel=0.25)
+    long_run = 0.1 * (1.8 / 0.2) ** 0.5
+    assert missed(blind, {"robot.noise": 0.03, "sensors.0.noise": long_run}) == []
+    assert told.values["sensors.0.noise"] == pytest.approx(long_run, rel=0.25)
+    for fit in (blind, told):
+        assert 0.7 < tlqg.replay(fit.scenario, other).summary["nees_per_state"] < 1.4
+        assert fit.summary["warnings"] == [] and "The errors of zx and zy last" in fit.verdict[-1]
+
+
+@pytest.mark.slow
+def test_only_the_reading_whose_errors_last_gets_a_larger_noise():
+    exact = {"parameters.sr": 1e-9}  # the ranges get their errors here
+    log, rng = wander(500, 3, overrides=exact), np.random.default_rng(0)
+    for name in (name for name in list(log) if name.startswith("range")):
+        log[name] = log[name] * (1 + 0.02 * lfilter([0.19**0.5], [1, -0.9], rng.normal(size=501)))
+    fit = tlqg.fit(YARD, without_truth(log), "qv,qw,sr,sb")
+    assert fit.values["sr"] > 0.05 and missed(fit, TRUE) == ["sr"]
+    assert 0.4 < tlqg.replay(fit.scenario, log).summary["nees_per_state"] < 2.5
+    assert tlqg.replay(fit.scenario, without_truth(log)).summary["suspects"] == {}
+
+
+@pytest.mark.slow
+def test_a_calibrated_reading_whose_errors_last_gets_a_margin():
+    sensor = {"noises": ["m", "n"], "measure": {"zx": "x + offset + a*m", "zy": "y + b*n"}}
+    scenario = WALK | {"sensors": [sensor], "parameters": {"offset": 0, "a": 0.1, "b": 0.1}}
+    log = walk(400, lasting=0.8)
+    log["zx"] = log["true_x"] + log["zy"] - log["true_y"]  # the very same errors
+    a, b = tlqg.fit(scenario, log, "a,b").values.values()
+    assert 1.4 < a / b < 2
+
+
+def test_a_fit_that_has_not_settled_writes_nothing(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(rounds, "maximise", partial(rounds.maximise, passes=1))
+    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 2)
+    (tmp_path / "far.yaml").write_text(yaml.safe_dump(GUESS))
+    write_log(tmp_path / "log.csv", without_truth(wander(40)))
+    ran = cli("fit", "far.yaml", "log.csv", "--parameters", ",".join(TRUE), "--out", "out")
+    assert ran.code == 2 and "has not settled" in ran.err and not list(tmp_path.glob("out/*"))
+
+
+@pytest.mark.parametrize("fails", ["fit.json", "report.html"])
+def test_a_full_disk_leaves_all_of_the_earlier_fit(tmp_path, monkeypatch, fails):
+    tlqg.fit(WALK, walk(40), "robot.noise").save(tmp_path, plots=False)
+    before, write = {path: path.read_bytes() for path in tmp_path.iterdir()}, Path.write_text
+
+    def until_full(path, *text, **options):
+        if path.suffix == Path(fails).suffix:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return write(path, *text, **options)
+
+    monkeypatch.setattr(Path, "write_text", until_full)
+    with pytest.raises(MachineError, match="No space left"):
+        tlqg.fit(WALK, walk(40, 1), "robot.noise").save(tmp_path, plots=False)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
 def test_it_says_what_the_log_cannot_tell():
@@ -287,7 +341,7 @@ def test_a_fit_to_one_real_robot_serves_another(reference, truth):
         assert here["suspects"] == {}
     else:
         assert max(here["position_rmse"], there["position_rmse"]) <= 0.35
-        assert "overconfident" in fit.summary["warnings"][0]
+        assert 0.4 <= here["nees_per_state"] <= 2.5
 
 
 LAID_OUT = """\

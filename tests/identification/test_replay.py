@@ -103,6 +103,11 @@ def test_between_sparse_true_states_the_verdict_does_not_judge(log):
     assert summary["verdict"][-1] == "No figure of the scenario looks wrong."
 
 
+def test_a_heading_in_degrees_is_refused(log):
+    with pytest.raises(tlqg.ScenarioError, match="in degrees"):
+        tlqg.replay(YARD, log | {"true_theta": np.degrees(wrap(log["true_theta"]))})
+
+
 def test_a_noise_that_is_given_as_zero_can_be_a_suspect(log):
     replay = tlqg.replay(tlqg.load_scenario(YARD, {"parameters.qw": 0}), log)
     assert replay.summary["suspects"] == {"qw": "too small"}
@@ -114,7 +119,6 @@ def test_a_noise_that_is_given_as_zero_can_be_a_suspect(log):
     [
         ({"sensors.0.landmarks.0": [6, 0]}, dict, "range[0] is typically"),
         ({"start.mean": [1, 1, 0]}, without_truth, "may not begin at the scenario's start"),
-        ({}, lambda log: log | {"true_theta": np.degrees(wrap(log["true_theta"]))}, "in degrees"),
         ({}, lambda log: log | {"true_x": log["true_x"] + 3 * (log["time"] == 40)}, "at time 40,"),
         ({}, lambda log: {name: log[name] for name in ("time", "v", "w")}, "too little in it"),
         ({"robot": "unicycle"}, dict, "none of the robot's noises covers"),

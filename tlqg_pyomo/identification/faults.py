@@ -72,7 +72,7 @@ def _of_filter(track: Track) -> Iterator[str]:
     readings = [] if track.scenario.execution.gate else innovations_of(track)
     outliers, count = sum(one.outliers for one in readings), sum(one.count for one in readings)
     if outliers > max(_MANY_OUTLIERS * count, 1):
-        yield f"the filter believes {outliers} outliers. Set `execution: {{gate: {GATE}}}`."
+        yield f"the filter believes {outliers} outliers. Remove `gate: null` to reject them."
     if not log.has_truth and _begins_badly(track):
         remedy = "Give its own with --set start.mean=[...], or to `fit` with --start."
         yield f"the robot may not begin at the scenario's start. {remedy}"

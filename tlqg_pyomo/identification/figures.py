@@ -58,15 +58,20 @@ def reading_name(system: System, sensor: int, name: str) -> str:
     return f"{name} of sensors[{sensor}]" if is_shared else name
 
 
+def columns_of(system: System) -> dict[str, slice]:
+    """By name, where a sensor's reading of all its landmarks lies among the system's readings."""
+    return {
+        reading_name(system, i, name): slice(span.start + j, span.stop, len(sensor.readings))
+        for i, (sensor, span) in enumerate(zip(system.sensors, system.spans))
+        for j, name in enumerate(sensor.readings)
+    }
+
+
 def innovations_of(*tracks: Track) -> list[Innovations]:
     """The statistics of each reading that these replays of one scenario have."""
-    system, found = tracks[0].system, []
-    for i, (sensor, span) in enumerate(zip(system.sensors, system.spans)):
-        for j, name in enumerate(sensor.readings):
-            columns = slice(span.start + j, span.stop, len(sensor.readings))
-            if any(np.isfinite(track.relative[:, columns]).any() for track in tracks):
-                found.append(Innovations(tracks, reading_name(system, i, name), columns))
-    return found
+    is_read = np.any([np.isfinite(track.relative).any(axis=0) for track in tracks], axis=0)
+    named = columns_of(tracks[0].system).items()
+    return [Innovations(tracks, name, columns) for name, columns in named if is_read[columns].any()]
 
 
 def _rms(values: Array) -> float:

@@ -19,7 +19,7 @@ from tlqg_pyomo.identification.faults import true_start, undecided_design
 from tlqg_pyomo.identification.figures import innovations_of, overall
 from tlqg_pyomo.identification.fitted import entries_with
 from tlqg_pyomo.identification.parameters import Unknowns, changes_for, to_fit
-from tlqg_pyomo.identification.replay_verdict import FEWEST_STEPS
+from tlqg_pyomo.identification.replay_verdict import FEWEST_STEPS, allowance
 from tlqg_pyomo.identification.search.rounds import Report, search
 from tlqg_pyomo.identification.search.uncertainty import CONFIDENCE, uncertainty_of
 from tlqg_pyomo.identification.tracking import Track
@@ -30,14 +30,14 @@ from tlqg_pyomo.scenario.load import Source, Written, for_filtering
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.types import Scenario
 
-_STRETCHES, _HELD_OUT_EVERY = 20, 5
+_STRETCHES, _HELD_OUT_EVERY, _FIRST_HELD_OUT = 20, 5, 2
 _PARAMETER_KEYS = "key", "given", "value", "std", "interval"  # in `fit.json`
 
 
 def held_out(log: SampledLog) -> Array:
     """(T + 1,): a mask of the steps that a fit is judged on, and not fitted to."""
     stretches = stretches_of(log.moving, _STRETCHES)
-    return log.moving & (stretches % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2)
+    return log.moving & (stretches % _HELD_OUT_EVERY == _FIRST_HELD_OUT)
 
 
 class Fit:
@@ -69,6 +69,7 @@ class Fit:
         self.intervals = dict(zip(names, map(tuple, known.intervals.tolist())))
         self.entries = entries_with(given, changes_for(parameters, values.tolist()))
         self.verdict = list(words.verdict(len(names), len(logs), **parts["held_out"]))
+        self.verdict += allowance(innovations_of(*after))
         summary = {
             "scenario": given.name,
             "logs": [log.name for log in logs],

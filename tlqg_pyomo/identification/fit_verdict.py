@@ -8,7 +8,7 @@ from tlqg_pyomo.errors import counted, joined
 from tlqg_pyomo.identification.faults import biases_of, faults_of
 from tlqg_pyomo.identification.figures import Figures, innovations_of
 from tlqg_pyomo.identification.parameters import Parameter
-from tlqg_pyomo.identification.replay_verdict import cause_of
+from tlqg_pyomo.identification.replay_verdict import allowance, cause_of
 from tlqg_pyomo.identification.search.uncertainty import Uncertainty
 from tlqg_pyomo.identification.tracking import Track
 
@@ -52,10 +52,13 @@ def doubts_of_filter(tracks: Sequence[Track], held_out: Figures) -> Iterator[str
         yield from faults_of(one)
         left = f"In {one.log.name}, a bias is left, which a fitted noise may have grown to cover."
         yield from (f"{left} {words}" for _, words in biases_of(one, one.system))
-        if not one.log.has_truth:
-            yield from (cause_of(reading) for reading in innovations_of(one) if reading.is_biased)
+    readings = innovations_of(*tracks)
+    if not (has_truth := "nees_per_state" in held_out):
+        odd = (one for one in readings if one.is_biased or one.persistence > 0)
+        yield from filter(None, map(cause_of, odd))
     value = held_out[test := _test_of(held_out)]
-    if value and not 1 / _FAR_FROM_ONE < value < _FAR_FROM_ONE:
+    least = 1 / _FAR_FROM_ONE if has_truth or not any(allowance(readings)) else 0
+    if value and not least < value < _FAR_FROM_ONE:
         yield (
             f"On the part that was held out, the {LABELS[test]} is {value:.3g}, which is far from "
             "1. Check the formulas and `dt`, choose other parameters, or record a longer log."

@@ -2,7 +2,7 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -62,6 +62,7 @@ class Unknowns(NamedTuple):
     parameters: list[Parameter]
     system: System
     given: dict[str, float]  # by symbol. There may be more of them than `parameters`
+    calibrated: Collection[str] = ()  # the readings whose mean has a parameter, fitted or not
 
     def for_runs(self, values: Array, replayed: System) -> System:
         """The system for a batch of filters, each with its row of `values` (runs, parameters).
@@ -99,14 +100,15 @@ def to_fit(scenario: Scenario, names: Sequence[str]) -> Unknowns:
     for one in unknowns.parameters:
         if one.obstacle:
             raise ScenarioError(f"--parameters: {one.name} cannot be fitted, since {one.obstacle}")
-    return unknowns
+    return unknowns._replace(calibrated=all_that_matter(scenario).calibrated)
 
 
 def all_that_matter(scenario: Scenario) -> Unknowns:
     """Every parameter that could be fitted, except those that are formulas of others."""
     free = [one for one in _all_of(scenario) if not parameters_named_in(scenario, one.written)]
     unknowns = _unknowns(scenario, free)
-    return unknowns._replace(parameters=[p for p in unknowns.parameters if not p.obstacle])
+    kept = [one for one in unknowns.parameters if not one.obstacle]
+    return unknowns._replace(parameters=kept, calibrated={of for one in kept for of in one.shifts})
 
 
 def _all_of(scenario: Scenario) -> list[Parameter]:

@@ -37,6 +37,12 @@ def headline(track: Track, figures: Figures) -> str:
     )
 
 
+def allowance(readings: list[Innovations]) -> Iterator[str]:
+    """Why NIS may be well below 1 in a filter that is right."""
+    if names := [one.name for one in readings if one.persistence > 0 and one.excess < 0]:
+        yield f"The errors of {joined(names)} last. The noise allows for that, so NIS is below 1."
+
+
 def cause_of(reading: Innovations) -> str:
     """The figure that one reading's innovations point to, if any.
 
@@ -81,4 +87,4 @@ def without_suspects(track: Track, readings: list[Innovations]) -> list[str]:
         return [f"A few steps account for that NEES. Check the log {worst}, where it is worst."]
     if side:
         return [f"The noises look too {'small' if side > 0 else 'large'} together, but none alone."]
-    return ["No figure of the scenario looks wrong."]
+    return [*allowance(readings), "No figure of the scenario looks wrong."]

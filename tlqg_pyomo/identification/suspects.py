@@ -7,11 +7,13 @@ together, roughly. A suspect is one that this moves clearly.
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import altered
+from tlqg_pyomo.identification.figures import innovations_of
 from tlqg_pyomo.identification.likelihood import direct_likelihood
 from tlqg_pyomo.identification.parameters import Parameter, Unknowns, scenario_with
 from tlqg_pyomo.identification.search.scoring import (
     Score,
     direct_maximum,
+    if_errors_last,
     maximise,
     origin_of,
     scanned,
@@ -52,7 +54,10 @@ def _rough_fit(unknowns: Unknowns, track: Track) -> Score:
         return score
     likelihood = direct.with_filter(end)
     start = scanned(likelihood, score.values, 0 if log.has_truth else 1)
-    return maximise(likelihood, start, tolerance=1.0, passes=8)
+    score = maximise(likelihood, start, tolerance=1.0, passes=8)
+    if log.has_truth or not any(one.persistence > 0 for one in innovations_of(track)):
+        return score
+    return if_errors_last(likelihood, score, tolerance=1.0, passes=8)
 
 
 def _suspects(parameters: list[Parameter], score: Score) -> list[Suspect]:

@@ -74,7 +74,7 @@ class Track:
 
     def _keep_readings(self, update: int, estimate: Estimate) -> None:
         system, parts, variances = self.system, estimate.parts, estimate.prior.S.diagonal().copy()
-        for (_, W), rows in zip(parts, system.spans):
+        for (_, W, *_), rows in zip(parts, system.spans):
             if W is not None:  # a matched scan has an error of its own, which may be infinite
                 error = np.linalg.inv(W.T @ W + np.diag(1e-6 / variances[rows])).diagonal()
                 variances[rows] += np.where(error > _UNMEASURED * variances[rows], np.nan, error)

@@ -7,6 +7,7 @@ from another.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.correlation import stretches_of
 from tlqg_pyomo.identification.likelihood.direct import MotionErrors, RawErrors, ReadingErrors
 from tlqg_pyomo.identification.likelihood.filtering import FilterErrors
+from tlqg_pyomo.identification.likelihood.lasting import LASTING
 from tlqg_pyomo.identification.likelihood.residuals import Residuals, concatenated
 from tlqg_pyomo.identification.parameters import Unknowns
 from tlqg_pyomo.identification.tracking import Track
@@ -33,14 +35,14 @@ class Likelihood(NamedTuple):
     """
 
     unknowns: Unknowns
-    tracks: Sequence[Track]  # one for each log, as are the next two
+    tracks: Sequence[Track]  # one for each log, as are the next three
     counted: Sequence[Array]  # (T + 1,): a mask of the steps that count
-    parts: list[list[_Part]]
+    parts: list[list[_Part]]  # those that need no filter
+    filters: Sequence[FilterErrors] = ()
 
     def with_filter(self, end: float = np.inf) -> "Likelihood":
         """With the filter's errors too, before the step `end`."""
-        pairs = zip(self.parts, self.tracks)
-        return self._replace(parts=[[*own, FilterErrors(track, end)] for own, track in pairs])
+        return self._replace(filters=[FilterErrors(track, end) for track in self.tracks])
 
     def least_squares(self) -> "Likelihood":
         """Of the readings at the true states alone, with the noises held as in the replays."""
@@ -54,9 +56,13 @@ class Likelihood(NamedTuple):
         """
         runs, found = len(values), []
         system = self.unknowns.for_runs(values, self.tracks[0].system)
+        lasting = values[:, [one.section == LASTING for one in self.unknowns.parameters]]
         for i, (parts, counted) in enumerate(zip(self.parts, self.counted)):
             with np.errstate(all="ignore"), one_thread(len(system.robot.states)):
-                errors = concatenated((one for part in parts for one in part(system, runs)), runs)
+                filtered = self.filters[i](system, lasting) if self.filters else ()
+                errors = concatenated(
+                    chain(*(part(system, runs) for part in parts), filtered), runs
+                )
             stretches = i * _STRETCHES + stretches_of(counted, _STRETCHES)[errors.steps]
             kept = counted[errors.steps]
             found.append(Residuals(*(a[..., kept] for a in errors._replace(steps=stretches))))
@@ -76,6 +82,6 @@ def direct_likelihood(
                 yield RawErrors(track, mask, i)
             elif track.log.has_truth:
                 movable = identifiable(sensor).placed_by({p.symbol for p in unknowns.parameters})
-                yield ReadingErrors(track, mask, i, track.truth, movable)
+                yield ReadingErrors(track, mask, i, track.truth, movable, unknowns.calibrated)
 
     return Likelihood(unknowns, tracks, counted, [list(own) for own in map(parts, tracks, counted)])

@@ -10,13 +10,14 @@ Outliers are found once, by the size of the other errors, and left out.
 Each class is set up about a replay. Called with a system for so many runs, it gives `Residuals`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.identification.correlation import batch_length, inliers
+from tlqg_pyomo.identification.correlation import batch_length, correlation_time, inliers
 from tlqg_pyomo.identification.likelihood.residuals import Residuals
 from tlqg_pyomo.identification.tracking import Track
 from tlqg_pyomo.system.algebra import times, wrap
@@ -26,6 +27,9 @@ from tlqg_pyomo.system.system import System
 # A large error of the motion is real, and its noise has to allow for it. So only one that is this
 # many times as large as all but the worst 2% is left out, as a glitch in the true state or a push.
 _GLITCH = 5
+# Parameters in a reading's formula take out the bias of one sensor on one day, and a log is a
+# single sample of that. So what lasts of such a reading's error counts double.
+_MARGIN = 1.0
 
 
 def _batched(terms: Array, steps: Array, length: int, power: int = 1) -> Residuals:
@@ -102,11 +106,18 @@ class ReadingErrors:
 
     `movable` has the copies whose landmarks are being fitted. All readings of such a one may be far
     off at first, so its outliers are only those that are far from its own other readings.
+    `calibrated` names the readings that get `_MARGIN`.
     """
 
     @np.errstate(all="ignore")
     def __init__(
-        self, track: Track, counted: Array, sensor: int, states: Array, movable: Sequence[int] = ()
+        self,
+        track: Track,
+        counted: Array,
+        sensor: int,
+        states: Array,
+        movable: Sequence[int] = (),
+        calibrated: Collection[str] = (),
     ) -> None:
         system, steps = track.system, track.log.steps
         readings = track.readings[:, system.spans[sensor]]
@@ -119,8 +130,12 @@ class ReadingErrors:
         self.kept = np.array([inliers(reading) for reading in relative])  # (r, n), as those are
         for own in (self.copies == copy for copy in movable):
             self.kept[:, own] = [inliers(reading[own]) for reading in relative]
-        by_step = self._by_step(system, 1)
-        self._lengths = [batch_length(terms[0, 0] / terms[1, 0] ** 0.5) for terms, _ in by_step]
+        self._batches = []  # for each reading that has errors: their length, and its margin
+        names = compress(system.sensors[sensor].readings, self.kept.any(axis=1))
+        for name, (terms, _) in zip(names, self._by_step(system, 1)):
+            length = batch_length(errors := terms[0, 0] / terms[1, 0] ** 0.5)
+            lasting = 1 - 1 / correlation_time(errors) if length > 1 and name in calibrated else 0
+            self._batches.append((length, 1 + _MARGIN * lasting))
 
     @np.errstate(all="ignore")
     def under(self, system: System, runs: int = 1) -> Array:
@@ -144,7 +159,8 @@ class ReadingErrors:
             yield np.add.reduceat(terms[..., self.kept[j]], firsts, axis=-1), steps
 
     def __call__(self, system: System, runs: int) -> Iterator[Residuals]:
-        for (terms, steps), length in zip(self._by_step(system, runs), self._lengths):
+        for (terms, steps), (length, margin) in zip(self._by_step(system, runs), self._batches):
+            terms[0] *= margin
             yield _batched(terms, steps, length, power=-1)
 
     def with_noise_held(self, system: System, runs: int) -> Iterator[Residuals]:

@@ -7,15 +7,23 @@ unlike a gate that rejects, this keeps the likelihood continuous.
 
 import functools
 from collections.abc import Iterator, Sequence
-from itertools import groupby, islice
+from itertools import groupby, islice, repeat
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from tlqg_pyomo.execution.estimation.filters import FILTERS, Estimate, Step, filtered, widened
+from tlqg_pyomo.execution.estimation.filters import (
+    FILTERS,
+    Estimate,
+    Filter,
+    Step,
+    filtered,
+    widened,
+)
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.correlation import correlation_time
+from tlqg_pyomo.identification.likelihood.lasting import predictions
 from tlqg_pyomo.identification.likelihood.residuals import Residuals, whitened
 from tlqg_pyomo.identification.tracking import Track, standing_still
 from tlqg_pyomo.system.identifiable import identifiable
@@ -43,17 +51,21 @@ class FilterErrors:
         sizes = (track.errors / track.stds.clip(1e-100))[np.arange(len(track.stds)) < end]
         self._weights = 1 / np.array([correlation_time(one[~np.isnan(one)]) for one in sizes.T])
 
-    def __call__(self, system: System, runs: int) -> Iterator[Residuals]:
-        estimates = zip(self._steps, self._filtered(system, runs))
+    def __call__(self, system: System, lasting: Array) -> Iterator[Residuals]:
+        """`lasting` has a row for each run, with the values of any `lasting_parameters`."""
+        estimates = zip(self._steps, self._filtered(system, lasting))
         if self._track.log.has_truth:
             return (self._of_beliefs(*alike) for alike in _stacked(self._beliefs(estimates)))
         found = ((one.S.shape[-1], t, one.innovation, one.S) for t, one in estimates if one.S.size)
         return (whitened(errors, S, steps, np.ones(m)) for m, steps, errors, S in _stacked(found))
 
-    def _filtered(self, system: System, runs: int) -> Iterator[Estimate]:
+    def _filtered(self, system: System, lasting: Array) -> Iterator[Estimate]:
         scenario, log = self._track.scenario, self._track.log
         robots = standing_still(system.robot), system.robot
-        kind, no_raw = FILTERS[scenario.execution.filter], np.empty(0)
+        runs, no_raw = len(lasting), np.empty(0)
+        kinds: Iterator[Filter] = repeat(FILTERS[scenario.execution.filter])
+        if lasting.size and not log.has_truth:
+            kinds = predictions(self._track, lasting)
 
         @functools.cache
         def system_of(moves: bool, heard: _Heard) -> System:
@@ -65,7 +77,7 @@ class FilterErrors:
             for t, moves, (heard, parts, _) in zip(self._steps, log.moves.tolist(), self._readings):
                 now = system_of(moves, heard).when((t - 1) * system.dt)
                 u = log.controls[max(t - 1, 0)]
-                yield Step(now, u, no_raw, kind, GATE, parts=parts, soft=True)
+                yield Step(now, u, no_raw, next(kinds), GATE, parts=parts, soft=True)
 
         start = (np.repeat(one[None], runs, axis=0) for one in (log.start, scenario.covariance))
         for estimate, (*_, m) in zip(filtered(steps(), *start), self._readings):
@@ -93,7 +105,7 @@ class FilterErrors:
 def _heard(system: System, parts: Sequence[Reduced]) -> tuple[_Heard, list[Reduced], int]:
     """The copies that have a reading in one update, their readings, and how many of those count."""
     heard, kept, count = [], [], 0
-    for i, (values, weights) in enumerate(parts):
+    for i, (values, weights, *_) in enumerate(parts):
         values = values.reshape(len(system.sensors[i].landmarks), -1)
         if len(copies := np.flatnonzero(np.isfinite(values).any(axis=1))):
             heard.append((i, tuple(copies.tolist())))

@@ -10,7 +10,13 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.likelihood import direct_likelihood
 from tlqg_pyomo.identification.parameters import Parameter, Unknowns, scenario_with
-from tlqg_pyomo.identification.search.scoring import Score, direct_maximum, maximise, scanned
+from tlqg_pyomo.identification.search.scoring import (
+    Score,
+    direct_maximum,
+    if_errors_last,
+    maximise,
+    scanned,
+)
 from tlqg_pyomo.identification.search.uncertainty import uncertainty_of
 from tlqg_pyomo.identification.tracking import Track
 
@@ -49,13 +55,16 @@ def search(
                 f"{tracks[0].log.name}: the scenario's formulas are undefined somewhere along the "
                 "log, or a reading has no noise there; check them with `tlqg replay`"
             )
-        if not number or maximum.gain:
+        is_last = number and maximum.gain + maximum.left < _SETTLED
+        if is_last and not all(one.log.has_truth for one in tracks):
+            maximum = if_errors_last(likelihood, maximum, after_pass=after_pass)
+        if not (number and np.array_equal(maximum.values, values)):
             tracks = replayed(written := _written_down(parameters, maximum))
-        if number and maximum.gain + maximum.left < _SETTLED:
+        if is_last and maximum.left < _SETTLED:
             return maximum, written, tracks
         values = maximum.values
     raise ScenarioError(
-        f"{given[0].log.name}: the fit has not settled, so there is no result. Check the log with "
+        f"{given[0].log.name}: the fit has not settled, so there is no result; check the log with "
         "`tlqg replay`, and then give better first values, or fit fewer parameters"
     )
 
