@@ -55,6 +55,12 @@ def test_the_residual_is_the_root_of_the_share_that_can_be_saved(x, bounds, save
     assert outcome.residual == pytest.approx((saved / (3 + (x - 2) ** 2)) ** 0.5, abs=1e-3)
 
 
+def test_an_optimum_that_costs_nothing_passes():
+    m = parabola(0, (None, 3))
+    m.cost.set_value((m.y - 2) ** 2)
+    assert Runner("ipopt", {})(m, check=True).residual < OPTIMAL
+
+
 def test_a_solver_without_multipliers_gets_those_of_the_closed_form():
     m = parabola(0.5, (None, 0.5))
     outcome = Runner(Idle(), {})(m)

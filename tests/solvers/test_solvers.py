@@ -262,8 +262,10 @@ def test_a_solver_that_hangs_is_ended_and_leaves_nothing(tmp_path, monkeypatch, 
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
     ending = (SystemExit, "143") if killed else (tlqg.PlanningError, "time limit")
+    monkeypatch.setattr(executables, "_GRACE", 0)
+    options = {"time_limit": 60 if killed else 2}
     with pytest.raises(ending[0], match=ending[1]):
-        tlqg.plan(scenario(POINT, solver={"name": "pounce", "options": {"time_limit": 0.1}}))
+        tlqg.plan(scenario(POINT, solver={"name": "pounce", "options": options}))
     child = int((tmp_path / "child").read_text())
     time.sleep(0.2)
     assert not psutil.pid_exists(child) or psutil.Process(child).status() == psutil.STATUS_ZOMBIE

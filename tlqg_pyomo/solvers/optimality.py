@@ -20,6 +20,7 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.solvers.embedded.program import Program
 from tlqg_pyomo.solvers.nlp import Instance
 
+_NOTHING = 1e-6  # of the objective at the guess: a floor, for an optimum that costs nothing
 _PASSES = 5  # in each, the constraints that pull the wrong way are let go
 _PULL = 1e-6  # the least equilibrated multiplier that is worth another pass
 _LONGEST = 100.0  # how far the step may be stretched, where nothing curves or blocks it
@@ -33,7 +34,9 @@ def first_order(program: Program, instance: Instance, moves: Array) -> tuple[flo
     `program` has begun the `instance`. The residual is at most 1, as it is where a derivative is
     not finite.
     """
-    (m, n), (size, curvature) = program.shape, program.cost_sizes(moves)
+    (m, n), at_first = program.shape, program.cost_sizes(0 * moves)[0]
+    size, curvature = program.cost_sizes(moves)
+    size = max(size, _NOTHING * at_first)
 
     def values(at: Array) -> Array:
         return np.r_[program.objective(at) / size, program.constraints(at), at]

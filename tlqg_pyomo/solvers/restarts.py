@@ -21,6 +21,7 @@ from tlqg_pyomo.system.rollout import rollout
 _FIRST = 100  # iterations, after which a solve is looked at
 _STALLED = 3  # trial points for each iteration, from which the line search is the obstacle
 _LEG, _LEGS = 12, 15  # iterations between two rollouts, and the most such legs
+_UNDECIDED = ("iteration limit", "infeasible", "failed")  # a leg may just have strayed too far
 _STRAYING: Options = {"theta_max_fact": 1e3}
 
 
@@ -36,9 +37,11 @@ def with_restarts(
         return solve(options)
     most = int(options.get("max_iterations", MOST_ITERATIONS))
     whole = solve({**options, "max_iterations": min(most, _FIRST)})
+    if whole.status != "iteration limit":
+        return whole
     stalled = whole.counts.get("constraint_evaluations", 0) > _STALLED * whole.iterations
     for length, straying in [(_LEG, _STRAYING)] * (_LEGS if stalled else 0) + [(most, {})]:
-        if whole.status != "iteration limit" or (left := most - whole.iterations) <= 0:
+        if whole.status not in _UNDECIDED or (left := most - whole.iterations) <= 0:
             break
         path = rollout(problem.system_from(0), *problem.belief(0), problem.u.read())
         if stalled and path.finite:

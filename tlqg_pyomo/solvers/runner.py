@@ -27,6 +27,8 @@ from tlqg_pyomo.solvers.structure import active_rows
 from tlqg_pyomo.solvers.supported import check_continuous, check_supported
 from tlqg_pyomo.solvers.table import COMMON, OTHER, SOLVERS, TIME_LIMIT, Outcome
 
+Warm = Multipliers | None
+
 _CONDITIONS = {
     "solved": TerminationCondition.optimal,
     "infeasible": TerminationCondition.infeasible,
@@ -114,26 +116,15 @@ class Runner:
         block = connected(model)
         if self._kept and self._kept.nlp.covers(model, active):
             return self._kept
-        solver, embedded = (
-            SOLVERS[self.name if isinstance(self.solver, str) else OTHER],
-            self.embedded(model),
-        )
-        nlp = Nlp(model, block, boxed=embedded)
+        solver = SOLVERS[self.name if isinstance(self.solver, str) else OTHER]
+        nlp = Nlp(model, block, boxed=(embedded := self.embedded(model)))
         discrete = compress(nlp.variables, nlp.discrete)
-        check_continuous(
-            (v for v in discrete if not (solver.integers and v.is_integer())), self.name
-        )
-        return (Session if embedded or nlp.block else Executable)(
-            nlp, solver, self._cache, embedded
-        )
+        refused = [v for v in discrete if not (solver.integers and v.is_integer())]
+        check_continuous(refused, self.name)
+        return (Session if embedded else Executable)(nlp, solver, self._cache, embedded)
 
     def _run(
-        self,
-        model: pyo.ConcreteModel,
-        options: Options,
-        warm: Multipliers | None,
-        keep: bool,
-        check: bool,
+        self, model: pyo.ConcreteModel, options: Options, warm: Warm, keep: bool, check: bool
     ) -> Outcome:
         """Solve with a solver of the table."""
         session = self._session(model, active := active_rows(model))
@@ -152,16 +143,15 @@ class Runner:
         self._kept = session = self._session(model, active := active_rows(model))
         instance = session.begin(session.nlp.instance(active, None))
         values = np.array([variable.value or 0.0 for variable in session.nlp.variables])
-        outcome = replace(
-            outcome, moves=values - instance.given[: len(values)]
-        )  # 0, if all is whole
+        unrounded = values - instance.given[: len(values)]  # 0, but for integers that are not whole
+        outcome = replace(outcome, moves=unrounded)
         return _loaded(model, session, instance, outcome, check=True)
 
     def __call__(
         self,
         model: pyo.ConcreteModel,
         patience: int | None = None,
-        warm: Multipliers | None = None,
+        warm: Warm = None,
         keep: bool = True,
         check: bool = False,
     ) -> Outcome:
