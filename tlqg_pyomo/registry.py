@@ -28,11 +28,12 @@ FEATURES = [
 def hooks(role: str, name: str, features: Sequence[str] = FEATURES) -> list[Any]:
     """What the features define as `name` in their modules for this role, such as "model".
 
-    A name that such a module imports counts as well.
+    A name that such a module imports counts as well, unless it is a module, as `warnings` is.
     Where there is a scenario, use `Scenario.hooks`, which follows the features it was read with.
     """
     modules = (module_of(feature, role) for feature in features)
-    return [getattr(module, name) for module in modules if hasattr(module, name)]
+    found = (getattr(module, name) for module in modules if hasattr(module, name))
+    return [hook for hook in found if not isinstance(hook, ModuleType)]
 
 
 @functools.cache

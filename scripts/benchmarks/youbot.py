@@ -35,13 +35,14 @@ def plan() -> None:
     """A first plan, against the same problem written by hand in CasADi."""
     print_ratio_header()
     for K, repeats, target in ((25, 15, "1.0"), (250, 5, "0.5")):
-        (ours, unrolled, mapped), costs = alternate(
-            repeats, first_plan(K), by_hand(K, False), by_hand(K, True)
+        (explored, ours, unrolled, mapped), costs = alternate(
+            repeats, first_plan(K), first_plan(K, starts=1), by_hand(K, False), by_hand(K, True)
         )
         if np.ptp(costs) > 1e-5 * costs[0]:
             raise SystemExit(f"the costs disagree: {costs}")
-        report(f"first plan, K = {K}, against unrolled", (ours, unrolled), target)
-        report(f"first plan, K = {K}, against mapped", (ours, mapped), "stretch: 1.0")
+        report(f"first plan, K = {K}, against unrolled", (explored, unrolled), target)
+        report("the same with `starts: 1`, as the baseline has", (ours, unrolled), target)
+        report("the same, against mapped", (ours, mapped), "stretch: 1.0")
 
 
 def readings(scenario: Any, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -151,11 +151,6 @@ class SearchSettings:
     stop_pull: float = 8.0
     """Draws a replan to a stop's centre: the cost on its rim, over the trip's cost per radius."""
 
-    # Replans.
-    aims: tuple[float, ...] = (0.0, 0.5, 1.0)
-    """Shares of the goal's radius to try in turn. From the rim, half of all runs end outside."""
-    replan_guesses: int = 2
-    replan_patience: int = 200
-    """The iterations of a solve while the robot is waiting."""
+    # A new task.
     rescaling: float = 30.0
     """A new task whose length or cost differs by this factor gets a model with its own scales."""

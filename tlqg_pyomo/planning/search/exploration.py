@@ -14,14 +14,15 @@ import numpy as np
 from tlqg_pyomo import deadline
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.model.problem import Problem
-from tlqg_pyomo.planning.search.shooting import Point, Shooting
+from tlqg_pyomo.planning.search.shooting import MOST_CONTROLS, Point, Shooting
+from tlqg_pyomo.system.algebra import one_thread
 from tlqg_pyomo.system.rollout import Trajectory, rollout
 
-_WAVES = 6  # cosines, from half a period over the horizon upwards
+_WAVES = 7  # cosines, from a constant to three periods over the horizon
 _HEIGHTS = (0.1, 0.7, 0.25)  # of each wave in turn, as shares of what a control can afford
 _PART = 0.15  # half the share of the horizon on which an optimum is disturbed
 _NUDGE = 2e-3  # the height that only breaks a symmetry
-_SAME = 3e-3  # optima whose objectives differ by less than this share are taken for one
+_SAME = 2e-3  # optima whose objectives differ by less than this share are taken for one
 _NEAR = 0.06  # the root mean square distance from an optimum within which a descent will join it
 _PER_OPTIMUM = 4  # further starts that the best must outlast, for each optimum seen
 _PACE = 8  # the iterations over which a descent's gain is measured
@@ -31,7 +32,7 @@ def _waves(problem: Problem) -> Iterator[Array]:
     """(K, nu): endless disturbances of unit height, and always the same."""
     rng, sizes = np.random.default_rng(0), problem.scales.affordable
     clock = np.linspace(0, np.pi, problem.scenario.horizon)
-    cosines = np.cos(np.outer(clock, np.arange(1, _WAVES + 1)))
+    cosines = np.cos(np.outer(clock, np.arange(_WAVES)))
     while True:
         yield cosines @ rng.normal(size=(_WAVES, len(sizes))) * sizes
 
@@ -53,10 +54,11 @@ class Exploration:
         self._problem, self._shooting = problem, Shooting(problem)
         self._optima: list[Point] = []  # the cheapest first
         self._ends: list[Point | str] = []
-        for start in self._starts(guesses):
-            self._descend(self._shooting.at(problem.scenario.limits.saturate(start)))
-            if self._has_seen_enough() or deadline.left() < deadline.allowed() / 2:
-                break
+        with one_thread(MOST_CONTROLS):
+            for start in self._starts(guesses):
+                self._descend(self._shooting.at(problem.scenario.limits.saturate(start)))
+                if self._has_seen_enough() or deadline.left() < deadline.allowed() / 2:
+                    break
 
     def _starts(self, guesses: Sequence[Trajectory]) -> Iterator[Array]:
         """The guesses, and then ever other controls about the first, or about the best optimum.

@@ -7,7 +7,7 @@ import numpy as np
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.errors import PlanningError
-from tlqg_pyomo.execution.plan import Plan
+from tlqg_pyomo.execution.plan import OPTIMAL, Plan
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.model.external import recursion_block
 from tlqg_pyomo.model.parameters import design_of, set_parameters
@@ -61,6 +61,7 @@ class Multistart(Search):
 
         try:
             self.take(reported())
+            self.take(self._until_optimal())
         except deadline.OutOfTime:
             if not self.found:
                 raise
@@ -69,6 +70,20 @@ class Multistart(Search):
             self._check_stable(self.tried[0].guess)
             self._explain_or_recover()
         return replace(self._plan(self._validated()), explored=starts.explored)
+
+    def _until_optimal(self) -> Iterator[Start]:
+        """The best solution as a start, while it fails the first-order conditions.
+
+        Its rollout has consistent covariances, and the solver forgets what made it stall.
+        """
+        for _ in range(self.settings.retries):
+            stale = self.best
+            if not stale.best or (stale.residual or 0) <= OPTIMAL or self.tried[-1].solver_failed:
+                return
+            yield Start(stale.best.path, stale.ended_in)
+            if self.tried[-1].objective > stale.objective + OPTIMAL**2 * abs(stale.objective):
+                return
+            self.tried.remove(stale)
 
     def leave_model_at(self, plan: Plan) -> None:
         """Put the plan's path and multipliers into the model, if a later solve has moved it."""
@@ -168,6 +183,7 @@ class Multistart(Search):
             solver_version=self.runner.version,
             design=design_of(problem),
             slopes=self.best.sensitivities,
+            residual=self.best.residual,
         )
 
     def check_equations(self) -> None:

@@ -35,6 +35,7 @@ class LocalSolve:
     sensitivities: Lagrangian | None = None
     multipliers: Multipliers | None = None  # of that solution
     on_bounds: Mapping[int, float] = field(default_factory=dict)  # likewise, by a variable's id
+    residual: float | None = None  # of its first-order conditions, if they were checked
     margin_cost: float = 0.0  # what it would save, to first order, with no obstacle margins
     hemmed_in: bool = False  # whether a row binds that its surrogate judges, as an obstacle's does
     duals: list[tuple[Member, float]] = field(default_factory=list)  # of a model that is the user's
@@ -84,8 +85,17 @@ class LocalSolve:
             self.hemmed_in = any(slack.binding for slack in slacks)
             self.best = replace(solution, slacks=(*solution.slacks, *slacks))
             self.multipliers = self.outcomes[-1].multipliers
-            self.on_bounds = self.outcomes[-1].on_bounds
+            self.on_bounds, self.residual = self.outcomes[-1].on_bounds, self.outcomes[-1].residual
             self.margin_cost = sum(review.margin_cost for review in reviews)
+
+
+def _verified(problem: Problem, outcome: Outcome, stage: Stage) -> Solution | None:
+    """The solver's answer, rolled out. One stopped at a limit counts if it has no fault."""
+    if not outcome.has_answer:
+        return None
+    take_parameters(problem)
+    solution = verify(problem, stage)
+    return solution if outcome.status == "solved" or not solution.faults else None
 
 
 def solve_locally(
@@ -105,6 +115,7 @@ def solve_locally(
     keeps_last = bool(stage.widening) or (stage.replanning and has_quick_margins(problem))
     result, settings = LocalSolve(guess, problem.scenario, keeps_last), problem.scenario.search
     path, scenario, last_objective = guess, problem.scenario, math.inf
+    in_full = not stage.replanning  # a waiting robot needs a valid plan, and not a proof
     scale_added_rows(problem)
     for part in surrogates(problem):
         part.begin(stage)
@@ -114,12 +125,17 @@ def solve_locally(
         for part in parts:
             part.approximate(path)
         try:
-            outcome = runner(problem.model, patience, warm, keep=not stage.replanning)
+            outcome = runner(problem.model, patience, warm, keep=in_full, check=in_full)
         except OutOfTime:  # an earlier round's solution still counts
             outcome = Outcome("time limit", "it ran out while compiling the model")
         result.outcomes.append(outcome)
 
-        if outcome.status != "solved":
+        try:
+            solution = _verified(problem, outcome, stage)
+        except ScenarioError as error:
+            result.note_failure(f"at the values that {runner.name} chose for the design, {error}")
+            break
+        if solution is None:
             result.note_failure(f"{runner.name} stopped: {outcome.status} ({outcome.message})")
             if result.solver_failed or incumbent < math.inf:
                 break
@@ -130,12 +146,6 @@ def solve_locally(
             warm = None
             continue
 
-        try:
-            take_parameters(problem)
-        except ScenarioError as error:
-            result.note_failure(f"at the values that {runner.name} chose for the design, {error}")
-            break
-        solution = verify(problem, stage)
         if not solution.path.finite:
             result.note_solution(solution, [], runner.name)
             break
@@ -148,8 +158,10 @@ def solve_locally(
             result.ended_in = problem.scenario
             result.duals = list(problem.model.dual.items()) if problem.edited else []
             result.shortfalls = {part.name: one.shortfall for part, one in zip(parts, reviews)}
-            if settings.sensitivities and not stage.replanning:
-                result.sensitivities = lagrangian_of(problem, solution.path, outcome.on_bounds)
+            if settings.sensitivities and in_full:
+                result.sensitivities = lagrangian_of(
+                    problem, solution.path, outcome.on_bounds, outcome.residual
+                )
 
         valid = not (solution.faults or any(review.fault for review in reviews))
         if valid and any(review.enough for review in reviews):

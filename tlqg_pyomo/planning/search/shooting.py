@@ -200,9 +200,10 @@ def _rows(problem: Problem) -> list[_Row]:
         if not (on_controls and body.is_variable_type()):  # those are bounds on the unknowns
             add(row, body, low, high, bool(owner and owner.squared and not on_controls))
     for family in filter(lambda one: one.is_variable, (problem.u, problem.x, problem.P)):
+        idle = (None, None), (0 if family is problem.P else None, None)  # a variance's is implied
         for (t, *_), member in family.component.items():
             bounds = (member.value, member.value) if member.fixed else member.bounds
-            if (t or family is problem.u) and (family, bounds) != (problem.P, (0, None)):
+            if (t or family is problem.u) and bounds not in idle:
                 add(member, member, *bounds)
     return sorted(found, key=lambda row: not row.is_equality)
 
