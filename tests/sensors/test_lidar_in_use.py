@@ -82,7 +82,7 @@ def test_a_scan_without_returns_is_no_error_and_tells_nothing(plan, value):
 @pytest.mark.parametrize(
     ("readings", "message"),
     [
-        ({"scan": np.ones(90)}, "scan: expected 91 values, found 90"),
+        ({"scan": np.ones(80)}, "scan: expected 91 values, found 80"),
         (np.ones(92), "expected 91 readings"),
         ({"scan": np.ones(91), "scan[3]": 1}, r"scan\[3\] is given twice"),
         ({"scan": np.array(1.0)}, "scan"),
@@ -94,7 +94,8 @@ def test_a_wrong_scan_is_refused(plan, readings, message):
 
 
 def test_a_late_scan_counts_as_if_it_had_come_on_time(plan):
-    s = scenario(PIT, execution={"gate": 0.999, "replanning": "off"})
+    rules = {"gate": 0.999, "replanning": "off"}
+    s = scenario(PIT, execution=rules, sensors__0__floor=[0.03, 0.007])
     prompt, delayed = (tlqg.Controller(s, plan) for _ in range(2))
     scan = {"scan": read(s, plan.states[1])}
     for controller, first, late in ((prompt, scan, None), (delayed, {}, {1: scan})):

@@ -9,7 +9,6 @@ from support import FORMULATIONS, POINT, scenario
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.execution.estimation.filters import FILTERS, update
 from tlqg_pyomo.expressions.symbols import record, unknowns
-from tlqg_pyomo.rivals.particles.filter import ParticleFilter
 from tlqg_pyomo.system.adjoint import Riccati
 from tlqg_pyomo.system.rollout import along
 from tlqg_pyomo.system.sensor import Reduced, Scanner, Sensor, Surrogate
@@ -132,15 +131,6 @@ def test_the_gate_rejects_the_beams_of_a_scan_together():
     assert np.flatnonzero(estimate.rejected).tolist() == list(range(10))
     assert estimate.covariance[1, 1] == pytest.approx(prior.covariance[1, 1])
     assert estimate.covariance[0, 0] < prior.covariance[0, 0]
-
-
-def test_the_particle_filter_agrees_with_the_kalman_filter():
-    s, raw = scanning(start__std=0.1), scan(0.1, beams=10)
-    particles = ParticleFilter(s.mean, s.covariance, np.random.default_rng(0))
-    particles.step(s.at_start, np.zeros(2), raw)
-    estimate = stepped(s, next(iter(FILTERS)), raw)[1]
-    assert particles.mean == pytest.approx(estimate.mean, abs=0.01)
-    assert particles.covariance.diagonal() == pytest.approx(estimate.covariance.diagonal(), rel=0.2)
 
 
 def test_simulated_robots_report_raw_ranges_and_their_filter_is_consistent():

@@ -1,5 +1,6 @@
-"""Integration that is stable but wrong, and rates that no step can integrate."""
+"""The choice of substeps, numbers that are too few, and rates that no step can integrate."""
 
+import json
 import re
 
 import numpy as np
@@ -53,26 +54,50 @@ def with_rates(x, y="vy"):
     return {"states": ["x", "y"], "controls": ["vx", "vy"], "rates": {"x": x, "y": y}}
 
 
-def test_a_stable_but_wrong_step_is_named_with_the_substeps_that_mend_it(caplog):
-    wrong = tlqg.plan(scenario(FAST_ACTUATOR))
-    found = re.search(r"puts v off by (\S+) on step 1, .* robot.substeps to (\d+)", caplog.text)
-    share = 1 - np.exp(-0.1 / LAG)  # of its command, that the actuator reaches in a step
-    error = share * wrong.controls[0, 0] - wrong.states[1, 1]
-    assert float(found[1]) == pytest.approx(error, 0.01)
-    caplog.clear()
-    right = tlqg.plan(scenario(FAST_ACTUATOR, robot__substeps=int(found[2])))
-    assert right.states[1, 1] == pytest.approx(share * right.controls[0, 0], abs=0.001)
-    assert not caplog.text and int(found[2]) < 10
+SHARE = 1 - np.exp(-0.1 / LAG)  # of its command, that the actuator reaches in a step
+# One RK4 step is Simpson's rule here, which gives each step 0.0042 too much: a twelfth of the noise
+# of a step, but by step 10 over a quarter of the spread. No mode shows that.
+TIDE = with_rates("vx", "vy - 0.0125*cos(2*pi*time) + 0.05*n") | {"noises": ["n"]}
+
+
+def test_enough_substeps_are_chosen_and_saved(tmp_path):
+    plan = tlqg.plan(scenario(FAST_ACTUATOR))
+    assert plan.states[1, 1] == pytest.approx(SHARE * plan.controls[0, 0], abs=0.001)
+    plan.save(path := tmp_path / "plan.json")
+    assert 1 < json.loads(path.read_text())["substeps"] == plan.scenario.robot.substeps < 10
+    assert tlqg.load_plan(path).states == pytest.approx(plan.states)
+
+
+def test_a_filter_without_a_plan_gets_enough_substeps_too():
+    content = {key: FAST_ACTUATOR[key] for key in ("dt", "robot", "sensors", "start")}
+    moved = scenario(content).system.f(np.zeros(2), np.ones(1))
+    assert moved[1] == pytest.approx(SHARE, abs=0.002)
+
+
+def test_a_given_number_is_kept_or_refused_with_one_that_will_do():
+    with pytest.raises(tlqg.ScenarioError, match="robot: .*1 substep, .*inaccurate") as error:
+        tlqg.plan(scenario(FAST_ACTUATOR, robot__substeps=1))
+    enough = int(re.search(r"robot.substeps to (\d+)", str(error.value))[1])
+    plan = tlqg.plan(scenario(FAST_ACTUATOR, robot__substeps=enough))
+    assert plan.scenario.robot.substeps == enough < 10
+    assert plan.states[1, 1] == pytest.approx(SHARE * plan.controls[0, 0], abs=0.001)
 
 
 @pytest.mark.parametrize("sensing", [True, False])
-def test_small_errors_matter_where_no_reading_keeps_them_from_adding_up(sensing, caplog):
-    # One RK4 step is Simpson's rule here, which gives each step 0.0042 too much: a twelfth of the
-    # noise of a step, but by step 10 over a quarter of the spread.
-    robot = with_rates("vx", "vy - 0.0125*cos(2*pi*time) + 0.05*n") | {"noises": ["n"]}
-    tlqg.plan(scenario(POINT, robot=robot, horizon=40, sensors=POINT["sensors"] * sensing))
-    assert ("puts y off by 0.0417 on step 10" in caplog.text) != sensing
-    assert bool(caplog.text) != sensing
+def test_small_errors_matter_where_no_reading_keeps_them_from_adding_up(sensing):
+    s = scenario(POINT, robot=TIDE, horizon=40, sensors=POINT["sensors"] * sensing)
+    assert s.robot.substeps == 1 and (tlqg.plan(s).scenario.robot.substeps == 1) == sensing
+
+
+@pytest.mark.slow
+def test_substeps_that_a_plan_has_raised_hold_for_its_file_and_its_controller(tmp_path):
+    s = scenario(POINT, robot=TIDE, horizon=40, sensors=[])
+    (plan := tlqg.plan(s)).save(tmp_path / "plan.json")
+    controller = tlqg.Controller(s, tlqg.load_plan(tmp_path / "plan.json", s))
+    controller.observe({}, applied=[0, 0])
+    assert controller.mean[1] == pytest.approx(0, abs=0.001)  # the tide has come and gone
+    assert controller.replan()
+    assert controller.plan.scenario.robot.substeps == plan.scenario.robot.substeps > 1
 
 
 @pytest.mark.parametrize("speed", [0, 1e-3])

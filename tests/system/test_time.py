@@ -42,7 +42,7 @@ def test_noise_is_white(dt):
 
 
 def test_unstable_integration_names_the_substeps_that_would_do():
-    stiff = BOAT | {"rates": {"x": "10*(vx - x)", "y": "vy"}}
+    stiff = BOAT | {"rates": {"x": "10*(vx - x)", "y": "vy"}, "substeps": 1}
     with pytest.raises(tlqg.ScenarioError, match="unstable at dt = 1 .*robot.substeps to 4"):
         scenario(POINT, robot=stiff)
     assert (
@@ -50,7 +50,8 @@ def test_unstable_integration_names_the_substeps_that_would_do():
     )
     stiff_midway = BOAT | {"rates": {"x": "vx", "y": "vy - 1.2*x*(4 - x)*y"}}
     with pytest.raises(tlqg.ScenarioError, match="unstable .*substeps"):
-        tlqg.plan(scenario(POINT, robot=stiff_midway))
+        tlqg.plan(scenario(POINT, robot=stiff_midway | {"substeps": 1}))
+    assert tlqg.plan(scenario(POINT, robot=stiff_midway)).scenario.robot.substeps > 1
 
 
 @pytest.mark.parametrize("formulation", FORMULATIONS)

@@ -22,7 +22,12 @@ from tlqg_pyomo.controller.triggers import ReplanRule
 from tlqg_pyomo.display import shortened
 from tlqg_pyomo.errors import MachineError, ScenarioError, counted, in_brief
 from tlqg_pyomo.execution.estimation.given import GivenBelief
-from tlqg_pyomo.execution.estimation.readings import Report, check_arguments, complete_vector
+from tlqg_pyomo.execution.estimation.readings import (
+    Report,
+    check_arguments,
+    complete_vector,
+    with_whole_scans,
+)
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.tracking import tracking_law
 from tlqg_pyomo.expressions.tape import Array
@@ -175,6 +180,8 @@ class Controller:
             u = complete_vector(applied, mission.scenario.robot.controls, "control", "applied")
         if u is None:
             raise ScenarioError("observe: no control has been applied; call act() before it")
+        readings = with_whole_scans(readings, system := mission.scenario.system)
+        late = late and {ago: with_whole_scans(one, system) for ago, one in late.items()}
         if not (step := mission.observe(u, readings, late, belief)):
             return
         self._control = None

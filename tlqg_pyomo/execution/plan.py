@@ -191,6 +191,7 @@ class Plan:
             "edited": self.edits is not None,
             "edits": edits and edits.as_json(),
             "tracks_every_state": True,
+            "substeps": robot.substeps,
             "names": {"states": robot.states, "controls": robot.controls, "readings": readings},
             "prediction": {
                 **{name: getattr(prediction, name) for name in predicted},

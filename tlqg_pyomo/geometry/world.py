@@ -82,12 +82,6 @@ class Shape:
         return move[near], times[near]
 
     @cached_property
-    def circle(self) -> tuple[Array, float]:
-        """The centre and the radius of the least circle round it."""
-        centre = shapely.get_coordinates(shapely.minimum_bounding_circle(self.outline).centroid)[0]
-        return centre, np.hypot(*(self.corners - centre).T).max() + self.radius
-
-    @cached_property
     def outline(self) -> shapely.Geometry:
         return self.geometry.buffer(self.radius) if self.radius else self.geometry
 
@@ -274,7 +268,8 @@ class World:
         """
         hidden = np.zeros(ranges.shape, bool)
         for shape in self.moving:
-            middle, radius = shape.circle
+            middle = shape.corners.mean(axis=0)
+            radius = np.hypot(*(shape.corners - middle).T).max() + shape.radius
             centres = (middle + shape.offset(times) - origins)[:, None]
             along = np.clip(np.vecdot(centres, directions), 0, ranges)
             hidden |= np.linalg.norm(centres - along[..., None] * directions, axis=-1) < radius

@@ -39,7 +39,9 @@ from tlqg_pyomo.planning.search.multistart import Multistart, Progress
 from tlqg_pyomo.planning.search.starts import Starts
 from tlqg_pyomo.planning.verification.given import plan_as_it_stands
 from tlqg_pyomo.planning.verification.warnings import warn_about
+from tlqg_pyomo.scenario.changes import with_substeps
 from tlqg_pyomo.scenario.load import checked
+from tlqg_pyomo.scenario.sections.substeps import TooFewSubsteps
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.solvers.runner import Choice, Runner
 from tlqg_pyomo.solvers.supported import check_supported
@@ -93,7 +95,13 @@ def search(
         else:
             problem = build(scenario, formulation, guess, parametric or bool(scenario.design))
         guesses, multistart = itertools.chain([guess], others), Multistart(problem, runner, guess)
-        found = multistart.run(Starts(multistart, guesses, bool(earlier), warm), progress)
+        try:
+            found = multistart.run(Starts(multistart, guesses, bool(earlier), warm), progress)
+        except TooFewSubsteps as error:
+            if not scenario.chose_substeps:
+                raise
+            finer = with_substeps(scenario, error.enough)
+            return search(finer, runner, progress, earlier, parametric=parametric)
         warn_about(found)
         return found, problem
 
@@ -152,7 +160,8 @@ class Planner:
     def search(self, progress: Progress, earlier: Plan | None = None) -> Plan:
         """As `plan`, at the scenario's horizon alone."""
         found, problem = search(self.scenario, self.runner, progress, earlier)
-        if problem.parametric:  # replans hold the design, and so get a model without it
+        # Replans hold the design and the substeps that were chosen, and so need another model.
+        if problem.parametric or found.scenario.robot.substeps != self.scenario.robot.substeps:
             return replace(found, planner=Planner(found.scenario, self.runner.twin(), found))
         self._problem = problem
         self.live_margins, self._earlier_path = found.live_margins, found.path

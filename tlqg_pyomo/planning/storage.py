@@ -24,12 +24,13 @@ from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.search.choice import formulation_for
 from tlqg_pyomo.planning.verification.rollout import verify
 from tlqg_pyomo.planning.verification.validation import validate
-from tlqg_pyomo.scenario.changes import changed, long_enough_for, with_parameters
+from tlqg_pyomo.scenario.changes import changed, long_enough_for, with_parameters, with_substeps
 from tlqg_pyomo.scenario.load import checked, read_scenario, warn
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.text import read_text
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.integration import MOST_SUBSTEPS
 from tlqg_pyomo.system.rollout import rollout
 
 _AGAIN = "plan again with `tlqg plan`"
@@ -41,6 +42,7 @@ def load_plan(path: str | os.PathLike[str], scenario: Scenario | None = None) ->
     stored, arrays = _read(Path(path))
     own, design = scenario is None, {k: e.number() for k, e in stored["design"].mapping().items()}
     scenario = long_enough_for(_as_meant(stored, scenario), len(arrays["controls"]))
+    scenario = with_substeps(scenario, stored["substeps"].otherwise(1).integer(1, MOST_SUBSTEPS))
     scenario = with_parameters(scenario, {n: v for n, v in design.items() if n in scenario.design})
     if not stored["tracks_every_state"].flag():
         scenario = formats.tracking_by_cost(scenario)

@@ -59,6 +59,13 @@ def long_enough_for(scenario: Scenario, steps: int) -> Scenario:
     return changed(scenario, {"horizon": steps})
 
 
+def with_substeps(scenario: Scenario, count: int) -> Scenario:
+    """`scenario` with so many substeps, unless its number was given."""
+    if not scenario.chose_substeps or count == scenario.robot.substeps:
+        return scenario
+    return changed(scenario, {"robot.substeps": count}, written_out=True)
+
+
 def with_parameters(scenario: Scenario, values: Mapping[str, float]) -> Scenario:
     """`scenario` with other values for some of its top-level parameters, or for `dt`.
 

@@ -31,7 +31,7 @@ from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import angles, bundled
 from tlqg_pyomo.scenario.reading import Reader, Reading
-from tlqg_pyomo.scenario.sections import settings, task, weights
+from tlqg_pyomo.scenario.sections import settings, substeps, task, weights
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry, Fields
 from tlqg_pyomo.scenario.syntax.names import read_parameters
@@ -97,15 +97,22 @@ def open_scenario(
     root, folder, name, source, file = written
     top, like = sections_of(root), source if isinstance(source, Scenario) else like
 
+    def read(root: Entry, like: Scenario | None) -> Scenario:
+        first = read_scenario(root, folder, name, like)
+        if not substeps.are_left_open(first):
+            return first
+        count = replace(top["robot"], value=substeps.first_choice(first))
+        root = document.override(root, "robot.substeps", count)
+        return replace(read_scenario(root, folder, name, like or first), chose_substeps=True)
+
     def lasting(steps: int, like: Scenario | None) -> Scenario:
-        chosen = document.override(root, "horizon", replace(top["horizon"], value=steps))
-        return read_scenario(chosen, folder, name, like)
+        return read(document.override(root, "horizon", replace(top["horizon"], value=steps)), like)
 
     if is_auto := top["horizon"].says("auto"):
         least = lasting(fewest_steps(top), like)
         scenario = lasting(horizon_of(least), least)
     else:
-        scenario = read_scenario(root, folder, name, like)
+        scenario = read(root, like)
     scenario = replace(scenario, chose_horizon=is_auto, file=file)
     for check in scenario.hooks("spec", "check_opened"):
         check(scenario)

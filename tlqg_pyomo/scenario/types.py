@@ -240,6 +240,7 @@ class Scenario:
     # How it came about, and how it is searched.
     file: Path | None = None  # from which it was read, before any overrides
     chose_horizon: bool = False  # whether it was given as `auto`
+    chose_substeps: bool = False  # whether robot.substeps was left out, and so may still be raised
     under_way: bool = False  # whether it is a run's, whose steps go on beyond any one horizon
     lacks: tuple[str, ...] = ()  # the keys that only a planner needs, for which it has placeholders
     leg: int = 0  # above 0, it stands only for the part of a trip that begins at this many places

@@ -4,7 +4,7 @@ With J = H' R^-1 H:   prior = A P A' + G G',   E = (I + prior J)^-1,   next P = 
 No covariance is inverted, so singular ones are fine.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -74,8 +74,7 @@ class Riccati:
             linear = record([x, symbols, u, context], linear.when(context)(x, u))
         self._motion = DifferentiatedTape(linear, skipped=1)  # A, B and G
         self._sensors = [
-            s.slopes() or _SymbolicSlopes(replace(system, sensors=(s,)), symbols)
-            for s in system.sensors
+            s.slopes() or _SymbolicSlopes(system.only([s]), symbols) for s in system.sensors
         ]
 
     def reads(self) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.system import Robot, System
 
 MOST_SUBSTEPS = 100  # each is written out in the model
+_CLOSE = 2e-3  # of a mode's size, by which a chosen number of substeps may miss it after a step
 _HARMLESS = 0.25  # standard deviations, by which an error of integration may bias the belief
 _NOISELESS = 1e-3  # of a state's range along a path: its least spread, for judging such a bias
 _RELIEF = 10.0  # the factor by which a slope must fall beside a place, for that to be singular
@@ -29,79 +30,59 @@ def runge_kutta(
     return x
 
 
-def stable_substeps(jacobians: Array, dt: float, least: int) -> int:
-    """The fewest substeps, from `least` on, at which RK4 is stable.
+def substeps_for_modes(jacobians: Array, dt: float, least: int, closely: bool) -> int:
+    """The fewest substeps, from `least` on, at which RK4 is stable, or follows each mode `closely`.
 
     `jacobians` (..., nx, nx) are those of dx/dt. Stable means that no mode grows in a substep by
     over 1% more than it truly does, and that none grows by over 1% if it truly decays. The answer
     is MOST_SUBSTEPS + 1 if no allowed number will do.
     """
-    modes = np.linalg.eigvals(jacobians[np.isfinite(jacobians).all(axis=(-2, -1))])
-    while least <= MOST_SUBSTEPS:
-        z = modes * dt / least
-        growth = np.abs(1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24)
-        if (growth <= 1.01 * np.exp(np.clip(z.real, 0, 100))).all():
-            break
-        least += 1
-    return least
+    modes = dt * np.linalg.eigvals(jacobians[np.isfinite(jacobians).all(axis=(-2, -1))])
+    with np.errstate(all="ignore"):
+        for count in range(least, MOST_SUBSTEPS + 1):
+            z = modes / count
+            growth, size = 1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24, np.exp(np.maximum(z.real, 0))
+            is_off = closely & (np.abs(growth**count - np.exp(modes)) > _CLOSE * size**count)
+            if not (is_off | (np.abs(growth) > 1.01 * size)).any():
+                return count
+    return MOST_SUBSTEPS + 1
 
 
-@dataclass(frozen=True)
-class Inaccuracy:
-    """Where an error of integration first matters along a path, and what would remove it."""
-
-    step: int
-    state: int
-    error: float  # of the belief there, in the state's units
-    sigmas: float  # the same, in the belief's standard deviations
-    substeps: int  # the fewest that would do; MOST_SUBSTEPS + 1 if no allowed number will
-
-
-def inaccuracy(system: System, path: Trajectory) -> Inaccuracy | None:
-    """None if the robot's `substeps` are enough for `path`, or it is not in continuous time.
+def substeps_for_path(system: System, path: Trajectory) -> int:
+    """The fewest substeps, from the robot's own on, that do not bias the belief along `path`.
 
     Each step is integrated again more finely. The differences are passed through the Kalman filter,
-    since errors that are small in one step add up where no reading corrects them.
+    since errors that are small in one step add up where no reading corrects them. The answer is
+    MOST_SUBSTEPS + 1 if no allowed number will do.
     """
     robot, own = system.robot, len(system.robot.own_states)
-    if robot.rates is None:
-        return None
     states, floor = path.states[:, :own], _floor(path.states[:, :own])
     priors, posteriors = (P[:, :own, :own] + floor for P in (path.priors, path.covariances[1:]))
-    spreads = np.sqrt(priors.diagonal(axis1=1, axis2=2))
+    allowed = _HARMLESS * np.sqrt(priors.diagonal(axis1=1, axis2=2))
     kept = np.linalg.solve(priors, posteriors).mT  # I - K H: what a reading leaves of a bias
 
     def rate(x: Array, times: Array) -> Array:
-        rates = system.when(times).robot.rates
-        assert rates
-        return rates(x, path.controls)[0]
+        return system.when(times).robot.rates(x, path.controls)[0]  # type: ignore[misc]
 
     def stepped(substeps: int) -> Array:
         with np.errstate(all="ignore"):
             return runge_kutta(rate, states[:-1], path.times[:-1], system.dt, substeps)
 
-    def biases(errors: Array) -> Array:
-        """(K, states), before each reading. A step that is undefined as written is left out."""
-        found, left = np.where(np.isfinite(errors), errors, 0.0), np.zeros(own)
+    def matters(errors: Array, share: float) -> bool:
+        """A step that is undefined as written is left out."""
+        biases, left = np.where(np.isfinite(errors), errors, 0.0), np.zeros(own)
         for t, A in enumerate(path.A[:, :own, :own]):
-            found[t] += A @ left
-            left = kept[t] @ found[t]
-        return np.abs(found)
-
-    def matters(errors: Array, share: float = 1.0) -> bool:
-        return bool((biases(errors) > share * _HARMLESS * spreads).any())
+            biases[t] += A @ left
+            left = kept[t] @ biases[t]
+        return bool((np.abs(biases) > share * allowed).any())
 
     count, coarse, fine = 2 * robot.substeps, states[1:], stepped(2 * robot.substeps)
     while matters(fine - coarse, 0.5) and count <= 2 * MOST_SUBSTEPS:  # until they agree
         count, coarse, fine = 2 * count, fine, stepped(2 * count)
-    if count == 2 * robot.substeps or not matters(fine - states[1:]):
-        return None
-    errors, enough = biases(fine - states[1:]), robot.substeps + 1
-    while enough <= MOST_SUBSTEPS and matters(fine - stepped(enough), 0.5):
-        enough += 1
-    t = int((errors > _HARMLESS * spreads).any(axis=1).argmax())
-    i = int((errors[t] / spreads[t]).argmax())
-    return Inaccuracy(t + 1, i, errors[t, i], errors[t, i] / spreads[t, i], enough)
+    if not matters(fine - states[1:], 1.0):
+        return robot.substeps
+    more = range(robot.substeps + 1, MOST_SUBSTEPS + 1)  # with room, since the plan will move
+    return next((n for n in more if not matters(fine - stepped(n), 0.5)), MOST_SUBSTEPS + 1)
 
 
 def _floor(states: Array) -> Array:

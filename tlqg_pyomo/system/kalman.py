@@ -8,11 +8,12 @@ No covariance is inverted, so singular ones are fine. Leading axes are batches.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.system.algebra import solve, symmetric
+from tlqg_pyomo.system.algebra import convex_part, smooth_root, solve, symmetric
 
 
 def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
@@ -46,3 +47,48 @@ def riccati(
             J = information(t, P, prior) if callable(information) else information[..., t, :, :]
             covariances[..., t + 1, :, :] = P = updated_covariance(prior, J)
     return priors, covariances
+
+
+class Floor(NamedTuple):
+    """The least standard deviations to which a sensor brings the states that it reads.
+
+    They are those of an error that all its readings share, such as a map's, which never averages
+    away. The filter takes each reading in as if that error were new, which gives it a good gain,
+    and then raises its covariance. A plan counts only on the information that leads down to it.
+    """
+
+    states: list[int]
+    stds: Array
+
+    @property
+    def _block(self) -> tuple[Array, ...]:
+        return ..., *np.ix_(self.states, self.states)  # type: ignore[return-value]
+
+    def raised(self, P: Array, without: Array) -> Array:
+        """Covariances P, made no less than the floor, or than they were `without` the sensor."""
+        units, P = np.outer(self.stds, self.stds), P.copy()
+        before = without[self._block] / units
+        least = before - convex_part(before - np.eye(len(units)))
+        P[self._block] += units * convex_part(least - P[self._block] / units)
+        return P
+
+    def limited(self, W: Array, P: Array) -> Array:
+        """Rows W (..., r, states) of information W' W, cut so that they bring P only to the floor.
+
+        They are turned until they are independent under P, and each is then cut on its own.
+        """
+        variances, turn = np.linalg.eigh(np.nan_to_num(W @ P[self._block] @ W.mT))
+        least = np.square(turn.mT @ W * self.stds).sum(axis=-1) + 1e-12
+        shares = np.minimum(1 / least - 1 / np.maximum(variances, least), 1)
+        return turn * np.sqrt(shares)[..., None, :] @ turn.mT @ W
+
+    def added(self, J: Array, own: Array, prior: Array) -> Array:
+        """The information J (..., nx, nx), with as much of the sensor's `own` as still counts."""
+        if not own.any():
+            return J
+        W, J = (
+            self.limited(smooth_root(own[self._block]).mT, updated_covariance(prior, J)),
+            J.copy(),
+        )
+        J[self._block] += W.mT @ W
+        return J

@@ -1,5 +1,6 @@
 """The nominal belief trajectory of a control sequence, in NumPy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,8 +52,22 @@ def along(
     times = system.times(controls.shape[-2])
     system = system.when(times[:-1], None, *(() if fits is None else fits.T))
     _, A, B, G = system.robot.linear(states[..., :-1, :], controls)
-    priors, covariances = riccati(A, G, covariance, system.information(states[..., 1:, :]))
+    priors, covariances = riccati(A, G, covariance, _information(system, states[..., 1:, :]))
     return Trajectory(controls, states, covariances, priors, A, B, times)
+
+
+def _information(system: System, states: Array) -> Callable[[int, Array, Array], Array]:
+    """That of all sensors at the states (..., K, nx), for `riccati`."""
+    lasting = [(s.floor, system.only([s]).information(states)) for s in system.sensors if s.floor]
+    steady = system.only(s for s in system.sensors if not s.floor).information(states)
+
+    def information(t: int, P: Array, prior: Array) -> Array:
+        J = steady[..., t, :, :]
+        for floor, own in lasting:
+            J = floor.added(J, own[..., t, :, :], prior)
+        return J
+
+    return information
 
 
 def averaged(system: System, path: Trajectory, F: Array) -> Trajectory:
@@ -63,19 +78,28 @@ def averaged(system: System, path: Trajectory, F: Array) -> Trajectory:
     not finite.
     """
     times, states, nx = path.times[:-1], path.states[1:], path.states.shape[1]
-    felt = [s.surrogate for s in system.sensors if s.surrogate and s.surrogate.feels_spread]
+    felt = {
+        sensor: sensor.surrogate.along(states, times)
+        for sensor in sorted(system.sensors, key=lambda sensor: sensor.floor is not None)
+        if sensor.surrogate and sensor.surrogate.feels_spread
+    }
     if not felt:
         return path
-    varying, taken = [one.along(states, times) for one in felt], [one.sensor for one in felt]
-    steady = replace(system, sensors=tuple(s for s in system.sensors if s not in taken))
-    J, spread = steady.when(times).information(states), padded(path.covariances[0], F.shape[-1])
+    steady = _information(
+        system.only(s for s in system.sensors if s not in felt).when(times), states
+    )
+    spread = padded(path.covariances[0], F.shape[-1])
 
     def information(t: int, P: Array, prior: Array) -> Array:
         spread[:nx, :nx] -= P  # which leaves the spread of the estimate
         spread[:] = propagated(F[t], spread, prior)
         if not np.isfinite(spread).all():
             return np.nan * prior
-        return J[t] + sum(near(t, spread[:nx, :nx]) for near in varying)
+        J = steady(t, P, prior)
+        for sensor, near in felt.items():
+            own = near(t, spread[:nx, :nx])
+            J = sensor.floor.added(J, own, prior) if sensor.floor else J + own
+        return J
 
     G = system.when(times).robot.expect(path.states[:-1], path.controls)[1]
     priors, covariances = riccati(path.A, G, path.covariances[0], information)

@@ -16,6 +16,7 @@ import shapely
 
 from tlqg_pyomo.expressions.tape import STEEPEST, Array
 from tlqg_pyomo.system.algebra import times
+from tlqg_pyomo.system.kalman import Floor
 
 _OUTLIER_SIGMAS = 30  # how far off a simulated outlier is, in standard deviations
 
@@ -30,6 +31,7 @@ class Sensor(ABC):
     angles: tuple[bool, ...]  # for each of them, whether it wraps
     blind: tuple[shapely.Geometry, ...] = ()  # the zones in which it reads nothing
     scanner: "Scanner | None" = None  # if its raw readings must be reduced for the filter
+    floor: Floor | None = None  # if its readings share an error that lasts
     surrogate: "Surrogate | None" = None  # if the model has a local approximation of it
     needs_surrogate = False  # whether the model cannot state its information without that
 
@@ -105,6 +107,7 @@ class Reduced(NamedTuple):
 
     values: Array  # (copies * r,), with NaN for a reading that did not arrive
     weights: Array | None = None
+    unmatched: bool = False  # whether there were enough of them, and yet no state explains them
 
 
 class Scanner(NamedTuple):
@@ -114,6 +117,8 @@ class Scanner(NamedTuple):
     reduce: Callable[[Array, Array, Array], Reduced]  # them, at a belief's mean and covariance
     # If `reduce` and `draw` take no leading axis of runs: it makes a like sensor for which they do.
     for_batches: Callable[[], Sensor] | None = None
+    # If their number may vary a little: it turns some more or fewer into one for each name.
+    resampled: Callable[[Array], Array] | None = None
 
 
 class Surrogate(ABC):

@@ -1,7 +1,7 @@
 """A robot and its sensors: the paper's f and h, and what is derived from them."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise, product
 
@@ -259,6 +259,10 @@ class System:
         common, own = np.split(context, [len(CONTEXT)], axis=-1)
         return [np.concatenate([common, own[..., s]], -1) for s in _spans(self._surrogate_sizes)]
 
+    def only(self, sensors: Iterable[Sensor]) -> "System":
+        """The same robot with these sensors."""
+        return replace(self, sensors=tuple(sensors))
+
     def for_batches(self) -> "System":
         """A like system whose sensors draw and reduce many runs at once; `self` if they do."""
         makers = [sensor.scanner and sensor.scanner.for_batches for sensor in self.sensors]
@@ -320,6 +324,12 @@ class System:
         """The mask of the readings that are angles, for `algebra.shortest`."""
         wraps = [a for s in self.sensors for a in s.angles * len(s.landmarks)]
         return turns(len(wraps), np.flatnonzero(wraps))
+
+    @shared_property
+    def floored_readings(self) -> Array:
+        """The mask of the readings whose sensor has a `floor`."""
+        sizes = [span.stop - span.start for span in self.spans]
+        return np.repeat([sensor.floor is not None for sensor in self.sensors], sizes)
 
     @shared_property
     def landmarks(self) -> Array:

@@ -134,6 +134,11 @@ def update(
             taken = _selected(used, innovation, S, C)
         shift, nis, learnt = _weighed(*taken)
     covariance = symmetric(prior.covariance - learnt)
+    if floors := [sensor.floor for sensor in system.sensors if sensor.floor]:
+        others = _selected(used & ~system.floored_readings, innovation, S, C)
+        without = prior.covariance - _weighed(*others)[2]
+        for floor in floors:
+            covariance = floor.raised(covariance, without)
     return Estimate(prior.mean + shift, covariance, nis, used, rejected, parts, prior, *taken[:2])
 
 

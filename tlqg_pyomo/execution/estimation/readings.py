@@ -1,12 +1,14 @@
 """Checking what is passed to `observe`: readings, the control that was applied, or a state."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.system.system import System
 
 Report = ArrayLike | Mapping[str, float | None]
 
@@ -20,6 +22,16 @@ def check_arguments(readings: object, late: object, belief: object) -> None:
             "observe: expected either readings, with any `late` ones, or belief=(mean, covariance)"
             "; give the readings as {} if none arrived"
         )
+
+
+def with_whole_scans(given: Report | None, system: System) -> Report | None:
+    """`given`, with each named scan that is a few beams short or over at its sensor's length."""
+    for sensor, span in zip(system.sensors, system.raw_spans):
+        if sensor.scanner and sensor.scanner.resampled and isinstance(given, Mapping):
+            name = system.labels[span.start].removesuffix("[0]").replace(".0]", "]")
+            with suppress(KeyError, TypeError, ValueError):  # `vector_from` says what is wrong
+                given = {**given, name: sensor.scanner.resampled(np.fromiter(given[name], float))}
+    return given
 
 
 def _spelt_out(given: Mapping[str, Term], names: Sequence[str], place: str) -> dict[str, Term]:

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tlqg_pyomo.features.sensors.lidar.surrogate import limit_to_floors
 from tlqg_pyomo.model.part import Part, Surrogate
 from tlqg_pyomo.model.problem import Problem, coefficients_of, load, set_coefficients
 from tlqg_pyomo.model.rounds import Next, Review, Solution, Stage
@@ -49,9 +50,10 @@ class Sensing(Surrogate):
             spread = prediction.true_spread[1:]
             narrower = (spread - self._spread)[:, plane, plane].sum(axis=1) < 0
             spread = np.where(narrower[:, None, None], (spread + self._spread) / 2, spread)
-            load(problem, prediction.averaged.path, prediction.averaged.loop.spread)
+            load(problem, path := prediction.averaged.path, prediction.averaged.loop.spread)
         system = problem.scenario.system.when(path.times[:-1])
         self._coefficients, self._spread = system.surrogates(path.states[1:], spread), spread
+        limit_to_floors(system, self._coefficients, path)
         set_coefficients(problem, self._coefficients)
 
     def relax(self, status: str) -> bool:

@@ -10,7 +10,7 @@ from tlqg_pyomo.features.sensors.lidar.spec import LIDAR
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario import bundled
 from tlqg_pyomo.scenario.parametric import parameters_named_in
-from tlqg_pyomo.scenario.sections import system
+from tlqg_pyomo.scenario.sections import substeps, system
 from tlqg_pyomo.scenario.sections.system import SensorContext
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Scenario
@@ -46,9 +46,18 @@ PARTS = {
 def check(scenario: Scenario) -> None:
     """Refuse a system that is undefined or unstable about the start and the goal."""
     ends = np.array([scenario.mean, scenario.goal.nearest(scenario.mean)])
-    rest, top = scenario.declared_limits.saturate(scenario.control), scenario.source
-    system.check_defined(scenario.system, top, *ends)
-    system.check_stable(scenario.system, top["robot"], ends, rest, scenario.times[[0, -1]])
+    system.check_defined(scenario.system, scenario.source, *ends)
+    substeps.check_stable(scenario)
+
+
+def old_defaults(version: int, content: Mapping[str, Json]) -> dict[str, Json]:
+    """Before format 2, a lidar's floor averaged away, and its grid reached as far as its range."""
+    found: dict[str, Json] = {}
+    for i, sensor in enumerate(content.get("sensors") or () if version < 2 else ()):
+        if isinstance(sensor, dict) and str(sensor.get("model")).lower() == "lidar":
+            old = {"floor_lasts": False, "grid_margin": sensor.get("max_range")}
+            found |= {f"sensors.{i}.{key}": old[key] for key in old.keys() - sensor.keys()}
+    return found
 
 
 def parameter_names(sensors: Sequence[Mapping[str, Json]]) -> list[str]:

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from tlqg_pyomo.execution.plan import SECTIONS, Plan
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario.changes import long_enough_for, with_parameters
+from tlqg_pyomo.scenario.changes import long_enough_for, with_parameters, with_substeps
 from tlqg_pyomo.scenario.parametric import follows
 from tlqg_pyomo.scenario.types import Scenario
 
 
 def built_as_planned(scenario: Scenario, plan: Plan) -> Scenario:
-    """`scenario` with the plan's design, and the parameters that were changed in its model.
+    """`scenario` with the plan's design and substeps, and the parameters changed in its model.
 
     Such a change wins over the value that it was made on. If `scenario` has another, that stays.
     """
@@ -24,7 +24,8 @@ def built_as_planned(scenario: Scenario, plan: Plan) -> Scenario:
         and name in scenario.design
         or was.get(name) == scenario.parameters[name]
     }
-    return with_parameters(scenario, values)
+    substeps = max(scenario.robot.substeps, plan.scenario.robot.substeps)
+    return with_parameters(with_substeps(scenario, substeps), values)
 
 
 def edited_scenario(scenario: Scenario, plan: Plan) -> Scenario:

@@ -26,7 +26,7 @@ from tlqg_pyomo.planning.search.rounds import LocalSolve
 from tlqg_pyomo.planning.search.starts import Starts
 from tlqg_pyomo.planning.verification.undefined import REMEDY, undefined_in
 from tlqg_pyomo.planning.verification.validation import Verdict, shortcomings, validate
-from tlqg_pyomo.scenario.sections.system import check_stable
+from tlqg_pyomo.scenario.sections.substeps import check_accurate, check_stable
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import Trajectory
 
@@ -67,7 +67,7 @@ class Multistart(Search):
                 raise
         if not self.found:
             set_parameters(self.problem, self.scenario)
-            self._check_stable(self.tried[0].guess)
+            check_stable(self.problem.scenario, self.tried[0].guess)
             self._explain_or_recover()
         return replace(self._plan(self._validated()), explored=starts.explored)
 
@@ -167,7 +167,7 @@ class Multistart(Search):
     def _plan(self, verdict: Verdict) -> Plan:
         problem, solution = self.problem, self.best.best
         assert solution
-        self._check_stable(solution.path)
+        check_accurate(problem.scenario, solution.path)
         ranked = sorted(self.tried, key=lambda result: result.objective)
         return Plan(
             problem.scenario,
@@ -198,7 +198,3 @@ class Multistart(Search):
             raise PlanningError(
                 f"{off[0]}: with it switched off, no solution can be verified; switch it on"
             )
-
-    def _check_stable(self, path: Trajectory) -> None:
-        at = path.states[:-1], path.controls, path.times[:-1]
-        check_stable(self.problem.scenario.system, self.scenario.source["robot"], *at)

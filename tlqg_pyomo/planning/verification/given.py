@@ -10,6 +10,7 @@ from tlqg_pyomo.model.slacks import scale_added_rows
 from tlqg_pyomo.planning.verification.rollout import verify
 from tlqg_pyomo.planning.verification.undefined import undefined_on
 from tlqg_pyomo.planning.verification.validation import validate
+from tlqg_pyomo.scenario.sections.substeps import check_accurate
 from tlqg_pyomo.solvers.structure import objective_of
 from tlqg_pyomo.system.rollout import rollout
 
@@ -31,6 +32,7 @@ def plan_as_it_stands(problem: Problem) -> Plan:
     path = rollout(scenario.system, *problem.belief(0), problem.u.read())
     if not path.finite:
         raise PlanningError(f"no plan: {undefined_on(scenario, path)}")
+    check_accurate(scenario, path)
     load(problem, path)
     restart(problem, path)
     approximate_about(problem, path)

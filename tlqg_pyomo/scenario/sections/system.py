@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tlqg_pyomo.errors import counted
 from tlqg_pyomo.expressions.jacobians import robot_tapes
 from tlqg_pyomo.expressions.symbols import nominal
 from tlqg_pyomo.expressions.tape import Array, Term
@@ -15,7 +14,6 @@ from tlqg_pyomo.scenario.sections.robot import in_formulas, read_robot
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.syntax.formula import NAME
 from tlqg_pyomo.scenario.syntax.names import value_of
-from tlqg_pyomo.system.integration import MOST_SUBSTEPS, singularity, stable_substeps
 from tlqg_pyomo.system.system import Origin, Robot, System
 
 _UNDEFINED = (
@@ -108,40 +106,3 @@ def check_defined(system: System, top: Mapping[str, Entry], start: Array, end: A
         rank = np.linalg.matrix_rank(M[usable] / np.where(size > 0, size, 1), tol=1e-10)
         if (rank.max(axis=0) < len(sensor.readings)).any():
             entry.fail("a mix of its readings has no noise; give each reading a noise of its own")
-
-
-def _check_regular(robot: Robot, entry: Entry, x: Array, u: Array) -> None:
-    """Refuse a place at which a formula of the robot is singular, since no shorter step helps."""
-    names = robot.own_states
-    if found := singularity(robot, x[: len(names)], u):
-        section = in_formulas(entry)
-        lets, rates = section.get("let").mapping().values(), section.get("rates").named(names)
-        place = ", ".join(f"{names[i]} = {x[i]:.3g}" for i in found.states)
-        [*lets, *(rates[i] for i in range(len(names)))][found.formula].fail(
-            f"this formula is singular at {place}: its slope grows without bound there, so no "
-            "step of `rates` is stable. Start away from there and keep away with `limits`, or give "
-            "the formula a floor, as in sqrt(v**2 + 0.01) for v"
-        )
-
-
-def check_stable(
-    system: System, entry: Entry, states: Array, controls: Array, times: Array
-) -> None:
-    """Refuse a continuous robot whose integration would blow up at these states."""
-    robot = system.when(times).robot
-    if robot.stiffness is None:
-        return
-    jacobians = robot.stiffness(states[:, : len(robot.own_states)], controls)[0]
-    if (needed := stable_substeps(jacobians, system.dt, robot.substeps)) > robot.substeps:
-        remedy = f"set robot.substeps to {needed} or more, or shorten dt"
-        if needed > MOST_SUBSTEPS:
-            t = int(np.abs(np.nan_to_num(jacobians, posinf=0, neginf=0)).max(axis=(1, 2)).argmax())
-            u = controls[t] if controls.ndim > 1 else controls
-            _check_regular(system.when(times[t]).robot, entry, states[t], u)
-            remedy = (
-                f"even {MOST_SUBSTEPS} substeps are too few, so shorten dt, or drop the fast states"
-            )
-        entry.fail(
-            f"the integration of `rates` is unstable at dt = {system.dt:g} with "
-            f"{counted(robot.substeps, 'substep')}; {remedy}"
-        )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+import shapely
 
 from tlqg_pyomo.expressions.symbols import SYMBOLS, record_in, unknowns
 from tlqg_pyomo.expressions.tape import CONTEXT, Array, Tape, Term
@@ -57,7 +58,8 @@ def _gap_to_moving(shape: Shape, landmark: Array, point: Array, time: Term) -> T
     The line runs from the landmark to `point`, which is measured from the landmark.
     """
     assert shape.track is not None
-    middle, radius = shape.circle
+    middle = shapely.get_coordinates(shapely.minimum_bounding_circle(shape.outline).centroid)[0]
+    radius = np.linalg.norm(shape.corners - middle, axis=1).max() + shape.radius
     centre = (middle - landmark + shape.track[0, 1:]).astype(object)
     for (begin, *here), (end, *there) in zip(shape.track.tolist(), shape.track[1:].tolist()):
         passed = _least(_most((time - begin) / (end - begin), 0.0), 1.0)

@@ -102,6 +102,11 @@ class Field:
         cells = self.grid.to_cells(points)
         return self._nearest(cells[..., 0], cells[..., 1])
 
+    def covers(self, points: Array) -> Array:
+        """(...): whether points (..., 2) are on the grid. Beams can be cast from beyond it too."""
+        cells = self.grid.to_cells(points)
+        return ((cells >= 0) & (cells < self.grid.blocked.shape[::-1])).all(axis=-1)
+
     def room(self, points: Array) -> Array:
         """(...): roughly how far points (..., 2) are from the walls; negative inside one."""
         return self.cell * self._distance.ravel()[self._cell_of(points)]

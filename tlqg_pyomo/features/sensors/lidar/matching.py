@@ -1,51 +1,69 @@
 """Scan matching: the pose at which a real scan best fits the map, and what the scan tells of it.
 
-Gauss-Newton steps pull the ends of the beams onto the walls, from several starts if the belief is
-wide. That alone would take a pallet for a wall. So the poses that it finds are then judged by their
-whole beams. One may be shorter than the map says, if something is in its way, but never longer.
+A search scores a lattice of poses about the belief. From the best few, Gauss-Newton steps pull the
+ends of the beams onto the walls. That alone would take a pallet for a wall, so the poses are then
+judged by their whole beams. One may be shorter than the map says, if something is in its way, but
+never longer. If few returns fit, the belief itself may be wrong, and wider searches follow.
+
+A beam with no echo may have met glass or black cloth, or been masked, so it refutes no pose.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.sensors.lidar import scans
 from tlqg_pyomo.features.sensors.lidar.field import Field
 from tlqg_pyomo.features.sensors.lidar.scans import Beams
-from tlqg_pyomo.system.algebra import smooth_root, unit
+from tlqg_pyomo.system.algebra import unit
 
-_ROUGH_BEAMS, _JUDGED_BEAMS, _FINE_BEAMS = 60, 120, 400  # the most that each stage uses
-_FINALISTS = 4
+_COARSE_BEAMS, _ROUGH_BEAMS, _JUDGED_BEAMS, _FINE_BEAMS = 40, 60, 120, 400  # the most at each stage
+_SEARCHED = 2.6  # standard deviations round the belief
+_MOST_STEPS = 7  # of the lattice, to each side of the belief's position
+_STARTS, _FINALISTS = 12, 4
 _FEWEST_RETURNS = 4
-# What one beam costs a pose, as a negative log likelihood, if it does not end on a wall.
+# Costs are negative log likelihoods. These are a beam's, if it ends before a wall or behind one.
 _SHORT, _LONG = 2.0, 6.0
-_MOST_PASSING = 0.35  # beams through a wall, for each that ends on one
-_INDEPENDENT_BEAMS = 60  # as how many a whole scan counts, when it is weighed against the belief
+_LOSSY = 60.0  # that of a lidar that loses echoes, which explains any number of missing ones
 _CLOSE_RIVAL = 3.0  # another pose that costs at most this much more may be the true one
-# Starts about the belief's mean, in standard deviations. The first is the mean itself.
-_AXES, _CORNERS = np.vstack([np.eye(3), -np.eye(3)]), np.array([*product([-1, 1], repeat=3)])
-_STARTS = 1.3 * np.vstack([np.zeros(3), _AXES, 2 * _AXES, _CORNERS])
+_DISPLACED = 20.0  # that of a robot that is nowhere near its belief
+_INDEPENDENT_BEAMS = 60  # as how many a whole scan counts, when it is weighed against the belief
+_MOST_PASSING = 0.35  # beams through a wall, for each that ends on one
+# Shares of the returns that fit: too few to trust, and enough to move the robot far.
+_POOR_FIT, _GOOD_FIT = 0.2, 0.8
+_ENOUGH_BEAMS = 0.2  # the share of all beams that must contradict the belief, to put it in doubt
+# Each wider search: the unexplained cost that calls for it, its reach in long ranges, and its turn.
+_WIDER = (_DISPLACED, 0.5, 0.8), (3 * _DISPLACED, 1.0, np.pi)
 
 
-# The lidar's own pose (3,), and a matrix W (3, 3) for which W' W is the information about it.
-Match = tuple[Array, Array]
+class Match(NamedTuple):
+    """A pose of the lidar itself, and how well a scan fits the map there."""
+
+    pose: Array  # (3,)
+    cost: float  # of the returns
+    unexplained: float  # the part of that which is from returns that end on no wall
+    missing: float  # the cost of the echoes that walls should have given
+    fit: float  # the share of the returns that end on a wall
+    refuted: bool  # whether many pass through walls, for the few that end on one
+    rivals: Array = np.empty((0, 3))  # other poses that are about as likely
+
+    @property
+    def total(self) -> float:
+        return self.cost + self.missing
 
 
 class _Scan(NamedTuple):
-    """Some of a scan's beams. A range is infinite where there was no return."""
+    """Some of a scan's beams."""
 
     angles: Array
     ranges: Array
-    weight: float  # the number of real beams that each stands for
+    weight: float = 1.0  # the number of real beams that each stands for
 
     def thinned(self, most: int) -> "_Scan":
-        every = -(-len(self.angles) // most)
+        every = -(-len(self.angles) // most) or 1
         return _Scan(self.angles[::every], self.ranges[::every], self.weight * every)
-
-    def only(self, kept: Array) -> "_Scan":
-        return _Scan(self.angles[kept], self.ranges[kept], self.weight)
 
     def arms(self, poses: Array) -> Array:
         """(..., beams, 2): from a lidar at poses (..., 3) to the end of each beam."""
@@ -53,104 +71,160 @@ class _Scan(NamedTuple):
 
 
 class Matcher:
-    """Matches one scan. `mean` and `covariance` are the belief about the lidar's own pose."""
+    """Matches one scan. A belief is a mean (3,) and a covariance of the lidar's own pose."""
 
-    def __init__(self, field: Field, beams: Beams, mean: Array, covariance: Array) -> None:
-        self.field, self.beams, self.mean = field, beams, mean
-        self.covariance = covariance + np.diag(beams.floors**2)
-        self.precision = np.linalg.inv(self.covariance)
+    def __init__(self, field: Field, beams: Beams, ranges: Array) -> None:
+        self.field, self.beams = field, beams
         self.sigma = float(np.hypot(beams.noise, beams.floor[0]))  # of a beam's end from its wall
+        echoed, silent = (ranges > 0) & (ranges < beams.max_range), ranges >= beams.max_range
+        self._returns = _Scan(beams.angles[echoed], ranges[echoed])
+        self._silent = _Scan(beams.angles[silent], np.full(silent.sum(), beams.max_range))
+        # The share that each return counts for.
+        self._share = min(1, _INDEPENDENT_BEAMS / max(echoed.sum(), 1))
 
-    def __call__(self, ranges: Array) -> Match | None:
-        """None if the scan says nothing: it has too few returns, or no pose explains them."""
-        arrived = ranges > 0  # neither a gap, nor the 0 that some drivers send for one
-        ranges = np.where(ranges < self.beams.max_range, ranges, np.inf)
-        whole = _Scan(self.beams.angles, ranges, 1.0).only(arrived)
-        returns = whole.only(np.isfinite(whole.ranges))
-        if len(returns.ranges) < _FEWEST_RETURNS:
-            return None
-        found = self._local_optima(returns.thinned(_ROUGH_BEAMS))
-        # The belief's own mean competes too. If it wins, the returns are better taken as clutter.
-        costs, refuted = self._costs(whole.thinned(_JUDGED_BEAMS), np.vstack([found, self.mean]))
-        best, unmoved = int(costs[:-1].argmin()), costs[-1]
-        if refuted[best] or costs[best] > unmoved + _CLOSE_RIVAL:
-            return None
+    @property
+    def is_empty(self) -> bool:
+        """Whether it has too few returns to be matched."""
+        return len(self._returns.ranges) < _FEWEST_RETURNS
 
-        fine = returns.thinned(_FINE_BEAMS)
-        pose = self._aligned(fine, found[best], 2 * self.sigma * np.ones(3))
-        return self._with_information(fine, pose, found[costs[:-1] < costs[best] + _CLOSE_RIVAL])
+    def locate(self, mean: Array, covariance: Array) -> Match | None:
+        """The best match near the belief, or one far from it that is much better. None if neither.
 
-    def _local_optima(self, scan: _Scan) -> Array:
-        """(count, 3): the best few of the different poses that the starts lead to."""
-        lever = np.array([1, 1, np.median(scan.ranges)])
-        spread = float((lever * np.sqrt(self.covariance.diagonal())).max())
-        count = 1 if spread < 1.5 * self.sigma else 7 if spread < 3 * self.sigma else len(_STARTS)
-        starts = self.mean + _STARTS[:count] @ smooth_root(self.covariance).T
-        widths = np.geomspace(max(1.3 * spread, 3 * self.sigma), 2 * self.sigma, 6)
-        poses = self._aligned(scan, starts, widths)
-        gaps = self.field.distance(poses[:, None, :2] + scan.arms(poses))[0]
-        misfit = np.minimum((gaps / self.sigma) ** 2 / 2, _SHORT).mean(axis=1)
+        The belief's own mean competes too. If it wins, the returns are better taken as clutter.
+        """
+        near, (unmoved,) = self.search(mean, covariance), self._judged(mean[None])
+        surprise = _surprise(near.pose - mean, covariance + np.diag(self.beams.floors**2))
+        is_clutter = surprise > 1 and near.total + surprise > unmoved.total + _CLOSE_RIVAL
+        best = None if near.refuted or is_clutter else near
+        to_beat, long = min(near.total, unmoved.total), np.quantile(self._returns.ranges, 0.9)
+        for cause, reach, turn in _WIDER:
+            if near.unexplained < cause:
+                break
+            added = np.array([reach * long, reach * long, turn]) / _SEARCHED
+            far = self.search(mean, covariance + np.diag(added**2))
+            if far.fit >= _GOOD_FIT and not far.refuted and far.total + _DISPLACED < to_beat:
+                return far
+        return best
+
+    def contradicts(self, mean: Array, match: Match | None) -> bool:
+        """Whether the scan fits poorly, though many of its returns should be from walls."""
+        if match and match.fit >= _POOR_FIT:
+            return False
+        scan = self._returns.thinned(_JUDGED_BEAMS)
+        stopped = self._stopped(mean[:2], mean[2] + scan.angles, self.beams.max_range)
+        return scan.weight * stopped.sum() > _ENOUGH_BEAMS * self.beams.count
+
+    def search(self, mean: Array, covariance: Array) -> Match:
+        """The likeliest pose within a belief, however wide that is and however poorly it fits."""
+        covariance = covariance + np.diag(self.beams.floors**2)
+        found = self._local_optima(mean, covariance)
+        matches = self._judged(found)
+        costs = [match.cost for match in matches] + _surprise(found - mean, covariance)
+        best, fine = matches[costs.argmin()], self._returns.thinned(_FINE_BEAMS)
+        pose = self._aligned(fine, best.pose, np.full(3, 2 * self.sigma), mean, covariance)
+        return best._replace(pose=pose, rivals=found[costs < costs.min() + _CLOSE_RIVAL])
+
+    def _local_optima(self, mean: Array, covariance: Array) -> Array:
+        """(count, 3): the best few of the different poses that the lattice's best lead to."""
+        scan = self._returns.thinned(_ROUGH_BEAMS)
+        lever = np.array([1, 1, np.median(scan.ranges)])  # how far each part of a pose moves an end
+        reach = np.minimum(_SEARCHED * covariance.diagonal() ** 0.5, [np.inf, np.inf, np.pi])
+        step = max(3 * self.sigma, 0.05 * lever[2], reach[:2].max() / _MOST_STEPS)
+        steps = np.minimum(step / lever, [np.inf, np.inf, 0.15])
+        axes = (size * np.arange(-n, n + 1) for size, n in zip(steps, reach // steps))
+        x, y, turns = map(np.add, mean, axes)
+        places = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)[:, :, None]
+        poses = np.stack(np.meshgrid(x, y, turns, indexing="ij"), axis=-1)
+        arms = self._returns.thinned(_COARSE_BEAMS).arms(poses[0, 0])
+        costs = self._misfit(self.field.room(places[..., None, :] + arms), 0.7 * step)
+        costs += _surprise(poses - mean, covariance)
+        lowest = costs == ndimage.minimum_filter(costs, 3)
+        starts = np.vstack([mean, poses[lowest][np.argsort(costs[lowest])[:_STARTS]]])
+
+        widths = np.geomspace(step, 2 * self.sigma, 6)
+        poses = self._aligned(scan, starts, widths, mean, covariance)
+        costs = self._misfit(
+            self.field.distance(poses[:, None, :2] + scan.arms(poses))[0], self.sigma
+        )
         kept: list[Array] = []
-        for pose in poses[np.argsort(_INDEPENDENT_BEAMS * misfit + self._surprise(poses))]:
+        for pose in poses[np.argsort(costs + _surprise(poses - mean, covariance))]:
             if all(np.abs(lever * (pose - other)).max() > 2 * self.sigma for other in kept):
                 kept.append(pose)
         return np.array(kept[:_FINALISTS])
 
-    def _aligned(self, scan: _Scan, poses: Array, widths: Array) -> Array:
-        """Poses (..., 3) after one Gauss-Newton step for each of `widths`.
+    @staticmethod
+    def _misfit(gaps: Array, width: float) -> Array:
+        """(...): the cost of a scan whose ends are these gaps (..., beams) from the walls."""
+        return _INDEPENDENT_BEAMS * np.minimum((gaps / width) ** 2 / 2, _SHORT).mean(axis=-1)
+
+    def _aligned(self, scan: _Scan, poses: Array, widths: Array, mean: Array, P: Array) -> Array:
+        """Poses (..., 3) after one Gauss-Newton step for each of `widths`, under a belief.
 
         A beam whose end is much further from a wall than the width counts for little.
         """
-        share = min(scan.weight, _INDEPENDENT_BEAMS / len(scan.ranges))
+        precision = np.linalg.inv(P)
         for width in widths:
             arms = scan.arms(poses)
             gaps, slopes = self.field.distance(poses[..., None, :2] + arms)
             turn = arms[..., :1] * slopes[..., 1:] - arms[..., 1:] * slopes[..., :1]
             H = np.concatenate([slopes, turn], axis=-1)
-            weights = share * 4 / (width + gaps**2 / width) ** 2
+            weights = self._share * scan.weight * 4 / (width + gaps**2 / width) ** 2
             weighted = (weights[..., None] * H).mT
-            pull = weighted @ gaps[..., None] + self.precision @ (poses - self.mean)[..., None]
-            poses = poses - np.linalg.solve(weighted @ H + self.precision, pull)[..., 0]
+            pull = weighted @ gaps[..., None] + precision @ (poses - mean)[..., None]
+            poses = poses - np.linalg.solve(weighted @ H + precision, pull)[..., 0]
         return poses
 
-    def _surprise(self, poses: Array) -> Array:
-        """The negative log likelihood of poses (count, 3) under the belief."""
-        gaps = poses - self.mean
-        return np.vecdot(gaps @ self.precision, gaps) / 2
+    def _judged(self, poses: Array) -> list[Match]:
+        """Each of the poses (count, 3), with how the scan's whole beams fit there."""
+        scan, silent = self._returns.thinned(_JUDGED_BEAMS), self._silent.thinned(_JUDGED_BEAMS)
+        gaps = self.field.distance(poses[:, None, :2] + scan.arms(poses))[0]
+        # A beam that only grazes a wall may miss it by far, so its end must be off the walls too.
+        fits = np.abs(gaps) < 2 * self.sigma
+        passed = self._passed(scan, poses, ~fits)
+        each = np.where(passed, _LONG, np.minimum((gaps / self.sigma) ** 2 / 2, _SHORT))
+        costs = self._share * scan.weight * np.sum([each, each * ~fits], axis=2)
+        lost = self._passed(silent, poses, np.ones((len(poses), len(silent.ranges)), bool))
+        missing = np.minimum(self._share * silent.weight * _LONG * lost.sum(axis=1), _LOSSY)
+        refuted = passed.sum(axis=1) > _MOST_PASSING * fits.sum(axis=1)
+        return list(map(Match, poses, *costs, missing, fits.mean(axis=1), refuted))
 
-    def _costs(self, scan: _Scan, poses: Array) -> tuple[Array, Array]:
-        """Each pose's negative log likelihood, under the belief and the scan; and if it is refuted.
+    def _passed(self, scan: _Scan, poses: Array, asked: Array) -> Array:
+        """(count, beams): which of the `asked` beams the map stops well short of their range."""
+        (pose, beam), passed = np.nonzero(asked), asked.copy()
+        reach = scan.ranges[beam] - 4 * self.sigma
+        passed[pose, beam] = self._stopped(
+            poses[pose, :2], poses[pose, 2] + scan.angles[beam], reach
+        )
+        return passed
 
-        It is refuted if many beams pass through walls, for the few that end on one.
+    def _stopped(self, origins: Array, angles: Array, reach: Array | float) -> Array:
+        """Which beams meet a wall within reach, or begin where no robot can be."""
+        ranges, on_wall = self.field.cast(origins, unit(angles), reach)
+        return on_wall | (ranges <= 0)
+
+    def weights(self, match: Match) -> Array:
+        """(3, 3): the W for which W' W is the match's information about the pose.
+
+        It tells nothing that would choose between that pose and its rivals.
         """
-        directions, most = unit(poses[:, 2:] + scan.angles), self.beams.max_range
-        returned, measured = np.isfinite(scan.ranges), np.minimum(scan.ranges, most)
-        gaps = self.field.distance(poses[:, None, :2] + measured[:, None] * directions)[0]
-        costs = returned * np.minimum((gaps / self.sigma) ** 2 / 2, _SHORT)
-        # A beam has passed through a wall if the map stops it well short of its measured range. One
-        # that only grazes a wall may miss it by far, so its end must be off the walls too.
-        passed = np.abs(gaps) > 2 * self.sigma
-        pose, beam = np.nonzero(passed)
-        reach = measured[beam] - 4 * self.sigma
-        cast, on_wall = self.field.cast(poses[pose, :2], directions[pose, beam], reach)
-        passed[pose, beam] = on_wall & (cast < reach)
-        share = min(scan.weight, _INDEPENDENT_BEAMS / max(int(returned.sum()), 1))
-        refuted = passed.sum(axis=1) > _MOST_PASSING * (returned & (costs < _SHORT)).sum(axis=1)
-        return share * np.where(passed, _LONG, costs).sum(axis=1) + self._surprise(poses), refuted
-
-    def _with_information(self, scan: _Scan, pose: Array, rivals: Array) -> Match | None:
-        """The match at `pose`. It tells nothing that would choose between that and its `rivals`."""
-        arms, beams = scan.arms(pose), self.beams
-        ends = pose[:2] + arms
+        scan, beams = self._returns.thinned(_FINE_BEAMS), self.beams
+        arms = scan.arms(match.pose)
+        ends = match.pose[:2] + arms
         trusted = scan.ranges < scans.TRUSTED_RANGE * beams.max_range
         on_wall = trusted & self.field.is_near_wall(ends)
         on_wall &= np.abs(self.field.distance(ends)[0]) < 2.5 * self.sigma
         normals = self.field.normals(ends, arms / scan.ranges[:, None]) * on_wall[:, None]
         summed = scans.sums(scans.beam_products(beams, arms, normals), scan.weight)
         J = scans.matrix(*scans.strengths(beams, summed, self.field.cell))
-        for apart in (rivals - pose) / beams.floors:
+        for apart in (match.rivals - match.pose) / beams.floors:
             if (told := apart @ J @ apart) and told / (1 + np.trace(J)) > 4:
                 J = J - np.outer(J @ apart, J @ apart) / (1 + told)
         strength, directions = np.linalg.eigh(J)
-        W = np.sqrt(np.where(strength > 1e-6, strength, 0))[:, None] * directions.T / beams.floors
-        return (pose, W) if W.any() else None
+        return (
+            np.sqrt(np.where(strength > 1e-6, strength, 0))[:, None] * directions.T / beams.floors
+        )
+
+
+def _surprise(offsets: Array, covariance: Array) -> Array:
+    """(...): the cost of poses that are these offsets (..., 3) from a belief's mean."""
+    return np.vecdot(offsets @ np.linalg.inv(covariance), offsets) / 2

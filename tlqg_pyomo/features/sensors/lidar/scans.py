@@ -12,6 +12,8 @@ from tlqg_pyomo.system.algebra import unit
 # looks just like that wall.
 TRUSTED_RANGE = 0.93
 _NORMALS_ERROR = 0.012  # the variance, in square radians, that the smoothed normals may still have
+_UNEVEN = 0.1  # the share by which the length of a scan may vary
+_STEEPEST = 4.0  # the tangent of the most slanted angle at which two beams may meet one surface
 _STRAY_BEAMS = 1.0  # so many along a direction count for nothing
 
 
@@ -42,6 +44,26 @@ class Beams:
     def floors(self) -> Array:
         """(3,): the floor of x, y and the heading."""
         return np.array([self.floor[0], *self.floor])
+
+    def resampled(self, ranges: Array) -> Array:
+        """(count,): a range for each beam, from a scan of the same view in more or fewer beams.
+
+        It is interpolated between two returns from one surface, and is otherwise the nearer beam's.
+        A scan whose length is right, or far from it, is left as it is.
+        """
+        if not 0 < abs(len(ranges) - self.count) <= _UNEVEN * self.count:
+            return ranges
+        if self.all_round:
+            ranges = np.r_[ranges, ranges[0]]
+        at = np.linspace(0, len(ranges) - 1, self.count, endpoint=not self.all_round)
+        before, after = ranges[np.floor(at).astype(int)], ranges[np.ceil(at).astype(int)]
+        with np.errstate(invalid="ignore"):
+            is_smooth = np.abs(after - before) < _STEEPEST * self.spacing * np.minimum(
+                before, after
+            )
+            is_smooth &= np.maximum(before, after) < self.max_range
+            between = before + at % 1 * (after - before)
+        return np.where(is_smooth, between, ranges[np.rint(at).astype(int)])
 
 
 def beam_products(beams: Beams, arms: Array, normals: Array) -> Array:

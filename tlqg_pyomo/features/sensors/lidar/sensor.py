@@ -16,6 +16,7 @@ from tlqg_pyomo.features.sensors.lidar.table import Table
 from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.system.algebra import unit
 from tlqg_pyomo.system.body import arms
+from tlqg_pyomo.system.kalman import Floor
 from tlqg_pyomo.system.sensor import Conditions, Reduced, Scanner, Sensor, Walls
 
 _COUNTED = 0.8  # the share of a scan's weights that the planner counts on
@@ -38,6 +39,7 @@ class Lidar(Sensor):
     at: Array  # (2,): where it is mounted, forward and left
     period: int  # it scans at the steps that are multiples of this
     dt: float
+    floor_lasts: bool  # if not, the error of the map counts as new in each scan
     moving: World | None  # what may hide the walls
     # To do without the table, for poses that lie far apart: the share of its range that counts.
     scouted_range: float | None = None
@@ -50,7 +52,13 @@ class Lidar(Sensor):
     @shared_property
     def scanner(self) -> Scanner:  # type: ignore[override]
         names = tuple(f"scan[{i}]" for i in range(self.beams.count))
-        return Scanner(names, self.reduce, self._matched)
+        return Scanner(names, self.reduce, self._matched, self.beams.resampled)
+
+    @property
+    def floor(self) -> Floor | None:  # type: ignore[override]
+        """A surrogate's coefficients allow for it already."""
+        applies = self.floor_lasts and self.coefficients is None
+        return Floor(self.pose, self.beams.floors) if applies else None
 
     @property
     def surrogate(self) -> EdgeOfSight:  # type: ignore[override]
@@ -92,11 +100,13 @@ class Lidar(Sensor):
         for first in range(0, len(due), _AT_ONCE):
             some = due[first : first + _AT_ONCE]
             strength, directions = self._cast(flat[some], times[some] + self.dt)
-            if self.scouted_range:
-                J[some] = scans.matrix(scans.with_floor(strength), directions)
-            else:
+            J[some] = scans.matrix(scans.with_floor(strength), directions)
+            if not self.scouted_range:
                 seen = scans.matrix(np.minimum(strength / _CLEARLY_SEEN, 1), directions)
-                J[some] = seen @ self.table.information(flat[some]) @ seen
+                tabled = seen @ self.table.information(flat[some]) @ seen
+                J[some] = np.where(
+                    self.walls.covers(flat[some, :2])[:, None, None], tabled, J[some]
+                )
         return J.reshape(*poses.shape, 3)
 
     def _cast(self, poses: Array, times: Array) -> tuple[Array, Array]:
@@ -147,12 +157,15 @@ class Lidar(Sensor):
     def reduce(self, raw: Array, mean: Array, covariance: Array) -> Reduced:
         pose, P = mean[self.pose], covariance[np.ix_(self.pose, self.pose)]
         own, jacobian = self.mounted(pose)
-        usable = np.isfinite(pose).all() and np.isfinite(P).all()
-        match = usable and Matcher(self.walls, self.beams, own, jacobian @ P @ jacobian.T)(raw)
-        if not match:
-            return Reduced(np.full(3, np.nan))
-        found, W = match
-        return Reduced(found - np.r_[arms(self.at[None], found[2])[0], 0], W @ jacobian)
+        matcher, nothing = Matcher(self.walls, self.beams, raw), np.full(3, np.nan)
+        if matcher.is_empty or not np.isfinite(pose.sum() + P.sum()):
+            return Reduced(nothing)
+        match = matcher.locate(own, jacobian @ P @ jacobian.T)
+        if matcher.contradicts(own, match):
+            return Reduced(nothing, unmatched=True)
+        if not (match and (W := matcher.weights(match)).any()):
+            return Reduced(nothing)
+        return Reduced(match.pose - np.r_[arms(self.at[None], match.pose[2])[0], 0], W @ jacobian)
 
     # For the simulator.
 
@@ -192,6 +205,8 @@ class MatchedLidar(Lidar):
         root = self.table.nearest_root(own) * self.is_due(())
         information = np.minimum(np.vecdot(root, root), 0.999)[..., None]
         errors = rng.normal(size=(2, *poses.shape, 1))
+        if self.floor_lasts:  # each run meets the same error of the map on every step
+            errors[1] = np.random.default_rng(0).normal(size=errors[1].shape)
         own_error = (root * np.sqrt(1 - information) / np.maximum(information, 1e-9)).mT @ errors[0]
         W = root / np.sqrt(1 - information) / floors
         error = np.linalg.solve(jacobian, floors[:, None] * own_error) + floors[:, None] * errors[1]

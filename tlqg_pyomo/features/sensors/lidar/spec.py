@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import shapely
 
 from tlqg_pyomo.expressions.symbols import nominal
 from tlqg_pyomo.features.sensors.kind import Kind
@@ -16,6 +17,7 @@ from tlqg_pyomo.scenario.syntax.entry import Fields
 
 _MOST_BEAMS = 20_000
 _MOST_CELLS = 30_000_000  # of a map that it is matched against; each takes about 40 bytes
+_LEAST_MARGIN = 400  # times the noise of a range, which makes a cell about as large as that
 _FLOOR_IN_CELLS, _FLOOR_IN_RADIANS = 0.6, 0.007  # beams share the map's error
 
 
@@ -48,7 +50,11 @@ def read_lidar(section: Fields, context: SensorContext) -> Lidar:
         )
     if grid and grid.blocked.size > _MOST_CELLS:
         entry.fail(f"a lidar's map may have at most {_MOST_CELLS:,} cells; crop it, or coarsen it")
-    walls = field_of(grid_with(grid, drawn, max_range))
+    # A range far beyond the obstacles' own size would only coarsen the grid that is made for them.
+    corners = shapely.total_bounds([shape.outline for shape in seen.still.shapes]).reshape(2, 2)
+    margin = min(max_range, max(*np.ptp(corners, axis=0), _LEAST_MARGIN * noise))
+    margin = figure(section["grid_margin"].otherwise(margin)).positive()
+    walls = field_of(grid_with(grid, drawn, margin))
     if max_range < 4 * walls.cell:
         section["max_range"].fail(f"this is under four cells of {walls.cell:g}; check the units")
 
@@ -63,6 +69,7 @@ def read_lidar(section: Fields, context: SensorContext) -> Lidar:
         pose=[*robot.position, robot.heading],
         at=np.array([figure(item).number() for item in at] or [0.0, 0.0]),
         period=section["every"].otherwise(1).integer(1, 1e6),
+        floor_lasts=section["floor_lasts"].otherwise(True).flag(),
         dt=nominal(context.given.constants["dt"]),
         moving=World(tuple(seen.moving), None) if seen.moving else None,
     )
@@ -72,6 +79,6 @@ LIDAR = Kind(
     "A planar lidar, matched against the map.",
     read_lidar,
     required=["beams", "max_range", "noise"],
-    optional=["angle_min", "angle_max", "at", "every", "floor"],
+    optional=["angle_min", "angle_max", "at", "every", "floor", "floor_lasts", "grid_margin"],
     figures=["max_range", "noise", "angle_min", "angle_max"],
 )

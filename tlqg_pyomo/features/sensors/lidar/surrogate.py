@@ -17,7 +17,10 @@ from tlqg_pyomo.expressions.symbols import SYMBOLS
 from tlqg_pyomo.expressions.tape import Array, altered, maths_of
 from tlqg_pyomo.system.algebra import convex_part, times, unit
 from tlqg_pyomo.system.body import arms
+from tlqg_pyomo.system.kalman import updated_covariance
+from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.sensor import Sensor, Surrogate
+from tlqg_pyomo.system.system import System
 
 if TYPE_CHECKING:
     from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
@@ -45,6 +48,21 @@ def weights_at(coefficients: Array, poses: Array) -> Array:
         tanh = (next(filter(None, map(maths_of, levels)), None) or SYMBOLS)["tanh"]
         return rows.reshape(square) * np.array([[(1 + tanh(z / 2)) / 2] for z in levels])
     return rows.reshape(square) * expit(levels)[..., None]
+
+
+def limit_to_floors(system: System, coefficients: Array, path: Trajectory) -> None:
+    """Cut the lidars' rows in the system's `coefficients` (K, ...), as `Floor.added` does."""
+    states, first = path.states[1:], 0
+    others = system.only(s for s in system.sensors if not s.floor)
+    P = updated_covariance(path.priors, others.information(states))
+    for sensor in (s for s in system.sensors if s.surrogate):
+        own = coefficients[:, first : (first := first + sensor.surrogate.size)]
+        if isinstance(sensor.surrogate, EdgeOfSight) and (floor := sensor.floor):
+            weights = expit(own[:, 9:12, None])
+            W = floor.limited(weights * own[:, :9].reshape(-1, 3, 3), P)
+            own[:, :9] = (W / weights).reshape(-1, 9)
+            H = W @ np.eye(states.shape[1])[floor.states]
+            P = updated_covariance(P, H.mT @ H)
 
 
 class EdgeOfSight(Surrogate):
