@@ -91,6 +91,8 @@ def test_an_export_that_was_interrupted_or_saved_by_a_spreadsheet(folder, room, 
     path.write_text(re.sub(r"(?<=\d)\.(?=\d)", ",", text.replace(",", ";")) + "17000;17")
     assert_same(read_logs([path], room)[0], wanted)
     assert "odom.csv:11: the last line is cut off" in caplog.text
+    path.write_text("".join(", ".join(row.split(",")[::-1]) + "\n" for row in text.splitlines()))
+    assert_same(read_logs([path], room)[0], wanted)
     path.write_text(text.replace("0.375", "#REF!"))
     with pytest.raises(tlqg.ScenarioError, match="odom.csv:5: column field.pose.pose.position.x"):
         read_logs([path], room)
@@ -116,9 +118,10 @@ def test_a_tum_trajectory_is_the_truth_of_any_log_and_does_not_lengthen_it(folde
         ("x,y\n1,2\n", "truth.txt:1: give a topic as `rostopic echo -p` exports it, or a TUM"),
         (TUM.replace(" 0.125 ", " ", 9).replace(" ", " 0.125 ", 1), "truth.txt:2: 7 cells where 8"),
         ("%time,field.pose.position.x,field.pose.orientation.w\n1,2,3\n", "it has no field y"),
+        ("%time,field.linear.y,field.angular.z\n1,2,3\n", "truth.txt: x: unknown field 'x'"),
         ("%time,field.pose.position.x\n", "there are no rows"),
     ],
-    ids=range(4),
+    ids=range(5),
 )
 def test_a_file_of_poses_that_cannot_be_used_says_why(folder, room, text, error):
     (path := folder.parent / "truth.txt").write_text(text)

@@ -44,7 +44,7 @@ def _scans(lidar: Lidar, key: str, field: str, topic: Topic, context: Context) -
         ranges[ranges >= scan.range_max], ranges[ranges < scan.range_min] = np.inf, np.nan
         if len(ranges) == len(beams) and not scan.time_increment:
             scans[i] = ranges
-        elif len(ranges) > 1 and np.isfinite(scan.angle_increment + scan.time_increment):
+        elif len(ranges) > 1 and abs(scan.angle_increment) + abs(scan.time_increment) < np.pi:
             angles = np.linspace(beams[0], beams[-1], len(ranges))
             if len(ranges) != len(beams) and not field:
                 angles = turned(scan.angle_min + scan.angle_increment * order)

@@ -1,5 +1,6 @@
 """One topic in a text file: as `rostopic echo -p` writes it, or a TUM trajectory."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,7 @@ from tlqg_pyomo.scenario.syntax.cells import number_in
 from tlqg_pyomo.scenario.syntax.header import Vocabulary
 from tlqg_pyomo.scenario.syntax.table import read_table
 
-_HEADER = re.compile(r'(?m)^(?=.*(^|[%,;\t"])time[",;\t\n])(.*[,;\t])?[ "%]*field(\.[a-z_]|"?$).*')
+_HEADER = re.compile(r'(?m)^(%time,field$|(?=.*\btime\b).*[,;\t][ "]*field\.\w.*)')
 # An export does not name its type of message, so that is told by the first of these that it has.
 _KINDS = {
     **{"ranges0": "LaserScan", "twist.twist.": "Odometry", "transforms0.": "TFMessage"},
@@ -25,7 +26,7 @@ _KINDS = {
 # The columns of a TUM trajectory, as those of an export.
 _TUM = {"timestamp": "time", **{f"t{axis}": f"field.position.{axis}" for axis in "xyz"}}
 _TUM |= {f"q{axis}": f"field.orientation.{axis}" for axis in "xyzw"}
-_EXPORT = Vocabulary(lambda heading: heading if re.match("time$|field", heading) else "")
+_EXPORT = Vocabulary(lambda name: "".join(re.findall(r"^%?(time$|field.*)", name)), ["time"])
 _TRAJECTORY = Vocabulary(lambda heading: _TUM.get(heading, ""), list(_TUM.values()))
 _TUM_ROW = re.compile(r"(?m)^[ \t]*([-+.\deE]+[ \t]+){7}[-+.\deE]+[ \t]*$")
 _WORD = re.compile(r"\W*(?!(nan|inf)\b)[a-z_]", re.I)
@@ -46,14 +47,15 @@ def read_export(text: str, path: Path, cautions: list[str]) -> Topic:
         raise ScenarioError(f"{path}:1: give a topic as `rostopic echo -p` exports it, or {tum}")
     cautions += drop_strays(table, text)
     names, rows = table.header.names, [row for _, row in table.rows()]
-    fields = [i for i in table.header.known if names[i] != "time"]
-    words = {i for i in fields if "frame_id" in names[i] or all(_WORD.match(r[i]) for r in rows)}
-    readers = {i: number_in for i in table.header.known if i not in words}
+    frames = {i for i, name in enumerate(names) if name.endswith("frame_id")}
+    words = {i for i, name in enumerate(names) if all(_WORD.match(row[i]) for row in rows)}
+    numeric = {*table.header.known} - frames - words | {names.index("time")}
+    readers = dict.fromkeys(sorted(numeric), number_in)
     cells: dict[str, Any] = dict(zip((names[i] for i in readers), table.numbers(readers).T))
     times = times_of(str(path), cells.pop("time"), lambda row: f"{path}:{table.body[row][0]}")
-    cells |= {names[i]: [row[i].strip() for row in rows] for i in words}
+    cells |= {names[i]: [row[i].strip() for row in rows] for i in frames}
     # The items of an array are headed `ranges0`, `ranges1` and so on.
-    paths = {re.sub(r"(\d+)(\.|$)", r".\1\2", name[6:] or "data"): cells[name] for name in cells}
+    paths = {re.sub(r"(?<!\d)(\d{1,5})(\.|$)", r".\1\2", name[6:] or "data"): cells[name] for name in cells}
     return Topic(str(path), kind, [*_messages(paths)], [*times / (1 if kind == "TUM" else 1e9)])
 
 
@@ -65,7 +67,8 @@ def _messages(columns: Mapping[str, Sequence[Message]]) -> Sequence[Message]:
     for path, cells in columns.items():
         field, _, inner = path.partition(".")
         fields[field][inner] = cells
-    rows = zip(*map(_messages, fields.values()))
-    if list(fields) == [str(i) for i in range(len(fields))]:
-        return [list(row) for row in rows]
-    return [SimpleNamespace(**dict(zip(fields, row))) for row in rows]
+    rows = [dict(zip(fields, row)) for row in zip(*map(_messages, fields.values()))]
+    if all(map(str.isdigit, fields)):
+        items = [str(i) for i in range(max(map(int, fields), default=0) + 1)]
+        return [[row.get(i, math.nan) for i in items] for row in rows]
+    return [SimpleNamespace(**row) for row in rows]

@@ -73,12 +73,15 @@ def poses_in(messages: Sequence[Message]) -> Array | None:
 
 
 def twists_in(messages: Sequence[Message]) -> Array | None:
-    """(messages, 6) in the order of `TWIST`, if they have twists. An export may lack some parts."""
+    """(messages, 6) in the order of `TWIST`, if they have twists. Rare parts may be missing."""
     twists = [_inner(message, "twist") for message in messages]
     if not hasattr(twists[0], "angular"):
         return None
-    parts = [part for twist in twists for part in (twist.linear, twist.angular)]
-    return np.reshape([[getattr(part, axis, 0.0) for axis in "xyz"] for part in parts], (-1, 6))
+    rows = []
+    for v, w in map(attrgetter("linear", "angular"), twists):
+        rare = [getattr(part, axis, 0.0) for part, axis in ((v, "y"), (v, "z"), (w, "x"), (w, "y"))]
+        rows.append([v.x, *rare, w.z])
+    return np.array(rows, float)
 
 
 def read_fields(fields: Sequence[str], topic: Topic) -> Array:

@@ -86,7 +86,8 @@ def _in_order(topic: Topic, times: Array) -> Topic:
 
 def _series(feed: Feed, topic: Topic, context: Context) -> Series:
     try:
-        times, values = feed.read(topic, context)
+        with np.errstate(all="ignore"):  # huge values are refused later, with their place
+            times, values = feed.read(topic, context)
     except AttributeError as error:
         raise ScenarioError(f"{topic.place}: it has no field {error.name}; export all") from None
     if topic.times.min() > context.log.end or topic.times.max() < 0:
