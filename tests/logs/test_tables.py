@@ -219,6 +219,12 @@ def test_angles_that_can_only_be_degrees_need_their_unit(read):
     assert read(f"time,v,w,true_theta (rad)\n{rows}", room).has_truth
 
 
+def test_radians_that_are_not_wrapped_are_read_from_sparse_rows(read, caplog):
+    rows = "".join(f"{5.1 * t},0,0.4,{2.04 * t}\n" for t in range(20))
+    drive = read(f"time,v,w,true_theta\n{rows}", tlqg.load_scenario(ROOM))
+    assert drive.truth[4, 2] == pytest.approx(0.4) and "seems to be in degrees" in caplog.text
+
+
 def test_any_column_is_mapped_by_its_heading(read, point):
     own = re.sub(r"(?m)^(1\d+\.\d+)", lambda m: f"{float(m[1]) * 1e3:.0f}", CLEAN)
     own = own.replace(LINES[0], "Tick,East speed (m/s),north,zy,zx,true_x,true_y")

@@ -14,6 +14,7 @@ _MOST_STEPS = 2_000_000
 _MOST_CELLS = 200_000_000  # steps times columns
 _MOST_GAP_STEPS = 100_000  # a longer gap is a clock that has jumped
 _LONG_GAP = 10  # times both `dt` and the usual time between rows
+_FASTEST = 6 * np.pi  # radians a second, at which no robot goes on turning
 _LATEST = 1e11  # seconds, which is over 3,000 years
 _SPARSE, _SPARSE_IF_WHOLE = 100, 9  # steps between rows, beyond which a time needs its unit
 
@@ -45,11 +46,14 @@ def _check_column(log: Log, series: Series, name: str, column: Array, columns: C
             f"{series.place(repeats[0])}: {name} has several values at one time, here and in "
             f"{len(repeats):,} rows; if a spreadsheet has rounded `time`, save all its digits"
         )
-    # Degrees that were taken for radians would jump all about.
+    # Degrees that were taken for radians would jump all about. So may radians in sparse rows.
     is_large = name in columns.angles and len(values) > 10 and 7 < np.abs(values).max() <= 360
     if name in log.unitless and is_large and np.mean(np.abs(wrap(np.diff(values))) > 1) > 0.25:
-        remedy = f"head it `{name} (deg)`, or `{name} (rad)` if it is not"
-        raise ScenarioError(f"{series.place(rows[0])}: {name} seems to be in degrees; {remedy}")
+        remedy = f"head it `{name} (deg)` or `{name} (rad)`"
+        doubt = f"{series.place(rows[0])}: {name} seems to be in degrees; {remedy}"
+        if np.mean(np.abs(np.diff(values)) > _FASTEST * np.diff(series.times[rows])) > 0.25:
+            raise ScenarioError(doubt)
+        log.cautions.append(doubt)
 
 
 def _check_times(log: Log, columns: Columns) -> Iterator[str]:
