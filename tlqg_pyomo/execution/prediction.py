@@ -6,10 +6,10 @@ where the true robot may be. Those of the goal, of saturation and of nonlinear c
 shares of a fixed set of samples from the Gaussians.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,24 +111,25 @@ class Prediction:
         raise AttributeError(f"a prediction has no {name!r}")
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_sampled": {}}
+        return vars(self) | {"_sampled": {}, "_pass": None}
 
     def true_states(self, step: int) -> Array:
-        """(samples, nx): the true state at a step, allowing for saturation of the controls."""
-        if step not in self._sampled:
-            next(self.true_states_at({step}))
-        return self._sampled[step]
+        """(samples, nx): the true state at a step, allowing for saturation of the controls.
 
-    def true_states_at(self, steps: Collection[int]) -> Iterator[tuple[int, Array]]:
-        """Each of these steps in rising order with its `true_states`, from one pass."""
+        The samples go on from the step last asked for, so any rising steps take one pass in all.
+        """
+        if (samples := self._sampled.get(step)) is not None:
+            return samples
         path, points = self.averaged.path, normal_points(len(self.scenario.mean))
-        loop = sampled_loop(self.scenario, self.averaged, points, path.controls, path.controls[0])
-        for step, (estimates, _) in zip(range(max(steps, default=-1) + 1), loop):
-            if step in steps:
-                samples = estimates + points @ smooth_root(path.covariances[step]).T
-                if len(steps) <= _MOST_KEPT:
-                    self._sampled[step] = samples
-                yield step, samples
+        fresh = sampled_loop(self.scenario, self.averaged, points, path.controls, path.controls[0])
+        last = vars(self).pop("_pass", None)  # taken out, so that no two threads share it
+        reached, loop = last if last and last[0] < step else (-1, fresh)
+        estimates, _ = next(islice(loop, step - reached - 1, None))
+        vars(self)["_pass"] = step, loop
+        if len(self._sampled) >= _MOST_KEPT:
+            self._sampled.clear()
+        samples = self._sampled[step] = estimates + points @ smooth_root(path.covariances[step]).T
+        return samples
 
     def chance_in(self, place: Place, step: int) -> float:
         """The chance that the true state is in a place at a step."""

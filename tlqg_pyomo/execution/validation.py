@@ -71,9 +71,10 @@ class Validation:
 
     def violation(self, requirement: Requirement) -> Array:
         """(runs, K + 1): how far each run breaks it; infinitely far once the run is undefined."""
-        if requirement not in self._violations:
-            self._violations[requirement] = requirement.violation(self.paths)
-        found = self._violations[requirement]
+        if (found := self._violations.get(requirement)) is None:
+            found = requirement.violation(self.paths)
+            if requirement.is_risk:  # the others are quick to find again, and may be many
+                self._violations[requirement] = found
         return np.where(np.isnan(found), np.inf, found)
 
     def rate(self, requirement: Requirement, steps: Collection[int] | None = None) -> Rate:

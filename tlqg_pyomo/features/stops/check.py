@@ -21,18 +21,20 @@ class InStop(Requirement):
     by_step = False
 
     def violation(self, paths: Paths) -> Array:
-        found, beyond = paths.unbroken(), self.stop.distance(paths.states) - self.stop.radius
+        found, stop = paths.unbroken(), self.stop
         if paths.prediction is None:
+            beyond = stop.distance(paths.states) - stop.radius
             nearest = beyond == beyond.min(axis=1, keepdims=True)
             return np.where(nearest & paths.ends_run, beyond, found)
-        step = paths.prediction.place_steps.get(self.stop.name, -1)
-        return np.where(paths.steps - paths.elapsed == step, beyond, found)
+        now = paths.steps - paths.elapsed == paths.prediction.place_steps.get(stop.name, -1)
+        found[:, now] = stop.distance(paths.states[:, now]) - stop.radius
+        return found
 
     def chance(self, prediction: Prediction) -> float:
         return prediction.chance_in(self.stop, prediction.place_steps[self.stop.name])
 
     def failure_cause(self, paths: Paths) -> str:
-        step = int(np.median(self.stop.distance(paths.states), axis=0).argmin())
+        step = int(self.violation(paths).max(axis=0).argmax())
         return self.stop.failure_cause(paths.states[:, step], self.scenario.robot.states)
 
 
@@ -62,11 +64,9 @@ def _steps(prediction: Prediction) -> dict[str, int]:
     scores = remoteness(stops, path.states)
     sampled = (scores <= RIM) & [[bool(stop.probability)] for stop in stops]
     quantiles = np.zeros(scores.shape)
-    if steps := set(np.flatnonzero(sampled.any(axis=0)).tolist()):
-        for t, true in prediction.true_states_at(steps):
-            for i in np.flatnonzero(sampled[:, t]).tolist():
-                distances, level = stops[i].distance(true), stops[i].probability or 0
-                quantiles[i, t] = np.quantile(distances, level, method="higher") / stops[i].radius
+    for t, i in np.argwhere(sampled.T).tolist():  # by rising steps
+        distances, level = stops[i].distance(prediction.true_states(t)), stops[i].probability or 0
+        quantiles[i, t] = np.quantile(distances, level, method="higher") / stops[i].radius
     scores = np.where(sampled, quantiles, scores + quantiles.max(axis=1, keepdims=True))
     chosen = best_steps(stops, scores, from_start=path.times[0] < scenario.dt / 2)
     return {stop.name: t for stop, t in zip(stops, chosen)}
