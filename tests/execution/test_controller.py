@@ -136,8 +136,10 @@ def test_a_push_causes_a_replan_that_saves_the_run():
         s = scenario(POINT, limits__control_norm=0.55, truth__push=push, **rules)
         return simulate_run(s, tlqg.Controller(s, tlqg.plan(s)), seed=0)
 
-    saved = run()
+    saved = run(execution__gate=None)
     assert (saved.replans[0].step, saved.replans[0].cause, saved.in_goal) == (3, "drift", True)
+    gated = run()  # which believes the third reading that agrees
+    assert (gated.replans[0].step, gated.replans[0].cause, gated.in_goal) == (5, "drift", True)
     assert not run(execution__replanning="off").in_goal
 
 

@@ -62,7 +62,7 @@ def test_the_gate_keeps_the_filter_honest_among_outliers(youbot_plan):
         return tlqg.simulate(s, 30, plan=youbot_plan)["planners"]["tlqg"]
 
     gated = nees(gate=0.999)
-    assert gated["nees_per_state"] < 1.5 and nees()["nees_per_state"] > 10
+    assert gated["nees_per_state"] < 1.5 and nees(gate=None)["nees_per_state"] > 10
     assert gated["rejected"] == pytest.approx(25 * 6 * (1 - 0.95**2), rel=0.25)
 
 
@@ -175,7 +175,7 @@ def test_one_outlier_from_a_sensor_that_then_falls_silent_does_not_bar_the_goal(
 
 @pytest.mark.parametrize("value", [1e160, -3.4e38])
 def test_an_impossible_reading_is_named_and_spoils_no_belief(youbot_plan, value):
-    s = youbot_plan.scenario
+    s = scenario(execution__gate=None)
     hit, spared = (tlqg.Controller(s, youbot_plan) for _ in range(2))
     z = s.system.linear_readings(youbot_plan.states[1])[0]
     hit.act(), spared.act()
@@ -189,3 +189,14 @@ def test_an_applied_control_that_overflows_is_named(youbot_plan):
     controller = tlqg.Controller(youbot_plan.scenario, youbot_plan)
     controller.observe({}, applied=[1e200, 0, 0, 0])
     assert "w1 = 1e+200" in controller.reason and controller.steps == 0
+
+
+@pytest.mark.parametrize("step", [1, 4, 7])
+def test_by_default_one_bad_fix_is_left_out(step):
+    def spoil(now, z):
+        return z + [4.0 * (now == step), 0]
+
+    plan = tlqg.plan(s := scenario(POINT))
+    controller, x = driven(s, plan, 12, spoil)
+    assert controller.reached and s.goal.distance(x) < 0.2 and controller.rejected["zx"] == 1
+    assert not driven(scenario(POINT, execution__gate=None), plan, 12, spoil)[0].rejected

@@ -127,7 +127,7 @@ def test_a_quadrotor_that_is_blown_far_away_comes_back_upright():
 def test_after_the_run_the_robot_is_held_against_a_current_and_the_verdict_stays(name):
     robot = {"states": ["x", "y"], "controls": ["vx", "vy"], "noises": ["a", "b"]}
     moves = {"x": "x + vx + 0.02*a", "y": "y + vy + 0.3 + 0.02*b"}
-    s = scenario(POINT, robot=robot | {"next": moves}, execution__filter=name)
+    s = scenario(POINT, robot=robot | {"next": moves}, execution={"filter": name, "gate": None})
     controller = tlqg.Controller(s, tlqg.plan(s))
     x = end = quiet_steps(s, controller, 99)[-1]
     reason, replans = controller.reason, len(controller.replans)

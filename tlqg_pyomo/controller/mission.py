@@ -51,7 +51,7 @@ class Mission:
     def __init__(self, scenario: Scenario, plan: Plan, quiet: bool = False) -> None:
         check_same_robot(scenario, plan)
         self.scenario, self.plan, self._quiet = scenario, plan, quiet
-        self.estimator = Estimator(scenario.mean, scenario.covariance)
+        self.estimator = Estimator(scenario.mean, scenario.covariance, expects_scans=True)
         self.itinerary, self.arrival = Itinerary(scenario), Arrival(scenario, plan)
         self.progress = 0  # steps taken along `plan`
         self.leaves_at = len(plan.controls)  # the step of the plan at which the robot leaves it
@@ -129,7 +129,7 @@ class Mission:
             self.end(
                 f"a reading is too far from the expected one to be real: {name} is "
                 f"{impossible[name]:g}, and was left out. Check that sensor, pass NaN for a "
-                "reading that failed, or set execution.gate to reject outliers and go on",
+                "reading that failed, or switch execution.gate on to reject it and go on",
                 warn=True,
             )
         if jumped:  # hold the robot where it really is, and not where it was believed to be

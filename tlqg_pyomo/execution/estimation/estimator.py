@@ -19,11 +19,14 @@ _KEPT = MOST_DELAY + _LOOKBACK
 
 
 class Estimator:
-    """Filters a run step by step. The result does not depend on when a reading was handed in."""
+    """Filters a run step by step. The result does not depend on when a reading was handed in.
 
-    def __init__(self, mean: Array, covariance: Array) -> None:
+    With `expects_scans`, it also counts those that do not come.
+    """
+
+    def __init__(self, mean: Array, covariance: Array, expects_scans: bool = False) -> None:
         self.mean, self.covariance, self.steps = mean.copy(), covariance.copy(), 0
-        self.gate = GateRecord()
+        self.gate, self._expects_scans = GateRecord(), expects_scans
         # Readings of the last `take` that no gate kept out, but that were too far off to use.
         self.impossible: dict[str, float] = {}
         self._recent: list[Filtered] = []
@@ -63,7 +66,7 @@ class Estimator:
 
     def expect(self, system: System, gate: float | None) -> None:
         """Get ready for steps with this system and gate. No streak outlasts a change of either."""
-        if self.gate.sources:
+        if self.gate.sources or self.gate.silences:
             last = self._recent[-1].step
             if (system.labels, gate) != (last.system.labels, last.gate):
                 self.gate = GateRecord(*self.gate[:2])
@@ -87,7 +90,11 @@ class Estimator:
         """Filter one step from the belief now, recover if that is called for, and keep the step."""
         self.expect(step.system, step.gate)
         estimate, before = step.take(self.mean, self.covariance), self.gate
-        if not step.gate and estimate.rejected.any():
+        if (
+            not step.gate
+            and estimate.rejected.any()
+            and not any(p.unmatched for p in estimate.parts)
+        ):
             self.impossible |= compress(zip(step.system.labels, step.readings), estimate.rejected)
         self._recent.append(Filtered(step, self.mean, self.covariance, before, estimate))
         self.gate = before.after(step.system, estimate)
@@ -97,5 +104,7 @@ class Estimator:
             # The other streaks were against the old belief.
             afresh = GateRecord(before.rejected, before.recoveries + 1)
             self.gate = afresh.after(step.system, estimate)
+        if self._expects_scans:
+            self.gate = self.gate.after_scans(step.system, estimate)
         self.mean, self.covariance = estimate.mean, estimate.covariance
         return estimate

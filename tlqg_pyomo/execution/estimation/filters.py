@@ -108,6 +108,7 @@ def update(
     With a `gate`, a landmark's readings are left out if their innovation is beyond that chi-square
     probability. Without one, only those that are `IMPOSSIBLE` are. A `soft` gate keeps them,
     but `widened`. It is for runs that share their readings, so one that cannot use them gets NaN.
+    A scan that matches nothing counts as rejected, with or without a gate.
     """
     batch, rejected = prior.mean.shape[:-1], np.zeros(raw.shape, bool)
     if not prior.expected.shape[-1]:
@@ -133,6 +134,9 @@ def update(
             rejected = far[..., system.raw_sources] & np.isfinite(raw)
             taken = _selected(used, innovation, S, C)
         shift, nis, learnt = _weighed(*taken)
+    for part, span in zip(parts, system.raw_spans):
+        if part.unmatched:
+            rejected[span] = np.isfinite(raw[span])
     covariance = symmetric(prior.covariance - learnt)
     if floors := [sensor.floor for sensor in system.sensors if sensor.floor]:
         others = _selected(used & ~system.floored_readings, innovation, S, C)

@@ -10,11 +10,14 @@ from collections.abc import Mapping
 from itertools import compress
 from typing import NamedTuple
 
+import numpy as np
+
 from tlqg_pyomo.execution.estimation.filters import Estimate
 from tlqg_pyomo.system.system import System
 
 SUSPICIOUS = 3  # rejections in a row, from which the belief may be at fault and not the readings
 LOST_AFTER = 10  # rejections in a row of one sensor, after which the filter counts as lost
+_MOST_MISSED = 10  # scans in a row that do not come, from which the belief is in doubt
 _LONE_REJECTION_STEPS = 10  # for how long one rejection casts doubt, if its sensor then is silent
 
 
@@ -26,6 +29,7 @@ class GateRecord(NamedTuple):
     # The streaks that are under way, by the number of the source and of the sensor:
     sources: Mapping[int, int] = {}  # its length
     sensors: Mapping[int, tuple[int, int]] = {}  # its length, and the steps since it last read
+    silences: Mapping[int, int] = {}  # by sensor: the scans that it has missed since its last
 
     def after(self, system: System, estimate: Estimate) -> "GateRecord":
         """The record once the gate has judged this step.
@@ -49,7 +53,20 @@ class GateRecord(NamedTuple):
             elif length and not good:
                 sensors[sensor] = length, quiet + 1
         totals = self.rejected + Counter(compress(system.labels, estimate.rejected))
-        return GateRecord(totals, self.recoveries, sources, sensors)
+        return self._replace(rejected=totals, sources=sources, sensors=sensors)
+
+    def after_scans(self, system: System, estimate: Estimate) -> "GateRecord":
+        """The record with the scans that a step has missed.
+
+        A scan is missed if none came, or it told nothing, where the planner would count on one.
+        """
+        silences, mean = {}, estimate.mean
+        for i, (sensor, span) in enumerate(zip(system.sensors, system.spans)):
+            if sensor.scanner and not estimate.used[span].any():
+                information = np.zeros((len(mean), len(mean)))
+                sensor.exactly_at(mean, None, 0.0).add_information(information, mean)
+                silences[i] = self.silences.get(i, 0) + bool(information.any())
+        return self._replace(silences=silences) if silences or self.silences else self
 
     def doubt(self, system: System) -> str:
         """In words, a streak for which the belief cannot be trusted now; empty if there is none."""
@@ -58,6 +75,9 @@ class GateRecord(NamedTuple):
                 names = ", ".join(system.sensors[sensor].readings)
                 when = "when it last read" if length == 1 else f"{length} times in a row"
                 return f"execution.gate has rejected sensors[{sensor}] ({names}) {when}"
+        for sensor, missed in self.silences.items():
+            if missed >= _MOST_MISSED:
+                return f"sensors[{sensor}] has told nothing for {missed} scans that were counted on"
         return ""
 
 

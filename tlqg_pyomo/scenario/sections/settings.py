@@ -13,6 +13,9 @@ from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import FILTERS, Execution, Truth
 from tlqg_pyomo.system.system import Robot
 
+# About seven standard deviations. Under a right model, a nonlinear filter's tails are still heavy.
+_GATE = 1 - 1e-12
+
 
 def tracking_weights(Wx: Array) -> Array:
     """The cost's weights, and the least of them for whatever it leaves out at every step.
@@ -48,7 +51,7 @@ def read_execution(given: Reading) -> Execution:
         section.otherwise("max_steps", 4 * horizon).integer(1, 1e6),
         with_landmarks(Q, robot),
         R,
-        section["gate"].optional(likely),
+        section["gate"].optional(likely) if "gate" in section else _GATE,
         section["replan_seconds"].optional(Entry.positive),
     )
 
