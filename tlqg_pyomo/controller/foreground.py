@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from tlqg_pyomo import deadline
 from tlqg_pyomo.controller.horizons import to_try
+from tlqg_pyomo.controller.outlook import needless_risk
 from tlqg_pyomo.controller.replanning import Declined, Replanner, Reply, budget, chosen, lengthened
 from tlqg_pyomo.errors import PlanningError, ScenarioError
 from tlqg_pyomo.execution.plan import Plan
@@ -34,6 +35,23 @@ class Foreground:
         self._replanners: dict[int, Replanner] = {}  # by their scenario's horizon
 
     def ask(self, request: Request) -> Reply:
+        """A quick replan may exceed a risk budget, and so may a plan that the robot is far off.
+
+        If the one that it would go on with does, the search is made again within the budget.
+        """
+        if request.new_task:
+            return self._reply(request)
+        self.prepare()  # before the time budget begins
+        with deadline.within(budget(self.scenario)):
+            reply = self._reply(request)
+            course = (reply.plan, 0) if reply.plan else (request.plan, request.progress)
+            if not (risk := needless_risk(self.scenario, request, *course)):
+                return reply
+            reply = self._reply(replace(request, optional=False, within_budget=True))
+        failure = f"{risk}, and no safer plan was found: {reply.failure}"
+        return reply if reply.plan else reply._replace(failure=failure, stops=True)
+
+    def _reply(self, request: Request) -> Reply:
         reply = Reply(request.cause, request.elapsed, request.elapsed)
         try:
             return reply._replace(plan=self.find(request))

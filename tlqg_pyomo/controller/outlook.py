@@ -13,9 +13,10 @@ from scipy.special import ndtr
 
 from tlqg_pyomo.execution.beliefs import normal_points
 from tlqg_pyomo.execution.plan import Plan
-from tlqg_pyomo.execution.prediction import Averaged, Prediction, sampled_loop
+from tlqg_pyomo.execution.prediction import Averaged, Prediction, predict, sampled_loop
 from tlqg_pyomo.execution.request import Request
-from tlqg_pyomo.execution.requirement import Paths, Requirement, requirements_of
+from tlqg_pyomo.execution.requirement import Paths, Requirement, depends_on_time, requirements_of
+from tlqg_pyomo.execution.stopping.braking import plan_braking
 from tlqg_pyomo.execution.tracking import feedback_control, rehearse, tracking_law
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
@@ -79,15 +80,41 @@ def allowed_failures(scenario: Scenario) -> dict[Requirement, float]:
 
 def tracking(scenario: Scenario, now: Request, plan: Plan, progress: int, samples: int) -> Outlook:
     """The outlook if the robot tracks `plan` from its step `progress` to its end."""
-    law, left = tracking_law(scenario, plan, progress), len(plan.controls) - progress
-    path = rehearse(scenario, law, now, left)
-    if not path.finite:
+    if not (prediction := _foreseen(scenario, now, plan, progress)):
         return Outlook({}, 0.0, np.inf, doomed=True)
+    path = prediction.path
     steps = zip(range(progress, len(plan.controls)), path.states, [now.control, *path.controls])
     asked = np.array([feedback_control(scenario, plan, *step) for step in steps])
-    gains = plan.gains[progress:], plan.prediction.rate_gains[progress:]
-    prediction = Prediction(scenario, path, *gains, now.passed)
     return _sampled(prediction, prediction.averaged, now, asked, samples)
+
+
+def _foreseen(scenario: Scenario, now: Request, plan: Plan, progress: int) -> Prediction | None:
+    """About the path on which the tracker leads from the belief now; None if that is undefined."""
+    law = tracking_law(scenario, plan, progress)
+    path = rehearse(scenario, law, now, len(plan.controls) - progress)
+    gains = plan.gains[progress:], plan.prediction.rate_gains[progress:]
+    return Prediction(scenario, path, *gains, now.passed) if path.finite else None
+
+
+def needless_risk(scenario: Scenario, now: Request, plan: Plan, progress: int) -> str:
+    """In words, a risk that tracking `plan` takes beyond its budget, and that stopping would not.
+
+    What the robot risks even if it stops, such as from a wall right beside it, does not count.
+    """
+    budgets = {one: most for one, most in allowed_failures(scenario).items() if one.is_risk}
+    left = len(plan.controls) - progress
+    going = _foreseen(scenario, now, plan, progress) if budgets and left > 0 else None
+    for one, budget in budgets.items():
+        if going and (risk := 1 - one.chance(going)) > budget:
+            braking = plan_braking(scenario, now)
+            # A robot at rest is still in the way of whatever moves.
+            standing = left if depends_on_time(scenario, now.elapsed) else 1
+            steps = braking.rest_step - now.elapsed + standing
+            path = rehearse(scenario, braking.law(scenario, now.elapsed), now, steps)
+            stopping = 1 - one.chance(predict(scenario.lasting(steps), path)) if path.finite else 1
+            if braking.hold.target.exists and risk - stopping > budget:
+                return f"going on has a {one.name} of {risk:.2g}, over the budget of {one.asked:g}"
+    return ""
 
 
 def staying(scenario: Scenario, now: Request, samples: int) -> Outlook:

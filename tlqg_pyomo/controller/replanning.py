@@ -38,6 +38,7 @@ class Reply(NamedTuple):
     plan: Plan | None = None
     failure: str = ""
     declined: str = ""
+    stops: bool = False  # whether the robot must stop, as no plan keeps within a risk budget
     room: Array = np.empty(0)  # (K + 1,): how far the robot may be off each step, and still join it
     lost: bool = False  # whether the background's worker has failed, and not the replan
 

@@ -197,6 +197,9 @@ class ReplanRule:
 
     def _report_failure(self, reply: Reply) -> None:
         mission, failure = self._mission, reply.failure
+        if reply.stops:
+            mission.end(f"the robot stops, as {failure}", warn=True)
+            return
         if mission.new_task:
             meanwhile = "keeps to the old one while that is safe" if mission.tracking else "stops"
             mission.warn(f"no plan was found for the new task, so the robot {meanwhile}: {failure}")

@@ -35,6 +35,7 @@ class Request(Situation):
     horizon: int | None = None  # for a new task: the number of steps that the user insists on
     uncounted: int = 0  # how many of the elapsed steps do not count towards `max_steps`
     optional: bool = False  # whether the robot is to do without a plan that is no gain
+    within_budget: bool = False  # whether it must fail rather than exceed a risk budget
     scatter: Array | None = None  # (nx, nx): of the estimate about a `mean` that is only foreseen
     passed: int = 0  # how many of the scenario's stops the new plan is to leave out
     back_to_stop: bool = False  # whether `plan` has gone by the next stop, which was not passed

@@ -115,6 +115,11 @@ def earliest_end(scenario: Scenario) -> int:
     return last_due(scenario, 0)
 
 
+def depends_on_time(scenario: Scenario, step: int) -> bool:
+    """Whether it matters to any feature when a path begins, from this step of the run on."""
+    return any(check(scenario, step) for check in scenario.hooks("check", "depends_on_time"))
+
+
 def breaches(requirement: Requirement, paths: Paths, sizes: Array | None = None) -> Array:
     """(runs, T + 1): where each path breaks the requirement by more than its `rounding`.
 

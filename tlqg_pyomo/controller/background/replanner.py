@@ -12,6 +12,7 @@ from tlqg_pyomo.controller.replanning import Replan, Reply
 from tlqg_pyomo.controller.triggers import Drift
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.request import Request
+from tlqg_pyomo.execution.requirement import depends_on_time
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario
 
@@ -86,11 +87,11 @@ class Background:
         That is so if the robot stands still at both, and nothing in its task depends on the time.
         """
         mission, scenario = self._mission, self._mission.scenario
-        step, checks = min(mission.steps, begins), scenario.hooks("check", "depends_on_time")
+        step = min(mission.steps, begins)
         rests = self._brake.rests_by(step) and self._brake.applied().hold.target.exists
         if not rests or mission.plan.edits or scenario.system.when(0.0) is not scenario.system:
             return False
-        return not any(depends_on_time(scenario, step) for depends_on_time in checks)
+        return not depends_on_time(scenario, step)
 
     def _can_join(self, plan: Plan, room: Array, t: int) -> bool:
         """Whether the robot is near enough to step `t` of `plan` to track it from there.

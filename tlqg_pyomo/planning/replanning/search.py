@@ -19,6 +19,7 @@ from tlqg_pyomo.planning.guesses.first import curious_guess, first_guesses, gues
 from tlqg_pyomo.planning.guesses.ilqr import tracked
 from tlqg_pyomo.planning.guesses.routing.viewpoints import extent, viewpoints
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
+from tlqg_pyomo.planning.replanning.waivers import waived
 from tlqg_pyomo.planning.replanning.window import window
 from tlqg_pyomo.planning.search.queue import Search, Start
 from tlqg_pyomo.planning.search.rounds import LocalSolve
@@ -33,7 +34,7 @@ _SLIGHT = 0.05  # a share of a margin that is not worth another solve
 
 
 class OverBudget(PlanningError):
-    """There were paths for a new task, but none within the collision budget."""
+    """There were paths, but none within the collision budget."""
 
 
 def search_again(
@@ -53,10 +54,13 @@ def search_again(
     rest = scenario.resumed(request.elapsed, request.steps, *belief, request.passed)
 
     def attempt(guess: Trajectory, aim: float, firm_goal: bool = False) -> LocalSolve:
-        thorough = request.new_task or firm_goal  # a new route's margins take rounds to settle
+        thorough = request.new_task or request.within_budget or firm_goal
         stage = Stage(problem.scenario.horizon - request.steps, True, thorough=thorough)
         last_steps = window(problem, request, guess, aim, edits, firm_goal)
-        return search.solve(Start(guess, stage=stage, warm=warm, within=last_steps))
+        result = search.solve(Start(guess, stage=stage, warm=warm, within=last_steps))
+        if result.best and request.new_task and (failure := waived(problem, request, result)):
+            result.best, result.failure = None, failure
+        return result
 
     guesses = itertools.islice((g for g in _guesses(problem, rest, request) if g.finite), _GUESSES)
     for guess, aim in ((guess, aim) for guess in guesses for aim in aims):
