@@ -19,6 +19,7 @@ from tlqg_pyomo.system.system import System
 
 Law = Callable[[int, Array, Array], Array]  # t, state, last control -> control
 Model = Callable[[int, Array, Array], Array]  # t, state, control -> next state
+_MOST_DRAWS = 50  # of a start that is ruled out
 
 
 def closed_loop(
@@ -96,5 +97,20 @@ def readings_at(scenario: Scenario, step: int, x: Array, rng: np.random.Generato
 
 def true_starts(scenario: Scenario, rng: np.random.Generator, *batch: int) -> Array:
     """(*batch, nx): true states, drawn from the scenario's start."""
-    noise = rng.normal(size=(*batch, len(scenario.mean)))
-    return scenario.mean + noise @ square_root(scenario.covariance).T
+    root, nx = square_root(scenario.covariance), len(scenario.mean)
+    starts = possible_starts(scenario, lambda: rng.normal(size=(*(batch or [1]), nx)) @ root.T)
+    return starts.reshape(*batch, nx)
+
+
+def possible_starts(scenario: Scenario, draw: Callable[[], Array]) -> Array:
+    """(count, nx): the start's mean plus errors from `draw`.
+
+    Those that a feature's `ruled_out` names, as it does a start in a wall, are drawn again.
+    """
+    starts = scenario.mean + draw()
+    for ruled_out in scenario.hooks("check", "ruled_out"):
+        for _ in range(_MOST_DRAWS):
+            if not (again := ruled_out(scenario, starts)).any():
+                break
+            starts[again] = scenario.mean + draw()[again]
+    return starts

@@ -9,6 +9,7 @@ from tlqg_pyomo import deadline
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.execution.requirement import Paths, Requirement, requirements_of
+from tlqg_pyomo.execution.simulator import possible_starts
 from tlqg_pyomo.execution.tracking import simulate_batch
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.scenario.types import Scenario, Truth
@@ -49,9 +50,9 @@ class Validation:
         self.plan, self.runs, rng = plan, runs, np.random.default_rng(_SEED)
         self.requirements = [one for one in requirements_of(plan.scenario) if one.probability]
         # Drawn by the states' names, so that their order in the file does not change the plan.
-        noise = rng.normal(size=(runs, len(scenario.mean)))
         by_name = np.argsort(np.argsort(scenario.robot.states))
-        states = [scenario.mean + noise[:, by_name] @ smooth_root(scenario.covariance).T]
+        shape, root = (runs, len(by_name)), smooth_root(scenario.covariance)
+        states = [possible_starts(scenario, lambda: rng.normal(size=shape)[:, by_name] @ root.T)]
         controls, K = [], len(plan.controls)
         # The runs' covariances are too many to keep, so what holds at each step is judged then.
         self._violations = {
