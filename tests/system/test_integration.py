@@ -75,7 +75,7 @@ def test_a_filter_without_a_plan_gets_enough_substeps_too():
 
 
 def test_a_given_number_is_kept_or_refused_with_one_that_will_do():
-    with pytest.raises(tlqg.ScenarioError, match="robot: .*1 substep, .*inaccurate") as error:
+    with pytest.raises(tlqg.ScenarioError, match="robot: .*inaccurate .*1 substep;") as error:
         tlqg.plan(scenario(FAST_ACTUATOR, robot__substeps=1))
     enough = int(re.search(r"robot.substeps to (\d+)", str(error.value))[1])
     plan = tlqg.plan(scenario(FAST_ACTUATOR, robot__substeps=enough))

@@ -58,7 +58,7 @@ def check_accurate(scenario: Scenario, path: Trajectory) -> None:
     if scenario.robot.rates:
         check_stable(scenario, path)
         enough = substeps_for_path(scenario.system, path)
-        _check_enough(scenario, enough, "so inaccurate that it would bias the belief")
+        _check_enough(scenario, enough, "inaccurate enough to bias the belief")
 
 
 def _ends(scenario: Scenario) -> tuple[Array, Array, Array]:
@@ -75,7 +75,7 @@ def _jacobians(robot: Robot, x: Array, u: Array) -> Array:
 
 def _check_enough(scenario: Scenario, enough: int, fault: str) -> None:
     entry, now = scenario.source["robot"], counted(scenario.robot.substeps, "substep")
-    cause = f"at dt = {scenario.dt:g} with {now}, the integration of `rates` is {fault}"
+    cause = f"the integration of `rates` is {fault} at dt = {scenario.dt:g} with {now}"
     if enough > MOST_SUBSTEPS:
         too_few = f"even {MOST_SUBSTEPS} substeps are too few"
         entry.fail(f"{cause}; {too_few}, so shorten dt, or drop the fast states")
