@@ -15,10 +15,10 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.plan import Multipliers
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
+from tlqg_pyomo.solvers.ampl.nl import NlFile
+from tlqg_pyomo.solvers.ampl.process import execute
 from tlqg_pyomo.solvers.embedded.session import Session
-from tlqg_pyomo.solvers.nl import NlFile
 from tlqg_pyomo.solvers.nlp import Instance, Nlp
-from tlqg_pyomo.solvers.process import execute
 from tlqg_pyomo.solvers.table import (
     OTHER,
     WARM,

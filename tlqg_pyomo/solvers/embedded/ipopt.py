@@ -16,11 +16,11 @@ from tlqg_pyomo.expressions.operators import Function
 from tlqg_pyomo.expressions.tape import Term
 from tlqg_pyomo.scenario.types import Options
 from tlqg_pyomo.solvers import counts
+from tlqg_pyomo.solvers.ampl.process import handling
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.program import BlockProgram
 from tlqg_pyomo.solvers.embedded.secant import SecantProgram
 from tlqg_pyomo.solvers.nlp import Instance
-from tlqg_pyomo.solvers.process import handling
 from tlqg_pyomo.solvers.table import Outcome
 
 Parts = Mapping[str, Term]  # of a problem, under CasADi's names for them

@@ -8,12 +8,12 @@ from functools import lru_cache, partial
 import numpy as np
 
 from tlqg_pyomo.scenario.types import Options
+from tlqg_pyomo.solvers.ampl.nl import Pattern
 from tlqg_pyomo.solvers.embedded import pounce, secant
 from tlqg_pyomo.solvers.embedded.compiled import Compiled
 from tlqg_pyomo.solvers.embedded.ipopt import Callbacks, Ipopt
 from tlqg_pyomo.solvers.embedded.program import BlockProgram, Program, tied_outputs
 from tlqg_pyomo.solvers.embedded.templates import Template
-from tlqg_pyomo.solvers.nl import Pattern
 from tlqg_pyomo.solvers.nlp import Instance, Nlp
 from tlqg_pyomo.solvers.table import WARM, Outcome, Solver, shows_log
 from tlqg_pyomo.system.algebra import one_thread

@@ -1,0 +1,1 @@
+"""What an AMPL executable needs: its NL file, and a process to run in."""
