@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from pyomo.core.expr import identify_variables
 from support import POINT, ROOT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
@@ -13,7 +14,12 @@ from tlqg_pyomo.evaluation import planners
 from tlqg_pyomo.evaluation.batches import batch_records
 from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.features.stops.passing import count_passed
+from tlqg_pyomo.model.problem import load
+from tlqg_pyomo.planning.build import build
+from tlqg_pyomo.planning.guesses.first import guess_along
 from tlqg_pyomo.planning.guesses.ordering import in_order
+from tlqg_pyomo.planning.search.rounds import solve_locally
+from tlqg_pyomo.solvers.runner import Runner
 
 slow = pytest.mark.slow
 BOX = {"polygon": [[1.5, -1], [2.5, -1], [2.5, 1], [1.5, 1]]}
@@ -213,3 +219,34 @@ def test_a_stop_outside_the_map_is_refused():
 def test_a_round_waits_for_a_moving_obstacle():
     crossing = {"circle": {"center": [1, 1], "radius": 0.4}, "track": [[0, -1, 1], [8, 1, -1]]}
     assert_passes(tlqg.plan(tour(stop(2, 2), obstacles=[crossing], limits={"control_norm": 1})))
+
+
+def zigzag(count, **more):
+    stops = [stop(i, i % 2, **more) for i in range(1, count + 1)]
+    return tour(*stops, horizon=3 * count + 3, goal={"state": [count + 1, 0], "radius": 0.3})
+
+
+def test_the_equations_that_choose_the_steps_grow_with_the_horizon_alone():
+    def longest(count):
+        model = tlqg.build_model(zigzag(count))
+        rows = (model.component(f"stop_{i + 1}_choice")["x"] for i in range(count))
+        return max(len(list(identify_variables(row.body))) for row in rows)
+
+    assert longest(24) <= longest(8)
+
+
+@slow
+@pytest.mark.parametrize("more", [{}, {"probability": 0.9}])
+def test_a_stop_may_move_to_a_step_far_from_its_first(more):
+    """The model is built about a guess that dawdles at first, and solved from an even pace."""
+    s = zigzag(8, **more)
+    even = tlqg.plan(s)
+    late = np.interp(np.arange(s.horizon + 1), [0, 17, s.horizon], [0, 0, s.horizon])
+    states = np.column_stack([np.interp(late, range(s.horizon + 1), x) for x in even.states.T])
+    problem = build(s, "simultaneous", guess_along(s, states))
+    assert even.stop_steps[0] not in problem.part("stop_1").offered
+    load(problem, even.path)
+    found = solve_locally(problem, Runner.of(s), even.path)
+    assert s.cost(found.best.path.covariances, found.best.path.controls) == pytest.approx(
+        even.cost, 0.01
+    )
