@@ -151,10 +151,10 @@ class _Remembered:
         self._buffer, self._evaluate = function.buffer()
         self._z = np.full(function.numel_in(0), np.nan)
         self._results = [np.zeros(function.numel_out(i)) for i in range(function.n_out())]
-        self._buffer.set_arg(0, memoryview(self._z))
+        self._buffer.set_arg(0, self._z.data)
         for i, result in enumerate(self._results):
             if result.size:
-                self._buffer.set_res(i, memoryview(result))
+                self._buffer.set_res(i, result.data)
 
     def __call__(self, z: Array) -> list[Array]:
         if (z != self._z).any():

@@ -40,13 +40,16 @@ class Starts:
         self._warm, self._as_it_is = warm, informed or users_own
         self.informed = informed
         self._asked = self._scenario.starts or int(informed or len(self._scenario.waypoints) > 0)
-        usual = search.settings.starts_among_obstacles if self._scenario.obstacles else 1
+        self._explores = self._asked != 1 and not self._as_it_is and self._can_explore()
+        # No slope leads round an obstacle, or out of a zone in which a sensor is blind.
+        self._blind = any(sensor.blind for sensor in self._scenario.system.sensors)
+        several = self._scenario.obstacles or (self._blind and not self._explores)
+        usual = search.settings.starts_among_obstacles if several else 1
         self.wanted = self._asked or usual  # how many are solved, if one gives a plan
         self.explored: dict[str, int] = {}  # how the explored starts ended
 
     def __iter__(self) -> Iterator[Start]:
-        search, scenario = self._search, self._scenario
-        explores = self._asked != 1 and not self._as_it_is and self._can_explore()
+        search, scenario, explores = self._search, self._scenario, self._explores
         # Exploring knows no obstacles, and holds the margins of the path that it is given.
         at_once = explores and not (scenario.obstacles or margins(self._problem))
         queue = itertools.chain(self._explore(self._first) if at_once else (), self._guesses())
@@ -55,10 +58,8 @@ class Starts:
                 yield start
             if count >= self.wanted + (0 if search.found else search.settings.retries):
                 break
-        if explores and not at_once and (best := search.best.best) and not search.best.hemmed_in:
-            below = best.objective - _WORTH_A_SOLVE * abs(best.objective)
-            optima = self._explore(best.path, below)
-            yield from itertools.islice((one for one in optima if self._is_clear(one.guess)), 1)
+        if explores and not at_once:
+            yield from itertools.islice(self._explore_afterwards(), 1)
         for further_starts in reversed(scenario.hooks("guess", "further_starts")):
             yield from (Start(guess, its) for its, guess in further_starts(search))
 
@@ -79,19 +80,24 @@ class Starts:
         return not any(variable.is_integer() for variable in variables)
 
     def _explore(self, about: Trajectory, below: float = math.inf) -> Iterator[Start]:
-        seeds = [about]
-        if any(sensor.blind for sensor in self._scenario.system.sensors):  # no slope leads out
-            seeds += itertools.islice(self._others, 2)
+        seeds = [about, *itertools.islice(self._others, 2 if self._blind else 0)]
         set_parameters(self._problem, self._scenario)
         approximate_about(self._problem, about, averaged_noise=True)
         exploration = Exploration(self._problem, seeds)
         self.explored = exploration.outcomes
         return map(Start, exploration.paths(below))
 
-    def _is_clear(self, path: Trajectory) -> bool:
-        """Whether the path meets no obstacle."""
-        world, robot = self._scenario.obstacles, self._scenario.robot
-        return not world or not world.overlaps(robot, path.states, path.times).any()
+    def _explore_afterwards(self) -> Iterator[Start]:
+        """The optima that are well below the best plan and meet no obstacle, if none binds it."""
+        result, world = self._search.best, self._scenario.obstacles
+        if not result.best and not world:
+            yield from self._explore(self._first)
+        elif result.best and not result.hemmed_in:
+            below = result.objective - _WORTH_A_SOLVE * abs(result.objective)
+            for start in self._explore(result.best.path, below):
+                at = self._scenario.robot, start.guess.states, start.guess.times
+                if not (world and world.overlaps(*at).any()):
+                    yield start
 
     def _is_promising(self, guess: Trajectory) -> bool:
         """Whether a further route among obstacles is worth its solves, once there is a plan.
