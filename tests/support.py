@@ -141,8 +141,3 @@ def quiet_steps(s, controller, count, x=None):
         path.append(now.robot.move(path[-1], controller.act(), np.zeros(s.robot.noises))[0])
         controller.observe(now.linear_readings(path[-1])[0])
     return np.array(path)
-
-
-def problem_of(model):
-    """The `Problem` behind a model from `build_model`."""
-    return model.private_data()["planner"]._problem

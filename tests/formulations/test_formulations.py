@@ -8,12 +8,12 @@ from support import (
     YOUBOT,
     YOUBOT_COST,
     kalman,
-    problem_of,
     random_system,
     scenario,
 )
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.model.problem import problem_of
 from tlqg_pyomo.report.inspection import describe
 
 

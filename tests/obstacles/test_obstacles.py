@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import shapely
-from support import FORMULATIONS, POINT, problem_of, quiet_steps, scenario
+from support import FORMULATIONS, POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.features.obstacles.ellipses import enclosing_ellipse
 from tlqg_pyomo.features.obstacles.model.barrier import barrier
+from tlqg_pyomo.model.problem import problem_of
 from tlqg_pyomo.report.inspection import describe
 
 

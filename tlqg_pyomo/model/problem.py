@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.prediction import Prediction, predict
 from tlqg_pyomo.expressions.tape import CONTEXT, Array
 from tlqg_pyomo.model.algebra.expressions import Component
@@ -37,6 +38,10 @@ class Problem:
     takes_windows: bool = False  # whether it has been made ready for replans
     passed: int = 0  # how many of the scenario's places a replan that is under way leaves out
     _predicted: Prediction | None = None
+
+    def __post_init__(self) -> None:
+        # Pyomo's place for a library's data, which follows a model into its clones and pickles.
+        self.model.private_data()["problem"] = self
 
     @property
     def x(self) -> Family:
@@ -83,6 +88,13 @@ class Problem:
         if not last or (last.scenario, last.path, last.passed) != wanted:
             self._predicted = last = predict(*wanted)
         return last
+
+
+def problem_of(model: object) -> Problem:
+    """The `Problem` that a Pyomo model belongs to. Raises ScenarioError if there is none."""
+    if not (isinstance(model, pyo.ConcreteModel) and "problem" in model.private_data()):
+        raise ScenarioError("expected a model from build_model")
+    return model.private_data()["problem"]
 
 
 def remove(model: pyo.ConcreteModel, *names: str) -> None:
