@@ -52,6 +52,16 @@ def test_the_cost_of_one_step_moves_and_the_models_own_sums_do_not(formulation):
     assert speeds / speeds[0] == pytest.approx([1, 1, 1 / 4, 1, 1, 1, 1, 1], abs=1e-3)
 
 
+@pytest.mark.parametrize(("steps", "expected"), [([8], [10]), ([7, 8], [7, 8, 9, 10])], ids=str)
+def test_a_final_bound_follows_the_end_and_a_running_one_goes_on_to_it(steps, expected):
+    def edit(model):
+        model.own_cost += sum(10 * (model.x[t, "y"] - 1.5) ** 2 for t in model.steps)
+        for t in steps:
+            model.x[t, "y"].setub(1)
+
+    assert at_one(replanned(edit)) == expected
+
+
 def test_an_edit_to_one_step_that_is_not_moved_is_named_once(caplog):
     replanned(lambda model: model.effort[5].set_value(4 * model.effort[5].expr), times=2)
     assert caplog.text.count("effort: edited at a single step") == 1

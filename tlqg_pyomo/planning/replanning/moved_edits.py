@@ -6,7 +6,7 @@ run is then another step of the model, and what the user tied to a step has to m
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -118,8 +118,12 @@ def _added_rows(problem: Problem, undo: ExitStack) -> Iterator[Group]:
             yield [(step, row.expr) for step, row in rows]
 
 
-def _held_variables(problem: Problem, edits: Edits, undo: ExitStack) -> Iterator[Group]:
-    """Free each variable that an edit fixed or bounded, and give that as a step and a relation."""
+def _held_variables(problem: Problem, edits: Edits, undo: ExitStack) -> Iterable[Group]:
+    """Free each variable that an edit fixed or bounded, and give that as a step and a relation.
+
+    The steps of one state or control make a group.
+    """
+    groups: dict[object, Group] = defaultdict(list)
     for statement in edits.statements:
         name, *index = statement.get("member") or [""]
         if "bounds" not in statement or name not in (*problem.families, "uncertainty"):
@@ -131,7 +135,8 @@ def _held_variables(problem: Problem, edits: Edits, undo: ExitStack) -> Iterator
         if variable.fixed or (low, high) != (None, None):
             fixed, variable.fixed, variable.bounds = variable.fixed, False, (None, None)
             relation = variable == variable.value if fixed else pyo.inequality(low, variable, high)
-            yield [(latest_step(problem, variable), relation)]
+            groups[name, *index[1:]].append((latest_step(problem, variable), relation))
+    return groups.values()
 
 
 def _move_cost_terms(problem: Problem, move: _Move, undo: ExitStack) -> None:
