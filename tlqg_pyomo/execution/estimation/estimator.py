@@ -90,11 +90,8 @@ class Estimator:
         """Filter one step from the belief now, recover if that is called for, and keep the step."""
         self.expect(step.system, step.gate)
         estimate, before = step.take(self.mean, self.covariance), self.gate
-        if (
-            not step.gate
-            and estimate.rejected.any()
-            and not any(p.unmatched for p in estimate.parts)
-        ):
+        matched = not any(part.unmatched for part in estimate.parts)
+        if not step.gate and matched and estimate.rejected.any():
             self.impossible |= compress(zip(step.system.labels, step.readings), estimate.rejected)
         self._recent.append(Filtered(step, self.mean, self.covariance, before, estimate))
         self.gate = before.after(step.system, estimate)
