@@ -7,6 +7,7 @@ format's number and a scenario as plain data, the value at each dotted key.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 from tlqg_pyomo import registry
 from tlqg_pyomo.execution.plan import SECTIONS, Edits
@@ -27,7 +28,8 @@ def old_defaults(version: int, root: Entry) -> dict[str, Json]:
         if root.get("robot", "rates").given:
             found["robot.substeps"] = 1
     for defaults in registry.hooks("spec", "old_defaults"):
-        found |= defaults(version, root.plain())
+        with suppress(TypeError, AttributeError):  # it is damaged, and reading it will say where
+            found |= defaults(version, root.plain())
     found = {key: value for key, value in found.items() if not _has(root, *key.split("."))}
     footprint = root.get("robot", "footprint")
     if version < 2 and footprint.given and not corners_of(footprint):

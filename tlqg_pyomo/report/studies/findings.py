@@ -134,6 +134,12 @@ def verdict(summary: Figures, exact_goal: bool) -> Iterator[str]:
             yield f"Against {name}, {ran[0]} is {_contrast(planners[ran[0]], one)}."
         elif failed := one["failed_runs"]:
             yield f"{name} failed in every run, and is not compared: {failed[0]['error']}"
+    for name, one in planners.items():
+        for rule, own in one["constraints"].items():
+            if own["asked"] is None and (share := 1 - own["held_throughout"]):
+                broken = f"{round(share * own['runs'])} of {counted(own['runs'], 'run')}"
+                remedy = "Without a `probability`, it binds only the planned path"
+                yield f"With {name}, the true robot broke {rule} in {broken}. {remedy}."
     if design := summary.get("design"):
         values = ", ".join(f"{name} = {value:.5g}" for name, value in design.items())
         yield f"All runs had the design that tlqg chose: {values}."
