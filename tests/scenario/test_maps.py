@@ -129,8 +129,8 @@ def test_a_yaw_that_is_not_a_number_is_read_as_zero(tmp_path, caplog, yaw):
 def test_a_yaw_in_degrees(tmp_path, caplog):
     s = load(tmp_path, Image.fromarray(GREYS), origin=[0, 0, "90 deg"])
     assert s.content["map"]["origin"][2] == pytest.approx(np.pi / 2) and not caplog.messages
-    load(tmp_path, None, origin=[0, 0, 90])
-    assert "origin[2]" in caplog.text and "degrees" in caplog.text
+    with pytest.raises(tlqg.ScenarioError, match=r"origin\[2\]: 90 radians .* in degrees"):
+        load(tmp_path, None, origin=[0, 0, 90])
 
 
 @pytest.mark.parametrize(
