@@ -60,6 +60,13 @@ def test_a_robot_that_is_far_from_a_sure_belief_is_found(room, off):
     assert found.values == pytest.approx(POSE, abs=0.02) and not found.unmatched
 
 
+def test_a_symmetric_room_is_searched_nearby_and_never_guessed_at():
+    bare = scenario(ROOM, obstacles=WALLS)
+    scan = scan_at(bare, POSE)
+    assert reduced(bare, scan, POSE + [0.4, -0.8, 0.2]).values == pytest.approx(POSE, abs=0.02)
+    assert all(reduced(bare, scan, POSE + [1, -1, turn]).unmatched for turn in (1.2, -2))
+
+
 @pytest.mark.parametrize("distance", [0.3, 2.5, 9])
 def test_a_scan_that_fits_nowhere_is_unmatched(room, distance):
     found = reduced(room, np.full(120, distance))

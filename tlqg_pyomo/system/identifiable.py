@@ -76,10 +76,6 @@ class Identifiable(Generic[_Kind]):
 
     # For a sensor that reduces its raw readings.
 
-    def is_reducible(self, raw: Array) -> Array:
-        """(n,): which rows of `raw` (n, raw readings) give readings unless the belief is wrong."""
-        return np.zeros(len(raw), bool)
-
     def raw_errors(self, raw: Array, readings: Array) -> Array:
         """(n, m): some of the `raw` readings, less what their `readings` (n, r) imply, or NaN."""
         return raw[:, :0]

@@ -8,7 +8,7 @@ No covariance is inverted, so singular ones are fine. Leading axes are batches.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,8 +61,8 @@ class Floor(NamedTuple):
     stds: Array
 
     @property
-    def _block(self) -> tuple[Array, ...]:
-        return ..., *np.ix_(self.states, self.states)  # type: ignore[return-value]
+    def _block(self) -> tuple[Any, ...]:
+        return ..., *np.ix_(self.states, self.states)
 
     def raised(self, P: Array, without: Array) -> Array:
         """Covariances P, made no less than the floor, or than they were `without` the sensor."""

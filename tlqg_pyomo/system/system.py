@@ -210,7 +210,8 @@ class System:
     @shared_property
     def _contextual(self) -> bool:
         now = np.zeros(len(CONTEXT))
-        return any(one.when(now) is not one for one in (self.robot, *self.sensors))
+        parts: list[Robot | Sensor] = [self.robot, *self.sensors]
+        return any(part.when(now) is not part for part in parts)
 
     def when(self, time: Term, rounding: Term = None, *coefficients: Term) -> "System":
         """The system for the step that begins at `time`: its motion, and the readings at its end.

@@ -105,7 +105,7 @@ class Field:
     def covers(self, points: Array) -> Array:
         """(...): whether points (..., 2) are on the grid. Beams can be cast from beyond it too."""
         cells = self.grid.to_cells(points)
-        return ((cells >= 0) & (cells < self.grid.blocked.shape[::-1])).all(axis=-1)
+        return np.min((cells >= 0) & (cells < self.grid.blocked.shape[::-1]), axis=-1)
 
     def room(self, points: Array) -> Array:
         """(...): roughly how far points (..., 2) are from the walls; negative inside one."""

@@ -17,7 +17,7 @@ from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.features.sensors.lidar import scans
 from tlqg_pyomo.features.sensors.lidar.field import Field
 from tlqg_pyomo.features.sensors.lidar.scans import Beams
-from tlqg_pyomo.system.algebra import unit
+from tlqg_pyomo.system.algebra import unit, wrap
 
 _COARSE_BEAMS, _ROUGH_BEAMS, _JUDGED_BEAMS, _FINE_BEAMS = 40, 60, 120, 400  # the most at each stage
 _SEARCHED = 2.6  # standard deviations round the belief
@@ -28,6 +28,8 @@ _FEWEST_RETURNS = 4
 _SHORT, _LONG = 2.0, 6.0
 _LOSSY = 60.0  # that of a lidar that loses echoes, which explains any number of missing ones
 _CLOSE_RIVAL = 3.0  # another pose that costs at most this much more may be the true one
+_FAR_RIVAL = 10.0  # the same for a wider search, in which the belief has little say
+_ELSEWHERE = 10.0  # floors, from which a rival is another place
 _DISPLACED = 20.0  # that of a robot that is nowhere near its belief
 _INDEPENDENT_BEAMS = 60  # as how many a whole scan counts, when it is weighed against the belief
 _MOST_PASSING = 0.35  # beams through a wall, for each that ends on one
@@ -47,7 +49,7 @@ class Match(NamedTuple):
     missing: float  # the cost of the echoes that walls should have given
     fit: float  # the share of the returns that end on a wall
     refuted: bool  # whether many pass through walls, for the few that end on one
-    rivals: Array = np.empty((0, 3))  # other poses that are about as likely
+    rivals: Array = np.empty((0, 3))  # poses that are about as likely
 
     @property
     def total(self) -> float:
@@ -100,11 +102,18 @@ class Matcher:
         for cause, reach, turn in _WIDER:
             if near.unexplained < cause:
                 break
-            added = np.array([reach * long, reach * long, turn]) / _SEARCHED
-            far = self.search(mean, covariance + np.diag(added**2))
-            if far.fit >= _GOOD_FIT and not far.refuted and far.total + _DISPLACED < to_beat:
-                return far
+            reaches = np.array([reach * long, reach * long, turn])
+            far = self.search(mean, covariance + np.diag(reaches / _SEARCHED) ** 2, _FAR_RIVAL)
+            is_better = far.fit >= _GOOD_FIT and far.total + _DISPLACED < to_beat
+            if is_better and not far.refuted and abs(wrap(far.pose[2] - mean[2])) <= turn:
+                return far if self.is_unique(far) else None
         return best
+
+    def is_unique(self, match: Match) -> bool:
+        """Whether none of its rivals is quite another place, such as a twin in a symmetric room."""
+        W = self.weights(match._replace(rivals=match.rivals[:0]))
+        apart = np.linalg.norm((match.rivals - match.pose) @ W.T, axis=1)
+        return apart.max() <= _ELSEWHERE * np.linalg.norm(W * self.beams.floors)
 
     def contradicts(self, mean: Array, match: Match | None) -> bool:
         """Whether the scan fits poorly, though many of its returns should be from walls."""
@@ -114,15 +123,18 @@ class Matcher:
         stopped = self._stopped(mean[:2], mean[2] + scan.angles, self.beams.max_range)
         return scan.weight * stopped.sum() > _ENOUGH_BEAMS * self.beams.count
 
-    def search(self, mean: Array, covariance: Array) -> Match:
-        """The likeliest pose within a belief, however wide that is and however poorly it fits."""
+    def search(self, mean: Array, covariance: Array, close: float = _CLOSE_RIVAL) -> Match:
+        """The likeliest pose within a belief, however wide that is and however poorly it fits.
+
+        Its rivals are the poses that cost at most `close` more.
+        """
         covariance = covariance + np.diag(self.beams.floors**2)
         found = self._local_optima(mean, covariance)
         matches = self._judged(found)
         costs = [match.cost for match in matches] + _surprise(found - mean, covariance)
         best, fine = matches[costs.argmin()], self._returns.thinned(_FINE_BEAMS)
         pose = self._aligned(fine, best.pose, np.full(3, 2 * self.sigma), mean, covariance)
-        return best._replace(pose=pose, rivals=found[costs < costs.min() + _CLOSE_RIVAL])
+        return best._replace(pose=pose, rivals=found[costs < costs.min() + close])
 
     def _local_optima(self, mean: Array, covariance: Array) -> Array:
         """(count, 3): the best few of the different poses that the lattice's best lead to."""
@@ -143,6 +155,7 @@ class Matcher:
 
         widths = np.geomspace(step, 2 * self.sigma, 6)
         poses = self._aligned(scan, starts, widths, mean, covariance)
+        poses[:, 2] = mean[2] + wrap(poses[:, 2] - mean[2])
         costs = self._misfit(
             self.field.distance(poses[:, None, :2] + scan.arms(poses))[0], self.sigma
         )

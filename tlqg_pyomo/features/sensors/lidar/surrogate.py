@@ -52,12 +52,11 @@ def weights_at(coefficients: Array, poses: Array) -> Array:
 
 def limit_to_floors(system: System, coefficients: Array, path: Trajectory) -> None:
     """Cut the lidars' rows in the system's `coefficients` (K, ...), as `Floor.added` does."""
-    states, first = path.states[1:], 0
-    others = system.only(s for s in system.sensors if not s.floor)
+    states, others = path.states[1:], system.only(s for s in system.sensors if not s.floor)
     P = updated_covariance(path.priors, others.information(states))
-    for sensor in (s for s in system.sensors if s.surrogate):
-        own = coefficients[:, first : (first := first + sensor.surrogate.size)]
-        if isinstance(sensor.surrogate, EdgeOfSight) and (floor := sensor.floor):
+    for surrogate in (sensor.surrogate for sensor in system.sensors if sensor.surrogate):
+        own, coefficients = np.split(coefficients, [surrogate.size], axis=1)
+        if isinstance(surrogate, EdgeOfSight) and (floor := surrogate.sensor.floor):
             weights = expit(own[:, 9:12, None])
             W = floor.limited(weights * own[:, :9].reshape(-1, 3, 3), P)
             own[:, :9] = (W / weights).reshape(-1, 9)
