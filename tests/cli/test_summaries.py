@@ -8,6 +8,7 @@ from scipy.stats import binomtest
 from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.execution.plan import Attempt
 from tlqg_pyomo.execution.rates import Rate
 from tlqg_pyomo.report import pictures, spread, tables, words
 
@@ -51,3 +52,13 @@ def test_the_summary_gives_each_simulated_rate():
     sampled = replace(plan, driven=(Rate("collision_risk", 0.05, 60, 2000, is_risk=True),))
     line = "  collision_risk: asked at most 0.05, simulated 0.030 (0.023 to 0.038, over 2,000 runs)"
     assert line in words.plan_lines(sampled)
+
+
+def test_the_summary_says_how_the_starts_ended():
+    plan = tlqg.plan(scenario(POINT, starts=1))
+    failed = [Attempt(plan.states, None, None, f"goal: too far; by {n}", 0) for n in (1, 2)]
+    endings = {"reached the best optimum": 9, "were dropped as dearer": 3}
+    text = "\n".join(words.plan_lines(replace(plan, attempts=(*plan.attempts, *failed))))
+    assert "no plan from 2 other starts: goal: too far\n" in text and "search:" not in text
+    text = "\n".join(words.plan_lines(replace(plan, explored=endings)))
+    assert "12 starts explored by single shooting, of which 9 reached the best optimum, 3" in text

@@ -113,7 +113,6 @@ class Plan:
     design: Mapping[str, float] = field(default_factory=dict)  # the values that the planner chose
     slopes: Callable[[], dict[str, float]] | None = None  # gives `sensitivities`; not pickled
     solver_version: str = ""  # the program that ran, as it names itself; empty if not known
-    explored: Mapping[str, int] = field(default_factory=dict)  # how many quick starts ended how
     residual: float | None = None  # of the first-order conditions, if they were checked
     passed: int = 0  # how many of the scenario's stops a replan leaves out, from the first
 

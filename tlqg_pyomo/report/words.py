@@ -116,7 +116,8 @@ def _search_lines(plan: Plan) -> Iterator[str]:
         yield f"search: {starts} explored by single shooting, of which {endings}; {finish}"
     if costs := [f"{one.cost:.5g}" for one in plan.attempts[1:] if one.cost is not None]:
         yield f"costs from other first guesses: {listing(costs)}"
-    failures = Counter(shortened(one.failure, 100) for one in plan.attempts if one.cost is None)
+    causes = (one.failure.partition(";")[0] for one in plan.attempts if one.cost is None)
+    failures = Counter(shortened(cause, 120) for cause in causes)
     for failure, count in failures.most_common(_MOST_FAILURES):
         yield f"no plan from {counted(count, 'other start')}: {failure}"
 
