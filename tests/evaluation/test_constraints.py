@@ -1,6 +1,7 @@
 """`simulate` measures each constraint by step, and warns when a probability does not hold."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation.simulation import simulate_run
+from tlqg_pyomo.report.studies.findings import verdict
 
 LANE = {"lane": {"require": "y >= 0.1", "probability": 0.9}}
 IN_LANE = {"constraints": LANE, "goal__radius": 0.3, "execution__replanning": "off", "starts": 1}
@@ -56,6 +58,14 @@ def test_breaches_are_those_of_the_true_states(replanning):
     assert found["last"]["held"] == [np.mean([x[-1, 0] >= 3.95 for x in runs])]
     within = np.mean([(x[1:, 1] <= 0.06).all() for x in runs])
     assert found["state_limits"]["held_throughout"] == within < 1
+
+
+def test_the_verdict_says_how_often_a_constraint_without_a_probability_is_broken():
+    rules = {"wall": {"require": "y >= 0.05", "steps": [4, 4]}, "far": "y <= 5"}
+    s = scenario(POINT, constraints=rules, execution__replanning="off", starts=1)
+    said = " ".join(verdict(tlqg.simulate(s, 400), False))
+    broken = int(re.search(r"the true robot broke wall in (\d+) of 400 runs", said)[1])
+    assert 160 < broken < 240 and "far" not in said  # the plan touches it, so half of all runs
 
 
 def test_a_correct_plan_seldom_raises_an_alarm(lane_plan):

@@ -249,6 +249,7 @@ def test_a_bias_that_the_fitted_noise_has_to_cover_is_warned_of():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_lidar_s_noise_and_mount_are_recovered(tmp_path):
     lidar = {"model": "lidar", "beams": 90, "max_range": 12, "noise": 0.02}
     corners = [[-5, -4], [5, -4], [5, 4], [-5, 4]]
@@ -259,6 +260,7 @@ def test_a_lidar_s_noise_and_mount_are_recovered(tmp_path):
     room = {"dt": 0.25, "robot": "unicycle", "sensors": [lidar], "start": YARD["start"]}
     room["obstacles"] = [{"polygon": wall} for wall in walls]
     log = wander(150, 0, room, {"sensors.0.noise": 0.06, "sensors.0.at": [0.15, 0]})
+    log["scan[0]"][::2], log["scan[3]"][::3] = np.inf, -np.inf  # no echo, and one too near
     fit = tlqg.fit(room, log, ["noise", "at.0"])
     assert fit.values == pytest.approx({"noise": 0.06, "at.0": 0.15}, abs=0.015)
     written = yaml.safe_load(fit.save(tmp_path, plots=False)[0].read_text())
@@ -329,9 +331,9 @@ def test_a_yaml_anchor_does_not_carry_a_fitted_value_to_another_sensor(tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("truth", [True, False])
-def test_a_fit_to_one_real_robot_serves_another(reference, truth):
-    own, other = (reference / f"logs/utias-6-{robot}" for robot in (3, 2))
+@pytest.mark.parametrize(("robots", "truth"), [((3, 2), True), ((2, 3), True), ((3, 2), False)])
+def test_a_fit_to_one_real_robot_serves_another(reference, robots, truth):
+    own, other = (reference / f"logs/utias-6-{robot}" for robot in robots)
     fit = tlqg.fit(f"{own}.yaml", f"{own}.csv", list(TRUE), ignore=[] if truth else ["true_*"])
     fitted = (tlqg.load_scenario(f"{one}.yaml", {"parameters": fit.values}) for one in (own, other))
     here, there = (tlqg.replay(s, f"{one}.csv").summary for s, one in zip(fitted, (own, other)))
@@ -379,6 +381,12 @@ def test_the_fitted_file_differs_only_where_its_values_do(tmp_path, changes, old
     scenario = tlqg.load_scenario(tmp_path / "own.yaml")
     text = text_of(entries_with(scenario, changes), scenario, tmp_path)
     assert text == LAID_OUT.replace(old, new)
+
+
+def test_substeps_that_were_left_open_stay_so(tmp_path):
+    scenario = tlqg.load_scenario(YARD)
+    text = text_of(entries_with(scenario, {"parameters.qv": 0.1}), scenario, tmp_path)
+    assert scenario.chose_substeps and yaml.safe_load(text)["robot"] == YARD["robot"]
 
 
 def test_a_fitted_value_at_an_anchor_leaves_the_comments_and_its_aliases(tmp_path):

@@ -227,3 +227,12 @@ def test_a_real_lidar_in_a_real_building_is_tracked(reference):
     summary = tlqg.replay(reference / "logs/intel.yaml", reference / "logs/intel.csv").summary
     assert summary["position_rmse"] <= 0.1 and summary["position_worst"] < 0.5
     assert 0.4 <= summary["nees_per_state"] <= 2.5 and summary["warnings"] == []
+
+
+@pytest.mark.slow
+def test_it_is_found_again_after_errors_of_its_odometry(reference):
+    log = pd.read_csv(reference / "logs/intel.csv")
+    log.loc[[100, 501], "turn"] += [0.4, -0.4]
+    log.loc[[300, 701], "ahead"] += [0.3, -0.3]
+    summary = tlqg.replay(reference / "logs/intel.yaml", log).summary
+    assert summary["position_rmse"] <= 0.1 and not summary["lost"]

@@ -10,7 +10,6 @@ from tlqg_pyomo.evaluation.noise import Streams
 from tlqg_pyomo.evaluation.planners import Entrant
 from tlqg_pyomo.evaluation.simulation import Run
 from tlqg_pyomo.evaluation.statistics.records import Record, records_of
-from tlqg_pyomo.execution.estimation.filters import IMPOSSIBLE
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.requirement import earliest_end
 from tlqg_pyomo.execution.simulator import true_starts
@@ -56,7 +55,7 @@ def batch_records(scenario: Scenario, plan: Plan, seed: int, numbers: range) -> 
     with one_thread(count), np.errstate(all="ignore"):
         for x, u, now in islice(simulate_batch(scenario, plan, starts, rng), most):
             rows.append((x, now.mean, now.covariance, u, np.c_[now.nis, now.used.sum(axis=-1)]))
-            sound &= ~now.rejected.any(axis=-1) & (now.nis < IMPOSSIBLE)
+            sound &= ~now.rejected.any(axis=-1)
         x, mean, P, u, nis = (np.stack(column, axis=1) for column in zip(*rows))
         kept = np.flatnonzero(sound & np.isfinite((x + mean).sum((1, 2)) + P.sum((1, 2, 3))))
         ends, reached = endings(scenario, plan, mean[kept], P[kept])

@@ -25,7 +25,8 @@ from tlqg_pyomo.planning.guesses.designs import first_design
 from tlqg_pyomo.planning.loading import load_scenario
 from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.search.choice import check_fits
-from tlqg_pyomo.planning.search.rounds import solve_locally
+from tlqg_pyomo.planning.search.exploration import nudged
+from tlqg_pyomo.planning.search.queue import Search, Start
 from tlqg_pyomo.report.inspection import Incidence, incidence
 from tlqg_pyomo.scenario.changes import changed
 from tlqg_pyomo.scenario.load import checked, read_scenario
@@ -181,7 +182,8 @@ def _run(case: Case) -> None:
         scenario, guess, _ = first_design(scenario)
         began, cpu_began = time.perf_counter(), _cpu_clock()
         problem = build(scenario, formulation, guess, parametric=bool(scenario.design))
-        result = solve_locally(problem, runner, guess)
+        start = guess if scenario.obstacles else nudged(problem, guess)  # off any symmetric point
+        result = Search(problem, runner, guess).solve(Start(start))
         seconds, cpu = time.perf_counter() - began, _cpu_clock() - cpu_began
 
         solving = sum(outcome.seconds for outcome in result.outcomes)

@@ -26,6 +26,11 @@ def entries_with(scenario: Scenario, changes: Mapping[str, Json]) -> Entry:
     root, horizon = scenario.source.section, {"horizon": "auto"} if scenario.chose_horizon else {}
     for key, value in {**horizon, **changes}.items():
         root = document.override(root, key, document.from_python(value, "the fitted values"))
+    if scenario.chose_substeps:
+        own = {
+            key: entry for key, entry in root.get("robot").mapping().items() if key != "substeps"
+        }
+        root = document.override(root, "robot", replace(root.get("robot"), value=own))
     return replace(root, value={k: e for k, e in root.value.items() if k not in scenario.lacks})
 
 

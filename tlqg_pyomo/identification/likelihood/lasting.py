@@ -52,6 +52,8 @@ def predictions(track: Track, values: Array) -> Iterator[Filter]:
         repeats = 1 + 2 * np.exp(-lags / duration[:, None]) @ (1 - lags / batch)
         shares = np.array([np.ones_like(odds), odds / repeats]) / (1 + odds)
         figures[:, :, columns] = np.array([np.exp(-1 / duration / gap), *shares**0.5])[..., None]
+    # The filter itself allows for what lasts of a sensor that has a floor.
+    figures[1:, :, system.floored_readings] = [[[1]], [[0]]]
     old: list[int] = []
     for read, moves in zip(is_read, track.log.moves):
         is_heard = np.bincount(system.sources, read) > 0  # a landmark's readings go together

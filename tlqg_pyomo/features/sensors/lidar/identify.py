@@ -65,7 +65,7 @@ class IdentifiableLidar(Identifiable[Lidar]):
         some = slice(None, None, math.ceil(beams.count / _JUDGED_BEAMS))
         ranges, directions = raw[:, some], unit(poses[:, 2:] + beams.angles[some])
         cast, on_wall = self.sensor.walls.cast(poses[:, None, :2], directions, beams.max_range)
-        return np.where(on_wall & (ranges > 0) & (ranges < beams.max_range), ranges - cast, np.nan)
+        return np.where(on_wall & (ranges > 0) & (ranges < beams.max_range), ranges, np.nan) - cast
 
     def raw_noise(self, runs: int) -> Array:
         assert isinstance(self.sensor, _ParametricLidar)
