@@ -4,12 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tlqg_pyomo.execution.beliefs import normal_points
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.requirement import Paths, Requirement
 from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.features.obstacles.ending import coasts, ending_of
 from tlqg_pyomo.features.obstacles.risk import encounters
-from tlqg_pyomo.features.obstacles.spec import risk_budget
+from tlqg_pyomo.features.obstacles.spec import avoidance_in, risk_budget
+from tlqg_pyomo.features.obstacles.start import narrowing, touching
+from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.system.algebra import smooth_root
 
 _SIGMAS = 3.0  # standard deviations of the true position, as the margin from obstacles
 
@@ -48,6 +53,10 @@ class ClearOfObstacles(Requirement):
         reach = np.full(len(margins), margins.max())
         return margins - np.minimum(world.gaps(robot, states, times, reach), reach)
 
+    def due(self, end: int) -> int:
+        """The stop is clear from the plan's end, and may not be from an earlier step."""
+        return end if coasts(self.scenario) else 0
+
     def chance(self, prediction: Prediction) -> float:
         return 1 - prediction.collision_risk
 
@@ -59,17 +68,35 @@ def requirements(scenario: Scenario) -> Iterator[Requirement]:
         yield ClearOfObstacles(scenario, "collision_risk", 1 - budget)
 
 
+def ruled_out(scenario: Scenario, starts: Array) -> Array:
+    """(count,): which of these true states (count, nx) the robot is known not to start at."""
+    if not ((world := scenario.true_world) and avoidance_in(scenario).clear_start):
+        return np.zeros(len(starts), bool)
+    return touching(world, scenario.robot, starts, scenario.system.start)
+
+
+def in_effect(scenario: Scenario) -> dict[str, Json]:
+    """What these keys come to. Two scenarios that agree in this ask the same of a plan."""
+    errors = normal_points(len(scenario.mean)) @ smooth_root(scenario.covariance).T
+    return {
+        "clearance": avoidance_in(scenario).clearance,
+        "clear_start": bool(ruled_out(scenario, scenario.mean + errors).any()),
+        "safe_stop": coasts(scenario),
+    }
+
+
 def depends_on_time(scenario: Scenario, step: int) -> bool:
     return bool(scenario.world and scenario.world.moving)
 
 
 def _collision_risk(prediction: Prediction) -> float:
-    """The chance of touching an obstacle at any time; 0 without obstacles."""
-    scenario = prediction.scenario
+    """The chance of touching an obstacle before the robot is at rest; 0 without obstacles."""
+    scenario, ending = prediction.scenario, ending_of(prediction)
     if scenario.world is None:
         return 0.0
-    met = encounters(scenario.world, scenario.robot, prediction.path, prediction.true_spread)
-    return min(1.0, float(met.risk.sum()))
+    spreads = prediction.true_spread * narrowing(prediction)[:, None, None]
+    met = encounters(scenario.world, scenario.robot, prediction.path, spreads)
+    return min(1.0, float(met.risk.sum()) + (ending.risk if ending else 0))
 
 
 PREDICTIONS = {"collision_risk": _collision_risk}

@@ -14,7 +14,7 @@ import numpy as np
 import shapely
 from scipy.special import ndtr
 
-from tlqg_pyomo.expressions.tape import Array
+from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.geometry.sweeps import at_both_ends, hulls
 from tlqg_pyomo.geometry.world import Shape, World
 from tlqg_pyomo.system.rollout import Trajectory
@@ -65,18 +65,24 @@ def ball_spreads(robot: Robot, states: Array, spreads: Array) -> Array:
 
 
 def encounters(
-    world: World, robot: Robot, path: Trajectory, spreads: Array, reach: float = 0
+    world: World,
+    robot: Robot,
+    path: Trajectory,
+    spreads: Array,
+    reach: float = 0,
+    clearances: Term = 0.0,
 ) -> Encounters:
     """Each part's encounters with the pieces within `reach`, or `FAR` standard deviations, of it.
 
-    `spreads` (K + 1, nx, nx) are the covariances of the true state about `path`.
+    `spreads` (K + 1, nx, nx) are the covariances of the true state about `path`. On each step the
+    body counts as larger by that step's entry of `clearances` (K,).
     """
     parts, points = robot.parts.shape
     ends = _chords(robot.centres(path.states)[:, robot.parts])
     spread = _chords(ball_spreads(robot, path.states, spreads)[:, robot.parts])
     spread = spread.reshape(-1, 2 * points, 2, 2)
     times = _chords(path.times[:, None].repeat(parts, axis=1))
-    radii = np.tile(robot.part_radii, len(path.controls))
+    radii = (robot.part_radii + (clearances * np.ones(len(path.controls)))[:, None]).ravel()
     risky_within = FAR * np.sqrt(np.trace(spread, axis1=2, axis2=3).max(axis=1))
     chord, pieces, gap = world.pieces_near(ends, times, radii + np.maximum(reach, risky_within))
     order = np.lexsort((gap, chord))

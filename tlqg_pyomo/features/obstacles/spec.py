@@ -1,5 +1,6 @@
-"""The keys `avoidance`, `barrier` and `collision_risk`."""
+"""The keys that say how to keep clear of the obstacles."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from tlqg_pyomo.scenario.sections.task import need_position
 from tlqg_pyomo.scenario.syntax.entry import Entry
 from tlqg_pyomo.scenario.types import Scenario
 
-KEYS = ("avoidance", "barrier", "collision_risk")
+KEYS = ("avoidance", "barrier", "collision_risk", "clearance", "clear_start", "safe_stop")
 _METHODS = ["constraints", "barrier"]
 
 
@@ -30,6 +31,9 @@ class Avoidance(NamedTuple):
     method: str  # "constraints" or "barrier"
     barrier: Barrier
     collision_risk: float | None  # as it is written, even if it is switched off
+    clearance: float  # the least gap to leave, beyond the margins for risk
+    clear_start: bool  # whether the robot is known to touch nothing at its start
+    safe_stop: bool  # whether the braking after a plan's end must keep clear too
 
 
 def read(given: Reading) -> Avoidance:
@@ -43,7 +47,16 @@ def read(given: Reading) -> Avoidance:
         section["samples"].optional(Entry.integer, 1, 100),
     )
     risk = given["collision_risk"].optional(Entry.probability)
-    return Avoidance(method, barrier, risk if given.has("collision_risk") else 0.05)
+    risk = risk if given.has("collision_risk") else 0.05
+    clearance = given["clearance"].otherwise(given.map.grid.cell if given.map.grid else 0).number(0)
+    flags = (given[key].otherwise(True).flag() for key in ("clear_start", "safe_stop"))
+    return Avoidance(method, barrier, risk, clearance, *flags)
+
+
+def old_defaults(version: int, content: Mapping[str, Json]) -> dict[str, Json]:
+    has_world = content.get("obstacles") or content.get("map")
+    old: dict[str, Json] = {"clearance": 0, "clear_start": False, "safe_stop": False}
+    return old if version < 2 and has_world else {}
 
 
 def avoidance_in(scenario: Scenario) -> Avoidance:

@@ -9,11 +9,11 @@ import numpy as np
 from tlqg_pyomo.errors import PlanningError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.planning.guesses.ilqr import follow
+from tlqg_pyomo.planning.guesses.routing.directions import directions
 from tlqg_pyomo.planning.guesses.routing.legs import whole_routes
 from tlqg_pyomo.planning.guesses.routing.timing import dodging
-from tlqg_pyomo.planning.guesses.sketches import controls_for, sketch
 from tlqg_pyomo.planning.guesses.speed_profile import timed, uneven
-from tlqg_pyomo.planning.guesses.step_limits import StepLimits, step_limits
+from tlqg_pyomo.planning.guesses.step_limits import step_limits
 from tlqg_pyomo.planning.verification.undefined import REMEDY, undefined_on
 from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.algebra import one_thread
@@ -39,40 +39,25 @@ def guess_along(scenario: Scenario, reference: Array) -> Trajectory:
     return along(scenario.system, reference, controls, scenario.covariance)
 
 
-def _is_better_in_reverse(scenario: Scenario, route: Array, per_step: StepLimits) -> bool:
-    """Whether a robot that must point where it goes should drive this route backwards.
-
-    It should if its limited controls then fall less far behind the sketch, by a tenth of the
-    route's length; or if they lag about as much and it has a radian less to turn.
-    """
-    if not per_step.nonholonomic:
-        return False
-    turning, lag = [], []
-    for backwards in (False, True):
-        states = sketch(scenario, route, per_step, backwards)
-        moved = scenario.throughout.robot.expect(states[:-1], controls_for(scenario, states))[0]
-        turning.append(np.abs(np.diff(states[:, scenario.robot.heading])).sum())
-        lag.append(np.abs(moved - states[1:])[:, scenario.robot.plane].sum())
-    allowance = 0.1 * np.abs(np.diff(route, axis=0)).sum()
-    return lag[1] < lag[0] - allowance or (
-        lag[1] < lag[0] + allowance and turning[1] < turning[0] - 1
-    )
-
-
 def _sketches(scenario: Scenario) -> Iterator[Array]:
     """An endless series of sketches.
 
     First come the routes timed to dodge the moving obstacles, if there are any. Then come the same
-    routes timed for good sensing, and then the same again and again at random speeds.
+    routes timed for good sensing, each in its best driving direction, and then in its second best.
+    Last they come again and again at random speeds.
     """
     per_step, world, rng = step_limits(scenario), scenario.obstacles, np.random.default_rng(0)
     to_dodge, to_drive, to_vary = itertools.tee(whole_routes(scenario, per_step), 3)
     if world and world.moving:
         timings = (dodging(scenario, world, route, per_step) for route in to_dodge)
         yield from (states for states in timings if states is not None)
+    second_best = []
     for route in to_drive:
-        backwards = _is_better_in_reverse(scenario, route, per_step)
-        yield from timed(scenario, [route], per_step, backwards)
+        best, *others = directions(scenario, route, per_step)
+        second_best += others[:1]
+        yield from timed(scenario, [best.route], per_step, best.backwards)
+    for other in second_best:
+        yield from timed(scenario, [other.route], per_step, other.backwards)
     for route in itertools.cycle(to_vary):
         yield uneven(scenario, route, per_step, rng)
 

@@ -20,14 +20,15 @@ def sketch(
     scenario: Scenario,
     route: Array,
     per_step: StepLimits | None = None,
-    backwards: bool = False,
+    backwards: Array | bool = False,
     share: Array | None = None,
 ) -> Array:
     """(K + 1, nx): states along `route`, from the start by way of any stops to the goal.
 
     `share` (K + 1,) is the fraction of the way that is done at each step; by default it is even.
-    If `per_step` says that the robot must point where it goes, its heading follows the route. All
-    other states go straight from their values at one place to those at the next.
+    If `per_step` says that the robot must point where it goes, its heading follows the route,
+    or faces the other way on the segments that are driven `backwards`. All other states go straight
+    from their values at one place to those at the next.
     """
     robot, whole = scenario.robot, length(route)
     least = _STILL_LEG * whole / len(scenario.places) or 1.0
@@ -35,13 +36,15 @@ def sketch(
     knots, times = scenario.mean[None], np.zeros(1)
     for place, a, b in zip(scenario.places, [0, *corners], [*corners, len(route) - 1]):
         first, last = knots[-1], place.nearest(knots[-1])
-        poses, columns, units = route[a : b + 1], robot.plane, [1.0, 1.0]
+        poses, columns = route[a : b + 1], robot.plane
+        durations = np.hypot(*np.diff(poses, axis=0).T)
         if per_step and per_step.nonholonomic and robot.heading is not None:
             ends = [first[robot.heading], *place.state[place.index == robot.heading]]
             spare = (0.9 * per_step.distance * scenario.horizon - whole) / len(scenario.places)
-            poses, per_radian = _steered(poses, ends, backwards, per_step, spare)
-            columns, units = [*columns, robot.heading], [*units, per_radian]
-        done = np.r_[0, np.linalg.norm(np.diff(poses, axis=0) * units, axis=1).cumsum()]
+            reversing = np.broadcast_to(backwards, len(route) - 1)[a:b]
+            poses, durations = _steered(poses, ends, reversing, per_step, spare)
+            columns = [*columns, robot.heading]
+        done = np.r_[0, durations.cumsum()]
         done = np.r_[done, max(done[-1], least if np.delete(last - first, columns).any() else 0)]
         states = first + np.outer(done / (done[-1] or 1), last - first)
         states[:, columns] = np.vstack([poses, poses[-1]])
@@ -53,15 +56,16 @@ def sketch(
 
 
 def _steered(
-    route: Array, ends: Sequence[float], backwards: bool, per_step: StepLimits, spare: float
-) -> tuple[Array, float]:
-    """Poses (count, 3) along `route`, and the distance that takes as long as turning a radian.
+    route: Array, ends: Sequence[float], backwards: Array, per_step: StepLimits, spare: float
+) -> tuple[Array, Array]:
+    """Poses (count, 3) along `route`, and the time from each to the next, as a distance forwards.
 
     The robot turns on the spot from the first heading in `ends`, and to the second if there is one.
     It takes each corner on the move. A turn takes as long as the distance that costs the same
     effort. All together take no more than the `spare` distance, unless the limits demand it.
     """
-    route = route[np.r_[True, np.hypot(*np.diff(route, axis=0).T) > 1e-6 * length(route)]]
+    moves = np.hypot(*np.diff(route, axis=0).T) > 1e-6 * length(route)
+    route, backwards = route[np.r_[True, moves]], backwards[moves]
     legs, whole = np.diff(route, axis=0), length(route)
     headings = np.r_[ends[0], np.angle(legs @ [1, 1j]) + np.pi * backwards]
     headings = np.unwrap(np.r_[headings, headings[-1] if len(ends) < 2 else ends[1]])
@@ -78,7 +82,9 @@ def _steered(
     poses = np.c_[route.repeat(3, axis=0), np.linspace(headings[:-1], headings[1:], 3).T.ravel()]
     poses[2:-1:3, :2] += legs * np.minimum(bend[:-1] / np.hypot(*legs.T), 0.5)[:, None]
     poses[3::3, :2] -= legs * np.minimum(bend[1:] / np.hypot(*legs.T), 0.5)[:, None]
-    return poses, per_radian
+    slowness = np.r_[np.where(backwards, per_step.reversing, 1).repeat(3), 1, 1]
+    moves = np.diff(poses, axis=0)
+    return poses, np.hypot(np.hypot(*moves[:, :2].T) * slowness, per_radian * moves[:, 2])
 
 
 def tracking_weights(scenario: Scenario, reference: Array) -> Array:

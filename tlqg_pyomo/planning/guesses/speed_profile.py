@@ -12,7 +12,10 @@ from tlqg_pyomo.system.rollout import Trajectory
 
 
 def timed(
-    scenario: Scenario, routes: Sequence[Array], per_step: StepLimits, backwards: bool = False
+    scenario: Scenario,
+    routes: Sequence[Array],
+    per_step: StepLimits,
+    backwards: Array | bool = False,
 ) -> list[Array]:
     """For each route, states (K + 1, nx) along it that spend their time where sensing is good."""
     even = beliefs_along(scenario, [sketch(scenario, r, per_step, backwards) for r in routes])

@@ -16,6 +16,7 @@ class StepLimits:
     turn: float  # the largest change of heading in a step; likewise
     nonholonomic: bool  # whether it must point where it goes, like a unicycle or a car
     turn_effort: float  # the length of step that costs as much effort as a turn of one radian
+    reversing: float = 1.0  # how many times as long a distance takes backwards, if it is possible
 
 
 @np.errstate(all="ignore")
@@ -52,7 +53,14 @@ def step_limits(scenario: Scenario) -> StepLimits:
     per_effort = (B**2 / np.diag(scenario.control_weights[0])).sum(axis=1)
     effort = np.nan_to_num(np.sqrt(per_effort[plane].sum() / per_effort[robot.heading]), posinf=0)
     turn = greatest([robot.heading])
-    return StepLimits(distance, turn if turn < 1e3 else np.inf, _is_steered(scenario, B), effort)
+    extremes = limits.saturate(1e3 * rng.normal(size=(count, nu)))
+    moves = (robot.expect(x, extremes)[0] - x)[:, plane] @ [1, 1j]
+    ahead = np.nan_to_num(moves * np.exp(-1j * x[:, robot.heading])).real
+    reversing = ahead.max() / -ahead.min() if ahead.min() < -0.01 * ahead.max() < 0 else 1.0
+    turn = turn if turn < 1e3 else np.inf
+    return StepLimits(
+        distance, turn, _is_steered(scenario, B), effort, reversing if distance < np.inf else 1.0
+    )
 
 
 def _is_steered(scenario: Scenario, B: Array) -> bool:

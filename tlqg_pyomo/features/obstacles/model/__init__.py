@@ -5,7 +5,9 @@ from collections.abc import Callable, Iterator
 
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.features.obstacles.ending import coasts
 from tlqg_pyomo.features.obstacles.model.barrier import Barrier, ellipse_slots
+from tlqg_pyomo.features.obstacles.model.ending import SafeStop
 from tlqg_pyomo.features.obstacles.model.rows import ENTRIES
 from tlqg_pyomo.features.obstacles.model.separation import Separation
 from tlqg_pyomo.features.obstacles.risk import ball_spreads
@@ -28,6 +30,8 @@ def build(problem: Problem, guess: Trajectory) -> Iterator[Part]:
         return
     by_lines = avoidance_in(scenario).method != "barrier"
     yield Separation(problem) if by_lines else Barrier(problem, guess)
+    if coasts(scenario):
+        yield SafeStop(problem)
     if risk_budget(scenario):
         yield RiskBudget(problem, "collision_risk", None if by_lines else "")
 
@@ -35,7 +39,7 @@ def build(problem: Problem, guess: Trajectory) -> Iterator[Part]:
 def shape(scenario: Scenario) -> object:
     avoidance = avoidance_in(scenario)
     barrier = avoidance.method == "barrier" and (avoidance.barrier, ellipse_slots(scenario))
-    return scenario.obstacles is None, risk_budget(scenario) is None, barrier
+    return scenario.obstacles is None, risk_budget(scenario) is None, barrier, coasts(scenario)
 
 
 def leaves(prediction: Prediction) -> Callable[[str, Term], float]:

@@ -90,7 +90,7 @@ class Barrier(Avoidance):
 
     def begin(self, stage: Stage) -> None:
         super().begin(stage)
-        self._stiffness, self._margin = 1.0, 0.0
+        self._stiffness, self._margin = 1.0, avoidance_in(self.problem.scenario).clearance
 
     def _travel(self, path: Trajectory) -> float:
         """The length of `path`, with a floor so that a robot that stays put still has a scale."""

@@ -14,14 +14,18 @@ from tlqg_pyomo.execution.rates import aimed_failures
 from tlqg_pyomo.execution.requirement import Requirement
 from tlqg_pyomo.execution.validation import Validation
 from tlqg_pyomo.expressions.tape import Array, Term
+from tlqg_pyomo.features.obstacles.ending import ending_of
 from tlqg_pyomo.features.obstacles.risk import Encounters, encounters
-from tlqg_pyomo.features.obstacles.spec import risk_budget
+from tlqg_pyomo.features.obstacles.spec import avoidance_in, risk_budget
+from tlqg_pyomo.features.obstacles.start import clearances, narrowing
 from tlqg_pyomo.geometry.world import World
 from tlqg_pyomo.model.algebra.expressions import Member
 from tlqg_pyomo.model.part import Margin
 from tlqg_pyomo.model.problem import Problem
 from tlqg_pyomo.system.algebra import convex_part
 from tlqg_pyomo.system.rollout import Trajectory
+
+_CLOSE_ENOUGH = 1e-3  # the share of the clearance that a solver's tolerance may take
 
 
 class Widening(NamedTuple):
@@ -55,18 +59,31 @@ class Avoidance(Margin):
     def spreads(self, path: Trajectory) -> Array:
         """(K + 1, nx, nx): the covariance of the true state about `path`, under LQR feedback.
 
-        It is zero where no margin is wanted: at every step if there is no risk budget, and at the
-        start of a replan, which the robot has already survived.
+        It is zero at every step if there is no risk budget.
         """
         if not self.budget:
             return np.zeros(path.covariances.shape)
         spreads = self.problem.predict(path).true_spread + self.widening.spread
-        spreads[0] *= not self.stage.replanning
-        return spreads
+        return spreads * self.shares(path)[:, None, None]
+
+    def shares(self, path: Trajectory) -> Array:
+        """(K + 1,): how much of the spread counts, given that the robot has survived its start."""
+        shares = (
+            narrowing(self.problem.predict(path))
+            if self.stage.thorough
+            else np.ones(len(path.states))
+        )
+        return np.r_[shares[0] * (not self.stage.replanning), shares[1:]]
+
+    def clearances(self, path: Trajectory) -> Array:
+        """(K,): the gap that each step must leave, apart from its margin."""
+        return clearances(self.problem.scenario, path)
 
     def encounters(self, path: Trajectory) -> Encounters:
-        """The obstacle pieces near `path`, each with the chance that the true robot touches it."""
-        return encounters(self.world, self.robot, path, self.spreads(path))
+        """The pieces near `path`, each with the chance that the true robot comes too near it."""
+        return encounters(
+            self.world, self.robot, path, self.spreads(path), 0, self.clearances(path)
+        )
 
     @property
     def widening(self) -> Widening:
@@ -80,7 +97,10 @@ class Avoidance(Margin):
         size = np.sqrt(np.square(apart).mean(axis=1, keepdims=True)) + 1e-150
         beyond = convex_part((apart.mT @ apart / rate.runs - predicted) / size / size.mT)
         beyond *= size * size.mT
-        risk = encounters(self.world, self.robot, path, predicted + beyond).risk.sum()
+        spreads = (predicted + beyond) * self.shares(path)[:, None, None]
+        risk = encounters(
+            self.world, self.robot, path, spreads, 0, self.clearances(path)
+        ).risk.sum()
         too_many = rate.failures / max(aimed_failures(rate.allowed, rate.runs), 0.5)
         factor = rate.allowed / max(risk, 1e-12) * max(too_many, 1.1) ** (1 + 2 * more)
         return Widening(max(factor, before.factor if before else 1.0), beyond)
@@ -92,6 +112,8 @@ class Avoidance(Margin):
     def depths(self, path: Trajectory) -> Array:
         """(K,): how deep the body is in an obstacle on each step of `path`; 0 where it is clear.
 
+        For a path that touches nothing, it is below 0 by what a step lacks of its clearance.
+
         A replan may start from a belief that has drifted into a wall. Its first step then counts as
         clear, provided that it goes no deeper.
         """
@@ -99,12 +121,17 @@ class Avoidance(Margin):
         if self.stage.replanning and depth[0]:
             inside = self.world.overlaps(self.robot, path.states[[0, 0]], path.times[[0, 0]])[0]
             depth[0] *= not inside or depth[0] > inside + 1e-3 * self.scales.length
+        if (wanted := self.clearances(path)).any() and self.stage.thorough and not depth.any():
+            gaps = self.world.gaps(self.robot, path.states, path.times, wanted)
+            return np.minimum(gaps - (1 - _CLOSE_ENOUGH) * wanted, 0)
         return depth
 
     def collision(self, depths: Array) -> str:
         """A message that says where `depths` (K,) shows a collision; empty if there is none."""
         if not len(steps := np.flatnonzero(depths) + 1):
             return ""
+        if depths.max() <= 0:
+            return f"clearance: missed by up to {-depths.min():.3g}{ranges(steps)}; lower it"
         return f"obstacles: the body is up to {depths.max():.3g} inside one{ranges(steps)}"
 
     def risk(self, path: Trajectory) -> tuple[float, str]:
@@ -116,16 +143,20 @@ class Avoidance(Margin):
         if not (self.budget and self.stage.thorough):
             return 0.0, ""
         met = self.encounters(path)
-        risks = met.risk * (met.step > self.stage.replanning)
+        ending = ending_of(self.problem.predict(path))
+        steps = np.r_[met.step, len(path.controls)]
+        risks = np.r_[met.risk * (met.step > self.stage.replanning), ending.risk if ending else 0]
         if (total := min(1.0, float(risks.sum()))) <= self.budget:
             return total, ""
         widened = self.name in self.stage.widening
         if widened and self.problem.predict(path).collision_risk <= self.budget:
             return total, ""  # only the widening is out of reach, and the next validation decides
-        tight = met.step[risks >= 0.3 * risks.max()]
-        x, y = path.states[met.step[risks.argmax()], self.robot.plane]
+        tight = steps[risks >= 0.3 * risks.max()]
+        x, y = path.states[steps[risks.argmax()], self.robot.plane]
+        clearance = avoidance_in(self.problem.scenario).clearance
+        remedy = f"Lower clearance from {clearance:g}, raise" if clearance else "Raise"
         return total, (
             f"collision_risk: the budget of {self.budget:g} cannot be met; the least risk found is "
             f"{total:.2g}. It is tight near ({x:.2f}, {y:.2f}){ranges(tight)}. "
-            "Raise collision_risk, or set it to null to keep only the nominal path clear"
+            f"{remedy} collision_risk, or set it to null to keep only the nominal path clear"
         )

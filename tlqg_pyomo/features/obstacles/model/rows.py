@@ -120,7 +120,9 @@ def state_clearances(problem: Problem, variable: bool) -> None:
     writers = [ExpressionWriter(_gaps(robot, ball, with_risk), block.term) for ball in robot.body]
     spreads: list[tuple[Term, ...]] = _grouped(block.spread, 3) if with_risk else []
     if variable:
-        block.counts = _numbers(model.all_steps, doc="1 where the true spread counts", value=1.0)
+        block.counts = _numbers(
+            model.all_steps, doc="the share of the spread that counts", value=1.0
+        )
         block.floor = _numbers(block.spread.index_set(), doc="added to the true spread", value=1.0)
         places = zip(product(model.all_steps, robot.body), _grouped(block.floor, 3))
         spreads = [_variable_spread(problem, *place, floor) for place, floor in places]

@@ -89,8 +89,8 @@ class Separation(Avoidance):
         """
         if not self._met or self._met[0] is not path:
             world = self.world if self.active else World((), None)
-            spreads = self.spreads(path)
-            self._met = path, encounters(world, self.robot, path, spreads, self._reach(path))
+            near = self.spreads(path), self._reach(path), self.clearances(path)
+            self._met = path, encounters(world, self.robot, path, *near)
         return self._met[1]
 
     # Approximating the obstacles about a path.
@@ -128,6 +128,7 @@ class Separation(Avoidance):
         block, balls = self.block, self.robot.parts[met.part[lines.encounter]]
         tolerance = self.settings.clearance * self.scales.length
         needed = met.thickness[lines.encounter] + self.robot.body[balls[:, 0], 2] + tolerance
+        needed += self.clearances(path)[met.step[lines.encounter] - 1]
         clearance = np.c_[needed, needed]
         # The start cannot move, so it is asked only for the clearance that it has.
         normals = np.c_[np.cos(lines.angle), np.sin(lines.angle)]
@@ -167,12 +168,12 @@ class Separation(Avoidance):
         spreads = ball_spreads(self.robot, path.states, self.spreads(path))
         spreads = spreads[..., [0, 0, 1], [0, 1, 1]]
         if self.variable:
-            counts = np.arange(len(self.model.all_steps)) >= self.stage.first + replanning
-            set_values(block.counts.values(), 1.0 * counts)
+            shares = np.r_[np.zeros(self.stage.first), self.shares(path)]
+            set_values(block.counts.values(), shares)
             floor = _LEAST_SPREAD * (spreads[..., :1] + spreads[..., 2:]) * [1, 0, 1]
-            if np.any(beyond := self.widening.spread):
+            if np.any(beyond := self.widening.spread * shares[self.stage.first :, None, None]):
                 floor += ball_spreads(self.robot, path.states, beyond)[..., [0, 0, 1], [0, 1, 1]]
-            spreads = np.where(counts[self.stage.first :, None, None], floor, spreads)
+            spreads = np.where(shares[self.stage.first :, None, None] > 0, floor, spreads)
         before = spreads[:1].repeat(self.stage.first, axis=0)
         held = block.floor if self.variable else block.spread
         set_values(held.values(), np.concatenate([before, spreads]))

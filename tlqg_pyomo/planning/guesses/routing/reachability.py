@@ -153,7 +153,8 @@ def _on_visibility_graphs(
     room = scenario.robot.extent
     for part in free_space(world, region, room) if room > radius else ():
         ways_in = shapely.shortest_line(part, shapely.points(narrow.nodes[:2]))
-        if all(way.length < 2 * room and narrow.sees(*np.array(way.coords)) for way in ways_in):
+        a, b = shapely.get_coordinates(ways_in).reshape(2, 2, 2).swapaxes(0, 1)
+        if (narrow.sees(a, b) & (shapely.length(ways_in) < 2 * room)).all():
             return Roadmaps(stops, [VisibilityGraph(part, stops), narrow])
     return Roadmaps(stops, [narrow])
 
