@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from tlqg_pyomo.execution.prediction import predict
-from tlqg_pyomo.planning.guesses.first import guess_along
+from tlqg_pyomo.planning.guesses.ilqr import follow
 from tlqg_pyomo.planning.guesses.step_limits import step_limits
 from tlqg_pyomo.planning.search.multistart import Multistart
 from tlqg_pyomo.scenario.types import Scenario
-from tlqg_pyomo.system.rollout import Trajectory
+from tlqg_pyomo.system.rollout import Trajectory, along
 
 _SPEED = 0.95  # the share of the top speed up to which a leg may be hurried
 
@@ -71,4 +71,6 @@ def retimed(
     clock = np.arange(scenario.horizon + 1)
     at = np.interp(clock, moved, ends)
     states = np.column_stack([np.interp(at, clock, column) for column in path.states.T])
-    return guess if (guess := guess_along(scenario, states)).finite else None
+    # No rollout: that would just miss the rims that `path` touches, and get other steps for them.
+    guess = along(scenario.system, states, follow(scenario, states), scenario.covariance)
+    return guess if guess.finite else None

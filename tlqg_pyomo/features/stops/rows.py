@@ -16,7 +16,6 @@ from tlqg_pyomo.scenario.types import Place
 from tlqg_pyomo.system.rollout import Trajectory
 
 _TermAt = Callable[[Term, int], Term]  # from a key and a step
-_LEGS = 2  # the steps on offer reach so many average legs to each side of the chosen one
 
 
 class PassesStop(InPlace):
@@ -95,7 +94,7 @@ class PassesStop(InPlace):
         self.at[self.step].value = 1.0
         if self.step not in self.offered:
             every = range(len(self.model.all_steps))
-            reach = _LEGS * len(every) // len(self.problem.scenario.declared_via) + 1
+            reach = len(every) // len(self.problem.scenario.declared_via) + 1  # an average leg
             self.offer(every[max(self.step - reach, 0) : self.step + reach + 1])
         super().approximate(path)
         for member, value in self.values_on(path):
