@@ -5,6 +5,7 @@ import argparse
 import itertools
 import os
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Sequence
@@ -64,16 +65,19 @@ def main(words: Sequence[str] | None = None) -> None:
     names = options.problems or list(problems())
     if unknown := [name for name in names if name not in problems()]:
         parser.error(f"there is no problem {unknown[0]!r}; choose from {', '.join(problems())}")
-    methods = list(itertools.product(options.formulations.split(","), options.solvers.split(",")))
 
     warnings.simplefilter("ignore")
-    try:
-        for method in methods:  # untimed, so that no row pays for imports
-            planned(names[0], *method, options.seconds)
-        # The methods take turns, so that a busy spell of the machine falls on all alike.
-        rows = [planned(name, *method, options.seconds) for name in names for method in methods]
-    except tlqg.ScenarioError as error:
-        parser.error(str(error))
+    methods = []
+    for method in itertools.product(options.formulations.split(","), options.solvers.split(",")):
+        try:
+            planned(names[0], *method, options.seconds)  # untimed, so that no row pays for imports
+            methods.append(method)
+        except tlqg.ScenarioError as error:
+            print(f"left out {' with '.join(method)}: {error}", file=sys.stderr)
+    if not methods:
+        parser.error("none of these formulations works with any of these solvers")
+    # The methods take turns, so that a busy spell of the machine falls on all alike.
+    rows = [planned(name, *method, options.seconds) for name in names for method in methods]
     titles = "Formulation", "Solver", f"Reached, of {len(names)}", "Median", "Longest", "Missed"
     print(f"| {' | '.join(titles)} |\n" + "| --- " * len(titles) + "|")
     for first in range(len(methods)):
