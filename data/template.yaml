@@ -69,6 +69,7 @@ limits:
 #   track: [[0, 0, 0], [10, 2, 0]]  # it moves: time, dx, dy
 # map: floor.yaml  # of a ROS map_server
 # collision_risk: 0.05
+# clearance: 0.05  # the least gap to any obstacle
 # formulation: simultaneous
 # solver: {name: ipopt, options: {time_limit: 60}}
 # execution: {goal_probability: 0.95}

@@ -8,6 +8,7 @@ import pytest
 from support import POINT, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.planning.loading import load_update
 
 LAG = 0.036
 FAST_ACTUATOR = {
@@ -72,6 +73,17 @@ def test_a_filter_without_a_plan_gets_enough_substeps_too():
     content = {key: FAST_ACTUATOR[key] for key in ("dt", "robot", "sensors", "start")}
     moved = scenario(content).system.f(np.zeros(2), np.ones(1))
     assert moved[1] == pytest.approx(SHARE, abs=0.002)
+
+
+def test_an_update_to_a_faster_robot_gets_more_substeps():
+    slow = scenario(FAST_ACTUATOR, robot__rates__v="cmd - v + 0.1*n")
+    belief = slow.mean, slow.covariance, slow.control
+    for change in (
+        {"robot": FAST_ACTUATOR["robot"]},
+        {"robot.rates": FAST_ACTUATOR["robot"]["rates"]},
+    ):
+        system = load_update(slow, change, *belief).scenario.system
+        assert system.f(np.zeros(2), np.ones(1))[1] == pytest.approx(SHARE, abs=0.002)
 
 
 def test_a_given_number_is_kept_or_refused_with_one_that_will_do():

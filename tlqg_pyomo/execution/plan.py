@@ -102,7 +102,7 @@ class Plan:
     slacks: tuple[Slack, ...] = ()
     attempts: tuple[Attempt, ...] = ()  # the best first
     objective: float | None = None  # what the solver minimised, without the obstacle terms
-    explored: Mapping[str, int] = field(default_factory=dict)
+    explored: Mapping[str, int] = field(default_factory=dict)  # how many quick starts ended how
     edits: Edits | None = None  # None unless its model has been in the user's hands
     live_margins: bool = False  # whether its obstacle margins were optimised, as its replans' are
     multipliers: Multipliers | None = None  # for a replan to start from

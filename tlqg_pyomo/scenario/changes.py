@@ -14,6 +14,7 @@ from tlqg_pyomo.files import Json
 from tlqg_pyomo.scenario.load import MOST_STEPS, assembled, reader_for, sections_of, vet
 from tlqg_pyomo.scenario.parametric import key_of
 from tlqg_pyomo.scenario.reading import Reading, same_data
+from tlqg_pyomo.scenario.sections import substeps
 from tlqg_pyomo.scenario.sections.weights import latest_step
 from tlqg_pyomo.scenario.syntax import document
 from tlqg_pyomo.scenario.syntax.entry import Entry
@@ -102,9 +103,12 @@ def same_requirements(a: Scenario, b: Scenario) -> bool:
     if a is b:
         return True
     switches = a.switches  # which hold a requirement's default too
-    keys = {*a.content, *b.content} - _HARMLESS - {"disable", *switches}
+    ours, theirs = dict(a.content), dict(b.content)
+    for in_effect in a.hooks("check", "in_effect"):  # what keys come to, given or not
+        ours, theirs = ours | in_effect(a), theirs | in_effect(b)
+    keys = {*ours, *theirs} - _HARMLESS - {"disable", *switches}
     same_switches = (a.disabled, switches) == (b.disabled, b.switches)
-    return same_switches and all(same_data(a.content.get(k), b.content.get(k)) for k in keys)
+    return same_switches and all(same_data(ours.get(k), theirs.get(k)) for k in keys)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +156,10 @@ def read_update(
     if _believed(new) != _believed(old):
         raise ScenarioError(_OTHER_STATES)
     vet(new, now)
+    is_open = new.robot.rates and (new.chose_substeps or substeps.are_left_open(new))
+    if is_open and new.robot is not old.robot:
+        enough = max(substeps.first_choice(new), new.robot.substeps)
+        new = with_substeps(replace(new, chose_substeps=True), enough)
     if new.declared_limits.rated:
         new = new.restated({"start.control": last})
     whole = {key.strip().lower() for key, _ in changes}
