@@ -180,7 +180,8 @@ class Controller:
             u = complete_vector(applied, mission.scenario.robot.controls, "control", "applied")
         if u is None:
             raise ScenarioError("observe: no control has been applied; call act() before it")
-        readings = with_whole_scans(readings, system := mission.scenario.system)
+        system = mission.scenario.system
+        readings = None if readings is None else with_whole_scans(readings, system)
         late = late and {ago: with_whole_scans(one, system) for ago, one in late.items()}
         if not (step := mission.observe(u, readings, late, belief)):
             return

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from tlqg_pyomo.errors import ScenarioError, unknown
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.system.system import System
 
-Report = ArrayLike | Mapping[str, float | None]
+Report = ArrayLike | Mapping[str, Any]  # by name: a number, a sequence of them, or None
 
 
 def check_arguments(readings: object, late: object, belief: object) -> None:
@@ -24,7 +25,7 @@ def check_arguments(readings: object, late: object, belief: object) -> None:
         )
 
 
-def with_whole_scans(given: Report | None, system: System) -> Report | None:
+def with_whole_scans(given: Report, system: System) -> Report:
     """`given`, with each named scan that is a few beams short or over at its sensor's length."""
     for sensor, span in zip(system.sensors, system.raw_spans):
         if sensor.scanner and sensor.scanner.resampled and isinstance(given, Mapping):
