@@ -140,12 +140,13 @@ def test_wpilibs_own_table_is_in_inches(tmp_path, header, x, metres):
     assert sensor.landmarks[0, :2] == pytest.approx([x * metres, 9.68 * metres])
 
 
-def test_a_robot_without_a_position_is_told_that_facing_cannot_count(tmp_path, caplog):
-    (tmp_path / "tags.csv").write_text(CSV)
-    s = scenario(
-        yaml.safe_load(TEXT), robot__position=[], sensors__0__landmarks=tmp_path / "tags.csv"
-    )
-    assert s.system.sensors[0].sight is None and "cannot count" in caplog.text
+def test_a_robot_without_a_position_is_refused_tags_that_face_one_way(tmp_path):
+    (path := tmp_path / "tags.csv").write_text(CSV)
+    changes = {"robot__position": [], "sensors__0__landmarks": path}
+    with pytest.raises(tlqg.ScenarioError, match="name robot.position, or write `facing: false`"):
+        scenario(yaml.safe_load(TEXT), **changes)
+    s = scenario(yaml.safe_load(TEXT), sensors__0__facing=False, **changes)
+    assert s.system.sensors[0].sight is None
 
 
 @pytest.mark.parametrize(

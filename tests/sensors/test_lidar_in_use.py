@@ -208,7 +208,7 @@ def test_the_shading_tells_corners_from_walls_from_the_open_and_marks_the_weak_d
 def test_a_lidars_figure_has_no_sensitivity(cli):
     words = "--set", "parameters={r: 5}", "--set", "sensors.0.max_range=r", "--no-plots"
     ran = cli("plan", PIT, "--sensitivities", "--out", "out", *words)
-    assert ran.code == 0 and "unknown, since it sets a figure of a lidar" in ran.out
+    assert ran.code == 0 and "unknown, since it sets a lidar" in ran.out
 
 
 @pytest.mark.slow
@@ -218,5 +218,5 @@ def test_the_latex_describes_the_lidar_and_its_table_shows_progress(
     monkeypatch.setattr("tlqg_pyomo.features.sensors.lidar.table._QUIET_SECONDS", -1)
     unused = "--set", "sensors.0.max_range=4.321"  # so that no table is at hand
     assert cli("inspect", PIT, "--latex", "model.tex", *unused).code == 0
-    assert r"\texttt{lidar}: its $H" in (tmp_path / "model.tex").read_text()
+    assert "A planar lidar, matched against the map. Its $H" in (tmp_path / "model.tex").read_text()
     assert "working out what the lidar sees" in caplog.text

@@ -107,8 +107,8 @@ def test_a_parked_robot_gets_as_sure_as_the_floor_and_a_plan_no_surer(room):
     got = parked(room, 20)
     planned = rollout(room.system, room.mean, room.covariance, np.zeros((20, 2))).covariances[1:]
     assert least(got[3:]) == pytest.approx(1) and least(got).min() > 1 - 1e-9
-    assert (planned.diagonal(0, 1, 2) > 0.97 * got.diagonal(0, 1, 2)).all()
-    assert least(planned[-1]) == pytest.approx(1, abs=0.02)
+    assert (planned.diagonal(0, 1, 2) >= got.diagonal(0, 1, 2)).all()
+    assert 1 < least(planned[-1]) < 1.2
 
 
 def test_a_better_sensor_takes_the_belief_below_the_lidars_floor():

@@ -1,7 +1,6 @@
 """Continuous time: steps of the classical Runge-Kutta method, and how many of them it takes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -91,16 +90,13 @@ def _floor(states: Array) -> Array:
     return np.diag(np.where(size > 0, size, 1e-12) ** 2)
 
 
-@dataclass(frozen=True)
-class Singularity:
-    """A place at which the slope of dx/dt grows without bound, as that of 1/v does at rest."""
+def singularity(robot: Robot, x: Array, u: Array) -> tuple[list[int], int] | None:
+    """For a robot that is stiff at `x` and `u`: None if it is about as stiff beside them too.
 
-    states: list[int]  # a small change in any one of these leaves the place
-    formula: int  # the first that is steep only there, among the `let` formulas and then the rates
-
-
-def singularity(robot: Robot, x: Array, u: Array) -> Singularity | None:
-    """For a robot that is stiff at `x` and `u`: None if it is about as stiff beside them too."""
+    Otherwise the slope of dx/dt grows without bound there, as that of 1/v does at rest. This then
+    gives the states in which a small change leaves the place, and the first formula that is steep
+    only there, counted over the `let` formulas and then the rates.
+    """
     assert robot.stiffness and robot.rates
     beside = x + np.diag(np.where(np.abs(x) > 1e-7, 2 * _RELIEF * x, 1e-3))  # a row for each state
     with np.errstate(all="ignore"):
@@ -117,4 +113,4 @@ def singularity(robot: Robot, x: Array, u: Array) -> Singularity | None:
         slopes = np.abs(ahead - behind) / widths.diagonal()[:, None]
     steep_here, steep_beside = np.nan_to_num(slopes, nan=np.inf).max(axis=1)
     steep = np.flatnonzero(steep_here > _RELIEF * steep_beside)
-    return Singularity(states, int(steep[0])) if len(steep) else None
+    return (states, int(steep[0])) if len(steep) else None

@@ -15,6 +15,10 @@ import numpy as np
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.system.algebra import convex_part, smooth_root, solve, symmetric
 
+# A plan stops at this multiple of a floor's variance, since `Floor.limited` holds it along each row
+# and may leave a mix of two rows somewhat surer.
+_SPARE = 1.3
+
 
 def predicted_covariance(A: Array, P: Array, G: Array) -> Array:
     """The Kalman prediction, A P A' + G G': the covariance after a move and before its readings.
@@ -58,7 +62,7 @@ class Floor(NamedTuple):
     """
 
     states: list[int]
-    stds: Array
+    stds: Array  # (states,), or for `raised` a row for each run
 
     @property
     def _block(self) -> tuple[Any, ...]:
@@ -66,9 +70,9 @@ class Floor(NamedTuple):
 
     def raised(self, P: Array, without: Array) -> Array:
         """Covariances P, made no less than the floor, or than they were `without` the sensor."""
-        units, P = np.outer(self.stds, self.stds), P.copy()
+        units, P = self.stds[..., None] * self.stds[..., None, :], P.copy()
         before = without[self._block] / units
-        least = before - convex_part(before - np.eye(len(units)))
+        least = before - convex_part(before - np.eye(len(self.states)))
         P[self._block] += units * convex_part(least - P[self._block] / units)
         return P
 
@@ -78,7 +82,7 @@ class Floor(NamedTuple):
         They are turned until they are independent under P, and each is then cut on its own.
         """
         variances, turn = np.linalg.eigh(np.nan_to_num(W @ P[self._block] @ W.mT))
-        least = np.square(turn.mT @ W * self.stds).sum(axis=-1) + 1e-12
+        least = _SPARE * np.square(turn.mT @ W * self.stds).sum(axis=-1) + 1e-12
         shares = np.minimum(1 / least - 1 / np.maximum(variances, least), 1)
         return turn * np.sqrt(shares)[..., None, :] @ turn.mT @ W
 

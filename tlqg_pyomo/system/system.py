@@ -329,8 +329,7 @@ class System:
     @shared_property
     def floored_readings(self) -> Array:
         """The mask of the readings whose sensor has a `floor`."""
-        sizes = [span.stop - span.start for span in self.spans]
-        return np.repeat([sensor.floor is not None for sensor in self.sensors], sizes)
+        return np.array([bool(s.floor) for s in self.sensors for _ in s.landmarks])[self.sources]
 
     @shared_property
     def landmarks(self) -> Array:

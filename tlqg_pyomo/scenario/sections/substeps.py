@@ -89,10 +89,10 @@ def _check_regular(robot: Robot, entry: Entry, x: Array, u: Array) -> None:
     """Refuse a place at which a formula of the robot is singular, since no shorter step helps."""
     names = robot.own_states
     if found := singularity(robot, x[: len(names)], u):
-        section = in_formulas(entry)
+        (states, formula), section = found, in_formulas(entry)
         lets, rates = section.get("let").mapping().values(), section.get("rates").named(names)
-        place = ", ".join(f"{names[i]} = {x[i]:.3g}" for i in found.states)
-        [*lets, *(rates[i] for i in range(len(names)))][found.formula].fail(
+        place = ", ".join(f"{names[i]} = {x[i]:.3g}" for i in states)
+        [*lets, *(rates[i] for i in range(len(names)))][formula].fail(
             f"this formula is singular at {place}: its slope grows without bound there, so no "
             "step of `rates` is stable. Start away from there and keep away with `limits`, or give "
             "the formula a floor, as in sqrt(v**2 + 0.01) for v"

@@ -56,15 +56,8 @@ def _read_file(section: Fields, context: SensorContext) -> None:
     in_metres = any(map(is_named, (given["robot"], *given["sensors"].items()))) or given.map.is_ros
     found = read_landmarks(source, given.folder, in_metres, given.cautions)
     lists: dict[str, object] = {"landmarks": found.points, "landmark_ids": found.ids}
-    if not section.given("facing") and any(front is not None for front in found.facing or ()):
-        if context.robot.position:
-            lists["facing"] = found.facing
-        else:
-            message = (
-                "the robot has no position, so the way that these landmarks face cannot count; "
-                "name robot.position, or write `facing: false`"
-            )
-            given.cautions.append(source.located(message))
+    if any(front is not None for front in found.facing or ()):
+        lists["facing"] = found.facing
     for key, value in lists.items():
         if value and not section.given(key):
             section[key] = replace(document.from_python(value, source.place), path=source.path)
@@ -182,8 +175,9 @@ def _with_sight(
     if not occluded and np.isnan(facing).all():
         return sensor
     if not (sensor.has_landmarks and context.robot.position):
-        section["occluded" if occluded else "facing"].fail(
-            "only landmarks can be hidden, from a robot with a position; remove this"
+        section[key := "occluded" if occluded else "facing"].fail(
+            "only landmarks can be hidden or face away, from a robot with a position; name "
+            f"robot.position, or write `{key}: false`"
         )
     world, places = context.seen() if occluded else World((), None), sensor.landmarks[:, :2]
     # Shadows reach over the obstacles and a little beyond the trip, which a map holds anyway.

@@ -33,11 +33,11 @@ _ELSEWHERE = 10.0  # floors, from which a rival is another place
 _DISPLACED = 20.0  # that of a robot that is nowhere near its belief
 _INDEPENDENT_BEAMS = 60  # as how many a whole scan counts, when it is weighed against the belief
 _MOST_PASSING = 0.35  # beams through a wall, for each that ends on one
-# Shares of the returns that fit: too few to trust, and enough to move the robot far.
-_POOR_FIT, _GOOD_FIT = 0.2, 0.8
+_POOR_FIT = 0.2  # the share of the returns that must fit, for a match to be trusted
 _ENOUGH_BEAMS = 0.2  # the share of all beams that must contradict the belief, to put it in doubt
-# Each wider search: the unexplained cost that calls for it, its reach in long ranges, and its turn.
-_WIDER = (_DISPLACED, 0.5, 0.8), (3 * _DISPLACED, 1.0, np.pi)
+# Each wider search: the unexplained cost that calls for it, its reach in long ranges, its turn, and
+# the fit that it asks of a pose. The more poses it tries, the better one may fit by chance.
+_WIDER = (_DISPLACED, 0.5, 0.8, 0.7), (3 * _DISPLACED, 1.0, np.pi, 0.85)
 
 
 class Match(NamedTuple):
@@ -99,12 +99,12 @@ class Matcher:
         is_clutter = surprise > 1 and near.total + surprise > unmoved.total + _CLOSE_RIVAL
         best = None if near.refuted or is_clutter else near
         to_beat, long = min(near.total, unmoved.total), np.quantile(self._returns.ranges, 0.9)
-        for cause, reach, turn in _WIDER:
+        for cause, reach, turn, good in _WIDER:
             if near.unexplained < cause:
                 break
             reaches = np.array([reach * long, reach * long, turn])
             far = self.search(mean, covariance + np.diag(reaches / _SEARCHED) ** 2, _FAR_RIVAL)
-            is_better = far.fit >= _GOOD_FIT and far.total + _DISPLACED < to_beat
+            is_better = far.fit >= good and far.total + _DISPLACED < to_beat
             if is_better and not far.refuted and abs(wrap(far.pose[2] - mean[2])) <= turn:
                 return far if self.is_unique(far) else None
         return best
