@@ -1,12 +1,15 @@
 """Outliers, a gate that locks the filter out, and readings that no sensor could give."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from support import POINT, quiet_steps, scenario
+from support import BERKELEY, POINT, quiet_steps, scenario
 
 import tlqg_pyomo as tlqg
 from tlqg_pyomo.evaluation.simulation import simulate_run
 from tlqg_pyomo.execution.simulator import readings_at
+from tlqg_pyomo.execution.validation import Validation
 
 # After a push the gate rejects every fix, while the compass still passes.
 WITH_COMPASS = {
@@ -200,3 +203,13 @@ def test_by_default_one_bad_fix_is_left_out(step):
     controller, x = driven(s, plan, 12, spoil)
     assert controller.reached and s.goal.distance(x) < 0.2 and controller.rejected["zx"] == 1
     assert not driven(scenario(POINT, execution__gate=None), plan, 12, spoil)[0].rejected
+
+
+def test_the_default_gate_locks_no_run_out_of_a_validation():
+    # An EKF in the dark is far too sure, so the Controller would reject readings and recover.
+    gated, ungated = (
+        scenario(BERKELEY, execution={"filter": "ekf", **gate}) for gate in ({}, {"gate": None})
+    )
+    plan = tlqg.plan(ungated)
+    runs = [Validation(replace(plan, scenario=s), 200) for s in (gated, ungated)]
+    assert (runs[0].paths.states == runs[1].paths.states).all()

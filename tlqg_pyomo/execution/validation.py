@@ -16,6 +16,9 @@ from tlqg_pyomo.scenario.types import Scenario, Truth
 from tlqg_pyomo.system.algebra import one_thread, smooth_root
 
 _SEED = 20160811  # any fixed number, so that plans are repeatable; `simulate` starts from others
+# A gate beyond this rejects only what a filter that has gone wrong does not expect. The Controller
+# then recovers, which a batch cannot, so the runs are truer to it without that gate.
+_WIDE_GATE = 1 - 1e-9
 _FEWEST_RUNS = 100  # however large the robot is
 
 
@@ -47,6 +50,8 @@ class Validation:
     def __init__(self, plan: Plan, runs: int) -> None:
         system = plan.scenario.system.for_batches()
         scenario = replace(plan.scenario, system=system, truth=Truth(system, 1.0, 0.0, {}, 0.0))
+        if (scenario.execution.gate or 0) > _WIDE_GATE:
+            scenario = replace(scenario, execution=replace(scenario.execution, gate=None))
         self.plan, self.runs, rng = plan, runs, np.random.default_rng(_SEED)
         self.requirements = [one for one in requirements_of(plan.scenario) if one.probability]
         # Drawn by the states' names, so that their order in the file does not change the plan.
