@@ -24,6 +24,7 @@ def main(words: Sequence[str] | None = None) -> None:
         "sweep": designs.sweep,
         "design": designs.design,
         "crowd": scaling.crowd,
+        "stops": scaling.stops,
         "horizon": scaling.horizon,
         "landmarks": scaling.landmarks,
         "batch": scaling.batch,

@@ -67,6 +67,30 @@ def crowd() -> None:
     report("its cost, likewise", costs, "", "")
 
 
+def stops() -> None:
+    """A first plan with ten times the stops, and with the horizon in proportion."""
+    print_ratio_header()
+
+    def side(count: int, **surely: float) -> Callable[[], tuple[float, Any]]:
+        *via, goal = ({"x": 2 * i, "y": (-1) ** i} for i in range(1, count + 2))
+        zigzag = {
+            "dt": 0.5,
+            "horizon": 10 * count,
+            "robot": {"model": "unicycle"},
+            "sensors": [{"model": "position", "noise": 0.05}],
+            "start": {"mean": [0, 0, 0], "std": 0.05},
+            "stops": [{"state": state, "radius": 0.3, **surely} for state in via],
+            "goal": {"state": goal, "radius": 0.3},
+            "cost": {"uncertainty": 10, "control": 1},
+            "limits": {"control_norm": 1.5},
+        }
+        return lambda: cpu_timed(lambda: tlqg.plan(tlqg.load_scenario(zigzag)).cost)
+
+    report("first plan, 40 stops against 4", alternate(3, side(40), side(4))[0], "14", "CPU s")
+    seconds = alternate(1, side(40, probability=0.9), side(4, probability=0.9))[0]
+    report("likewise, each with a probability", seconds, "14", "CPU s")
+
+
 def command(*words: str) -> Callable[[], tuple[float, Any]]:
     return lambda: timed(
         lambda: subprocess.run([sys.executable, *words], check=True, capture_output=True)

@@ -125,4 +125,5 @@ class Starts:
         ours, theirs = (
             scenario.cost(g.covariances, g.controls) for g in (guess, search.best.guess)
         )
-        return ours <= factor * max(theirs, search.incumbent)
+        # A route by way of stops differs on one leg, so it is held to one leg's share of that.
+        return ours <= (1 + (factor - 1) / len(scenario.places)) * max(theirs, search.incumbent)
