@@ -11,7 +11,14 @@ import numpy as np
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
-from tlqg_pyomo.scenario.load import MOST_STEPS, assembled, reader_for, sections_of, vet
+from tlqg_pyomo.scenario.load import (
+    MOST_STEPS,
+    assembled,
+    fewest_steps,
+    reader_for,
+    sections_of,
+    vet,
+)
 from tlqg_pyomo.scenario.parametric import key_of
 from tlqg_pyomo.scenario.reading import Reading, same_data
 from tlqg_pyomo.scenario.sections import substeps
@@ -54,8 +61,12 @@ def _section(key: str) -> str:
 
 
 def long_enough_for(scenario: Scenario, steps: int) -> Scenario:
-    """`scenario`, with a horizon that was given as `auto` raised to at least `steps`."""
-    if not scenario.chose_horizon or not scenario.horizon < steps <= MOST_STEPS:
+    """`scenario`, with a plan's number of `steps` for a horizon that was given as `auto`.
+
+    That may also be fewer, since the version that made the plan may have chosen otherwise.
+    """
+    is_open = scenario.chose_horizon and steps != scenario.horizon
+    if not (is_open and fewest_steps(scenario.source, scenario.features) <= steps <= MOST_STEPS):
         return scenario
     return changed(scenario, {"horizon": steps})
 
