@@ -163,3 +163,11 @@ def test_a_door_is_passed_by_way_of_a_light_far_behind_the_start():
         "starts": None,
     }
     assert tlqg.plan(scenario(**door)).states[:, 1].max() > 3.5
+
+
+def test_the_first_route_shuns_a_door_that_is_too_narrow_for_the_clearance():
+    wall = [box(1.3, 0.4, 1.7, 0.9), box(1.3, -6, 1.7, -0.4)]
+    sure = {"obstacles": wall, "start": {"mean": [0, 0], "std": 0.02}}
+    through, around = (next(first_guesses(scenario(**sure, clearance=c))) for c in (0, 0.3))
+    assert np.abs(through.states[:, 1]).max() < 0.2
+    assert around.states[:, 1].max() > 1.3

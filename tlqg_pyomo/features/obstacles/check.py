@@ -53,6 +53,11 @@ class ClearOfObstacles(Requirement):
         reach = np.full(len(margins), margins.max())
         return margins - np.minimum(world.gaps(robot, states, times, reach), reach)
 
+    def failure_cause(self, paths: Paths) -> str:
+        if len(paths.states) > 1:
+            return ""
+        return "the body is inside an obstacle there; move the obstacle, or plan a way round it"
+
     def due(self, end: int) -> int:
         """The stop is clear from the plan's end, and may not be from an earlier step."""
         return end if coasts(self.scenario) else 0
@@ -73,6 +78,11 @@ def ruled_out(scenario: Scenario, starts: Array) -> Array:
     if not ((world := scenario.true_world) and avoidance_in(scenario).clear_start):
         return np.zeros(len(starts), bool)
     return touching(world, scenario.robot, starts, scenario.system.start)
+
+
+def least_gap(scenario: Scenario) -> float:
+    """What a route must leave between the body and the obstacles, whatever the risk."""
+    return avoidance_in(scenario).clearance
 
 
 def in_effect(scenario: Scenario) -> dict[str, Json]:

@@ -49,7 +49,9 @@ def auto_horizon(scenario: Scenario) -> int:
             )
     if fewest > MOST_STEPS:
         entry.fail(f"the goal is over {MOST_STEPS} steps away; lengthen dt, or raise the limits")
-    settings, detour = scenario.search.guesses, max(tour_length / (length(shortest) or np.inf), 1)
+    settings = scenario.search.guesses
+    # Even with no viewpoint, the way is longer than a guess that stopped short has gone.
+    detour = max(tour_length / (length(shortest) or np.inf), 1 + _ALLOWED_MISS)
     room = min(settings.horizon_factor * detour, settings.most_horizon_factor)
     return min(max(math.ceil(room * fewest), scenario.horizon), MOST_STEPS)
 

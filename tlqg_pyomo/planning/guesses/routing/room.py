@@ -20,11 +20,17 @@ from tlqg_pyomo.scenario.types import Scenario
 from tlqg_pyomo.system.rollout import Trajectory
 
 _MOST_POINTS = 1000  # along a route that is being eased
+_IMPASSABLE = 100.0  # the tightness of a route that cannot keep the least gap from the walls
 
 
 def _risk_budget(scenario: Scenario) -> float:
     """The allowed chance of a collision; 0 if there is no budget."""
     return sum(one.asked for one in requirements_of(scenario) if one.is_risk and one.probability)
+
+
+def _least_gap(scenario: Scenario) -> float:
+    """What the features ask to be left between the body and the walls, whatever the risk."""
+    return sum(gap(scenario) for gap in scenario.hooks("check", "least_gap"))
 
 
 def _deviations(scenario: Scenario, path: Trajectory) -> Array:
@@ -36,14 +42,16 @@ def _deviations(scenario: Scenario, path: Trajectory) -> Array:
 def wanted_margin(scenario: Scenario, path: Trajectory | None = None) -> float:
     """The gap to leave between the body and the walls, from the typical uncertainty on `path`.
 
-    Without a path, a short run straight to the goal stands in. Without a risk budget it is 0.
+    Without a path, a short run straight to the goal stands in. Without a risk budget, only the
+    least gap counts.
     """
     if not _risk_budget(scenario):
-        return 0.0
+        return _least_gap(scenario)
     if path is None:
         short = scenario.lasting(min(scenario.horizon, 16))
         (path,) = beliefs_along(short, [sketch(short, scenario.ends)])
-    return scenario.search.guesses.margin_sigmas * float(np.nanmedian(_deviations(scenario, path)))
+    deviation = float(np.nanmedian(_deviations(scenario, path)))
+    return _least_gap(scenario) + scenario.search.guesses.margin_sigmas * deviation
 
 
 def tightness(scenario: Scenario, path: Trajectory) -> float:
@@ -52,14 +60,17 @@ def tightness(scenario: Scenario, path: Trajectory) -> float:
     The plan is taken to keep to the middle of each gap, so a wall on one side costs nothing.
     """
     world, radius = scenario.obstacles, float(scenario.robot.core[2])
-    if not (world and world.still.shapes and (budget := _risk_budget(scenario))):
+    budget, gap = _risk_budget(scenario), _least_gap(scenario)
+    if not (world and world.still.shapes and (budget or gap)):
         return 0.0
     walls, points = walls_of(world, radius), path.states[:, scenario.robot.plane]
-    wanted = radius + 3.5 * (spread := _deviations(scenario, path))
+    wanted = radius + gap + 3.5 * (spread := _deviations(scenario, path))
     points = points + walls.make_room(points, wanted)[0]  # one move at most doubles the room
     room = walls.make_room(points, wanted)[1]
-    tails = ndtr((radius - room) / spread)[room < 0.95 * wanted]
-    return math.log(max(2 * tails.sum() / budget, 1.0))  # a gap has two sides
+    if gap and (room < radius + gap).any():
+        return _IMPASSABLE
+    tails = ndtr((radius + gap - room) / spread)[room < 0.95 * wanted]
+    return math.log(max(2 * tails.sum() / (budget or math.inf), 1.0))  # a gap has two sides
 
 
 def eased(scenario: Scenario, route: Array, margin: float) -> Array:
@@ -88,8 +99,11 @@ def eased(scenario: Scenario, route: Array, margin: float) -> Array:
     points += walls.make_room(points, wanted)[0]
     points[[0, -1]] = route[[0, -1]]
     bent = shapely.get_coordinates(shapely.simplify(shapely.LineString(points), 0.02 * room))
-    crosses = world.still.blocks(np.stack([bent[:-1], bent[1:]], axis=1), 0.0).any()
-    return route if crosses else bent
+    segments = np.stack([bent[:-1], bent[1:]], axis=1)[:, :, None]
+    crossed = world.still.pieces_near(
+        segments, np.zeros((len(segments), 2)), np.zeros(len(segments))
+    )[1]
+    return route if crossed else bent
 
 
 def _shared(pushes: Array, width: float) -> Array:
