@@ -9,7 +9,7 @@ import numpy as np
 from tlqg_pyomo.controller.replanning import Replan, lengthened
 from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.execution.estimation.estimator import Estimator
-from tlqg_pyomo.execution.estimation.filters import FILTERS, Nominal, Step
+from tlqg_pyomo.execution.estimation.filters import FILTERS, Estimate, Nominal, Step
 from tlqg_pyomo.execution.estimation.given import GivenBelief, belief_from, has_jumped
 from tlqg_pyomo.execution.estimation.readings import Report, vector_from
 from tlqg_pyomo.execution.plan import Plan
@@ -62,8 +62,8 @@ class Mission:
         self.reached, self.lost, self.reason = False, False, ""  # a run with a reason has ended
         # Of the last step:
         self.control = scenario.control
-        self.innovation = 0.0, 0  # its NIS, and the number of readings that this is over
-        self.accepted = np.full(len(scenario.system.labels), np.nan)  # what passed the gate
+        self._readings = np.full(len(scenario.system.labels), np.nan)
+        self._estimate: Estimate | None = None  # unless the belief was given
         self.review()
 
     @property
@@ -77,6 +77,16 @@ class Mission:
     @property
     def now(self) -> Situation:
         return Situation(*self.belief, self.control, self.steps)
+
+    @property
+    def accepted(self) -> Array:
+        """The last step's readings, with NaN for those that did not arrive or pass the gate."""
+        return np.where(self._estimate.rejected if self._estimate else True, np.nan, self._readings)
+
+    @property
+    def innovation(self) -> tuple[float, int]:
+        """The last step's NIS, and the number of readings that it is over."""
+        return (self._estimate.nis, int(self._estimate.used.sum())) if self._estimate else (0.0, 0)
 
     @property
     def steps_left(self) -> int:
@@ -121,9 +131,8 @@ class Mission:
                 f"the control {values}. Check it, or keep the robot from there with `limits`"
             )
             return None
-        self.control, self.progress = control, self.progress + 1
-        self.innovation = (estimate.nis, int(estimate.used.sum())) if estimate else (0.0, 0)
-        self.accepted = np.where(estimate.rejected, np.nan, z) if estimate else z
+        self.control, self._readings, self._estimate = control, z, estimate
+        self.progress += 1
         if impossible := estimator.impossible:
             name = max(impossible, key=lambda name: abs(impossible[name]))
             self.end(

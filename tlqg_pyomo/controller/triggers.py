@@ -1,6 +1,6 @@
 """When to replan, what to ask for, and what to make of the reply."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,12 +27,15 @@ class Drift:
     def __init__(self, mission: Mission) -> None:
         scenario, robot = mission.scenario, mission.scenario.robot
         self._mission, given = mission, scenario.execution.replan_distance
-        self._watched = np.arange(len(robot.states))
+        self._watched: Any = ...  # an index of the states
+        self._block: Any = ...  # and one of their covariance
         if given is None and len(robot.states) > _MOST_WATCHED:
             # Fast inner states, like a quadrotor's rates of turn, leave the plan to track it.
             self._watched = np.unique([*robot.plane, *robot.angles, *scenario.goal.index])
-        self._block = np.ix_(self._watched, self._watched)  # of their covariance
-        self.limit = _DRIFT_PER_STATE * len(self._watched) if given is None else given
+            self._block = np.ix_(self._watched, self._watched)
+        self.limit = (
+            _DRIFT_PER_STATE * len(scenario.mean[self._watched]) if given is None else given
+        )
 
     def between(self, plan: Plan, t: int) -> float:
         """From the belief of `plan` at its step `t`."""

@@ -1,7 +1,6 @@
 """One robot's filter, with its gate, its recoveries and its memory for readings that come late."""
 
 from collections.abc import Mapping
-from itertools import compress
 
 import numpy as np
 
@@ -90,9 +89,9 @@ class Estimator:
         """Filter one step from the belief now, recover if that is called for, and keep the step."""
         self.expect(step.system, step.gate)
         estimate, before = step.take(self.mean, self.covariance), self.gate
-        matched = not any(part.unmatched for part in estimate.parts)
-        if not step.gate and matched and estimate.rejected.any():
-            self.impossible |= compress(zip(step.system.labels, step.readings), estimate.rejected)
+        if not (step.gate or any(part.unmatched for part in estimate.parts)):
+            for i in estimate.rejected.nonzero()[0]:
+                self.impossible[step.system.labels[i]] = step.readings[i]
         self._recent.append(Filtered(step, self.mean, self.covariance, before, estimate))
         self.gate = before.after(step.system, estimate)
         if self.gate.sources and (found := recovered(self._recent[-_LOOKBACK:], self.gate.sources)):

@@ -123,7 +123,7 @@ def update(
     taken = _selected(used, innovation, S, C)
     shift, nis, learnt = _weighed(*taken)
     # No source lies further off than all together, so most steps need no look at each.
-    if not np.all(nis <= gate_threshold(1, gate)):
+    if not (nis.max() if batch else nis) <= gate_threshold(1, gate):
         sources = system.sources[some := used.reshape(-1, used.shape[-1]).any(axis=0)]
         if soft:
             taken = taken[0], widened(*taken[:2], sources, gate), taken[2]

@@ -37,7 +37,7 @@ class GateRecord(NamedTuple):
         A step counts against a sensor if most of its sources were rejected, so one misplaced
         landmark among good ones does not. A tie counts only until a recovery has been tried.
         """
-        if not (self.sources or estimate.rejected.any()):
+        if not (self.sources or np.count_nonzero(estimate.rejected)):
             return self
         passed, rejected = judged_sources(system, estimate)
         sources = {
