@@ -165,3 +165,15 @@ def test_a_released_plan_with_an_edit_that_its_file_could_not_hold_only_tracks()
     controller = tlqg.Controller(s, plan)
     assert not controller.replan() and "in_lane" in controller.replans[0].failure
     assert quiet_steps(s, controller, 20) == pytest.approx(plan.states, abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("given", [False, True])
+def test_a_plan_keeps_the_defaults_of_its_format_also_when_it_is_saved_again(tmp_path, given):
+    old = STORED / "plans-with-a-lidar" / "pit.plan.json"
+    today = tlqg.load_scenario(old.with_name("pit.yaml"))
+    tlqg.load_plan(old, today if given else None).save(tmp_path / "again.json")
+    again = tlqg.load_plan(tmp_path / "again.json").scenario
+    assert today.execution.gate and again.execution.gate is None
+    assert "clearance" not in today.content and again.content["clearance"] == 0
+    assert tlqg.load_plan(STORED / "format-2" / "lidar.plan.json").scenario.execution.gate
