@@ -65,6 +65,7 @@ def test_a_symmetric_room_is_searched_nearby_and_never_guessed_at():
     scan = scan_at(bare, POSE)
     assert reduced(bare, scan, POSE + [0.4, -0.8, 0.2]).values == pytest.approx(POSE, abs=0.02)
     assert all(reduced(bare, scan, POSE + [1, -1, turn]).unmatched for turn in (1.2, -2))
+    assert bare.system.reduce(scan, POSE + [1, -1, 1.2], np.diag([2, 2, 1.0]))[0].unmatched
 
 
 @pytest.mark.parametrize("distance", [0.3, 2.5, 9])

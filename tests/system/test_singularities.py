@@ -112,5 +112,6 @@ def test_a_constraint_that_is_undefined_is_named():
         tlqg.plan(scenario(POINT, constraints={"far": {"require": "log(x - 50) <= 1", "steps": 3}}))
     model = tlqg.build_model(scenario(POINT))
     model.mine = pyo.Constraint(expr=pyo.sqrt(model.x[3, "y"] - 50) <= 1)
-    with pytest.raises(tlqg.PlanningError, match=r"mine is undefined, at x\[3,y\] = 0"):
+    with pytest.raises(tlqg.PlanningError, match=r"mine is undefined, at x\[3,y\] = ") as error:
         tlqg.solve(model)
+    assert float(str(error.value).split(" = ")[1].split(",")[0]) == pytest.approx(0, abs=1e-4)

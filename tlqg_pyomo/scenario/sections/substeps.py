@@ -37,7 +37,8 @@ def first_choice(scenario: Scenario) -> int:
     x, u, times = _ends(scenario)
     robots = (system.when(times).robot for system in (scenario.system, scenario.truth.system))
     jacobians = np.array([_jacobians(robot, x, u) for robot in robots])
-    return min(substeps_for_modes(jacobians, scenario.dt, 1, closely=True), MOST_SUBSTEPS)
+    count = substeps_for_modes(jacobians, scenario.dt, 1, closely=True)
+    return count if count <= MOST_SUBSTEPS else 1  # for the checks to refuse, with no long wait
 
 
 def check_stable(scenario: Scenario, path: Trajectory | None = None) -> None:

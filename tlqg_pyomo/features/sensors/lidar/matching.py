@@ -28,7 +28,9 @@ _FEWEST_RETURNS = 4
 _SHORT, _LONG = 2.0, 6.0
 _LOSSY = 60.0  # that of a lidar that loses echoes, which explains any number of missing ones
 _CLOSE_RIVAL = 3.0  # another pose that costs at most this much more may be the true one
-_FAR_RIVAL = 10.0  # the same for a wider search, in which the belief has little say
+# The same for a pose that is far away. It allows for how unevenly two like places lie on the grid.
+_FAR_RIVAL = 25.0
+_TURNED = 0.5  # radians, from which a rival is far away by its heading alone
 _ELSEWHERE = 10.0  # floors, from which a rival is another place
 _DISPLACED = 20.0  # that of a robot that is nowhere near its belief
 _INDEPENDENT_BEAMS = 60  # as how many a whole scan counts, when it is weighed against the belief
@@ -97,7 +99,8 @@ class Matcher:
         near, (unmoved,) = self.search(mean, covariance), self._judged(mean[None])
         surprise = _surprise(near.pose - mean, covariance + np.diag(self.beams.floors**2))
         is_clutter = surprise > 1 and near.total + surprise > unmoved.total + _CLOSE_RIVAL
-        best = None if near.refuted or is_clutter else near
+        has_twin = np.ptp(near.rivals[:, 2]) > _TURNED  # then no direction of the pose is sure
+        best = None if near.refuted or is_clutter or has_twin else near
         to_beat, long = min(near.total, unmoved.total), np.quantile(self._returns.ranges, 0.9)
         for cause, reach, turn, good in _WIDER:
             if near.unexplained < cause:
@@ -134,7 +137,8 @@ class Matcher:
         costs = [match.cost for match in matches] + _surprise(found - mean, covariance)
         best, fine = matches[costs.argmin()], self._returns.thinned(_FINE_BEAMS)
         pose = self._aligned(fine, best.pose, np.full(3, 2 * self.sigma), mean, covariance)
-        return best._replace(pose=pose, rivals=found[costs < costs.min() + close])
+        within = np.where(np.abs(found[:, 2] - pose[2]) > _TURNED, _FAR_RIVAL, close)
+        return best._replace(pose=pose, rivals=found[costs < costs.min() + within])
 
     def _local_optima(self, mean: Array, covariance: Array) -> Array:
         """(count, 3): the best few of the different poses that the lattice's best lead to."""
