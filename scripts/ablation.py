@@ -29,6 +29,7 @@ from tlqg_pyomo.scenario.types import Scenario
 GUESS_RULES: dict[str, Any] = {
     "corners_for_lattice": 10**9,
     "wall_toll": 0.0,
+    "body_margin": 0.0,
     "margin_sigmas": 0.0,
     "easing_widths": (),
     "ways_round": 1,

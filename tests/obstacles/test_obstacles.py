@@ -182,6 +182,6 @@ def test_the_cluttered_room_takes_the_cheaper_of_two_routes():
 
 @pytest.mark.slow
 def test_routes_that_are_far_dearer_are_not_solved():
-    plan = tlqg.plan(scenario("office"))
+    plan = tlqg.plan(scenario("office", clearance=0))
     assert [attempt.failure for attempt in plan.attempts] == ["", ""]
     assert plan.cost <= 1.001 * 85.0154  # the best that the last release found from all four

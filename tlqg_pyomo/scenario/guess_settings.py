@@ -19,6 +19,9 @@ class GuessSettings:
     wall_toll: float = 4.0
     """On a lattice, an edge that grazes a wall costs this many times its length extra, so that
     routes keep clear."""
+    body_margin: float = 0.25
+    """A second visibility graph keeps the whole body clear of the walls, by this share of its
+    radius or of a step, whichever is longer."""
     margin_sigmas: float = 4.0
     """The gap that routes leave beside the body, in standard deviations of the position."""
     easing_widths: tuple[float, ...] = (4.0, 0.5)

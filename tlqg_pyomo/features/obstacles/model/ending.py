@@ -79,7 +79,7 @@ class SafeStop(Surrogate):
                 max(world.gaps(robot, clear[[0, 0]], stop.times[[0, 0]], np.r_[reach])[0], 0),
             )
             worst: dict[Shape, int] = {}  # the row of least room, for each piece
-            for i in sorted(np.flatnonzero(~met.hidden), key=room.__getitem__):
+            for i in sorted(np.flatnonzero(~met.hidden).tolist(), key=room.__getitem__):
                 worst.setdefault(met.pieces[i], i)
             for row, i in zip(rows, worst.values()):
                 row[:-1] = normals[i] @ ending.slopes[robot.plane]

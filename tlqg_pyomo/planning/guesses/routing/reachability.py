@@ -141,7 +141,7 @@ def _on_visibility_graphs(
         raise PlanningError(f"goal: the goal {why}")
     free = min(parts, key=start.distance)
     narrow = VisibilityGraph(free, stops)
-    if free.distance(target) > slack + arm or narrow.through([0, 1]) is None:
+    if free.distance(target) > slack + arm or (shortest := narrow.through([0, 1])) is None:
         origin = "the last stop before" if scenario.leg else "the start"
         message = (
             f"obstacles: no route from {origin} to {goal.name if goal.number else 'the goal'} is "
@@ -150,8 +150,9 @@ def _on_visibility_graphs(
         )
         raise PlanningError(scenario.map.explained(message))
     stops = np.vstack([stops[0], narrow.nodes[1], stops[2:]])
-    room = scenario.robot.extent
-    for part in free_space(world, region, room) if room > radius else ():
+    room, stride = scenario.robot.extent, length(shortest) / scenario.horizon
+    room += scenario.search.guesses.body_margin * max(room, stride)
+    for part in free_space(world, region, room):
         ways_in = shapely.shortest_line(part, shapely.points(narrow.nodes[:2]))
         a, b = shapely.get_coordinates(ways_in).reshape(2, 2, 2).swapaxes(0, 1)
         if (narrow.sees(a, b) & (shapely.length(ways_in) < 2 * room)).all():
