@@ -68,13 +68,14 @@ class _Rejoiner(planner.Planner):
 def _sampled_sketches(scenario: Scenario) -> Iterator[Array]:
     """Paths past up to two places, random or good for sensing. Half have an uneven speed."""
     rng, per_step, box = np.random.default_rng(0), step_limits(scenario), extent(scenario)
-    places = np.vstack([viewpoints(scenario, box), rng.uniform(*box, (24, 2))])
+    places = np.vstack([viewpoints(scenario, box), rng.uniform(box[0], box[1], (24, 2))])
     ways = None
     if scenario.obstacles:
         ways = roadmaps_of(scenario, per_step, box, places)
     else:  # the light may lie well beyond the start and the goal
         wide = np.clip(2 * box - box.mean(axis=0), *scenario.limits.states[:, scenario.robot.plane])
-        places = np.vstack([places, viewpoints(scenario, wide), rng.uniform(*wide, (8, 2))])
+        beyond = viewpoints(scenario, wide), rng.uniform(wide[0], wide[1], (8, 2))
+        places = np.vstack([places, *beyond])
     places = np.vstack([scenario.ends, places])
     for attempt in range(20 * SAMPLES):
         tour = [0, *rng.integers(2, len(places), rng.integers(0, 3) if attempt else 0).tolist(), 1]

@@ -47,7 +47,7 @@ class ChanceMargin(Margin):
 
     def __init__(self, problem: Problem, *named: Term) -> None:
         super().__init__(problem, *named)
-        self._held: dict[tuple[int, str, str], Member] = {}  # the entries of the spread it reads
+        self._held: dict[tuple[int, str, str], Term] = {}  # the entries of the spread it reads
         self.managed += ("scenario_data.shortfall_price",)
         data, price = self.model.scenario_data, problem.scenario.search.shortfall_price
         if data.component("shortfall_price") is None:  # all margins share these
