@@ -163,7 +163,8 @@ class ChanceMargin(Margin):
             return model.true_spread[t, row, column] + floor
         if (key := (t, row, column)) not in data.held_spread:
             data.held_spread[key] = 0.0
-        return self._held.setdefault(key, data.held_spread[key]) + floor
+        self._held[key] = data.held_spread[key]
+        return self._held[key] + floor
 
     def _held_spread(self, path: Trajectory) -> list[tuple[Member, float]]:
         """Each entry of the spread that is a parameter, with its value on a whole path."""
