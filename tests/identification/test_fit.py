@@ -173,6 +173,13 @@ def test_a_full_disk_leaves_all_of_the_earlier_fit(tmp_path, monkeypatch, fails)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
+def test_a_noise_that_the_log_only_bounds_is_written_at_that_bound():
+    log = without_truth(walk(80))
+    log["zx"], log["zy"] = 0.1 * np.random.default_rng(0).normal(size=(2, 81))  # it never drifts
+    fit = tlqg.fit(WALK, log, "robot.noise,sensors.0.noise")
+    assert fit.intervals["robot.noise"][0] == 0 and 0.002 < fit.values["robot.noise"] < 0.03
+
+
 def test_it_says_what_the_log_cannot_tell():
     sensor = {"noises": ["m", "n"], "measure": {"zx": "x + a*b*m", "zy": "y + c*n"}}
     robot = {"states": ["x", "y"], "controls": ["vx", "vy"], "noises": ["p", "q"]}

@@ -51,7 +51,8 @@ def batch_records(scenario: Scenario, plan: Plan, seed: int, numbers: range) -> 
     rng, count = cast(np.random.Generator, Streams(seed, numbers)), len(numbers)
     starts, most = true_starts(scenario, rng, count), scenario.execution.max_steps
     first = scenario.mean, scenario.covariance, scenario.control, np.zeros(2)
-    rows, sound = [(starts, *(np.repeat([one], count, axis=0) for one in first))], True
+    rows = [(starts, *(np.repeat([one], count, axis=0) for one in first))]
+    sound = np.ones(count, bool)
     with one_thread(count), np.errstate(all="ignore"):
         for x, u, now in islice(simulate_batch(scenario, plan, starts, rng), most):
             rows.append((x, now.mean, now.covariance, u, np.c_[now.nis, now.used.sum(axis=-1)]))

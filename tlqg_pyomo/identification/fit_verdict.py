@@ -39,11 +39,11 @@ def doubts_of_values(parameters: Sequence[Parameter], known: Uncertainty) -> Ite
         names = joined([parameters[i].name for i in tie])
         yield f"The log cannot tell {names} apart. Fit only one, or record a log that varies more."
     for i in sorted(set(range(len(parameters))).difference(*known.ties)):
-        name, (low, high) = parameters[i].name, known.intervals[i]
-        if np.isinf(high):
+        name = parameters[i].name
+        if np.isinf(known.stds[i]):
             yield f"The log says nothing of {name}, so it stays as given. Record one that does."
-        elif parameters[i].is_noise and low == 0:
-            yield f"The log says little of {name}. For a safe plan, take it as {high:.2g}."
+        elif known.unsure[i]:
+            yield f"The log says little of {name}, so it is set on the safe side."
 
 
 def doubts_of_filter(tracks: Sequence[Track], held_out: Figures) -> Iterator[str]:

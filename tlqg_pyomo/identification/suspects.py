@@ -10,10 +10,10 @@ from tlqg_pyomo.expressions.tape import altered
 from tlqg_pyomo.identification.figures import innovations_of
 from tlqg_pyomo.identification.likelihood import direct_likelihood
 from tlqg_pyomo.identification.parameters import Parameter, Unknowns, scenario_with
+from tlqg_pyomo.identification.search.lasting import if_errors_last
 from tlqg_pyomo.identification.search.scoring import (
     Score,
     direct_maximum,
-    if_errors_last,
     maximise,
     origin_of,
     scanned,

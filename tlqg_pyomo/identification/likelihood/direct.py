@@ -131,7 +131,7 @@ class ReadingErrors:
         for own in (self.copies == copy for copy in movable):
             self.kept[:, own] = [inliers(reading[own]) for reading in relative]
         self._batches = []  # for each reading that has errors: their length, and its margin
-        names = compress(system.sensors[sensor].readings, self.kept.any(axis=1))
+        names = compress(system.sensors[sensor].readings, map(np.any, self.kept))
         for name, (terms, _) in zip(names, self._by_step(system, 1)):
             length = batch_length(errors := terms[0, 0] / terms[1, 0] ** 0.5)
             lasting = 1 - 1 / correlation_time(errors) if length > 1 and name in calibrated else 0

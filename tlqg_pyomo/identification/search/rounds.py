@@ -10,13 +10,8 @@ from tlqg_pyomo.errors import ScenarioError
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.likelihood import direct_likelihood
 from tlqg_pyomo.identification.parameters import Parameter, Unknowns, scenario_with
-from tlqg_pyomo.identification.search.scoring import (
-    Score,
-    direct_maximum,
-    if_errors_last,
-    maximise,
-    scanned,
-)
+from tlqg_pyomo.identification.search.lasting import if_errors_last
+from tlqg_pyomo.identification.search.scoring import Score, direct_maximum, maximise, scanned
 from tlqg_pyomo.identification.search.uncertainty import uncertainty_of
 from tlqg_pyomo.identification.tracking import Track
 
@@ -72,9 +67,10 @@ def search(
 def _written_down(parameters: list[Parameter], score: Score) -> Array:
     """The values with four digits, or more if they are known that well.
 
-    One that the log says nothing of stays just as it was given.
+    One that the log says nothing of stays just as it was given. A noise that it only bounds gets
+    that bound, since a plan would count on a smaller one.
     """
-    finest = np.minimum(np.abs(score.values) / 1000, uncertainty_of(score).stds / 10)
-    pairs = zip(score.values.tolist(), finest)
+    known = uncertainty_of(score)
+    pairs = zip(known.safe.tolist(), np.minimum(np.abs(known.safe) / 1000, known.stds / 10))
     rounded = [round(v, -math.floor(math.log10(unit))) if unit else v for v, unit in pairs]
     return np.where(score.felt, rounded, [one.value for one in parameters])

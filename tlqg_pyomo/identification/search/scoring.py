@@ -5,15 +5,13 @@ whatever its size and unit. A noise's coordinate is its logarithm.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
-from scipy.special import chdtri
 
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.identification.likelihood import Likelihood
-from tlqg_pyomo.identification.likelihood.lasting import lasting_parameters
 from tlqg_pyomo.identification.parameters import MOTION, Parameter
 
 _NO_NOISE = 0.01  # where a noise that is given as 0 starts
@@ -23,10 +21,7 @@ _CLEARLY_LIKELIER = 5.0  # in log likelihood
 _NO_INFORMATION = 1e-12  # on one coordinate
 # A faint pull towards the given values, as the std of a prior on z. It holds those that the log
 # says nothing of, and brings back a noise that has shrunk until it has no slope.
-_NOISE_PRIOR, _OTHER_PRIOR = 5.0, 100.0
-# The level of the test for errors that last. It is lax, since to miss them makes a filter
-# overconfident, and to imagine them only makes it a little cautious.
-_TAKEN_AS_LASTING = 0.2
+NOISE_PRIOR, _OTHER_PRIOR = 5.0, 100.0
 
 
 class Score(NamedTuple):
@@ -119,7 +114,7 @@ def maximise(
     units, is_noise = first.slopes, first.is_noise
     z = (start - origin) / units
     z[is_noise] = np.log(start[is_noise] / origin[is_noise])
-    prior, scores = np.where(is_noise, _NOISE_PRIOR, _OTHER_PRIOR) ** -2, {z.tobytes(): first}
+    prior, scores = np.where(is_noise, NOISE_PRIOR, _OTHER_PRIOR) ** -2, {z.tobytes(): first}
 
     def score(z: Array) -> Score:
         if z.tobytes() not in scores:
@@ -162,26 +157,3 @@ def direct_maximum(direct: Likelihood) -> Score:
     if any(one.shifts and one.spreads for one in direct.unknowns.parameters):
         start = maximise(direct.least_squares(), start, tolerance=0.3).values
     return maximise(direct, start, tolerance=0.3)
-
-
-def if_errors_last(likelihood: Likelihood, score: Score, **options: Any) -> Score:
-    """The maximum with `lasting_parameters` too, if that is above `score`; otherwise `score`.
-
-    Those are then eliminated, so that the others' intervals allow for their uncertainty. The
-    `options` are those of `maximise`.
-    """
-    unknowns, n = likelihood.unknowns, len(score.values)
-    extra = lasting_parameters(unknowns.system)
-    wider = likelihood._replace(unknowns=unknowns._replace(parameters=unknowns.parameters + extra))
-    # Such errors have been taken for motion so far, which is often a maximum of its own.
-    halved = [0.5 if one.is_noise and MOTION in one.spreads else 1 for one in unknowns.parameters]
-    start = scanned(wider, np.r_[score.values * halved, origin_of(extra)], 1)
-    found = maximise(wider, start, tolerance=0.3)
-    (white,) = wider(np.r_[score.values, np.full(len(extra), 1e-9)][None]).loss
-    if not 2 * (white - found.loss) > chdtri(len(extra), _TAKEN_AS_LASTING):  # a likelihood ratio
-        return score
-    found = maximise(wider, found.values, **options)
-    known = found.information[n:, n:] + np.eye(len(extra)) / _NOISE_PRIOR**2
-    E = np.r_[np.eye(n), -np.linalg.solve(known, found.information[n:, :n])]
-    own = found.values[:n], found.slopes[:n], found.is_noise[:n], found.loss, found.gradients @ E
-    return Score(*own, found.information[:n] @ E, *found[6:])

@@ -21,6 +21,8 @@ class Uncertainty(NamedTuple):
     stds: Array  # (parameters,): the standard errors, which are infinite where nothing is known
     intervals: Array  # (parameters, 2)
     ties: list[list[int]]  # groups of parameters that the log cannot tell apart
+    unsure: Array  # a mask of the noises, outside those, that may be anything from 0 to some bound
+    safe: Array  # the values, but those noises at that bound
 
 
 def uncertainty_of(score: Score, confidence: float = CONFIDENCE) -> Uncertainty:
@@ -52,4 +54,8 @@ def uncertainty_of(score: Score, confidence: float = CONFIDENCE) -> Uncertainty:
     low = np.maximum(score.values - quantile * stds, np.where(score.is_noise, 0, -np.inf))
     # A noise is likelier to be found too small than too large.
     high = score.values + quantile * stds * (1 + score.is_noise * np.minimum(quantile * spreads, 1))
-    return Uncertainty(fisher * np.outer(growth, growth), quantile, stds, np.c_[low, high], ties)
+    unsure = score.is_noise & (low == 0) & ~unknown & (np.bincount(labels)[labels] == 1)
+    # Near 0 the likelihood is normal in the variance, and not in the noise's logarithm.
+    safe = score.values * np.where(unsure, np.sqrt(1 + 2 * quantile * spreads), 1)
+    covariance = fisher * np.outer(growth, growth)
+    return Uncertainty(covariance, quantile, stds, np.c_[low, high], ties, unsure, safe)

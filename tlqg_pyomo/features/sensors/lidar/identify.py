@@ -15,6 +15,7 @@ from tlqg_pyomo.scenario.syntax.names import value_of
 from tlqg_pyomo.system.algebra import unit
 from tlqg_pyomo.system.body import arms
 from tlqg_pyomo.system.identifiable import Dependence, Identifiable, for_runs
+from tlqg_pyomo.system.kalman import Floor
 from tlqg_pyomo.system.sensor import Sensor
 
 _JUDGED_BEAMS = 30  # of each scan
@@ -26,6 +27,13 @@ class _ParametricLidar(Lidar):
     """Its `at` is the mount with which the scans were matched, and `formulas` give the true one."""
 
     formulas: Tape  # one number, which only gives the batch its shape -> the figures of `_PARTS`
+    runs: int = 1
+
+    @property
+    def floor(self) -> Floor | None:  # type: ignore[override]
+        """Each run has its own."""
+        stds = self.formulas(np.zeros((self.runs, 1)))[1][:, [0, 0, 1]]
+        return Floor(self.pose, stds) if self.floor_lasts else None
 
     def expected(self, x: Array) -> tuple[Array, Array]:
         at, floor, *_ = self.formulas(x[..., :1])
@@ -52,7 +60,7 @@ class IdentifiableLidar(Identifiable[Lidar]):
             yield from ((name, part, parameters) for name in self.sensor.readings)
 
     def for_runs(self, values: Mapping[str, Array], runs: int, replayed: Lidar) -> Sensor:
-        return replace(for_runs(self.sensor, values), at=replayed.at)
+        return replace(for_runs(self.sensor, values), at=replayed.at, runs=runs)
 
     def offset_remedy(self, reading: int, offset: float) -> str:
         if not self.sensor.angles[reading]:  # the figure `at` stands for an offset in the position
