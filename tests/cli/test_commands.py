@@ -30,6 +30,7 @@ def robot(tmp_path):
     return "robot.yaml"
 
 
+@pytest.mark.slow
 def test_run_writes_its_files_and_a_saved_plan_runs_the_same(cli, tmp_path):
     assert (
         cli(

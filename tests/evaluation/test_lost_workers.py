@@ -219,6 +219,7 @@ def test_a_dask_cluster_that_is_gone_ends_the_study(monkeypatch, lost):
     assert figures["runs"] >= 3 and figures["failed_runs"] == []
 
 
+@pytest.mark.slow
 def test_a_dask_worker_without_this_package_is_sent_no_run(monkeypatch):
     with local_cluster(n_workers=1, processes=False) as cluster, cluster.get_client() as client:
         monkeypatch.setitem(sys.modules, workers.__name__, None)

@@ -99,8 +99,11 @@ def test_too_many_landmarks_are_refused():
 
 
 def test_the_time_limit_covers_building():
+    hurried, earlier = scenario(solver={"options": {"time_limit": 1e-9}}), tlqg.plan(scenario())
+    with pytest.raises(tlqg.PlanningError, match="time limit ran out while looking for routes"):
+        tlqg.plan(hurried)
     with pytest.raises(tlqg.PlanningError, match="time limit ran out while building"):
-        tlqg.plan(scenario(solver={"options": {"time_limit": 1e-9}}))
+        tlqg.plan(hurried, guess=earlier)
 
 
 def test_entries_of_the_covariance_follow_each_solve():

@@ -41,6 +41,7 @@ def missed(fit, truth):
     return [name for name, (low, high) in fit.intervals.items() if not low <= truth[name] <= high]
 
 
+@pytest.mark.slow
 def test_known_parameters_are_recovered_within_their_intervals():
     lines = []
     fit = tlqg.fit(GUESS, wander(600, seed=1), list(TRUE), progress=lines.append)
@@ -74,6 +75,7 @@ def test_the_intervals_hold_as_often_as_they_say(truth):
     assert np.median(widths) < 0.35
 
 
+@pytest.mark.slow
 def test_without_true_states_it_is_the_maximum_of_the_innovations_likelihood():
     log = without_truth(walk(199))
     counted = np.arange(200) // 10 % 5 != 2  # every fifth of 20 stretches is held out

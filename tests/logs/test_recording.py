@@ -76,8 +76,6 @@ def test_other_sensors_begin_another_file(plan, tmp_path):
 
 def test_the_stored_log_still_gives_its_replay():
     folder = ROOT / "tests" / "stored" / "logs"
-    replay, stored = (
-        tlqg.replay(folder / "rover.yaml", folder / "log.csv"),
-        pd.read_csv(folder / "replay.csv"),
-    )
+    ungated = tlqg.load_scenario(folder / "rover.yaml", {"execution.gate": None})  # as it was made
+    replay, stored = (tlqg.replay(ungated, folder / "log.csv"), pd.read_csv(folder / "replay.csv"))
     np.testing.assert_allclose(replay.means, stored.filter(like="estimate_"), atol=1e-9)

@@ -185,7 +185,7 @@ def test_an_example_survives_as_plain_data(name):
 
 def test_an_angle_may_be_written_with_pi_but_not_in_degrees():
     assert scenario(start__mean=[0, 0, "-pi/2"]).mean[2] == pytest.approx(-1.5707963)
-    with pytest.raises(tlqg.ScenarioError, match="field_of_view: .* radians, not degrees"):
+    with pytest.raises(tlqg.ScenarioError, match="field_of_view: 90 radians .* '90 deg'"):
         scenario(sensors__0__field_of_view=90)
 
 

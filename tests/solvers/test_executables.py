@@ -9,6 +9,7 @@ import pytest
 from support import POINT, YOUBOT, YOUBOT_COST, scenario
 
 import tlqg_pyomo as tlqg
+from tlqg_pyomo.execution.plan import OPTIMAL
 from tlqg_pyomo.model.algebra.expressions import Objective, Recurrence
 from tlqg_pyomo.solvers.runner import Runner
 
@@ -100,8 +101,8 @@ def test_a_plug_in_adds_a_solver(pounce, tmp_path, monkeypatch, caplog):
     plan = tlqg.plan(scenario(solver={"name": "mine", "options": {"tolerance": 1e-6}}))
     assert (plan.solver, plan.cost) == ("mine", pytest.approx(YOUBOT_COST))
     assert "not passed to mine: tolerance" in caplog.text
-    with pytest.raises(tlqg.PlanningError, match="iteration limit"):
-        tlqg.plan(scenario(POINT, solver={"name": "mine", "options": {"max_iterations": 0}}))
+    idle = tlqg.plan(scenario(starts=1, solver={"name": "mine", "options": {"max_iterations": 0}}))
+    assert idle.cost > 1.01 * YOUBOT_COST and idle.residual > OPTIMAL  # the first guess, verified
     with pytest.raises(tlqg.ScenarioError, match="plug-in 'broken' fails to load.*program"):
         tlqg.plan(scenario(POINT, solver="broken"))
 

@@ -90,7 +90,9 @@ def test_sensitivities_count_a_bound_with_any_solver(pounce):
         start = {"mean": [0, 0], "std": [0.1, 0.1]}
         robot = {"states": ["x", "y"], "controls": ["vx", "vy"], "noises": ["w"]}
         robot["next"] = {"x": "x + dt*vx + 0.1*w", "y": "y + dt*(vy - drift)"}
-        s = scenario(POINT, robot=robot, sensors=sensors, start=start, parameters={"drift": along})
+        # One start keeps to one side of the landmark, where two optima cost nearly the same.
+        keys = {"parameters": {"drift": along}, "starts": 1}
+        s = scenario(POINT, robot=robot, sensors=sensors, start=start, **keys)
         model = tlqg.build_model(s)
         model.x[4, "y"].setlb(2)
         return tlqg.solve(model, solver)

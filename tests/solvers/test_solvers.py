@@ -278,7 +278,7 @@ def test_a_solver_that_hangs_is_ended_and_leaves_nothing(tmp_path, monkeypatch, 
 )
 def test_the_embedded_solver_keeps_to_its_limits(option, status):
     with pytest.raises(tlqg.PlanningError, match=status):
-        tlqg.plan(scenario(solver__options=option))
+        tlqg.plan(scenario(starts=1, solver__options=option))
 
 
 @pytest.mark.parametrize(

@@ -106,7 +106,7 @@ class Exploration:
             lag = now.objective - self._optima[0].objective
             gain = abs(trail[-1 - _PACE].objective - now.objective)
             if lag > self._problem.scenario.search.catching_up * _PACE * gain:
-                return "were dropped as dearer"
+                return "fell behind"
         return ""
 
     @staticmethod
