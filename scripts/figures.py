@@ -41,7 +41,7 @@ def hangar(folder: Path) -> None:
             label = "true path" if run.in_goal else "missed the goal"
             scene.path(run.states, color=color, label=label, linewidth=0.6, alpha=0.8)
         scene.path(entrant.plan.states, color=canvas.PLAN, label="plan")
-        arrived = sum(run.in_goal for run in runs)
+        arrived = sum(bool(run.in_goal) for run in runs)
         axes.set_title(f"{title}: {arrived} of {HANGAR_RUNS} runs end in the goal")
     canvas.add_legend(figure)
     canvas.save(figure, folder / "hangar.png")

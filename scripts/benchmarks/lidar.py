@@ -22,11 +22,12 @@ def _match_seconds(spread: float) -> float:
     """The median over scans beside the hangar's pillars, from beliefs that are this far off."""
     scenario, rng = tlqg.load_scenario("hangar"), np.random.default_rng(0)
     (sensor,), std = scenario.system.sensors, spread * np.array([1, 1, 0.5])
+    assert sensor.scanner
     seconds = []
     for x in rng.uniform([4, 6, -np.pi], [18, 7.5, np.pi], (41, 3)):
         belief = x + std * rng.normal(size=3), np.diag(std**2)
         seconds.append(
-            cpu_timed(partial(sensor.reduce, readings_at(scenario, 1, x, rng), *belief))[0]
+            cpu_timed(partial(sensor.scanner.reduce, readings_at(scenario, 1, x, rng), *belief))[0]
         )
     return statistics.median(seconds)
 

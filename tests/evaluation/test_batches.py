@@ -59,7 +59,9 @@ def flat(value, path=""):
 def alone(monkeypatch):
     """The numbers of the runs that have been driven one by one."""
     numbers, simulate_run = [], workers.simulate_run
-    monkeypatch.setattr(workers, "simulate_run", lambda *all: numbers.append(all[-1]) or simulate_run(*all))
+    monkeypatch.setattr(
+        workers, "simulate_run", lambda *all: numbers.append(all[-1]) or simulate_run(*all)
+    )
     return numbers
 
 

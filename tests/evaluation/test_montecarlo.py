@@ -99,7 +99,9 @@ def test_a_run_that_fails_is_counted_and_named(monkeypatch):
     monkeypatch.setattr(
         workers,
         "simulate_run",
-        lambda s, robot, seed, number: simulate_run(s, robot, seed, number) if number != 2 else 1 / 0,
+        lambda s, robot, seed, number: (
+            simulate_run(s, robot, seed, number) if number != 2 else 1 / 0
+        ),
     )
     found = tlqg.simulate(scenario(POINT), 4)["planners"]["tlqg"]
     assert (found["runs"], found["in_goal"]) == (4, 0.75)

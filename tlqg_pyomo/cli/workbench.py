@@ -52,9 +52,10 @@ def inspect(
             write_text(latex, document(problem))
         if sparsity:
             from tlqg_pyomo import canvas
+            from tlqg_pyomo.evaluation.incidence import incidence
             from tlqg_pyomo.report.export.sparsity import sparsity as picture
 
-            canvas.save(picture({found["formulation"]: inspection.incidence(problem)}), sparsity)
+            canvas.save(picture({found["formulation"]: incidence(problem)}), sparsity)
         exported = inspection.write_nl(problem.model, nl) if nl else ()
     if show or as_json:
         say(shown if show else json.dumps(found, indent=1))

@@ -18,6 +18,7 @@ from pathlib import Path
 from tlqg_pyomo import deadline
 from tlqg_pyomo import formulations as registry
 from tlqg_pyomo.errors import PlanningError, ScenarioError, unknown
+from tlqg_pyomo.evaluation.incidence import Incidence, incidence
 from tlqg_pyomo.expressions.tape import Array
 from tlqg_pyomo.files import Json
 from tlqg_pyomo.planning.build import build
@@ -27,7 +28,6 @@ from tlqg_pyomo.planning.planner import exclusively
 from tlqg_pyomo.planning.search.choice import check_fits
 from tlqg_pyomo.planning.search.exploration import nudged
 from tlqg_pyomo.planning.search.queue import Search, Start
-from tlqg_pyomo.report.inspection import Incidence, incidence
 from tlqg_pyomo.scenario.changes import changed
 from tlqg_pyomo.scenario.load import checked, read_scenario
 from tlqg_pyomo.scenario.syntax import document

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, combinations_with_replacement, takewhile
+from types import EllipsisType
 
 import numpy as np
 import pyomo.environ as pyo
@@ -80,7 +81,8 @@ class Layout:
 
     def stored(self, arrays: Array) -> Array:
         """(..., entries): the entries that the component holds, of whole vectors or matrices."""
-        return arrays[..., *self.positions]
+        index: tuple[EllipsisType | Array, ...] = (..., *self.positions)
+        return arrays[index]
 
     def whole(self, entries: Array) -> Array:
         """The reverse of `stored`."""

@@ -25,6 +25,8 @@ from tlqg_pyomo.system.system import Robot, System
 FILTERS = ("sigma-point", "ekf", "linearised")
 Options = Mapping[str, float | str]  # of a solver
 
+RIM = 1.001  # times the radius: a plan is on a place's rim only as exactly as its solver was
+
 
 @dataclass(frozen=True, eq=False)
 class Place:

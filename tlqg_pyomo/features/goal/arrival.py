@@ -6,8 +6,7 @@ from tlqg_pyomo.execution.beliefs import are_sure_of, best_goal_probability, goa
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.execution.requirement import last_due
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.passing import RIM
-from tlqg_pyomo.scenario.types import Place, Scenario
+from tlqg_pyomo.scenario.types import RIM, Place, Scenario
 
 
 class Arrival:

@@ -8,8 +8,8 @@ import numpy as np
 from tlqg_pyomo.execution.prediction import Prediction
 from tlqg_pyomo.execution.requirement import Paths, Requirement
 from tlqg_pyomo.expressions.tape import Array
-from tlqg_pyomo.features.stops.passing import RIM, best_steps, remoteness, sureness
-from tlqg_pyomo.scenario.types import Place, Scenario
+from tlqg_pyomo.features.stops.passing import best_steps, remoteness, sureness
+from tlqg_pyomo.scenario.types import RIM, Place, Scenario
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,8 @@ from tlqg_pyomo.execution.beliefs import are_sure_of
 from tlqg_pyomo.execution.plan import Plan
 from tlqg_pyomo.expressions.tape import Array, Term
 from tlqg_pyomo.planning.guesses.ordering import in_order
-from tlqg_pyomo.scenario.types import Place, Scenario
+from tlqg_pyomo.scenario.types import RIM, Place, Scenario
 
-RIM = 1.001  # times the radius: a plan is on a place's rim only as exactly as its solver was
 _EXACT = 1e-4  # of a path's extent: what stands for a radius of 0
 _OUTSIDE = 1e3  # added to the score of a step at which a stop is not met, so that all are if can be
 _AT_THE_START = 0.9  # the start cannot be moved, so it must meet a probability with room to spare

@@ -55,7 +55,10 @@ def read_export(text: str, path: Path, cautions: list[str]) -> Topic:
     times = times_of(str(path), cells.pop("time"), lambda row: f"{path}:{table.body[row][0]}")
     cells |= {names[i]: [row[i].strip() for row in rows] for i in frames}
     # The items of an array are headed `ranges0`, `ranges1` and so on.
-    paths = {re.sub(r"(?<!\d)(\d{1,5})(\.|$)", r".\1\2", name[6:] or "data"): cells[name] for name in cells}
+    paths = {
+        re.sub(r"(?<!\d)(\d{1,5})(\.|$)", r".\1\2", name[6:] or "data"): cells[name]
+        for name in cells
+    }
     return Topic(str(path), kind, [*_messages(paths)], [*times / (1 if kind == "TUM" else 1e9)])
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tlqg_pyomo.canvas import ESTIMATE, new_panels, styled
-from tlqg_pyomo.report.inspection import Incidence
+from tlqg_pyomo.evaluation.incidence import Incidence
 
 
 def _spy(axes: Axes, pattern: Incidence) -> None:

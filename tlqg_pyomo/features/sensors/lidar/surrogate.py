@@ -8,7 +8,7 @@ slope, since nothing says where it begins.
 
 from collections.abc import Callable
 from itertools import accumulate
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -21,9 +21,6 @@ from tlqg_pyomo.system.kalman import updated_covariance
 from tlqg_pyomo.system.rollout import Trajectory
 from tlqg_pyomo.system.sensor import Sensor, Surrogate
 from tlqg_pyomo.system.system import System
-
-if TYPE_CHECKING:
-    from tlqg_pyomo.features.sensors.lidar.sensor import Lidar
 
 _FAINTEST, _BRIGHTEST = 2e-3, 0.95  # the weights keep off 0 and 1, so that they have a slope
 _SCOUTED_RANGE = 0.48  # of its own: a viewpoint is well within sight, since the robot may be off it
@@ -67,7 +64,7 @@ def limit_to_floors(system: System, coefficients: Array, path: Trajectory) -> No
 class EdgeOfSight(Surrogate):
     """Its coefficients are the rows, their levels, the levels' slopes in the pose, and the pose."""
 
-    sensor: "Lidar"
+    sensor: Any  # a `Lidar`, whose module imports this one
     size = 24
 
     @property
