@@ -12,6 +12,7 @@ import calibration
 import figures
 import growth
 import numpy as np
+import profiles
 import pytest
 import results
 import rivals
@@ -190,6 +191,8 @@ def test_the_scripts_draw_the_pictures_in_the_docs(tmp_path, monkeypatch, capsys
     assert table.count("| `ilqg` |") == 2 and "none" not in table
     picture = tmp_path / "calibration.png"
     calibration.main(["--runs=50", "--examples=0", "--random=0", f"--out={picture}"])
+    two_forms = "--formulations=condensed,simultaneous"
+    profiles.main(["rendezvous", "terrain", two_forms, f"--picture={tmp_path}/profiles.png"])
     assert set(os.listdir(tmp_path)) == set(os.listdir(ROOT / "docs" / "images"))
 
 

@@ -69,7 +69,8 @@ def measure(maker: TripMaker, seed: int) -> Iterator[tuple[str, Result, Result]]
     For a replan or a new goal, the baseline plans afresh from the same belief, in as many steps.
     """
     trip, rng = maker.trip(seed), np.random.default_rng([seed, 1])
-    content, theirs = maker.scenario(trip), by_hand(maker, trip)
+    content = maker.scenario(trip) | {"clearance": 0}  # the baseline keeps none
+    theirs = by_hand(maker, trip)
     yield ONE_START, first_plan(tlqg.load_scenario(content, {"starts": 1}))[0], theirs
     scenario = tlqg.load_scenario(content, {"execution.replan_distance": 1e9})  # only when asked
     ours, plan = first_plan(scenario)

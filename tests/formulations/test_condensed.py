@@ -65,7 +65,9 @@ def test_the_default_follows_the_size_and_a_name_is_never_changed(cli):
     plain = ["quadrotor", "--set", "goal.probability=null"]
     assert "condensed was chosen" in cli("plan", *plain, "--no-plots").out
     assert "condensed was chosen" in cli("inspect", *plain).err
-    assert tlqg.plan(scenario("drone")).cost == pytest.approx(93.5796)  # as in the first release
+    from_one_start = tlqg.plan(scenario("drone", starts=1)).cost
+    assert from_one_start == pytest.approx(93.5796)  # as in the first release
+    assert tlqg.plan(scenario("drone")).cost < 0.95 * from_one_start
 
 
 def test_a_solver_of_nl_files_is_refused_by_name_and_gets_the_other_default(pounce, monkeypatch):
