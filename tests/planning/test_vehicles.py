@@ -110,7 +110,7 @@ def test_a_robot_without_a_position_is_drawn_against_time(cli, tmp_path):
 
 def test_an_automatic_horizon_leaves_room_and_says_so(cli, tmp_path):
     auto = POINT | {"horizon": "auto", "sensors": [], "limits": {"control_norm": 0.2}}
-    assert scenario(auto).horizon == np.ceil(1.5 * 3.8 / 0.2)
+    assert scenario(auto).horizon == np.ceil(1.5 * 1.05 * 3.8 / 0.2)  # with the least detour
     late = {"late": {"require": "y >= 0", "steps": [40, -1]}}
     assert scenario(auto, constraints=late).horizon == 40
     assert tlqg.plan(scenario(CORRIDOR, horizon="auto")).states[6, 0] < 1.5

@@ -26,7 +26,7 @@ _ALLOWED_MISS = 0.05  # the share of the distance to the goal by which a guess m
 def auto_horizon(scenario: Scenario) -> int:
     """An estimate of the steps that a plan needs, which is never below `scenario.horizon`.
 
-    It rests on first guesses alone. If it proves too short, `planning.lengthening` tries more.
+    It rests on first guesses alone. If it proves too short, `search.horizons` tries more.
     """
     entry, limits = scenario.source["horizon"], scenario.limits
     if not (np.isfinite([limits.control_norm, *limits.controls.flat]).any()):
