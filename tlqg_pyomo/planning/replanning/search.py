@@ -23,7 +23,7 @@ from tlqg_pyomo.planning.replanning.waivers import waived
 from tlqg_pyomo.planning.replanning.window import window
 from tlqg_pyomo.planning.search.queue import Search, Start
 from tlqg_pyomo.planning.search.rounds import LocalSolve
-from tlqg_pyomo.scenario.types import Scenario
+from tlqg_pyomo.scenario.types import RIM, Scenario
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.system.rollout import Trajectory, along
 
@@ -154,6 +154,6 @@ def _old_route_serves(task: Scenario, request: Request) -> bool:
         return False
     rim = 1e-4 * np.ptp(states, axis=0).max() or 1e-4  # which stands in for a radius of 0
     for place in task.via:  # each leaves the states from the first that is in it
-        inside = place.distance(states) <= 1.001 * (place.radius or rim)
+        inside = place.distance(states) <= RIM * (place.radius or rim)
         states = states[np.logical_or.accumulate(inside)]
-    return bool((task.goal.distance(states[-1:]) <= 1.001 * (task.goal.radius or rim)).any())
+    return bool((task.goal.distance(states[-1:]) <= RIM * (task.goal.radius or rim)).any())

@@ -16,7 +16,6 @@ from tlqg_pyomo.model.parameters import take_parameters
 from tlqg_pyomo.model.part import approximate_about, margins, surrogates
 from tlqg_pyomo.model.problem import Problem, remove
 from tlqg_pyomo.model.slacks import measure, requirement_rows, surrogate_rows
-from tlqg_pyomo.planning.search.horizons import Unmet as Unmet
 from tlqg_pyomo.planning.verification.validation import shortcomings
 from tlqg_pyomo.solvers.runner import Runner
 from tlqg_pyomo.solvers.structure import objective_of

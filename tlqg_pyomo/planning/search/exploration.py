@@ -129,8 +129,10 @@ class Exploration:
         """The optima whose objective is `below` a figure, the cheapest first."""
         system, belief = self._problem.scenario.system, self._problem.belief(0)
         for optimum in self._optima:
+            if optimum.objective >= below:
+                break
             path = rollout(system, *belief, self._shooting.controls(optimum))
-            if optimum.objective < below and path.finite:
+            if path.finite:
                 yield path
 
 
